@@ -1,0 +1,78 @@
+"""Builds the Cython modules. All other metadata is in pyproject.toml.
+
+QNFAST_CHECKED=1 turns on bounds checks, and QNFAST_SANITIZE=1 the address sanitizer.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+SOURCE = Path("src")
+KERNELS = SOURCE / "qnfast" / "_kernels"
+CHECKED = os.environ.get("QNFAST_CHECKED") == "1"
+SANITIZE = os.environ.get("QNFAST_SANITIZE") == "1"
+GENERATED = Path("build") / ("checked" if CHECKED else "cython")
+SHARED = "qnfast._cyutility"  # one copy of Cython's memoryview code for all modules
+
+# Never -ffast-math, which deletes NaN checks, nor -march=native: dispatch.c dispatches at run time.
+FLAGS = ["-O2", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ftree-vectorize"]
+LINK_FLAGS = ["-pthread"]
+if SANITIZE:
+    FLAGS += ["-O1", "-g1", "-fsanitize=address", "-fno-omit-frame-pointer"]
+    LINK_FLAGS += ["-fsanitize=address"]
+if sys.platform == "win32":
+    FLAGS, LINK_FLAGS = ["/O2", "/std:c11"], []
+
+
+def extension(name: str, sources: list[Path], optimize: bool = False) -> Extension:
+    unrolled = ["-O3"] if optimize and not SANITIZE and sys.platform != "win32" else []
+    return Extension(
+        name,
+        [path.as_posix() for path in sources],
+        include_dirs=[np.get_include(), str(KERNELS)],
+        depends=[path.as_posix() for path in KERNELS.glob("*.h")] if optimize else [],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
+        extra_compile_args=FLAGS + unrolled,
+        extra_link_args=LINK_FLAGS,
+    )
+
+
+def module(path: Path) -> Extension:
+    name = ".".join(path.relative_to(SOURCE).with_suffix("").parts)
+    if path == KERNELS / "simd.pyx":
+        return extension(name, [path, KERNELS / "dispatch.c", KERNELS / "threads.c"], True)
+    return extension(name, [path])
+
+
+class ParallelBuild(build_ext):
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = self.parallel or os.cpu_count()
+
+
+if __name__ == "__main__":
+    GENERATED.mkdir(parents=True, exist_ok=True)
+    setup(
+        cmdclass={"build_ext": ParallelBuild},
+        ext_modules=cythonize(
+            [module(path) for path in sorted(SOURCE.rglob("*.pyx"))]
+            + [extension(SHARED, [GENERATED / "_cyutility.c"])],
+            build_dir=str(GENERATED),
+            include_path=[str(SOURCE)],
+            nthreads=os.cpu_count() if sys.platform == "linux" else 0,
+            shared_utility_qualified_name=SHARED,
+            compiler_directives={
+                "language_level": 3,
+                "boundscheck": CHECKED,
+                "initializedcheck": CHECKED,
+                "wraparound": False,
+                "cdivision": True,
+                "auto_pickle": False,
+            },
+        ),
+    )

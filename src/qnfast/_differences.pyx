@@ -1,0 +1,244 @@
+"""Gradients by finite differences, with steps that follow the size of x and the noise of f.
+
+A gradient is found in rounds. Each plans one or two offsets for every open component, evaluates
+them (together, if there are workers), and closes the components whose difference is usable.
+One that rounding swallowed is tried again further out, and one that left the domain is tried
+on the other side.
+"""
+import numpy as np
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport NAN, cbrt, fabs, isfinite, sqrt
+from libc.string cimport memset
+
+from qnfast._kernels.memory cimport to_array, vectors
+from qnfast._objective cimport Objective, Python, read_value
+from qnfast._state cimport WANT_BOTH, WANT_F, WANT_G, Request
+
+from qnfast._inputs import returned_imaginary
+
+cdef enum:  # the rows of `work`
+    FORWARD_GAIN  # the factor by which a forward step had to grow
+    CURVATURE  # from the last central difference, or 0
+    LENGTH  # of the step in this round; 0 once the component is closed
+    SIDE  # +-1 where only that side may be used, else 0
+    POINT  # two rows: the values that x[i] takes
+    VALUE = POINT + 2  # two rows: f there
+    ROWS = VALUE + 2
+
+cdef int MOST_ROUNDS = 8
+
+
+cdef inline double size_at(const Request* request, Py_ssize_t i) noexcept nogil:
+    return max(fabs(request.x[i]), min(request.typical[i], 1))
+
+
+cdef int supply_value(Objective inner, Request* request) except -1 nogil:
+    """Makes sure of f at x. Returns 1 if maxfun forbids it."""
+    if not request.have & WANT_F:
+        if request.nfev >= request.maxfun:
+            return 1
+        request.nfev += 1
+        inner.value(request.x, request.n, &request.f)
+        request.have = WANT_F
+    return 0
+
+
+cdef class Differences(Objective):
+    cdef Objective inner
+    cdef bint always_central
+    cdef const double[::1] absolute, relative  # the user's steps, or None
+    cdef object mapper  # evaluates a list of points, or None
+    cdef double[:, ::1] work
+
+    def __init__(self, Objective inner, Py_ssize_t n, bint central, absolute, relative, mapper):
+        self.inner, self.always_central, self.mapper = inner, central, mapper
+        self.absolute, self.relative = absolute, relative
+        self.needs_gil = inner.needs_gil or mapper is not None
+        self.differences = True
+        self.work = vectors(ROWS, n)
+
+    cdef void clear(self) noexcept nogil:
+        memset(&self.work[0, 0], 0, 2 * self.work.shape[1] * sizeof(double))
+
+    cdef int evaluate(self, Request* request) except -1 nogil:
+        cdef int points = 2 if self.always_central or request.accurate else 1, attempt
+        cdef Py_ssize_t i, pending
+        cdef double noise
+        if supply_value(self.inner, request):
+            return 1
+        if not (request.want & WANT_G and isfinite(request.f)):
+            return 0
+        request.accurate, request.lowest_f = points == 2, request.f
+        request.error = request.relative_error = 0
+        request.inexact = True
+        noise = max(request.noise, DBL_EPSILON * fabs(request.f))
+        for i in range(request.n):
+            self.work[LENGTH, i] = self._first_length(request, i, points, noise)
+            self.work[SIDE, i] = request.g[i] = 0
+        for attempt in range(MOST_ROUNDS):
+            pending = 0
+            for i in range(request.n):
+                pending += self.work[LENGTH, i] > 0 and self._plan(request, i, points)
+            if not pending:
+                break
+            if request.nfev + points * pending > request.maxfun:
+                return 1
+            self._sample(request, points)
+            for i in range(request.n):
+                if self.work[LENGTH, i] > 0:
+                    self._digest(request, i, points, noise, attempt == MOST_ROUNDS - 1)
+        request.njev += 1
+        request.have = WANT_BOTH
+        return 0
+
+    cdef double _first_length(self, const Request* request, Py_ssize_t i, int points,
+                              double noise) noexcept nogil:
+        cdef double size = size_at(request, i), curvature = self.work[CURVATURE, i], length
+        if self.absolute is not None:
+            length = self.absolute[i]
+        elif self.relative is not None:
+            length = self.relative[i] * (fabs(request.x[i]) or size)
+        elif points == 1:
+            length = sqrt(DBL_EPSILON) * size * max(self.work[FORWARD_GAIN, i], 1)
+        elif curvature > 0:
+            # Balances noise / h against h^2 / 6 times a third derivative of curvature / size.
+            length = min(max(cbrt(3 * noise * size / curvature), 1e-7 * size), 0.05 * size)
+        else:
+            length = cbrt(DBL_EPSILON) * size
+        return max(length * request.stretch, 4 * DBL_EPSILON * fabs(request.x[i]))
+
+    cdef bint _plan(self, const Request* request, Py_ssize_t i, int points) noexcept nogil:
+        """Chooses the points for component i, or closes it if the bounds leave no room."""
+        cdef double x = request.x[i], h = self.work[LENGTH, i], side = self.work[SIDE, i]
+        cdef double above = request.upper[i] - x if request.upper else 4 * h
+        cdef double below = x - request.lower[i] if request.lower else 4 * h
+        cdef double first, second
+        if points == 2 and side == 0 and min(above, below) >= h:
+            first, second = x + h, x - h
+        else:
+            if side == 0:
+                side = 1 if above >= points * h or above >= below else -1
+            h = min(h, 0.99 * (above if side > 0 else below) / points)
+            first, second = x + side * h, x + side * points * h
+        if request.lower:
+            first = min(max(first, request.lower[i]), request.upper[i])
+            second = min(max(second, request.lower[i]), request.upper[i])
+        self.work[POINT, i], self.work[POINT + 1, i] = first, second
+        if first == x or second == x or (points == 2 and first == second):
+            self.work[LENGTH, i] = 0
+            return False
+        return True
+
+    cdef int _sample(self, Request* request, int points) except -1 nogil:
+        cdef Py_ssize_t i
+        cdef int k
+        cdef double x
+        if self.mapper is not None:
+            return self._sample_together(request, points)
+        for i in range(request.n):
+            x = request.x[i]
+            for k in range(points if self.work[LENGTH, i] > 0 else 0):
+                request.x[i] = self.work[POINT + k, i]
+                request.nfev += 1
+                try:
+                    self.inner.value(request.x, request.n, &self.work[VALUE + k, i])
+                finally:
+                    request.x[i] = x
+                self._note(request, i, k)
+        return 0
+
+    cdef int _sample_together(self, Request* request, int points) except -1 with gil:
+        cdef Py_ssize_t i
+        cdef int k
+        places = [(i, k) for i in range(request.n) if self.work[LENGTH, i] > 0
+                  for k in range(points)]
+        trials = np.tile(to_array(request.x, request.n), (len(places), 1))
+        for trial, (i, k) in zip(trials, places):
+            trial[i] = self.work[POINT + k, i]
+        request.nfev += len(places)
+        for value, (i, k) in zip(self.mapper(trials), places, strict=True):
+            read_value(value, &self.work[VALUE + k, i], "fun")
+            self._note(request, i, k)
+        return 0
+
+    cdef void _note(self, Request* request, Py_ssize_t i, int k) noexcept nogil:
+        cdef double f = self.work[VALUE + k, i]
+        if isfinite(f) and f < request.lowest_f:
+            request.lowest_f, request.lowest_x, request.lowest_i = f, self.work[POINT + k, i], i
+
+    cdef void _digest(self, Request* request, Py_ssize_t i, int points, double noise,
+                      bint last) noexcept nogil:
+        cdef double size = size_at(request, i), length = self.work[LENGTH, i], error
+        cdef double a = self.work[POINT, i] - request.x[i]
+        cdef double b = self.work[POINT + 1, i] - request.x[i]
+        cdef double rise_a = self.work[VALUE, i] - request.f
+        cdef double rise_b = self.work[VALUE + 1, i] - request.f if points == 2 else rise_a
+        if not (isfinite(rise_a) and isfinite(rise_b)):
+            request.g[i] = NAN
+            if self.work[SIDE, i] == 0 and (points == 1 or isfinite(rise_a) != isfinite(rise_b)
+                                            and a * b < 0):
+                self.work[SIDE, i] = 1 if (a > 0) == <bint>isfinite(rise_a) else -1
+                self.work[LENGTH, i] *= 0.7
+            else:
+                self.work[SIDE, i] = 0
+                self.work[LENGTH, i] *= 0.01
+            return
+        if points == 1:
+            request.g[i], error = rise_a / a, noise / fabs(a)
+        else:
+            request.g[i] = (rise_a / a * b - rise_b / b * a) / (b - a)
+            error = noise / fabs(a)
+            self.work[CURVATURE, i] = max(fabs(2 * (rise_b / b - rise_a / a) / (b - a)),
+                                          4 * noise / fabs(a * b))
+        if (noise > 0 and max(fabs(rise_a), fabs(rise_b)) <= 4 * noise and not last
+                and 0.5 * length < fabs(a) < 0.02 * max(size, request.typical[i], 1)):
+            self.work[LENGTH, i] = min(97 * length, max(size, request.typical[i], 1))
+            if points == 1:
+                self.work[FORWARD_GAIN, i] = min(self.work[LENGTH, i] / (
+                    sqrt(DBL_EPSILON) * size), 1e4)
+            return
+        self.work[LENGTH, i] = 0
+        # A variable that a bound holds by more than the error adds nothing to the test.
+        if not (request.lower and fabs(request.g[i]) > error and request.x[i] == (
+                request.lower[i] if request.g[i] > 0 else request.upper[i])):
+            request.error = max(request.error, error)
+            request.relative_error = max(request.relative_error, error * size)
+
+
+cdef class ComplexStep(Objective):
+    """Im f(x + ih) / h, which has no cancellation. f must accept complex x."""
+
+    cdef Python inner
+    cdef object mapper
+
+    def __init__(self, Python inner, mapper):
+        self.inner, self.mapper = inner, mapper
+        self.needs_gil = self.differences = True
+
+    cdef int evaluate(self, Request* request) except -1 nogil:
+        if supply_value(self.inner, request):
+            return 1
+        if not (request.want & WANT_G and isfinite(request.f)):
+            return 0
+        if request.nfev + request.n > request.maxfun:
+            return 1
+        with gil:
+            self._gradient(request)
+        request.njev += 1
+        request.have, request.accurate = WANT_BOTH, True
+        return 0
+
+    cdef int _gradient(self, Request* request) except -1:
+        cdef Py_ssize_t i
+        x = to_array(request.x, request.n)
+        steps = [1e-20 * size_at(request, i) for i in range(request.n)]
+        trials = (np.where(np.arange(len(x)) == j, x + 1j * h, x) for j, h in enumerate(steps))
+        if self.mapper is None:
+            values = (self.inner.call(self.inner.fun, trial) for trial in trials)
+        else:
+            values = self.mapper(list(trials))
+        for i, value in zip(range(request.n), values, strict=True):
+            request.nfev += 1
+            request.g[i] = returned_imaginary(value) / steps[i]
+        return 0

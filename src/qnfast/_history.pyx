@@ -1,0 +1,84 @@
+"""The lowest point of a run, and a guard against evaluating a point twice."""
+import numpy as np
+
+from libc.math cimport INFINITY, NAN, isfinite
+from libc.string cimport memcpy
+
+from qnfast._kernels.memory cimport vectors
+from qnfast._kernels.simd cimport simd
+from qnfast._state cimport WANT_G
+
+
+cdef class History:
+    def __init__(self, Py_ssize_t n):
+        self.point = vectors(2, n)
+
+    cdef void clear(self) noexcept nogil:
+        self.best = Best(INFINITY, INFINITY, 0, -1, True, False)
+        self.nprints = 0
+
+    cdef bint is_new(self, uint64_t fingerprint) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(min(self.nprints, <Py_ssize_t>REMEMBERED)):
+            if self.prints[i] == fingerprint:
+                return False
+        self.prints[self.nprints % REMEMBERED] = fingerprint
+        self.nprints += 1
+        return True
+
+    cdef bint _beats(self, const Request* trial) noexcept nogil:
+        cdef bint neighbour = trial.lowest_i >= 0 and trial.lowest_f < trial.f
+        cdef double lowest = trial.lowest_f if neighbour else trial.f
+        if not (isfinite(lowest) and lowest <= self.best.lowest_f):
+            return False
+        self.best.f, self.best.lowest_f, self.best.value = trial.f, lowest, trial.lowest_x
+        self.best.index = trial.lowest_i if neighbour else -1
+        return True
+
+    cdef void note_trial(self, const Request* trial) noexcept nogil:
+        cdef Py_ssize_t i
+        if trial.f == self.best.lowest_f and self.best.is_current and trial.lowest_i < 0:
+            return  # a tie goes to the iterate
+        if not self._beats(trial):
+            return
+        memcpy(&self.point[0, 0], trial.x, trial.n * sizeof(double))
+        for i in range(trial.n):
+            self.point[1, i] = trial.g[i] if trial.have & WANT_G else NAN
+        self.best.is_current = False
+        self.best.usable = isfinite(simd.largest(trial.n, &self.point[1, 0]))
+
+    cdef void note_step(self, const Request* trial, const Iterate* at) noexcept nogil:
+        if self._beats(trial):
+            self.best.is_current, self.best.usable = True, False
+        elif self.best.is_current:
+            memcpy(&self.point[0, 0], at.x, at.n * sizeof(double))
+            memcpy(&self.point[1, 0], at.g, at.n * sizeof(double))
+            self.best.is_current = False
+
+    cdef bint recall(self, Request* trial, double level) noexcept nogil:
+        if not (self.best.usable and self.best.f < level):
+            return False
+        memcpy(trial.x, &self.point[0, 0], trial.n * sizeof(double))
+        memcpy(trial.g, &self.point[1, 0], trial.n * sizeof(double))
+        trial.f, trial.lowest_f = self.best.f, self.best.lowest_f
+        trial.lowest_i, trial.lowest_x = self.best.index, self.best.value
+        return True
+
+    cdef void restore(self, Iterate* at) noexcept nogil:
+        if not isfinite(self.best.lowest_f):
+            return
+        if not self.best.is_current:
+            memcpy(at.x, &self.point[0, 0], at.n * sizeof(double))
+            memcpy(at.g, &self.point[1, 0], at.n * sizeof(double))
+        if self.best.index >= 0:
+            at.x[self.best.index] = self.best.value
+        at.now.f = self.best.lowest_f
+
+    def get_state(self):
+        return {"best": self.best, "point": np.array(self.point), "nprints": self.nprints,
+                "prints": np.array(self.prints, dtype=np.uint64)}
+
+    def set_state(self, state):
+        self.best, self.nprints = state["best"], state["nprints"]
+        self.point.base[:] = state["point"]
+        self.prints = state["prints"].tolist()

@@ -1,0 +1,227 @@
+"""Conversion of what users pass and return, with errors that name the argument and the cause."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def real_array(value: Any, name: str) -> Array:
+    """`value` as a C-contiguous float64 array, which may share its memory."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.carray:
+        return value
+    if value is None:
+        raise TypeError(f"{name} is None, but must hold real numbers")
+    try:
+        array = np.ma.filled(value, np.nan) if _has_masked(value) else np.asarray(value)
+        if array.dtype.kind == "O":
+            if any(item is None or isinstance(item, str) for item in array.flat):
+                raise TypeError("it holds None or text")
+            array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
+    except (TypeError, ValueError, OverflowError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} must be an array of real numbers: {error}") from error
+    if array.dtype.kind == "c":
+        raise TypeError(
+            f"{name} is complex, but must be real; treat real and imaginary parts separately"
+        )
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold real numbers, not values of type {array.dtype}")
+    return np.require(array, np.float64, "CAE")
+
+
+def _has_masked(value: Any) -> bool:
+    return type(value).__module__.startswith("numpy.ma") and bool(np.ma.is_masked(value))
+
+
+def finite_array(value: Any, name: str) -> Array:
+    array = real_array(value, name)
+    finite = np.isfinite(array)
+    if np.count_nonzero(finite) < array.size:
+        index = ", ".join(map(str, np.argwhere(~finite)[0])) if array.ndim else ""
+        where = f"{name}[{index}]" if index else "it"
+        raise ValueError(f"{name} must be finite, but {where} is {array[~finite].flat[0]}")
+    return array
+
+
+def start_point(value: Any, name: str = "x0") -> Array:
+    x = finite_array(value, name)
+    if x.size == 0:
+        raise ValueError(f"{name} is empty; it needs at least one variable")
+    if x.ndim == 1:
+        return x
+    if x.size > 1:
+        raise ValueError(f"{name} must be one-dimensional, but has shape {x.shape}")
+    return x.reshape(1)
+
+
+def positive_vector(value: Any, n: int, name: str) -> Array:
+    """A positive scalar, or n of them, as a new vector."""
+    array = finite_array(value, name)
+    if array.shape not in ((), (1,), (n,)):
+        raise ValueError(f"{name} must be a scalar or have shape ({n},), not {array.shape}")
+    if not np.all(array > 0):
+        raise ValueError(f"{name} must be positive, but holds {array.min()}")
+    return np.full(n, array)
+
+
+def box(bounds: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
+    """Lower and upper bounds from pairs or from SciPy's Bounds. None where none is finite."""
+    if bounds is None:
+        return None, None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        sides = [bounds.lb, bounds.ub]
+    else:
+        try:
+            pairs = np.asarray(bounds)
+        except ValueError:
+            pairs = np.asarray([[_scalar(v) for v in np.array(b, object).flat] for b in bounds],
+                               dtype=object)
+        if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) not in (1, n):
+            raise ValueError(
+                f"bounds must be {n} (lower, upper) pairs, one for each variable of x0, or a "
+                f"scipy.optimize.Bounds; got shape {pairs.shape}"
+            )
+        sides = [pairs[:, 0], pairs[:, 1]]
+    lower, upper = _side(sides[0], n, -np.inf), _side(sides[1], n, np.inf)
+    wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    if wrong.any():
+        i = int(wrong.argmax())
+        raise ValueError(
+            f"bounds at index {i} admit no value: lower is {lower[i]} and upper is {upper[i]}"
+        )
+    return (None, None) if lower.max() == -np.inf and upper.min() == np.inf else (lower, upper)
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+
+
+def _side(values: Any, n: int, missing: float) -> Array:
+    values = np.asarray(values)
+    if values.dtype.kind == "O":
+        values = [missing if value is None else value for value in values.flat]
+    side = real_array(values, "bounds")
+    if side.shape not in ((), (1,), (n,)):
+        raise ValueError(f"bounds have shape {side.shape}, but x0 has {n} variables")
+    return side if side.shape == (n,) else np.full(n, side)
+
+
+def extra_arguments(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+def returned_value(value: Any, source: str) -> float:
+    array = real_array(value, f"the value of {source}") if not _is_pair(value) else None
+    if array is None:
+        raise ValueError(f"{source} must return a scalar; pass jac=True if it returns (f, g)")
+    if array.size != 1:
+        raise ValueError(f"the value of {source} must be a scalar, but has shape {array.shape}")
+    return float(array.item())
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) == 2
+
+
+def returned_pair(value: Any) -> tuple[Any, Any]:
+    try:
+        f, g = value
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"with jac=True, fun must return a pair (f, gradient), not {type(value).__name__}"
+        ) from None
+    return f, g
+
+
+def returned_vector(value: Any, n: int, source: str) -> Array:
+    array = real_array(value, source)
+    if array.size != n or max(array.shape, default=1) != n:
+        raise ValueError(
+            f"{source} has the wrong length: its shape is {array.shape}, but x has {n} variables"
+        )
+    return array.reshape(n)
+
+
+def returned_imaginary(value: Any) -> float:
+    if not np.iscomplexobj(value):
+        raise TypeError('jac="cs" needs a fun that returns a complex value for complex x')
+    return returned_value(np.imag(value), "fun")
+
+
+def real_number(value: Any, name: str, infinite: bool = False) -> float:
+    if type(value) is not float:
+        value = _scalar(value)
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{name} must be a real number, not {value!r}")
+    if math.isnan(value) or (math.isinf(value) and not infinite):
+        raise ValueError(f"{name} must be {'a number' if infinite else 'finite'}, not {value}")
+    return float(value)
+
+
+def tolerance(value: Any, name: str) -> float:
+    number = real_number(value, name, infinite=True)
+    if number < 0:
+        raise ValueError(f"{name} must not be negative, but is {number}")
+    return number
+
+
+UNLIMITED = 2**62
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number. Like SciPy, this takes 1e4 and inf."""
+    if type(value) is not int:
+        value = min(real_number(value, name, infinite=True), UNLIMITED)
+    if value < least or value != int(value):
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value}")
+    return min(int(value), UNLIMITED)
+
+
+def choice(value: Any, name: str, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    kind = ValueError if isinstance(value, str) else TypeError
+    raise kind(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def function(value: Any, name: str) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, not {type(value).__name__}")
+    return value
+
+
+def definite(value: Any, name: str, strict: bool = True) -> Array:
+    """A copy of a positive scalar or diagonal, or of a symmetric positive definite matrix.
+
+    Rounding errors are forgiven. Unless `strict`, a matrix need only be symmetric.
+    """
+    array = finite_array(value, name)
+    if array.ndim > 2 or array.size == 0 or (array.ndim == 2 and len(array) != len(array.T)):
+        raise ValueError(f"{name} must be a scalar, a diagonal or square, not {array.shape}")
+    if array.ndim < 2:
+        if not np.all(array > 0):
+            raise ValueError(f"{name} must be positive definite, but holds {array.min()}")
+        return array.copy()
+    if np.abs(array - array.T).max() > 1e-6 * np.abs(array).max():
+        raise ValueError(f"{name} must be symmetric")
+    array = 0.5 * array + 0.5 * array.T
+    if strict:
+        try:
+            np.linalg.cholesky(array + np.diag(1e-12 * array.diagonal()))
+        except np.linalg.LinAlgError:
+            raise ValueError(f"{name} must be positive definite") from None
+    return array
+
+
+def check_size(array: Any, n: int, name: str) -> None:
+    """For a scalar, a diagonal or a square matrix."""
+    if any(length != n for length in np.shape(array)):
+        raise ValueError(f"{name} has shape {np.shape(array)}, but x0 has {n} variables")

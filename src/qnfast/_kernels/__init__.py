@@ -1,0 +1,1 @@
+"""Vector and matrix kernels: the only place that knows BLAS, SIMD or threads."""

@@ -1,0 +1,70 @@
+/* The kernels' table: one copy is compiled for each instruction set.
+ *
+ * `size` is a vector length padded with zeros to a multiple of 8; `n` is a true length.
+ *
+ * A packed triangle is a run of panels, each 4 columns wide, from the top of the 8 x 8
+ * block on the diagonal down to row `size`. A panel is a run of tiles, 8 rows by 4 columns,
+ * column after column. A pass over the triangle is therefore one contiguous stream.
+ */
+#ifndef QN_SIMD_H
+#define QN_SIMD_H
+#include <stddef.h>
+#include <stdint.h>
+
+#define QN_MAX_TERMS 16
+
+/* M += sum of signs[t] * a a' over the k rows a of `terms`, then out += M x for two x.
+ * Diagonal blocks are stored whole at half weight, so that they need no special product.
+ * x1 == NULL skips the product. Only columns first .. last - 1 are visited. */
+typedef struct {
+    double *matrix;
+    ptrdiff_t size, first, last;
+    int k;
+    const double *terms, *signs;
+    ptrdiff_t stride;
+    const double *x1, *x2;
+    double *out1, *out2;
+} qn_sweep;
+
+typedef struct {
+    double sy, sg, abs_sy; /* s'y, s'g and the sum of |s_i y_i| */
+    double s_max, x_max;   /* largest |s_i| and |x_i| at the new point */
+} qn_pair;
+
+typedef struct {
+    const char *name;
+    double (*dot)(ptrdiff_t size, const double *x, const double *y);
+    double (*largest)(ptrdiff_t n, const double *x);
+    void (*axpby)(ptrdiff_t size, double a, const double *x, double b, const double *y,
+                  double *out);
+    void (*project)(ptrdiff_t first, ptrdiff_t last, ptrdiff_t k, double *const *rows,
+                    const double *x1, const double *x2, double *out1, double *out2);
+    void (*combine)(ptrdiff_t first, ptrdiff_t last, ptrdiff_t k, double *const *rows,
+                    const double *c1, double *out1, const double *c2, double *out2,
+                    double a, const double *x);
+    void (*sweep)(const qn_sweep *job);
+    void (*forward)(const double *factor, ptrdiff_t size, double *x1, double *x2,
+                    const double *s, double *lt_s);
+    void (*backward)(double *factor, ptrdiff_t size, const double *changes, double *sums,
+                     const double *rhs, double *out);
+    uint64_t (*advance)(ptrdiff_t n, const double *x, double alpha, const double *d,
+                        const double *lower, const double *upper, double *out, int *clipped);
+    void (*difference)(ptrdiff_t size, const double *x, const double *x_new, const double *g,
+                       const double *g_new, double *s, double *y, qn_pair *pair);
+    ptrdiff_t (*mark_changed)(ptrdiff_t n, const double *g, const double *y,
+                              unsigned char *marks);
+    double (*hold)(ptrdiff_t n, const double *x, const double *g, const double *lower,
+                   const double *upper, double *free_g, const double *s, double *y);
+    double (*confine)(ptrdiff_t n, const double *x, const double *g, const double *lower,
+                      const double *upper, double *d);
+} qn_kernels;
+
+/* The widest kernels that this CPU runs, but none wider than `limit` (a name, or NULL). */
+const qn_kernels *qn_select(const char *limit);
+
+static inline ptrdiff_t qn_panel_offset(ptrdiff_t size, ptrdiff_t column)
+{
+    ptrdiff_t block = column / 8;
+    return 8 * block * size - 32 * block * (block - 1) + (column & 4) * (size - 8 * block);
+}
+#endif

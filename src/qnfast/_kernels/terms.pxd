@@ -1,0 +1,42 @@
+# A symmetric change of rank two at most, in the shape that every storage form applies:
+#
+#     M = scale M + sum over k < count of sign[k] a a',      a = on_p[k] p + on_q[k] q
+#
+# Positive terms come first, so that a Cholesky factor is updated before it is downdated.
+from libc.math cimport copysign, fabs, hypot, sqrt
+
+cdef struct Terms:
+    double scale
+    int count
+    double[2] sign
+    double[2] on_p
+    double[2] on_q
+    double determinant  # det(new M) / det(scale M) where the rule knows it, else NaN
+
+
+cdef inline void append_term(Terms* terms, double weight, double on_p,
+                             double on_q) noexcept nogil:
+    cdef double root = sqrt(fabs(weight))
+    if weight != 0:
+        terms.sign[terms.count] = copysign(1, weight)
+        terms.on_p[terms.count] = root * on_p
+        terms.on_q[terms.count] = root * on_q
+        terms.count += 1
+
+
+cdef inline void split(Terms* terms, double pp, double pq, double qq, double p_unit,
+                       double q_unit) noexcept nogil:
+    """Diagonalizes [[pp, pq], [pq, qq]] on p / p_unit and q / q_unit by a Jacobi rotation."""
+    cdef double tangent = 0, cosine, ratio
+    if pq != 0:
+        ratio = (qq - pp) / (2 * pq)
+        tangent = copysign(1, ratio) / (
+            fabs(ratio) + (sqrt(1 + ratio * ratio) if fabs(ratio) < 1e150 else hypot(1, ratio)))
+    cosine = 1 / sqrt(1 + tangent * tangent)
+    p_unit, q_unit = cosine / p_unit, cosine / q_unit
+    pp, qq = pp - tangent * pq, qq + tangent * pq
+    if pp >= qq:
+        append_term(terms, pp, p_unit, -tangent * q_unit)
+    append_term(terms, qq, tangent * p_unit, q_unit)
+    if pp < qq:
+        append_term(terms, pp, p_unit, -tangent * q_unit)

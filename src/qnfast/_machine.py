@@ -1,0 +1,51 @@
+"""What this machine has: memory, cores and optional packages."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from types import ModuleType
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A request that was refused before its memory was allocated."""
+
+
+def memory() -> int:
+    """Bytes of physical memory, or the container's limit if that is lower."""
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):  # Windows: leave the rest to the allocator
+        total = 2**37
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            with open(path) as file:
+                return min(total, int(file.read()))
+        except (OSError, ValueError):
+            continue
+    return total
+
+
+def require_memory(doubles: int, what: str, advice: str) -> None:
+    if doubles > 2**24 and 8 * doubles > 0.8 * memory():
+        raise TooLargeError(
+            f"{what} needs {8 * doubles / 2**30:,.1f} GiB of memory, and this machine has "
+            f"{memory() / 2**30:,.1f} GiB; {advice}"
+        )
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def optional(module: str, feature: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{feature} needs {package}: run `pip install {package}`, or install qnfast with "
+            f"its [{extra}] extra"
+        ) from error

@@ -1,0 +1,1 @@
+"""Storage forms of the quasi-Newton matrix, behind the interface in base.pxd."""

@@ -1,0 +1,99 @@
+"""H itself, dense or compact. One pass gives Hy and Hg; the new Hg follows in O(n)."""
+from libc.math cimport fabs
+from libc.string cimport memcpy
+
+from qnfast._kernels.memory cimport vectors
+from qnfast._kernels.simd cimport simd
+from qnfast._kernels.terms cimport Terms, split
+from qnfast._metrics.base cimport MATRIX_SEED, TERMS_SEED
+from qnfast._rules cimport H_SIDE, Rule, Step
+
+# An update that shrinks H along y by a factor h leaves a relative error of h * eps there.
+cdef double CANCELLATION = 1e8
+
+
+cdef class Inverse(Metric):
+    def __init__(self, Rule rule, Symmetric matrix):
+        Metric.__init__(self, matrix.n, rule)
+        self.matrix = matrix
+        self.work = vectors(4 if rule.weight is not None else 3, self.size)
+        self.s, self.y = &self.work[0, 0], &self.work[1, 0]
+
+    cdef int reset(self, double scale, bint seeded) except -1 nogil:
+        cdef Py_ssize_t t
+        self.matrix.reset(scale, 1, self.diagonal)
+        if seeded and self.seed_kind == MATRIX_SEED:
+            self.matrix.load(self.seed)
+        elif seeded and self.seed_kind == TERMS_SEED:
+            for t in range(self.seed.shape[0]):
+                memcpy(self.matrix.push(self.seed_signs[t]), &self.seed[t, 0],
+                       self.n * sizeof(double))
+        return 0
+
+    cdef void rescale(self, double factor) noexcept nogil:
+        self.matrix.scale *= factor
+
+    cdef int direction(self, const double* g, double* d) except -1 nogil:
+        self.matrix.multiply(g, g, &self.work[2, 0], d)
+        simd.axpby(self.size, -1, d, 0, NULL, d)
+        return 0
+
+    cdef int update(self, Step* step, const double* g, double* d) except -1 nogil:
+        cdef double* u = &self.work[2, 0]
+        cdef double* p = self.s
+        cdef double* q = u
+        cdef Terms terms
+        self.matrix.multiply(self.y, g, u, d)
+        step.yHy = simd.dot(self.size, self.y, u)
+        if not self.matrix.formed and step.yHy > 1e4 * CANCELLATION * fabs(step.sy):
+            step.initial = True  # without a core there is nothing to refine: scale instead
+        if self.rule.weight is not None:
+            p, q = u, &self.work[3, 0]
+            self.rule.weigh(step, self.size, self.s, self.y, p, q, &terms)
+        elif self.rule.choose(step, H_SIDE, &terms):
+            return 1
+        if self.matrix.correct(&terms, p, q, g, d):
+            return 1
+        if self.matrix.formed and terms.scale * step.yHy > CANCELLATION * step.sy > 0:
+            self._refine(step.sy, g, d)
+        simd.axpby(self.size, -1, d, 0, NULL, d)
+        return 0
+
+    cdef int _project(self, Symmetric matrix, double sy, double added, const double* g,
+                      double* product, double* yu) except -1 nogil:
+        cdef double* u = &self.work[2, 0]
+        cdef Terms terms
+        matrix.multiply(self.y, g, u, product)
+        yu[0] = simd.dot(self.size, self.y, u)
+        cdef double unit = max(fabs(yu[0]), sy)
+        terms.scale, terms.count = 1, 0
+        split(&terms, added + yu[0], -unit, 0, sy, unit)
+        return matrix.correct(&terms, self.s, u, g, product)
+
+    cdef int _refine(self, double sy, const double* g, double* d) except -1 nogil:
+        """Repeats the step as a BFGS update, which projects out what cancellation left.
+
+        In exact arithmetic this changes nothing, for H already maps y to s.
+        """
+        cdef double yu
+        for _ in range(20):
+            self.matrix.settle()
+            self._project(self.matrix, sy, sy, g, d, &yu)
+            if fabs(yu) < 2 * sy:
+                break
+        return 0
+
+    cdef int export(self, double* out) except -1 nogil:
+        self.matrix.export(out)
+        return 1
+
+    def take_inverse(self):
+        """An array, or the parts of a compact matrix that has no core yet."""
+        return self.matrix.take() if self.matrix.formed else self.matrix.parts()
+
+    def get_state(self):
+        return {"H": self.matrix.get_state()}
+
+    def set_state(self, state):
+        self.reset(1, False)
+        self.matrix.set_state(state["H"])

@@ -1,0 +1,70 @@
+"""Why a run ended, and what to tell the user about it."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+
+class Reason(IntEnum):
+    """Why a run ended. It is finer than ``status``, and docs/stopping.md explains each member."""
+
+    # The values are shared with _state.pxd, and stored in checkpoints.
+    RUNNING = 0
+    GRADIENT = 1
+    NOISE_FLOOR = 2
+    STEP = 3
+    DECREASE = 4
+    RESIDUAL = 5
+    MAXITER = 10
+    MAXFUN = 11
+    MAXTIME = 12
+    NO_PROGRESS = 20
+    PRECISION = 21
+    WRONG_GRADIENT = 22
+    KINK = 23
+    FLAT = 24
+    UNBOUNDED = 25
+    LOCAL_MINIMUM = 26
+    BAD_START = 30
+    BAD_GRADIENT = 31
+    DOMAIN_EDGE = 32
+    STOPPED = 40
+    EXCEPTION = 41
+
+
+STATUS = {reason: (0, 1, 2, 3, 99)[reason // 10] if reason else 1 for reason in Reason}
+
+MESSAGES = {
+    Reason.RUNNING: "Not finished: this is the best point so far.",
+    Reason.GRADIENT: "Converged: the gradient is within tolerance.",
+    Reason.NOISE_FLOOR: "Converged: x is a minimum to within the measured noise of f and its "
+    "gradient.",
+    Reason.STEP: "Converged: the last step is within xrtol.",
+    Reason.DECREASE: "Converged: the last decrease in f is within ftol.",
+    Reason.RESIDUAL: "Converged: the residual is within tolerance.",
+    Reason.MAXITER: "Stopped at the iteration limit. Raise maxiter, or start again from x.",
+    Reason.MAXFUN: "Stopped at the evaluation limit. Raise maxfun, or start again from x.",
+    Reason.MAXTIME: "Stopped at the time limit. Raise maxtime, or start again from x.",
+    Reason.NO_PROGRESS: "No progress: no step lowers f, although the gradient is not small. The "
+    "problem may be badly scaled, noisy or not smooth. Try x_scale, and qnfast.check_gradient.",
+    Reason.PRECISION: "No progress: rounding error or noise in f and its gradient hides any "
+    "further decrease. Loosen gtol, supply an exact gradient, or compute f more precisely.",
+    Reason.WRONG_GRADIENT: "No progress: the gradient disagrees with differences of f, most of "
+    "all in component {culprit}. Check jac with qnfast.check_gradient.",
+    Reason.KINK: "No progress: the gradient jumps at x, so f has a kink there (it is not smooth), "
+    "or the gradient is noisy. x may or may not be a minimum. Smooth f, or use bounds.",
+    Reason.FLAT: "No progress: f is flat around x to within rounding, so differences give no "
+    "gradient. Start elsewhere, set x_scale, or remove any large constant from f.",
+    Reason.UNBOUNDED: "No minimum: f appears to be unbounded below, or to fall forever as x "
+    "grows. Check the sign of f, or add bounds.",
+    Reason.LOCAL_MINIMUM: "No progress: x is near a local minimum of the residual's norm that is "
+    "not a root. The system may have no root; otherwise try another x0.",
+    Reason.BAD_START: "Not finite: fun gives NaN or inf at x0. Check the data for missing values, "
+    "and start inside the function's domain.",
+    Reason.BAD_GRADIENT: "Not finite: the derivative has NaN or inf at x, although fun has none. "
+    "Check jac, or start further inside the function's domain.",
+    Reason.DOMAIN_EDGE: "Not finite: fun gives NaN or inf just beyond x, and no shorter step "
+    "helps. If that is the edge of its domain, give it as bounds or change variables.",
+    Reason.STOPPED: "Stopped: the callback raised StopIteration.",
+    Reason.EXCEPTION: "Stopped by an exception: this is the best point so far.",
+}

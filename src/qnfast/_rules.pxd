@@ -1,0 +1,50 @@
+# The scalars of a symmetric update, and the vector that stands for y in it.
+#
+#     s = x+ - x      y = g+ - g      u = H y      mu = (s'Bs)(y'Hy) / (s'y)^2
+#     H+ = c (H - uu'/y'u + phi (y'u) vv') + ss'/s'y,      v = s/s'y - u/y'u
+#
+# Each member of the family is a rule for phi and c. theta is phi's counterpart on the B side.
+from qnfast._kernels.operator cimport Operator
+from qnfast._kernels.simd cimport qn_pair
+from qnfast._kernels.terms cimport Terms
+
+cdef struct Step:
+    double sy
+    double yHy  # filled in by the metric
+    double sBs  # NaN when the step did not follow -Hg and the metric does not hold B
+    bint initial  # H is still a guess, to be scaled by this step
+    long long nit
+
+cdef enum Side:
+    H_SIDE  # terms on p = s and q = Hy
+    B_SIDE  # terms on p = y and q = Bs
+
+
+cdef class Rule:
+    cdef int kind
+    cdef double parameter
+    cdef object callback  # gives the parameter at each step, unless None
+    cdef Operator weight  # of a Greenstadt update outside the family, else None
+    cdef bint grows  # scale H up when a step shows it too small
+    cdef bint guarded  # take BFGS where the rule would lose definiteness
+    cdef bint needs_curvature  # skip the update unless s'y > 0
+    cdef public long long nsafeguard
+
+    # The factor on H before the update.
+    cdef double prescale(self, const Step* step) noexcept nogil
+    # Fills `terms`. Returns 1 if the step shows that H is no longer definite.
+    cdef int choose(self, const Step* step, Side side, Terms* terms) except -1 nogil
+    # For a weighted rule: turns u into r = s - c u, sets m = weight y, and gives terms on r, m.
+    cdef void weigh(self, const Step* step, Py_ssize_t size, const double* s, const double* y,
+                    double* u, double* m, Terms* terms) noexcept nogil
+
+    cdef double _ask(self, long long nit, double sy, double yHy, double sBs) except? -1 with gil
+    cdef double _phi(self, double parameter, double sy, double yHy, double sBs, Py_ssize_t n,
+                     double* scale) noexcept nogil
+    cdef Py_ssize_t n
+
+
+# Replaces y by the vector that `kind` names, and returns its product with s. `decrease` is
+# f - f+, `noise` its error, and g the new gradient.
+cdef double secant_vector(int kind, Py_ssize_t size, const double* s, double* y, const double* g,
+                          const qn_pair* pair, double decrease, double noise) noexcept nogil

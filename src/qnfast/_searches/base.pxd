@@ -1,0 +1,53 @@
+# A line search is a state machine on phi(alpha) = f(x + alpha d). The driver fills in the
+# facts about the line and calls `begin`; then it evaluates at `line.alpha` and calls `tell`
+# until the verdict is ACCEPT or FAIL.
+
+cdef enum Verdict:
+    TRY  # evaluate at the new line.alpha
+    NEED_SLOPE  # tell the same point again, with its slope
+    ACCEPT  # the point just told, whose slope is known
+    FAIL
+
+cdef struct Trial:
+    double alpha
+    double change  # f - f0; inf outside the domain
+    double slope  # NaN where unknown
+
+cdef struct Line:
+    # Set by the driver before `begin`.
+    double f0, slope0
+    double noise  # a change in f that means nothing
+    double longest  # no variable moves beyond this step
+    double unit  # the step that changes x by its own size; set only if `wants_unit`
+    double gnorm
+    bint unscaled  # no step has yet shown how long d should be
+    # Set by the driver for each trial.
+    double predicted  # g's, which is alpha * slope0 unless the path is bent
+    bint bent  # some variable has stopped at a bound
+    # The search's own.
+    double alpha
+    int trials, retreats, advances
+    Trial low  # the best step so far that is too short; at first alpha = 0
+    Trial high  # a step on the other side of an acceptable one; alpha = inf until there is one
+    Trial before  # the previous trial
+
+
+cdef class Search:
+    cdef Line line
+    cdef int most  # trials
+    cdef bint eager  # nearly every trial needs its slope, so ask for it at once
+    cdef bint wants_unit
+
+    cdef void begin(self) noexcept nogil
+    cdef Verdict tell(self, double f, double slope, bint has_slope) noexcept nogil
+
+    # What a search implements. `judge` sees finite values only, and sets line.alpha for TRY.
+    cdef double first_step(self) noexcept nogil
+    cdef Verdict judge(self, Trial now) noexcept nogil
+
+    # Sets line.alpha between low and high, or beyond low while there is no high.
+    cdef Verdict narrow(self) noexcept nogil
+
+
+# The minimizer of the cubic through two trials, or NaN.
+cdef double cubic_minimum(Trial a, Trial b) noexcept nogil

@@ -1,0 +1,34 @@
+"""Wolfe conditions: sufficient decrease, and a slope that has flattened by the factor c2.
+
+With c2 = 1 and the weak form, this is Fletcher's search: any decrease with s'y > 0.
+"""
+from libc.math cimport isnan
+
+from qnfast._searches.base cimport ACCEPT, NEED_SLOPE, Line, Search, Trial, Verdict
+
+
+cdef class Wolfe(Search):
+    cdef double c1, c2
+    cdef bint strong
+
+    def __init__(self, int most, double c1, double c2, bint strong):
+        Search.__init__(self, most)
+        self.c1, self.c2, self.strong = c1, c2, strong
+
+    cdef Verdict judge(self, Trial now) noexcept nogil:
+        cdef Line* line = &self.line
+        cdef double flat = -self.c2 * line.slope0
+        if now.change > self.c1 * line.predicted or now.change > line.low.change + line.noise:
+            line.high = now
+            return self.narrow()
+        if isnan(now.slope):
+            return NEED_SLOPE
+        # A bent path has kinks, where no step may meet the strong condition.
+        if now.slope > -flat and (now.slope <= flat or line.bent or not self.strong):
+            return ACCEPT
+        if now.alpha >= line.longest and now.slope <= 0:
+            return ACCEPT
+        if now.slope * (now.alpha - line.low.alpha) > 0:
+            line.high = line.low
+        line.low = now
+        return self.narrow()

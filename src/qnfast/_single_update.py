@@ -1,0 +1,48 @@
+"""One update of a given matrix, through the same compiled code as a run."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qnfast import _inputs
+from qnfast._assemble import general_metric
+from qnfast._inputs import Array
+from qnfast._kernels.symmetric import Symmetric
+from qnfast._metrics.inverse import Inverse
+from qnfast._rules import Rule
+from qnfast.updates import Update
+
+
+def apply_update(update: Update, H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
+    kind, parameter = update._rule()
+    if kind == "adachi":
+        raise TypeError("Adachi's algorithm carries matrices besides H, so it has no `apply`")
+    s, y = _inputs.start_point(s, "s"), _inputs.start_point(y, "y")
+    H, n = _inputs.finite_array(H, "H"), len(s)
+    if H.shape != (n, n) or len(y) != n:
+        raise ValueError(f"the shapes of H, s and y do not agree: {H.shape}, {s.shape}, {y.shape}")
+    sBs = math.nan
+    if kind == "huang":
+        metric = general_metric(n, kind, parameter, None)
+    else:
+        H = _inputs.definite(H, "H", strict=False)
+        if kind == "weighted":
+            _inputs.check_size(parameter, n, "weight")
+        elif kind in ("convex", "ssbfgs", "ssbroyden") or callable(parameter):
+            sBs = _curvature(H, s)
+        metric = Inverse(Rule(n, kind, parameter, False, False), Symmetric(n))
+    metric.set_seed("matrix", H)
+    metric.restart()
+    if not metric.absorb(s, y, sBs) or not np.isfinite(result := metric.take_inverse()).all():
+        raise ValueError(f"{update!r} is undefined for this s and y: a denominator is zero")
+    return np.ascontiguousarray(result)
+
+
+def _curvature(H: Array, s: Array) -> float:
+    try:
+        return float(s @ np.linalg.solve(H, s))
+    except np.linalg.LinAlgError:
+        return math.nan

@@ -1,0 +1,185 @@
+"""Line searches with their constants, to pass as ``line_search``.
+
+Below, g is the gradient, s the step and f+ the new value. Every search shortens a step that
+gives NaN or inf, and judges by the slope where the change in f is lost in rounding.
+"""
+
+from __future__ import annotations
+
+import math
+
+from qnfast._inputs import real_number
+from qnfast._searches import base, goldstein, slope, wolfe
+from qnfast._value import Value, value_class
+
+__all__ = [
+    "Armijo", "Exact", "Fletcher", "Goldstein", "Imperfect", "LineSearch", "NoSearch", "Wolfe",
+]
+
+
+@value_class
+class LineSearch(Value):
+    """The base of all searches, for use in annotations. It is not meant to be subclassed."""
+
+    _MAXLS = 40
+    _LETS_H_GROW = True  # growth under scaling="auto" would spoil quadratic termination
+
+    def _build(self, maxls: int) -> base.Search:
+        raise TypeError("LineSearch is only a base class; use a subclass, such as Wolfe()")
+
+    def _require(self, condition: str, holds: bool) -> None:
+        if not holds:
+            raise ValueError(f"the line search needs {condition}, but got {self!r}")
+
+    def _numbers(self, *names: str) -> None:
+        for name in names:
+            self._set(name, real_number(getattr(self, name), name, infinite=True))
+
+
+@value_class
+class Wolfe(LineSearch):
+    """The Wolfe conditions.
+
+    Parameters
+    ----------
+    c1 : float
+        Sufficient decrease: f+ - f <= c1 g's.
+    c2 : float
+        The slope must flatten to c2 times its first value.
+    strong : bool
+        Whether that also limits an upward slope.
+    """
+
+    c1: float = 1e-4
+    c2: float = 0.9
+    strong: bool = True
+
+    def __post_init__(self) -> None:
+        self._numbers("c1", "c2")
+        self._set("strong", bool(self.strong))
+        self._require("0 < c1 <= c2 < 1", 0 < self.c1 <= self.c2 < 1)
+
+    def _build(self, maxls: int) -> base.Search:
+        return wolfe.Wolfe(maxls, self.c1, self.c2, self.strong)
+
+
+@value_class
+class Fletcher(LineSearch):
+    """Fletcher's search: the first step with sufficient decrease and s'y > 0.
+
+    Parameters
+    ----------
+    c1 : float
+        Sufficient decrease: f+ - f <= c1 g's.
+    """
+
+    c1: float = 1e-4
+
+    def __post_init__(self) -> None:
+        self._numbers("c1")
+        self._require("0 < c1 < 1", 0 < self.c1 < 1)
+
+    def _build(self, maxls: int) -> base.Search:
+        return wolfe.Wolfe(maxls, self.c1, 1.0, False)
+
+
+@value_class
+class Goldstein(LineSearch):
+    """The Armijo-Goldstein conditions, c2 g's <= f+ - f <= c1 g's. Trials evaluate f only.
+
+    Parameters
+    ----------
+    c1, c2 : float
+        With 0 < c1 < 1/2 < c2 < 1.
+    """
+
+    c1: float = 0.01
+    c2: float = 0.9
+
+    def __post_init__(self) -> None:
+        self._numbers("c1", "c2")
+        self._require("0 < c1 < 1/2 < c2 < 1", 0 < self.c1 < 0.5 < self.c2 < 1)
+
+    def _build(self, maxls: int) -> base.Search:
+        return goldstein.Goldstein(maxls, self.c1, self.c2)
+
+
+@value_class
+class Armijo(LineSearch):
+    """Backtracking from a unit step. Trials evaluate f only.
+
+    Parameters
+    ----------
+    c1 : float
+        Sufficient decrease: f+ - f <= c1 g's.
+    """
+
+    c1: float = 1e-4
+
+    def __post_init__(self) -> None:
+        self._numbers("c1")
+        self._require("0 < c1 < 1/2", 0 < self.c1 < 0.5)
+
+    def _build(self, maxls: int) -> base.Search:
+        return goldstein.Goldstein(maxls, self.c1, math.inf)
+
+
+@value_class
+class Exact(LineSearch):
+    """The nearest local minimum along the line.
+
+    Parameters
+    ----------
+    tol : float
+        The slope that counts as zero, as a fraction of its first value.
+    """
+
+    tol: float = 1e-12
+    _MAXLS = 150
+    _LETS_H_GROW = False
+
+    def __post_init__(self) -> None:
+        self._numbers("tol")
+        self._require("0 <= tol < 1", 0 <= self.tol < 1)
+
+    def _build(self, maxls: int) -> base.Search:
+        return slope.Slope(maxls, 0.0, math.inf, self.tol)
+
+
+@value_class
+class Imperfect(LineSearch):
+    """The first step at which the slope is m times its first value (Li, Chen and Deng).
+
+    Parameters
+    ----------
+    m : float
+        With abs(m) < 1.
+    c : float
+        A positive m is lowered to c max(abs(g)) where that is smaller.
+    tol : float
+        The error allowed in the slope, as a fraction of its first value.
+    """
+
+    m: float = 0.1
+    c: float = math.inf
+    tol: float = 1e-6
+    _MAXLS = 150
+    _LETS_H_GROW = False
+
+    def __post_init__(self) -> None:
+        self._numbers("m", "c", "tol")
+        self._require("abs(m) < 1 and c > 0", abs(self.m) < 1 and self.c > 0)
+        self._require("0 <= tol < 1 - abs(m)", 0 <= self.tol < 1 - abs(self.m))
+
+    def _build(self, maxls: int) -> base.Search:
+        return slope.Slope(maxls, self.m, self.c, self.tol)
+
+
+@value_class
+class NoSearch(LineSearch):
+    """A unit step, whether or not f falls. It is ``"none"`` by name."""
+
+    _LETS_H_GROW = False
+
+    def _build(self, maxls: int) -> base.Search:
+        return base.Search(maxls)

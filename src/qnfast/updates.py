@@ -1,0 +1,343 @@
+"""Quasi-Newton updates, to pass as ``method``.
+
+With s the step, y the change in gradient, H the inverse Hessian approximation and u = Hy, the
+symmetric updates are members of one family, and differ in their rule for phi::
+
+    H+ = H + ss'/s'y - uu'/y'u + phi (y'u) vv',      v = s/s'y - u/y'u
+
+The parameter of a one-parameter family may be a callable. It is given a `Step` at each
+iteration and returns the value to use. In a run, a value that would make H singular or
+indefinite is replaced by BFGS for that step, and counted in ``result.nsafeguard``.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qnfast import _inputs
+from qnfast._inputs import Array
+from qnfast._value import Value, value_class
+
+__all__ = [
+    "BFGS", "DFP", "SR1", "SSBFGS", "Adachi", "Broyden", "ConvexClass", "Fletcher",
+    "FletcherSwitch", "Goldfarb", "Greenstadt", "Huang", "Pearson", "SSBroyden", "Shanno", "Step",
+    "Update",
+]
+
+
+class Step(NamedTuple):
+    """What a callable parameter is told about the step.
+
+    Attributes
+    ----------
+    nit : int
+        Iterations completed before this one.
+    sy, yHy, sBs : float
+        s'y, y'Hy and s'inv(H)s. In the inverse and compact forms `sBs` is NaN when the step
+        did not follow -Hg.
+    """
+
+    nit: int
+    sy: float
+    yHy: float
+    sBs: float
+
+
+_Parameter = float | Callable[[Step], float]
+
+
+@value_class
+class Update(Value):
+    """The base of all updates, for use in annotations. It is not meant to be subclassed."""
+
+    def _rule(self) -> tuple[str, Any]:
+        """The rule's name in _rules.pyx and its parameter, or "huang" or "adachi" and theirs."""
+        raise TypeError("Update is only a base class; use one of its subclasses, such as BFGS()")
+
+    def apply(self, H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
+        """Apply the formula once, with no scaling and no safeguard.
+
+        Parameters
+        ----------
+        H : array_like, shape (n, n)
+            The inverse Hessian approximation. It is not changed.
+        s, y : array_like, shape (n,)
+            The step and the change in gradient.
+
+        Returns
+        -------
+        ndarray, shape (n, n)
+            The updated matrix.
+        """
+        from qnfast._single_update import apply_update
+
+        return apply_update(self, H, s, y)
+
+
+@value_class
+class BFGS(Update):
+    """The BFGS update, phi = 1. Taylor calls it the complementary DFP update."""
+
+    def _rule(self) -> tuple[str, Any]:
+        return "fletcher", 1.0
+
+
+@value_class
+class DFP(Update):
+    """The Davidon-Fletcher-Powell update, phi = 0."""
+
+    def _rule(self) -> tuple[str, Any]:
+        return "fletcher", 0.0
+
+
+@value_class
+class SR1(Update):
+    """The symmetric rank-one update, phi = s'y / (s'y - y'u).
+
+    With a line search, BFGS takes over for any step where SR1 would lose definiteness. With
+    ``line_search="none"``, H may become indefinite, and an uphill direction is reversed.
+    """
+
+    def _rule(self) -> tuple[str, Any]:
+        return "sr1", 0.0
+
+
+@value_class
+class FletcherSwitch(Update):
+    """Fletcher's switch: BFGS when s'y >= y'u, else DFP."""
+
+    def _rule(self) -> tuple[str, Any]:
+        return "switch", 0.0
+
+
+@value_class
+class SSBFGS(Update):
+    """Al-Baali's self-scaling BFGS update, which scales H by max(1, s'Bs / s'y)."""
+
+    def _rule(self) -> tuple[str, Any]:
+        return "ssbfgs", 0.0
+
+
+@value_class
+class SSBroyden(Update):
+    """The self-scaling Broyden update of Al-Baali and Khalfan, which also chooses phi."""
+
+    def _rule(self) -> tuple[str, Any]:
+        return "ssbroyden", 0.0
+
+
+@value_class
+class _Family(Update):
+    _KIND: ClassVar[str]
+    _MEMBERS: ClassVar[dict[float, Update]]  # the parameters that give a named update
+
+    def __post_init__(self) -> None:
+        ((name, value),) = vars(self).items()
+        if not callable(value):
+            self._set(name, _inputs.real_number(value, name, infinite=self._KIND == "shanno"))
+
+    def _rule(self) -> tuple[str, Any]:
+        ((name, value),) = vars(self).items()
+        if not callable(value):
+            return self._MEMBERS[value]._rule() if value in self._MEMBERS else (self._KIND, value)
+
+        def ask(*facts: Any) -> float:
+            answer = value(Step(*facts))
+            if isinstance(answer, float):  # NaN is for the safeguard to handle
+                return answer
+            return _inputs.real_number(answer, f"the value returned for {name}", infinite=True)
+
+        return self._KIND, ask
+
+
+@value_class
+class Broyden(_Family):
+    """Broyden's family, phi = beta s'y.
+
+    Parameters
+    ----------
+    beta : float or callable
+        0 is DFP, and 1 / s'y is BFGS.
+    """
+
+    beta: _Parameter
+    _KIND = "broyden"
+    _MEMBERS = {0: DFP()}
+
+
+@value_class
+class Shanno(_Family):
+    """Shanno's family, phi = (1 - tau) s'y / ((1 - tau) s'y - y'u).
+
+    Parameters
+    ----------
+    tau : float or callable
+        0 is SR1, 1 is DFP, and infinity is BFGS.
+    """
+
+    tau: _Parameter
+    _KIND = "shanno"
+    _MEMBERS = {0: SR1(), 1: DFP(), math.inf: BFGS()}
+
+
+@value_class
+class Goldfarb(_Family):
+    """Goldfarb's family, phi = 1 - gamma - gamma s'y / y'u.
+
+    Parameters
+    ----------
+    gamma : float or callable
+        0 is BFGS, and 1 is ``Greenstadt("inverse")``.
+    """
+
+    gamma: _Parameter
+    _KIND = "goldfarb"
+    _MEMBERS = {0: BFGS()}
+
+
+@value_class
+class Fletcher(_Family):
+    """Fletcher's family, (1 - phi) DFP + phi BFGS on the H side.
+
+    Parameters
+    ----------
+    phi : float or callable
+        0 is DFP, and 1 is BFGS.
+    """
+
+    phi: _Parameter
+    _KIND = "fletcher"
+    _MEMBERS = {}
+
+
+@value_class
+class ConvexClass(_Family):
+    """The family on the B side, (1 - theta) BFGS + theta DFP.
+
+    Parameters
+    ----------
+    theta : float or callable
+        0 is BFGS, and 1 is DFP. The convex class proper lies between them.
+    """
+
+    theta: _Parameter
+    _KIND = "convex"
+    _MEMBERS = {0: BFGS(), 1: DFP()}
+
+
+@value_class
+class Greenstadt(Update):
+    """Greenstadt's variational update: the least change to H in a weighted norm.
+
+    With r = s - u and m = My, ``H+ = H + (rm' + mr' - (y'r / y'm) mm') / y'm``. Unless M is H,
+    the matrix may become indefinite, and an uphill direction is then reversed.
+
+    Parameters
+    ----------
+    weight : {"inverse", "identity"} or array_like
+        M: H itself, the identity, or a symmetric positive definite matrix or diagonal.
+    """
+
+    weight: Any = "inverse"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.weight, str):
+            self._set("weight", _inputs.choice(self.weight, "weight", ("inverse", "identity")))
+        else:
+            self._set("weight", _inputs.definite(self.weight, "weight"))
+
+    def _rule(self) -> tuple[str, Any]:
+        if not isinstance(self.weight, str):
+            return "weighted", self.weight
+        return ("goldfarb", 1.0) if self.weight == "inverse" else ("weighted", 1.0)
+
+
+@value_class
+class Huang(Update):
+    """Huang's family, ``H+ = H + sigma sq'/q'y - Hyz'/z'y``. H is not symmetric.
+
+    Parameters
+    ----------
+    sigma : float
+        On a quadratic, H ends as sigma times the inverse Hessian. With 0, H is reset every
+        n steps.
+    gamma1, gamma2 : float
+        q = gamma1 s + gamma2 H'y.
+    delta1, delta2 : float
+        z = delta1 s + delta2 H'y.
+    """
+
+    sigma: float
+    gamma1: float
+    gamma2: float
+    delta1: float
+    delta2: float
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            self._set(name, _inputs.real_number(value, name))
+        if self.sigma and not (self.gamma1 or self.gamma2):
+            raise ValueError("gamma1 and gamma2 must not both be 0, unless sigma is")
+        if not (self.delta1 or self.delta2):
+            raise ValueError("delta1 and delta2 must not both be 0")
+
+    def _rule(self) -> tuple[str, Any]:
+        return "huang", ([(self.delta1, self.delta2), (self.gamma1, self.gamma2)], self.sigma)
+
+
+@value_class
+class Pearson(Update):
+    """Pearson's four algorithms.
+
+    Parameters
+    ----------
+    variant : {1, 2, 3, 4}
+        1 is the projected gradient method, 2 is ``Huang(1, 1, 0, 1, 0)``, 3 is
+        ``Huang(1, 0, 1, 0, 1)``, and 4 is DFP.
+    """
+
+    variant: int
+
+    def __post_init__(self) -> None:
+        self._set("variant", _inputs.count(self.variant, "variant"))
+        if self.variant > 4:
+            raise ValueError(f"variant must be 1, 2, 3 or 4, not {self.variant}")
+
+    def _rule(self) -> tuple[str, Any]:
+        members = Huang(0, 0, 0, 0, 1), Huang(1, 1, 0, 1, 0), Huang(1, 0, 1, 0, 1), DFP()
+        return members[self.variant - 1]._rule()
+
+
+@value_class
+class Adachi(Update):
+    """Adachi's general algorithm. H is not symmetric, and `apply` is not available.
+
+    Parameters
+    ----------
+    b1, c1, b2, c2 : pair of float
+        Each vector of the update, as its coefficients on s and on H'y.
+    reduced : bool
+        Algorithm 4.2' of Taylor's thesis instead of 4.2, which restarts every n steps.
+    """
+
+    b1: tuple[float, float]
+    c1: tuple[float, float]
+    b2: tuple[float, float]
+    c2: tuple[float, float]
+    reduced: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("b1", "c1", "b2", "c2"):
+            pair = _inputs.finite_array(getattr(self, name), name)
+            if pair.shape != (2,) or not np.any(pair):
+                raise ValueError(f"{name} must be a pair of coefficients, not both 0")
+            self._set(name, tuple(pair.tolist()))
+        self._set("reduced", bool(self.reduced))
+
+    def _rule(self) -> tuple[str, Any]:
+        return "adachi", ([self.b1, self.c1, self.b2, self.c2], self.reduced)
