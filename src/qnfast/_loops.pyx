@@ -122,7 +122,11 @@ def tell(Driver driver, value, gradient):
     read_value(value, &f, "f")
     if isfinite(f) or gradient is not None:
         read_vector(gradient, driver.request.g, driver.at.n, "g")
-    answer(driver, f, driver.request.g)
+    try:
+        answer(driver, f, driver.request.g)
+    except BaseException:
+        driver.interrupt(EXCEPTION)
+        raise
 
 
 cdef class Table:

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 from qnfast._inputs import UNLIMITED, choice, count, real_number, tolerance
@@ -123,3 +124,23 @@ class Options(Keywords):
     eps: Any = None
     finite_diff_rel_step: Any = None
     workers: Any = None
+
+
+class RootOptions(Keywords):
+    """The keywords of `root`."""
+
+    CHECKS = Keywords.CHECKS | {
+        "line_search": partial(choice, choices=("griewank", "none")),
+        "restart": flag, "max_rank": count,
+        "fatol": tolerance, "ftol": tolerance, "xatol": tolerance, "xtol": tolerance,
+        "jac0": as_given, "jac_sparsity": as_given, "elements": as_given, "jac_options": as_given,
+    }
+    line_search = "griewank"
+    restart = True
+    max_rank: int | None = None
+    fatol: float | None = None
+    ftol = xatol = xtol = math.inf
+    jac0: Any = None
+    jac_sparsity: Any = None
+    elements: Any = None
+    jac_options: Any = MappingProxyType({})

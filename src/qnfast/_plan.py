@@ -86,7 +86,7 @@ class Plan:
 
 
 def make_plan(n: int, method: Any, bounds: Any, tol: Any, options: Options) -> Plan:
-    name, preset = _preset(method)
+    name, preset = find_preset(method)
     lower, upper = _inputs.box(bounds, n)
     kind, parameter = preset.update._rule()
     direction = preset.direction if options.direction is None else options.direction
@@ -134,7 +134,7 @@ def _x_scale(value: Any, n: int) -> Array:
     return scale
 
 
-def _preset(method: Any) -> tuple[str, Preset]:
+def find_preset(method: Any) -> tuple[str, Preset]:
     if method is None:
         return "default", DEFAULT
     if isinstance(method, Update):

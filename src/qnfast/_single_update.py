@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,8 +32,8 @@ def apply_update(update: Update, H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Ar
         H = _inputs.definite(H, "H", strict=False)
         if kind == "weighted":
             _inputs.check_size(parameter, n, "weight")
-        elif kind in ("convex", "ssbfgs", "ssbroyden") or callable(parameter):
-            sBs = _curvature(H, s)
+        elif uses_sbs(kind, parameter):
+            sBs = curvature(H, s)
         metric = Inverse(Rule(n, kind, parameter, False, False), Symmetric(n))
     metric.set_seed("matrix", H)
     metric.restart()
@@ -41,7 +42,12 @@ def apply_update(update: Update, H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Ar
     return np.ascontiguousarray(result)
 
 
-def _curvature(H: Array, s: Array) -> float:
+def uses_sbs(kind: str, parameter: Any) -> bool:
+    """Whether the rule, or its safeguard, may need s'Bs, which takes a solve with H."""
+    return kind not in ("sr1", "switch") and not (kind == "fletcher" and parameter in (0, 1))
+
+
+def curvature(H: Array, s: Array) -> float:
     try:
         return float(s @ np.linalg.solve(H, s))
     except np.linalg.LinAlgError:

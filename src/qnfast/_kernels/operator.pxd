@@ -1,12 +1,12 @@
 # A fixed matrix from the user, given as a scalar, a diagonal or in full.
-from qnfast._kernels.memory cimport Rows
+from qnfast._kernels.square cimport Square
 
 
 cdef class Operator:
     cdef Py_ssize_t n, size
     cdef double scalar
-    cdef double[:, ::1] values  # None, one row for a diagonal, or the matrix
-    cdef Rows rows  # None unless the matrix is full
+    cdef const double[::1] diagonal  # or None
+    cdef Square transpose  # or None
 
     # out = A x, for padded vectors that do not overlap.
     cdef void apply(self, const double* x, double* out) noexcept nogil

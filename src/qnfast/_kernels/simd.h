@@ -37,6 +37,7 @@ typedef struct {
     double (*largest)(ptrdiff_t n, const double *x);
     void (*axpby)(ptrdiff_t size, double a, const double *x, double b, const double *y,
                   double *out);
+    void (*rotate)(ptrdiff_t size, double c, double s, double *x, double *y);
     void (*project)(ptrdiff_t first, ptrdiff_t last, ptrdiff_t k, double *const *rows,
                     const double *x1, const double *x2, double *out1, double *out2);
     void (*combine)(ptrdiff_t first, ptrdiff_t last, ptrdiff_t k, double *const *rows,

@@ -33,6 +33,8 @@ cdef extern from "simd.h" nogil:
         # out = a x + b y. y may be NULL, and out may be x or y.
         void (*axpby)(Py_ssize_t size, double a, const double* x, double b, const double* y,
                       double* out) noexcept nogil
+        # x, y = c x + s y, c y - s x.
+        void (*rotate)(Py_ssize_t size, double c, double s, double* x, double* y) noexcept nogil
         # `project`, `combine` and `sweep` below, on one thread, over first .. last - 1.
         void (*project)(Py_ssize_t first, Py_ssize_t last, Py_ssize_t k, double** rows,
                         const double* x1, const double* x2, double* out1,

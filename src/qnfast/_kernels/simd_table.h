@@ -59,9 +59,9 @@ INLINE void NAME(add_sums)(const V *v, double *out)
 #include "simd_steps.h"
 
 static const qn_kernels NAME(table) = {
-    LABEL,          NAME(dot),          NAME(largest), NAME(axpby),    NAME(project),
-    NAME(combine),  NAME(sweep),        NAME(forward), NAME(backward), NAME(advance),
-    NAME(difference), NAME(mark_changed), NAME(hold),    NAME(confine),
+    LABEL, NAME(dot), NAME(largest), NAME(axpby), NAME(rotate), NAME(project), NAME(combine),
+    NAME(sweep), NAME(forward), NAME(backward),
+    NAME(advance), NAME(difference), NAME(mark_changed), NAME(hold), NAME(confine),
 };
 
 #undef V

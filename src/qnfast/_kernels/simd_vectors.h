@@ -50,6 +50,15 @@ static TARGET void NAME(axpby)(ptrdiff_t size, double a, const double *x, double
             AT(out + i) = a * AT(x + i);
 }
 
+static TARGET void NAME(rotate)(ptrdiff_t size, double c, double s, double *x, double *y)
+{
+    for (ptrdiff_t i = 0; i < size; i += WIDTH) {
+        V a = AT(x + i), b = AT(y + i);
+        AT(x + i) = c * a + s * b;
+        AT(y + i) = c * b - s * a;
+    }
+}
+
 INLINE void NAME(project_rows)(ptrdiff_t first, ptrdiff_t last, const int count,
                                double *const *rows, const double *x1, const double *x2,
                                double *out1, double *out2)

@@ -223,7 +223,7 @@ cdef class Symmetric:
         cdef Py_ssize_t c, j, n = self.n, size = self.size
         if n <= 32:  # a copy is quicker, and does not keep the buffer alive
             whole = np.empty((n, n))
-            self._export_to(whole)
+            self.export_to(whole)
             return whole
         self.settle()
         cdef double[:, ::1] panel = vectors(4, size)
@@ -242,7 +242,9 @@ cdef class Symmetric:
             mirror(out, n)
         return self.core.base[0, :n * n].reshape(n, n)
 
-    def _export_to(self, double[:, ::1] out):
+    def export_to(self, double[:, ::1] out):
+        if out.shape[0] != self.n or out.shape[1] != self.n:
+            raise ValueError(f"expected an array of shape ({self.n}, {self.n})")
         self.export(&out[0, 0])
 
     def parts(self):

@@ -5,55 +5,14 @@ Each vector in these updates is a mix a s + b H'y, divided by its product with y
 import numpy as np
 
 from libc.math cimport fabs
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from qnfast._kernels.memory cimport Rows, vectors
 from qnfast._kernels.operator cimport Operator
-from qnfast._kernels.simd cimport combine, padded, project, simd
+from qnfast._kernels.simd cimport simd
+from qnfast._kernels.square cimport Square
 from qnfast._metrics.base cimport MATRIX_SEED, Metric
 from qnfast._rules cimport Rule, Step
-
-
-cdef class Square:
-    """A full matrix, row by row."""
-
-    cdef Py_ssize_t n, size
-    cdef double[:, ::1] values
-    cdef Rows rows
-
-    def __init__(self, Py_ssize_t n):
-        self.n, self.size = n, padded(n)
-        self.values = vectors(n, self.size)
-        self.rows = Rows(n)
-        self.rows.point_at(self.values, 0)
-
-    cdef void reset(self, double scale, const double* diagonal) noexcept nogil:
-        cdef Py_ssize_t i
-        memset(&self.values[0, 0], 0, self.n * self.size * sizeof(double))
-        for i in range(self.n):
-            self.values[i, i] = scale * diagonal[i] if diagonal else scale
-
-    cdef void times(self, const double* x, double* out, double* unused) noexcept nogil:
-        project(1, self.size, self.n, self.rows.at, x, x, out, unused)
-
-    cdef void transposed_times(self, const double* x, double* out) noexcept nogil:
-        memset(out, 0, self.size * sizeof(double))
-        combine(1, self.size, self.n, self.rows.at, x, out, NULL, NULL, 0, NULL)
-
-    cdef void add(self, double scale, int k, double** left, double** right) noexcept nogil:
-        """M = scale M + the sum of left[t] right[t]' for t < k <= 4."""
-        cdef double[4] weights
-        cdef Py_ssize_t i
-        cdef int t
-        for i in range(self.n):
-            for t in range(k):
-                weights[t] = left[t][i]
-            simd.combine(0, self.size, k, right, weights, self.rows.at[i], NULL, NULL, scale,
-                         self.rows.at[i])
-
-    @property
-    def array(self):
-        return self.values.base[:, :self.n]
 
 
 cdef class General(Metric):
