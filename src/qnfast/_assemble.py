@@ -39,6 +39,7 @@ def build_driver(plan: Plan) -> Driver:
         scales=plan.scaling != "none",
         trusts_seed=seed is not None and plan.automatic_scaling,
         guesses_units=plan.automatic_scaling and seed is None and diagonal is None,
+        reviews=plan.automatic_scaling and plan.scaling != "initial",
         seed_scale=1.0 if seed is None else seed.scale,
         maxiter=plan.maxiter, maxfun=plan.maxfun, restart=plan.restart,
         lower=plan.lower, upper=plan.upper, x_scale=plan.x_scale, first_diagonal=diagonal,

@@ -20,10 +20,14 @@ cdef struct Control:
     bint fresh  # H has had no update since its reset
     bint guessed  # and its scale is a guess
     bint nudged  # x0 was moved off a bound where it could not be evaluated
+    bint suspect  # the last step's change in f disagreed with the gradients
+    bint verifying  # the gradient test holds, and the probe is checking the gradient
     long long age  # steps since the reset
     int forced  # steps in a row that no search accepted
     int idle  # steps since f or the gradient last reached a new low
     double low_f, low_gnorm
+    long long lap_end  # the age at which progress is next reviewed
+    double lap_f, lap_length  # f at the last review, and the path's length since
     int recoveries, noise_updates
     double recovered_f  # f at the last recovery
     double far  # an x this large means that f is unbounded below
@@ -46,7 +50,7 @@ cdef class Driver:
     cdef bint scales  # H0 may be scaled
     cdef bint trusts_seed  # a given H0 keeps its scale
     cdef double seed_scale  # the factor on it
-    cdef bint guesses_units
+    cdef bint guesses_units, reviews
     cdef long long maxiter, restart
     cdef const double[::1] lower, upper, x_scale, first_diagonal  # each may be None
     cdef double[:, ::1] work
@@ -65,11 +69,13 @@ cdef class Driver:
     cdef int _finish(self, int reason) except -1 nogil
     cdef int _tell_start(self) except -1 nogil
     cdef bint _nudge(self) noexcept nogil
+    cdef void _tame(self) noexcept nogil
     cdef void _move(self) noexcept nogil
     cdef void _project(self, const double* s, double* y) noexcept nogil
     cdef int _reset(self, double fraction, bint seeded) except -1 nogil
     cdef int _reset_midway(self, bint seeded) except -1 nogil
     cdef int _iterate(self, int reason) except -1 nogil
+    cdef bint _is_crawling(self) noexcept nogil
     cdef double _aim(self) noexcept nogil
     cdef int _begin_search(self) except -1 nogil
     cdef int _try(self) except -1 nogil

@@ -10,7 +10,7 @@ Bounds make this a projected active-set method. A variable whose gradient pushes
 bound is held: its components of g, y and d are zeroed, so H learns the reduced problem. The
 search follows the projection of x + alpha d, which can reach or leave many bounds in one step.
 """
-from libc.math cimport INFINITY, NAN, fabs, isfinite
+from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, isinf, pow
 from libc.string cimport memcpy, memset
 
 from qnfast._kernels.memory cimport vectors
@@ -33,15 +33,15 @@ cdef int MOST_FORCED = 8
 cdef class Driver:
     def __init__(self, Metric metric, Search search, Stopping stopping, *, Revision revision,
                  int secant, bint scales, bint trusts_seed, bint guesses_units,
-                 double seed_scale, long long maxiter, long long maxfun, long long restart, lower,
-                 upper, x_scale, first_diagonal):
+                 bint reviews, double seed_scale, long long maxiter, long long maxfun,
+                 long long restart, lower, upper, x_scale, first_diagonal):
         cdef Py_ssize_t n = metric.n
         for vector in (lower, upper, x_scale, first_diagonal):
             if vector is not None and len(vector) != n:
                 raise ValueError(f"expected {n} values, got {len(vector)}")
         self.metric, self.search, self.stopping = metric, search, stopping
         self.history, self.probe, self.revision = History(n), Probe(), revision
-        self.secant = secant
+        self.secant, self.reviews = secant, reviews
         self.scales, self.trusts_seed, self.guesses_units = scales, trusts_seed, guesses_units
         self.seed_scale, self.maxiter, self.restart = seed_scale, maxiter, restart
         if metric.period and not 0 < restart < metric.period:
@@ -94,6 +94,8 @@ cdef class Driver:
     cdef int tell(self) except -1 nogil:
         cdef Request* request = &self.request
         cdef int phase = self.control.phase
+        if self.at.lower and request.have & WANT_G and isinf(simd.largest(request.n, request.g)):
+            self._tame()
         if phase == SEARCHING:
             return self._tell_search()
         if phase == STARTING:
@@ -181,6 +183,15 @@ cdef class Driver:
             self.control.nudged |= self.request.x[i] != at.x[i]
         return self.control.nudged
 
+    cdef void _tame(self) noexcept nogil:
+        """An infinite slope that holds a variable on its bound, as sqrt has, is made finite."""
+        cdef Iterate* at = &self.at
+        cdef double* g = self.request.g
+        cdef Py_ssize_t i
+        for i in range(at.n):
+            if isinf(g[i]) and self.request.x[i] == (at.lower[i] if g[i] > 0 else at.upper[i]):
+                g[i] = copysign(at.g[i] if fabs(at.g[i]) > 0 else 1, g[i])
+
     cdef void _move(self) noexcept nogil:
         """Makes the point just evaluated the iterate."""
         cdef Iterate* at = &self.at
@@ -191,6 +202,7 @@ cdef class Driver:
         at.now.last_f, at.now.f = at.now.f, request.f
         at.now.error, at.now.relative_error = request.error, request.relative_error
         request.have = 0
+        self.stopping.observe(at)
 
     cdef void _project(self, const double* s, double* y) noexcept nogil:
         """Sets free_g and gnorm. Under bounds, free_g lasts until the next evaluation."""
@@ -212,7 +224,8 @@ cdef class Driver:
     cdef int _reset(self, double fraction, bint seeded) except -1 nogil:
         cdef Control* control = &self.control
         cdef double scale = self.seed_scale if seeded else 1
-        control.fresh, control.age = True, 0
+        control.fresh, control.age, control.lap_end = True, 0, 0
+        self.metric.rule.trend = 0
         control.guessed = self.scales and not (seeded and self.trusts_seed)
         if control.guessed and not (seeded and self.metric.seed_kind != NO_SEED):
             scale = first_scale(&self.at, self.metric.diagonal, fraction)
@@ -235,7 +248,8 @@ cdef class Driver:
         ) and reason == RUNNING and now.nit < self.maxiter:
             return self._refresh()
         if not rough and self.stopping.gradient_is_small(at, True):
-            return self._finish(GRADIENT)
+            self.control.verifying = self.control.suspect and self.stopping.automatic
+            return self._stall() if self.control.verifying else self._finish(GRADIENT)
         if reason != RUNNING:
             return self._finish(reason)
         if now.x_max > self.control.far or now.f < -1e300:
@@ -246,7 +260,26 @@ cdef class Driver:
             return self._stall()
         if 0 < self.restart <= self.control.age:
             self._reset_midway(True)
+        elif self.reviews and self.control.age >= self.control.lap_end and self._is_crawling():
+            self._reset_midway(False)
         return self._begin_search()
+
+    cdef bint _is_crawling(self) noexcept nogil:
+        """Whether the last lap followed a curved valley whose floor is flat enough to pass.
+
+        Steps along such a valley keep x on its walls, where the gradient is large, for
+        thousands of iterations. After a reset, x settles on the floor and meets the test.
+        Laps lengthen, so that resets cannot keep H from ever converging.
+        """
+        cdef Control* control = &self.control
+        cdef Progress* now = &self.at.now
+        cdef long long lap = <long long>((4 * self.at.n + 20) * pow(1.5, min(now.crawls, 30)))
+        cdef bint crawling = (
+            control.age > lap and now.s_max > 0.01 * control.lap_length / lap
+            and control.lap_f - now.f < self.stopping.tolerated(&self.at) * control.lap_length)
+        control.lap_end, control.lap_f, control.lap_length = control.age + lap, now.f, 0
+        now.crawls = min(now.crawls + crawling, 99)
+        return crawling
 
     cdef double _aim(self) noexcept nogil:
         """Turns -Hg into the search direction, and returns the slope along it."""
@@ -271,7 +304,7 @@ cdef class Driver:
             if not -INFINITY < line.slope0 < 0:
                 return self._stall()
         line.f0, line.noise, line.gnorm = at.now.f, rounding(&at.now), at.now.gnorm
-        line.unscaled = self.control.fresh
+        line.fresh, line.guessed = self.control.fresh, self.control.guessed
         if self.search.wants_unit:
             line.unit = (at.now.x_max or 1) / simd.largest(at.n, at.d)
         self.search.begin()
@@ -338,14 +371,16 @@ cdef class Driver:
         cdef double* y = self.metric.y
         simd.difference(at.size, at.x, self.request.x, at.g, self.request.g, s, y, &pair)
         self._move()
-        self.stopping.observe(at.g, y)
         self._project(s, y)
         now.nit += 1
         now.s_max, now.x_max = pair.s_max, pair.x_max
         now.alpha = line.alpha if accepted else NAN
         control.age += 1
+        control.lap_length += pair.s_max
         control.forced = 0 if accepted else control.forced + 1
         control.idle += 1
+        control.suspect = not self.differences and fabs(
+            now.f - now.last_f - pair.sg - pair.sy / 2) > fabs(pair.sg) / 2 + 100 * noise
         if now.f < control.low_f - noise or now.gnorm < 0.9 * control.low_gnorm:
             control.idle = 0
             control.low_f = min(control.low_f, now.f)
@@ -408,6 +443,8 @@ cdef class Driver:
         self.request.stretch, control.idle = 1, 0
         if verdict == WRONG_GRADIENT:
             return self._finish(verdict)
+        if control.verifying:
+            return self._finish(GRADIENT)
         if control.forced < MOST_FORCED and self.history.recall(
                 &self.request, now.f - max(100 * noise, rounding(now))):
             return self._step(False)

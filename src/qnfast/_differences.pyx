@@ -26,7 +26,7 @@ cdef enum:  # the rows of `work`
     VALUE = POINT + 2  # two rows: f there
     ROWS = VALUE + 2
 
-cdef int MOST_ROUNDS = 8
+cdef int MOST_ROUNDS = 12
 
 
 cdef inline double size_at(const Request* request, Py_ssize_t i) noexcept nogil:
@@ -50,6 +50,7 @@ cdef class Differences(Objective):
     cdef const double[::1] absolute, relative  # the user's steps, or None
     cdef object mapper  # evaluates a list of points, or None
     cdef double[:, ::1] work
+    cdef double level  # the largest |f| at which a gradient was wanted
 
     def __init__(self, Objective inner, Py_ssize_t n, bint central, absolute, relative, mapper):
         self.inner, self.always_central, self.mapper = inner, central, mapper
@@ -60,6 +61,7 @@ cdef class Differences(Objective):
 
     cdef void clear(self) noexcept nogil:
         memset(&self.work[0, 0], 0, 2 * self.work.shape[1] * sizeof(double))
+        self.level = 0
 
     cdef int evaluate(self, Request* request) except -1 nogil:
         cdef int points = 2 if self.always_central or request.accurate else 1, attempt
@@ -71,7 +73,7 @@ cdef class Differences(Objective):
             return 0
         request.accurate, request.lowest_f = points == 2, request.f
         request.error = request.relative_error = 0
-        request.inexact = True
+        request.inexact, self.level = True, max(self.level, fabs(request.f))
         noise = max(request.noise, DBL_EPSILON * fabs(request.f))
         for i in range(request.n):
             self.work[LENGTH, i] = self._first_length(request, i, points, noise)
@@ -183,6 +185,13 @@ cdef class Differences(Objective):
             else:
                 self.work[SIDE, i] = 0
                 self.work[LENGTH, i] *= 0.01
+            return
+        if (max(fabs(rise_a), fabs(rise_b)) * size > 1e4 * self.level * fabs(a) > 0 and not last
+                and size > 100 * fabs(request.x[i]) and self.absolute is None):
+            # At this rate f would change by far more than its value: x[i] has small units.
+            request.typical[i] = max(1e-4 * size, fabs(request.x[i]))
+            self.work[LENGTH, i] *= request.typical[i] / size
+            self.work[CURVATURE, i] = 0
             return
         if points == 1:
             request.g[i], error = rise_a / a, noise / fabs(a)

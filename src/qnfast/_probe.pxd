@@ -7,6 +7,7 @@ cdef struct Findings:
     int stage
     int verdict  # a reason to stop
     double noise  # of f
+    bint shrinks  # with h, so that it is a kink's doing
     double quantum  # the lowest bit set in any value of f
     bint f_moved, hit_edge
     double f_first, bend  # from the first point of a pair

@@ -51,7 +51,7 @@ cdef double lowest_bit(double value) noexcept nogil:
 cdef class Probe:
     cdef void begin(self, const Iterate* at, double* work1, double* work2) noexcept nogil:
         self.found = Findings(
-            round=self.found.round + 1, stage=0, verdict=NO_PROGRESS, noise=0,
+            round=self.found.round + 1, stage=0, verdict=NO_PROGRESS, noise=0, shrinks=False,
             quantum=lowest_bit(at.now.f), f_moved=False, hit_edge=False, f_first=0, bend=0,
             mismatch=0, margin=0, worst=0, first=0, last=at.n)
         self.second, self.spread = work1, work2
@@ -68,6 +68,8 @@ cdef class Probe:
         if stage > FAR_STAGE:
             pair, first, last = found.worst, found.first, (found.first + found.last) // 2
             sign *= 1 - 1e-6 * ((stage - FAR_STAGE + 1) // 2)
+        elif pair == 2 and trial.inexact:  # differences smooth a kink, so f must reveal it
+            sign *= 0.003
         for i in range(at.n):
             trial.x[i] = at.x[i]
             if first <= i < last:
@@ -105,7 +107,7 @@ cdef class Probe:
     cdef void _measure(self, const Iterate* at, const Request* trial) noexcept nogil:
         cdef Findings* found = &self.found
         cdef bint plus = found.stage % 2
-        cdef double h, change, bend = 0, slope = 0, explained = 0, odd
+        cdef double h, change, bend = 0, slope = 0, explained = 0, rise, even, odd
         cdef Py_ssize_t i
         for i in range(at.n):
             h, change = trial.x[i] - at.x[i], trial.g[i] - at.g[i]
@@ -121,8 +123,13 @@ cdef class Probe:
         if plus:
             found.f_first, found.bend = trial.f, bend
             return
-        found.noise = max(found.noise, 0.5 * fabs(
-            (found.f_first - at.now.f) + (trial.f - at.now.f) - found.bend - bend))
+        rise = (found.f_first - at.now.f) + (trial.f - at.now.f)
+        even = 0.5 * fabs(rise - found.bend - bend)
+        if found.stage < FAR_STAGE:
+            found.shrinks |= trial.inexact and even > 0.01 * fabs(rise)
+        else:
+            found.shrinks &= trial.f != at.now.f and max(even, found.quantum) < 0.01 * found.noise
+        found.noise = max(found.noise, even)
         odd = (found.f_first - trial.f) / 2 - slope
         if found.stage == 2 or fabs(odd) - explained > fabs(found.mismatch) - found.margin:
             found.mismatch, found.margin, found.worst = odd, explained, found.stage // 2 - 1
@@ -151,12 +158,14 @@ cdef class Probe:
             gain = fabs(at.g[i]) * min(size, room(at, i))
             size *= self.spread[i]
             gradient, noise, top = gradient + gain, noise + size, max(top, gain)
-            each_hidden &= gain <= 100 * size + at.now.relative_error or gain <= 1e-6 * f
+            each_hidden &= gain <= 100 * size + at.now.relative_error or gain <= 1e-9 * f
             if not found.hit_edge:
                 signal += fabs(trial.g[i] - at.g[i]) * width(at, i)
         if found.hit_edge:  # no far point: curvature near at hand has to do
             signal = max(f, at.now.first_f - at.now.f) * 1e-2
-        if noise + at.now.relative_error > signal / 30:
+        if found.shrinks:
+            found.verdict, found.noise = KINK, 0
+        elif noise + at.now.relative_error > signal / 30:
             # A jump in g moves f by no more than the jump times h; real noise in f is larger.
             found.verdict = KINK if found.noise <= 2 * NEAR * noise else PRECISION
             if found.verdict == KINK and not trial.inexact:

@@ -49,7 +49,7 @@ def get_state(Driver driver):
         "x": iterate(driver), "g": gradient(driver), "d": to_array(driver.at.d, n),
         "trial": to_array(driver.request.x, n), "typical": to_array(driver.at.typical, n),
         "nfev": driver.request.nfev, "nsafeguard": driver.metric.rule.nsafeguard,
-        "progress": driver.at.now, "control": driver.control,
+        "trend": driver.metric.rule.trend, "progress": driver.at.now, "control": driver.control,
         "search": driver.search.get_state(), "stopping": driver.stopping.get_state(),
         "history": driver.history.get_state(), "probe": driver.probe.found,
         "probe_vectors": np.array([to_array(driver.probe.second, n),
@@ -70,6 +70,7 @@ def set_state(Driver driver, state):
     from_array(state["typical"], driver.at.typical, n)
     driver.request.nfev = driver.request.njev = state["nfev"]
     driver.metric.rule.nsafeguard = state["nsafeguard"]
+    driver.metric.rule.trend = state["trend"]
     driver.at.now, driver.control = state["progress"], state["control"]
     driver.search.set_state(state["search"])
     driver.stopping.set_state(state["stopping"])

@@ -25,7 +25,8 @@ cdef class Rule:
     cdef double parameter
     cdef object callback  # gives the parameter at each step, unless None
     cdef Operator weight  # of a Greenstadt update outside the family, else None
-    cdef bint grows  # scale H up when a step shows it too small
+    cdef bint grows  # scale H up while steps show it too small
+    cdef double trend  # running mean of the log of the factor that steps have called for
     cdef bint guarded  # take BFGS where the rule would lose definiteness
     cdef bint needs_curvature  # skip the update unless s'y > 0
     cdef public long long nsafeguard

@@ -1,5 +1,5 @@
 """Rules for the scalars of an update, and for the secant vector. See _rules.pxd for notation."""
-from libc.math cimport NAN, fabs, isinf, isnan, pow, sqrt
+from libc.math cimport NAN, exp, fabs, isinf, isnan, log, pow, sqrt
 
 from qnfast._kernels.simd cimport simd
 from qnfast._kernels.terms cimport append_term, split
@@ -20,8 +20,12 @@ SECANTS = {
 }
 
 # BFGS mends an H that is too large in a step or two, and one that is too small only slowly.
-# So H grows by s'y / y'Hy where that exceeds 1 (Oren and Luenberger's factor, used one way).
-# The cap keeps one odd step from spoiling what is already right.
+# So H is scaled up, and never down, by the geometric mean of the two self-scaling factors
+# s'y / y'Hy and s'Bs / s'y (Oren and Spedicato, "Optimal conditioning of self-scaling variable
+# metric algorithms"). In a curved valley that factor swings about 1, and following each swing
+# inflates H, so it is averaged over a few steps. On CUTEst this needs as few evaluations as
+# rescaling H0 at each step, with one triangle instead of two, and it works in every form.
+cdef double MEMORY = 0.7
 cdef double MOST_GROWTH = 3
 # A determinant that shrinks by more than this against DFP's counts as singular.
 cdef double SINGULAR = 1e-8
@@ -50,7 +54,12 @@ cdef class Rule:
         if step.initial:
             # The full ratio would make SR1's denominator zero; half keeps it positive.
             return 0.5 * ratio if self.kind == SR1 else ratio
-        return min(ratio, MOST_GROWTH) if self.grows and ratio > 1 else 1
+        if not self.grows:
+            return 1
+        if step.sBs > 0:
+            ratio = sqrt(ratio * (step.sBs / step.sy))
+        self.trend = MEMORY * self.trend + (1 - MEMORY) * log(min(max(ratio, 0.01), 100))
+        return min(exp(self.trend), MOST_GROWTH) if self.trend > 0 else 1
 
     cdef double _phi(self, double parameter, double sy, double yHy, double sBs, Py_ssize_t n,
                      double* scale) noexcept nogil:
@@ -142,7 +151,7 @@ cdef double secant_vector(int kind, Py_ssize_t size, const double* s, double* y,
         # function"). Wider limits cost up to 13% more evaluations on CUTEst.
         if not sy > 0:
             return sy
-        factor = min(max(4 + 6 * (decrease + sg) / sy, 0.3), 3)
+        factor = min(max(4 + 6 * (decrease + sg) / sy, 0.4), 3)
         simd.axpby(size, factor, y, 0, NULL, y)
         return factor * sy
     if kind == COOPE_PRICE:

@@ -41,7 +41,7 @@ cdef struct Request:
     # The rest serves finite differences.
     const double* lower  # NULL without bounds
     const double* upper
-    const double* typical  # the size of each variable
+    double* typical  # the size of each variable, which differences may find to be too large
     bint inexact  # the gradient comes from real differences
     bint accurate  # central differences are wanted
     double noise  # of f, where it was measured
@@ -58,6 +58,7 @@ cdef struct Progress:
     double s_max, x_max  # the largest components of the last step, and of x
     double noise  # of f, where it was measured
     long long nit, nskip, nreset
+    int crawls  # resets for crawling along a flat valley
 
 # The current point.
 cdef struct Iterate:

@@ -2,13 +2,26 @@
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, pow
+from libc.math cimport INFINITY, fabs, ilogb, pow
 from libc.string cimport memset
 
 from qnfast._kernels.simd cimport norm, simd
-from qnfast._state cimport DECREASE, RUNNING, STEP, room, size_of
+from qnfast._state cimport DECREASE, RUNNING, STEP, room
 
 cdef double DEFAULT_GTOL = 1e-5
+cdef double RELATIVE = 1e-5
+cdef int SHRUNK = 7  # halvings of each component of the gradient, from its peak
+
+
+cdef double extent(const Iterate* at) noexcept nogil:
+    return max(at.now.x_max, simd.largest(at.n, at.typical))
+
+
+cdef double trust(const Iterate* at) noexcept nogil:
+    """From 0 to 1, how much a gradient of 1e-5 says: it is enough where the curvature is 1."""
+    cdef double size = max(extent(at), 1)
+    cdef double curvature = min(max(at.now.first_f - at.now.f, 0) / size / size, 1)
+    return curvature * curvature
 
 
 cdef class Stopping:
@@ -16,15 +29,14 @@ cdef class Stopping:
         self.automatic = gtol is None
         self.gtol = DEFAULT_GTOL if gtol is None else gtol
         self.norm, self.ftol, self.xrtol = norm, ftol, xrtol
-        self.tested = bytearray(n if self.automatic else 1)
+        self.peaks_store = bytearray(2 * n if self.automatic else 0)
+        self.peaks, self.count = <int16_t*><char*>self.peaks_store, n * self.automatic
 
     cdef void clear(self) noexcept nogil:
-        memset(&self.tested[0], 0, self.tested.shape[0])
-        self.untested = self.tested.shape[0] if self.automatic else 0
+        memset(self.peaks, 0, self.count * sizeof(int16_t))
 
-    cdef void observe(self, const double* g, const double* y) noexcept nogil:
-        if self.untested:
-            self.untested = simd.mark_changed(self.tested.shape[0], g, y, &self.tested[0])
+    cdef void observe(self, const Iterate* at) noexcept nogil:
+        simd.raise_peaks(self.count, at.g, self.peaks)
 
     cdef double _norm(self, const Iterate* at) noexcept nogil:
         cdef double total = 0, least = INFINITY, part, top = at.now.gnorm
@@ -50,24 +62,33 @@ cdef class Stopping:
         cdef Py_ssize_t i
         for i in range(at.n):
             gain = fabs(at.g[i]) * room(at, i)  # what moving x[i] by its own size could bring
-            # A gradient that no step has changed may be small only because x[i] has large units.
-            if gain > DBL_EPSILON * f and not self.tested[i] and at.free_g[i]:
+            # A gradient that has never been larger may be small only for x[i]'s large units.
+            if gain > DBL_EPSILON * f and at.free_g[i] and (
+                    ilogb(at.g[i]) + 1023 > self.peaks[i] - SHRUNK):
                 return False
             top = max(top, gain)
-            step = max(step, fabs(at.d[i]) / size_of(at, i) if at.free_g[i] else 0)
+            if at.free_g[i]:
+                step = max(step, fabs(at.d[i]) / max(fabs(at.x[i]), min(at.typical[i], 1)))
         top += error
         if top == 0:
             return True
         if at.now.nit == 0:  # without a step, a flat stretch looks just like a minimum
             return False
         # A constant added to f must not help, so the fall in f counts too, or else the step.
-        if top <= 1e-5 * f and (top <= 1e-5 * fall or step <= 1e-6):
+        if top <= RELATIVE * f and (top <= RELATIVE * fall or step <= 1e-6):
             return True
-        # Where the minimum is 0, f gives no scale. Ask that the model expect f to vanish, and
-        # that it nearly have. The smaller the fall, the less gtol says, and the more is asked.
-        fall = min(max(fall, 0), 1)
+        if step > 1e-2:
+            return False
+        # A small f gives no scale. Then gtol stands in for one, as far as it can be trusted.
+        if top <= 10 * RELATIVE * trust(at) and (top <= 0.3 * f or at.now.crawls):
+            return True
+        # Where the minimum is 0, ask that the model expect f to vanish, and that it nearly have.
         return f <= -10 * simd.dot(at.size, at.free_g, at.d) and (
-            f <= 1e-7 * fall * fall or step <= 1e-10)
+            f <= 1e-7 * trust(at) or step <= 1e-10)
+
+    cdef double tolerated(self, const Iterate* at) noexcept nogil:
+        cdef double level = max(min(fabs(at.now.f), at.now.first_f - at.now.f), 10 * trust(at))
+        return min(self.gtol, RELATIVE * level / extent(at)) if self.automatic else self.gtol
 
     cdef int step_is_small(self, const Iterate* at, const double* s) noexcept nogil:
         cdef double f = at.now.f, last = at.now.last_f
@@ -78,8 +99,7 @@ cdef class Stopping:
         return RUNNING
 
     def get_state(self):
-        return {"tested": np.array(self.tested, dtype=bool)}
+        return {"peaks": np.array(memoryview(self.peaks_store).cast("h"), dtype=np.int16)}
 
     def set_state(self, state):
-        np.asarray(self.tested)[:] = state["tested"]
-        self.untested = np.count_nonzero(~state["tested"]) if self.automatic else 0
+        np.asarray(memoryview(self.peaks_store).cast("h"))[:] = state["peaks"]

@@ -76,27 +76,27 @@ def check_state(state: dict[str, Any], plan: Plan) -> None:
     probing = control["phase"] == PROBING and control["reason"] == Reason.RUNNING
     trial = _fields("alpha change slope")
     check(state, _fields(
-        "revision", nfev=COUNT, nsafeguard=COUNT,
+        "revision trend", nfev=COUNT, nsafeguard=COUNT,
         x=Shape(n), g=Shape(n), d=Shape(n), trial=Shape(n), typical=Shape(n, finite=True),
         diagonal=Shape(n if len(state["diagonal"]) else 0),
         progress=_fields("f first_f last_f gnorm error relative_error alpha s_max x_max noise",
-                         nit=COUNT, nskip=COUNT, nreset=COUNT),
+                         nit=COUNT, nskip=COUNT, nreset=COUNT, crawls=range(100)),
         control=_fields(
-            "low_f low_gnorm recovered_f far", "fresh guessed nudged",
+            "low_f low_gnorm recovered_f far lap_f lap_length", "fresh guessed nudged suspect verifying",
             phase=(STARTING, SEARCHING, PROBING), reason=tuple(Reason), age=COUNT, forced=SMALL,
-            idle=SMALL, recoveries=SMALL, noise_updates=SMALL,
+            idle=SMALL, recoveries=SMALL, noise_updates=SMALL, lap_end=COUNT,
         ),
         search=_fields(
-            "f0 slope0 noise longest unit gnorm predicted alpha", "unscaled bent", trials=SMALL,
+            "f0 slope0 noise longest unit gnorm predicted alpha", "fresh guessed bent", trials=SMALL,
             retreats=SMALL, advances=SMALL, low=trial, high=trial, before=trial,
         ),
-        stopping={"tested": Shape(n if plan.gtol is None else 1, dtype=bool)},
+        stopping={"peaks": Shape(n if plan.gtol is None else 0, dtype=np.int16)},
         history={
             "best": _fields("f lowest_f value", "is_current usable", index=range(-1, n)),
             "point": Shape(2, n), "nprints": COUNT, "prints": Shape(64, dtype=np.uint64),
         },
         probe=_fields(
-            "noise quantum f_first bend mismatch margin", "f_moved hit_edge", round=SMALL,
+            "noise quantum f_first bend mismatch margin", "shrinks f_moved hit_edge", round=SMALL,
             stage=range(-1, 200), verdict=tuple(Reason), worst=range(3), first=range(n),
             last=range(n + 1),
         ),

@@ -52,8 +52,7 @@ typedef struct {
                         const double *lower, const double *upper, double *out, int *clipped);
     void (*difference)(ptrdiff_t size, const double *x, const double *x_new, const double *g,
                        const double *g_new, double *s, double *y, qn_pair *pair);
-    ptrdiff_t (*mark_changed)(ptrdiff_t n, const double *g, const double *y,
-                              unsigned char *marks);
+    void (*raise_peaks)(ptrdiff_t n, const double *g, int16_t *peaks);
     double (*hold)(ptrdiff_t n, const double *x, const double *g, const double *lower,
                    const double *upper, double *free_g, const double *s, double *y);
     double (*confine)(ptrdiff_t n, const double *x, const double *g, const double *lower,

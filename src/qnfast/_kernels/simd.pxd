@@ -2,7 +2,7 @@
 #
 # `size` is a length padded with zeros to a multiple of 8 (see `padded`); `n` is a true length.
 # simd.h describes the packed triangle.
-from libc.stdint cimport uint64_t
+from libc.stdint cimport int16_t, uint64_t
 
 cdef extern from "simd.h" nogil:
     enum: QN_MAX_TERMS
@@ -58,9 +58,8 @@ cdef extern from "simd.h" nogil:
         void (*difference)(Py_ssize_t size, const double* x, const double* x_new,
                            const double* g, const double* g_new, double* s, double* y,
                            qn_pair* pair) noexcept nogil
-        # Marks each i where y_i is at least half of g_i. Returns how many are still unmarked.
-        Py_ssize_t (*mark_changed)(Py_ssize_t n, const double* g, const double* y,
-                                   unsigned char* marks) noexcept nogil
+        # peaks[i] = max(peaks[i], the biased exponent of g[i]).
+        void (*raise_peaks)(Py_ssize_t n, const double* g, int16_t* peaks) noexcept nogil
         # free_g = g without the components that push against a bound. Unless s is NULL, zeroes
         # y where x stayed on a bound. Returns the largest component of the projected gradient.
         double (*hold)(Py_ssize_t n, const double* x, const double* g, const double* lower,

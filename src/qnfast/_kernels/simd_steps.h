@@ -63,15 +63,12 @@ static TARGET void NAME(difference)(ptrdiff_t size, const double *x, const doubl
     pair->x_max = NAME(magnitude)(x_max);
 }
 
-static TARGET ptrdiff_t NAME(mark_changed)(ptrdiff_t n, const double *g, const double *y,
-                                           unsigned char *marks)
+static TARGET void NAME(raise_peaks)(ptrdiff_t n, const double *g, int16_t *peaks)
 {
-    ptrdiff_t count = 0;
     for (ptrdiff_t i = 0; i < n; i++) {
-        marks[i] |= fabs(y[i]) >= 0.5 * fabs(g[i]) + 1e-308;
-        count += marks[i];
+        int16_t exponent = (int16_t)(NAME(larger)(0, g[i]) >> 52);
+        peaks[i] = exponent > peaks[i] ? exponent : peaks[i];
     }
-    return n - count;
 }
 
 static TARGET double NAME(hold)(ptrdiff_t n, const double *x, const double *g,

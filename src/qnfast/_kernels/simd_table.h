@@ -61,7 +61,7 @@ INLINE void NAME(add_sums)(const V *v, double *out)
 static const qn_kernels NAME(table) = {
     LABEL, NAME(dot), NAME(largest), NAME(axpby), NAME(rotate), NAME(project), NAME(combine),
     NAME(sweep), NAME(forward), NAME(backward),
-    NAME(advance), NAME(difference), NAME(mark_changed), NAME(hold), NAME(confine),
+    NAME(advance), NAME(difference), NAME(raise_peaks), NAME(hold), NAME(confine),
 };
 
 #undef V

@@ -1,8 +1,14 @@
 """The equation driver: Griewank's search, and what to do when it is not enough.
 
-With `restart` off this is the paper's method. With it on, an updated Jacobian gets a couple of
-failures before it is estimated again, and where even a fresh one gives no usable Newton step,
-a Levenberg-Marquardt step is taken. The residual's norm never rises.
+With `restart` off this is the paper's method. With it on, these remedies follow in turn:
+
+1. An updated Jacobian that fails twice, or brings little, is estimated again.
+2. If a fresh Jacobian's Newton step raises the residual, a few more full steps are tried from
+   there. That crosses the curved valleys near singular Jacobians, where damped steps crawl.
+3. Failing that and the search, a Levenberg-Marquardt step is taken.
+4. At a local minimum of the residual, the solve starts again from a few other points.
+
+Only a point that is lower than all before it counts as an iterate, so the norm never rises.
 """
 import numpy as np
 
@@ -20,7 +26,8 @@ from qnfast._roots.linear import Damped
 from qnfast._roots.systems import is_finite
 
 cdef double EPSILON = 0.05  # Griewank's, in (0, 1/6)
-cdef double LONGEST = 100  # a step, against the size of x, when `restart` is on
+cdef double LONGEST = 3  # a step, against the size of x, when `restart` is on
+cdef int GAMBLE = 6  # full steps in a row that may raise the residual
 
 
 cdef class RootDriver:
@@ -37,10 +44,12 @@ cdef class RootDriver:
     cdef double* change
     cdef object kept, kept_trial  # see System.evaluate
     cdef object fresh  # the estimate made at x, or None
-    cdef double length, trial_length, first_top, step, mu
+    cdef double length, trial_length, first_top, step, mu, next_alpha
     cdef bint has_trial  # the trial is finite, and so can update the Jacobian
     cdef int failures, slow, stuck
     cdef double mark  # the residual's length at the last check of progress
+    cdef double shown  # the residual's length at the last iterate
+    cdef int patience, gambles  # reviews allowed without progress; gambles lost in a row
     cdef readonly object form, best  # best is (length, x, g)
     cdef readonly long long nit, nreset
     cdef readonly double alpha
@@ -54,23 +63,51 @@ cdef class RootDriver:
         self.x, self.g, self.d = &self.work[0, 0], &self.work[1, 0], &self.work[2, 0]
         self.x_trial, self.g_trial = &self.work[3, 0], &self.work[4, 0]
         self.change = &self.work[5, 0]
-        from_array(x0, self.x, self.n)
         self.best = INFINITY, x0.copy(), np.full(self.n, NAN)
 
     def run(self, first, long long maxiter, double maxtime):
         """Returns the reason to stop. `first` is the first Jacobian, or None to estimate it."""
         cdef double deadline = seconds() + maxtime
-        cdef int reason = RUNNING
-        self._evaluate(0)
-        if not self.has_trial:
-            self.best = INFINITY, self.best[1], to_array(self.g_trial, self.n)
+        cdef int reason, other
+        x0 = self.best[1]
+        if not self._begin(x0, 3):
+            self.best = INFINITY, x0, to_array(self.g_trial, self.n)
             return BAD_START
-        self._move()
-        self.first_top, self.mark = simd.largest(self.n, self.g), INFINITY
+        self.first_top, self.shown = simd.largest(self.n, self.g), self.length
         self._observe()
-        self.step = INFINITY
         if first is not None:
             self.form = self.make_form(first)
+        reason = self._descend(maxiter, deadline, INFINITY)
+        if reason != LOCAL_MINIMUM or not (self.restart and self.searches):
+            return reason
+        # Past the minimum, toward the origin, and off any symmetry that x0 has.
+        x, allowance = self.best[1], self.system.nfev + 2 * (self.n + 1)
+        askew = np.maximum(np.abs(x), 1) * np.cos(2.4 * np.arange(self.n))
+        for start in (x + 2 * (x - x0), x0 / 2, x + askew):
+            if np.any(start != x0) and np.any(start != x) and self._begin(start, 0):
+                other = self._descend(maxiter, deadline, self.system.nfev + allowance)
+                if other not in (LOCAL_MINIMUM, DOMAIN_EDGE, BAD_GRADIENT):
+                    return other
+        self.form = None  # it belongs to another point
+        return reason
+
+    cdef bint _begin(self, x, int patience) except -1:
+        from_array(x, self.x, self.n)
+        from_array(np.zeros(self.n), self.d, self.n)
+        self._evaluate(0)
+        if self.has_trial:
+            self._move()
+        self.form = self.fresh = None
+        self.mark = self.step = INFINITY
+        self.mu = self.stuck = self.gambles = 0
+        self.patience = patience
+        return self.has_trial
+
+    cdef int _descend(self, long long maxiter, double deadline, double trial_ends) except -1:
+        """Iterates. A further attempt that does not lead ends at `trial_ends` evaluations,
+        or when it seems to be settling into the same minimum."""
+        cdef double level = 0.99 * self.shown
+        cdef int reason = RUNNING
         while reason == RUNNING:
             if self._converged():
                 return RESIDUAL
@@ -78,6 +115,9 @@ cdef class RootDriver:
                 return MAXITER
             if seconds() > deadline:
                 return MAXTIME
+            if trial_ends < INFINITY and self.length >= level and (
+                    self.system.nfev >= trial_ends or self.slow and self.length < 1.05 * level):
+                return LOCAL_MINIMUM
             reason = self._iterate()
         self.step = 0  # x cannot move any further
         if reason != STOPPED and self.fatol >= 0 and self._converged():
@@ -94,14 +134,15 @@ cdef class RootDriver:
             and self.step <= self.xatol and not self.step > self.xtol * size)
 
     cdef int _iterate(self) except -1:
-        cdef double before = self.length, size = max(simd.largest(self.n, self.x), 1), reach
+        cdef double before = self.length, size = max(simd.largest(self.n, self.x), 1)
+        cdef double reach, alpha
         cdef bint singular, moved = False
         if self.form is None and not self._estimate():
             return BAD_GRADIENT
         direction, singular = self.form.direction(to_array(self.g, self.n))
         from_array(direction, self.d, self.n)
         reach = simd.largest(self.n, self.d)
-        self.has_trial = False
+        self.has_trial, self.next_alpha = False, 1
         if not singular and self.fresh is not None and self.fatol < 0 and (
                 reach <= 1e-9 * simd.largest(self.n, self.x)
                 and simd.largest(self.n, self.g) <= 1e-8):
@@ -110,9 +151,15 @@ cdef class RootDriver:
             if singular or (self.restart and reach > LONGEST * size):
                 simd.axpby(self.size, size * (1 if singular else LONGEST) / reach, self.d, 0,
                            NULL, self.d)
-            moved = self._search(60 if not self.restart else 2 if self.fresh is None else 6)
+            if not self.restart:
+                moved = self._search(1, 60)
+            else:
+                moved = self._search(1, 1)
+                if not moved and self.fresh is not None:
+                    alpha = self.next_alpha
+                    moved = self._gamble() or self._search(alpha, 3)
         if not moved and self.restart and self.fresh is not None:
-            if not self._damp():
+            if not self._damp() or (self.trial_length > 0.9999 * before and self.stuck):
                 return self._diagnose(reach, singular)
             moved = True
         if self.has_trial and (moved or not self.restart or self.trial_length < 10 * before):
@@ -121,8 +168,9 @@ cdef class RootDriver:
             self._move()
         else:
             self.alpha = 0
-        if moved or not self.restart:
+        if not (self.restart and self.searches) or self.length < self.shown:
             self.nit += 1
+            self.shown = self.length
             if self._observe():
                 return STOPPED
         return self._review(before, moved, reach)
@@ -139,10 +187,10 @@ cdef class RootDriver:
         self.slow = 0 if self.length < 0.9 * before else self.slow + 1
         if self.failures < 2 and self.slow < 3 + min(self.n // 4, 20) and self.has_trial:
             return RUNNING
-        self.stuck = 0 if self.best[0] < 0.99 * self.mark else self.stuck + 1
-        self.mark, self.form = self.best[0], None
+        self.stuck = 0 if self.length < 0.99 * self.mark else self.stuck + 1
+        self.mark, self.form = min(self.mark, self.length), None
         self.nreset += 1
-        return self._diagnose(reach, False) if self.stuck > 4 else RUNNING
+        return self._diagnose(reach, False) if self.stuck > self.patience else RUNNING
 
     cdef int _diagnose(self, double reach, bint singular) noexcept:
         if not singular and reach <= 1e-10 * simd.largest(self.n, self.x):
@@ -177,9 +225,9 @@ cdef class RootDriver:
                 return True
         return False
 
-    cdef bint _search(self, int most) except -1:
+    cdef bint _search(self, double alpha, int most) except -1:
         """Looks for q = g'(g - g+) / |g - g+|^2 >= 1/2 + EPSILON, with steps of either sign."""
-        cdef double alpha = 1, q, distance
+        cdef double q, distance
         # Below this, the change in g would no longer be a usable divided difference.
         cdef double least = min(1e-3, 1e-9 * (simd.largest(self.n, self.x) or 1)
                                 / simd.largest(self.n, self.d))
@@ -198,7 +246,38 @@ cdef class RootDriver:
                 if q >= 0.5 + EPSILON and self.trial_length <= self.length:
                     return True
             alpha *= copysign(min(max(fabs(q), EPSILON), 0.5 + EPSILON), q or 1)
+            self.next_alpha = alpha
         return False
+
+    cdef bint _gamble(self) except -1:
+        """Goes on from a rejected full step. True if that ends lower, with the trial there."""
+        cdef double level = self.length, limit, reach
+        cdef bint won = False
+        if not self.has_trial or self.gambles >= 3:
+            return False
+        x, g = self.iterate()
+        saved = to_array(self.d, self.n), self.kept, self.fresh
+        limit = LONGEST * max(simd.largest(self.n, self.x), 1)
+        for _ in range(GAMBLE):
+            self._update()
+            self._move()
+            direction, singular = self.form.direction(to_array(self.g, self.n))
+            from_array(direction, self.d, self.n)
+            reach = simd.largest(self.n, self.d)
+            if singular or not reach < limit:
+                break
+            self._evaluate(1)
+            won = self.trial_length < 0.9 * level
+            if won or not self.has_trial:
+                break
+        self.gambles = 0 if won else self.gambles + 1
+        if not won:
+            d, self.kept, self.fresh = saved
+            from_array(x, self.x, self.n)
+            from_array(g, self.g, self.n)
+            from_array(d, self.d, self.n)
+            self.length, self.has_trial, self.form = level, False, self.make_form(self.fresh)
+        return won
 
     cdef bint _damp(self) except -1:
         """Finds a Levenberg-Marquardt step that lowers the residual, if there is one."""
@@ -211,7 +290,7 @@ cdef class RootDriver:
             step = model.step(self.mu)
             from_array(step, self.d, self.n)
             predicted = model.predicted(step)
-            if not (predicted > 1e-12 and self._moves(1)):
+            if not (predicted > 1e-9 and self._moves(1)):
                 break
             self._evaluate(1)
             actual = 1 - (self.trial_length / self.length) ** 2
@@ -224,10 +303,9 @@ cdef class RootDriver:
 
     cdef bint _search_further(self) except -1:
         """With only a scalar for a Jacobian there is no gradient to damp toward."""
-        if not (self.alpha and 0 < simd.largest(self.n, self.d) < INFINITY):
+        if not 0 < simd.largest(self.n, self.d) < INFINITY:
             return False
-        simd.axpby(self.size, 0.1 * self.alpha, self.d, 0, NULL, self.d)
-        return self._search(20)
+        return self._search(self.next_alpha, 20)
 
     cdef int _update(self) except -1:
         simd.axpby(self.size, 1, self.x_trial, -1, self.x, self.change)

@@ -20,7 +20,8 @@ cdef struct Line:
     double longest  # no variable moves beyond this step
     double unit  # the step that changes x by its own size; set only if `wants_unit`
     double gnorm
-    bint unscaled  # no step has yet shown how long d should be
+    bint fresh  # no step has yet shown how long d should be
+    bint guessed  # and the driver chose its length
     # Set by the driver for each trial.
     double predicted  # g's, which is alpha * slope0 unless the path is bent
     bint bent  # some variable has stopped at a bound

@@ -17,7 +17,7 @@ cdef class Slope(Search):
         self.m, self.c, self.tol, self.wants_unit = m, c, tol, True
 
     cdef double first_step(self) noexcept nogil:
-        if self.line.unscaled:
+        if self.line.fresh:
             return min(1.0 / 16, self.line.unit / 1024)
         return min(1, self.line.unit) / 16
 

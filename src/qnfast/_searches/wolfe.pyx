@@ -18,7 +18,10 @@ cdef class Wolfe(Search):
     cdef Verdict judge(self, Trial now) noexcept nogil:
         cdef Line* line = &self.line
         cdef double flat = -self.c2 * line.slope0
-        if now.change > self.c1 * line.predicted or now.change > line.low.change + line.noise:
+        # A guessed step can overshoot onto a plateau, which is lower and flat but no minimum.
+        # It then gains far less than the slope promised.
+        cdef double c1 = max(self.c1, min(0.1, self.c2)) if line.guessed else self.c1
+        if now.change > c1 * line.predicted or now.change > line.low.change + line.noise:
             line.high = now
             return self.narrow()
         if isnan(now.slope):
