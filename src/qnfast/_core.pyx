@@ -230,6 +230,9 @@ cdef class Driver:
         if control.guessed and not (seeded and self.metric.seed_kind != NO_SEED):
             scale = first_scale(&self.at, self.metric.diagonal, fraction)
         self.metric.reset(scale, seeded)
+        if self.at.now.gnorm == 0:  # as at a start that is a minimum: no need to form the matrix
+            memset(self.at.d, 0, self.at.size * sizeof(double))
+            return 0
         return self.metric.direction(self.at.free_g, self.at.d)
 
     cdef int _reset_midway(self, bint seeded) except -1 nogil:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qnfast._kernels.memory import is_finite_vector
+
 Array = NDArray[np.float64]
 
 
@@ -52,6 +54,8 @@ def finite_array(value: Any, name: str) -> Array:
 
 
 def start_point(value: Any, name: str = "x0") -> Array:
+    if is_finite_vector(value):
+        return value
     x = finite_array(value, name)
     if x.size == 0:
         raise ValueError(f"{name} is empty; it needs at least one variable")
@@ -74,8 +78,6 @@ def positive_vector(value: Any, n: int, name: str) -> Array:
 
 def box(bounds: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
     """Lower and upper bounds from pairs or from SciPy's Bounds. None where none is finite."""
-    if bounds is None:
-        return None, None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [bounds.lb, bounds.ub]
     else:

@@ -7,7 +7,7 @@ from libc.string cimport memcpy
 
 from qnfast._core cimport Driver
 from qnfast._kernels.clock cimport seconds
-from qnfast._kernels.memory cimport to_array
+from qnfast._kernels.memory cimport from_array, to_array
 from qnfast._kernels.simd cimport simd
 from qnfast._objective cimport Native, Objective, read_value, read_vector
 from qnfast._state cimport (
@@ -75,11 +75,10 @@ cdef int advance_freely(Driver driver, Objective objective, Watch watch,
     return 0
 
 
-def start(Driver driver, const double[::1] x0, Objective objective=None):
+def start(Driver driver, x0, Objective objective=None):
     driver.differences = objective is not None and objective.differences
-    if x0.shape[0] != driver.at.n:
-        raise ValueError(f"x0 has {x0.shape[0]} values, not {driver.at.n}")
-    driver.start(&x0[0])
+    from_array(x0, driver.request.x, driver.at.n)
+    driver.start(driver.request.x)
 
 
 def stop(Driver driver, int reason):

@@ -187,7 +187,7 @@ def _pointer(data: Any) -> int:
 
 def objective_function(fun: Any) -> Any:
     """`fun` as a Python callable or a NativeObjective."""
-    if isinstance(fun, FunctionType | MethodType | NativeObjective):
+    if isinstance(fun, (FunctionType, MethodType, NativeObjective)):
         return fun
     if (
         isinstance(fun, ctypes._CFuncPtr)  # type: ignore[attr-defined]

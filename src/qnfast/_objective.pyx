@@ -1,15 +1,11 @@
 """Calls to the user's objective, in Python or native code."""
-cimport numpy as cnp
 from cpython.pycapsule cimport PyCapsule_GetContext, PyCapsule_GetName, PyCapsule_GetPointer
 from libc.math cimport isfinite
-from libc.string cimport memcpy
 
-from qnfast._kernels.memory cimport from_array, to_array
+from qnfast._kernels.memory cimport from_array, plain_length, to_array
 from qnfast._state cimport WANT_BOTH, WANT_F, WANT_G
 
 from qnfast._inputs import returned_pair, returned_value, returned_vector
-
-cnp.import_array()
 
 
 cdef int read_value(object value, double* out, str source) except -1:
@@ -18,12 +14,8 @@ cdef int read_value(object value, double* out, str source) except -1:
 
 
 cdef int read_vector(object value, double* out, Py_ssize_t n, str source) except -1:
-    if (cnp.PyArray_CheckExact(value) and cnp.PyArray_TYPE(value) == cnp.NPY_DOUBLE
-            and cnp.PyArray_ISCARRAY_RO(value) and cnp.PyArray_NDIM(value) == 1
-            and cnp.PyArray_DIM(value, 0) == n):
-        memcpy(out, cnp.PyArray_DATA(value), n * sizeof(double))
-        return 0
-    return from_array(returned_vector(value, n, source), out, n)
+    return from_array(value if plain_length(value) == n else returned_vector(value, n, source),
+                      out, n)
 
 
 def capsule_contents(capsule):

@@ -87,10 +87,10 @@ class Plan:
 
 def make_plan(n: int, method: Any, bounds: Any, tol: Any, options: Options) -> Plan:
     name, preset = find_preset(method)
-    lower, upper = _inputs.box(bounds, n)
+    lower, upper = (None, None) if bounds is None else _inputs.box(bounds, n)
     kind, parameter = preset.update._rule()
     direction = preset.direction if options.direction is None else options.direction
-    search = _search(preset, direction, options)
+    search = _search(preset, direction, options) if vars(options) else preset.search
     form = _form(n, preset, options.form, kind, direction)
     if tol is not None:
         tol = _inputs.tolerance(tol, "tol")
@@ -110,7 +110,8 @@ def make_plan(n: int, method: Any, bounds: Any, tol: Any, options: Options) -> P
         lower, upper,
         None if options.x_scale is None else _x_scale(options.x_scale, n),
     )
-    check_plan(plan, kind, parameter)
+    if method is not None or n > DENSE_UP_TO or not _AXES.isdisjoint(vars(options)):
+        check_plan(plan, kind, parameter)  # the default needs none, and it would cost a tenth
     if options.hess_inv0 is not None:
         plan.seed = _warm.make_seed(
             options.hess_inv0, n, form, plan.maxcor,
@@ -119,6 +120,7 @@ def make_plan(n: int, method: Any, bounds: Any, tol: Any, options: Options) -> P
     return plan
 
 
+_AXES = frozenset(("form", "line_search", "direction", "scaling"))
 _GROWING = ("fletcher", "broyden", "shanno", "goldfarb", "convex")
 
 

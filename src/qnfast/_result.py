@@ -87,17 +87,18 @@ def minimization_result(
 ) -> Result:
     code, nit, nfev, njev, nskip, nsafeguard, nreset, culprit = counts
     result = outcome(code)
-    if code == Reason.WRONG_GRADIENT:
+    if not result["success"]:
         result["message"] = result["message"].format(culprit=culprit)
     if nsafeguard:
         result["message"] += (
             f" A safeguard replaced {nsafeguard} of the updates, which would have made the "
             "matrix singular or indefinite."
         )
-    result.update(
-        fun=fun, x=x, jac=jac, hess_inv=hess_inv, nit=nit, nfev=nfev, njev=njev, nskip=nskip,
-        nsafeguard=nsafeguard, nreset=nreset, method=method, form=form,
-    )
+    result |= {
+        "fun": fun, "x": x, "jac": jac, "hess_inv": hess_inv, "nit": nit, "nfev": nfev,
+        "njev": njev, "nskip": nskip, "nsafeguard": nsafeguard, "nreset": nreset,
+        "method": method, "form": form,
+    }
     return result
 
 

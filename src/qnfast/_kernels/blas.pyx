@@ -19,7 +19,9 @@ from qnfast._kernels.simd cimport simd
 from qnfast._kernels.symmetric cimport Symmetric
 
 cdef enum:
-    TILE = 88  # OpenBLAS threads dger above 8192 elements, and dsyr2 from order 100
+    WHOLE = 96  # the largest diagonal tile: OpenBLAS threads dsyr2 from order 100
+    WIDTH = 8  # of the tiles below the diagonal: it threads dger above 8192 elements
+    HEIGHT = 1000
 
 cdef union Integer:
     int32_t narrow
@@ -78,46 +80,48 @@ cdef class BlasSymmetric(Symmetric):
                     double* out1, double* out2) noexcept nogil:
         cdef double** terms = self.terms.at + first
         cdef double* signs = &self.numbers[0, first]
+        cdef double* p = &self.work[0, 0]
+        cdef double* q = &self.work[1, 0]
+        cdef Py_ssize_t i, j = 0, rows, columns
+        cdef bint paired = k == 2 and signs[0] != signs[1]
         cdef int t
-        if k == 2 and signs[0] != signs[1]:  # aa' - bb' is one dsyr2 on a + b and a - b
-            simd.axpby(self.size, 1, terms[0], 1, terms[1], &self.work[0, 0])
-            simd.axpby(self.size, 1, terms[0], -1, terms[1], &self.work[1, 0])
-            self._rank_two(0.5 * signs[0], &self.work[0, 0], &self.work[1, 0])
+        if paired:  # aa' - bb' is one rank-two update with a + b and a - b
+            simd.axpby(self.size, 1, terms[0], 1, terms[1], p)
+            simd.axpby(self.size, 1, terms[0], -1, terms[1], q)
+        while j < self.n:
+            columns = self.n - j if self.n - j <= WHOLE else WIDTH
+            i, rows = j, columns
+            while rows:  # all the work on a tile is done while it is in cache
+                if paired:
+                    self._rank_two(i, j, rows, columns, 0.5 * signs[0], p, q)
+                for t in range(0 if paired else k):
+                    self._rank_two(i, j, rows, columns, 0.5 * signs[t], terms[t], terms[t])
+                if x1:
+                    self._product(i, j, rows, columns, x1, out1)
+                    self._product(i, j, rows, columns, x2, out2)
+                i += rows
+                rows = min(<Py_ssize_t>HEIGHT, self.n - i)
+            j += columns
+
+    cdef void _rank_two(self, Py_ssize_t i, Py_ssize_t j, Py_ssize_t height, Py_ssize_t width,
+                        double alpha, const double* p, const double* q) noexcept nogil:
+        cdef Integer one = integer(1), stride = integer(self.size)
+        cdef Integer rows = integer(height), columns = integer(width)
+        cdef double* tile = self.element(i, j)
+        if i == j:
+            dsyr2(b"L", &columns, &alpha, p + j, &one, q + j, &one, tile, &stride)
         else:
-            for t in range(k):
-                self._rank_two(0.5 * signs[t], terms[t], terms[t])
-        if x1:
-            self._product(x1, out1)
-            self._product(x2, out2)
+            dger(&rows, &columns, &alpha, p + i, &one, q + j, &one, tile, &stride)
+            dger(&rows, &columns, &alpha, q + i, &one, p + j, &one, tile, &stride)
 
-    cdef void _rank_two(self, double alpha, const double* p, const double* q) noexcept nogil:
-        cdef Integer one = integer(1), stride = integer(self.size), rows, columns
-        cdef Py_ssize_t i, j, row, column
-        for column in range((self.n + TILE - 1) // TILE):
-            j = column * TILE
-            columns = integer(min(TILE, self.n - j))
-            dsyr2(b"L", &columns, &alpha, p + j, &one, q + j, &one, self.element(j, j), &stride)
-            for row in range(column + 1, (self.n + TILE - 1) // TILE):
-                i = row * TILE
-                rows = integer(min(TILE, self.n - i))
-                dger(&rows, &columns, &alpha, p + i, &one, q + j, &one, self.element(i, j),
-                     &stride)
-                dger(&rows, &columns, &alpha, q + i, &one, p + j, &one, self.element(i, j),
-                     &stride)
-
-    cdef void _product(self, const double* x, double* out) noexcept nogil:
-        cdef Integer one = integer(1), stride = integer(self.size), rows, columns
+    cdef void _product(self, Py_ssize_t i, Py_ssize_t j, Py_ssize_t height, Py_ssize_t width,
+                       const double* x, double* out) noexcept nogil:
+        cdef Integer one = integer(1), stride = integer(self.size)
+        cdef Integer rows = integer(height), columns = integer(width)
+        cdef double* tile = self.element(i, j)
         cdef double unit = 1
-        cdef Py_ssize_t i, j, row, column
-        for column in range((self.n + TILE - 1) // TILE):
-            j = column * TILE
-            columns = integer(min(TILE, self.n - j))
-            dsymv(b"L", &columns, &unit, self.element(j, j), &stride, x + j, &one, &unit,
-                  out + j, &one)
-            for row in range(column + 1, (self.n + TILE - 1) // TILE):
-                i = row * TILE
-                rows = integer(min(TILE, self.n - i))
-                dgemv(b"N", &rows, &columns, &unit, self.element(i, j), &stride, x + j, &one,
-                      &unit, out + i, &one)
-                dgemv(b"T", &rows, &columns, &unit, self.element(i, j), &stride, x + i, &one,
-                      &unit, out + j, &one)
+        if i == j:
+            dsymv(b"L", &columns, &unit, tile, &stride, x + j, &one, &unit, out + j, &one)
+        else:
+            dgemv(b"N", &rows, &columns, &unit, tile, &stride, x + j, &one, &unit, out + i, &one)
+            dgemv(b"T", &rows, &columns, &unit, tile, &stride, x + i, &one, &unit, out + j, &one)

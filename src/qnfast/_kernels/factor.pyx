@@ -31,6 +31,7 @@ cdef class Factor:
         if roommate is None:
             self.shell = Symmetric(n)
             self.shell.reset(1, 1, NULL)
+            self.shell.settle()
             self.triangle = self.shell.core
         else:
             self.triangle = roommate.spare()

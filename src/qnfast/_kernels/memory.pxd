@@ -6,6 +6,12 @@ cdef double[:, ::1] vectors(Py_ssize_t count, Py_ssize_t size)
 # A new array with a copy of x[:n].
 cdef object to_array(const double* x, Py_ssize_t n)
 
+# A new n x n array of zeros, and where its data is.
+cdef object new_square(Py_ssize_t n, double** data)
+
+# The length of a contiguous vector of native doubles, or -1 for anything else.
+cdef Py_ssize_t plain_length(object value) noexcept
+
 # out[:len(values)] = values, refusing more than `room` of them.
 cdef int from_array(object values, double* out, Py_ssize_t room) except -1
 

@@ -1,7 +1,10 @@
 """Aligned working memory, and copies to and from NumPy."""
 cimport numpy as cnp
 from cpython.mem cimport PyMem_RawCalloc, PyMem_RawFree
+from libc.math cimport isfinite
 from libc.string cimport memcpy
+
+from qnfast._kernels.simd cimport simd
 
 cnp.import_array()
 
@@ -20,6 +23,19 @@ cdef double[:, ::1] vectors(Py_ssize_t count, Py_ssize_t size):
     return rows
 
 
+def is_finite_vector(value):
+    """Whether `value` is a plain, finite, non-empty vector of doubles. Cheaper than NumPy."""
+    cdef Py_ssize_t n = plain_length(value)
+    return n > 0 and isfinite(simd.largest(n, <double*>cnp.PyArray_DATA(value)))
+
+
+cdef Py_ssize_t plain_length(object value) noexcept:
+    if (cnp.PyArray_CheckExact(value) and cnp.PyArray_TYPE(value) == cnp.NPY_DOUBLE
+            and cnp.PyArray_ISCARRAY_RO(value) and cnp.PyArray_NDIM(value) == 1):
+        return cnp.PyArray_DIM(value, 0)
+    return -1
+
+
 def aligned_zeros(Py_ssize_t count, Py_ssize_t size):
     return vectors(count, size).base
 
@@ -31,13 +47,20 @@ cdef object to_array(const double* x, Py_ssize_t n):
     return out
 
 
+cdef object new_square(Py_ssize_t n, double** data):
+    cdef cnp.npy_intp[2] shape = [n, n]
+    cdef cnp.ndarray out = cnp.PyArray_ZEROS(2, shape, cnp.NPY_DOUBLE, 0)
+    data[0] = <double*>cnp.PyArray_DATA(out)
+    return out
+
+
 cdef int from_array(object values, double* out, Py_ssize_t room) except -1:
-    cdef cnp.ndarray array = cnp.PyArray_FROMANY(values, cnp.NPY_DOUBLE, 1, 1,
-                                                 cnp.NPY_ARRAY_IN_ARRAY)
-    cdef Py_ssize_t n = cnp.PyArray_SIZE(array)
+    if plain_length(values) < 0:
+        values = cnp.PyArray_FROMANY(values, cnp.NPY_DOUBLE, 1, 1, cnp.NPY_ARRAY_IN_ARRAY)
+    cdef Py_ssize_t n = cnp.PyArray_SIZE(values)
     if n > room:
         raise ValueError(f"expected at most {room} values, got {n}")
-    memcpy(out, cnp.PyArray_DATA(array), n * sizeof(double))
+    memcpy(out, cnp.PyArray_DATA(values), n * sizeof(double))
     return 0
 
 

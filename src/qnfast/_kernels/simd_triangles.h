@@ -1,67 +1,85 @@
 /* Passes over a packed triangle. Part of simd_table.h; simd.h describes the layout. */
 
-/* `updates` and `multiplies` are constants at each call, so each use compiles to its own loop.
- * Signs of +-1 and a weight of 1/2 are exact, which keeps diagonal blocks exactly symmetric. */
-INLINE void NAME(sweep_panels)(const qn_sweep *job, const int updates, const int multiplies)
+/* Adds the terms to `count` vectors of rows of a panel; 2 keep the multipliers busy. */
+INLINE void NAME(update_rows)(double *panel, ptrdiff_t i, const int count, int k,
+                              const double *terms, ptrdiff_t stride, double (*weight)[4])
 {
-    const ptrdiff_t size = job->size, stride = job->stride;
-    const int k = job->k;
-    const double *terms = job->terms, *x1 = job->x1, *x2 = job->x2;
-    double *out1 = job->out1, *out2 = job->out2;
-    double *tile = job->matrix + qn_panel_offset(size, job->first);
-    for (ptrdiff_t j = job->first; j < job->last; j += 4) {
-        const ptrdiff_t top = j & ~(ptrdiff_t)7;
-        double weights[2][QN_MAX_TERMS][4], at1[4] = {0}, at2[4] = {0};
-        V acc1[4] = {ZERO, ZERO, ZERO, ZERO}, acc2[4] = {ZERO, ZERO, ZERO, ZERO};
-        for (int t = 0; updates && t < k; t++)
-            FOUR(c) {
-                weights[0][t][c] = job->signs[t] * terms[t * stride + j + c];
-                weights[1][t][c] = 0.5 * weights[0][t][c];
-            }
-        if (multiplies)
-            FOUR(c) at1[c] = x1[j + c], at2[c] = x2[j + c];
-        for (ptrdiff_t row = top; row < size; row += 8, tile += 32) {
-            FOUR(c) PREFETCH(tile + 8 * c);
-            for (int lane = 0; lane < 8; lane += WIDTH) {
-                const ptrdiff_t i = row + lane;
-                V h[4];
-                FOUR(c) h[c] = AT(tile + 8 * c + lane);
-                if (updates) {
-                    double(*weight)[4] = weights[row == top];
-                    for (int t = 0; t < k; t++) {
-                        V term = AT(terms + t * stride + i);
-                        FOUR(c) h[c] += weight[t][c] * term;
-                    }
-                    FOUR(c) AT(tile + 8 * c + lane) = h[c];
-                }
-                if (multiplies) {
-                    V v1 = AT(x1 + i), v2 = AT(x2 + i), o1 = AT(out1 + i), o2 = AT(out2 + i);
-                    FOUR(c) {
-                        o1 += at1[c] * h[c];
-                        o2 += at2[c] * h[c];
-                        acc1[c] += h[c] * v1;
-                        acc2[c] += h[c] * v2;
-                    }
-                    AT(out1 + i) = o1;
-                    AT(out2 + i) = o2;
-                }
-            }
-        }
-        if (multiplies) {
-            NAME(add_sums)(acc1, out1 + j);
-            NAME(add_sums)(acc2, out2 + j);
-        }
+    V h[2][4];
+    double *at[2];
+    for (int v = 0; v < count; v++) {
+        at[v] = panel + 4 * ((i + v * WIDTH) & ~(ptrdiff_t)7) + ((i + v * WIDTH) & 7);
+        FOUR(c) h[v][c] = AT(at[v] + 8 * c);
+        FOUR(c) PREFETCH(at[v] + 8 * c);
     }
+    for (int t = 0; t < k; t++)
+        for (int v = 0; v < count; v++) {
+            V term = AT(terms + t * stride + i + v * WIDTH);
+            FOUR(c) h[v][c] += weight[t][c] * term;
+        }
+    for (int v = 0; v < count; v++)
+        FOUR(c) AT(at[v] + 8 * c) = h[v][c];
 }
 
-static TARGET void NAME(sweep)(const qn_sweep *job)
+/* Signs of +-1 and a weight of 1/2 are exact, which keeps diagonal blocks exactly symmetric. */
+INLINE void NAME(update_panel)(const qn_sweep *job, const int k, double *panel, ptrdiff_t j)
 {
-    if (!job->x1)
-        NAME(sweep_panels)(job, 1, 0);
-    else if (job->k)
-        NAME(sweep_panels)(job, 1, 1);
-    else
-        NAME(sweep_panels)(job, 0, 1);
+    const ptrdiff_t top = j & ~(ptrdiff_t)7, height = job->size - top, stride = job->stride;
+    const double *terms = job->terms + top;
+    double whole[QN_MAX_TERMS][4], half[QN_MAX_TERMS][4];
+    ptrdiff_t i = 0;
+    for (int t = 0; t < k; t++)
+        FOUR(c) {
+            whole[t][c] = job->signs[t] * terms[t * stride + (j & 4) + c];
+            half[t][c] = 0.5 * whole[t][c];
+        }
+    for (; i < 8; i += WIDTH)
+        NAME(update_rows)(panel, i, 1, k, terms, stride, half);
+    for (; i + 2 * WIDTH <= height; i += 2 * WIDTH)
+        NAME(update_rows)(panel, i, 2, k, terms, stride, whole);
+    if (i < height)
+        NAME(update_rows)(panel, i, 1, k, terms, stride, whole);
+}
+
+INLINE void NAME(multiply_panel)(const qn_sweep *job, const double *tile, ptrdiff_t j)
+{
+    const ptrdiff_t size = job->size;
+    const double *x1 = job->x1, *x2 = job->x2;
+    double *out1 = job->out1, *out2 = job->out2, at1[4], at2[4];
+    V acc1[4] = {ZERO, ZERO, ZERO, ZERO}, acc2[4] = {ZERO, ZERO, ZERO, ZERO};
+    FOUR(c) at1[c] = x1[j + c], at2[c] = x2[j + c];
+    for (ptrdiff_t row = j & ~(ptrdiff_t)7; row < size; row += 8, tile += 32) {
+        FOUR(c) PREFETCH(tile + 8 * c);
+        for (int lane = 0; lane < 8; lane += WIDTH) {
+            const ptrdiff_t i = row + lane;
+            V v1 = AT(x1 + i), v2 = AT(x2 + i), o1 = AT(out1 + i), o2 = AT(out2 + i);
+            FOUR(c) {
+                V h = AT(tile + 8 * c + lane);
+                o1 += at1[c] * h;
+                o2 += at2[c] * h;
+                acc1[c] += h * v1;
+                acc2[c] += h * v2;
+            }
+            AT(out1 + i) = o1;
+            AT(out2 + i) = o2;
+        }
+    }
+    NAME(add_sums)(acc1, out1 + j);
+    NAME(add_sums)(acc2, out2 + j);
+}
+
+/* Each panel is multiplied while its update has it in cache, so memory sees one pass. */
+static TARGET void NAME(sweep)(const qn_sweep *given)
+{
+    const qn_sweep job = *given; /* a copy, which stores to the matrix cannot alias */
+    for (ptrdiff_t j = job.first; j < job.last; j += 4) {
+        double *panel = job.matrix + qn_panel_offset(job.size, j);
+        if (job.k == 2)
+            NAME(update_panel)(&job, 2, panel, j);
+        else if (job.k)
+            NAME(update_panel)(&job, job.k, panel, j);
+        if (job.x1)
+            NAME(multiply_panel)(&job, panel, j);
+    }
 }
 
 /* A factor stores its unit diagonal and the zeros above it, so whole tiles can be used. */

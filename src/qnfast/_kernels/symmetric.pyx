@@ -4,7 +4,7 @@ import numpy as np
 from libc.math cimport frexp, ldexp, sqrt
 from libc.string cimport memcpy, memmove, memset
 
-from qnfast._kernels.memory cimport from_array, to_array, vectors
+from qnfast._kernels.memory cimport from_array, new_square, to_array, vectors
 from qnfast._kernels.simd cimport (
     QN_MAX_TERMS, combine, packed_index, padded, panel_offset, project, qn_sweep, simd, sweep,
 )
@@ -61,7 +61,7 @@ cdef class Symmetric:
                     double* out1, double* out2) noexcept nogil:
         """Adds k terms, from `first` on, to the core. Then adds core x to out, unless NULL."""
         cdef qn_sweep job = qn_sweep(
-            matrix=&self.core[0, 0], size=self.size, first=0, last=self.size, k=k,
+            matrix=&self.core[0, 0], size=self.size, first=0, last=(self.n + 3) & ~3, k=k,
             terms=self.terms.at[first], signs=&self.numbers[0, first], stride=self.size,
             x1=x1, x2=x2, out1=out1, out2=out2)
         sweep(self.threads, &job)
@@ -106,7 +106,7 @@ cdef class Symmetric:
         self.base, self.diagonal = base, diagonal
         self.count = 0
         self.formed = False
-        return 0 if self.form_at else self._form()
+        return 0
 
     cdef int load(self, const double[:, ::1] matrix) except -1 nogil:
         cdef Py_ssize_t i, j
@@ -118,7 +118,7 @@ cdef class Symmetric:
         return 0
 
     cdef double* push(self, double sign) except NULL nogil:
-        if self.count >= (self.batch if self.formed else self.form_at + 1):
+        if self.count >= (self.batch if self.formed else self.form_at + 1 if self.form_at else 0):
             self.settle()
         if self.count == self.capacity:
             self._grow()
@@ -214,20 +214,27 @@ cdef class Symmetric:
         mirror(out, n)
 
     cdef int export(self, double* out) except -1 nogil:
-        self.settle()
-        self._copy_core(self.scale, out)
+        cdef Py_ssize_t i, n = self.n
+        if self.formed or self.count:
+            self.settle()
+            self._copy_core(self.scale, out)
+            return 0
+        memset(out, 0, n * n * sizeof(double))
+        for i in range(n):
+            out[i * n + i] = self.scale * self.base * (self.diagonal[i] if self.diagonal else 1)
         return 0
 
     def take(self):
         """M as an array, unpacked within its own buffer. The matrix is unusable afterwards."""
         cdef Py_ssize_t c, j, n = self.n, size = self.size
-        if n <= 32:  # a copy is quicker, and does not keep the buffer alive
-            whole = np.empty((n, n))
-            self.export_to(whole)
+        cdef double* out
+        if n <= 32 or self.core is None:  # a copy is quicker, and keeps no buffer alive
+            whole = new_square(n, &out)
+            self.export(out)
             return whole
         self.settle()
         cdef double[:, ::1] panel = vectors(4, size)
-        cdef double* out = &self.core[0, 0]
+        out = &self.core[0, 0]
         with nogil:
             # Row j at stride `size` starts past every panel before j's, so go backward.
             for j in range((n - 1) & ~(<Py_ssize_t>3), -1, -4):
@@ -258,6 +265,8 @@ cdef class Symmetric:
                 self.scale * to_array(&self.numbers[0, 0], self.count))
 
     def get_state(self):
+        if not (self.formed or self.form_at):
+            self._form()
         cdef double[:, ::1] core = np.empty((self.n if self.formed else 0, self.n))
         if self.formed:
             self._copy_core(1, &core[0, 0])

@@ -26,6 +26,7 @@ cdef class Direct(Metric):
     cdef int reset(self, double scale, bint seeded) except -1 nogil:
         cdef Py_ssize_t i
         self.matrix.reset(1 / scale, 1, NULL)
+        self.matrix.settle()
         if seeded and self.seed_kind == MATRIX_SEED:
             self.matrix.load(self.seed)
         elif self.diagonal:

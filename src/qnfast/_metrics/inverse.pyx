@@ -89,7 +89,8 @@ cdef class Inverse(Metric):
 
     def take_inverse(self):
         """An array, or the parts of a compact matrix that has no core yet."""
-        return self.matrix.take() if self.matrix.formed else self.matrix.parts()
+        compact = self.matrix.form_at and not self.matrix.formed
+        return self.matrix.parts() if compact else self.matrix.take()
 
     def get_state(self):
         return {"H": self.matrix.get_state()}

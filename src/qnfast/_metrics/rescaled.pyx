@@ -67,7 +67,7 @@ cdef class Rescaled(Inverse):
         cdef double* column = &self.products[0, 0]
         cdef double* own = &self.work[2, 0]
         cdef double ratio = self.pairs.scale / self.matrix.scale
-        if not (self.matrix.formed or self.pairs.formed):
+        if self.matrix.form_at and not (self.matrix.formed or self.pairs.formed):
             diagonal, blocks, weights = self.matrix.parts()
             _, more_blocks, more_weights = self.pairs.parts()
             return diagonal, blocks + more_blocks, np.concatenate([weights, more_weights])
