@@ -73,7 +73,7 @@ def general_metric(n: int, kind: str, parameter: Any, first: Array | None) -> Me
 def _matrix(plan: Plan) -> Symmetric:
     most = 0
     if plan.form == "compact":  # a third of the memory, since scaling="each" has two of these
-        most = plan.n if plan.n < 4096 else max(_machine.memory() // (3 * 8 * plan.n), 16)
+        most = 4096 if plan.n < 4096 else max(_machine.memory() // (3 * 8 * plan.n), 16)
         if plan.seed is not None and plan.seed.signs is not None:
             most = max(most, len(plan.seed.signs) + 16)
     if plan.kernel == "blas":

@@ -62,8 +62,9 @@ cdef class Driver:
     cdef int interrupt(self, int reason) except -1 nogil
     # Iterations completed, or -1 until the start has been evaluated.
     cdef long long iterations(self) noexcept nogil
+    # After a failure, replaces the iterate by the best point seen. Then gives the counts:
     # reason, nit, nfev, njev, nskip, nsafeguard, nreset, and the suspect gradient component.
-    cdef void count(self, long long* counts) noexcept nogil
+    cdef void conclude(self, long long* counts) noexcept nogil
 
     cdef void _ask(self, int phase, int want) noexcept nogil
     cdef int _finish(self, int reason) except -1 nogil

@@ -125,7 +125,9 @@ cdef class Driver:
     cdef long long iterations(self) noexcept nogil:
         return -1 if self.control.phase == STARTING else self.at.now.nit
 
-    cdef void count(self, long long* counts) noexcept nogil:
+    cdef void conclude(self, long long* counts) noexcept nogil:
+        if self.control.reason >= MAXITER:
+            self.history.restore(&self.at)
         counts[0], counts[1] = self.control.reason, self.at.now.nit
         counts[2], counts[3] = self.request.nfev, self.request.njev
         counts[4], counts[5] = self.at.now.nskip, self.metric.rule.nsafeguard
@@ -138,8 +140,6 @@ cdef class Driver:
     cdef int _finish(self, int reason) except -1 nogil:
         if self.control.phase == STARTING:
             self.metric.reset(self.seed_scale, True)
-        if reason >= MAXITER:
-            self.history.restore(&self.at)
         self.control.reason = reason
         return 0
 

@@ -108,6 +108,8 @@ cdef class Differences(Objective):
             length = min(max(cbrt(3 * noise * size / curvature), 1e-7 * size), 0.05 * size)
         else:
             length = cbrt(DBL_EPSILON) * size
+        # Where x moves by far less than the step, equal steps would meet old points again.
+        length *= 1 + 1e-6 * (request.njev % 1000) * (self.absolute is None)
         return max(length * request.stretch, 4 * DBL_EPSILON * fabs(request.x[i]))
 
     cdef bint _plan(self, const Request* request, Py_ssize_t i, int points) noexcept nogil:

@@ -4,7 +4,9 @@ from libc.stdint cimport uint64_t
 from qnfast._state cimport Iterate, Request
 
 cdef enum:
-    REMEMBERED = 64
+    # Fingerprints go in SETS queues of WAYS each, so a look-up is O(1) and a few hundred last.
+    SETS = 64
+    WAYS = 8
 
 cdef struct Best:
     double f
@@ -18,8 +20,7 @@ cdef struct Best:
 cdef class History:
     cdef Best best
     cdef double[:, ::1] point  # x and g of the best point
-    cdef uint64_t[REMEMBERED] prints
-    cdef Py_ssize_t nprints
+    cdef uint64_t[SETS * WAYS] prints
 
     cdef void clear(self) noexcept nogil
     # Remembers a fingerprint, and says whether it was new.

@@ -2,7 +2,7 @@
 import numpy as np
 
 from libc.math cimport INFINITY, NAN, isfinite
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memmove, memset
 
 from qnfast._kernels.memory cimport vectors
 from qnfast._kernels.simd cimport simd
@@ -15,15 +15,17 @@ cdef class History:
 
     cdef void clear(self) noexcept nogil:
         self.best = Best(INFINITY, INFINITY, 0, -1, True, False)
-        self.nprints = 0
+        memset(self.prints, 0, sizeof(self.prints))
 
     cdef bint is_new(self, uint64_t fingerprint) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(min(self.nprints, <Py_ssize_t>REMEMBERED)):
-            if self.prints[i] == fingerprint:
+        cdef uint64_t mixed = fingerprint * 0x9E3779B97F4A7C15ULL
+        cdef uint64_t* queue = self.prints + WAYS * ((mixed >> 48) % SETS)
+        cdef int i
+        for i in range(WAYS):
+            if queue[i] == fingerprint:
                 return False
-        self.prints[self.nprints % REMEMBERED] = fingerprint
-        self.nprints += 1
+        memmove(queue + 1, queue, (WAYS - 1) * sizeof(uint64_t))
+        queue[0] = fingerprint
         return True
 
     cdef bint _beats(self, const Request* trial) noexcept nogil:
@@ -75,10 +77,10 @@ cdef class History:
         at.now.f = self.best.lowest_f
 
     def get_state(self):
-        return {"best": self.best, "point": np.array(self.point), "nprints": self.nprints,
+        return {"best": self.best, "point": np.array(self.point),
                 "prints": np.array(self.prints, dtype=np.uint64)}
 
     def set_state(self, state):
-        self.best, self.nprints = state["best"], state["nprints"]
+        self.best = state["best"]
         self.point.base[:] = state["point"]
         self.prints = state["prints"].tolist()

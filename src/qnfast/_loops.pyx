@@ -149,10 +149,10 @@ cdef class Table:
         return 0
 
     cdef int record(self, Driver driver, Py_ssize_t row) except -1 nogil:
+        driver.conclude(&self.counts[row, 0])
         memcpy(&self.x[row, 0], driver.at.x, driver.at.n * sizeof(double))
         memcpy(&self.jac[row, 0], driver.at.g, driver.at.n * sizeof(double))
         self.fun[row] = driver.at.now.f
-        driver.count(&self.counts[row, 0])
         if self.hess_inv is not None:
             driver.metric.export(&self.hess_inv[row, 0, 0])
         return 0

@@ -135,8 +135,7 @@ def _follow(driver: Driver, observer: Observer) -> Callable[[], bool]:
 
 def take_result(driver: Driver, plan: Plan, observer: Observer | None = None) -> Result:
     """The result of a driver that has stopped, which cannot be used afterwards."""
-    fun, counts = _readout.summary(driver)
-    x, jac, H = _readout.take(driver)
+    fun, counts, x, jac, H = _readout.take(driver)
     if plan.form == "limited":
         H = Pairs(plan.n, *H)
     elif plan.form == "compact":

@@ -165,7 +165,7 @@ cdef class Probe:
             signal = max(f, at.now.first_f - at.now.f) * 1e-2
         if found.shrinks:
             found.verdict, found.noise = KINK, 0
-        elif noise + at.now.relative_error > signal / 30:
+        elif noise + at.now.relative_error > signal / (30 if trial.inexact else 1000):
             # A jump in g moves f by no more than the jump times h; real noise in f is larger.
             found.verdict = KINK if found.noise <= 2 * NEAR * noise else PRECISION
             if found.verdict == KINK and not trial.inexact:

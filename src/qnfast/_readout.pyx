@@ -29,17 +29,13 @@ def progress(Driver driver):
             driver.request.njev)
 
 
-def summary(Driver driver):
-    """fun, and the counts in the order of a batch's table."""
-    cdef long long[COUNTS] counts
-    driver.count(counts)
-    return driver.at.now.f, counts
-
-
 def take(Driver driver):
-    """x, g and H. This ends the driver's life, to save memory."""
+    """f, the counts, x, g and H of a driver that has stopped. To save memory, this ends it."""
+    cdef long long[COUNTS] counts
+    driver.conclude(counts)
     driver.history = None
-    return iterate(driver), gradient(driver), driver.metric.take_inverse()
+    return (driver.at.now.f, counts, iterate(driver), gradient(driver),
+            driver.metric.take_inverse())
 
 
 def get_state(Driver driver):

@@ -93,7 +93,7 @@ def check_state(state: dict[str, Any], plan: Plan) -> None:
         stopping={"peaks": Shape(n if plan.gtol is None else 0, dtype=np.int16)},
         history={
             "best": _fields("f lowest_f value", "is_current usable", index=range(-1, n)),
-            "point": Shape(2, n), "nprints": COUNT, "prints": Shape(64, dtype=np.uint64),
+            "point": Shape(2, n), "prints": Shape(512, dtype=np.uint64),
         },
         probe=_fields(
             "noise quantum f_first bend mismatch margin", "shrinks f_moved hit_edge", round=SMALL,

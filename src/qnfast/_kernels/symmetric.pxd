@@ -8,6 +8,11 @@
 from qnfast._kernels.memory cimport Rows
 from qnfast._kernels.terms cimport Terms
 
+cdef enum:
+    # An update that shrinks M along a vector by a factor h leaves a relative error of h * eps
+    # there. Above this factor, callers `refine`.
+    CANCELLATION = 100000000
+
 
 cdef class Symmetric:
     cdef Py_ssize_t n, size
@@ -39,6 +44,14 @@ cdef class Symmetric:
     # Returns 1, and changes nothing, when memory allows no more terms.
     cdef int correct(self, const Terms* terms, const double* p, const double* q,
                      const double* g, double* product) except -1 nogil
+    # M = V'MV + added qq'/pq^2, with V = I - pq'/pq and pq = p'q: for added = pq, the BFGS update
+    # that maps p to q. Sets u = (old M) p and product = (new M) g, and returns as `correct` does.
+    cdef int remap(self, const double* p, const double* q, double pq, double added, double* u,
+                   const double* g, double* product) except -1 nogil
+    # Repeats that update on an M that maps p to q already. In exact arithmetic this changes
+    # nothing; in fact it projects out what cancellation left.
+    cdef int refine(self, const double* p, const double* q, double pq, double* u, const double* g,
+                    double* product) except -1 nogil
     # Forms the core and empties the queue into it.
     cdef int settle(self) except -1 nogil
     # Writes M to an n x n array. It settles, so later rounding may differ.

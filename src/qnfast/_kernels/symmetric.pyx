@@ -1,13 +1,14 @@
 """A symmetric matrix with deferred updates, in packed panels for the fused kernel."""
 import numpy as np
 
-from libc.math cimport frexp, ldexp, sqrt
+from libc.math cimport fabs, frexp, ldexp, sqrt
 from libc.string cimport memcpy, memmove, memset
 
 from qnfast._kernels.memory cimport from_array, new_square, to_array, vectors
 from qnfast._kernels.simd cimport (
     QN_MAX_TERMS, combine, packed_index, padded, panel_offset, project, qn_sweep, simd, sweep,
 )
+from qnfast._kernels.terms cimport split
 
 cdef enum:
     # Up to this size the triangle stays in cache, and each update is fused into the next
@@ -190,6 +191,24 @@ cdef class Symmetric:
                 kept = 1
         if g and kept != 1:
             simd.axpby(self.size, kept, product, 0, NULL, product)
+        return 0
+
+    cdef int remap(self, const double* p, const double* q, double pq, double added, double* u,
+                   const double* g, double* product) except -1 nogil:
+        cdef Terms terms
+        self.multiply(p, g, u, product)
+        cdef double pu = simd.dot(self.size, p, u), unit = max(fabs(pu), pq)
+        terms.scale, terms.count = 1, 0
+        split(&terms, added + pu, -unit, 0, pq, unit)
+        return self.correct(&terms, q, u, g, product)
+
+    cdef int refine(self, const double* p, const double* q, double pq, double* u, const double* g,
+                    double* product) except -1 nogil:
+        for _ in range(20):
+            self.settle()
+            self.remap(p, q, pq, pq, u, g, product)
+            if fabs(simd.dot(self.size, p, u)) < 2 * pq:
+                break
         return 0
 
     cdef void _renormalize(self) noexcept nogil:

@@ -6,7 +6,7 @@ from libc.math cimport NAN
 from qnfast._kernels.factor cimport Factor
 from qnfast._kernels.memory cimport vectors
 from qnfast._kernels.simd cimport simd
-from qnfast._kernels.symmetric cimport Symmetric, mirror
+from qnfast._kernels.symmetric cimport CANCELLATION, Symmetric, mirror
 from qnfast._kernels.terms cimport Terms
 from qnfast._metrics.base cimport MATRIX_SEED, Metric
 from qnfast._rules cimport B_SIDE, Rule, Step
@@ -52,6 +52,8 @@ cdef class Direct(Metric):
         if self.rule.choose(step, B_SIDE, &terms):
             return 1
         self.matrix.correct(&terms, self.y, Bs, NULL, NULL)
+        if terms.scale * step.sBs > CANCELLATION * step.sy > 0:
+            self.matrix.refine(self.s, self.y, step.sy, Bs, g, d)
         self.matrix.settle()
         self.factor.factorize(self.matrix)
         self.factor.solve(g, d)

@@ -4,12 +4,10 @@ from libc.string cimport memcpy
 
 from qnfast._kernels.memory cimport vectors
 from qnfast._kernels.simd cimport simd
-from qnfast._kernels.terms cimport Terms, split
+from qnfast._kernels.symmetric cimport CANCELLATION
+from qnfast._kernels.terms cimport Terms
 from qnfast._metrics.base cimport MATRIX_SEED, TERMS_SEED
 from qnfast._rules cimport H_SIDE, Rule, Step
-
-# An update that shrinks H along y by a factor h leaves a relative error of h * eps there.
-cdef double CANCELLATION = 1e8
 
 
 cdef class Inverse(Metric):
@@ -55,32 +53,8 @@ cdef class Inverse(Metric):
         if self.matrix.correct(&terms, p, q, g, d):
             return 1
         if self.matrix.formed and terms.scale * step.yHy > CANCELLATION * step.sy > 0:
-            self._refine(step.sy, g, d)
+            self.matrix.refine(self.y, self.s, step.sy, u, g, d)
         simd.axpby(self.size, -1, d, 0, NULL, d)
-        return 0
-
-    cdef int _project(self, Symmetric matrix, double sy, double added, const double* g,
-                      double* product, double* yu) except -1 nogil:
-        cdef double* u = &self.work[2, 0]
-        cdef Terms terms
-        matrix.multiply(self.y, g, u, product)
-        yu[0] = simd.dot(self.size, self.y, u)
-        cdef double unit = max(fabs(yu[0]), sy)
-        terms.scale, terms.count = 1, 0
-        split(&terms, added + yu[0], -unit, 0, sy, unit)
-        return matrix.correct(&terms, self.s, u, g, product)
-
-    cdef int _refine(self, double sy, const double* g, double* d) except -1 nogil:
-        """Repeats the step as a BFGS update, which projects out what cancellation left.
-
-        In exact arithmetic this changes nothing, for H already maps y to s.
-        """
-        cdef double yu
-        for _ in range(20):
-            self.matrix.settle()
-            self._project(self.matrix, sy, sy, g, d, &yu)
-            if fabs(yu) < 2 * sy:
-                break
         return 0
 
     cdef int export(self, double* out) except -1 nogil:

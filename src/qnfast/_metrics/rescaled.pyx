@@ -43,7 +43,7 @@ cdef class Rescaled(Inverse):
     cdef int update(self, Step* step, const double* g, double* d) except -1 nogil:
         cdef double* Qg = &self.products[0, 0]
         cdef Py_ssize_t i
-        cdef double yu
+        cdef double* u = &self.work[2, 0]
         if self.seeded:
             self.first.apply(self.y, Qg)
         else:
@@ -53,8 +53,8 @@ cdef class Rescaled(Inverse):
         if not 1e-300 < gamma < 1e300:
             return 1
         self.matrix.scale = self.matrix.origin = gamma
-        if (self._project(self.matrix, step.sy, 0, g, d, &yu)
-                or self._project(self.pairs, step.sy, step.sy, g, Qg, &yu)):
+        if (self.matrix.remap(self.y, self.s, step.sy, 0, u, g, d)
+                or self.pairs.remap(self.y, self.s, step.sy, step.sy, u, g, Qg)):
             return 1
         simd.axpby(self.size, -1, d, -1, Qg, d)
         return 0

@@ -1,0 +1,60 @@
+"""Times qnfast beside Ceres's BFGS on one compiled objective. Needs g++ and libceres-dev."""
+
+from __future__ import annotations
+
+import ctypes
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import qnfast as qn
+from asv_bench.report import run_sections, table
+from asv_bench.suite.common import race, sizes
+
+
+def build(folder: str) -> Any:
+    library = Path(folder) / "ceres_driver.so"
+    command = ["g++", "-O3", "-DNDEBUG", "-std=c++17", "-shared", "-fPIC", "-I/usr/include/eigen3",
+               Path(__file__).with_name("ceres_driver.cc"), "-o", library, "-lceres", "-lglog"]
+    if subprocess.run(command, check=False).returncode:
+        sys.exit("The driver did not build. On Debian: apt-get install g++ libceres-dev")
+    solve = ctypes.CDLL(str(library)).solve
+    solve.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p, ctypes.c_int]
+    return solve
+
+
+def measure(solve: Any, problem: Any) -> list[float]:
+    """Our time and calls, those of Ceres's better setting, and whether that reached 1e-5."""
+    native = problem.native
+
+    def theirs(scaled: int) -> tuple[int, Any]:
+        x = problem.x0.copy()
+        return solve(native._address, native._data, len(x), x.ctypes.data, scaled), x
+
+    ours = partial(qn.minimize, native, problem.x0, gtol=1e-5)
+    own, *times = race(ours, partial(theirs, 0), partial(theirs, 1), seconds=0.5)
+    calls, x = theirs(int(np.argmin(times)))
+    return [own, ours().nfev, min(times), calls, np.abs(native(x)[1]).max() <= 1e-5]
+
+
+def trigonometric() -> None:
+    """Geometric means over five seeds. Ceres gets the faster of its two initial scalings."""
+    def row(n: int) -> list[Any]:
+        runs = np.array([measure(solve, qn.problems.trigonometric(n, seed)) for seed in range(5)])
+        own, nfev, time, calls = np.exp(np.log(runs[:, :4]).mean(0))
+        return [n, f"{1e3 * own:.2f} / {1e3 * time:.2f}", f"{nfev:.0f} / {calls:.0f}",
+                f"{runs[:, 4].sum():.0f} of 5", f"{time / own:.1f}x"]
+
+    with tempfile.TemporaryDirectory() as folder:
+        solve = build(folder)
+        table("n | ms, ours / Ceres | evaluations | Ceres reached 1e-5 | against Ceres",
+              map(row, sizes(5, 10, 45, 200)))
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, trigonometric)

@@ -1,0 +1,68 @@
+"""Problems and recorders that several test files share."""
+
+import numpy as np
+
+import qnfast as qn
+
+DENSE_FORMS = ["inverse", "direct", "cholesky"]
+FULL_FORMS = [*DENSE_FORMS, "compact"]
+FORMS = [*FULL_FORMS, "limited"]
+NAMES = [
+    "bfgs", "dfp", "sr1", "ssbfgs", "ssbroyden", "fletcher-switch", "coope-price", "rbfgs", "rdfp",
+    "conic", "l-bfgs", "l-bfgs-b",
+]
+ROSENBROCK = qn.problems.rosenbrock()
+
+
+def spd(n, seed=0, condition=10.0):
+    rng = np.random.default_rng(seed)
+    Q = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    return Q * np.geomspace(1, condition, n) @ Q.T
+
+
+class Quadratic:
+    def __init__(self, n, seed=0, condition=10.0):
+        rng = np.random.default_rng(seed + 1000)
+        self.G, self.solution = spd(n, seed, condition), rng.normal(size=n)
+        self.x0 = rng.normal(size=n)
+
+    def __call__(self, x):
+        g = self.G @ (x - self.solution)
+        return 0.5 * g @ (x - self.solution), g
+
+
+class Convex(Quadratic):
+    """Uniformly convex, and not quadratic."""
+
+    def __call__(self, x):
+        f, g = super().__call__(x)
+        e = x - self.solution
+        return f + np.sum(np.exp(e / 2) - e / 2 - 1 + e**4 / 8), g + (np.expm1(e / 2) + e**3) / 2
+
+
+class Recorder:
+    """Calls a function, and keeps each point and each value."""
+
+    def __init__(self, function):
+        self.function, self.points, self.values = function, [], []
+
+    def __call__(self, x, *args):
+        self.points.append(np.array(x))
+        value = self.function(x, *args)
+        self.values.append(value[0] if isinstance(value, tuple) else value)
+        return value
+
+    def repeats(self):
+        return len(self.points) - len({x.tobytes() for x in self.points})
+
+
+def path(fun, x0, **keywords):
+    """The result, the iterates and their gradients."""
+    result = qn.minimize(fun, x0, jac=True, return_all=True, **keywords)
+    return result, np.array(result.allvecs), np.array([fun(x)[1] for x in result.allvecs])
+
+
+def assert_close(actual, desired, tolerance=1e-9):
+    """Equal to within `tolerance` of the largest entry."""
+    desired = np.asarray(desired)
+    np.testing.assert_allclose(actual, desired, rtol=0, atol=tolerance * np.abs(desired).max())

@@ -1,0 +1,174 @@
+"""Ask and tell, and the checkpoint file."""
+
+import io
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import FORMS, ROSENBROCK, Convex, Recorder, assert_close, spd
+
+import qnfast as qn
+from qnfast import updates as U
+from qnfast._checkpoint import archive
+
+N = 10
+SETUPS = [
+    *({"form": form, "maxcor": 3} for form in FORMS),
+    *({"form": form, "bounds": [(-0.5, 0.5)] * N, "x_scale": np.arange(1, N + 1)} for form in FORMS),
+    *({"form": form, "hess_inv0": spd(N) / 50, "restart": 5} for form in FORMS),
+    {"kernel": "blas"}, {"scaling": "each"}, {"scaling": "each", "form": "compact"},
+    {"method": "conic"}, {"method": "coope-price", "trace": True}, {"method": "rdfp"},
+    {"method": U.Greenstadt(spd(N))}, {"method": U.Shanno(np.inf), "gtol": 0},
+    {"method": U.Pearson(1)}, {"method": U.Adachi((1, 0), (1, 0), (0, 1), (0, 1))},
+    {"method": U.ConvexClass(0.5), "direction": qn.Revised(0.1, np.full(N, 0.1))},
+]
+
+
+def finish(solver, fun):
+    while not solver.done:
+        solver.tell(*fun(solver.ask()))
+    return solver.result()
+
+
+def assert_resumes(fun, x0, keywords, path, every):
+    """A solver that is saved and loaded all along takes the very steps of `minimize`."""
+    expected, actual = Recorder(fun), Recorder(fun)
+    reference = qn.minimize(expected, x0, jac=True, maxfun=90, **keywords)
+    solver = qn.Solver(x0, maxfun=90, **keywords)
+    while not solver.done:
+        x = solver.ask()
+        if len(actual.points) % every == 0:
+            solver.save(path)
+            solver = qn.Solver.load(path)
+        solver.tell(*actual(x))
+    solver.save(path)
+    result = qn.Solver.load(path).result()
+    assert np.array_equal(actual.points, expected.points)
+    assert np.array_equal(result.hess_inv, reference.hess_inv)
+    assert repr(result) == repr(reference)
+
+
+@pytest.mark.parametrize("keywords", SETUPS, ids=lambda k: "-".join(map(str, k.values()))[:25])
+def test_resuming_is_bit_for_bit(keywords, tmp_path):
+    fun = Convex(N)
+    assert_resumes(fun, fun.x0, keywords, tmp_path / "state", 3)
+
+
+@pytest.mark.parametrize("form", ["inverse", "compact"])
+def test_resuming_with_deferred_updates(form, tmp_path):
+    fun = Convex(150, condition=1000)
+    assert_resumes(fun, fun.x0, {"form": form}, tmp_path / "state", 7)
+
+
+@pytest.mark.parametrize("form", ["inverse", "limited"])
+def test_resuming_within_a_probe(form, tmp_path):
+    fun = Convex(N)
+    assert_resumes(lambda x: (fun(x)[0], -fun(x)[1]), fun.x0, {"form": form}, tmp_path / "state", 1)
+
+
+def test_misuse_harms_nothing():
+    solver = qn.Solver(ROSENBROCK.x0)
+    while not solver.done:
+        with pytest.raises(RuntimeError, match="must follow ask"):
+            solver.tell(1.0, [1, 1])
+        solver.ask()[:] = np.nan
+        with pytest.raises(ValueError, match="wrong length"):
+            solver.tell(1.0, [1, 1, 1])
+        assert solver.result().reason == qn.Reason.RUNNING
+        solver.tell(*ROSENBROCK.fun_and_grad(solver.ask()))
+    with pytest.raises(RuntimeError, match="done"):
+        solver.ask()
+    reference = qn.minimize(ROSENBROCK.fun_and_grad, ROSENBROCK.x0, jac=True)
+    assert repr(solver.result()) == repr(reference)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_version_1_file_opens_whole(form):
+    """The files hold Rosenbrock's problem at n = 12, within [-2, 2], after 3 evaluations."""
+    problem = qn.problems.rosenbrock(12)
+    file = Path(__file__).parent / "checkpoints" / f"version1-{form}.npz"
+    solver = qn.Solver.load(file)
+    stored = solver.result()
+    assert (stored.nfev, stored.form) == (3, form) and stored.trace["nit"][-1] == stored.nit > 0
+    assert stored.fun == pytest.approx(problem.fun(stored.x))
+    with np.load(file, allow_pickle=False) as content:
+        assert_close(-(stored.hess_inv @ stored.jac), content["state.d"])
+    assert finish(solver, problem.fun_and_grad).x == pytest.approx(problem.solution, abs=1e-4)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    solver = qn.Solver(ROSENBROCK.x0, form="limited")
+    for _ in range(5):
+        solver.tell(*ROSENBROCK.fun_and_grad(solver.ask()))
+    solver.save(tmp_path / "state.npz")
+    return tmp_path / "state.npz"
+
+
+def assert_refused(path, message="not a usable checkpoint"):
+    with pytest.raises(ValueError, match=message):
+        qn.Solver.load(path)
+
+
+def test_cut_and_foreign_files(saved):
+    whole = saved.read_bytes()
+    for content in [*(whole[:k] for k in range(0, len(whole), 311)), b"text" * 99]:
+        saved.write_bytes(content)
+        assert_refused(saved)
+    np.savez(saved, x=np.ones(3))
+    assert_refused(saved, "not written by Solver.save")
+
+
+@pytest.mark.parametrize(("name", "value", "message"), [
+    ("version", 2, "newer"),
+    ("state.x", np.zeros(2), "checksum"),
+    ("state.x", np.array([{}, {}]), "objects"),
+])
+def test_edited_files(saved, name, value, message):
+    with np.load(saved) as content:
+        members = dict(content)
+    np.savez(saved, **members | {name: value})
+    assert_refused(saved, message)
+
+
+def test_oversized_files(saved):
+    with np.load(saved) as content:
+        members = dict(content)
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    )
+    with zipfile.ZipFile(saved, "a") as file:
+        file.writestr("more.npy", header.getvalue())
+    assert_refused(saved, "size that it declares")
+    np.savez_compressed(saved, **members, more=np.zeros(10**6))
+    assert_refused(saved, "oversized")
+
+
+@pytest.mark.parametrize(("keys", "value"), [
+    ("plan n", 3), ("plan maxcor", 1), ("plan maxcor", 10**10), ("plan form", "inverse"),
+    ("plan update", {"type": "Step"}), ("plan lower", np.ones(7)), ("state g", np.ones(3)),
+    ("state history best index", 2), ("state control phase", 3), ("state probe last", 99),
+    ("state search bent", True), ("state metric sy", np.ones((1, 1))), ("state nfev", -1),
+])
+def test_inconsistent_files_with_a_valid_checksum(saved, keys, value):
+    with saved.open("rb") as file:
+        content = part = archive.read(file, 1)
+    *parents, key = keys.split()
+    for parent in parents:
+        part = part[parent]
+    part[key] = value
+    archive.write(saved, 1, content)
+    assert_refused(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    before = saved.read_bytes()
+    with pytest.raises(ValueError, match="callable"):
+        qn.Solver([1.0], U.Fletcher(lambda step: 1)).save(saved)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        qn.Solver([1.0]).save(saved)
+    assert saved.read_bytes() == before and os.listdir(saved.parent) == [saved.name]
