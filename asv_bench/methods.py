@@ -43,7 +43,7 @@ def taylor() -> None:
         for problem, gtol, *theirs in TABLE_I
     ))
     table(f"table II | start | {COLUMNS}", (
-        [problem.name, x0, *theirs, *counts(problem, x0, gtol=0, xrtol=1e-5)]
+        [problem.name, x0, *theirs, *counts(problem, x0, gtol=1e-8, norm=2)]
         for problem, x0, *theirs in TABLE_II
     ))
 

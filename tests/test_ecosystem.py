@@ -1,5 +1,6 @@
 """qnfast inside SciPy, statsmodels and scikit-learn, and its tools for statisticians."""
 
+import math
 import pickle
 
 import formulas
@@ -122,3 +123,24 @@ def test_check_gradient(logistic):
     assert qn.check_gradient(ROSENBROCK.native, X0)
     check = qn.check_gradient(fun, X0, jac=lambda x: grad(x) * [1, 1.001])
     assert not check and check.worst == 1 and "component 1" in str(check)
+
+
+@pytest.mark.parametrize(("f", "jac", "x", "right"), [
+    (lambda x: np.sin(x[0]), np.cos, [0], True),
+    (lambda x: x[0] ** 3 + x[0], lambda x: [1.01], [0], False),
+    (lambda x: fun(x.astype("f4")), grad, [0.3, 0.7], True),
+    (lambda x: math.log(x[0]), lambda x: 1 / x, [1e-9], True),
+    (lambda x: x[0] ** 2, lambda x: [2 * x[0], 0], [1, 2], True),
+    (lambda x: x[0] ** 2, lambda x: [2 * x[0], 1e-3], [1, 2], False),
+])
+def test_check_gradient_at_awkward_points(f, jac, x, right):
+    assert qn.check_gradient(f, x, jac=jac).ok == right
+
+
+@pytest.mark.parametrize("hits", [3, 9997])
+def test_covariance_stays_close_to_an_estimate_near_an_edge(hits):
+    def binomial(p):
+        return -hits * math.log(p[0]) - (10_000 - hits) * math.log(1 - p[0])
+
+    result = qn.minimize(binomial, [0.5], bounds=[(1e-9, 1 - 1e-9)])
+    assert qn.covariance(binomial, result)[0, 0] == pytest.approx(3 * 9997 / 1e12, rel=1e-3)

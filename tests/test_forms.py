@@ -49,7 +49,7 @@ def test_family_iterates(method, formula, form, kernel):
     fun = Quadratic(21, condition=100)
     H0 = np.diag(np.linspace(0.002, 0.008, 21))  # below inv(G), where SR1 needs no safeguard
     run = path(fun, fun.x0, method=method, form=form, kernel=kernel, scaling="none", trace=True,
-               hess_inv0=H0, maxiter=6)
+               hess_inv0=H0, maxiter=4 if method == "sr1" else 12)  # SR1 amplifies rounding
     replay(*run, formula, H0)
 
 

@@ -122,3 +122,15 @@ def test_ctrl_c_reaches_a_solve_that_has_released_the_gil(workers):
     signal.signal(signal.SIGINT, previous)
     result = caught.value.qnfast_result
     assert (result if workers is None else result.best).fun < problem.fun(problem.x0)
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_an_exception_that_numba_swallows_is_no_minimum():
+    numba = pytest.importorskip("numba")
+
+    @numba.cfunc("float64(intc, CPointer(float64), CPointer(float64), voidptr)")
+    def function(n, x, grad, data):
+        grad[0] = 1 - 1 / x[0] ** 2
+        return x[0] + 1 / x[0] + 5
+
+    assert qn.minimize(function, [3.0], bounds=[(0, None)]).fun == pytest.approx(7)

@@ -81,7 +81,7 @@ def ridge(x):
 @pytest.mark.parametrize(("f", "keywords", "reason", "status", "words"), [
     (lambda x: np.nan, {}, Reason.BAD_START, 3, "NaN"),
     (fun, {"jac": lambda x: [np.nan, 1]}, Reason.BAD_GRADIENT, 3, "derivative"),
-    (lambda x: np.sqrt(x[1]) + x[1], {}, Reason.DOMAIN_EDGE, 3, "domain"),
+    (lambda x: np.sqrt(x[1]), {"jac": lambda x: [0, 0.5 / np.sqrt(x[1])]}, Reason.DOMAIN_EDGE, 3, "domain"),
     (lambda x: -x.sum(), {}, Reason.UNBOUNDED, 2, "unbounded below"),
     (lambda x: -np.exp(x[1]), {}, Reason.UNBOUNDED, 2, "unbounded below"),
     (lambda x: 1e20 + fun(x), {}, Reason.FLAT, 2, "flat"),
@@ -178,3 +178,39 @@ def test_success_implies_the_test_and_nothing_hangs(method, form):
                 assert gtol is None and projected <= 1e-12 * np.abs(objective(result.x + 1)[1]).max()
         elif np.isfinite(result.fun):
             assert result.fun == min(filter(np.isfinite, recorder.values))
+
+
+@WITH_AND_WITHOUT
+@pytest.mark.parametrize("centre", [59_000, 2_459_000, 3e7])
+def test_a_variable_that_is_large_against_its_range(centre, exact):
+    t = np.linspace(-5, 5, 101)
+    y = 3 * np.exp(-0.5 * (t - 0.3) ** 2) + 0.05 * np.cos(40 * t)
+
+    def peak(p):
+        z = (centre + t - p[1]) / p[2]
+        shape = np.exp(-0.5 * z * z)
+        r = p[0] * shape - y
+        return r @ r, 2 * shape * np.array([z**0, p[0] * z / p[2], p[0] * z * z / p[2]]) @ r
+
+    result = qn.minimize(peak if exact else lambda p: peak(p)[0], [2, centre, 1.5], jac=exact)
+    assert result.success and result.x - [0, centre, 0] == pytest.approx([3, 0.3, 1], abs=1e-2)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e-5])
+def test_a_parameter_that_ends_far_smaller_than_it_starts(scale):
+    logs = np.random.default_rng(0).normal(np.log(scale), 0.5, 5000)
+    result = qn.minimize(
+        lambda p: np.sum(np.log(p[0]) + (logs - np.log(p[1])) ** 2 / (2 * p[0] ** 2)), [1, 1]
+    )
+    assert result.success and result.x == pytest.approx([logs.std(), np.exp(logs.mean())], 1e-5)
+
+
+def test_gtol_counts_the_truncation_error_of_differences():
+    result = qn.minimize(lambda x: np.exp(x[0] - 1e3) - x[0] + 1e3, [1001], gtol=1e-6)
+    assert result.success and abs(np.expm1(result.x[0] - 1e3)) <= 1e-6
+
+
+@pytest.mark.parametrize("size", [1e-7, 1e-10])
+def test_starting_at_a_minimum_near_zero_without_a_gradient(size):
+    result = qn.minimize(lambda x: 1000 + np.arange(1, 11) @ x**2, size * np.cos(np.arange(10)))
+    assert result.success and result.nfev < 700

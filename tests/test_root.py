@@ -190,3 +190,11 @@ def test_scipys_options():
 def test_errors(keywords, message):
     with pytest.raises(ValueError, match=message):
         qn.root(**{"fun": tridiagonal, "x0": X0} | keywords)
+
+
+def test_large_units_are_no_failure():
+    fun = Recorder(lambda x: 1e10 * (x**2 - 2))
+    result = qn.root(fun, [1.0])
+    assert result.success and result.x == pytest.approx([np.sqrt(2)], 1e-14) and not fun.repeats()
+    assert qn.root(fun, [1.0], tol=1e-8).reason == Reason.PRECISION
+    assert qn.root(lambda x: x - 1e12, [1.0]).x == pytest.approx([1e12], 1e-14)

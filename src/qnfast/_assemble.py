@@ -17,7 +17,7 @@ from qnfast._metrics.limited import Limited
 from qnfast._metrics.rescaled import Rescaled
 from qnfast._plan import NONSYMMETRIC, Plan
 from qnfast._revision import Revision
-from qnfast._rules import SECANTS, Rule
+from qnfast._rules import Rule
 from qnfast._stopping import Stopping
 from qnfast.line_searches import NoSearch
 
@@ -30,20 +30,9 @@ def build_driver(plan: Plan) -> Driver:
         diagonal = seed.diagonal
         if seed.rows is not None:
             metric.set_seed(seed.kind, seed.rows, seed.signs)
-    return Driver(
-        metric,
-        plan.search._build(plan.maxls),
-        Stopping(n, plan.gtol, plan.norm, plan.ftol, plan.xrtol),
-        revision=None if direction is None else Revision(n, direction.q, direction.r),
-        secant=SECANTS[plan.secant],
-        scales=plan.scaling != "none",
-        trusts_seed=seed is not None and plan.automatic_scaling,
-        guesses_units=plan.automatic_scaling and seed is None and diagonal is None,
-        reviews=plan.automatic_scaling and plan.scaling != "initial",
-        seed_scale=1.0 if seed is None else seed.scale,
-        maxiter=plan.maxiter, maxfun=plan.maxfun, restart=plan.restart,
-        lower=plan.lower, upper=plan.upper, x_scale=plan.x_scale, first_diagonal=diagonal,
-    )
+    stopping = Stopping(n, plan.gtol, plan.norm, plan.ftol, plan.xrtol)
+    revision = None if direction is None else Revision(n, direction.q, direction.r)
+    return Driver(plan, metric, plan.search._build(plan.maxls), stopping, revision, diagonal)
 
 
 def _metric(plan: Plan) -> Metric:

@@ -29,6 +29,7 @@ cdef struct Control:
     long long lap_end  # the age at which progress is next reviewed
     double lap_f, lap_length  # f at the last review, and the path's length since
     int recoveries, noise_updates
+    double noisy_f  # f when its noise was measured
     double recovered_f  # f at the last recovery
     double far  # an x this large means that f is unbounded below
 

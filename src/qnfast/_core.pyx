@@ -21,8 +21,11 @@ from qnfast._searches.base cimport ACCEPT, FAIL, NEED_SLOPE, TRY, Line, Verdict
 from qnfast._sizes cimport first_scale, units_differ
 from qnfast._state cimport (
     BAD_GRADIENT, BAD_START, GRADIENT, MAXITER, NOISE_FLOOR, PRECISION, RUNNING,
-    STOPPED, UNBOUNDED, WANT_BOTH, WANT_F, WANT_G, WRONG_GRADIENT, Progress, rounding, size_of,
+    STALE, STOPPED, UNBOUNDED, WANT_BOTH, WANT_F, WANT_G, WRONG_GRADIENT, Progress, rounding,
+    size_of,
 )
+
+from qnfast._rules import SECANTS
 
 # The first step, against the length of x0. A step of x0's own size saves a sixth of the
 # evaluations on CUTEst over one of length 1. Exactly 1 would often land on 0, or on a pole.
@@ -31,33 +34,32 @@ cdef int MOST_FORCED = 8
 
 
 cdef class Driver:
-    def __init__(self, Metric metric, Search search, Stopping stopping, *, Revision revision,
-                 int secant, bint scales, bint trusts_seed, bint guesses_units,
-                 bint reviews, double seed_scale, long long maxiter, long long maxfun,
-                 long long restart, lower, upper, x_scale, first_diagonal):
+    def __init__(self, plan, Metric metric, Search search, Stopping stopping, Revision revision,
+                 first_diagonal):
+        """The parts come from `_assemble`, and the settings from a checked `_plan.Plan`."""
         cdef Py_ssize_t n = metric.n
-        for vector in (lower, upper, x_scale, first_diagonal):
-            if vector is not None and len(vector) != n:
-                raise ValueError(f"expected {n} values, got {len(vector)}")
+        cdef bint automatic = plan.automatic_scaling, seeded = plan.seed is not None
         self.metric, self.search, self.stopping = metric, search, stopping
         self.history, self.probe, self.revision = History(n), Probe(), revision
-        self.secant, self.reviews = secant, reviews
-        self.scales, self.trusts_seed, self.guesses_units = scales, trusts_seed, guesses_units
-        self.seed_scale, self.maxiter, self.restart = seed_scale, maxiter, restart
-        if metric.period and not 0 < restart < metric.period:
+        self.secant, self.scales = SECANTS[plan.secant], plan.scaling != "none"
+        self.trusts_seed, self.seed_scale = automatic and seeded, plan.seed.scale if seeded else 1
+        self.guesses_units = automatic and not seeded and first_diagonal is None
+        self.reviews = automatic and plan.scaling != "initial"
+        self.maxiter, self.restart = plan.maxiter, plan.restart
+        if metric.period and not 0 < self.restart < metric.period:
             self.restart = metric.period
-        self.lower, self.upper = lower, upper
-        self.x_scale, self.first_diagonal = x_scale, first_diagonal
+        self.lower, self.upper = plan.lower, plan.upper
+        self.x_scale, self.first_diagonal = plan.x_scale, first_diagonal
         self.work = vectors(6, metric.size)
         self.at.n = self.request.n = n
         self.at.size = metric.size
         self.at.x, self.at.g, self.at.d = &self.work[0, 0], &self.work[1, 0], &self.work[2, 0]
         self.request.x, self.request.g = &self.work[3, 0], &self.work[4, 0]
         self.request.typical = self.at.typical = &self.work[5, 0]
-        if lower is not None:
+        if self.lower is not None:
             self.request.lower = self.at.lower = &self.lower[0]
             self.request.upper = self.at.upper = &self.upper[0]
-        self.request.maxfun = maxfun
+        self.request.maxfun = plan.maxfun
 
     cdef int start(self, const double* x0) except -1 nogil:
         cdef Iterate* at = &self.at
@@ -201,7 +203,7 @@ cdef class Driver:
         at.g, request.g = request.g, at.g
         at.now.last_f, at.now.f = at.now.f, request.f
         at.now.error, at.now.relative_error = request.error, request.relative_error
-        request.have = 0
+        at.now.hidden, request.have = request.hidden, 0
         self.stopping.observe(at)
 
     cdef void _project(self, const double* s, double* y) noexcept nogil:
@@ -246,7 +248,7 @@ cdef class Driver:
         cdef Progress* now = &at.now
         cdef bint rough = self.differences and not self.request.accurate
         if rough and (
-            self.stopping.gradient_is_small(at, False) or now.gnorm <= now.error
+            self.stopping.gradient_is_small(at, False) or now.hidden
             or (now.s_max <= 1e-6 * now.x_max if now.nit else now.gnorm <= 1e-5)
         ) and reason == RUNNING and now.nit < self.maxiter:
             return self._refresh()
@@ -259,7 +261,7 @@ cdef class Driver:
             return self._finish(UNBOUNDED)
         if now.nit >= self.maxiter:
             return self._finish(MAXITER)
-        if self.control.idle > 20 + 2 * min(at.n, 500) or now.gnorm == 0:
+        if self.control.idle > 20 + 2 * min(at.n, 500) or now.gnorm == 0 or now.hidden:
             return self._stall()
         if 0 < self.restart <= self.control.age:
             self._reset_midway(True)
@@ -378,6 +380,8 @@ cdef class Driver:
         now.nit += 1
         now.s_max, now.x_max = pair.s_max, pair.x_max
         now.alpha = line.alpha if accepted else NAN
+        if now.noise and now.f < control.noisy_f - STALE * now.noise:
+            now.noise = self.request.noise = control.noise_updates = 0
         control.age += 1
         control.lap_length += pair.s_max
         control.forced = 0 if accepted else control.forced + 1
@@ -443,7 +447,9 @@ cdef class Driver:
         cdef double noise = self.probe.found.noise
         cdef bint noisier = control.noise_updates < 3 and noise > (
             10 * max(now.noise, 2.2e-16 * fabs(now.f)) if self.differences else rounding(now))
-        self.request.stretch, control.idle = 1, 0
+        self.request.stretch, control.idle, now.hidden = 1, 0, False
+        if not self.differences and noise > 0.01 * max(fabs(now.f), now.first_f - now.f):
+            noisier = False  # to forgive so much would let the search climb out of a minimum
         if verdict == WRONG_GRADIENT:
             return self._finish(verdict)
         if control.verifying:
@@ -455,7 +461,7 @@ cdef class Driver:
             return self._finish(NOISE_FLOOR if self.stopping.automatic else PRECISION)
         self._project(NULL, NULL)
         if noisier:
-            now.noise = noise
+            now.noise, control.noisy_f = noise, now.f
             control.noise_updates += 1
             if self.differences:
                 return self._refresh()

@@ -46,24 +46,28 @@ def _moved(x: Array, i: int, h: float) -> Array:
     return moved
 
 
-def _step(f: Scalar, x: Array, f0: float, i: int) -> float:
-    """A step along x[i] over which f is nearly quadratic, yet changes well above rounding."""
+def _step(f: Scalar, x: Array, f0: float, i: int, order: int) -> float:
+    """A step along x[i] at which the derivative of that order can be trusted.
 
-    def bend(h: float) -> tuple[float, float]:
-        ahead, behind = f(_moved(x, i, h)), f(_moved(x, i, -h))
-        return ahead + behind - 2 * f0, EPS * max(abs(ahead), abs(behind), abs(f0))
-
-    size = max(abs(x[i]), 1.0)
-    h, shrunk = 1e-3 * size, False
-    for _ in range(25):
-        (wide, _), (narrow, noise) = bend(2 * h), bend(h)
-        if not abs(wide - 4 * narrow) <= 1e-3 * abs(wide) + 100 * noise and h > 1e-9 * abs(x[i]):
-            h, shrunk = h / 8, True
-        elif abs(narrow) < 1e7 * noise and not shrunk and h < 1e3 * size:
-            h *= 4
-        else:
+    Steps grow from a tiny one, so that none goes further from x than it must. The best is
+    where the estimate agrees most closely with those from a quarter and a sixteenth of it.
+    """
+    h, limit = 1e-10 * (abs(x[i]) or 1e-3), 0.3 * max(abs(x[i]), 1.0)
+    best, least, before, last = 16 * h, np.inf, np.nan, np.inf
+    while h < limit:
+        ahead, behind = f(_moved(x, i, h)) - f0, f(_moved(x, i, -h)) - f0
+        if not np.isfinite(ahead + behind):
             break
-    return float((x[i] + h) - x[i])
+        part = ahead - behind if order == 1 else ahead + behind
+        signal = abs(ahead) + abs(behind) if order == 1 else abs(part)
+        error = (abs(part - 4**order * before) + 4 * EPS * abs(f0)) / signal if signal else np.nan
+        error = np.inf if np.isnan(error) else error
+        if max(error, last) < least:
+            best, least = h, max(error, last)
+        if least < 1e-6 or (least < 1e-2 and error > 10 * least):
+            break
+        h, before, last = 4 * h, part, error
+    return best if least < np.inf else h / 4
 
 
 def _extrapolated(estimate: Callable[[float], Any]) -> Any:
@@ -125,9 +129,9 @@ def check_gradient(fun: Any, x: ArrayLike, args: Any = (), jac: Any = None) -> G
         raise ValueError(f"fun is {f0} at x, so its gradient cannot be checked there")
     numeric, doubt = np.empty((2, len(point)))
     for i in range(len(point)):
-        h = _step(f, point, f0, i)
-        wide, narrow = _slope(f, point, i, h / 4), _slope(f, point, i, h / 8)
-        numeric[i], doubt[i] = (4 * narrow - wide) / 3, abs(wide - narrow) + 200 * EPS * abs(f0) / h
+        h = _step(f, point, f0, i, 1)
+        wide, narrow = _slope(f, point, i, h), _slope(f, point, i, h / 2)
+        numeric[i], doubt[i] = (4 * narrow - wide) / 3, 3 * abs(wide - narrow) + 20 * EPS * abs(f0) / h
     with np.errstate(invalid="ignore"):
         excess = np.maximum(np.abs(analytic - numeric) - doubt, 0)
         errors = excess / np.maximum(np.maximum(np.abs(analytic), np.abs(numeric)), 1e-300)
@@ -193,10 +197,10 @@ def _flag(message: str) -> None:
 
 def _hessian(f: Scalar, gradient: Any, x: Array, free: Any) -> Array:
     f0 = f(x)
-    steps = {i: _step(f, x, f0, i) for i in free}
+    steps = {i: (x[i] + _step(f, x, f0, i, 2)) - x[i] for i in free}
 
     def from_gradients(t: float) -> Array:
-        rows = np.array([_slope(gradient, x, i, t * h / 8)[free] for i, h in steps.items()])
+        rows = np.array([_slope(gradient, x, i, t * h)[free] for i, h in steps.items()])
         return 0.5 * (rows + rows.T)
 
     def from_values(t: float) -> Array:

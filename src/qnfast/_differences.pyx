@@ -8,18 +8,20 @@ on the other side.
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport NAN, cbrt, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, cbrt, fabs, isfinite, sqrt
 from libc.string cimport memset
 
 from qnfast._kernels.memory cimport to_array, vectors
 from qnfast._objective cimport Objective, Python, read_value
-from qnfast._state cimport WANT_BOTH, WANT_F, WANT_G, Request
+from qnfast._state cimport STALE, WANT_BOTH, WANT_F, WANT_G, Request
 
 from qnfast._inputs import returned_imaginary
 
 cdef enum:  # the rows of `work`
     FORWARD_GAIN  # the factor by which a forward step had to grow
     CURVATURE  # from the last central difference, or 0
+    SPAN  # the distance over which f changes its shape, where that is known to be short; or 0
+    LAST_STEP  # of the last central difference
     LENGTH  # of the step in this round; 0 once the component is closed
     SIDE  # +-1 where only that side may be used, else 0
     POINT  # two rows: the values that x[i] takes
@@ -50,6 +52,7 @@ cdef class Differences(Objective):
     cdef const double[::1] absolute, relative  # the user's steps, or None
     cdef object mapper  # evaluates a list of points, or None
     cdef double[:, ::1] work
+    cdef double noise, noisy_f  # of f, as far as second differences have shown it, and f then
     cdef double level  # the largest |f| at which a gradient was wanted
 
     def __init__(self, Objective inner, Py_ssize_t n, bint central, absolute, relative, mapper):
@@ -60,8 +63,8 @@ cdef class Differences(Objective):
         self.work = vectors(ROWS, n)
 
     cdef void clear(self) noexcept nogil:
-        memset(&self.work[0, 0], 0, 2 * self.work.shape[1] * sizeof(double))
-        self.level = 0
+        memset(&self.work[0, 0], 0, LENGTH * self.work.shape[1] * sizeof(double))
+        self.level = self.noise = 0
 
     cdef int evaluate(self, Request* request) except -1 nogil:
         cdef int points = 2 if self.always_central or request.accurate else 1, attempt
@@ -73,8 +76,11 @@ cdef class Differences(Objective):
             return 0
         request.accurate, request.lowest_f = points == 2, request.f
         request.error = request.relative_error = 0
+        request.hidden = True
         request.inexact, self.level = True, max(self.level, fabs(request.f))
-        noise = max(request.noise, DBL_EPSILON * fabs(request.f))
+        if fabs(request.f - self.noisy_f) > STALE * self.noise:
+            self.noise = 0
+        noise = max(request.noise, self.noise, DBL_EPSILON * fabs(request.f))
         for i in range(request.n):
             self.work[LENGTH, i] = self._first_length(request, i, points, noise)
             self.work[SIDE, i] = request.g[i] = 0
@@ -94,9 +100,12 @@ cdef class Differences(Objective):
         request.have = WANT_BOTH
         return 0
 
+    cdef double _span(self, const Request* request, Py_ssize_t i) noexcept nogil:
+        return min(size_at(request, i), self.work[SPAN, i] or INFINITY)
+
     cdef double _first_length(self, const Request* request, Py_ssize_t i, int points,
                               double noise) noexcept nogil:
-        cdef double size = size_at(request, i), curvature = self.work[CURVATURE, i], length
+        cdef double size = size_at(request, i), curvature = self.work[CURVATURE, i], length, span
         if self.absolute is not None:
             length = self.absolute[i]
         elif self.relative is not None:
@@ -104,13 +113,15 @@ cdef class Differences(Objective):
         elif points == 1:
             length = sqrt(DBL_EPSILON) * size * max(self.work[FORWARD_GAIN, i], 1)
         elif curvature > 0:
-            # Balances noise / h against h^2 / 6 times a third derivative of curvature / size.
-            length = min(max(cbrt(3 * noise * size / curvature), 1e-7 * size), 0.05 * size)
+            # Balances noise / h against h^2 / 6 times a third derivative of curvature / span.
+            span = self._span(request, i)
+            length = min(max(cbrt(3 * noise * span / curvature), 1e-7 * span), 0.05 * span)
+            length = max(length, 1e3 * DBL_EPSILON * fabs(request.x[i]))
         else:
             length = cbrt(DBL_EPSILON) * size
+        length = max(length * request.stretch, 4 * DBL_EPSILON * fabs(request.x[i]), 1e-300)
         # Where x moves by far less than the step, equal steps would meet old points again.
-        length *= 1 + 1e-6 * (request.njev % 1000) * (self.absolute is None)
-        return max(length * request.stretch, 4 * DBL_EPSILON * fabs(request.x[i]))
+        return length * (1 + 1e-6 * (request.njev % 1000) * (self.absolute is None))
 
     cdef bint _plan(self, const Request* request, Py_ssize_t i, int points) noexcept nogil:
         """Chooses the points for component i, or closes it if the bounds leave no room."""
@@ -173,11 +184,11 @@ cdef class Differences(Objective):
 
     cdef void _digest(self, Request* request, Py_ssize_t i, int points, double noise,
                       bint last) noexcept nogil:
-        cdef double size = size_at(request, i), length = self.work[LENGTH, i], error
         cdef double a = self.work[POINT, i] - request.x[i]
         cdef double b = self.work[POINT + 1, i] - request.x[i]
         cdef double rise_a = self.work[VALUE, i] - request.f
         cdef double rise_b = self.work[VALUE + 1, i] - request.f if points == 2 else rise_a
+        cdef double error = max(noise, self.noise) / fabs(a), curvature, shrink, span
         if not (isfinite(rise_a) and isfinite(rise_b)):
             request.g[i] = NAN
             if self.work[SIDE, i] == 0 and (points == 1 or isfinite(rise_a) != isfinite(rise_b)
@@ -188,33 +199,62 @@ cdef class Differences(Objective):
                 self.work[SIDE, i] = 0
                 self.work[LENGTH, i] *= 0.01
             return
-        if (max(fabs(rise_a), fabs(rise_b)) * size > 1e4 * self.level * fabs(a) > 0 and not last
-                and size > 100 * fabs(request.x[i]) and self.absolute is None):
-            # At this rate f would change by far more than its value: x[i] has small units.
-            request.typical[i] = max(1e-4 * size, fabs(request.x[i]))
-            self.work[LENGTH, i] *= request.typical[i] / size
-            self.work[CURVATURE, i] = 0
-            return
         if points == 1:
-            request.g[i], error = rise_a / a, noise / fabs(a)
+            request.g[i] = rise_a / a
         else:
             request.g[i] = (rise_a / a * b - rise_b / b * a) / (b - a)
-            error = noise / fabs(a)
-            self.work[CURVATURE, i] = max(fabs(2 * (rise_b / b - rise_a / a) / (b - a)),
-                                          4 * noise / fabs(a * b))
-        if (noise > 0 and max(fabs(rise_a), fabs(rise_b)) <= 4 * noise and not last
-                and 0.5 * length < fabs(a) < 0.02 * max(size, request.typical[i], 1)):
-            self.work[LENGTH, i] = min(97 * length, max(size, request.typical[i], 1))
-            if points == 1:
-                self.work[FORWARD_GAIN, i] = min(self.work[LENGTH, i] / (
-                    sqrt(DBL_EPSILON) * size), 1e4)
+            curvature = fabs(2 * (rise_b / b - rise_a / a) / (b - a))
+            shrink = self.work[LAST_STEP, i] / fabs(a)
+            self.work[LAST_STEP, i] = fabs(a)
+            if shrink > 4 and curvature > 0.1 * shrink * shrink * self.work[CURVATURE, i] > 0 and (
+                    not last and curvature * fabs(a * b) < 0.01 * self.level):
+                # The second difference did not shrink with the step, so it is noise.
+                self.noise, self.noisy_f = max(self.noise, curvature * fabs(a * b)), request.f
+                self.work[LENGTH, i] = self._first_length(request, i, points, self.noise)
+                return
+            noise = max(noise, self.noise)
+            self.work[CURVATURE, i] = max(curvature, 4 * noise / fabs(a * b))
+            span = sqrt(self.level / self.work[CURVATURE, i])
+            # Noise also looks like curvature, so only a large second difference may shorten it.
+            if 0 < span < 1e3 * fabs(a) or span > self.work[SPAN, i] > 0:
+                self.work[SPAN, i] = span
+            error += curvature * fabs(a * b) / (6 * self._span(request, i))
+        if not last and self._resize(request, i, points, noise, fabs(a),
+                                     max(fabs(rise_a), fabs(rise_b))):
             return
         self.work[LENGTH, i] = 0
         # A variable that a bound holds by more than the error adds nothing to the test.
         if not (request.lower and fabs(request.g[i]) > error and request.x[i] == (
                 request.lower[i] if request.g[i] > 0 else request.upper[i])):
+            request.hidden &= fabs(request.g[i]) <= 2 * error
             request.error = max(request.error, error)
-            request.relative_error = max(request.relative_error, error * size)
+            request.relative_error = max(request.relative_error, error * self._span(request, i))
+
+    cdef bint _resize(self, Request* request, Py_ssize_t i, int points, double noise, double h,
+                      double rise) noexcept nogil:
+        """Sets a better length and returns True, if a step of h that changed f by `rise` was
+        far too short or too long. What that shows of the variable's size is kept."""
+        cdef double size = size_at(request, i), length = self.work[LENGTH, i]
+        cdef double most = max(size, request.typical[i], 1), better
+        cdef bint own = self.absolute is None and self.relative is None
+        if rise <= 4 * noise and noise > 0 and 0.5 * length < h < 0.01 * most:
+            self.work[LENGTH, i] = 97 * length
+            request.typical[i] = max(request.typical[i], min(97 * size, 1))
+            if points == 1:
+                self.work[FORWARD_GAIN, i] = min(
+                    self.work[LENGTH, i] / (sqrt(DBL_EPSILON) * size_at(request, i)), 1e4)
+            return True
+        if own and rise * size > 1e4 * self.level * h > 0 and size > 100 * fabs(request.x[i]):
+            # At this rate f would change by far more than its value: x[i] has small units.
+            request.typical[i] = max(1e-4 * size, fabs(request.x[i]))
+            self.work[LENGTH, i] *= request.typical[i] / size
+            self.work[CURVATURE, i] = 0
+            return True
+        if own and points == 2 and self._span(request, i) < 0.1 * size:
+            better = self._first_length(request, i, points, noise)
+            self.work[LENGTH, i] = better
+            return better < 0.1 * h
+        return False
 
 
 cdef class ComplexStep(Objective):
@@ -246,7 +286,7 @@ cdef class ComplexStep(Objective):
         steps = [1e-20 * size_at(request, i) for i in range(request.n)]
         trials = (np.where(np.arange(len(x)) == j, x + 1j * h, x) for j, h in enumerate(steps))
         if self.mapper is None:
-            values = (self.inner.call(self.inner.fun, trial) for trial in trials)
+            values = [self.inner.call(self.inner.fun, trial) for trial in trials]
         else:
             values = self.mapper(list(trials))
         for i, value in zip(range(request.n), values, strict=True):

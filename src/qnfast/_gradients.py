@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -66,14 +66,14 @@ def _value_at(fun: Any, args: tuple[Any, ...], x: Any) -> Any:
 
 
 @contextmanager
-def parallel_map(workers: Any, fun: Any, args: tuple[Any, ...]) -> Iterator[Callable[..., Any]]:
-    """Yields a function from points to values of `fun`.
+def parallel_map(workers: Any, fun: Any, args: tuple[Any, ...]) -> Iterator[Any]:
+    """Yields a function from points to values of `fun`, or None for one worker.
 
     A count of workers means processes, as in SciPy, or threads if `fun` cannot be pickled.
     """
     value = partial(_value_at, fun, args)
     if callable(workers) or worker_count(workers) == 1:
-        yield partial(workers if callable(workers) else map, value)
+        yield partial(workers, value) if callable(workers) else None
         return
     from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 

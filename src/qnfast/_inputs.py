@@ -138,7 +138,8 @@ def returned_pair(value: Any) -> tuple[Any, Any]:
         f, g = value
     except (TypeError, ValueError):
         raise TypeError(
-            f"with jac=True, fun must return a pair (f, gradient), not {type(value).__name__}"
+            f"fun must return a pair (f, gradient), not {type(value).__name__}, unless jac is a "
+            "callable that gives the gradient"
         ) from None
     return f, g
 

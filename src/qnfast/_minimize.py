@@ -98,9 +98,8 @@ def minimize(
     fun, args = objective_function(fun), _inputs.extra_arguments(args)
     scheme = _gradients.scheme_of(fun, jac, settings)
     inner = _gradients.plain_objective(fun, jac, args)
-    if scheme is None or settings.workers is None:
-        objective = _gradients.with_differences(inner, scheme, plan.n, settings)
-        return _solve(plan, x, objective, callback, settings)
+    if scheme is None:
+        return _solve(plan, x, inner, callback, settings)
     with _gradients.parallel_map(settings.workers, fun, args) as mapper:
         objective = _gradients.with_differences(inner, scheme, plan.n, settings, mapper)
         return _solve(plan, x, objective, callback, settings)

@@ -1,6 +1,6 @@
 """Calls to the user's objective, in Python or native code."""
 from cpython.pycapsule cimport PyCapsule_GetContext, PyCapsule_GetName, PyCapsule_GetPointer
-from libc.math cimport isfinite
+from libc.math cimport NAN, isfinite, isnan
 
 from qnfast._kernels.memory cimport from_array, plain_length, to_array
 from qnfast._state cimport WANT_BOTH, WANT_F, WANT_G
@@ -90,7 +90,11 @@ cdef class Native(Objective):
             return 1
         request.nfev += 1
         request.njev += 1
+        request.g[0] = request.g[request.n - 1] = NAN
         request.f = self.function(<int>request.n, request.x, request.g, self.data)
+        # numba, ctypes and cffi swallow an exception, and return 0 with the gradient unwritten.
+        if request.f == 0 and isnan(request.g[0] + request.g[request.n - 1]):
+            request.f = NAN
         request.have = WANT_BOTH if isfinite(request.f) else WANT_F
         return 0
 

@@ -53,6 +53,18 @@ class InverseHessian:
         matrix = self._times(np.eye(n))
         return 0.5 * (matrix + matrix.T)
 
+    # These form the matrix, so that code written for an array still runs where it fits.
+    def __getitem__(self, index: Any) -> Any:
+        return self.todense()[index]
+
+    def __mul__(self, other: ArrayLike) -> Array:
+        return self.todense() * other
+
+    __rmul__ = __mul__
+
+    def diagonal(self) -> Array:
+        return self.todense().diagonal().copy()
+
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Any:
         if copy is False:
             raise ValueError("hess_inv is an operator, so an array of it is always a copy")

@@ -5,6 +5,7 @@ from qnfast._state cimport Iterate, Request
 cdef struct Findings:
     int round  # of probing in this run; it seeds the offsets, so that no point recurs
     int stage
+    double zoom  # a factor on all offsets, where f curves on a finer scale than x's size
     int verdict  # a reason to stop
     double noise  # of f
     bint shrinks  # with h, so that it is a kink's doing
@@ -27,5 +28,6 @@ cdef class Probe:
     cdef void tell(self, const Iterate* at, const Request* trial) noexcept nogil
 
     cdef void _measure(self, const Iterate* at, const Request* trial) noexcept nogil
+    cdef bint _zoom_in(self, const Iterate* at, double bend, double rise) noexcept nogil
     cdef void _judge(self, const Iterate* at, const Request* trial) noexcept nogil
     cdef void _accuse(self, const Iterate* at, const Request* trial) noexcept nogil

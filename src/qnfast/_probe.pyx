@@ -6,7 +6,7 @@ far enough off to show what a real change in g looks like. If g disagrees with f
 halve the set of components until one is left.
 """
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, frexp, isfinite, ldexp
+from libc.math cimport INFINITY, fabs, frexp, isfinite, ldexp, sqrt
 from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
@@ -22,6 +22,7 @@ cdef enum:
 
 cdef double NEAR = 1e-6  # wide enough to see the noise of single precision
 cdef double FAR = 3e-2
+cdef double LEAST_ZOOM = 1e-7  # which leaves the near points some hundred roundings away
 
 
 cdef inline double width(const Iterate* at, Py_ssize_t i) noexcept nogil:
@@ -29,12 +30,12 @@ cdef inline double width(const Iterate* at, Py_ssize_t i) noexcept nogil:
     return max(fabs(at.x[i]), 0.01 * min(at.typical[i], 1))
 
 
-cdef double offset(const Iterate* at, Py_ssize_t i, int round, int pair) noexcept nogil:
+cdef double offset(const Iterate* at, Py_ssize_t i, const Findings* found, int pair) noexcept nogil:
     """A pseudo-random h[i]. Pair 0 heads downhill, and pair 3 is the far point."""
-    cdef uint64_t bits = (<uint64_t>i + 1) * 0x9E3779B97F4A7C15ULL + 4 * round + pair
+    cdef uint64_t bits = (<uint64_t>i + 1) * 0x9E3779B97F4A7C15ULL + 4 * found.round + pair
     bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL
     bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBULL
-    cdef double h = (FAR if pair == 3 else NEAR) * width(at, i)
+    cdef double h = (FAR if pair == 3 else NEAR) * found.zoom * width(at, i)
     cdef bint down = at.g[i] > 0 if pair == 0 else (bits >> 40) & 1
     if at.lower:
         h = min(h, at.x[i] - at.lower[i], at.upper[i] - at.x[i])
@@ -51,7 +52,7 @@ cdef double lowest_bit(double value) noexcept nogil:
 cdef class Probe:
     cdef void begin(self, const Iterate* at, double* work1, double* work2) noexcept nogil:
         self.found = Findings(
-            round=self.found.round + 1, stage=0, verdict=NO_PROGRESS, noise=0, shrinks=False,
+            round=self.found.round + 1, stage=0, zoom=1, verdict=NO_PROGRESS, noise=0, shrinks=False,
             quantum=lowest_bit(at.now.f), f_moved=False, hit_edge=False, f_first=0, bend=0,
             mismatch=0, margin=0, worst=0, first=0, last=at.n)
         self.second, self.spread = work1, work2
@@ -73,7 +74,7 @@ cdef class Probe:
         for i in range(at.n):
             trial.x[i] = at.x[i]
             if first <= i < last:
-                trial.x[i] += sign * offset(at, i, found.round, pair)
+                trial.x[i] += sign * offset(at, i, found, pair)
                 moves |= trial.x[i] != at.x[i]
         if moves:
             return WANT_BOTH if stage <= FAR_STAGE else WANT_F
@@ -118,12 +119,14 @@ cdef class Probe:
                 explained += (1e-3 * fabs(at.g[i]) + 2 * fabs(self.second[i])) * fabs(h)
                 # x itself is known to a few roundings, and so is g to their effect on it.
                 self.spread[i] = max(self.spread[i], fabs(self.second[i]),
-                                     fabs(change) * (4 * DBL_EPSILON / NEAR))
+                                     fabs(change) * (4 * DBL_EPSILON / NEAR / found.zoom))
         found.f_moved |= trial.f != at.now.f
         if plus:
             found.f_first, found.bend = trial.f, bend
             return
         rise = (found.f_first - at.now.f) + (trial.f - at.now.f)
+        if found.stage == 2 and self._zoom_in(at, fabs(found.bend + bend), rise):
+            return
         even = 0.5 * fabs(rise - found.bend - bend)
         if found.stage < FAR_STAGE:
             found.shrinks |= trial.inexact and even > 0.01 * fabs(rise)
@@ -134,10 +137,26 @@ cdef class Probe:
         if found.stage == 2 or fabs(odd) - explained > fabs(found.mismatch) - found.margin:
             found.mismatch, found.margin, found.worst = odd, explained, found.stage // 2 - 1
 
+    cdef bint _zoom_in(self, const Iterate* at, double bend, double rise) noexcept nogil:
+        """Starts again with smaller offsets if the far point would lie beyond f's features.
+
+        That happens when a variable is large against its own range, as a date is.
+        """
+        cdef double level = max(fabs(at.now.f), at.now.first_f - at.now.f), zoom = self.found.zoom
+        bend -= 10 * NEAR * zoom * at.n * at.now.relative_error  # which is not f's doing
+        if rise > 0.1 * level:  # so far out that the gradient may have died away
+            bend = rise
+        if not bend > 1e-8 * level > 0 or zoom <= LEAST_ZOOM:
+            return False
+        self.begin(at, self.second, self.spread)
+        self.found.zoom = max(zoom * sqrt(1e-10 * level / bend), LEAST_ZOOM)
+        return True
+
     cdef void _judge(self, const Iterate* at, const Request* trial) noexcept nogil:
         cdef Findings* found = &self.found
         cdef double f = fabs(at.now.f), size, gain
         cdef double gradient = 0, noise = 0, signal = 0, top = 0
+        cdef double error = at.now.relative_error * min(1, 100 * found.zoom)
         cdef bint each_hidden = True
         cdef Py_ssize_t i
         found.stage = DONE
@@ -152,28 +171,29 @@ cdef class Probe:
             found.stage = FAR_STAGE + 1 if at.n > 1 else DONE
             return
         for i in range(at.n):
-            size = width(at, i)
+            size = found.zoom * width(at, i)
             if at.lower and room(at, i) == 0:
                 continue
             gain = fabs(at.g[i]) * min(size, room(at, i))
             size *= self.spread[i]
             gradient, noise, top = gradient + gain, noise + size, max(top, gain)
-            each_hidden &= gain <= 100 * size + at.now.relative_error or gain <= 1e-9 * f
+            each_hidden &= gain <= 100 * size + error or gain <= 1e-9 * f
             if not found.hit_edge:
-                signal += fabs(trial.g[i] - at.g[i]) * width(at, i)
+                signal += fabs(trial.g[i] - at.g[i]) * found.zoom * width(at, i)
         if found.hit_edge:  # no far point: curvature near at hand has to do
             signal = max(f, at.now.first_f - at.now.f) * 1e-2
         if found.shrinks:
             found.verdict, found.noise = KINK, 0
-        elif noise + at.now.relative_error > signal / (30 if trial.inexact else 1000):
+        elif noise + error > signal / (30 if trial.inexact else 1000):
             # A jump in g moves f by no more than the jump times h; real noise in f is larger.
             found.verdict = KINK if found.noise <= 2 * NEAR * noise else PRECISION
             if found.verdict == KINK and not trial.inexact:
                 found.noise = 0
-        elif each_hidden and gradient <= 2 * noise + at.n * at.now.relative_error:
+        elif each_hidden and gradient <= 2 * noise + at.n * error:
             # In a very narrow valley, the noise from its walls can hide a real slope.
-            found.verdict = NOISE_FLOOR if (
-                top <= max(1e-2 * f, 1e4 * found.noise) or f <= 1e-8 * gradient) else PRECISION
+            found.verdict = NOISE_FLOOR if f <= 1e-8 * gradient or top <= max(
+                1e-2 * f, 1e4 * found.noise, 30 * error, 1e-7 * min(at.now.first_f - at.now.f, 1)
+            ) else PRECISION
 
     cdef void _accuse(self, const Iterate* at, const Request* trial) noexcept nogil:
         cdef Findings* found = &self.found

@@ -25,6 +25,9 @@ cdef enum:
     EXCEPTION = 41
 
 cdef enum:
+    STALE = 10000  # a measured noise no longer holds once f has moved by this many times it
+
+cdef enum:
     WANT_F = 1
     WANT_G = 2
     WANT_BOTH = 3
@@ -47,6 +50,7 @@ cdef struct Request:
     double noise  # of f, where it was measured
     double stretch  # a factor on the steps, so that a second estimate uses new points
     double error, relative_error  # of the gradient: absolute, and times the sizes of x
+    bint hidden  # every component of the gradient is within its error
     double lowest_f, lowest_x  # the lowest neighbour: x with x[lowest_i] = lowest_x
     Py_ssize_t lowest_i
 
@@ -54,6 +58,7 @@ cdef struct Progress:
     double f, first_f, last_f
     double gnorm  # the largest component of the projected gradient
     double error, relative_error  # as in Request
+    bint hidden  # as in Request
     double alpha  # of the last step
     double s_max, x_max  # the largest components of the last step, and of x
     double noise  # of f, where it was measured

@@ -13,13 +13,9 @@ cdef double RELATIVE = 1e-5
 cdef int SHRUNK = 7  # halvings of each component of the gradient, from its peak
 
 
-cdef double extent(const Iterate* at) noexcept nogil:
-    return max(at.now.x_max, simd.largest(at.n, at.typical))
-
-
 cdef double trust(const Iterate* at) noexcept nogil:
     """From 0 to 1, how much a gradient of 1e-5 says: it is enough where the curvature is 1."""
-    cdef double size = max(extent(at), 1)
+    cdef double size = max(simd.largest(at.n, at.typical), 1)
     cdef double curvature = min(max(at.now.first_f - at.now.f, 0) / size / size, 1)
     return curvature * curvature
 
@@ -69,9 +65,9 @@ cdef class Stopping:
             top = max(top, gain)
             if at.free_g[i]:
                 step = max(step, fabs(at.d[i]) / max(fabs(at.x[i]), min(at.typical[i], 1)))
-        top += error
-        if top == 0:
+        if top == 0 and (error == 0 or f == 0):
             return True
+        top += error
         if at.now.nit == 0:  # without a step, a flat stretch looks just like a minimum
             return False
         # A constant added to f must not help, so the fall in f counts too, or else the step.
@@ -88,7 +84,8 @@ cdef class Stopping:
 
     cdef double tolerated(self, const Iterate* at) noexcept nogil:
         cdef double level = max(min(fabs(at.now.f), at.now.first_f - at.now.f), 10 * trust(at))
-        return min(self.gtol, RELATIVE * level / extent(at)) if self.automatic else self.gtol
+        cdef double size = max(at.now.x_max, simd.largest(at.n, at.typical))
+        return min(self.gtol, RELATIVE * level / size) if self.automatic else self.gtol
 
     cdef int step_is_small(self, const Iterate* at, const double* s) noexcept nogil:
         cdef double f = at.now.f, last = at.now.last_f

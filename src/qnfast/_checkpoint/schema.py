@@ -80,9 +80,9 @@ def check_state(state: dict[str, Any], plan: Plan) -> None:
         x=Shape(n), g=Shape(n), d=Shape(n), trial=Shape(n), typical=Shape(n, finite=True),
         diagonal=Shape(n if len(state["diagonal"]) else 0),
         progress=_fields("f first_f last_f gnorm error relative_error alpha s_max x_max noise",
-                         nit=COUNT, nskip=COUNT, nreset=COUNT, crawls=range(100)),
+                         "hidden", nit=COUNT, nskip=COUNT, nreset=COUNT, crawls=range(100)),
         control=_fields(
-            "low_f low_gnorm recovered_f far lap_f lap_length", "fresh guessed nudged suspect verifying",
+            "low_f low_gnorm noisy_f recovered_f far lap_f lap_length", "fresh guessed nudged suspect verifying",
             phase=(STARTING, SEARCHING, PROBING), reason=tuple(Reason), age=COUNT, forced=SMALL,
             idle=SMALL, recoveries=SMALL, noise_updates=SMALL, lap_end=COUNT,
         ),
@@ -96,7 +96,7 @@ def check_state(state: dict[str, Any], plan: Plan) -> None:
             "point": Shape(2, n), "prints": Shape(512, dtype=np.uint64),
         },
         probe=_fields(
-            "noise quantum f_first bend mismatch margin", "shrinks f_moved hit_edge", round=SMALL,
+            "zoom noise quantum f_first bend mismatch margin", "shrinks f_moved hit_edge", round=SMALL,
             stage=range(-1, 200), verdict=tuple(Reason), worst=range(3), first=range(n),
             last=range(n + 1),
         ),

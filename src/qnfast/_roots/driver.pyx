@@ -12,14 +12,15 @@ Only a point that is lower than all before it counts as an iterate, so the norm 
 """
 import numpy as np
 
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite
 
 from qnfast._kernels.clock cimport seconds
 from qnfast._kernels.memory cimport from_array, to_array, vectors
 from qnfast._kernels.simd cimport norm, padded, simd
 from qnfast._state cimport (
-    BAD_GRADIENT, BAD_START, DOMAIN_EDGE, LOCAL_MINIMUM, MAXITER, MAXTIME, PRECISION, RESIDUAL,
-    RUNNING, STOPPED,
+    BAD_GRADIENT, BAD_START, DOMAIN_EDGE, LOCAL_MINIMUM, MAXITER, MAXTIME, NOISE_FLOOR, PRECISION,
+    RESIDUAL, RUNNING, STOPPED,
 )
 
 from qnfast._roots.linear import Damped
@@ -136,17 +137,19 @@ cdef class RootDriver:
     cdef int _iterate(self) except -1:
         cdef double before = self.length, size = max(simd.largest(self.n, self.x), 1)
         cdef double reach, alpha
-        cdef bint singular, moved = False
+        cdef bint singular, moved = False, capped = False
         if self.form is None and not self._estimate():
             return BAD_GRADIENT
         direction, singular = self.form.direction(to_array(self.g, self.n))
         from_array(direction, self.d, self.n)
         reach = simd.largest(self.n, self.d)
         self.has_trial, self.next_alpha = False, 1
-        if not singular and self.fresh is not None and self.fatol < 0 and (
-                reach <= 1e-9 * simd.largest(self.n, self.x)
-                and simd.largest(self.n, self.g) <= 1e-8):
-            return RESIDUAL
+        if (self.fatol < 0 and self.fresh is not None and not singular
+                and reach <= 1e-9 * simd.largest(self.n, self.x)):
+            if simd.largest(self.n, self.g) <= 1e-8:
+                return RESIDUAL
+            if self._is_rounding():
+                return NOISE_FLOOR
         if 0 < reach < INFINITY and not (singular and self.restart):
             if singular or (self.restart and reach > LONGEST * size):
                 simd.axpby(self.size, size * (1 if singular else LONGEST) / reach, self.d, 0,
@@ -155,6 +158,7 @@ cdef class RootDriver:
                 moved = self._search(1, 60)
             else:
                 moved = self._search(1, 1)
+                capped = moved and reach > LONGEST * size
                 if not moved and self.fresh is not None:
                     alpha = self.next_alpha
                     moved = self._gamble() or self._search(alpha, 3)
@@ -173,7 +177,16 @@ cdef class RootDriver:
             self.shown = self.length
             if self._observe():
                 return STOPPED
+        if capped and self.length < before:
+            before = INFINITY  # a step that was cut short cannot be blamed for bringing little
         return self._review(before, moved, reach)
+
+    cdef bint _is_rounding(self) except -1:
+        """Whether a few roundings of x would account for each equation's residual."""
+        x, g = self.iterate()
+        J = abs(self.system.assemble(self.fresh))
+        effect = J * np.abs(x) if np.ndim(J) == 0 else J @ np.abs(x)
+        return np.all(np.abs(g) <= np.maximum(16 * DBL_EPSILON * effect, 1e-8))
 
     cdef int _review(self, double before, bint moved, double reach) except -1:
         """Decides, from the progress made, whether to estimate again or to give up."""

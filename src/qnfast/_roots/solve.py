@@ -37,6 +37,7 @@ DEFAULT_RANK = 50
 SCIPY_FATOL = float(np.finfo(float).eps ** (1 / 3))
 
 ROOT_MESSAGES = MESSAGES | {
+    Reason.NOISE_FLOOR: "Converged: the residual is as small as the rounding of x allows.",
     Reason.PRECISION: "No progress: x is as close to a root as rounding allows, but the residual "
     "is above the tolerance. Loosen tol, or scale the equations.",
     Reason.DOMAIN_EDGE: "Not finite: fun gives NaN or inf just beyond x, and no shorter step "

@@ -100,6 +100,7 @@ class System:
         self.fun, self.jac, self.args, self.maxfun = fun, jac, args, maxfun
         self.n, self.nfev, self.njev = len(x0), 0, 0
         self.typical = np.where(np.abs(x0) > 1e-100, np.minimum(np.abs(x0), 1), 1)
+        self.recent: dict[bytes, tuple[Array, Any]] = {}
         self.pattern: Pattern | None = None
         self.scalar_only = False  # a dense difference Jacobian would be too large
 
@@ -109,6 +110,17 @@ class System:
         self.nfev += 1
 
     def evaluate(self, x: Array) -> tuple[Array, Any]:
+        """Near a stall the driver meets points again, so a small system remembers the last few."""
+        if self.n > 100:
+            return self._evaluate(x)
+        key = x.tobytes()
+        if key not in self.recent:
+            self.recent[key] = self._evaluate(x)
+            if len(self.recent) > 256:
+                del self.recent[next(iter(self.recent))]
+        return self.recent[key]
+
+    def _evaluate(self, x: Array) -> tuple[Array, Any]:
         self.count()
         value, kept = self.fun(x.copy(), *self.args), None
         if self.jac is True:
@@ -187,7 +199,7 @@ class PartitionedSystem(System):
             first += width
         return np.concatenate(values)
 
-    def evaluate(self, x: Array) -> tuple[Array, Any]:
+    def _evaluate(self, x: Array) -> tuple[Array, Any]:
         values = self.elements(self.S @ x)
         return self.A @ x + self.R @ values, values
 
