@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 def table(header: str, rows: Iterable[Iterable[Any]]) -> None:
     print(f"| {header} |\n|" + "---|" * (header.count("|") + 1))
     for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+        print(re.sub(r"\bnanx?\b", "-", "| " + " | ".join(map(str, row)) + " |"), flush=True)
     print()
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import subprocess
 import sys
+import time
 from functools import cache, partial
 from typing import Any
 
@@ -17,38 +18,55 @@ from asv_bench.suite import batches, common
 from asv_bench.suite.common import SMALL, SOLVERS, own_time, race, sizes
 
 NAMES = "default", "SciPy BFGS", "SciPy L-BFGS-B"
+PATIENCE = 30  # a SciPy solve is cut short at this multiple of our time, after 10 s at least
 
 
 def best_own_time(*arguments: Any, **keywords: Any) -> float:
     return min(own_time(*arguments, **keywords) for _ in range(1 if SMALL else 3))
 
 
+def timed_solve(name: str, problem: Any, limit: float) -> tuple[float, float]:
+    """The best time of a second's worth of solves, and the evaluations; NaN if cut short."""
+    def fun(x: Any) -> Any:
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+        return problem.fun_and_grad(x)
+
+    deadline = time.perf_counter() + max(limit, 10)
+    try:
+        start, result = time.perf_counter(), SOLVERS[name](fun, problem.x0)
+    except TimeoutError:
+        return max(limit, 10), np.nan
+    took = time.perf_counter() - start
+    if np.abs(result.jac).max() > 1e-5:
+        print(f"({name} gave up at a gradient of {np.abs(result.jac).max():.0e} on {problem})")
+    if took < 1:
+        (took,) = race(partial(SOLVERS[name], problem.fun_and_grad, problem.x0))
+    return took, result.nfev
+
+
 @cache
 def trigonometric_race(n: int) -> tuple[Any, Any]:
     """Geometric means over the seeds of each solver's time and evaluations."""
-    times, calls = [], []
+    runs = []
     for seed in range(3 if n <= 200 else 2 if n <= 500 else 1):
-        problem, counts = qn.problems.trigonometric(n, seed), {}
-
-        def solve(name: str, problem: Any = problem, counts: Any = counts) -> None:
-            result = SOLVERS[name](problem.fun_and_grad, problem.x0)
-            counts[name] = result.nfev, np.abs(result.jac).max()
-
-        times.append(race(*(partial(solve, name) for name in NAMES)))
-        calls.append([counts[name][0] for name in NAMES])
-        for name in NAMES:
-            if counts[name][1] > 1e-5:
-                print(f"({name} ended at a gradient of {counts[name][1]:.0e}: n={n}, seed {seed})")
-    return np.exp(np.log(times).mean(0)), np.exp(np.log(calls).mean(0))
+        problem = qn.problems.trigonometric(n, seed)
+        ours = timed_solve(NAMES[0], problem, np.inf)
+        runs.append([ours, *(timed_solve(name, problem, PATIENCE * ours[0]) for name in NAMES[1:])])
+    return tuple(np.exp(np.log(runs).mean(0)).T)
 
 
 def trigonometric() -> None:
     """Whole solves with a NumPy objective: ours, SciPy's BFGS, and SciPy's L-BFGS-B."""
-    races = {n: trigonometric_race(n) for n in sizes(45, 200, 500, 1000)}
-    table("n | time, ms | evaluations | against the faster", (
-        (n, " / ".join(f"{1e3 * t:,.1f}" for t in times), " / ".join(f"{c:.0f}" for c in calls),
-         f"{min(times[1:]) / times[0]:.0f}x") for n, (times, calls) in races.items()
-    ))
+    def row(n: int) -> list[Any]:
+        times, calls = trigonometric_race(n)
+        marks, faster = np.where(np.isnan(calls), ">", ""), 1 + np.argmin(times[1:])
+        return [n, " / ".join(f"{mark}{1e3 * t:,.1f}" for mark, t in zip(marks, times)),
+                " / ".join(f"{c:.0f}" for c in calls),
+                f"{marks[faster]}{times[faster] / times[0]:.0f}x"]
+
+    table("n | time, ms | evaluations | against the faster",
+          [row(n) for n in sizes(45, 200, 500, 1000)])
 
 
 def iteration() -> None:
@@ -87,7 +105,7 @@ def threads() -> None:
     """Time of 100 iterations with threads=2, against threads=1."""
     def ratio(fun: Any, x0: Any, form: str) -> str:
         one, two = race(*(partial(common.ours(form=form, threads=k, maxiter=100), fun, x0)
-                          for k in (1, 2)), seconds=6)
+                          for k in (1, 2)), seconds=3)
         return f"{two / one:.2f}"
 
     (n,), (large,) = sizes(3000), sizes(1_000_000)
@@ -124,7 +142,7 @@ def limited() -> None:
 @cache
 def batch_rates() -> dict[str, float]:
     runs = batches.batch_runs()
-    times = race(*(run for run, _ in runs.values()), seconds=8)
+    times = race(*(run for run, _ in runs.values()), seconds=5)
     return {name: runs[name][1] / seconds for name, seconds in zip(runs, times)}
 
 
@@ -171,7 +189,7 @@ def chart() -> None:
     if SMALL:
         return
     bars = {f"trigonometric solve, n = {n}": min(times[1:]) / times[0]
-            for n in (45, 200, 1000) for times in [trigonometric_race(n)[0]]}
+            for n in (45, 200) for times in [trigonometric_race(n)[0]]}
     ours, theirs, _ = limited_race(10**6, False)
     bars["L-BFGS iteration, n = 1,000,000"] = theirs / ours
     bars["dense equations, n = 1000"] = root_race(1000)[1] / root_race(1000)[0]

@@ -1,0 +1,3 @@
+from qnfast._kernels.symmetric import Symmetric
+
+class BlasSymmetric(Symmetric): ...

@@ -1,0 +1,6 @@
+from qnfast._inputs import Array
+
+class Square:
+    def __init__(self, n: int, values: Array | None = None) -> None: ...
+    @property
+    def array(self) -> Array: ...

@@ -1,0 +1,9 @@
+from qnfast._inputs import Array
+from qnfast._kernels.symmetric import Symmetric
+from qnfast._metrics.inverse import Inverse
+from qnfast._rules import Rule
+
+class Rescaled(Inverse):
+    def __init__(
+        self, rule: Rule, matrix: Symmetric, pairs: Symmetric, first: Array | None = None
+    ) -> None: ...

@@ -1,0 +1,3 @@
+from typing import Any
+
+def colour_columns(pattern: Any) -> Any: ...

@@ -1,0 +1,18 @@
+from collections.abc import Callable
+from typing import Any
+
+from qnfast._inputs import Array
+from qnfast._roots.forms import Form
+from qnfast._roots.systems import System
+
+class RootDriver:
+    form: Form | None
+    best: tuple[float, Array, Array]
+    nit: int
+    nreset: int
+    def __init__(
+        self, system: System, make_form: Callable[[Any], Form], x0: Array, restart: bool,
+        searches: bool, tolerances: tuple[float, ...], observer: Callable[..., bool] | None,
+    ) -> None: ...
+    def run(self, first: Any, maxiter: int, maxtime: float) -> int: ...
+    def iterate(self) -> tuple[Array, Array]: ...
