@@ -19,8 +19,20 @@ from asv_bench.suite.common import race, sizes
 
 def build(folder: str) -> Any:
     library = Path(folder) / "ceres_driver.so"
-    command = ["g++", "-O3", "-DNDEBUG", "-std=c++17", "-shared", "-fPIC", "-I/usr/include/eigen3",
-               Path(__file__).with_name("ceres_driver.cc"), "-o", library, "-lceres", "-lglog"]
+    command = [
+        "g++",
+        "-O3",
+        "-DNDEBUG",
+        "-std=c++17",
+        "-shared",
+        "-fPIC",
+        "-I/usr/include/eigen3",
+        Path(__file__).with_name("ceres_driver.cc"),
+        "-o",
+        library,
+        "-lceres",
+        "-lglog",
+    ]
     if subprocess.run(command, check=False).returncode:
         sys.exit("The driver did not build. On Debian: apt-get install g++ libceres-dev")
     solve = ctypes.CDLL(str(library)).solve
@@ -44,16 +56,24 @@ def measure(solve: Any, problem: Any) -> list[float]:
 
 def trigonometric() -> None:
     """Geometric means over five seeds. Ceres gets the faster of its two initial scalings."""
+
     def row(n: int) -> list[Any]:
         runs = np.array([measure(solve, qn.problems.trigonometric(n, seed)) for seed in range(5)])
         own, nfev, time, calls = np.exp(np.log(runs[:, :4]).mean(0))
-        return [n, f"{1e3 * own:.2f} / {1e3 * time:.2f}", f"{nfev:.0f} / {calls:.0f}",
-                f"{runs[:, 4].sum():.0f} of 5", f"{time / own:.1f}x"]
+        return [
+            n,
+            f"{1e3 * own:.2f} / {1e3 * time:.2f}",
+            f"{nfev:.0f} / {calls:.0f}",
+            f"{runs[:, 4].sum():.0f} of 5",
+            f"{time / own:.1f}x",
+        ]
 
     with tempfile.TemporaryDirectory() as folder:
         solve = build(folder)
-        table("n | ms, ours / Ceres | evaluations | Ceres reached 1e-5 | against Ceres",
-              map(row, sizes(5, 10, 45, 200)))
+        table(
+            "n | ms, ours / Ceres | evaluations | Ceres reached 1e-5 | against Ceres",
+            map(row, sizes(5, 10, 45, 200)),
+        )
 
 
 if __name__ == "__main__":

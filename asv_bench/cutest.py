@@ -27,18 +27,23 @@ BUDGET = 1000
 BY_DEFAULT = partial(qn.minimize, jac=True)
 SOLVERS: dict[str, dict[str, Callable[..., Any]]] = {  # the first of each is the baseline
     "unconstrained": {
-        "SciPy BFGS": scipys("BFGS"), "SciPy L-BFGS-B": scipys("L-BFGS-B"),
-        "default, gtol=1e-5": ours(), "default, its own test": BY_DEFAULT,
+        "SciPy BFGS": scipys("BFGS"),
+        "SciPy L-BFGS-B": scipys("L-BFGS-B"),
+        "default, gtol=1e-5": ours(),
+        "default, its own test": BY_DEFAULT,
         **{name: ours(method=name) for name in ("bfgs", "ssbroyden", "l-bfgs")},
     },
     "bounded": {
-        "SciPy L-BFGS-B": scipys("L-BFGS-B"), "default, gtol=1e-5": ours(),
-        "default, its own test": BY_DEFAULT, "l-bfgs-b": ours(method="l-bfgs-b"),
+        "SciPy L-BFGS-B": scipys("L-BFGS-B"),
+        "default, gtol=1e-5": ours(),
+        "default, its own test": BY_DEFAULT,
+        "l-bfgs-b": ours(method="l-bfgs-b"),
     },
     "equations": {
         "SciPy hybr": optimize.root,
         "SciPy broyden1": partial(optimize.root, method="broyden1", options={"fatol": 1e-6}),
-        "default, tol=1e-6": partial(qn.root, tol=1e-6), "default, its own test": qn.root,
+        "default, tol=1e-6": partial(qn.root, tol=1e-6),
+        "default, its own test": qn.root,
         "restart=False": partial(qn.root, tol=1e-6, restart=False),
     },
 }
@@ -56,13 +61,17 @@ def load(name: str) -> Any:
 def calls_to_solve(kind: str, name: str) -> list[float]:
     """For each solver, the calls that it took, or inf."""
     problem, seen = load(name), {}
-    x0, lower, upper = (np.ravel(v).astype(float) for v in (problem.x0, problem.xlower, problem.xupper))
+    x0, lower, upper = (
+        np.ravel(v).astype(float) for v in (problem.x0, problem.xlower, problem.xupper)
+    )
     keywords = {"bounds": optimize.Bounds(lower, upper)} if kind == "bounded" else {}
 
     def evaluate(x: Any) -> Any:
         if x.tobytes() not in seen:  # these problems are slow, and solvers share many points
             column = x.reshape(-1, 1).copy()
-            seen[x.tobytes()] = (0, problem.cx(column)) if kind == "equations" else problem.fgx(column)
+            seen[x.tobytes()] = (
+                (0, problem.cx(column)) if kind == "equations" else problem.fgx(column)
+            )
         f, g = seen[x.tobytes()]
         return float(f), np.ravel(g).astype(float)
 
@@ -97,9 +106,12 @@ def compare(kind: str) -> None:
     def row(solver: str, own: Any) -> list[Any]:
         both = np.isfinite(own) & np.isfinite(calls[0])
         missed = [name for name, count in zip(names, own) if count == np.inf]
-        return [solver, len(names) - len(missed),
-                f"{np.exp(np.mean(np.log(own[both] / calls[0][both]))):.2f}",
-                ", ".join(missed) if len(missed) <= 5 else ""]
+        return [
+            solver,
+            len(names) - len(missed),
+            f"{np.exp(np.mean(np.log(own[both] / calls[0][both]))):.2f}",
+            ", ".join(missed) if len(missed) <= 5 else "",
+        ]
 
     table(f"solver | solved of {len(names)} | calls | unsolved", map(row, SOLVERS[kind], calls))
     if kind == "unconstrained" and not SMALL:
@@ -112,12 +124,20 @@ def draw_profile(calls: dict[str, Any], page: Any) -> None:
     fewest = np.minimum(np.min(list(shown.values()), axis=0), BUDGET)
     ax, factors = page.subplots(), np.geomspace(1, 16, 80)
     for name, own in shown.items():
-        ax.step(factors, np.mean(own / fewest <= factors[:, None], axis=1), where="post",
-                label=name if "SciPy" in name else "qnfast")
+        ax.step(
+            factors,
+            np.mean(own / fewest <= factors[:, None], axis=1),
+            where="post",
+            label=name if "SciPy" in name else "qnfast",
+        )
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:.0f}")
-    ax.set(xlabel="within this factor of the fewest evaluations", ylabel="share of problems",
-           xlim=(1, 16), ylim=(0, 1))
+    ax.set(
+        xlabel="within this factor of the fewest evaluations",
+        ylabel="share of problems",
+        xlim=(1, 16),
+        ylim=(0, 1),
+    )
     ax.legend(loc="lower right")
 
 

@@ -31,21 +31,29 @@ COLUMNS = "thesis BFGS | thesis DFP | exact BFGS | exact DFP | default"
 
 def counts(problem: Any, x0: Any, **stop: Any) -> list[str]:
     textbook = [{"method": m, "line_search": "exact", "scaling": "none"} for m in ("bfgs", "dfp")]
-    results = [qn.minimize(problem.fun_and_grad, x0, jac=True, **stop, **keywords)
-               for keywords in (*textbook, {})]
+    results = [
+        qn.minimize(problem.fun_and_grad, x0, jac=True, **stop, **keywords)
+        for keywords in (*textbook, {})
+    ]
     return [f"{r.nit}/{r.nfev}" + ("" if r.success and r.fun < 1e-6 else "*") for r in results]
 
 
 def taylor() -> None:
     """Iterations/evaluations. A star marks a run that did not end at the global minimum."""
-    table(f"table I | {COLUMNS}", (
-        [problem.name, *theirs, *counts(problem, problem.x0, gtol=gtol, norm=2)]
-        for problem, gtol, *theirs in TABLE_I
-    ))
-    table(f"table II | start | {COLUMNS}", (
-        [problem.name, x0, *theirs, *counts(problem, x0, gtol=1e-8, norm=2)]
-        for problem, x0, *theirs in TABLE_II
-    ))
+    table(
+        f"table I | {COLUMNS}",
+        (
+            [problem.name, *theirs, *counts(problem, problem.x0, gtol=gtol, norm=2)]
+            for problem, gtol, *theirs in TABLE_I
+        ),
+    )
+    table(
+        f"table II | start | {COLUMNS}",
+        (
+            [problem.name, x0, *theirs, *counts(problem, x0, gtol=1e-8, norm=2)]
+            for problem, x0, *theirs in TABLE_II
+        ),
+    )
 
 
 def families() -> None:
@@ -59,15 +67,27 @@ def families() -> None:
         return min(own_time(solver, large.native, large.x0) for _ in range(7))
 
     def row(name: str, method: Any) -> list[Any]:
-        results = [qn.minimize(problem.fun, x0, jac=problem.grad, method=method, gtol=1e-5,
-                               maxfun=5000) for problem, x0 in runs]
+        results = [
+            qn.minimize(problem.fun, x0, jac=problem.grad, method=method, gtol=1e-5, maxfun=5000)
+            for problem, x0 in runs
+        ]
         nfev, njev = np.exp(np.log([(r.nfev, r.njev) for r in results]).mean(0))
-        return [name, sum(r.success for r in results), f"{nfev:.0f}", f"{njev:.0f}",
-                f"{nfev + 20 * njev:.0f}", f"{cost(method) / cost('bfgs'):.2f}"]
+        return [
+            name,
+            sum(r.success for r in results),
+            f"{nfev:.0f}",
+            f"{njev:.0f}",
+            f"{nfev + 20 * njev:.0f}",
+            f"{cost(method) / cost('bfgs'):.2f}",
+        ]
 
-    table(f"method | solved of {len(runs)} | f | g | f + 20 g | time ÷ BFGS", [
-        row("default", None), *(row(name, method) for name, method in FAMILIES.items()),
-    ])
+    table(
+        f"method | solved of {len(runs)} | f | g | f + 20 g | time ÷ BFGS",
+        [
+            row("default", None),
+            *(row(name, method) for name, method in FAMILIES.items()),
+        ],
+    )
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ def best_own_time(*arguments: Any, **keywords: Any) -> float:
 
 def timed_solve(name: str, problem: Any, limit: float) -> tuple[float, float]:
     """The best time of a second's worth of solves, and the evaluations; NaN if cut short."""
+
     def fun(x: Any) -> Any:
         if time.perf_counter() > deadline:
             raise TimeoutError
@@ -58,38 +59,55 @@ def trigonometric_race(n: int) -> tuple[Any, Any]:
 
 def trigonometric() -> None:
     """Whole solves with a NumPy objective: ours, SciPy's BFGS, and SciPy's L-BFGS-B."""
+
     def row(n: int) -> list[Any]:
         times, calls = trigonometric_race(n)
         marks, faster = np.where(np.isnan(calls), ">", ""), 1 + np.argmin(times[1:])
-        return [n, " / ".join(f"{mark}{1e3 * t:,.1f}" for mark, t in zip(marks, times)),
-                " / ".join(f"{c:.0f}" for c in calls),
-                f"{marks[faster]}{times[faster] / times[0]:.0f}x"]
+        return [
+            n,
+            " / ".join(f"{mark}{1e3 * t:,.1f}" for mark, t in zip(marks, times)),
+            " / ".join(f"{c:.0f}" for c in calls),
+            f"{marks[faster]}{times[faster] / times[0]:.0f}x",
+        ]
 
-    table("n | time, ms | evaluations | against the faster",
-          [row(n) for n in sizes(45, 200, 500, 1000)])
+    table(
+        "n | time, ms | evaluations | against the faster",
+        [row(n) for n in sizes(45, 200, 500, 1000)],
+    )
 
 
 def iteration() -> None:
     """Own time of a dense iteration on one thread, against dsymv and against dsymv + dsyr2."""
+
     def row(n: int) -> list[Any]:
         fun, x0, _ = common.diagonal_problem(n)
         own: Any = np.inf
         blas: Any = np.inf
         for _ in range(1 if SMALL else 9 if n <= 1000 else 2):
             blas = np.minimum(blas, race(*common.blas_calls(n), seconds=0.05))
-            own = np.minimum(own, [
-                own_time(SOLVERS[name], fun, x0, maxiter=96 if n <= 2000 else 36)
-                for name in ("inverse, auto", "cholesky", "inverse, blas")
-            ])
-        return [n, f"{1e6 * own[0]:,.0f}", *(f"{r:.2f}" for r in (own[0] / blas[0], *own / blas[1]))]
+            own = np.minimum(
+                own,
+                [
+                    own_time(SOLVERS[name], fun, x0, maxiter=96 if n <= 2000 else 36)
+                    for name in ("inverse, auto", "cholesky", "inverse, blas")
+                ],
+            )
+        return [
+            n,
+            f"{1e6 * own[0]:,.0f}",
+            *(f"{r:.2f}" for r in (own[0] / blas[0], *own / blas[1])),
+        ]
 
     with threadpool_limits(1):
-        table('n | inverse, µs | ÷ dsymv | ÷ pair | Cholesky ÷ pair | kernel="blas" ÷ pair',
-              map(row, sizes(200, 500, 1000, 2000, 4000, 8000)))
+        table(
+            'n | inverse, µs | ÷ dsymv | ÷ pair | Cholesky ÷ pair | kernel="blas" ÷ pair',
+            map(row, sizes(200, 500, 1000, 2000, 4000, 8000)),
+        )
 
 
 def forms() -> None:
-    """Own time per iteration in µs, and peak memory in n x n arrays, on the trigonometric problem."""
+    """Own time per iteration in µs, and peak memory in n x n arrays, over 48 and 20 steps."""
+
     def cells(name: str, n: int) -> str:
         problem = qn.problems.trigonometric(n)
         given = SOLVERS[name], problem.fun_and_grad, problem.x0
@@ -97,24 +115,38 @@ def forms() -> None:
         return f"{1e6 * best_own_time(*given, maxiter=48):,.0f} | {memory:.2f}"
 
     ns = sizes(45, 1000)
-    table("solver | " + " | ".join(f"µs, n = {n} | memory" for n in ns),
-          ([name, *(cells(name, n) for n in ns)] for name in SOLVERS))
+    table(
+        "solver | " + " | ".join(f"µs, n = {n} | memory" for n in ns),
+        ([name, *(cells(name, n) for n in ns)] for name in SOLVERS),
+    )
 
 
 def threads() -> None:
     """Time of 100 iterations with threads=2, against threads=1."""
+
     def ratio(fun: Any, x0: Any, form: str) -> str:
-        one, two = race(*(partial(common.ours(form=form, threads=k, maxiter=100), fun, x0)
-                          for k in (1, 2)), seconds=3)
+        one, two = race(
+            *(partial(common.ours(form=form, threads=k, maxiter=100), fun, x0) for k in (1, 2)),
+            seconds=3,
+        )
         return f"{two / one:.2f}"
 
     (n,), (large,) = sizes(3000), sizes(1_000_000)
     problem = qn.problems.trigonometric(n)
-    table("form and objective | ratio", [
-        (f"inverse, n = {n}, threaded NumPy", ratio(problem.fun_and_grad, problem.x0, "inverse")),
-        (f"inverse, n = {n}, one thread", ratio(*common.diagonal_problem(n)[:2], "inverse")),
-        (f"limited, n = {large}, one thread", ratio(*common.diagonal_problem(large)[:2], "limited")),
-    ])
+    table(
+        "form and objective | ratio",
+        [
+            (
+                f"inverse, n = {n}, threaded NumPy",
+                ratio(problem.fun_and_grad, problem.x0, "inverse"),
+            ),
+            (f"inverse, n = {n}, one thread", ratio(*common.diagonal_problem(n)[:2], "inverse")),
+            (
+                f"limited, n = {large}, one thread",
+                ratio(*common.diagonal_problem(large)[:2], "limited"),
+            ),
+        ],
+    )
 
 
 @cache
@@ -131,12 +163,22 @@ def limited_race(n: int, bounded: bool) -> tuple[float, float, float]:
 
 def limited() -> None:
     """Own time per iteration with maxcor=10, and peak memory with the objective's included."""
-    table("n | bounds active | ms | SciPy L-BFGS-B, ms | ratio | memory, vectors", (
-        (f"{n:,}", "a third" if bounded else "none", f"{1e3 * ours:.2f}", f"{1e3 * theirs:.2f}",
-         f"{ours / theirs:.2f}", f"{memory:.1f}")
-        for n in sizes(10**4, 10**6, 10**7, small=100) for bounded in (False, True)
-        for ours, theirs, memory in [limited_race(n, bounded)]
-    ))
+    table(
+        "n | bounds active | ms | SciPy L-BFGS-B, ms | ratio | memory, vectors",
+        (
+            (
+                f"{n:,}",
+                "a third" if bounded else "none",
+                f"{1e3 * ours:.2f}",
+                f"{1e3 * theirs:.2f}",
+                f"{ours / theirs:.2f}",
+                f"{memory:.1f}",
+            )
+            for n in sizes(10**4, 10**6, 10**7, small=100)
+            for bounded in (False, True)
+            for ours, theirs, memory in [limited_race(n, bounded)]
+        ),
+    )
 
 
 @cache
@@ -149,58 +191,90 @@ def batch_rates() -> dict[str, float]:
 def throughput() -> None:
     """Ten-variable Rosenbrock solves from random starts, and fixed costs."""
     rates = batch_rates()
-    table("how | solves a second | against SciPy", (
-        (name, f"{rate:,.0f}", f"{rate / rates['SciPy loop']:.0f}x") for name, rate in rates.items()
-    ))
+    table(
+        "how | solves a second | against SciPy",
+        (
+            (name, f"{rate:,.0f}", f"{rate / rates['SciPy loop']:.0f}x")
+            for name, rate in rates.items()
+        ),
+    )
     calls = race(batches.empty_call(qn), batches.empty_call(optimize), seconds=3)
-    imports = race(*(partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
-                     for name in ("qnfast", "scipy.linalg.cython_blas")), seconds=3)
-    table("cost | qnfast | SciPy | ratio", (
-        (name, f"{unit * ours:.0f}", f"{unit * theirs:.0f}", f"{ours / theirs:.2f}")
-        for name, unit, (ours, theirs) in (
-            ("a call that starts at its minimum, µs", 1e6, calls),
-            ("Python and the import (SciPy's is scipy.linalg.cython_blas), ms", 1e3, imports),
-        )
-    ))
+    imports = race(
+        *(
+            partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
+            for name in ("qnfast", "scipy.linalg.cython_blas")
+        ),
+        seconds=3,
+    )
+    table(
+        "cost | qnfast | SciPy | ratio",
+        (
+            (name, f"{unit * ours:.0f}", f"{unit * theirs:.0f}", f"{ours / theirs:.2f}")
+            for name, unit, (ours, theirs) in (
+                ("a call that starts at its minimum, µs", 1e6, calls),
+                ("Python and the import (SciPy's is scipy.linalg.cython_blas), ms", 1e3, imports),
+            )
+        ),
+    )
 
 
 @cache
 def root_race(n: int) -> list[float]:
-    return race(*(partial(library.root, common.tridiagonal, -np.ones(n))
-                  for library in (qn, optimize)), seconds=4)
+    return race(
+        *(partial(library.root, common.tridiagonal, -np.ones(n)) for library in (qn, optimize)),
+        seconds=4,
+    )
 
 
 def equations() -> None:
     """Broyden's tridiagonal system from x = -1, to a residual of 1e-8."""
+
     def row(n: int, pattern: Any) -> list[Any]:
         solve = partial(qn.root, common.tridiagonal, -np.ones(n), jac_sparsity=pattern)
         ours, theirs = root_race(n) if pattern is None else (*race(solve), np.nan)
-        return [f"{n:,}", "dense" if pattern is None else "pattern", solve().nfev,
-                f"{1e3 * ours:.0f}", f"{theirs / ours:.1f}x", f"{common.peak_memory(solve) / 2**20:.0f}"]
+        return [
+            f"{n:,}",
+            "dense" if pattern is None else "pattern",
+            solve().nfev,
+            f"{1e3 * ours:.0f}",
+            f"{theirs / ours:.1f}x",
+            f"{common.peak_memory(solve) / 2**20:.0f}",
+        ]
 
-    table("n | Jacobian | evaluations | ms | against hybr | MiB", [
-        *(row(n, None) for n in sizes(1000)),
-        *(row(n, common.tridiagonal_pattern(n)) for n in sizes(10**5, 10**6)),
-    ])
+    table(
+        "n | Jacobian | evaluations | ms | against hybr | MiB",
+        [
+            *(row(n, None) for n in sizes(1000)),
+            *(row(n, common.tridiagonal_pattern(n)) for n in sizes(10**5, 10**6)),
+        ],
+    )
 
 
 def chart() -> None:
     """Draws the README's chart, docs/headline.svg."""
     if SMALL:
         return
-    bars = {f"trigonometric solve, n = {n}": min(times[1:]) / times[0]
-            for n in (45, 200) for times in [trigonometric_race(n)[0]]}
+    bars = {
+        f"trigonometric solve, n = {n}": min(times[1:]) / times[0]
+        for n in (45, 200)
+        for times in [trigonometric_race(n)[0]]
+    }
     ours, theirs, _ = limited_race(10**6, False)
     bars["L-BFGS iteration, n = 1,000,000"] = theirs / ours
     bars["dense equations, n = 1000"] = root_race(1000)[1] / root_race(1000)[0]
-    bars["small numba solves, one core"] = batch_rates()["numba, 1 thread"] / batch_rates()["SciPy loop"]
+    bars["small numba solves, one core"] = (
+        batch_rates()["numba, 1 thread"] / batch_rates()["SciPy loop"]
+    )
 
     def draw(page: Any) -> None:
         ax = page.subplots()
         drawn = ax.barh(list(bars), np.array(list(bars.values())) - 1, left=1, color="#2a6fb0")
         ax.bar_label(drawn, [f"{ratio:.0f}x" for ratio in bars.values()], padding=3)
-        ax.set(xscale="log", xlim=(1, 1.5 * max(bars.values())),
-               xlabel="times faster than SciPy's fastest method")
+        ax.set(
+            xscale="log",
+            xlim=(1, 1.5 * max(bars.values())),
+            xlabel="times faster than SciPy's fastest method",
+        )
         ax.xaxis.set_major_formatter("{x:.0f}")
         ax.invert_yaxis()
         ax.spines[["top", "right"]].set_visible(False)
@@ -209,5 +283,6 @@ def chart() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, trigonometric, iteration, forms, threads, limited, throughput, equations,
-                 chart)
+    run_sections(
+        __doc__, trigonometric, iteration, forms, threads, limited, throughput, equations, chart
+    )

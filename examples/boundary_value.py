@@ -27,9 +27,9 @@ def residual(x: np.ndarray) -> np.ndarray:
 
 
 elements = [(element, S[i : i + 2], [i, i + 1]) for i in range(0, n - 2, 2)]
-pattern = abs(A) + sparse.vstack([
-    sparse.kron(sparse.identity(INTERVALS), np.ones((2, 2))) @ S, sparse.csr_array((2, n))
-])
+pattern = abs(A) + sparse.vstack(
+    [sparse.kron(sparse.identity(INTERVALS), np.ones((2, 2))) @ S, sparse.csr_array((2, n))]
+)
 
 # All three start from the known linear part, and never take a difference.
 paper = {"x0": np.zeros(n), "restart": False, "tol": 1e-10}

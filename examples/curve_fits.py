@@ -20,8 +20,13 @@ def squares(P: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 starts = np.tile([20.0, 1.0, 3.0], (len(years), 1))
-fits = qn.minimize_many(squares, starts, vectorized=True, batch_args=(temperatures,),
-                        bounds=[(None, None), (0, None), (0, 12)])
+fits = qn.minimize_many(
+    squares,
+    starts,
+    vectorized=True,
+    batch_args=(temperatures,),
+    bounds=[(None, None), (0, None), (0, 12)],
+)
 print(fits)
 print("The warmest years:", *years[np.argsort(-fits.x[:, 0])[:3]])
 assert fits.success.all() and np.allclose(fits.x[:, 0], temperatures.mean(axis=1), atol=1e-4)

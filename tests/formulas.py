@@ -81,8 +81,12 @@ def adachi(R, pairs, mixes, reduced):
         if not reduced:
             vectors = [M.T @ v for M, v in zip([A, A, B, B], vectors)]
         b1, c1, b2, c2 = (v / (v @ y) for v in vectors)
-        H = (H + outer(s, c1) - outer((H - R @ B) @ y, b1)
-             - R @ (outer(y, c2) - outer((eye - B) @ y, b2)))
+        H = (
+            H
+            + outer(s, c1)
+            - outer((H - R @ B) @ y, b1)
+            - R @ (outer(y, c2) - outer((eye - B) @ y, b2))
+        )
         A = A + outer((eye - A) @ y, b1) - outer(y, c1)
         B = B + outer((eye - B) @ y, b2) - outer(y, c2)
     return H

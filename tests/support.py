@@ -8,8 +8,18 @@ DENSE_FORMS = ["inverse", "direct", "cholesky"]
 FULL_FORMS = [*DENSE_FORMS, "compact"]
 FORMS = [*FULL_FORMS, "limited"]
 NAMES = [
-    "bfgs", "dfp", "sr1", "ssbfgs", "ssbroyden", "fletcher-switch", "coope-price", "rbfgs", "rdfp",
-    "conic", "l-bfgs", "l-bfgs-b",
+    "bfgs",
+    "dfp",
+    "sr1",
+    "ssbfgs",
+    "ssbroyden",
+    "fletcher-switch",
+    "coope-price",
+    "rbfgs",
+    "rdfp",
+    "conic",
+    "l-bfgs",
+    "l-bfgs-b",
 ]
 ROSENBROCK = qn.problems.rosenbrock()
 

@@ -27,11 +27,21 @@ def rowwise(X):
     return np.array(f), np.array(G)
 
 
-@pytest.mark.parametrize("keywords", [
-    *({"form": form} for form in FORMS), {"method": "rbfgs"}, {"jac": "2-point"},
-    {"bounds": [(-1, 0.8)] * 5}, {"method": qn.updates.Pearson(2)}, {"scaling": "each"},
-    {"gtol": 0}, {"x_scale": 2}, {"hess_inv0": np.eye(5) / 99, "form": "cholesky"},
-], ids=str)
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        *({"form": form} for form in FORMS),
+        {"method": "rbfgs"},
+        {"jac": "2-point"},
+        {"bounds": [(-1, 0.8)] * 5},
+        {"method": qn.updates.Pearson(2)},
+        {"scaling": "each"},
+        {"gtol": 0},
+        {"x_scale": 2},
+        {"hess_inv0": np.eye(5) / 99, "form": "cholesky"},
+    ],
+    ids=str,
+)
 @pytest.mark.parametrize("workers", [1, 3])
 def test_a_reused_workspace_gives_the_single_solves(keywords, workers):
     batch = qn.minimize_many(PROBLEM.native, STARTS, workers=workers, **keywords)
@@ -54,8 +64,9 @@ def test_each_problem_gets_its_own_data(vectorized):
     def fun(x, power, centre):
         return np.sum((x - centre) ** power, axis=-1), power * (x - centre)
 
-    batch = qn.minimize_many(fun, np.zeros((24, 5)), (2,), jac=True, batch_args=(STARTS,),
-                             vectorized=vectorized)
+    batch = qn.minimize_many(
+        fun, np.zeros((24, 5)), (2,), jac=True, batch_args=(STARTS,), vectorized=vectorized
+    )
     assert batch.success.all() and batch.x == pytest.approx(STARTS)
 
 
@@ -70,8 +81,14 @@ def test_one_failure_loses_no_other(where):
     kinds, starts = np.zeros(24), STARTS.copy()
     kinds[[3, 4]], starts[5, 0] = [1, 2], np.nan
     with ThreadPoolExecutor(2) as pool, pytest.raises(ZeroDivisionError) as caught:
-        qn.minimize_many(fragile, starts, jac=True, batch_args=kinds, chunksize=5,
-                         **{"threads": {"workers": 2}, "executor": {"executor": pool}}.get(where, {}))
+        qn.minimize_many(
+            fragile,
+            starts,
+            jac=True,
+            batch_args=kinds,
+            chunksize=5,
+            **{"threads": {"workers": 2}, "executor": {"executor": pool}}.get(where, {}),
+        )
     assert list(caught.value.qnfast_result.status) == [0, 0, 0, 99, 3, 3] + [0] * 18
 
 
@@ -89,8 +106,14 @@ def dies_once(x, deadly, marker):
 
 
 def with_a_death(executor, marker):
-    return qn.minimize_many(dies_once, STARTS, jac=True, executor=executor, chunksize=2,
-                            batch_args=(np.arange(24) == 13, [str(marker)] * 24))
+    return qn.minimize_many(
+        dies_once,
+        STARTS,
+        jac=True,
+        executor=executor,
+        chunksize=2,
+        batch_args=(np.arange(24) == 13, [str(marker)] * 24),
+    )
 
 
 def test_a_broken_process_pool_keeps_what_was_done(tmp_path):
@@ -103,9 +126,14 @@ def test_a_broken_process_pool_keeps_what_was_done(tmp_path):
 def test_a_dask_cluster_loses_a_worker_and_no_result(tmp_path):
     distributed = pytest.importorskip("distributed")
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1",
-                                 dashboard_address=None, local_directory=tmp_path,
-                                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            local_directory=tmp_path,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
         distributed.Client(cluster) as client,
     ):
         native = qn.minimize_many(PROBLEM.native, STARTS, executor=client, chunksize=6)
@@ -141,13 +169,16 @@ def test_solves_leave_nothing_behind(form):
     assert after - before < 2000 * 8
 
 
-@pytest.mark.parametrize(("keywords", "message"), [
-    ({"x0s": np.ones(5)}, "x0s must have shape"),
-    ({"batch_args": (np.ones(3),)}, "a row for each of the 24"),
-    ({"workers": 0}, "workers"),
-    ({"trace": True}, "trace does not apply"),
-    ({"fun": lambda X: (X, X), "vectorized": True}, r"f of shape \(24,\)"),
-])
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"x0s": np.ones(5)}, "x0s must have shape"),
+        ({"batch_args": (np.ones(3),)}, "a row for each of the 24"),
+        ({"workers": 0}, "workers"),
+        ({"trace": True}, "trace does not apply"),
+        ({"fun": lambda X: (X, X), "vectorized": True}, r"f of shape \(24,\)"),
+    ],
+)
 def test_errors(keywords, message):
     with pytest.raises(ValueError, match=message):
         qn.minimize_many(**{"fun": PROBLEM.fun, "x0s": STARTS} | keywords)

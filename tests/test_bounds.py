@@ -17,15 +17,18 @@ def test_quadratic_programs(n, form):
         upper = np.where(rng.random(n) < 0.7, rng.random(n), np.inf)
         root, fun = np.linalg.cholesky(problem.G).T, Recorder(problem)
         oracle = lsq_linear(root, root @ problem.solution, (lower, upper), "bvls", tol=1e-14)
-        result = qn.minimize(fun, 3 * problem.x0, jac=True, bounds=Bounds(lower, upper), form=form,
-                             gtol=1e-8)
+        result = qn.minimize(
+            fun, 3 * problem.x0, jac=True, bounds=Bounds(lower, upper), form=form, gtol=1e-8
+        )
         assert result.success and result.x == pytest.approx(oracle.x, abs=1e-6)
         assert np.array_equal(result.active_mask, oracle.active_mask)
         assert np.all((lower <= fun.points) & (fun.points <= upper)) and not fun.repeats()
 
 
-@pytest.mark.parametrize("method", ["dfp", "sr1", "ssbroyden", "coope-price", "conic", "rbfgs",
-                                    "fletcher-switch", "L-BFGS-B"])
+@pytest.mark.parametrize(
+    "method",
+    ["dfp", "sr1", "ssbroyden", "coope-price", "conic", "rbfgs", "fletcher-switch", "L-BFGS-B"],
+)
 @pytest.mark.parametrize("jac", [ROSENBROCK.grad, None, "3-point"])
 def test_methods_and_differences_stay_in_the_box(method, jac):
     fun = Recorder(ROSENBROCK.fun)
@@ -52,22 +55,30 @@ def test_a_linear_function_reaches_a_distant_corner():
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_values_that_are_not_finite_on_a_bound():
-    entropy = qn.minimize(lambda x: x @ np.log(x), [0, 2], jac=lambda x: np.log(x) + 1,
-                          bounds=[(0, 5)] * 2)
+    entropy = qn.minimize(
+        lambda x: x @ np.log(x), [0, 2], jac=lambda x: np.log(x) + 1, bounds=[(0, 5)] * 2
+    )
     assert entropy.success and entropy.x == pytest.approx([1 / np.e] * 2, rel=1e-4)
-    root = qn.minimize(lambda x: np.sqrt(x[0]) + (x[1] - 1) ** 2, [1, 2], bounds=[(0, 5)] * 2,
-                       jac=lambda x: [0.5 / np.sqrt(x[0]), 2 * x[1] - 2])
+    root = qn.minimize(
+        lambda x: np.sqrt(x[0]) + (x[1] - 1) ** 2,
+        [1, 2],
+        bounds=[(0, 5)] * 2,
+        jac=lambda x: [0.5 / np.sqrt(x[0]), 2 * x[1] - 2],
+    )
     assert root.success and root.x == pytest.approx([0, 1], abs=1e-5)
 
 
-@pytest.mark.parametrize(("keywords", "message"), [
-    ({"bounds": [(0, 1), (3, 2)]}, "index 1"),
-    ({"bounds": [(0, 1), (np.nan, 2)]}, "index 1"),
-    ({"bounds": [(0, 1)] * 3}, "2 .lower, upper. pairs"),
-    ({"bounds": Bounds([0, 0, 0], 1)}, "2 variables"),
-    ({"bounds": [(0, 1)] * 2, "method": qn.updates.Pearson(2)}, "cannot honour bounds"),
-    ({"bounds": [(0, 1)] * 2, "line_search": "none"}, "cannot honour bounds"),
-])
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"bounds": [(0, 1), (3, 2)]}, "index 1"),
+        ({"bounds": [(0, 1), (np.nan, 2)]}, "index 1"),
+        ({"bounds": [(0, 1)] * 3}, "2 .lower, upper. pairs"),
+        ({"bounds": Bounds([0, 0, 0], 1)}, "2 variables"),
+        ({"bounds": [(0, 1)] * 2, "method": qn.updates.Pearson(2)}, "cannot honour bounds"),
+        ({"bounds": [(0, 1)] * 2, "line_search": "none"}, "cannot honour bounds"),
+    ],
+)
 def test_refusals(keywords, message):
     with pytest.raises(ValueError, match=message):
         qn.minimize(pytest.fail, [0, 0], **keywords)

@@ -51,7 +51,9 @@ def test_public_names_are_documented():
     manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     for item in PUBLIC:
         assert item.__name__.rpartition(".")[2] in manual
-        example = doctest.DocTestParser().get_doctest(inspect.getdoc(item), {}, item.__name__, "", 0)
+        example = doctest.DocTestParser().get_doctest(
+            inspect.getdoc(item), {}, item.__name__, "", 0
+        )
         assert example.docstring and doctest.DocTestRunner().run(example).failed == 0
     stopping = (ROOT / "docs" / "stopping.md").read_text(encoding="utf-8")
     assert all(f"`{reason.name}`" in stopping for reason in qn.Reason)

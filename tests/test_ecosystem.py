@@ -34,8 +34,16 @@ def score(b, X, y):
 @pytest.mark.parametrize(("f", "jac"), [(fun, grad), (ROSENBROCK.fun_and_grad, True), (fun, "cs")])
 def test_scipy_method(f, jac):
     seen, method = [], pickle.loads(pickle.dumps(qn.scipy_method("ssbfgs", form="cholesky")))
-    result = optimize.minimize(f, X0, jac=jac, method=method, tol=1e-7, callback=seen.append,
-                               bounds=[(None, 0.5), (None, None)], options={"maxiter": 99})
+    result = optimize.minimize(
+        f,
+        X0,
+        jac=jac,
+        method=method,
+        tol=1e-7,
+        callback=seen.append,
+        bounds=[(None, 0.5), (None, None)],
+        options={"maxiter": 99},
+    )
     assert type(result) is optimize.OptimizeResult and result.form == "cholesky"
     assert result.success and result.x == pytest.approx([0.5, 0.25]) and len(seen) == result.nit
     with pytest.raises(TypeError, match="did you mean"):
@@ -44,7 +52,10 @@ def test_scipy_method(f, jac):
 
 def test_basinhopping():
     result = optimize.basinhopping(
-        lambda x: np.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0], [1.0], niter=60, seed=1,
+        lambda x: np.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0],
+        [1.0],
+        niter=60,
+        seed=1,
         minimizer_kwargs={"method": qn.scipy_method()},
     )
     assert result.x == pytest.approx([-0.1951], abs=1e-3)
@@ -78,8 +89,9 @@ def test_scikit_learn_gaussian_process():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("update", [U.SR1(), U.BFGS(), U.SSBroyden(), U.ConvexClass(0.2)])
 def test_scipy_hessian_in_trust_constr(update):
-    result = optimize.minimize(fun, X0, jac=grad, method="trust-constr",
-                               hess=qn.scipy_hessian(update))
+    result = optimize.minimize(
+        fun, X0, jac=grad, method="trust-constr", hess=qn.scipy_hessian(update)
+    )
     assert result.x == pytest.approx([1, 1], abs=1e-5)
 
 
@@ -125,14 +137,17 @@ def test_check_gradient(logistic):
     assert not check and check.worst == 1 and "component 1" in str(check)
 
 
-@pytest.mark.parametrize(("f", "jac", "x", "right"), [
-    (lambda x: np.sin(x[0]), np.cos, [0], True),
-    (lambda x: x[0] ** 3 + x[0], lambda x: [1.01], [0], False),
-    (lambda x: fun(x.astype("f4")), grad, [0.3, 0.7], True),
-    (lambda x: math.log(x[0]), lambda x: 1 / x, [1e-9], True),
-    (lambda x: x[0] ** 2, lambda x: [2 * x[0], 0], [1, 2], True),
-    (lambda x: x[0] ** 2, lambda x: [2 * x[0], 1e-3], [1, 2], False),
-])
+@pytest.mark.parametrize(
+    ("f", "jac", "x", "right"),
+    [
+        (lambda x: np.sin(x[0]), np.cos, [0], True),
+        (lambda x: x[0] ** 3 + x[0], lambda x: [1.01], [0], False),
+        (lambda x: fun(x.astype("f4")), grad, [0.3, 0.7], True),
+        (lambda x: math.log(x[0]), lambda x: 1 / x, [1e-9], True),
+        (lambda x: x[0] ** 2, lambda x: [2 * x[0], 0], [1, 2], True),
+        (lambda x: x[0] ** 2, lambda x: [2 * x[0], 1e-3], [1, 2], False),
+    ],
+)
 def test_check_gradient_at_awkward_points(f, jac, x, right):
     assert qn.check_gradient(f, x, jac=jac).ok == right
 

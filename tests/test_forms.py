@@ -32,36 +32,78 @@ def replay(result, X, G, update, H):
 @pytest.mark.parametrize("n", SIZES)
 def test_bfgs_iterates(n, form, kernel):
     fun = Convex(n, condition=100)
-    run = path(fun, fun.x0, method="bfgs", form=form, kernel=kernel, scaling="none", trace=True,
-               maxiter=min(n + 2, 35), gtol=0)
+    run = path(
+        fun,
+        fun.x0,
+        method="bfgs",
+        form=form,
+        kernel=kernel,
+        scaling="none",
+        trace=True,
+        maxiter=min(n + 2, 35),
+        gtol=0,
+    )
     replay(*run, formulas.bfgs, np.eye(n))
     assert isinstance(run[0].hess_inv, np.ndarray) == (form != "compact")
 
 
 @pytest.mark.parametrize("kernel", ["auto", "blas"])
 @pytest.mark.parametrize("form", FULL_FORMS)
-@pytest.mark.parametrize(("method", "formula"), [
-    ("dfp", formulas.dfp), ("ssbfgs", formulas.ssbfgs), ("ssbroyden", formulas.ssbroyden),
-    ("fletcher-switch", formulas.switch), (U.ConvexClass(0.3), partial(formulas.convex, theta=0.3)),
-    (U.Fletcher(1.5), partial(formulas.fletcher, phi=1.5)), ("sr1", formulas.sr1),
-])
+@pytest.mark.parametrize(
+    ("method", "formula"),
+    [
+        ("dfp", formulas.dfp),
+        ("ssbfgs", formulas.ssbfgs),
+        ("ssbroyden", formulas.ssbroyden),
+        ("fletcher-switch", formulas.switch),
+        (U.ConvexClass(0.3), partial(formulas.convex, theta=0.3)),
+        (U.Fletcher(1.5), partial(formulas.fletcher, phi=1.5)),
+        ("sr1", formulas.sr1),
+    ],
+)
 def test_family_iterates(method, formula, form, kernel):
     fun = Quadratic(21, condition=100)
     H0 = np.diag(np.linspace(0.002, 0.008, 21))  # below inv(G), where SR1 needs no safeguard
-    run = path(fun, fun.x0, method=method, form=form, kernel=kernel, scaling="none", trace=True,
-               hess_inv0=H0, maxiter=4 if method == "sr1" else 12)  # SR1 amplifies rounding
+    run = path(
+        fun,
+        fun.x0,
+        method=method,
+        form=form,
+        kernel=kernel,
+        scaling="none",
+        trace=True,
+        hess_inv0=H0,
+        maxiter=4 if method == "sr1" else 12,
+    )  # SR1 amplifies rounding
     replay(*run, formula, H0)
 
 
-@pytest.mark.parametrize(("form", "n", "maxcor"), [
-    ("limited", 9, 3), ("limited", 40, 1), ("limited", 130, 5), ("inverse", 20, 99),
-    ("inverse", 140, 99), ("compact", 20, 99), ("compact", 140, 99),
-])
+@pytest.mark.parametrize(
+    ("form", "n", "maxcor"),
+    [
+        ("limited", 9, 3),
+        ("limited", 40, 1),
+        ("limited", 130, 5),
+        ("inverse", 20, 99),
+        ("inverse", 140, 99),
+        ("compact", 20, 99),
+        ("compact", 140, 99),
+    ],
+)
 @pytest.mark.parametrize("scaled", [False, True])
 def test_rescaling_at_each_step(form, n, maxcor, scaled):
     fun, scale, pairs = Convex(n, condition=100), np.linspace(1, 1 + scaled, n), []
-    result, X, G = path(fun, fun.x0, method="bfgs", form=form, maxcor=maxcor, scaling="each",
-                        x_scale=scale if scaled else None, trace=True, maxiter=9)
+    result, X, G = path(
+        fun,
+        fun.x0,
+        method="bfgs",
+        form=form,
+        maxcor=maxcor,
+        scaling="each",
+        x_scale=scale if scaled else None,
+        trace=True,
+        maxiter=9,
+    )
 
     def update(H, s, y):
         pairs.append((s, y))
@@ -83,24 +125,44 @@ def test_initial_scaling(form):
 @pytest.mark.parametrize("form", FULL_FORMS[1:])
 def test_the_default_is_the_same_in_every_full_form(form):
     fun = Convex(60, condition=1000)
-    assert_close(path(fun, fun.x0, form=form, maxiter=25)[1], path(fun, fun.x0, maxiter=25)[1], 1e-7)
+    assert_close(
+        path(fun, fun.x0, form=form, maxiter=25)[1], path(fun, fun.x0, maxiter=25)[1], 1e-7
+    )
 
 
 @pytest.mark.parametrize("name", ["portable", "avx2"])
 def test_narrower_instruction_sets(name):
-    command = [sys.executable, "-m", "pytest", "-x", "-p", "no:cacheprovider", __file__,
-               os.path.join(os.path.dirname(__file__), "test_bounds.py"), "-k",
-               "(iterates and auto) or rescaling or quadratic_programs"]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-x",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        os.path.join(os.path.dirname(__file__), "test_bounds.py"),
+        "-k",
+        "(iterates and auto) or rescaling or quadratic_programs",
+    ]
     done = subprocess.run(command, env=os.environ | {"QNFAST_SIMD": name}, capture_output=True)
     assert done.returncode == 0, done.stdout.decode()
 
 
-@pytest.mark.parametrize(("form", "n"), [("inverse", 1700), ("limited", 90_001), ("compact", 90_001)])
+@pytest.mark.parametrize(
+    ("form", "n"), [("inverse", 1700), ("limited", 90_001), ("compact", 90_001)]
+)
 def test_threads_change_only_rounding(form, n):
     d = np.geomspace(1, 100, n)
     one, three = (
-        qn.minimize(lambda x: (0.5 * x @ (d * x), d * x), np.ones(n), jac=True, method="bfgs",
-                    form=form, maxiter=12, threads=threads).x
+        qn.minimize(
+            lambda x: (0.5 * x @ (d * x), d * x),
+            np.ones(n),
+            jac=True,
+            method="bfgs",
+            form=form,
+            maxiter=12,
+            threads=threads,
+        ).x
         for threads in (1, 3)
     )
     assert_close(three, one)
@@ -130,16 +192,25 @@ def test_a_matrix_too_large_is_refused(form):
 
 
 def test_a_long_run_of_self_scaling_does_not_overflow():
-    result = qn.minimize(lambda x: (np.sum(x**6), 6 * x**5), [1.0, 2.0, -3.0], jac=True,
-                         method="ssbfgs", gtol=1e-200)
+    result = qn.minimize(
+        lambda x: (np.sum(x**6), 6 * x**5), [1.0, 2.0, -3.0], jac=True, method="ssbfgs", gtol=1e-200
+    )
     assert result.success and np.isfinite(result.hess_inv).all()
 
 
 @pytest.mark.parametrize("form", ["direct", "cholesky", "inverse"])
 @pytest.mark.parametrize("curvature", [1e17, 1e-17])
 def test_curvature_far_from_the_first_matrix(form, curvature):
-    result = qn.minimize(lambda x: (0.5 * curvature * x @ x, curvature * x), [1.0], jac=True,
-                         method="bfgs", form=form, scaling="none", maxiter=1, gtol=0)
+    result = qn.minimize(
+        lambda x: (0.5 * curvature * x @ x, curvature * x),
+        [1.0],
+        jac=True,
+        method="bfgs",
+        form=form,
+        scaling="none",
+        maxiter=1,
+        gtol=0,
+    )
     assert result.hess_inv[0, 0] == pytest.approx(1 / curvature, rel=1e-6, abs=0)
 
 
@@ -148,8 +219,9 @@ def test_curvature_far_from_the_first_matrix(form, curvature):
 def test_warm_start_from_any_form_into_any(source, target):
     fun = Convex(40, condition=50)
     first = qn.minimize(fun, fun.x0, jac=True, method="bfgs", form=source, maxiter=5)
-    result, X, G = path(fun, first.x, method="bfgs", form=target, hess_inv0=first.hess_inv,
-                        trace=True)
+    result, X, G = path(
+        fun, first.x, method="bfgs", form=target, hess_inv0=first.hess_inv, trace=True
+    )
     assert result.success
     assert_close(X[1] - X[0], -result.trace["alpha"][1] * (first.hess_inv @ G[0]), 1e-7)
 

@@ -19,8 +19,10 @@ fun, grad, X0 = ROSENBROCK.fun, ROSENBROCK.grad, ROSENBROCK.x0
 
 def test_the_positional_order_is_scipys():
     for name in ("minimize", "root"):
-        ours, theirs = (list(inspect.signature(getattr(module, name)).parameters)
-                        for module in (qn, scipy.optimize))
+        ours, theirs = (
+            list(inspect.signature(getattr(module, name)).parameters)
+            for module in (qn, scipy.optimize)
+        )
         assert ours[:-1] == theirs
 
 
@@ -29,10 +31,19 @@ def test_import_is_light():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
-@pytest.mark.parametrize("x0", [
-    [-1, 1], (-1.0, 1.0), np.array([-1, 1]), np.array([-1, 1], "f4"), np.array([-1, 1], ">f8"),
-    np.array([-1.0, 9, 1])[::2], np.broadcast_to([-1.0, 1.0], 2), np.array([-1, 1], object),
-])
+@pytest.mark.parametrize(
+    "x0",
+    [
+        [-1, 1],
+        (-1.0, 1.0),
+        np.array([-1, 1]),
+        np.array([-1, 1], "f4"),
+        np.array([-1, 1], ">f8"),
+        np.array([-1.0, 9, 1])[::2],
+        np.broadcast_to([-1.0, 1.0], 2),
+        np.array([-1, 1], object),
+    ],
+)
 def test_starting_points_of_any_kind(x0):
     result = qn.minimize(fun, x0, jac=grad)
     assert np.array_equal(result.x, qn.minimize(fun, np.array([-1.0, 1.0]), jac=grad).x)
@@ -48,8 +59,9 @@ def test_scalars_in_and_out(x0, wrap):
 
 def test_pandas_in_and_out():
     pd = pytest.importorskip("pandas")
-    result = qn.minimize(fun, pd.Series(X0, ["a", "b"]), jac=lambda x: pd.Series(grad(x), ["a", "b"]),
-                         trace=True)
+    result = qn.minimize(
+        fun, pd.Series(X0, ["a", "b"]), jac=lambda x: pd.Series(grad(x), ["a", "b"]), trace=True
+    )
     assert result.success and len(pd.DataFrame(result.trace)) == result.nit + 1
 
 
@@ -67,43 +79,50 @@ def test_an_objective_may_keep_or_overwrite_x(jac):
     assert all(np.array_equal(*pair) for pair in kept)
 
 
-@pytest.mark.parametrize(("keywords", "kind", "message"), [
-    ({"x0": []}, ValueError, "x0 is empty"),
-    ({"x0": [[1, 2], [3, 4]]}, ValueError, r"x0 must be one-dimensional.*\(2, 2\)"),
-    ({"x0": [1, np.inf]}, ValueError, r"x0\[1\] is inf"),
-    ({"x0": [1j, 1]}, TypeError, "x0 is complex"),
-    ({"x0": ["1", "2"]}, TypeError, "x0 must hold real numbers"),
-    ({"fun": 3}, TypeError, "fun must be callable"),
-    ({"fun": lambda x: 1j}, TypeError, "fun is complex"),
-    ({"fun": lambda x: None}, TypeError, "fun is None"),
-    ({"fun": lambda x: x}, ValueError, "must be a scalar"),
-    ({"fun": ROSENBROCK.fun_and_grad}, ValueError, "jac=True"),
-    ({"jac": True}, TypeError, "must return a pair"),
-    ({"jac": lambda x: np.ones(3)}, ValueError, "gradient from jac has the wrong length"),
-    ({"jac": lambda x: x + 0j}, TypeError, "complex"),
-    ({"jac": "5-point"}, ValueError, "jac must be"),
-    ({"fun": lambda x: np.sum(np.abs(x)), "jac": "cs"}, TypeError, "complex value"),
-    ({"method": "newton"}, ValueError, "'bfgs'"),
-    ({"method": U.BFGS}, TypeError, "instance"),
-    ({"gtoll": 1}, TypeError, "did you mean 'gtol'"),
-    ({"gtol": -1}, ValueError, "gtol"),
-    ({"maxiter": 1.5}, ValueError, "maxiter"),
-    ({"gtol": 1, "options": {"gtol": 2}}, TypeError, "both"),
-    ({"x_scale": [1, 0]}, ValueError, "x_scale must be positive"),
-    ({"constraints": [{"type": "eq"}]}, ValueError, "constraints"),
-    ({"hess_inv0": np.eye(3)}, ValueError, "hess_inv0 has shape"),
-    ({"hess_inv0": [[1, 2], [2, 1]]}, ValueError, "positive definite"),
-    ({"hess_inv0": [[1, 0.5], [0, 1]]}, ValueError, "symmetric"),
-    ({"method": U.Pearson(2), "form": "cholesky"}, ValueError, 'use form="inverse"'),
-    ({"method": "dfp", "form": "limited"}, ValueError, 'use form="compact"'),
-    ({"method": "l-bfgs", "form": "inverse"}, ValueError, 'method="bfgs"'),
-    ({"scaling": "each", "form": "cholesky"}, ValueError, 'scaling="auto"'),
-    ({"method": U.Greenstadt("identity"), "form": "cholesky"}, ValueError, "indefinite"),
-    ({"method": "ssbfgs", "direction": qn.Revised(), "form": "inverse"}, ValueError, "cholesky"),
-    ({"direction": qn.Revised([1, 1, 1])}, ValueError, "direction.q"),
-    ({"line_search": "exact", "c1": 0.1}, ValueError, "c1 does not apply"),
-    ({"form": "limited", "maxcor": 10**9}, ValueError, "lower maxcor"),
-])
+@pytest.mark.parametrize(
+    ("keywords", "kind", "message"),
+    [
+        ({"x0": []}, ValueError, "x0 is empty"),
+        ({"x0": [[1, 2], [3, 4]]}, ValueError, r"x0 must be one-dimensional.*\(2, 2\)"),
+        ({"x0": [1, np.inf]}, ValueError, r"x0\[1\] is inf"),
+        ({"x0": [1j, 1]}, TypeError, "x0 is complex"),
+        ({"x0": ["1", "2"]}, TypeError, "x0 must hold real numbers"),
+        ({"fun": 3}, TypeError, "fun must be callable"),
+        ({"fun": lambda x: 1j}, TypeError, "fun is complex"),
+        ({"fun": lambda x: None}, TypeError, "fun is None"),
+        ({"fun": lambda x: x}, ValueError, "must be a scalar"),
+        ({"fun": ROSENBROCK.fun_and_grad}, ValueError, "jac=True"),
+        ({"jac": True}, TypeError, "must return a pair"),
+        ({"jac": lambda x: np.ones(3)}, ValueError, "gradient from jac has the wrong length"),
+        ({"jac": lambda x: x + 0j}, TypeError, "complex"),
+        ({"jac": "5-point"}, ValueError, "jac must be"),
+        ({"fun": lambda x: np.sum(np.abs(x)), "jac": "cs"}, TypeError, "complex value"),
+        ({"method": "newton"}, ValueError, "'bfgs'"),
+        ({"method": U.BFGS}, TypeError, "instance"),
+        ({"gtoll": 1}, TypeError, "did you mean 'gtol'"),
+        ({"gtol": -1}, ValueError, "gtol"),
+        ({"maxiter": 1.5}, ValueError, "maxiter"),
+        ({"gtol": 1, "options": {"gtol": 2}}, TypeError, "both"),
+        ({"x_scale": [1, 0]}, ValueError, "x_scale must be positive"),
+        ({"constraints": [{"type": "eq"}]}, ValueError, "constraints"),
+        ({"hess_inv0": np.eye(3)}, ValueError, "hess_inv0 has shape"),
+        ({"hess_inv0": [[1, 2], [2, 1]]}, ValueError, "positive definite"),
+        ({"hess_inv0": [[1, 0.5], [0, 1]]}, ValueError, "symmetric"),
+        ({"method": U.Pearson(2), "form": "cholesky"}, ValueError, 'use form="inverse"'),
+        ({"method": "dfp", "form": "limited"}, ValueError, 'use form="compact"'),
+        ({"method": "l-bfgs", "form": "inverse"}, ValueError, 'method="bfgs"'),
+        ({"scaling": "each", "form": "cholesky"}, ValueError, 'scaling="auto"'),
+        ({"method": U.Greenstadt("identity"), "form": "cholesky"}, ValueError, "indefinite"),
+        (
+            {"method": "ssbfgs", "direction": qn.Revised(), "form": "inverse"},
+            ValueError,
+            "cholesky",
+        ),
+        ({"direction": qn.Revised([1, 1, 1])}, ValueError, "direction.q"),
+        ({"line_search": "exact", "c1": 0.1}, ValueError, "c1 does not apply"),
+        ({"form": "limited", "maxcor": 10**9}, ValueError, "lower maxcor"),
+    ],
+)
 def test_errors_name_the_argument_and_the_cause(keywords, kind, message):
     with pytest.raises(kind, match=message):
         qn.minimize(**{"fun": fun, "x0": X0} | keywords)
@@ -126,7 +145,9 @@ def test_tolerances_keep_scipys_meaning():
         assert norms[-1] <= 1 < min(norms[:-1])
     by_step, by_fall = solve(xrtol=1e-2), solve(ftol=1e-3)
     assert (by_step.reason, by_fall.reason) == (qn.Reason.STEP, qn.Reason.DECREASE)
-    assert np.linalg.norm(by_step.x - by_step.allvecs[-2]) <= 1e-2 * (1e-2 + np.linalg.norm(by_step.x))
+    assert np.linalg.norm(by_step.x - by_step.allvecs[-2]) <= 1e-2 * (
+        1e-2 + np.linalg.norm(by_step.x)
+    )
     assert fun(by_fall.allvecs[-2]) - by_fall.fun <= 1e-3 * max(1, fun(by_fall.allvecs[-2]))
     assert np.abs(qn.minimize(fun, X0, jac=grad, tol=1e-11).jac).max() <= 1e-11
     assert solve(maxiter=0).nit == 0
@@ -140,7 +161,9 @@ def test_extra_arguments():
 def test_both_kinds_of_callback():
     plain, named = [], []
     result = qn.minimize(fun, X0, jac=grad, callback=plain.append, return_all=True)
-    qn.minimize(fun, X0, jac=grad, callback=lambda intermediate_result: named.append(intermediate_result))
+    qn.minimize(
+        fun, X0, jac=grad, callback=lambda intermediate_result: named.append(intermediate_result)
+    )
     assert np.array_equal(plain, result.allvecs[1:]) and len(plain) == result.nit
     assert [step.fun for step in named] == [fun(x) for x in plain]
 
@@ -165,8 +188,9 @@ def test_difference_schemes(scheme, error):
     assert result.nfev == len(recorder.points)
 
 
-@pytest.mark.parametrize(("option", "steps"), [("eps", [1e-4, 1e-4]),
-                                               ("finite_diff_rel_step", [1.2e-4, 1e-4])])
+@pytest.mark.parametrize(
+    ("option", "steps"), [("eps", [1e-4, 1e-4]), ("finite_diff_rel_step", [1.2e-4, 1e-4])]
+)
 def test_given_difference_steps(option, steps):
     recorder = Recorder(fun)
     qn.minimize(recorder, X0, maxiter=0, options={option: 1e-4})

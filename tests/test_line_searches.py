@@ -11,16 +11,20 @@ WOOD = qn.problems.wood()
 NAMES = ["wolfe", "goldstein", "armijo", "exact", "imperfect", "fletcher", "none"]
 
 
-@pytest.mark.parametrize(("search", "holds"), [
-    (L.Wolfe(0.2, 0.3), lambda fall, slope: (fall >= 0.2) & (abs(slope) <= 0.3)),
-    (L.Wolfe(strong=False), lambda fall, slope: (fall >= 1e-4) & (slope <= 0.9)),
-    (L.Goldstein(0.3, 0.6), lambda fall, slope: (fall >= 0.3) & (fall <= 0.6)),
-    (L.Armijo(0.4), lambda fall, slope: fall >= 0.4),
-    (L.Fletcher(), lambda fall, slope: (fall >= 1e-4) & (slope < 1)),
-    (L.Exact(), lambda fall, slope: (fall > 0) & (abs(slope) < 1e-8)),
-    (L.Imperfect(0.3), lambda fall, slope: abs(slope - 0.3) < 2e-6),
-    (L.Imperfect(-0.2), lambda fall, slope: abs(slope + 0.2) < 2e-6),
-], ids=lambda v: repr(v)[:12])
+@pytest.mark.parametrize(
+    ("search", "holds"),
+    [
+        (L.Wolfe(0.2, 0.3), lambda fall, slope: (fall >= 0.2) & (abs(slope) <= 0.3)),
+        (L.Wolfe(strong=False), lambda fall, slope: (fall >= 1e-4) & (slope <= 0.9)),
+        (L.Goldstein(0.3, 0.6), lambda fall, slope: (fall >= 0.3) & (fall <= 0.6)),
+        (L.Armijo(0.4), lambda fall, slope: fall >= 0.4),
+        (L.Fletcher(), lambda fall, slope: (fall >= 1e-4) & (slope < 1)),
+        (L.Exact(), lambda fall, slope: (fall > 0) & (abs(slope) < 1e-8)),
+        (L.Imperfect(0.3), lambda fall, slope: abs(slope - 0.3) < 2e-6),
+        (L.Imperfect(-0.2), lambda fall, slope: abs(slope + 0.2) < 2e-6),
+    ],
+    ids=lambda v: repr(v)[:12],
+)
 def test_accepted_steps_meet_the_conditions(search, holds):
     result, X, G = path(WOOD.fun_and_grad, WOOD.x0, method="bfgs", line_search=search, gtol=1e-3)
     S = np.diff(X, axis=0)
@@ -54,8 +58,13 @@ def test_a_step_that_is_not_finite_is_shortened(name, where, bad):
 
 @pytest.mark.parametrize("name", NAMES[:-1])
 def test_the_slope_carries_a_run_past_the_precision_of_f(name):
-    result = qn.minimize(lambda x: 1e8 + ROSENBROCK.fun(x), ROSENBROCK.x0, jac=ROSENBROCK.grad,
-                         line_search=name, gtol=1e-9)
+    result = qn.minimize(
+        lambda x: 1e8 + ROSENBROCK.fun(x),
+        ROSENBROCK.x0,
+        jac=ROSENBROCK.grad,
+        line_search=name,
+        gtol=1e-9,
+    )
     assert result.success and result.x == pytest.approx([1, 1], abs=1e-8)
 
 
@@ -65,10 +74,16 @@ def test_scipys_constants_reach_the_search():
     assert np.array_equal(given, explicit)
 
 
-@pytest.mark.parametrize("make", [
-    lambda: L.Wolfe(0.5, 0.1), lambda: L.Goldstein(0.6, 0.9), lambda: L.Imperfect(1.0),
-    lambda: L.Armijo(0), lambda: L.Exact(-1),
-])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: L.Wolfe(0.5, 0.1),
+        lambda: L.Goldstein(0.6, 0.9),
+        lambda: L.Imperfect(1.0),
+        lambda: L.Armijo(0),
+        lambda: L.Exact(-1),
+    ],
+)
 def test_impossible_constants(make):
     with pytest.raises(ValueError, match="needs"):
         make()

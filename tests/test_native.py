@@ -48,9 +48,15 @@ def assert_finds_the_centre(objective):
     assert result.success and result.x == pytest.approx(CENTRE)
 
 
-@pytest.mark.parametrize("data", [
-    CENTRE, CENTRE.ctypes.data, CENTRE.ctypes.data_as(ctypes.c_void_p), np.ctypeslib.as_ctypes(CENTRE)
-])
+@pytest.mark.parametrize(
+    "data",
+    [
+        CENTRE,
+        CENTRE.ctypes.data,
+        CENTRE.ctypes.data_as(ctypes.c_void_p),
+        np.ctypeslib.as_ctypes(CENTRE),
+    ],
+)
 def test_ctypes_with_each_kind_of_data(data):
     assert_finds_the_centre(qn.NativeObjective(from_ctypes, data))
 

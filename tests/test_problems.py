@@ -8,8 +8,15 @@ import qnfast as qn
 from qnfast import problems as P
 
 ALL = [
-    P.trigonometric(5), P.rosenbrock(), P.rosenbrock(7), P.helical_valley(), P.powell(), P.wood(),
-    P.weibull(), P.box_exponentials(), P.sum_of_exponentials(),
+    P.trigonometric(5),
+    P.rosenbrock(),
+    P.rosenbrock(7),
+    P.helical_valley(),
+    P.powell(),
+    P.wood(),
+    P.weibull(),
+    P.box_exponentials(),
+    P.sum_of_exponentials(),
 ]
 
 
@@ -29,7 +36,9 @@ def test_known_values():
     assert P.rosenbrock(5).grad(np.arange(5)) == pytest.approx(rosen_der(np.arange(5.0)))
 
 
-@pytest.mark.parametrize("problem", [P.trigonometric(n) for n in (1, 7, 8, 45)] + ALL[1:3], ids=repr)
+@pytest.mark.parametrize(
+    "problem", [P.trigonometric(n) for n in (1, 7, 8, 45)] + ALL[1:3], ids=repr
+)
 def test_the_native_twin_agrees(problem):
     f, g = problem.native(problem.x0)
     assert f == pytest.approx(problem.fun(problem.x0), rel=1e-10)

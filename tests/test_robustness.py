@@ -24,8 +24,9 @@ def test_hard_inputs(case):
 @pytest.mark.parametrize("offset", [0, 1])
 @pytest.mark.parametrize("scale", [1e-200, 1e-50, 1e-8, 1e8, 1e50, 1e200])
 def test_the_units_of_f(scale, offset, exact):
-    result = qn.minimize(lambda x: scale * (offset + fun(x)), X0,
-                         jac=exact and (lambda x: scale * grad(x)))
+    result = qn.minimize(
+        lambda x: scale * (offset + fun(x)), X0, jac=exact and (lambda x: scale * grad(x))
+    )
     assert result.success and result.x == pytest.approx([1, 1], abs=1e-4)
 
 
@@ -41,18 +42,36 @@ def test_the_units_of_x(units, x0, exact):
 def test_x_scale_is_a_change_of_variables():
     u = 2.0 ** np.array([100, -100])
     plain = qn.minimize(fun, X0, jac=grad, maxiter=15, x_scale=1, method="bfgs")
-    scaled = qn.minimize(lambda x: fun(x / u), X0 * u, jac=lambda x: grad(x / u) / u, maxiter=15,
-                         x_scale=u, method="bfgs")
+    scaled = qn.minimize(
+        lambda x: fun(x / u),
+        X0 * u,
+        jac=lambda x: grad(x / u) / u,
+        maxiter=15,
+        x_scale=u,
+        method="bfgs",
+    )
     assert scaled.x / u == pytest.approx(plain.x, rel=1e-8)
 
 
-@pytest.mark.parametrize(("f", "g", "x0", "solution"), [
-    (lambda x: np.exp(x[0] - 1e6) - 1e-7 * x[0], lambda x: np.exp(x - 1e6) - 1e-7, [0],
-     [1e6 + np.log(1e-7)]),
-    (lambda x: 1 - np.exp(-((x[0] - 10) ** 2)), lambda x: 2 * (x - 10) * np.exp(-((x - 10) ** 2)),
-     [0], [10]),
-    (lambda x: np.cosh(x - 1).sum(), lambda x: np.sinh(x - 1), [400, -300], [1, 1]),
-], ids=["wall", "plateau", "huge first gradient"])
+@pytest.mark.parametrize(
+    ("f", "g", "x0", "solution"),
+    [
+        (
+            lambda x: np.exp(x[0] - 1e6) - 1e-7 * x[0],
+            lambda x: np.exp(x - 1e6) - 1e-7,
+            [0],
+            [1e6 + np.log(1e-7)],
+        ),
+        (
+            lambda x: 1 - np.exp(-((x[0] - 10) ** 2)),
+            lambda x: 2 * (x - 10) * np.exp(-((x - 10) ** 2)),
+            [0],
+            [10],
+        ),
+        (lambda x: np.cosh(x - 1).sum(), lambda x: np.sinh(x - 1), [400, -300], [1, 1]),
+    ],
+    ids=["wall", "plateau", "huge first gradient"],
+)
 def test_awkward_shapes(f, g, x0, solution):
     result = qn.minimize(f, x0, jac=g)
     assert result.success and result.x == pytest.approx(solution, rel=1e-5)
@@ -60,8 +79,9 @@ def test_awkward_shapes(f, g, x0, solution):
 
 def test_the_first_step_does_not_settle_on_a_plateau():
     t = np.linspace(1, 3, 9)
-    result = qn.minimize(lambda p: np.sum((p[0] * np.exp(-p[1] * t) - 100 * np.exp(-t)) ** 2),
-                         [100, 0])
+    result = qn.minimize(
+        lambda p: np.sum((p[0] * np.exp(-p[1] * t) - 100 * np.exp(-t)) ** 2), [100, 0]
+    )
     assert result.success and result.x == pytest.approx([100, 1], rel=1e-4)
 
 
@@ -78,20 +98,29 @@ def ridge(x):
     return 10 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
 
 
-@pytest.mark.parametrize(("f", "keywords", "reason", "status", "words"), [
-    (lambda x: np.nan, {}, Reason.BAD_START, 3, "NaN"),
-    (fun, {"jac": lambda x: [np.nan, 1]}, Reason.BAD_GRADIENT, 3, "derivative"),
-    (lambda x: np.sqrt(x[1]), {"jac": lambda x: [0, 0.5 / np.sqrt(x[1])]}, Reason.DOMAIN_EDGE, 3, "domain"),
-    (lambda x: -x.sum(), {}, Reason.UNBOUNDED, 2, "unbounded below"),
-    (lambda x: -np.exp(x[1]), {}, Reason.UNBOUNDED, 2, "unbounded below"),
-    (lambda x: 1e20 + fun(x), {}, Reason.FLAT, 2, "flat"),
-    (ridge, {}, Reason.KINK, 2, "kink"),
-    (lambda x: 1e6 + fun(x), {"gtol": 1e-12}, Reason.PRECISION, 2, "noise"),
-    (fun, {"jac": lambda x: -grad(x)}, Reason.WRONG_GRADIENT, 2, "gradient disagrees"),
-    (fun, {"jac": lambda x: grad(x) + [0, 0.1]}, Reason.WRONG_GRADIENT, 2, "component 1"),
-    (fun, {"maxiter": 3}, Reason.MAXITER, 1, "maxiter"),
-    (fun, {"maxtime": 0}, Reason.MAXTIME, 1, "maxtime"),
-])
+@pytest.mark.parametrize(
+    ("f", "keywords", "reason", "status", "words"),
+    [
+        (lambda x: np.nan, {}, Reason.BAD_START, 3, "NaN"),
+        (fun, {"jac": lambda x: [np.nan, 1]}, Reason.BAD_GRADIENT, 3, "derivative"),
+        (
+            lambda x: np.sqrt(x[1]),
+            {"jac": lambda x: [0, 0.5 / np.sqrt(x[1])]},
+            Reason.DOMAIN_EDGE,
+            3,
+            "domain",
+        ),
+        (lambda x: -x.sum(), {}, Reason.UNBOUNDED, 2, "unbounded below"),
+        (lambda x: -np.exp(x[1]), {}, Reason.UNBOUNDED, 2, "unbounded below"),
+        (lambda x: 1e20 + fun(x), {}, Reason.FLAT, 2, "flat"),
+        (ridge, {}, Reason.KINK, 2, "kink"),
+        (lambda x: 1e6 + fun(x), {"gtol": 1e-12}, Reason.PRECISION, 2, "noise"),
+        (fun, {"jac": lambda x: -grad(x)}, Reason.WRONG_GRADIENT, 2, "gradient disagrees"),
+        (fun, {"jac": lambda x: grad(x) + [0, 0.1]}, Reason.WRONG_GRADIENT, 2, "component 1"),
+        (fun, {"maxiter": 3}, Reason.MAXITER, 1, "maxiter"),
+        (fun, {"maxtime": 0}, Reason.MAXTIME, 1, "maxtime"),
+    ],
+)
 def test_a_failure_names_its_cause_and_keeps_the_best_point(f, keywords, reason, status, words):
     recorder = Recorder(f)
     result = qn.minimize(recorder, X0, **keywords)
@@ -104,8 +133,11 @@ def test_a_failure_names_its_cause_and_keeps_the_best_point(f, keywords, reason,
 @pytest.mark.parametrize("wrong", [0, 11, 22])
 def test_the_wrong_component_is_found(wrong):
     problem = Convex(23)
-    result = qn.minimize(lambda x: problem(x)[0], problem.x0,
-                         jac=lambda x: problem(x)[1] + 3 * (np.arange(23) == wrong))
+    result = qn.minimize(
+        lambda x: problem(x)[0],
+        problem.x0,
+        jac=lambda x: problem(x)[1] + 3 * (np.arange(23) == wrong),
+    )
     assert f"component {wrong}." in result.message
 
 
@@ -143,7 +175,9 @@ def awkward_objectives(rng):
         return (np.nan, x) if np.sin(40 * x[0]) > 0.8 else problem(x)
 
     return [
-        problem, holed, qn.problems.powell().fun_and_grad,
+        problem,
+        holed,
+        qn.problems.powell().fun_and_grad,
         lambda x: (1e40 * problem(x)[0], 1e40 * problem(x)[1]),
         lambda x: (1e-40 * problem(x)[0], 1e-40 * problem(x)[1]),
         lambda x: (problem(x)[0] + 1e-4 * noise.normal(), problem(x)[1]),
@@ -156,18 +190,32 @@ def awkward_objectives(rng):
     ]
 
 
-@pytest.mark.parametrize(("method", "form"), [
-    (method, form) for method, form in itertools.product([None, *NAMES[:-2]], FORMS)
-    if form != "limited" or method in (None, "bfgs", "coope-price", "rbfgs", "conic")
-])
+@pytest.mark.parametrize(
+    ("method", "form"),
+    [
+        (method, form)
+        for method, form in itertools.product([None, *NAMES[:-2]], FORMS)
+        if form != "limited" or method in (None, "bfgs", "coope-price", "rbfgs", "conic")
+    ],
+)
 def test_success_implies_the_test_and_nothing_hangs(method, form):
     rng = np.random.default_rng(len(str(method)) + 20 * FORMS.index(form))
     for objective in awkward_objectives(rng):
         gtol, side = rng.choice([None, 1e-6]), rng.choice([np.inf, 1.0])
         recorder = Recorder(objective)
-        result = qn.minimize(recorder, rng.normal(size=4), jac=True, method=method, form=form,
-                             gtol=gtol, bounds=[(-side, side)] * 4, maxiter=300)
-        assert result.nfev == len(recorder.points) < 50_000 and np.abs(recorder.points).max() <= side
+        result = qn.minimize(
+            recorder,
+            rng.normal(size=4),
+            jac=True,
+            method=method,
+            form=form,
+            gtol=gtol,
+            bounds=[(-side, side)] * 4,
+            maxiter=300,
+        )
+        assert (
+            result.nfev == len(recorder.points) < 50_000 and np.abs(recorder.points).max() <= side
+        )
         assert result.fun in recorder.values or np.isnan(result.fun)
         if result.success:
             g = objective(result.x)[1]
@@ -175,7 +223,9 @@ def test_success_implies_the_test_and_nothing_hangs(method, form):
             if result.reason == Reason.GRADIENT:
                 assert projected <= (gtol or 1e-5)
             else:
-                assert gtol is None and projected <= 1e-12 * np.abs(objective(result.x + 1)[1]).max()
+                assert (
+                    gtol is None and projected <= 1e-12 * np.abs(objective(result.x + 1)[1]).max()
+                )
         elif np.isfinite(result.fun):
             assert result.fun == min(filter(np.isfinite, recorder.values))
 

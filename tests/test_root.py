@@ -27,17 +27,33 @@ def monotone(x):
 
 
 METHODS = {
-    "broyden1": {}, "broyden2": {}, "psb": {}, "schubert": {"jac_sparsity": sparse.csr_array(BAND)},
+    "broyden1": {},
+    "broyden2": {},
+    "psb": {},
+    "schubert": {"jac_sparsity": sparse.csr_array(BAND)},
 }
-FIRST = {"I": 1, "-I": -np.eye(N), "0": 0, "random": np.random.default_rng(0).normal(size=(N, N)),
-         "rank 1": np.ones((N, N))}
+FIRST = {
+    "I": 1,
+    "-I": -np.eye(N),
+    "0": 0,
+    "random": np.random.default_rng(0).normal(size=(N, N)),
+    "rank 1": np.ones((N, N)),
+}
 
 
 @pytest.mark.parametrize("first", FIRST)
 @pytest.mark.parametrize("method", ["broyden1", "psb", "schubert"])
 def test_the_papers_method_converges_from_any_matrix(method, first):
-    result = qn.root(monotone, X0, method=method, jac0=FIRST[first], restart=False, tol=1e-11,
-                     trace=True, **METHODS[method])
+    result = qn.root(
+        monotone,
+        X0,
+        method=method,
+        jac0=FIRST[first],
+        restart=False,
+        tol=1e-11,
+        trace=True,
+        **METHODS[method],
+    )
     norms = result.trace["fun"]
     assert result.success and result.njev == 0 and np.abs(monotone(result.x)).max() <= 1e-11
     assert np.all(np.diff(norms) <= 0)
@@ -63,8 +79,17 @@ def test_each_update_is_the_least_change_in_its_subspace(method):
         "schubert": [E for E in units if (E * BAND).any()],
     }.get(method, units)
     B, points = 4.0 * np.eye(N) - BAND, [X0]
-    result = qn.root(tridiagonal, X0, method=method, jac0=B, restart=False, maxiter=3, trace=True,
-                     callback=lambda x, g: points.append(x), **METHODS[method])
+    result = qn.root(
+        tridiagonal,
+        X0,
+        method=method,
+        jac0=B,
+        restart=False,
+        maxiter=3,
+        trace=True,
+        callback=lambda x, g: points.append(x),
+        **METHODS[method],
+    )
     for (x, new), alpha in zip(itertools.pairwise(points), result.trace["alpha"][1:]):
         s, y = new - x, tridiagonal(new) - tridiagonal(x)
         assert_close(B @ s, -alpha * tridiagonal(x))
@@ -78,8 +103,10 @@ def test_each_update_is_the_least_change_in_its_subspace(method):
 
 @pytest.mark.parametrize("method", ["broyden1", "broyden2"])
 def test_limited_rank_is_the_dense_method_until_it_is_full(method):
-    dense, limited = (qn.root(tridiagonal, X0, method=method, jac0=6, restart=False, maxiter=6,
-                              max_rank=rank).x for rank in (None, 6))
+    dense, limited = (
+        qn.root(tridiagonal, X0, method=method, jac0=6, restart=False, maxiter=6, max_rank=rank).x
+        for rank in (None, 6)
+    )
     assert_close(limited, dense)
     assert qn.root(tridiagonal, -np.ones(300), method=method, max_rank=5).success
 
@@ -95,8 +122,9 @@ def test_a_pattern_colours_the_differences():
     result = qn.root(tridiagonal, -np.ones(n), jac_sparsity=pattern)
     assert result.success and result.method == "schubert" and result.nfev <= 30
     order = np.random.default_rng(0).permutation(n)  # no longer a band
-    shuffled = qn.root(lambda x: tridiagonal(x)[order], -np.ones(n),
-                       jac_sparsity=sparse.csr_array(pattern)[order])
+    shuffled = qn.root(
+        lambda x: tridiagonal(x)[order], -np.ones(n), jac_sparsity=sparse.csr_array(pattern)[order]
+    )
     assert_close(shuffled.x, result.x, 1e-7)
 
 
@@ -131,13 +159,18 @@ def test_nan_is_outside_the_domain(restart):
     assert result.success and result.x == pytest.approx([np.exp(-3)] * 2)
 
 
-@pytest.mark.parametrize(("fun", "x0"), [
-    (lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [-1.2, 1]),
-    (lambda x: [x[0] ** 2 - 1, x[0] * x[1] - 2], [0, 0]),  # the Jacobian is zero there
-    (lambda x: [1e4 * x[0] * x[1] - 1, np.exp(-x).sum() - 1.0001], [0, 1]),
-    (lambda x: [x[0] + 10 * x[1], x[2] - x[3], (x[1] - 2 * x[2]) ** 2, (x[0] - x[3]) ** 2],
-     [3, -1, 0, 1]),
-])
+@pytest.mark.parametrize(
+    ("fun", "x0"),
+    [
+        (lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [-1.2, 1]),
+        (lambda x: [x[0] ** 2 - 1, x[0] * x[1] - 2], [0, 0]),  # the Jacobian is zero there
+        (lambda x: [1e4 * x[0] * x[1] - 1, np.exp(-x).sum() - 1.0001], [0, 1]),
+        (
+            lambda x: [x[0] + 10 * x[1], x[2] - x[3], (x[1] - 2 * x[2]) ** 2, (x[0] - x[3]) ** 2],
+            [3, -1, 0, 1],
+        ),
+    ],
+)
 def test_singular_and_badly_scaled_jacobians(fun, x0):
     result = qn.root(fun, x0, trace=True)
     assert result.success and np.abs(fun(result.x)).max() <= 1e-8
@@ -176,17 +209,20 @@ def test_scipys_options():
     assert qn.root(tridiagonal, X0, xatol=1e-11, trace=True).trace["step"][-1] <= 1e-11
 
 
-@pytest.mark.parametrize(("keywords", "message"), [
-    ({"fun": lambda x: x[:3]}, "3 equations for the 8 variables"),
-    ({"jac0": np.eye(3)}, "jac0 has shape"),
-    ({"jac_sparsity": np.eye(3)}, "jac_sparsity has shape"),
-    ({"method": "schubert"}, "needs jac_sparsity"),
-    ({"method": "partitioned"}, "elements"),
-    ({"method": "psb", "max_rank": 3}, "max_rank"),
-    ({"method": "hybr"}, "broyden1"),
-    ({"fun": None, "elements": [(np.sin, [9], [0])]}, "indices from 0 to 7"),
-    ({"x0": np.ones(10**6), "method": "broyden1"}, "max_rank"),
-])
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"fun": lambda x: x[:3]}, "3 equations for the 8 variables"),
+        ({"jac0": np.eye(3)}, "jac0 has shape"),
+        ({"jac_sparsity": np.eye(3)}, "jac_sparsity has shape"),
+        ({"method": "schubert"}, "needs jac_sparsity"),
+        ({"method": "partitioned"}, "elements"),
+        ({"method": "psb", "max_rank": 3}, "max_rank"),
+        ({"method": "hybr"}, "broyden1"),
+        ({"fun": None, "elements": [(np.sin, [9], [0])]}, "indices from 0 to 7"),
+        ({"x0": np.ones(10**6), "method": "broyden1"}, "max_rank"),
+    ],
+)
 def test_errors(keywords, message):
     with pytest.raises(ValueError, match=message):
         qn.root(**{"fun": tridiagonal, "x0": X0} | keywords)

@@ -16,12 +16,21 @@ from qnfast._checkpoint import archive
 N = 10
 SETUPS = [
     *({"form": form, "maxcor": 3} for form in FORMS),
-    *({"form": form, "bounds": [(-0.5, 0.5)] * N, "x_scale": np.arange(1, N + 1)} for form in FORMS),
+    *(
+        {"form": form, "bounds": [(-0.5, 0.5)] * N, "x_scale": np.arange(1, N + 1)}
+        for form in FORMS
+    ),
     *({"form": form, "hess_inv0": spd(N) / 50, "restart": 5} for form in FORMS),
-    {"kernel": "blas"}, {"scaling": "each"}, {"scaling": "each", "form": "compact"},
-    {"method": "conic"}, {"method": "coope-price", "trace": True}, {"method": "rdfp"},
-    {"method": U.Greenstadt(spd(N))}, {"method": U.Shanno(np.inf), "gtol": 0},
-    {"method": U.Pearson(1)}, {"method": U.Adachi((1, 0), (1, 0), (0, 1), (0, 1))},
+    {"kernel": "blas"},
+    {"scaling": "each"},
+    {"scaling": "each", "form": "compact"},
+    {"method": "conic"},
+    {"method": "coope-price", "trace": True},
+    {"method": "rdfp"},
+    {"method": U.Greenstadt(spd(N))},
+    {"method": U.Shanno(np.inf), "gtol": 0},
+    {"method": U.Pearson(1)},
+    {"method": U.Adachi((1, 0), (1, 0), (0, 1), (0, 1))},
     {"method": U.ConvexClass(0.5), "direction": qn.Revised(0.1, np.full(N, 0.1))},
 ]
 
@@ -121,11 +130,14 @@ def test_cut_and_foreign_files(saved):
     assert_refused(saved, "not written by Solver.save")
 
 
-@pytest.mark.parametrize(("name", "value", "message"), [
-    ("version", 2, "newer"),
-    ("state.x", np.zeros(2), "checksum"),
-    ("state.x", np.array([{}, {}]), "objects"),
-])
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("version", 2, "newer"),
+        ("state.x", np.zeros(2), "checksum"),
+        ("state.x", np.array([{}, {}]), "objects"),
+    ],
+)
 def test_edited_files(saved, name, value, message):
     with np.load(saved) as content:
         members = dict(content)
@@ -147,12 +159,24 @@ def test_oversized_files(saved):
     assert_refused(saved, "oversized")
 
 
-@pytest.mark.parametrize(("keys", "value"), [
-    ("plan n", 3), ("plan maxcor", 1), ("plan maxcor", 10**10), ("plan form", "inverse"),
-    ("plan update", {"type": "Step"}), ("plan lower", np.ones(7)), ("state g", np.ones(3)),
-    ("state history best index", 2), ("state control phase", 3), ("state probe last", 99),
-    ("state search bent", True), ("state metric sy", np.ones((1, 1))), ("state nfev", -1),
-])
+@pytest.mark.parametrize(
+    ("keys", "value"),
+    [
+        ("plan n", 3),
+        ("plan maxcor", 1),
+        ("plan maxcor", 10**10),
+        ("plan form", "inverse"),
+        ("plan update", {"type": "Step"}),
+        ("plan lower", np.ones(7)),
+        ("state g", np.ones(3)),
+        ("state history best index", 2),
+        ("state control phase", 3),
+        ("state probe last", 99),
+        ("state search bent", True),
+        ("state metric sy", np.ones((1, 1))),
+        ("state nfev", -1),
+    ],
+)
 def test_inconsistent_files_with_a_valid_checksum(saved, keys, value):
     with saved.open("rb") as file:
         content = part = archive.read(file, 1)

@@ -11,13 +11,26 @@ from qnfast import updates as U
 N = 6
 TEXTBOOK = {"line_search": "exact", "scaling": "none"}
 FAMILY = [
-    U.BFGS(), U.DFP(), U.SR1(), U.Broyden(0.3), U.Shanno(2), U.Goldfarb(0.2), U.Fletcher(0.5),
-    U.ConvexClass(0.7), U.FletcherSwitch(), U.Greenstadt("inverse"),
+    U.BFGS(),
+    U.DFP(),
+    U.SR1(),
+    U.Broyden(0.3),
+    U.Shanno(2),
+    U.Goldfarb(0.2),
+    U.Fletcher(0.5),
+    U.ConvexClass(0.7),
+    U.FletcherSwitch(),
+    U.Greenstadt("inverse"),
 ]
 MIXES = (1, 0.3), (0.5, 1), (0.2, 1), (1, 1)
 GENERAL = [
-    U.Huang(1, 1, 0.5, 0.2, 1), U.Huang(2.5, 1, 0, 0, 1), U.Pearson(1), U.Pearson(2), U.Pearson(3),
-    U.Adachi(*MIXES), U.Adachi(*MIXES, reduced=True),
+    U.Huang(1, 1, 0.5, 0.2, 1),
+    U.Huang(2.5, 1, 0, 0, 1),
+    U.Pearson(1),
+    U.Pearson(2),
+    U.Pearson(3),
+    U.Adachi(*MIXES),
+    U.Adachi(*MIXES, reduced=True),
 ]
 
 
@@ -36,8 +49,9 @@ def test_quadratic_termination_with_conjugate_steps(update):
 def test_huang_takes_a_negative_definite_nonsymmetric_start():
     fun = Quadratic(N)
     H0 = -spd(N, 4) + np.tri(N, k=-1) / 9 - np.tri(N, k=-1).T / 9
-    result = qn.minimize(fun, fun.x0, jac=True, method=GENERAL[0], hess_inv0=H0, gtol=1e-8,
-                         **TEXTBOOK)
+    result = qn.minimize(
+        fun, fun.x0, jac=True, method=GENERAL[0], hess_inv0=H0, gtol=1e-8, **TEXTBOOK
+    )
     assert result.nit == N
     assert_close(result.hess_inv, np.linalg.inv(fun.G), 1e-6)
 
@@ -62,8 +76,16 @@ def test_huang_iterates_agree_exactly_when_sigma_does():
 @pytest.mark.parametrize("seed", range(3))
 def test_sr1_terminates_without_a_search(form, scaling, seed):
     fun = Quadratic(N, seed)
-    result = qn.minimize(fun, fun.x0, jac=True, method="sr1", line_search="none", form=form,
-                         scaling=scaling, gtol=1e-4)
+    result = qn.minimize(
+        fun,
+        fun.x0,
+        jac=True,
+        method="sr1",
+        line_search="none",
+        form=form,
+        scaling=scaling,
+        gtol=1e-4,
+    )
     assert result.success and result.nit <= N + 1 and result.nfev == result.nit + 1
     assert_close(np.asarray(result.hess_inv), np.linalg.inv(fun.G), 1e-4)
 
@@ -71,8 +93,9 @@ def test_sr1_terminates_without_a_search(form, scaling, seed):
 @pytest.mark.parametrize("secant", ["coope-price", "conic"])
 def test_the_secant_vector_is_y_on_a_quadratic(secant):
     fun = Quadratic(N)
-    ours, plain = (path(fun, fun.x0, method="bfgs", secant=s, maxiter=N)[1]
-                   for s in (secant, "gradient"))
+    ours, plain = (
+        path(fun, fun.x0, method="bfgs", secant=s, maxiter=N)[1] for s in (secant, "gradient")
+    )
     assert_close(ours, plain, 1e-8)
 
 
@@ -113,10 +136,20 @@ def test_unit_steps_and_superlinear_convergence(method):
 @pytest.mark.parametrize(("theta", "form"), [(0, "inverse"), (1, "inverse"), (0.5, "auto")])
 def test_the_revised_direction_follows_its_paper(shape, theta, form):
     fun, H = Convex(N), np.eye(N)
-    q, r = [(0.3, 0.2), (np.linspace(0.1, 1, N), np.linspace(1, 0.2, N)), (spd(N, 1), spd(N, 2))][shape]
+    q, r = [(0.3, 0.2), (np.linspace(0.1, 1, N), np.linspace(1, 0.2, N)), (spd(N, 1), spd(N, 2))][
+        shape
+    ]
     Q, R = (m if shape == 2 else m * np.eye(N) for m in (q, r))
-    result, X, G = path(fun, fun.x0, method=U.ConvexClass(theta), direction=qn.Revised(q, r),
-                        form=form, scaling="none", trace=True, maxiter=6)
+    result, X, G = path(
+        fun,
+        fun.x0,
+        method=U.ConvexClass(theta),
+        direction=qn.Revised(q, r),
+        form=form,
+        scaling="none",
+        trace=True,
+        maxiter=6,
+    )
     for k, s in enumerate(np.diff(X, axis=0)):
         d = -(H @ G[k] + np.linalg.norm(Q @ H @ G[k]) * R @ G[k])
         assert_close(s, result.trace["alpha"][k + 1] * d, 1e-8)
@@ -149,10 +182,15 @@ def test_a_periodic_reset_returns_to_steepest_descent():
         assert_close(X[k + 1] - X[k], -result.trace["alpha"][k + 1] * G[k])
 
 
-@pytest.mark.parametrize(("problem", "iterations"), [
-    (qn.problems.rosenbrock(), 22), (qn.problems.helical_valley(), 21),
-])
+@pytest.mark.parametrize(
+    ("problem", "iterations"),
+    [
+        (qn.problems.rosenbrock(), 22),
+        (qn.problems.helical_valley(), 21),
+    ],
+)
 def test_iteration_counts_are_near_taylors(problem, iterations):
-    result = qn.minimize(problem.fun_and_grad, problem.x0, jac=True, method="dfp", gtol=1e-6,
-                         norm=2, **TEXTBOOK)
+    result = qn.minimize(
+        problem.fun_and_grad, problem.x0, jac=True, method="dfp", gtol=1e-6, norm=2, **TEXTBOOK
+    )
     assert abs(result.nit - iterations) <= 2

@@ -66,8 +66,9 @@ def test_huang_and_pearson_on_a_nonsymmetric_matrix(update, constants):
 @pytest.mark.parametrize("reduced", [False, True])
 def test_adachi_follows_the_thesis(reduced):
     mixes, fun, R = [(1, 0.3), (0.5, 1), (0.2, 1), (1, 1)], Convex(N), spd(N, 3) / 20
-    result, X, G = path(fun, fun.x0, method=U.Adachi(*mixes, reduced), hess_inv0=R, maxiter=4,
-                        scaling="none")
+    result, X, G = path(
+        fun, fun.x0, method=U.Adachi(*mixes, reduced), hess_inv0=R, maxiter=4, scaling="none"
+    )
     pairs = zip(np.diff(X, axis=0), np.diff(G, axis=0))
     assert_close(result.hess_inv, formulas.adachi(R, pairs, mixes, reduced))
 
@@ -135,15 +136,18 @@ def test_updates_are_values(update):
         update.phi = 1
 
 
-@pytest.mark.parametrize(("make", "message"), [
-    (lambda: U.Broyden(np.nan), "beta"),
-    (lambda: U.Pearson(5), "variant"),
-    (lambda: U.Huang(1, 0, 0, 1, 0), "gamma1"),
-    (lambda: U.Greenstadt([[1, 2], [2, 1]]), "positive definite"),
-    (lambda: U.Adachi((0, 0), (1, 0), (1, 0), (1, 0)), "b1"),
-    (lambda: U.BFGS().apply(np.eye(2), [1, 0], [0, 1]), "denominator"),
-    (lambda: U.BFGS().apply(np.eye(3), [1, 0], [1, 1]), "shapes"),
-])
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: U.Broyden(np.nan), "beta"),
+        (lambda: U.Pearson(5), "variant"),
+        (lambda: U.Huang(1, 0, 0, 1, 0), "gamma1"),
+        (lambda: U.Greenstadt([[1, 2], [2, 1]]), "positive definite"),
+        (lambda: U.Adachi((0, 0), (1, 0), (1, 0), (1, 0)), "b1"),
+        (lambda: U.BFGS().apply(np.eye(2), [1, 0], [0, 1]), "denominator"),
+        (lambda: U.BFGS().apply(np.eye(3), [1, 0], [1, 1]), "shapes"),
+    ],
+)
 def test_bad_arguments(make, message):
     with pytest.raises(ValueError, match=message):
         make()

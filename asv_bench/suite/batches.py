@@ -57,7 +57,8 @@ def batch_runs() -> dict[str, tuple[Callable[[], Any], int]]:
         "numba, 1 thread": (lambda: qn.minimize_many(native, starts, tol=1e-5), SOLVES),
         "numba, 2 threads": (lambda: qn.minimize_many(native, starts, tol=1e-5, workers=2), SOLVES),
         "vectorized": (
-            lambda: qn.minimize_many(rosenbrock_rows, starts, tol=1e-5, vectorized=True), SOLVES
+            lambda: qn.minimize_many(rosenbrock_rows, starts, tol=1e-5, vectorized=True),
+            SOLVES,
         ),
     }
 

@@ -32,16 +32,25 @@ def scipys(method: str) -> Solver:
     options = {"ftol": 0, "maxfun": 10**7} if method == "L-BFGS-B" else {}
 
     def solve(fun: Any, x0: Any, maxiter: int = 10**7, bounds: Any = None, **more: Any) -> Any:
-        return optimize.minimize(fun, x0, jac=True, method=method, bounds=bounds,
-                                 options=options | {"maxiter": maxiter} | more)
+        return optimize.minimize(
+            fun,
+            x0,
+            jac=True,
+            method=method,
+            bounds=bounds,
+            options=options | {"maxiter": maxiter} | more,
+        )
 
     return solve
 
 
 SOLVERS = {
     "default": ours(),
-    **{f"{form}, {kernel}": ours(method="bfgs", form=form, kernel=kernel)
-       for form in ("inverse", "direct") for kernel in ("auto", "blas")},
+    **{
+        f"{form}, {kernel}": ours(method="bfgs", form=form, kernel=kernel)
+        for form in ("inverse", "direct")
+        for kernel in ("auto", "blas")
+    },
     **{form: ours(method="bfgs", form=form) for form in ("cholesky", "compact", "limited")},
     "SciPy BFGS": scipys("BFGS"),
     "SciPy L-BFGS-B": scipys("L-BFGS-B"),
@@ -87,8 +96,10 @@ def peak_memory(call: Callable[[], Any]) -> int:
 def blas_calls(n: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
     """One dsymv, and a dsymv followed by a dsyr2."""
     A, x = np.asfortranarray(np.eye(n)), np.ones(n)
-    return (lambda: blas.dsymv(1.0, A, x, lower=1),
-            lambda: blas.dsyr2(1e-12, blas.dsymv(1.0, A, x, lower=1), x, a=A, lower=1, overwrite_a=1))
+    return (
+        lambda: blas.dsymv(1.0, A, x, lower=1),
+        lambda: blas.dsyr2(1e-12, blas.dsymv(1.0, A, x, lower=1), x, a=A, lower=1, overwrite_a=1),
+    )
 
 
 def diagonal_problem(n: int) -> tuple[Any, Any, Any]:

@@ -35,12 +35,34 @@ class Trigonometric:
 
 
 FAMILIES = {
-    **{name: name for name in ("bfgs", "dfp", "sr1", "ssbfgs", "ssbroyden", "fletcher-switch",
-                               "coope-price", "rbfgs", "rdfp", "conic")},
-    **{repr(update): update for update in (
-        updates.Broyden(1.0), updates.Shanno(2.0), updates.Goldfarb(0.1), updates.Fletcher(0.5),
-        updates.ConvexClass(0.5), updates.Greenstadt(), updates.Pearson(2), updates.Pearson(3),
-    )},
+    **{
+        name: name
+        for name in (
+            "bfgs",
+            "dfp",
+            "sr1",
+            "ssbfgs",
+            "ssbroyden",
+            "fletcher-switch",
+            "coope-price",
+            "rbfgs",
+            "rdfp",
+            "conic",
+        )
+    },
+    **{
+        repr(update): update
+        for update in (
+            updates.Broyden(1.0),
+            updates.Shanno(2.0),
+            updates.Goldfarb(0.1),
+            updates.Fletcher(0.5),
+            updates.ConvexClass(0.5),
+            updates.Greenstadt(),
+            updates.Pearson(2),
+            updates.Pearson(3),
+        )
+    },
     "Huang": updates.Huang(1, 1, 1, 1, 1),
     "Adachi": updates.Adachi((1, 0), (1, 0), (0, 1), (0, 1), reduced=True),
 }

@@ -20,8 +20,23 @@ from qnfast._scipy import scipy_hessian, scipy_method
 from qnfast._solver import Solver
 
 __all__ = [
-    "BatchResult", "NativeObjective", "Reason", "Result", "Revised", "Solver", "__version__",
-    "check_gradient", "covariance", "line_searches", "minimize", "minimize_many",
-    "plot_convergence", "problems", "root", "scipy_hessian", "scipy_method", "show_config",
+    "BatchResult",
+    "NativeObjective",
+    "Reason",
+    "Result",
+    "Revised",
+    "Solver",
+    "__version__",
+    "check_gradient",
+    "covariance",
+    "line_searches",
+    "minimize",
+    "minimize_many",
+    "plot_convergence",
+    "problems",
+    "root",
+    "scipy_hessian",
+    "scipy_method",
+    "show_config",
     "updates",
 ]

@@ -36,14 +36,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     given = parser.parse_args(argv)
     try:
         problem = qn.problems.trigonometric(given.n, given.seed)
-        common = {"fun": problem.fun_and_grad, "x0": problem.x0, "jac": True}
+        common: dict[str, Any] = {"fun": problem.fun_and_grad, "x0": problem.x0, "jac": True}
         ours = _timed(partial(qn.minimize, **common, method=given.method, gtol=1e-5))
     except ValueError as error:
         parser.error(str(error))
 
     def show(name: str, result: Any, seconds: float) -> None:
-        print(f"{name:<24}{result.nit:>11}{result.nfev:>13}{result.fun:>10.1e}"
-              f"{np.abs(result.jac).max():>10.1e}{1e3 * seconds:>12.2f}{seconds / ours[1]:>7.1f}x")
+        print(
+            f"{name:<24}{result.nit:>11}{result.nfev:>13}{result.fun:>10.1e}"
+            f"{np.abs(result.jac).max():>10.1e}{1e3 * seconds:>12.2f}{seconds / ours[1]:>7.1f}x"
+        )
 
     print(f"Trigonometric problem, n = {given.n}, seed {given.seed}")
     print(f"{'':<24} iterations  evaluations         f  gradient     time/ms   ratio")
@@ -53,7 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         limits = {"ftol": 0, "maxiter": 10**6, "maxfun": 10**6}
         for name, options in (("BFGS", {}), ("L-BFGS-B", limits)):
-            show(f"SciPy {name}", *_timed(partial(minimize, **common, method=name, options=options)))
+            show(
+                f"SciPy {name}", *_timed(partial(minimize, **common, method=name, options=options))
+            )
     print(ours[0].message)
     return 0 if ours[0].success else 1
 

@@ -56,7 +56,12 @@ def _metric(plan: Plan) -> Metric:
 
 def general_metric(n: int, kind: str, parameter: Any, first: Array | None) -> Metric:
     rule = Rule(n, "fletcher")  # for its scaling and its counter only
-    return Huang(n, rule, *parameter) if kind == "huang" else Adachi(n, rule, *parameter, first)
+    mixes, setting = parameter
+    return (
+        Huang(n, rule, mixes, setting)
+        if kind == "huang"
+        else Adachi(n, rule, mixes, setting, first)
+    )
 
 
 def _matrix(plan: Plan) -> Symmetric:

@@ -76,8 +76,15 @@ def minimize_many(
     plan = make_plan(starts.shape[1], method, bounds, tol, settings)
     fun = objective_function(fun)
     data = _batch_data(batch_args, len(starts), isinstance(fun, NativeObjective))
-    job = Job(fun, jac, _inputs.extra_arguments(args), plan, settings, bool(vectorized),
-              _gradients.worker_count(workers))
+    job = Job(
+        fun,
+        jac,
+        _inputs.extra_arguments(args),
+        plan,
+        settings,
+        bool(vectorized),
+        _gradients.worker_count(workers),
+    )
     if chunksize is not None:
         chunksize = _inputs.count(chunksize, "chunksize")
     columns = empty_columns(starts, plan)

@@ -70,8 +70,13 @@ class Job:
             raise min(errors, key=lambda failure: failure[0])[1]
 
     def _run_rows(
-        self, table: _loops.Table, chunks: Iterator[range], data: tuple[Any, ...],
-        watch: _loops.Watch, errors: list[tuple[int, BaseException]], report: Report,
+        self,
+        table: _loops.Table,
+        chunks: Iterator[range],
+        data: tuple[Any, ...],
+        watch: _loops.Watch,
+        errors: list[tuple[int, BaseException]],
+        report: Report,
     ) -> None:
         driver = build_driver(self.plan)
         inner, objective = self._objectives(())
@@ -84,8 +89,9 @@ class Job:
             while row < rows.stop and not watch.is_cancelled():
                 try:
                     if native:
-                        _loops.run_native_rows(driver, objective, inner, watch, table, row,
-                                               rows.stop, address, stride)
+                        _loops.run_native_rows(
+                            driver, objective, inner, watch, table, row, rows.stop, address, stride
+                        )
                     else:
                         if data:
                             objective = self._objectives(tuple(array[row] for array in data))[1]

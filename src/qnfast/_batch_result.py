@@ -27,9 +27,12 @@ def empty_columns(x0s: Array, plan: Plan) -> Columns:
     plain = plan.form == "inverse" and plan.scaling != "each"
     symmetric = plan.update._rule()[0] not in ("huang", "adachi")
     return {
-        "x": x0s.copy(), "jac": np.full((m, n), np.nan), "fun": np.full(m, np.nan),
+        "x": x0s.copy(),
+        "jac": np.full((m, n), np.nan),
+        "fun": np.full(m, np.nan),
         "counts": np.zeros((m, 8), dtype=np.longlong),
-        "hess_inv": np.full((m, n, n), np.nan) if plain and symmetric and n <= HESS_INV_UP_TO
+        "hess_inv": np.full((m, n, n), np.nan)
+        if plain and symmetric and n <= HESS_INV_UP_TO
         else None,
     }
 
@@ -69,8 +72,13 @@ class BatchResult:
     def __getitem__(self, index: int) -> Result:
         i = operator.index(index)
         result = minimization_result(
-            float(self.fun[i]), self._counts[i].tolist(), self.x[i].copy(), self.jac[i].copy(),
-            None if self.hess_inv is None else self.hess_inv[i].copy(), self.method, self.form,
+            float(self.fun[i]),
+            self._counts[i].tolist(),
+            self.x[i].copy(),
+            self.jac[i].copy(),
+            None if self.hess_inv is None else self.hess_inv[i].copy(),
+            self.method,
+            self.form,
         )
         if self.active_mask is not None:
             result["active_mask"] = self.active_mask[i].copy()
@@ -96,7 +104,10 @@ class BatchResult:
         return {
             "success": f"{self.success.sum()} of {len(self)}",
             "reason": ", ".join(f"{k} {Reason(code).name}" for code, k in zip(codes, counts)),
-            "fun": self.fun, "x": self.x, "nfev": self.nfev, "method": self.method,
+            "fun": self.fun,
+            "x": self.x,
+            "nfev": self.nfev,
+            "method": self.method,
             "form": self.form,
         }
 

@@ -33,8 +33,13 @@ def solve_chunk(
 
 
 def distribute(
-    job: Job, executor: Any, chunksize: int | None, x0s: Array, data: tuple[Any, ...],
-    columns: Columns, report: Report,
+    job: Job,
+    executor: Any,
+    chunksize: int | None,
+    x0s: Array,
+    data: tuple[Any, ...],
+    columns: Columns,
+    report: Report,
 ) -> None:
     """Fills `columns`. A chunk that is lost is sent again; any error is raised at the end."""
     if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are of another kind

@@ -72,7 +72,7 @@ cdef class Driver:
     cdef int _tell_start(self) except -1 nogil
     cdef bint _nudge(self) noexcept nogil
     cdef void _tame(self) noexcept nogil
-    cdef void _move(self) noexcept nogil
+    cdef int _move(self) except -1 nogil
     cdef void _project(self, const double* s, double* y) noexcept nogil
     cdef int _reset(self, double fraction, bint seeded) except -1 nogil
     cdef int _reset_midway(self, bint seeded) except -1 nogil

@@ -7,8 +7,13 @@ from qnfast._stopping import Stopping
 
 class Driver:
     def __init__(
-        self, plan: Plan, metric: Metric, search: Search, stopping: Stopping,
-        revision: Revision | None, first_diagonal: Array | None,
+        self,
+        plan: Plan,
+        metric: Metric,
+        search: Search,
+        stopping: Stopping,
+        revision: Revision | None,
+        first_diagonal: Array | None,
     ) -> None: ...
     @property
     def metric(self) -> Metric: ...

@@ -194,7 +194,7 @@ cdef class Driver:
             if isinf(g[i]) and self.request.x[i] == (at.lower[i] if g[i] > 0 else at.upper[i]):
                 g[i] = copysign(at.g[i] if fabs(at.g[i]) > 0 else 1, g[i])
 
-    cdef void _move(self) noexcept nogil:
+    cdef int _move(self) except -1 nogil:
         """Makes the point just evaluated the iterate."""
         cdef Iterate* at = &self.at
         cdef Request* request = &self.request
@@ -205,6 +205,7 @@ cdef class Driver:
         at.now.error, at.now.relative_error = request.error, request.relative_error
         at.now.hidden, request.have = request.hidden, 0
         self.stopping.observe(at)
+        return 0
 
     cdef void _project(self, const double* s, double* y) noexcept nogil:
         """Sets free_g and gnorm. Under bounds, free_g lasts until the next evaluation."""

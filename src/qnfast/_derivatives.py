@@ -131,7 +131,10 @@ def check_gradient(fun: Any, x: ArrayLike, args: Any = (), jac: Any = None) -> G
     for i in range(len(point)):
         h = _step(f, point, f0, i, 1)
         wide, narrow = _slope(f, point, i, h), _slope(f, point, i, h / 2)
-        numeric[i], doubt[i] = (4 * narrow - wide) / 3, 3 * abs(wide - narrow) + 20 * EPS * abs(f0) / h
+        numeric[i], doubt[i] = (
+            (4 * narrow - wide) / 3,
+            3 * abs(wide - narrow) + 20 * EPS * abs(f0) / h,
+        )
     with np.errstate(invalid="ignore"):
         excess = np.maximum(np.abs(analytic - numeric) - doubt, 0)
         errors = excess / np.maximum(np.maximum(np.abs(analytic), np.abs(numeric)), 1e-300)
@@ -174,20 +177,26 @@ def covariance(fun: Any, result: Mapping[str, Any], args: Any = (), jac: Any = N
         _flag("the run did not converge, so the covariance may mean little")
     active = np.asarray(result.get("active_mask", np.zeros(len(x)))) != 0
     if active.any():
-        _flag(f"variables {np.flatnonzero(active).tolist()} are at an active bound, where a "
-              "covariance is not defined; their entries are NaN")
+        _flag(
+            f"variables {np.flatnonzero(active).tolist()} are at an active bound, where a "
+            "covariance is not defined; their entries are NaN"
+        )
     free, matrix = np.flatnonzero(~active), np.full((len(x), len(x)), np.nan)
     if len(free):
         hessian = _hessian(f, gradient, x, free)
         with np.errstate(all="ignore"):
             units = np.outer(*[np.sqrt(hessian.diagonal())] * 2)
             scaled = hessian / units
-        if np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > (1e-11 if gradient else 1e-8):
+        if np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > (
+            1e-11 if gradient else 1e-8
+        ):
             inverse = np.linalg.inv(scaled) / units
             matrix[np.ix_(free, free)] = 0.5 * (inverse + inverse.T)
         else:
-            _flag("the Hessian is indefinite or singular, not positive definite, so x is no strict "
-                  "minimum or a parameter is not identified; the covariance is NaN")
+            _flag(
+                "the Hessian is indefinite or singular, not positive definite, so x is no strict "
+                "minimum or a parameter is not identified; the covariance is NaN"
+            )
     return matrix
 
 

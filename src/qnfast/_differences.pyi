@@ -6,8 +6,13 @@ from qnfast._objective import Objective, Python
 
 class Differences(Objective):
     def __init__(
-        self, inner: Objective, n: int, central: bool, absolute: Array | None,
-        relative: Array | None, mapper: Callable[[Any], Iterable[Any]] | None,
+        self,
+        inner: Objective,
+        n: int,
+        central: bool,
+        absolute: Array | None,
+        relative: Array | None,
+        mapper: Callable[[Any], Iterable[Any]] | None,
     ) -> None: ...
 
 class ComplexStep(Objective):

@@ -17,10 +17,12 @@ from qnfast._options import SCHEMES, Options
 
 def scheme_of(fun: Any, jac: Any, options: Options) -> str | None:
     """The difference scheme to use, or None where the user supplies the gradient."""
+    if jac is True:
+        return None
     native = isinstance(fun, NativeObjective)
     if callable(jac) and native:
         raise ValueError("a native objective supplies its own gradient; leave jac out")
-    if jac is True or callable(jac):
+    if callable(jac):
         return None
     if jac is None or jac is False:
         return options.finite_diff or (None if native else "2-point")
@@ -49,8 +51,10 @@ def with_differences(
         return ComplexStep(inner, mapper)
     absolute, relative = (
         None if step is None else _inputs.positive_vector(step, n, name)
-        for name, step in (("eps", options.eps),
-                           ("finite_diff_rel_step", options.finite_diff_rel_step))
+        for name, step in (
+            ("eps", options.eps),
+            ("finite_diff_rel_step", options.finite_diff_rel_step),
+        )
     )
     return Differences(inner, n, scheme == "3-point", absolute, relative, mapper)
 

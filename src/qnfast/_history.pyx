@@ -11,7 +11,12 @@ from qnfast._state cimport WANT_G
 
 cdef class History:
     def __init__(self, Py_ssize_t n):
-        self.point = vectors(2, n)
+        self.n, self.point = n, None
+
+    cdef int _allocate(self) except -1 with gil:
+        if self.point is None:
+            self.point = vectors(2, self.n)
+        return 0
 
     cdef void clear(self) noexcept nogil:
         self.best = Best(INFINITY, INFINITY, 0, -1, True, False)
@@ -37,25 +42,31 @@ cdef class History:
         self.best.index = trial.lowest_i if neighbour else -1
         return True
 
-    cdef void note_trial(self, const Request* trial) noexcept nogil:
+    cdef int note_trial(self, const Request* trial) except -1 nogil:
         cdef Py_ssize_t i
         if trial.f == self.best.lowest_f and self.best.is_current and trial.lowest_i < 0:
-            return  # a tie goes to the iterate
+            return 0  # a tie goes to the iterate
         if not self._beats(trial):
-            return
+            return 0
+        if self.point is None:
+            self._allocate()
         memcpy(&self.point[0, 0], trial.x, trial.n * sizeof(double))
         for i in range(trial.n):
             self.point[1, i] = trial.g[i] if trial.have & WANT_G else NAN
         self.best.is_current = False
         self.best.usable = isfinite(simd.largest(trial.n, &self.point[1, 0]))
+        return 0
 
-    cdef void note_step(self, const Request* trial, const Iterate* at) noexcept nogil:
+    cdef int note_step(self, const Request* trial, const Iterate* at) except -1 nogil:
         if self._beats(trial):
             self.best.is_current, self.best.usable = True, False
         elif self.best.is_current:
+            if self.point is None:
+                self._allocate()
             memcpy(&self.point[0, 0], at.x, at.n * sizeof(double))
             memcpy(&self.point[1, 0], at.g, at.n * sizeof(double))
             self.best.is_current = False
+        return 0
 
     cdef bint recall(self, Request* trial, double level) noexcept nogil:
         if not (self.best.usable and self.best.f < level):
@@ -77,10 +88,12 @@ cdef class History:
         at.now.f = self.best.lowest_f
 
     def get_state(self):
+        self._allocate()
         return {"best": self.best, "point": np.array(self.point),
                 "prints": np.array(self.prints, dtype=np.uint64)}
 
     def set_state(self, state):
+        self._allocate()
         self.best = state["best"]
         self.point.base[:] = state["point"]
         self.prints = state["prints"].tolist()

@@ -36,7 +36,7 @@ def real_array(value: Any, name: str) -> Array:
         )
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{name} must hold real numbers, not values of type {array.dtype}")
-    return np.require(array, np.float64, "CAE")
+    return np.require(array, np.float64, ["C", "A", "E"])
 
 
 def _has_masked(value: Any) -> bool:
@@ -84,8 +84,9 @@ def box(bounds: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
         try:
             pairs = np.asarray(bounds)
         except ValueError:
-            pairs = np.asarray([[_scalar(v) for v in np.array(b, object).flat] for b in bounds],
-                               dtype=object)
+            pairs = np.asarray(
+                [[_scalar(v) for v in np.array(b, object).flat] for b in bounds], dtype=object
+            )
         if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) not in (1, n):
             raise ValueError(
                 f"bounds must be {n} (lower, upper) pairs, one for each variable of x0, or a "

@@ -23,10 +23,19 @@ def point(driver: Driver) -> Array: ...
 def tell(driver: Driver, value: Any, gradient: Any) -> None: ...
 def run_row(driver: Driver, objective: Objective, watch: Watch, table: Table, row: int) -> None: ...
 def run_native_rows(
-    driver: Driver, objective: Objective, native: Native, watch: Watch, table: Table, first: int,
-    last: int, data: int, data_stride: int,
+    driver: Driver,
+    objective: Objective,
+    native: Native,
+    watch: Watch,
+    table: Table,
+    first: int,
+    last: int,
+    data: int,
+    data_stride: int,
 ) -> None: ...
 def run_together(
-    drivers: list[Driver], evaluate: Callable[[Array, Any], tuple[Array, Array]], watch: Watch,
+    drivers: list[Driver],
+    evaluate: Callable[[Array, Any], tuple[Array, Array]],
+    watch: Watch,
     table: Table,
 ) -> None: ...

@@ -110,9 +110,10 @@ def _solve(plan: Plan, x0: Array, objective: Objective, callback: Any, options: 
     observer = None
     if callback is not None or options.trace or options.progress or options.return_all:
         observer = Observer(callback, options, options.return_all)
+    follow = None if observer is None else _follow(driver, observer)
     _loops.start(driver, x0, objective)
     try:
-        _loops.run(driver, objective, options.maxtime, observer and _follow(driver, observer))
+        _loops.run(driver, objective, options.maxtime, follow)
     except BaseException as error:
         _loops.stop(driver, Reason.EXCEPTION)
         attach(error, take_result(driver, plan, observer))

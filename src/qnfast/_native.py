@@ -19,7 +19,9 @@ from qnfast._objective import Native, capsule_contents
 SIGNATURE = "double (int n, const double *x, double *grad, void *user_data)"
 _CANONICAL = "double(int,double*,double*,void*)"
 _CTYPES_NAMES: dict[Any, str] = {
-    ctypes.c_double: "double", ctypes.c_int: "int", ctypes.c_void_p: "void *",
+    ctypes.c_double: "double",
+    ctypes.c_int: "int",
+    ctypes.c_void_p: "void *",
     ctypes.POINTER(ctypes.c_double): "double *",
 }
 
@@ -49,8 +51,9 @@ class NativeObjective:
             user_data = function.user_data if user_data is None else user_data
         address, signature, context = _inspect(function)
         if re.sub(r"\bconst\b|\s", "", signature) != _CANONICAL:
-            raise TypeError(f"a native objective must have the signature {SIGNATURE}, "
-                            f"not {signature}")
+            raise TypeError(
+                f"a native objective must have the signature {SIGNATURE}, not {signature}"
+            )
         if not address:
             raise ValueError("the native objective is a NULL pointer")
         self._address = address
@@ -191,7 +194,10 @@ def objective_function(fun: Any) -> Any:
         return fun
     if (
         isinstance(fun, ctypes._CFuncPtr)  # type: ignore[attr-defined]
-        or _is_cfunc(fun) or _is_cffi(fun) or _is_capsule(fun) or _is_low_level_callable(fun)
+        or _is_cfunc(fun)
+        or _is_cffi(fun)
+        or _is_capsule(fun)
+        or _is_low_level_callable(fun)
     ):
         return NativeObjective(fun)
     return _inputs.function(fun, "fun")

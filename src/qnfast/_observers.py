@@ -43,7 +43,10 @@ class Observer:
     """
 
     def __init__(
-        self, callback: Any, options: Keywords, keep_all: bool = False,
+        self,
+        callback: Any,
+        options: Keywords,
+        keep_all: bool = False,
         positional: tuple[str, ...] = ("x",),
     ) -> None:
         self.callback = None if callback is None else _inputs.function(callback, "callback")

@@ -57,7 +57,7 @@ class InverseHessian:
     def __getitem__(self, index: Any) -> Any:
         return self.todense()[index]
 
-    def __mul__(self, other: ArrayLike) -> Array:
+    def __mul__(self, other: Any) -> Array:
         return self.todense() * other
 
     __rmul__ = __mul__

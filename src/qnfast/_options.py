@@ -24,9 +24,13 @@ def as_given(value: Any, name: str) -> Any:
 
 
 def flag(value: Any, name: str) -> bool:
-    if isinstance(value, str) or getattr(value, "ndim", 0):
+    if isinstance(value, str) or getattr(value, "ndim", 0) > 0:
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
+
+
+def _small_count(value: Any, name: str) -> int:
+    return min(count(value, name), 10**6)
 
 
 def _norm(value: Any, name: str) -> float:
@@ -40,8 +44,12 @@ class Keywords:
     """Checked keywords as attributes. A subclass gives their defaults and their CHECKS."""
 
     CHECKS: ClassVar[dict[str, Check]] = {
-        "maxiter": partial(count, least=0), "maxfun": count, "maxtime": tolerance,
-        "disp": flag, "trace": flag, "progress": flag,
+        "maxiter": partial(count, least=0),
+        "maxfun": count,
+        "maxtime": tolerance,
+        "disp": flag,
+        "trace": flag,
+        "progress": flag,
     }
     maxiter: int | None = None
     maxfun = UNLIMITED
@@ -95,12 +103,24 @@ class Options(Keywords):
         "scaling": partial(choice, choices=SCALINGS),
         "kernel": partial(choice, choices=("auto", "blas")),
         "finite_diff": partial(choice, choices=SCHEMES),
-        "gtol": tolerance, "ftol": tolerance, "xrtol": tolerance, "norm": _norm,
-        "restart": count, "maxls": count, "maxcor": count, "threads": count,
-        "c1": real_number, "c2": real_number, "return_all": flag,
+        "gtol": tolerance,
+        "ftol": tolerance,
+        "xrtol": tolerance,
+        "norm": _norm,
+        "restart": count,
+        "maxcor": count,
+        "maxls": _small_count,
+        "threads": _small_count,
+        "c1": real_number,
+        "c2": real_number,
+        "return_all": flag,
         # These need n, or each other, and are checked where they are used.
-        "line_search": as_given, "direction": as_given, "hess_inv0": as_given,
-        "x_scale": as_given, "eps": as_given, "finite_diff_rel_step": as_given,
+        "line_search": as_given,
+        "direction": as_given,
+        "hess_inv0": as_given,
+        "x_scale": as_given,
+        "eps": as_given,
+        "finite_diff_rel_step": as_given,
         "workers": as_given,
         "iprint": as_given,  # of L-BFGS-B, and ignored, as it is in SciPy
     }
@@ -131,9 +151,16 @@ class RootOptions(Keywords):
 
     CHECKS = Keywords.CHECKS | {
         "line_search": partial(choice, choices=("griewank", "none")),
-        "restart": flag, "max_rank": count,
-        "fatol": tolerance, "ftol": tolerance, "xatol": tolerance, "xtol": tolerance,
-        "jac0": as_given, "jac_sparsity": as_given, "elements": as_given, "jac_options": as_given,
+        "restart": flag,
+        "max_rank": count,
+        "fatol": tolerance,
+        "ftol": tolerance,
+        "xatol": tolerance,
+        "xtol": tolerance,
+        "jac0": as_given,
+        "jac_sparsity": as_given,
+        "elements": as_given,
+        "jac_options": as_given,
     }
     line_search = "griewank"
     restart = True

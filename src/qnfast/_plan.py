@@ -102,20 +102,40 @@ def make_plan(n: int, method: Any, bounds: Any, tol: Any, options: Options) -> P
     if secant == "cubic" and (options.scaling == "none" or options.line_search is not None):
         secant = "gradient"  # whoever takes the iteration apart expects the textbook's y
     plan = Plan(
-        n, name, preset.update, form, search, secant, direction, scaling,
-        options.scaling == "auto", options.kernel, min(options.threads, 64), options.restart,
-        options.maxcor, min(options.maxls or search._MAXLS, 10**6),
-        max(200 * n, 15000) if options.maxiter is None else options.maxiter, options.maxfun,
-        tol if options.gtol is None else options.gtol, options.norm, options.ftol, options.xrtol,
-        lower, upper,
+        n,
+        name,
+        preset.update,
+        form,
+        search,
+        secant,
+        direction,
+        scaling,
+        options.scaling == "auto",
+        options.kernel,
+        options.threads,
+        options.restart,
+        options.maxcor,
+        options.maxls or search._MAXLS,
+        max(200 * n, 15000) if options.maxiter is None else options.maxiter,
+        options.maxfun,
+        tol if options.gtol is None else options.gtol,
+        options.norm,
+        options.ftol,
+        options.xrtol,
+        lower,
+        upper,
         None if options.x_scale is None else _x_scale(options.x_scale, n),
     )
     if method is not None or n > DENSE_UP_TO or not _AXES.isdisjoint(vars(options)):
         check_plan(plan, kind, parameter)  # the default needs none, and it would cost a tenth
     if options.hess_inv0 is not None:
         plan.seed = _warm.make_seed(
-            options.hess_inv0, n, form, plan.maxcor,
-            symmetric=kind not in NONSYMMETRIC, definite=keeps_definite(kind, search),
+            options.hess_inv0,
+            n,
+            form,
+            plan.maxcor,
+            symmetric=kind not in NONSYMMETRIC,
+            definite=keeps_definite(kind, search),
         )
     return plan
 
@@ -244,6 +264,7 @@ def check_plan(plan: Plan, kind: str, parameter: Any) -> None:
         )
     elif form != "compact":
         _machine.require_memory(
-            (3 if kind == "adachi" else 1) * n * n, f'form="{form}" at n={n}',
+            (3 if kind == "adachi" else 1) * n * n,
+            f'form="{form}" at n={n}',
             'use form="limited" or form="compact", which store no n x n matrix',
         )

@@ -30,7 +30,8 @@ cdef inline double width(const Iterate* at, Py_ssize_t i) noexcept nogil:
     return max(fabs(at.x[i]), 0.01 * min(at.typical[i], 1))
 
 
-cdef double offset(const Iterate* at, Py_ssize_t i, const Findings* found, int pair) noexcept nogil:
+cdef double offset(const Iterate* at, Py_ssize_t i, const Findings* found,
+                   int pair) noexcept nogil:
     """A pseudo-random h[i]. Pair 0 heads downhill, and pair 3 is the far point."""
     cdef uint64_t bits = (<uint64_t>i + 1) * 0x9E3779B97F4A7C15ULL + 4 * found.round + pair
     bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL
@@ -52,9 +53,9 @@ cdef double lowest_bit(double value) noexcept nogil:
 cdef class Probe:
     cdef void begin(self, const Iterate* at, double* work1, double* work2) noexcept nogil:
         self.found = Findings(
-            round=self.found.round + 1, stage=0, zoom=1, verdict=NO_PROGRESS, noise=0, shrinks=False,
-            quantum=lowest_bit(at.now.f), f_moved=False, hit_edge=False, f_first=0, bend=0,
-            mismatch=0, margin=0, worst=0, first=0, last=at.n)
+            round=self.found.round + 1, stage=0, zoom=1, verdict=NO_PROGRESS, noise=0,
+            shrinks=False, quantum=lowest_bit(at.now.f), f_moved=False, hit_edge=False,
+            f_first=0, bend=0, mismatch=0, margin=0, worst=0, first=0, last=at.n)
         self.second, self.spread = work1, work2
         memset(self.spread, 0, at.n * sizeof(double))
 

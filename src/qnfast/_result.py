@@ -8,8 +8,6 @@ from typing import Any
 from qnfast import _display
 from qnfast._reasons import MESSAGES, STATUS, Reason
 
-_REASONS = {int(reason): reason for reason in Reason}
-
 
 class Result(dict[str, Any]):
     """The outcome of a solve: a dict whose entries are also attributes, like SciPy's.
@@ -77,16 +75,33 @@ class Result(dict[str, Any]):
 
 def outcome(code: int, messages: dict[Reason, str] = MESSAGES) -> Result:
     """The first four fields of a result."""
-    reason = _REASONS[code]
+    reason = Reason(code)
     status = STATUS[reason]
     return Result(message=messages[reason], success=status == 0, status=status, reason=reason)
+
+
+_OUTCOMES = {int(reason): outcome(reason) for reason in Reason}  # copying one is quicker
 
 
 def minimization_result(
     fun: float, counts: Sequence[int], x: Any, jac: Any, hess_inv: Any, method: str, form: str
 ) -> Result:
     code, nit, nfev, njev, nskip, nsafeguard, nreset, culprit = counts
-    result = outcome(code)
+    result = Result(
+        _OUTCOMES[code],
+        fun=fun,
+        x=x,
+        jac=jac,
+        hess_inv=hess_inv,
+        nit=nit,
+        nfev=nfev,
+        njev=njev,
+        nskip=nskip,
+        nsafeguard=nsafeguard,
+        nreset=nreset,
+        method=method,
+        form=form,
+    )
     if not result["success"]:
         result["message"] = result["message"].format(culprit=culprit)
     if nsafeguard:
@@ -94,11 +109,6 @@ def minimization_result(
             f" A safeguard replaced {nsafeguard} of the updates, which would have made the "
             "matrix singular or indefinite."
         )
-    result |= {
-        "fun": fun, "x": x, "jac": jac, "hess_inv": hess_inv, "nit": nit, "nfev": nfev,
-        "njev": njev, "nskip": nskip, "nsafeguard": nsafeguard, "nreset": nreset,
-        "method": method, "form": form,
-    }
     return result
 
 

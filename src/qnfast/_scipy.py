@@ -34,19 +34,31 @@ def scipy_method(method: str | Update | None = None, **keywords: Any) -> Callabl
 
 
 def _minimize_for_scipy(
-    method: Any, keywords: dict[str, Any], fun: Any, x0: Any, /, args: Any = (), jac: Any = None,
-    hess: Any = None, hessp: Any = None, bounds: Any = None, constraints: Any = (),
-    callback: Any = None, **options: Any,
+    method: Any,
+    keywords: dict[str, Any],
+    fun: Any,
+    x0: Any,
+    /,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Any = None,
+    **options: Any,
 ) -> Any:
     # hess and hessp pass without a warning: statsmodels sends them to every method.
     from scipy.optimize import OptimizeResult
 
-    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+    if type(fun).__name__ == "MemoizeJac" and jac == fun.derivative:
         fun, jac = fun.fun, True  # SciPy's wrapper for jac=True, which only costs time here
     options = keywords | options
     tol = options.pop("tol", None)
     return OptimizeResult(
-        minimize(fun, x0, args, method, jac, None, None, bounds, constraints, tol, callback, options)
+        minimize(
+            fun, x0, args, method, jac, None, None, bounds, constraints, tol, callback, options
+        )
     )
 
 

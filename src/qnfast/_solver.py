@@ -22,7 +22,13 @@ from qnfast._result import Result, attach, outcome
 from qnfast.updates import Update
 
 _NOT_HERE = (
-    "finite_diff", "eps", "finite_diff_rel_step", "workers", "maxtime", "progress", "disp",
+    "finite_diff",
+    "eps",
+    "finite_diff_rel_step",
+    "workers",
+    "maxtime",
+    "progress",
+    "disp",
     "return_all",
 )
 
@@ -52,8 +58,14 @@ class Solver:
     __module__ = "qnfast"
 
     def __init__(
-        self, x0: ArrayLike, method: str | Update | None = None, bounds: Any = None, *,
-        tol: float | None = None, options: Mapping[str, Any] | None = None, **keywords: Any,
+        self,
+        x0: ArrayLike,
+        method: str | Update | None = None,
+        bounds: Any = None,
+        *,
+        tol: float | None = None,
+        options: Mapping[str, Any] | None = None,
+        **keywords: Any,
     ) -> None:
         settings = Options(keywords, options)
         settings.refuse(_NOT_HERE, "Solver, where the loop and the gradient are yours")

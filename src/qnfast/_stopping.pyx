@@ -21,10 +21,10 @@ cdef double trust(const Iterate* at) noexcept nogil:
 
 
 cdef class Stopping:
-    def __init__(self, Py_ssize_t n, gtol, double norm, double ftol, double xrtol):
+    def __init__(self, Py_ssize_t n, gtol, double order, double ftol, double xrtol):
         self.automatic = gtol is None
         self.gtol = DEFAULT_GTOL if gtol is None else gtol
-        self.norm, self.ftol, self.xrtol = norm, ftol, xrtol
+        self.norm, self.ftol, self.xrtol = order, ftol, xrtol
         self.peaks_store = bytearray(2 * n if self.automatic else 0)
         self.peaks, self.count = <int16_t*><char*>self.peaks_store, n * self.automatic
 

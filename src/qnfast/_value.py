@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, TypeVar, dataclass_transform
 
@@ -27,7 +26,7 @@ class Value:
             value = value if value.ndim else float(value)
         object.__setattr__(self, name, value)
 
-    def _key(self) -> tuple[Hashable, ...]:
+    def _key(self) -> tuple[Any, ...]:
         return type(self), *(
             (v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in vars(self).values()
         )

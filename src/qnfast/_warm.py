@@ -34,7 +34,9 @@ def make_seed(value: Any, n: int, form: str, maxcor: int, symmetric: bool, defin
         value = value.as_low_rank()
     if isinstance(value, LowRank) and form in ("compact", "limited"):
         seed = _terms_seed(value)
-        return seed if form == "compact" else _pairs_seed(_approximate_terms(seed, n, maxcor), maxcor)
+        return (
+            seed if form == "compact" else _pairs_seed(_approximate_terms(seed, n, maxcor), maxcor)
+        )
     if hasattr(value, "todense"):
         value = value.todense()
     if symmetric:
@@ -50,10 +52,10 @@ def make_seed(value: Any, n: int, form: str, maxcor: int, symmetric: bool, defin
         return _pairs_seed(_approximate_matrix(matrix, maxcor), maxcor)
     if form in ("direct", "cholesky"):
         try:
-            matrix = np.linalg.inv(matrix)
+            inverse: Any = np.linalg.inv(matrix)
         except np.linalg.LinAlgError:
             raise ValueError(f'hess_inv0 is singular, which form="{form}" cannot hold') from None
-        matrix = 0.5 * (matrix + matrix.T)
+        matrix = 0.5 * (inverse + inverse.T)
     return Seed("matrix", rows=np.ascontiguousarray(matrix))
 
 

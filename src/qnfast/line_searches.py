@@ -13,7 +13,14 @@ from qnfast._searches import base, goldstein, slope, wolfe
 from qnfast._value import Value, value_class
 
 __all__ = [
-    "Armijo", "Exact", "Fletcher", "Goldstein", "Imperfect", "LineSearch", "NoSearch", "Wolfe",
+    "Armijo",
+    "Exact",
+    "Fletcher",
+    "Goldstein",
+    "Imperfect",
+    "LineSearch",
+    "NoSearch",
+    "Wolfe",
 ]
 
 

@@ -24,8 +24,22 @@ from qnfast._inputs import Array
 from qnfast._value import Value, value_class
 
 __all__ = [
-    "BFGS", "DFP", "SR1", "SSBFGS", "Adachi", "Broyden", "ConvexClass", "Fletcher",
-    "FletcherSwitch", "Goldfarb", "Greenstadt", "Huang", "Pearson", "SSBroyden", "Shanno", "Step",
+    "BFGS",
+    "DFP",
+    "SR1",
+    "SSBFGS",
+    "Adachi",
+    "Broyden",
+    "ConvexClass",
+    "Fletcher",
+    "FletcherSwitch",
+    "Goldfarb",
+    "Greenstadt",
+    "Huang",
+    "Pearson",
+    "SSBroyden",
+    "Shanno",
+    "Step",
     "Update",
 ]
 

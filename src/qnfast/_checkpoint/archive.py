@@ -23,8 +23,9 @@ def _split(value: Any, key: str, arrays: dict[str, Any]) -> Any:
         arrays[key] = np.ascontiguousarray(value)
         return {"array": key}
     if isinstance(value, dict):
-        return {name: _split(item, f"{key}.{name}".lstrip("."), arrays)
-                for name, item in value.items()}
+        return {
+            name: _split(item, f"{key}.{name}".lstrip("."), arrays) for name, item in value.items()
+        }
     return value
 
 
@@ -39,8 +40,9 @@ def _digest(members: dict[str, Any]) -> str:
 def write(path: Any, version: int, content: dict[str, Any]) -> None:
     members: dict[str, Any] = {}
     header = json.dumps(_split(content, "", members))
-    members.update(format=np.array(FORMAT), version=np.array(version, "<i8"),
-                   header=np.array(header.encode()))
+    members.update(
+        format=np.array(FORMAT), version=np.array(version, "<i8"), header=np.array(header.encode())
+    )
     members["sha256"] = np.array(_digest(members))
     target = os.path.realpath(path)
     temporary = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.tmp")

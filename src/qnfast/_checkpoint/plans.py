@@ -18,8 +18,11 @@ from qnfast._value import Value
 from qnfast._warm import Seed
 
 _SEEDS = {
-    "inverse": ("matrix",), "direct": ("matrix",), "cholesky": ("matrix",),
-    "compact": ("matrix", "terms"), "limited": ("pairs",),
+    "inverse": ("matrix",),
+    "direct": ("matrix",),
+    "cholesky": ("matrix",),
+    "compact": ("matrix", "terms"),
+    "limited": ("pairs",),
 }
 
 
@@ -52,8 +55,17 @@ def decode(data: dict[str, Any], n: int) -> Plan:
     plan.search = _decode(data["search"], line_searches, line_searches.LineSearch)
     if plan.direction is not None:
         plan.direction = Revised(data["direction"]["q"], data["direction"]["r"])
-    for name in ("kernel", "threads", "maxcor", "maxls", "maxiter", "maxfun", "norm", "ftol",
-                 "xrtol") + ("gtol",) * (plan.gtol is not None):
+    for name in (
+        "kernel",
+        "threads",
+        "maxcor",
+        "maxls",
+        "maxiter",
+        "maxfun",
+        "norm",
+        "ftol",
+        "xrtol",
+    ) + ("gtol",) * (plan.gtol is not None):
         setattr(plan, name, Options.CHECKS[name](data[name], name))
     plan.form = _inputs.choice(plan.form, "form", FORMS[1:])
     plan.secant = _inputs.choice(plan.secant, "secant", SECANTS)

@@ -25,7 +25,7 @@ cdef class Symmetric:
     cdef Py_ssize_t batch  # terms added to the core in one pass
     cdef Py_ssize_t form_at  # the count at which the core is formed
     cdef Py_ssize_t most  # terms that memory allows
-    cdef Py_ssize_t capacity
+    cdef Py_ssize_t capacity  # 0, with the next three unset, until the queue is first used
     cdef list blocks
     cdef Rows terms
     cdef double[:, ::1] numbers  # for each term: its sign, and its products with two vectors

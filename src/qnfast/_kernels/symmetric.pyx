@@ -33,10 +33,7 @@ cdef class Symmetric:
         # A product reads each term twice, and the triangle a little more than once.
         self.form_at = max(n // 3, 2) if most else 0
         self.most = most if 0 < most < self.form_at else self.form_at + 2 * QN_MAX_TERMS
-        self.terms = Rows(self.most + QN_MAX_TERMS)
-        self.numbers = vectors(3, self.most)
-        self.blocks = []
-        self.core = None
+        self.core = self.numbers = None
 
     cdef Py_ssize_t length(self) noexcept nogil:
         return panel_offset(self.size, self.size)
@@ -82,6 +79,9 @@ cdef class Symmetric:
 
     cdef int _grow(self) except -1 with gil:
         cdef double[:, ::1] block = vectors(self.batch, self.size)
+        if not self.capacity:
+            self.blocks, self.terms = [], Rows(self.most + QN_MAX_TERMS)
+            self.numbers = vectors(3, self.most)
         self.blocks.append(block.base)
         self.terms.point_at(block, self.capacity)
         self.capacity += self.batch
@@ -142,6 +142,8 @@ cdef class Symmetric:
     cdef int multiply(self, const double* x1, const double* x2, double* out1,
                       double* out2) except -1 nogil:
         cdef Py_ssize_t i, size = self.size
+        if not self.capacity:
+            self._grow()
         cdef double* c1 = &self.numbers[1, 0]
         cdef double* c2 = &self.numbers[2, 0]
         if not self.formed and self.count >= self.form_at:
@@ -275,6 +277,8 @@ cdef class Symmetric:
 
     def parts(self):
         """M as (diagonal, blocks of terms, weights), sharing the terms. The core is unformed."""
+        if not self.capacity:
+            self._grow()
         diagonal = to_array(self.diagonal, self.n) if self.diagonal else 1.0
         blocks = [
             block[:self.count - k * self.batch, :self.n]
@@ -284,6 +288,8 @@ cdef class Symmetric:
                 self.scale * to_array(&self.numbers[0, 0], self.count))
 
     def get_state(self):
+        if not self.capacity:
+            self._grow()
         if not (self.formed or self.form_at):
             self._form()
         cdef double[:, ::1] core = np.empty((self.n if self.formed else 0, self.n))

@@ -11,8 +11,14 @@ class RootDriver:
     nit: int
     nreset: int
     def __init__(
-        self, system: System, make_form: Callable[[Any], Form], x0: Array, restart: bool,
-        searches: bool, tolerances: tuple[float, ...], observer: Callable[..., bool] | None,
+        self,
+        system: System,
+        make_form: Callable[[Any], Form],
+        x0: Array,
+        restart: bool,
+        searches: bool,
+        tolerances: tuple[float, ...],
+        observer: Callable[..., bool] | None,
     ) -> None: ...
     def run(self, first: Any, maxiter: int, maxtime: float) -> int: ...
     def iterate(self) -> tuple[Array, Array]: ...

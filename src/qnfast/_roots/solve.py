@@ -46,7 +46,13 @@ ROOT_MESSAGES = MESSAGES | {
 
 
 def solve(
-    fun: Any, x0: Array, args: tuple[Any, ...], method: Any, jac: Any, tol: Any, callback: Any,
+    fun: Any,
+    x0: Array,
+    args: tuple[Any, ...],
+    method: Any,
+    jac: Any,
+    tol: Any,
+    callback: Any,
     options: RootOptions,
 ) -> Result:
     n = len(x0)
@@ -58,8 +64,13 @@ def solve(
         observer = Observer(callback, options, positional=("x", "fun"))
     forms = _Forms(name, method is None, system, options.max_rank)
     driver = RootDriver(
-        system, forms, x0, options.restart, options.line_search != "none",
-        _tolerances(tol, options), observer and partial(_notify, observer),
+        system,
+        forms,
+        x0,
+        options.restart,
+        options.line_search != "none",
+        _tolerances(tol, options),
+        observer and partial(_notify, observer),
     )
     first = _first_jacobian(options.jac0, system)
 
@@ -67,8 +78,14 @@ def solve(
         done = outcome(reason, ROOT_MESSAGES)
         x, g = driver.iterate() if done["success"] else driver.best[1:]
         done.update(
-            fun=g, x=x, jac=driver.form and driver.form.matrix(), nit=driver.nit,
-            nfev=system.nfev, njev=system.njev, nreset=driver.nreset, method=forms.name,
+            fun=g,
+            x=x,
+            jac=driver.form and driver.form.matrix(),
+            nit=driver.nit,
+            nfev=system.nfev,
+            njev=system.njev,
+            nreset=driver.nreset,
+            method=forms.name,
         )
         if observer is not None:
             observer.close(done)

@@ -59,8 +59,9 @@ class Pattern:
             return self.filled(0)
         return self.filled(np.asarray(matrix[self.rows, self.columns]).ravel())
 
-    def differences(self, function: Callable[[Array], Array], x: Array, value: Array,
-                    sizes: Array) -> Any:
+    def differences(
+        self, function: Callable[[Array], Array], x: Array, value: Array, sizes: Array
+    ) -> Any:
         if self.colours is None:
             self.colours = colour_columns(self.csr)
         entry_colours = self.colours[self.columns]
@@ -166,8 +167,9 @@ class System:
 class PartitionedSystem(System):
     """g(x) = Ax + R e(Sx), where e stacks the element functions and S their variables."""
 
-    def __init__(self, A: Any, elements: Any, args: tuple[Any, ...], x0: Array,
-                 maxfun: int) -> None:
+    def __init__(
+        self, A: Any, elements: Any, args: tuple[Any, ...], x0: Array, maxfun: int
+    ) -> None:
         super().__init__(None, None, args, x0, maxfun)
         n = self.n
         if callable(A):
@@ -181,8 +183,9 @@ class PartitionedSystem(System):
         self.functions, selections, equations = zip(*parts)
         self.S = sparse.csr_array(sparse.vstack(selections))
         rows = np.concatenate(equations)
-        self.R = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))),
-                                  shape=(n, len(rows)))
+        self.R = sparse.csr_array(
+            (np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(n, len(rows))
+        )
         self.shapes = [(len(e), S.shape[0]) for e, S in zip(equations, selections)]
         self.blocks = Pattern(sparse.block_diag([np.ones(shape) for shape in self.shapes]))
 
@@ -227,15 +230,18 @@ def _element(element: Any, k: int, n: int) -> tuple[Any, Any, Any]:
             raise ValueError(f"the variables of {name} must be a finite matrix with {n} columns")
     else:
         columns = _indices(variables, n, f"the variables of {name}")
-        S = sparse.csr_array((np.ones(len(columns)), columns, np.arange(len(columns) + 1)),
-                             shape=(len(columns), n))
+        S = sparse.csr_array(
+            (np.ones(len(columns)), columns, np.arange(len(columns) + 1)), shape=(len(columns), n)
+        )
     return _inputs.function(function, name), S, _indices(equations, n, f"the equations of {name}")
 
 
 def _indices(value: Any, n: int, name: str) -> Any:
     indices = np.atleast_1d(value)
-    if indices.ndim != 1 or indices.dtype.kind not in "iu" or not np.all(
-        (indices >= 0) & (indices < n)
+    if (
+        indices.ndim != 1
+        or indices.dtype.kind not in "iu"
+        or not np.all((indices >= 0) & (indices < n))
     ):
         raise ValueError(f"{name} must be indices from 0 to {n - 1}, not {value!r}")
     return indices

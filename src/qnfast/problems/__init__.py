@@ -13,6 +13,13 @@ from qnfast.problems._problem import Problem
 from qnfast.problems._trigonometric import trigonometric
 
 __all__ = [
-    "Problem", "box_exponentials", "helical_valley", "powell", "rosenbrock",
-    "sum_of_exponentials", "trigonometric", "weibull", "wood",
+    "Problem",
+    "box_exponentials",
+    "helical_valley",
+    "powell",
+    "rosenbrock",
+    "sum_of_exponentials",
+    "trigonometric",
+    "weibull",
+    "wood",
 ]

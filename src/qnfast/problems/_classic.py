@@ -72,12 +72,22 @@ def wood() -> Problem:
 def _wood(x: Any) -> tuple[float, Array]:
     a, b, c, d = x
     left, right = b - a**2, d - c**2
-    f = (100 * left**2 + (1 - a) ** 2 + 90 * right**2 + (1 - c) ** 2
-         + 10.1 * ((b - 1) ** 2 + (d - 1) ** 2) + 19.8 * (b - 1) * (d - 1))
-    return f, np.array([
-        -400 * a * left - 2 * (1 - a), 200 * left + 20.2 * (b - 1) + 19.8 * (d - 1),
-        -360 * c * right - 2 * (1 - c), 180 * right + 20.2 * (d - 1) + 19.8 * (b - 1),
-    ])
+    f = (
+        100 * left**2
+        + (1 - a) ** 2
+        + 90 * right**2
+        + (1 - c) ** 2
+        + 10.1 * ((b - 1) ** 2 + (d - 1) ** 2)
+        + 19.8 * (b - 1) * (d - 1)
+    )
+    return f, np.array(
+        [
+            -400 * a * left - 2 * (1 - a),
+            200 * left + 20.2 * (b - 1) + 19.8 * (d - 1),
+            -360 * c * right - 2 * (1 - c),
+            180 * right + 20.2 * (d - 1) + 19.8 * (b - 1),
+        ]
+    )
 
 
 def _squares(residuals: Array, jacobian_rows: Any) -> tuple[float, Array]:

@@ -29,8 +29,12 @@ class Problem:
     """
 
     def __init__(
-        self, name: str, fun_and_grad: Callable[[Any], tuple[float, Array]],
-        starts: Sequence[ArrayLike], solution: ArrayLike, native: tuple[Any, ...] = (),
+        self,
+        name: str,
+        fun_and_grad: Callable[[Any], tuple[float, Array]],
+        starts: Sequence[ArrayLike],
+        solution: ArrayLike,
+        native: tuple[Any, ...] = (),
     ) -> None:
         self.name, self.fun_and_grad, self._native = name, fun_and_grad, native
         self.starts = tuple(np.array(start, dtype=float) for start in starts)

@@ -37,12 +37,17 @@ def trigonometric(n: int, seed: int = 0) -> Problem:
     _machine.require_memory(4 * n * n, f"trigonometric({n})", "use rosenbrock(n) at this size")
     rng = np.random.default_rng(seed)
     coefficients = aligned_zeros(n, 2 * n)
-    coefficients[:] = np.hstack(rng.integers(-100, 101, (2, n, n)))
+    coefficients[:] = np.hstack(tuple(rng.integers(-100, 101, (2, n, n))))
     solution = rng.uniform(-np.pi, np.pi, n)
     x0 = solution + 0.1 * rng.uniform(-np.pi, np.pi, n)
     sides = coefficients @ np.concatenate((np.sin(solution), np.cos(solution)))
-    return Problem("trigonometric", partial(_evaluate, coefficients, sides), [x0], solution,
-                   (_native, coefficients, sides))
+    return Problem(
+        "trigonometric",
+        partial(_evaluate, coefficients, sides),
+        [x0],
+        solution,
+        (_native, coefficients, sides),
+    )
 
 
 def _evaluate(coefficients: Array, sides: Array, x: Any) -> tuple[float, Array]:
