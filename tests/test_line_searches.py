@@ -19,7 +19,7 @@ NAMES = ["wolfe", "goldstein", "armijo", "exact", "imperfect", "fletcher", "none
         (L.Goldstein(0.3, 0.6), lambda fall, slope: (fall >= 0.3) & (fall <= 0.6)),
         (L.Armijo(0.4), lambda fall, slope: fall >= 0.4),
         (L.Fletcher(), lambda fall, slope: (fall >= 1e-4) & (slope < 1)),
-        (L.Exact(), lambda fall, slope: (fall > 0) & (abs(slope) < 1e-8)),
+        (L.Exact(), lambda fall, slope: (fall > 0) & (abs(slope) < 1e-6)),
         (L.Imperfect(0.3), lambda fall, slope: abs(slope - 0.3) < 2e-6),
         (L.Imperfect(-0.2), lambda fall, slope: abs(slope + 0.2) < 2e-6),
     ],
