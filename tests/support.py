@@ -76,3 +76,9 @@ def assert_close(actual, desired, tolerance=1e-9):
     """Equal to within `tolerance` of the largest entry."""
     desired = np.asarray(desired)
     np.testing.assert_allclose(actual, desired, rtol=0, atol=tolerance * np.abs(desired).max())
+
+
+def finish(solver, fun):
+    while not solver.done:
+        solver.tell(*fun(solver.ask()))
+    return solver.result()

@@ -3,11 +3,10 @@
 import io
 import os
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
-from support import FORMS, ROSENBROCK, Convex, Recorder, assert_close, spd
+from support import FORMS, ROSENBROCK, Convex, Recorder, spd
 
 import qnfast as qn
 from qnfast import updates as U
@@ -33,12 +32,6 @@ SETUPS = [
     {"method": U.Adachi((1, 0), (1, 0), (0, 1), (0, 1))},
     {"method": U.ConvexClass(0.5), "direction": qn.Revised(0.1, np.full(N, 0.1))},
 ]
-
-
-def finish(solver, fun):
-    while not solver.done:
-        solver.tell(*fun(solver.ask()))
-    return solver.result()
 
 
 def assert_resumes(fun, x0, keywords, path, every):
@@ -91,20 +84,6 @@ def test_misuse_harms_nothing():
         solver.ask()
     reference = qn.minimize(ROSENBROCK.fun_and_grad, ROSENBROCK.x0, jac=True)
     assert repr(solver.result()) == repr(reference)
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_a_version_1_file_opens_whole(form):
-    """The files hold Rosenbrock's problem at n = 12, within [-2, 2], after 3 evaluations."""
-    problem = qn.problems.rosenbrock(12)
-    file = Path(__file__).parent / "checkpoints" / f"version1-{form}.npz"
-    solver = qn.Solver.load(file)
-    stored = solver.result()
-    assert (stored.nfev, stored.form) == (3, form) and stored.trace["nit"][-1] == stored.nit > 0
-    assert stored.fun == pytest.approx(problem.fun(stored.x))
-    with np.load(file, allow_pickle=False) as content:
-        assert_close(-(stored.hess_inv @ stored.jac), content["state.d"])
-    assert finish(solver, problem.fun_and_grad).x == pytest.approx(problem.solution, abs=1e-4)
 
 
 @pytest.fixture

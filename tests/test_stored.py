@@ -1,0 +1,96 @@
+"""What users stored with any release opens whole. stored/samples.py made the files."""
+
+import importlib.util
+import pickle
+
+import numpy as np
+import pytest
+from stored import samples
+from stored.samples import HERE, PROBLEM
+from support import FORMS, assert_close, finish
+
+import qnfast as qn
+
+needs_numpy_2_names = pytest.mark.skipif(
+    importlib.util.find_spec("numpy._core") is None, reason="the arrays were pickled by NumPy 2"
+)
+CHECKPOINTS = sorted(path.stem for path in HERE.glob("version*-*.pickle"))
+
+
+@pytest.fixture(params=sorted(HERE.glob("version?.pickle")), ids=lambda path: path.stem)
+def stored(request):
+    return pickle.loads(request.param.read_bytes())
+
+
+@needs_numpy_2_names
+def test_pickled_parts(stored):
+    assert stored["parts"] == samples.parts()[: len(stored["parts"])]
+    assert stored["scipy_method"](PROBLEM.fun, PROBLEM.x0, jac=PROBLEM.grad).success
+    stored["scipy_hessian"].initialize(2, "hess")
+    assert np.array_equal(stored["scipy_hessian"].get_matrix(), np.eye(2))
+    assert stored["native"](PROBLEM.x0)[0] == pytest.approx(stored["problem"].fun(PROBLEM.x0))
+
+
+@needs_numpy_2_names
+def test_pickled_results(stored):
+    for result, H in stored["results"].values():
+        assert type(result) is qn.Result and result.reason.name in repr(result)
+        assert result.fun == pytest.approx(PROBLEM.fun(result.x))
+        assert_close(result.hess_inv @ np.eye(12), H)
+        assert qn.minimize(PROBLEM.native, result.x, hess_inv0=result.hess_inv).success
+    assert stored["root"].x == pytest.approx([2, 3]) and stored["root"].reason is qn.Reason.RESIDUAL
+    assert stored["batch"].best.fun == stored["batch"].fun.min() and "2 of 2" in repr(
+        stored["batch"]
+    )
+    assert stored["check"] and "agrees" in repr(stored["check"])
+
+
+@needs_numpy_2_names
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_checkpoint_opens_whole_and_runs_on(name):
+    """Beside each file is the result that its release gave, and the point that it awaited."""
+    expected, awaited = pickle.loads((HERE / f"{name}.pickle").read_bytes())
+    solver = qn.Solver.load(HERE / f"{name}.npz")
+    actual = solver.result()
+    for field in [
+        "x",
+        "fun",
+        "jac",
+        "reason",
+        "nit",
+        "nfev",
+        "njev",
+        "nskip",
+        "nsafeguard",
+        "nreset",
+        "method",
+        "form",
+    ]:
+        np.testing.assert_array_equal(actual[field], expected[field])
+    np.testing.assert_equal(actual.trace, expected.trace)
+    assert_close(actual.hess_inv, expected.hess_inv, 1e-13)
+    assert solver.done == (awaited is None)
+    fun = samples.lying if "stalled" in name else PROBLEM.fun_and_grad
+    if awaited is not None:
+        assert np.array_equal(qn.Solver.load(HERE / f"{name}.npz").ask(), awaited)
+        solver.tell(*fun(awaited))
+    result = finish(solver, fun)
+    assert list(result.trace["nit"]) == list(range(result.nit + 1))
+    if "stalled" in name:
+        assert result.reason == qn.Reason.WRONG_GRADIENT
+    else:
+        assert result.success and np.abs(PROBLEM.grad(result.x)).max() <= 1e-5
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_version_1_file_of_each_form(form):
+    """The files hold Rosenbrock's problem at n = 12, within [-2, 2], after 3 evaluations."""
+    problem = qn.problems.rosenbrock(12)
+    file = HERE / f"version1-{form}.npz"
+    solver = qn.Solver.load(file)
+    stored = solver.result()
+    assert (stored.nfev, stored.form) == (3, form) and stored.trace["nit"][-1] == stored.nit > 0
+    assert stored.fun == pytest.approx(problem.fun(stored.x))
+    with np.load(file, allow_pickle=False) as content:
+        assert_close(-(stored.hess_inv @ stored.jac), content["state.d"])
+    assert finish(solver, problem.fun_and_grad).x == pytest.approx(problem.solution, abs=1e-4)
