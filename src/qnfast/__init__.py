@@ -4,20 +4,25 @@
 and `Solver` leaves the loop to the caller. What `__all__` lists is public; all else is private.
 """
 
-from qnfast import line_searches, problems, updates
-from qnfast._batch import minimize_many
-from qnfast._batch_result import BatchResult
-from qnfast._config import __version__, show_config
-from qnfast._derivatives import check_gradient, covariance
-from qnfast._minimize import minimize
-from qnfast._native import NativeObjective
-from qnfast._plot import plot_convergence
-from qnfast._reasons import Reason
-from qnfast._result import Result
-from qnfast._revised import Revised
-from qnfast._root import root
-from qnfast._scipy import scipy_hessian, scipy_method
-from qnfast._solver import Solver
+from qnfast import (
+    _pickled,  # noqa: F401
+    line_searches,
+    problems,
+    updates,
+)
+from qnfast._batches.many import minimize_many
+from qnfast._batches.result import BatchResult
+from qnfast._calls.config import __version__, show_config
+from qnfast._calls.derivative_tools import check_gradient, covariance
+from qnfast._calls.minimize import minimize
+from qnfast._calls.root import root
+from qnfast._calls.solver import Solver
+from qnfast._interop.plugins import scipy_hessian, scipy_method
+from qnfast._objectives.native import NativeObjective
+from qnfast._plan.revised import Revised
+from qnfast._results.plot import plot_convergence
+from qnfast._results.reasons import Reason
+from qnfast._results.result import Result
 
 __all__ = [
     "BatchResult",

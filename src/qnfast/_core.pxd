@@ -1,12 +1,12 @@
 # The minimization driver. It never calls the objective: `request` says where it wants f, g or
 # both, and `tell` takes the answer, until `reason` is no longer RUNNING.
-from qnfast._history cimport History
+from qnfast._convergence.history cimport History
 from qnfast._metrics.base cimport Metric
-from qnfast._probe cimport Probe
-from qnfast._revision cimport Revision
+from qnfast._convergence.probe cimport Probe
+from qnfast._searches.revision cimport Revision
 from qnfast._searches.base cimport Search
-from qnfast._state cimport Iterate, Request
-from qnfast._stopping cimport Stopping
+from qnfast._convergence.iterate cimport Iterate, Request
+from qnfast._convergence.stopping cimport Stopping
 
 cdef enum:
     STARTING, SEARCHING, REFRESHING, PROBING

@@ -16,16 +16,16 @@ from libc.string cimport memcpy, memset
 from qnfast._kernels.memory cimport vectors
 from qnfast._kernels.simd cimport qn_pair, simd
 from qnfast._metrics.base cimport NO_SEED
-from qnfast._rules cimport Step, secant_vector
+from qnfast._metrics.rules cimport Step, secant_vector
 from qnfast._searches.base cimport ACCEPT, FAIL, NEED_SLOPE, TRY, Line, Verdict
-from qnfast._sizes cimport first_scale, units_differ
-from qnfast._state cimport (
+from qnfast._convergence.sizes cimport first_scale, units_differ
+from qnfast._convergence.iterate cimport (
     BAD_GRADIENT, BAD_START, GRADIENT, MAXITER, NOISE_FLOOR, PRECISION, RUNNING,
     STALE, STOPPED, UNBOUNDED, WANT_BOTH, WANT_F, WANT_G, WRONG_GRADIENT, Progress, rounding,
     size_of,
 )
 
-from qnfast._rules import SECANTS
+from qnfast._metrics.rules import SECANTS
 
 # The first step, against the length of x0. A step of x0's own size saves a sixth of the
 # evaluations on CUTEst over one of length 1. Exactly 1 would often land on 0, or on a pole.

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import math
 
-from qnfast._inputs import real_number
+from qnfast._base.inputs import real_number
+from qnfast._base.value import Value, value_class
 from qnfast._searches import base, goldstein, slope, wolfe
-from qnfast._value import Value, value_class
 
 __all__ = [
     "Armijo",

@@ -19,9 +19,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qnfast import _inputs
-from qnfast._inputs import Array
-from qnfast._value import Value, value_class
+from qnfast._base import inputs
+from qnfast._base.inputs import Array
+from qnfast._base.value import Value, value_class
 
 __all__ = [
     "BFGS",
@@ -88,7 +88,7 @@ class Update(Value):
         ndarray, shape (n, n)
             The updated matrix.
         """
-        from qnfast._single_update import apply_update
+        from qnfast._plan.single_update import apply_update
 
         return apply_update(self, H, s, y)
 
@@ -153,7 +153,7 @@ class _Family(Update):
     def __post_init__(self) -> None:
         ((name, value),) = vars(self).items()
         if not callable(value):
-            self._set(name, _inputs.real_number(value, name, infinite=self._KIND == "shanno"))
+            self._set(name, inputs.real_number(value, name, infinite=self._KIND == "shanno"))
 
     def _rule(self) -> tuple[str, Any]:
         ((name, value),) = vars(self).items()
@@ -164,7 +164,7 @@ class _Family(Update):
             answer = value(Step(*facts))
             if isinstance(answer, float):  # NaN is for the safeguard to handle
                 return answer
-            return _inputs.real_number(answer, f"the value returned for {name}", infinite=True)
+            return inputs.real_number(answer, f"the value returned for {name}", infinite=True)
 
         return self._KIND, ask
 
@@ -261,9 +261,9 @@ class Greenstadt(Update):
 
     def __post_init__(self) -> None:
         if isinstance(self.weight, str):
-            self._set("weight", _inputs.choice(self.weight, "weight", ("inverse", "identity")))
+            self._set("weight", inputs.choice(self.weight, "weight", ("inverse", "identity")))
         else:
-            self._set("weight", _inputs.definite(self.weight, "weight"))
+            self._set("weight", inputs.definite(self.weight, "weight"))
 
     def _rule(self) -> tuple[str, Any]:
         if not isinstance(self.weight, str):
@@ -294,7 +294,7 @@ class Huang(Update):
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            self._set(name, _inputs.real_number(value, name))
+            self._set(name, inputs.real_number(value, name))
         if self.sigma and not (self.gamma1 or self.gamma2):
             raise ValueError("gamma1 and gamma2 must not both be 0, unless sigma is")
         if not (self.delta1 or self.delta2):
@@ -318,7 +318,7 @@ class Pearson(Update):
     variant: int
 
     def __post_init__(self) -> None:
-        self._set("variant", _inputs.count(self.variant, "variant"))
+        self._set("variant", inputs.count(self.variant, "variant"))
         if self.variant > 4:
             raise ValueError(f"variant must be 1, 2, 3 or 4, not {self.variant}")
 
@@ -347,7 +347,7 @@ class Adachi(Update):
 
     def __post_init__(self) -> None:
         for name in ("b1", "c1", "b2", "c2"):
-            pair = _inputs.finite_array(getattr(self, name), name)
+            pair = inputs.finite_array(getattr(self, name), name)
             if pair.shape != (2,) or not np.any(pair):
                 raise ValueError(f"{name} must be a pair of coefficients, not both 0")
             self._set(name, tuple(pair.tolist()))

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from qnfast._calls.observers import COLUMNS
 from qnfast._checkpoint import archive, plans, schema
-from qnfast._observers import COLUMNS
-from qnfast._plan import Plan
+from qnfast._plan.plan import Plan
 
 VERSION = 1
 

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from qnfast import _inputs, line_searches, updates
+from qnfast import line_searches, updates
+from qnfast._base import inputs
+from qnfast._base.value import Value
 from qnfast._checkpoint.schema import Shape, check
-from qnfast._options import FORMS, Options
-from qnfast._plan import Plan, check_plan
-from qnfast._revised import Revised
-from qnfast._rules import SECANTS
-from qnfast._value import Value
-from qnfast._warm import Seed
+from qnfast._metrics.rules import SECANTS
+from qnfast._plan.options import FORMS, Options
+from qnfast._plan.plan import Plan, check_plan
+from qnfast._plan.revised import Revised
+from qnfast._plan.seeds import Seed
 
 _SEEDS = {
     "inverse": ("matrix",),
@@ -67,14 +68,14 @@ def decode(data: dict[str, Any], n: int) -> Plan:
         "xrtol",
     ) + ("gtol",) * (plan.gtol is not None):
         setattr(plan, name, Options.CHECKS[name](data[name], name))
-    plan.form = _inputs.choice(plan.form, "form", FORMS[1:])
-    plan.secant = _inputs.choice(plan.secant, "secant", SECANTS)
-    plan.scaling = _inputs.choice(plan.scaling, "scaling", ("none", "initial", "grow", "each"))
-    plan.restart = _inputs.count(plan.restart, "restart", least=0)
+    plan.form = inputs.choice(plan.form, "form", FORMS[1:])
+    plan.secant = inputs.choice(plan.secant, "secant", SECANTS)
+    plan.scaling = inputs.choice(plan.scaling, "scaling", ("none", "initial", "grow", "each"))
+    plan.restart = inputs.count(plan.restart, "restart", least=0)
     if plan.lower is not None or plan.upper is not None:
-        plan.lower, plan.upper = _inputs.box(SimpleNamespace(lb=plan.lower, ub=plan.upper), n)
+        plan.lower, plan.upper = inputs.box(SimpleNamespace(lb=plan.lower, ub=plan.upper), n)
     if plan.x_scale is not None:
-        plan.x_scale = _inputs.positive_vector(plan.x_scale, n, "x_scale")
+        plan.x_scale = inputs.positive_vector(plan.x_scale, n, "x_scale")
     if plan.seed is not None:
         plan.seed = _seed(data["seed"], plan)
     check_plan(plan, *plan.update._rule())
@@ -83,10 +84,10 @@ def decode(data: dict[str, Any], n: int) -> Plan:
 
 def _seed(data: dict[str, Any], plan: Plan) -> Seed:
     seed = Seed(**{name: value for name, value in data.items() if name != "type"})
-    _inputs.choice(seed.kind, "the seed's kind", ("diagonal", *_SEEDS[plan.form]))
-    _inputs.positive_vector(seed.scale, 1, "the seed's scale")
+    inputs.choice(seed.kind, "the seed's kind", ("diagonal", *_SEEDS[plan.form]))
+    inputs.positive_vector(seed.scale, 1, "the seed's scale")
     if seed.diagonal is not None:
-        seed.diagonal = _inputs.positive_vector(seed.diagonal, plan.n, "the seed's diagonal")
+        seed.diagonal = inputs.positive_vector(seed.diagonal, plan.n, "the seed's diagonal")
     if seed.kind == "diagonal":
         seed.rows = None
     else:

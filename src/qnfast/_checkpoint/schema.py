@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qnfast._plan import Plan
-from qnfast._reasons import Reason
+from qnfast._plan.plan import Plan
+from qnfast._results.reasons import Reason
 
 STARTING, SEARCHING, PROBING = 0, 1, 3  # the phases of _core.pxd that ask/tell can be in
 COUNT, SMALL = range(2**62), range(2**30)

@@ -1,5 +1,5 @@
 # How the driver sees the quasi-Newton matrix H. Vectors are padded to `size`.
-from qnfast._rules cimport Rule, Step
+from qnfast._metrics.rules cimport Rule, Step
 
 cdef enum:
     NO_SEED, MATRIX_SEED, TERMS_SEED, PAIRS_SEED

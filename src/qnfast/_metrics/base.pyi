@@ -1,6 +1,6 @@
 from typing import Any
 
-from qnfast._inputs import Array
+from qnfast._base.inputs import Array
 
 class Metric:
     def get_diagonal(self) -> Array: ...

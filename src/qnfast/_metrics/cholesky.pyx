@@ -4,7 +4,7 @@ from qnfast._kernels.memory cimport vectors
 from qnfast._kernels.symmetric cimport Symmetric
 from qnfast._kernels.terms cimport Terms
 from qnfast._metrics.base cimport MATRIX_SEED, Metric
-from qnfast._rules cimport B_SIDE, Rule, Step
+from qnfast._metrics.rules cimport B_SIDE, Rule, Step
 
 
 cdef class Cholesky(Metric):

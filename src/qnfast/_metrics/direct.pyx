@@ -9,7 +9,7 @@ from qnfast._kernels.simd cimport simd
 from qnfast._kernels.symmetric cimport CANCELLATION, Symmetric, mirror
 from qnfast._kernels.terms cimport Terms
 from qnfast._metrics.base cimport MATRIX_SEED, Metric
-from qnfast._rules cimport B_SIDE, Rule, Step
+from qnfast._metrics.rules cimport B_SIDE, Rule, Step
 
 
 cdef class Direct(Metric):

@@ -1,8 +1,8 @@
 from numpy.typing import ArrayLike
 
-from qnfast._inputs import Array
+from qnfast._base.inputs import Array
 from qnfast._metrics.base import Metric
-from qnfast._rules import Rule
+from qnfast._metrics.rules import Rule
 
 class Huang(Metric):
     def __init__(self, n: int, rule: Rule, mixes: ArrayLike, sigma: float) -> None: ...

@@ -12,7 +12,7 @@ from qnfast._kernels.operator cimport Operator
 from qnfast._kernels.simd cimport simd
 from qnfast._kernels.square cimport Square
 from qnfast._metrics.base cimport MATRIX_SEED, Metric
-from qnfast._rules cimport Rule, Step
+from qnfast._metrics.rules cimport Rule, Step
 
 
 cdef class General(Metric):

@@ -7,7 +7,7 @@ from qnfast._kernels.simd cimport simd
 from qnfast._kernels.symmetric cimport CANCELLATION
 from qnfast._kernels.terms cimport Terms
 from qnfast._metrics.base cimport MATRIX_SEED, TERMS_SEED
-from qnfast._rules cimport H_SIDE, Rule, Step
+from qnfast._metrics.rules cimport H_SIDE, Rule, Step
 
 
 cdef class Inverse(Metric):

@@ -14,7 +14,7 @@ from libc.string cimport memcpy, memmove
 from qnfast._kernels.memory cimport Rows, from_array, to_array, vectors
 from qnfast._kernels.simd cimport combine, project
 from qnfast._metrics.base cimport PAIRS_SEED, Metric
-from qnfast._rules cimport Rule, Step
+from qnfast._metrics.rules cimport Rule, Step
 
 
 cdef class Limited(Metric):

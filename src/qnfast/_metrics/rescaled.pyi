@@ -1,7 +1,7 @@
-from qnfast._inputs import Array
+from qnfast._base.inputs import Array
 from qnfast._kernels.symmetric import Symmetric
 from qnfast._metrics.inverse import Inverse
-from qnfast._rules import Rule
+from qnfast._metrics.rules import Rule
 
 class Rescaled(Inverse):
     def __init__(

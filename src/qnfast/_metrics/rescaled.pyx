@@ -10,7 +10,7 @@ from qnfast._kernels.operator cimport Operator
 from qnfast._kernels.simd cimport simd
 from qnfast._kernels.symmetric cimport Symmetric
 from qnfast._metrics.inverse cimport Inverse
-from qnfast._rules cimport Rule, Step
+from qnfast._metrics.rules cimport Rule, Step
 
 
 cdef class Rescaled(Inverse):

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from qnfast._inputs import Array
+from qnfast._base.inputs import Array
 from qnfast._roots.forms import Form
 from qnfast._roots.systems import System
 

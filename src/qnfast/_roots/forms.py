@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from qnfast._inputs import Array
+from qnfast._base.inputs import Array
 from qnfast._roots import linear
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from qnfast._inputs import Array
+from qnfast._base.inputs import Array
 
 Solve = Callable[[Array], Array]
 

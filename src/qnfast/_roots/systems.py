@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qnfast import _inputs
-from qnfast._inputs import Array
+from qnfast._base import inputs
+from qnfast._base.inputs import Array
 from qnfast._roots import linear
 from qnfast._roots.colouring import colour_columns
 
@@ -24,11 +24,11 @@ def as_matrix(value: Any, n: int, name: str) -> Any:
     """A copy of an n x n array or sparse matrix, the latter as CSR."""
     if sparse.issparse(value):
         matrix = sparse.csr_array(value, copy=True)
-        matrix.data = _inputs.real_array(matrix.data, name)
+        matrix.data = inputs.real_array(matrix.data, name)
         matrix.check_format()
         matrix.sum_duplicates()
     else:
-        matrix = np.array(_inputs.real_array(value, name), ndmin=2)
+        matrix = np.array(inputs.real_array(value, name), ndmin=2)
     if matrix.shape != (n, n):
         raise ValueError(f"{name} has shape {matrix.shape}, but x0 has {n} variables")
     return matrix
@@ -125,10 +125,10 @@ class System:
         self.count()
         value, kept = self.fun(x.copy(), *self.args), None
         if self.jac is True:
-            value, kept = _inputs.returned_pair(value)
+            value, kept = inputs.returned_pair(value)
             kept = as_matrix(kept, self.n, "the Jacobian from fun")
             self.njev += 1
-        g = _inputs.real_array(value, "the value of fun")
+        g = inputs.real_array(value, "the value of fun")
         if g.size != self.n:
             raise ValueError(
                 f"the system must be square, but fun returns {g.size} equations for the "
@@ -193,7 +193,7 @@ class PartitionedSystem(System):
         self.count()
         values, first = [], 0
         for k, (function, (height, width)) in enumerate(zip(self.functions, self.shapes)):
-            value = _inputs.real_array(
+            value = inputs.real_array(
                 function(z[first : first + width].copy(), *self.args), f"the value of element {k}"
             )
             if value.size != height:
@@ -233,7 +233,7 @@ def _element(element: Any, k: int, n: int) -> tuple[Any, Any, Any]:
         S = sparse.csr_array(
             (np.ones(len(columns)), columns, np.arange(len(columns) + 1)), shape=(len(columns), n)
         )
-    return _inputs.function(function, name), S, _indices(equations, n, f"the equations of {name}")
+    return inputs.function(function, name), S, _indices(equations, n, f"the equations of {name}")
 
 
 def _indices(value: Any, n: int, name: str) -> Any:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qnfast import _inputs
-from qnfast._inputs import Array
+from qnfast._base import inputs
+from qnfast._base.inputs import Array
 from qnfast.problems import _compiled
 from qnfast.problems._problem import Problem
 
@@ -24,7 +24,7 @@ def rosenbrock(n: int = 2) -> Problem:
     -------
     Problem
     """
-    n = _inputs.count(n, "n", least=2)
+    n = inputs.count(n, "n", least=2)
     starts = [np.resize([-1.2, 1.0], n)] + ([np.array([1.489, -2.547])] if n == 2 else [])
     return Problem("rosenbrock", _rosenbrock, starts, np.ones(n), (_compiled.rosenbrock,))
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qnfast._inputs import Array
-from qnfast._native import NativeObjective
+from qnfast._base.inputs import Array
+from qnfast._objectives.native import NativeObjective
 
 
 class Problem:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qnfast import _inputs, _machine
-from qnfast._inputs import Array
+from qnfast._base import inputs, machine
+from qnfast._base.inputs import Array
 from qnfast._kernels.memory import aligned_zeros
-from qnfast._native import NativeObjective
+from qnfast._objectives.native import NativeObjective
 from qnfast.problems import _compiled
 from qnfast.problems._problem import Problem
 
@@ -33,8 +33,8 @@ def trigonometric(n: int, seed: int = 0) -> Problem:
     -------
     Problem
     """
-    n = _inputs.count(n, "n")
-    _machine.require_memory(4 * n * n, f"trigonometric({n})", "use rosenbrock(n) at this size")
+    n = inputs.count(n, "n")
+    machine.require_memory(4 * n * n, f"trigonometric({n})", "use rosenbrock(n) at this size")
     rng = np.random.default_rng(seed)
     coefficients = aligned_zeros(n, 2 * n)
     coefficients[:] = np.hstack(tuple(rng.integers(-100, 101, (2, n, n))))

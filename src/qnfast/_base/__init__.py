@@ -1,0 +1,1 @@
+"""What every layer needs: input checks, immutable values, and the machine's limits."""

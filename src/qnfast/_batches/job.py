@@ -1,0 +1,164 @@
+"""Solves the rows of a batch in this process: in turn, on threads, or all in step."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from qnfast._base import inputs
+from qnfast._base.inputs import Array
+from qnfast._batches.result import Columns
+from qnfast._calls import loops
+from qnfast._objectives.base import Objective
+from qnfast._objectives.native import NativeObjective
+from qnfast._plan import objective as objectives
+from qnfast._plan.assemble import build_driver
+from qnfast._plan.options import Options
+from qnfast._plan.plan import Plan
+
+Report = Callable[[int], Any]
+
+
+@dataclass
+class Job:
+    """All that the problems of a batch share. It is what an executor's worker is sent."""
+
+    fun: Any
+    jac: Any
+    args: tuple[Any, ...]
+    plan: Plan
+    options: Options
+    vectorized: bool
+    workers: int
+
+    def __post_init__(self) -> None:
+        if not self.vectorized:
+            self._objectives(())  # for its checks
+        elif isinstance(self.fun, NativeObjective):
+            raise ValueError("vectorized=True is for Python objectives, not native ones")
+        elif self.options.finite_diff or not (self.jac in (None, True) or callable(self.jac)):
+            raise ValueError("vectorized=True needs gradients, from fun or from a callable jac")
+
+    def _objectives(self, data: tuple[Any, ...]) -> tuple[Any, Objective]:
+        scheme = objectives.scheme_of(self.fun, self.jac, self.options)
+        inner = objectives.plain_objective(self.fun, self.jac, self.args + data)
+        return inner, objectives.with_differences(inner, scheme, self.plan.n, self.options)
+
+    def run(self, x0s: Array, data: tuple[Any, ...], columns: Columns, report: Report) -> None:
+        """Fills `columns`. The first problem's exception is raised once the rest are done."""
+        m = len(x0s)
+        if m == 0:
+            return
+        table = loops.Table(x0s, columns)
+        if self.vectorized:
+            self._run_together(table, m, data, report)
+            return
+        size = max(1, min(256, m // (16 * self.workers)))
+        chunks = iter(range(0, m, size))
+        errors: list[tuple[int, BaseException]] = []
+
+        def work(cancelled: bytearray | None) -> None:
+            watch = loops.Watch(self.options.maxtime, cancelled)
+            rows = (range(first, min(first + size, m)) for first in chunks)
+            self._run_rows(table, rows, data, watch, errors, report)
+
+        if min(self.workers, m) == 1:
+            work(None)
+        else:
+            _on_threads(work, min(self.workers, m))
+        if errors:
+            raise min(errors, key=lambda failure: failure[0])[1]
+
+    def _run_rows(
+        self,
+        table: loops.Table,
+        chunks: Iterator[range],
+        data: tuple[Any, ...],
+        watch: loops.Watch,
+        errors: list[tuple[int, BaseException]],
+        report: Report,
+    ) -> None:
+        driver = build_driver(self.plan)
+        inner, objective = self._objectives(())
+        address, stride = 0, 0
+        native = isinstance(self.fun, NativeObjective)
+        if native and data:
+            address, stride = data[0].ctypes.data, data[0][:1].nbytes
+        for rows in chunks:
+            row = rows.start
+            while row < rows.stop and not watch.is_cancelled():
+                try:
+                    if native:
+                        loops.run_native_rows(
+                            driver, objective, inner, watch, table, row, rows.stop, address, stride
+                        )
+                    else:
+                        if data:
+                            objective = self._objectives(tuple(array[row] for array in data))[1]
+                        loops.run_row(driver, objective, watch, table, row)
+                except Exception as error:
+                    if not errors or watch.row < errors[-1][0]:  # tracebacks are heavy
+                        errors.append((watch.row, error))
+                row = watch.row + 1
+            if watch.is_cancelled():
+                return
+            report(len(rows))
+
+    def _run_together(
+        self, table: loops.Table, m: int, data: tuple[Any, ...], report: Report
+    ) -> None:
+        running = m
+
+        def evaluate(X: Array, rows: Any) -> tuple[Array, Array]:
+            nonlocal running
+            report(running - len(rows))
+            running = len(rows)
+            args = (*self.args, *(array[rows] for array in data))
+            if callable(self.jac):
+                f, G = self.fun(X.copy(), *args), self.jac(X, *args)
+            else:
+                f, G = inputs.returned_pair(self.fun(X, *args))
+            f, G = inputs.real_array(f, "f"), inputs.real_array(G, "the gradient G")
+            if f.shape not in ((running,), (running, 1)) or G.shape != (running, self.plan.n):
+                raise ValueError(
+                    f"a vectorized fun given {running} rows must return f of shape ({running},) "
+                    f"and G of shape {(running, self.plan.n)}, not {f.shape} and {G.shape}"
+                )
+            return f.reshape(running), G
+
+        drivers = [build_driver(self.plan) for _ in range(m)]
+        loops.run_together(drivers, evaluate, loops.Watch(self.options.maxtime), table)
+        report(running)
+
+
+def _on_threads(work: Callable[[bytearray], None], count: int) -> None:
+    """Runs `work` on threads. Ctrl-C, or an exception in one, sets the flag that stops them."""
+    cancelled = bytearray(1)
+    escaped: list[BaseException] = []
+
+    def guarded(done: threading.Event) -> None:
+        try:
+            work(cancelled)
+        except BaseException as error:
+            cancelled[0] = 1
+            escaped.append(error)
+        finally:
+            done.set()
+
+    started = []
+    try:
+        for _ in range(count):
+            done = threading.Event()
+            threading.Thread(target=guarded, args=(done,)).start()
+            started.append(done)
+        for done in started:
+            while not done.wait(0.1):  # a timeout lets Ctrl-C through on every platform
+                pass
+    finally:
+        cancelled[0] = 1
+        for done in started:
+            done.wait()
+    if escaped:
+        raise escaped[0]

@@ -1,0 +1,118 @@
+"""The stacked results of `minimize_many`."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qnfast._base.inputs import Array
+from qnfast._calls.minimize import active_mask
+from qnfast._plan.plan import Plan
+from qnfast._results import display
+from qnfast._results.reasons import STATUS, Reason
+from qnfast._results.result import Result, minimization_result
+
+# Stacked matrices would soon outweigh everything else, so larger problems return none.
+HESS_INV_UP_TO = 32
+
+Columns = dict[str, Any]
+
+
+def empty_columns(x0s: Array, plan: Plan) -> Columns:
+    """What `_loops.Table` fills in. `counts` is laid out as `minimization_result` reads it."""
+    m, n = x0s.shape
+    plain = plan.form == "inverse" and plan.scaling != "each"
+    symmetric = plan.update._rule()[0] not in ("huang", "adachi")
+    return {
+        "x": x0s.copy(),
+        "jac": np.full((m, n), np.nan),
+        "fun": np.full(m, np.nan),
+        "counts": np.zeros((m, 8), dtype=np.longlong),
+        "hess_inv": np.full((m, n, n), np.nan)
+        if plain and symmetric and n <= HESS_INV_UP_TO
+        else None,
+    }
+
+
+class BatchResult:
+    """The results of many solves. ``[i]`` gives one `Result`, and iteration gives them all.
+
+    Attributes
+    ----------
+    x, jac : ndarray, shape (m, n)
+    fun, success, status, reason, nit, nfev, njev, nskip, nsafeguard, nreset : ndarray, shape (m,)
+        As in `Result`. `reason` holds the integer values of `Reason`.
+    hess_inv : ndarray, shape (m, n, n), or None
+        Kept for symmetric updates in the inverse form, up to n = 32.
+    method, form : str
+        What was chosen.
+    """
+
+    __module__ = "qnfast"
+
+    def __init__(self, columns: Columns, plan: Plan) -> None:
+        self._counts = columns["counts"]
+        self.x, self.jac, self.fun = columns["x"], columns["jac"], columns["fun"]
+        self.hess_inv = columns["hess_inv"]
+        self.reason, self.nit, self.nfev, self.njev = self._counts.T[:4]
+        self.nskip, self.nsafeguard, self.nreset = self._counts.T[4:7]
+        statuses = np.zeros(max(Reason) + 1, dtype=int)
+        statuses[list(STATUS)] = list(STATUS.values())
+        self.status = statuses[self.reason]
+        self.success = self.status == 0
+        self.method, self.form = plan.name, plan.form
+        self.active_mask = None if plan.lower is None else active_mask(self.x, plan)
+
+    def __len__(self) -> int:
+        return len(self.fun)
+
+    def __getitem__(self, index: int) -> Result:
+        i = operator.index(index)
+        result = minimization_result(
+            float(self.fun[i]),
+            self._counts[i].tolist(),
+            self.x[i].copy(),
+            self.jac[i].copy(),
+            None if self.hess_inv is None else self.hess_inv[i].copy(),
+            self.method,
+            self.form,
+        )
+        if self.active_mask is not None:
+            result["active_mask"] = self.active_mask[i].copy()
+        return result
+
+    def __iter__(self) -> Iterator[Result]:
+        return (self[i] for i in range(len(self)))
+
+    @property
+    def message(self) -> list[str]:
+        """The message of each solve."""
+        return [result["message"] for result in self]
+
+    @property
+    def best(self) -> Result:
+        """The solve with the lowest finite `fun`, whether or not it converged."""
+        if not len(self):
+            raise ValueError("the batch is empty, so it has no best result")
+        return self[int(np.where(np.isfinite(self.fun), self.fun, np.inf).argmin())]
+
+    def _summary(self) -> dict[str, Any]:
+        codes, counts = np.unique(self.reason, return_counts=True)
+        return {
+            "success": f"{self.success.sum()} of {len(self)}",
+            "reason": ", ".join(f"{k} {Reason(code).name}" for code, k in zip(codes, counts)),
+            "fun": self.fun,
+            "x": self.x,
+            "nfev": self.nfev,
+            "method": self.method,
+            "form": self.form,
+        }
+
+    def __repr__(self) -> str:
+        return display.as_text(self._summary())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._summary())

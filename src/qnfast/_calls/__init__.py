@@ -1,0 +1,1 @@
+"""The public functions: from arguments to a result."""

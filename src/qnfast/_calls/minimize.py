@@ -1,0 +1,157 @@
+"""`minimize`: checks the input, builds the parts, runs the driver and wraps the result."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qnfast._base import inputs
+from qnfast._base.inputs import Array
+from qnfast._calls import loops
+from qnfast._calls.observers import Observer
+from qnfast._checkpoint import state as readout
+from qnfast._core import Driver
+from qnfast._objectives.base import Objective
+from qnfast._objectives.native import objective_function
+from qnfast._plan import objective as objectives
+from qnfast._plan.assemble import build_driver
+from qnfast._plan.options import Options
+from qnfast._plan.plan import Plan, make_plan
+from qnfast._results.operators import Dense, LowRank, Pairs
+from qnfast._results.reasons import Reason
+from qnfast._results.result import Result, attach, minimization_result
+from qnfast.updates import Update
+
+
+def minimize(
+    fun: Any,
+    x0: ArrayLike,
+    args: Any = (),
+    method: str | Update | None = None,
+    jac: Callable[..., Any] | bool | str | None = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    **keywords: Any,
+) -> Result:
+    """Minimize a smooth function. The arguments are those of `scipy.optimize.minimize`.
+
+    Parameters
+    ----------
+    fun : callable or NativeObjective
+        The objective, ``fun(x, *args) -> float``.
+    x0 : array_like, shape (n,)
+        The starting point.
+    args : tuple
+        Further arguments of `fun` and `jac`.
+    method : str or Update, optional
+        An object of `qnfast.updates`, or "bfgs", "dfp", "sr1", "ssbfgs", "ssbroyden",
+        "fletcher-switch", "coope-price", "rbfgs", "rdfp", "conic", "l-bfgs" or "l-bfgs-b".
+        The default is tuned to need few evaluations, and suits any n.
+    jac : callable, True, or {"2-point", "3-point", "cs"}, optional
+        The gradient, or True if `fun` returns ``(f, gradient)``. By default, forward
+        differences that turn central near the end.
+    hess, hessp
+        Unused; giving one warns.
+    bounds : sequence of (lower, upper) or scipy.optimize.Bounds, optional
+        None is no bound. `fun` is never evaluated outside them.
+    constraints
+        Must be empty.
+    tol : float, optional
+        Sets `gtol`. Without either, the test also takes the sizes of x and f into account.
+    callback : callable, optional
+        ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. Raising
+        StopIteration ends the run.
+    options : dict, optional
+        Any of the keywords.
+    **keywords
+        The method's axes: `form`, `line_search`, `secant`, `direction`, `scaling`, `restart`,
+        `kernel`. Tolerances and limits: `gtol`, `norm`, `xrtol`, `ftol`, `maxiter`, `maxfun`,
+        `maxtime`, `maxls`, `maxcor`, `c1`, `c2`. Differences: `finite_diff`, `eps`,
+        `finite_diff_rel_step`, `workers`. Others: `hess_inv0`, `x_scale`, `threads`, `trace`,
+        `progress`, `return_all`, `disp`. docs/api.md describes each.
+
+    Returns
+    -------
+    Result
+        An exception from `fun`, or Ctrl-C, carries it as the attribute ``qnfast_result``.
+
+    Examples
+    --------
+    >>> import qnfast as qn
+    >>> qn.minimize(lambda x: (x[0] - 3) ** 2, [0.0]).x.round(6)
+    array([3.])
+    """
+    if hess is not None or hessp is not None:
+        name = "hess" if hess is not None else "hessp"
+        warnings.warn(f"{name} is unused: quasi-Newton methods need no Hessian", RuntimeWarning, 2)
+    if constraints is not None and not (isinstance(constraints, (tuple, list)) and not constraints):
+        raise ValueError("constraints are not supported; only bounds are")
+    settings = Options(keywords, options)
+    x = inputs.start_point(x0)
+    plan = make_plan(len(x), method, bounds, tol, settings)
+    fun, args = objective_function(fun), inputs.extra_arguments(args)
+    scheme = objectives.scheme_of(fun, jac, settings)
+    inner = objectives.plain_objective(fun, jac, args)
+    if scheme is None:
+        return _solve(plan, x, inner, callback, settings)
+    with objectives.parallel_map(settings.workers, fun, args) as mapper:
+        objective = objectives.with_differences(inner, scheme, plan.n, settings, mapper)
+        return _solve(plan, x, objective, callback, settings)
+
+
+def _solve(plan: Plan, x0: Array, objective: Objective, callback: Any, options: Options) -> Result:
+    driver = build_driver(plan)
+    observer = None
+    if callback is not None or options.trace or options.progress or options.return_all:
+        observer = Observer(callback, options, options.return_all)
+    follow = None if observer is None else _follow(driver, observer)
+    loops.start(driver, x0, objective)
+    try:
+        loops.run(driver, objective, options.maxtime, follow)
+    except BaseException as error:
+        loops.stop(driver, Reason.EXCEPTION)
+        attach(error, take_result(driver, plan, observer))
+        raise
+    result = take_result(driver, plan, observer)
+    if options.disp:
+        print(result)
+    return result
+
+
+def _follow(driver: Driver, observer: Observer) -> Callable[[], bool]:
+    def describe() -> Result:
+        nit, fun, *_, nfev, njev = readout.progress(driver)
+        x, jac = readout.iterate(driver), readout.gradient(driver)
+        return Result(x=x, fun=fun, jac=jac, nit=nit, nfev=nfev, njev=njev)
+
+    return lambda: observer(readout.progress(driver), describe)
+
+
+def take_result(driver: Driver, plan: Plan, observer: Observer | None = None) -> Result:
+    """The result of a driver that has stopped, which cannot be used afterwards."""
+    fun, counts, x, jac, H = readout.take(driver)
+    if plan.form == "limited":
+        H = Pairs(plan.n, *H)
+    elif plan.form == "compact":
+        H = LowRank(plan.n, *H) if isinstance(H, tuple) else Dense(H)
+    result = minimization_result(fun, counts, x, jac, H, plan.name, plan.form)
+    if plan.lower is not None:
+        result["active_mask"] = active_mask(x, plan)
+    if observer is not None:
+        observer.close(result)
+    return result
+
+
+def active_mask(x: Array, plan: Plan) -> Any:
+    mask = (x == plan.upper).astype(np.int8)
+    mask[x == plan.lower] = -1
+    return mask

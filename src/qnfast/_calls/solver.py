@@ -1,0 +1,164 @@
+"""`Solver`: the driver, with the loop in the user's hands."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from qnfast._base import inputs
+from qnfast._base.inputs import Array
+from qnfast._calls import loops
+from qnfast._calls.minimize import take_result
+from qnfast._calls.observers import trace_columns
+from qnfast._checkpoint import state as readout
+from qnfast._core import Driver
+from qnfast._plan.assemble import build_driver
+from qnfast._plan.options import Options
+from qnfast._plan.plan import Plan, make_plan
+from qnfast._results.reasons import Reason
+from qnfast._results.result import Result, attach, outcome
+from qnfast.updates import Update
+
+_NOT_HERE = (
+    "finite_diff",
+    "eps",
+    "finite_diff_rel_step",
+    "workers",
+    "maxtime",
+    "progress",
+    "disp",
+    "return_all",
+)
+
+
+class Solver:
+    """A minimization in which you evaluate the objective: ask for a point, and tell f and g.
+
+    The points are those that `minimize` would evaluate with ``jac=True``. One solver is for
+    one thread at a time.
+
+    Parameters
+    ----------
+    x0, method, bounds, tol, options, **keywords
+        As in `minimize`, less those for finite differences, time and display.
+
+    Examples
+    --------
+    >>> import qnfast as qn
+    >>> problem = qn.problems.rosenbrock()
+    >>> solver = qn.Solver(problem.x0)
+    >>> while not solver.done:
+    ...     solver.tell(*problem.fun_and_grad(solver.ask()))
+    >>> solver.result().success
+    True
+    """
+
+    __module__ = "qnfast"
+
+    def __init__(
+        self,
+        x0: ArrayLike,
+        method: str | Update | None = None,
+        bounds: Any = None,
+        *,
+        tol: float | None = None,
+        options: Mapping[str, Any] | None = None,
+        **keywords: Any,
+    ) -> None:
+        settings = Options(keywords, options)
+        settings.refuse(_NOT_HERE, "Solver, where the loop and the gradient are yours")
+        x = inputs.start_point(x0)
+        plan = make_plan(len(x), method, bounds, tol, settings)
+        if plan.lower is not None and plan.upper is not None:  # they may be the user's arrays
+            plan = replace(plan, lower=plan.lower.copy(), upper=plan.upper.copy())
+        self._plan, self._driver = plan, _started(plan, x)
+        self._asked = False
+        self._trace: list[Any] | None = [] if settings.trace else None
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended, in success or not."""
+        return readout.reason(self._driver) != Reason.RUNNING
+
+    def ask(self) -> Array:
+        """Return the point to evaluate. Until `tell`, it is the same point each time."""
+        if self.done:
+            raise RuntimeError("the solver is done, so there is no point to ask for; see result()")
+        self._asked = True
+        return loops.point(self._driver)
+
+    def tell(self, f: float, g: ArrayLike | None) -> None:
+        """Give the value and the gradient at the point that `ask` returned.
+
+        Parameters
+        ----------
+        f : float
+            NaN or inf if the point cannot be evaluated.
+        g : array_like, shape (n,)
+            It may be None where `f` is not finite.
+        """
+        if self.done:
+            raise RuntimeError("the solver is done, so there is nothing to tell; see result()")
+        if not self._asked:
+            raise RuntimeError("tell must follow ask, once for each point")
+        before = readout.iterations(self._driver)
+        try:
+            loops.tell(self._driver, f, g)
+        except BaseException as error:
+            if self.done:  # an update's callable raised, half-way through a step
+                attach(error, self.result())
+            raise
+        self._asked = False
+        if self._trace is not None and readout.iterations(self._driver) > before:
+            self._trace.append(readout.progress(self._driver))
+
+    def result(self) -> Result:
+        """Return the result, or before the end the best point so far. The run is unaffected."""
+        twin = _resumed(self._plan, readout.get_state(self._driver))
+        loops.stop(twin, Reason.MAXITER)
+        result = take_result(twin, self._plan)
+        if not self.done:
+            result.update(outcome(Reason.RUNNING))
+        if self._trace is not None:
+            result["trace"] = trace_columns(self._trace)
+        return result
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the state to `path`, atomically. docs/checkpoints.md describes the file."""
+        from qnfast import _checkpoint
+
+        state = readout.get_state(self._driver)
+        _checkpoint.write(path, self._plan, state, self._asked, self._trace)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Solver:
+        """Read a saved solver. On the same machine it continues bit for bit.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged, is not a checkpoint, or comes from a newer version.
+        """
+        from qnfast import _checkpoint
+
+        solver = cls.__new__(cls)
+        solver._plan, state, solver._asked, solver._trace = _checkpoint.read(path)
+        solver._driver = _resumed(solver._plan, state)
+        return solver
+
+
+def _started(plan: Plan, x0: Array) -> Driver:
+    driver = build_driver(plan)
+    loops.start(driver, x0)
+    driver.metric.restart()  # so that there is a matrix to save even before the first point
+    return driver
+
+
+def _resumed(plan: Plan, state: dict[str, Any]) -> Driver:
+    driver = _started(plan, state["x"])
+    readout.set_state(driver, state)
+    return driver

@@ -1,0 +1,1 @@
+"""Whether a minimization is over, and what to do when it stalls."""

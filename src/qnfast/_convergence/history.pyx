@@ -1,0 +1,99 @@
+"""The lowest point of a run, and a guard against evaluating a point twice."""
+import numpy as np
+
+from libc.math cimport INFINITY, NAN, isfinite
+from libc.string cimport memcpy, memmove, memset
+
+from qnfast._kernels.memory cimport vectors
+from qnfast._kernels.simd cimport simd
+from qnfast._convergence.iterate cimport WANT_G
+
+
+cdef class History:
+    def __init__(self, Py_ssize_t n):
+        self.n, self.point = n, None
+
+    cdef int _allocate(self) except -1 with gil:
+        if self.point is None:
+            self.point = vectors(2, self.n)
+        return 0
+
+    cdef void clear(self) noexcept nogil:
+        self.best = Best(INFINITY, INFINITY, 0, -1, True, False)
+        memset(self.prints, 0, sizeof(self.prints))
+
+    cdef bint is_new(self, uint64_t fingerprint) noexcept nogil:
+        cdef uint64_t mixed = fingerprint * 0x9E3779B97F4A7C15ULL
+        cdef uint64_t* queue = self.prints + WAYS * ((mixed >> 48) % SETS)
+        cdef int i
+        for i in range(WAYS):
+            if queue[i] == fingerprint:
+                return False
+        memmove(queue + 1, queue, (WAYS - 1) * sizeof(uint64_t))
+        queue[0] = fingerprint
+        return True
+
+    cdef bint _beats(self, const Request* trial) noexcept nogil:
+        cdef bint neighbour = trial.lowest_i >= 0 and trial.lowest_f < trial.f
+        cdef double lowest = trial.lowest_f if neighbour else trial.f
+        if not (isfinite(lowest) and lowest <= self.best.lowest_f):
+            return False
+        self.best.f, self.best.lowest_f, self.best.value = trial.f, lowest, trial.lowest_x
+        self.best.index = trial.lowest_i if neighbour else -1
+        return True
+
+    cdef int note_trial(self, const Request* trial) except -1 nogil:
+        cdef Py_ssize_t i
+        if trial.f == self.best.lowest_f and self.best.is_current and trial.lowest_i < 0:
+            return 0  # a tie goes to the iterate
+        if not self._beats(trial):
+            return 0
+        if self.point is None:
+            self._allocate()
+        memcpy(&self.point[0, 0], trial.x, trial.n * sizeof(double))
+        for i in range(trial.n):
+            self.point[1, i] = trial.g[i] if trial.have & WANT_G else NAN
+        self.best.is_current = False
+        self.best.usable = isfinite(simd.largest(trial.n, &self.point[1, 0]))
+        return 0
+
+    cdef int note_step(self, const Request* trial, const Iterate* at) except -1 nogil:
+        if self._beats(trial):
+            self.best.is_current, self.best.usable = True, False
+        elif self.best.is_current:
+            if self.point is None:
+                self._allocate()
+            memcpy(&self.point[0, 0], at.x, at.n * sizeof(double))
+            memcpy(&self.point[1, 0], at.g, at.n * sizeof(double))
+            self.best.is_current = False
+        return 0
+
+    cdef bint recall(self, Request* trial, double level) noexcept nogil:
+        if not (self.best.usable and self.best.f < level):
+            return False
+        memcpy(trial.x, &self.point[0, 0], trial.n * sizeof(double))
+        memcpy(trial.g, &self.point[1, 0], trial.n * sizeof(double))
+        trial.f, trial.lowest_f = self.best.f, self.best.lowest_f
+        trial.lowest_i, trial.lowest_x = self.best.index, self.best.value
+        return True
+
+    cdef void restore(self, Iterate* at) noexcept nogil:
+        if not isfinite(self.best.lowest_f):
+            return
+        if not self.best.is_current:
+            memcpy(at.x, &self.point[0, 0], at.n * sizeof(double))
+            memcpy(at.g, &self.point[1, 0], at.n * sizeof(double))
+        if self.best.index >= 0:
+            at.x[self.best.index] = self.best.value
+        at.now.f = self.best.lowest_f
+
+    def get_state(self):
+        self._allocate()
+        return {"best": self.best, "point": np.array(self.point),
+                "prints": np.array(self.prints, dtype=np.uint64)}
+
+    def set_state(self, state):
+        self._allocate()
+        self.best = state["best"]
+        self.point.base[:] = state["point"]
+        self.prints = state["prints"].tolist()

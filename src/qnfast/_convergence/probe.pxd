@@ -1,0 +1,33 @@
+# Finds out why a run has stalled, with a few evaluations close to the iterate. It is a state
+# machine like a line search: `begin`, then `ask` and `tell` until `ask` says no more.
+from qnfast._convergence.iterate cimport Iterate, Request
+
+cdef struct Findings:
+    int round  # of probing in this run; it seeds the offsets, so that no point recurs
+    int stage
+    double zoom  # a factor on all offsets, where f curves on a finer scale than x's size
+    int verdict  # a reason to stop
+    double noise  # of f
+    bint shrinks  # with h, so that it is a kink's doing
+    double quantum  # the lowest bit set in any value of f
+    bint f_moved, hit_edge
+    double f_first, bend  # from the first point of a pair
+    double mismatch, margin  # the worst disagreement of g with f, and what would explain it
+    int worst  # the pair that showed it
+    Py_ssize_t first, last  # the components still under suspicion
+
+
+cdef class Probe:
+    cdef Findings found
+    cdef double* second  # work vector: a second difference of g
+    cdef double* spread  # work vector: the noise of g
+
+    cdef void begin(self, const Iterate* at, double* work1, double* work2) noexcept nogil
+    # Writes the next point to trial.x and returns what is wanted there, or 0 when done.
+    cdef int ask(self, const Iterate* at, Request* trial) noexcept nogil
+    cdef void tell(self, const Iterate* at, const Request* trial) noexcept nogil
+
+    cdef void _measure(self, const Iterate* at, const Request* trial) noexcept nogil
+    cdef bint _zoom_in(self, const Iterate* at, double bend, double rise) noexcept nogil
+    cdef void _judge(self, const Iterate* at, const Request* trial) noexcept nogil
+    cdef void _accuse(self, const Iterate* at, const Request* trial) noexcept nogil

@@ -1,0 +1,1 @@
+"""qnfast inside other libraries."""

@@ -1,0 +1,1 @@
+"""The user's function, in Python or native code, with or without a gradient."""

@@ -1,0 +1,203 @@
+"""Native objectives: finding the address of compiled code, and checking its signature."""
+
+from __future__ import annotations
+
+import ctypes
+import re
+import sys
+from collections.abc import Callable
+from types import FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qnfast._base import inputs
+from qnfast._base.inputs import Array
+from qnfast._objectives.base import Native, capsule_contents
+
+SIGNATURE = "double (int n, const double *x, double *grad, void *user_data)"
+_CANONICAL = "double(int,double*,double*,void*)"
+_CTYPES_NAMES: dict[Any, str] = {
+    ctypes.c_double: "double",
+    ctypes.c_int: "int",
+    ctypes.c_void_p: "void *",
+    ctypes.POINTER(ctypes.c_double): "double *",
+}
+
+
+class NativeObjective:
+    """Compiled code as an objective. The whole solve then runs without the GIL.
+
+    The C signature is ``double f(int n, const double *x, double *grad, void *user_data)``.
+    The function returns f, and writes the gradient unless `grad` is NULL.
+
+    Parameters
+    ----------
+    function
+        A numba ``cfunc``, a ctypes or cffi function pointer, a `scipy.LowLevelCallable`, or a
+        capsule such as those in a Cython module's ``__pyx_capi__``.
+    user_data : optional
+        A C-contiguous array, a ctypes or cffi object, a capsule or an address. It is passed
+        as a pointer, not copied, and is kept alive.
+    """
+
+    __module__ = "qnfast"
+
+    def __init__(self, function: Any, user_data: Any = None) -> None:
+        self._function, self._user_data = function, user_data
+        self._recipe: tuple[Any, ...] | None = None
+        if _is_low_level_callable(function):
+            user_data = function.user_data if user_data is None else user_data
+        address, signature, context = _inspect(function)
+        if re.sub(r"\bconst\b|\s", "", signature) != _CANONICAL:
+            raise TypeError(
+                f"a native objective must have the signature {SIGNATURE}, not {signature}"
+            )
+        if not address:
+            raise ValueError("the native objective is a NULL pointer")
+        self._address = address
+        self._data = context if user_data is None else _pointer(user_data)
+
+    @classmethod
+    def from_factory(cls, factory: Callable[..., Any], *args: Any) -> NativeObjective:
+        """Make a native objective that can be pickled, and so sent to other processes.
+
+        Parameters
+        ----------
+        factory : callable
+            Returns the function or a `NativeObjective`. Each process calls it anew.
+        *args
+            Its arguments.
+
+        Returns
+        -------
+        NativeObjective
+        """
+        made = factory(*args)
+        objective = cls(made._function, made._user_data) if isinstance(made, cls) else cls(made)
+        objective._recipe = (factory, *args)
+        return objective
+
+    def __call__(self, x: ArrayLike) -> tuple[float, Array]:
+        """Return f and its gradient at `x`."""
+        point = inputs.start_point(x, "x").copy()
+        gradient = np.full(len(point), np.nan)
+        return self._compiled()(point, gradient), gradient
+
+    def _compiled(self) -> Native:
+        return Native(self._address, self._data, self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._recipe is not None:
+            return NativeObjective.from_factory, self._recipe
+        function, data = self._function, self._user_data
+        if not (_is_cfunc(function) and (data is None or isinstance(data, np.ndarray))):
+            raise TypeError(
+                "a native objective is an address, which means nothing in another process; "
+                "make it with NativeObjective.from_factory so that each process can rebuild it"
+            )
+        # A decorated function's name now holds the cfunc, so pickle cannot find it by name.
+        source = function.__wrapped__
+        module = sys.modules.get(source.__module__)
+        if getattr(module, source.__name__, None) is function and source.__module__ != "__main__":
+            return _import_cfunc, (source.__module__, source.__name__, data)
+        from numba.core.serialize import dumps
+
+        return _compile_cfunc, (dumps((source, function._sig)), data)
+
+
+def _import_cfunc(module: str, name: str, data: Any) -> NativeObjective:
+    from importlib import import_module
+
+    return NativeObjective(getattr(import_module(module), name), data)
+
+
+def _compile_cfunc(pickled: bytes, data: Any) -> NativeObjective:
+    import pickle
+
+    import numba
+
+    source, signature = pickle.loads(pickled)
+    return NativeObjective(numba.cfunc(signature)(source), data)
+
+
+def _is_cfunc(value: Any) -> bool:
+    return type(value).__name__ == "CFunc" and hasattr(value, "ctypes")
+
+
+def _is_cffi(value: Any) -> bool:
+    return type(value).__module__ == "_cffi_backend"
+
+
+def _is_capsule(value: Any) -> bool:
+    return type(value).__name__ == "PyCapsule"
+
+
+def _is_low_level_callable(value: Any) -> bool:
+    return isinstance(value, tuple) and hasattr(value, "signature")
+
+
+def _cffi_address(value: Any) -> int:
+    ffi = sys.modules["_cffi_backend"].FFI()
+    return int(ffi.cast("uintptr_t", value))
+
+
+def _inspect(function: Any) -> tuple[int, str, int]:
+    """The address, the C signature and any user data that comes with the function."""
+    if _is_low_level_callable(function):
+        return _inspect(function.function)
+    if _is_capsule(function):
+        return capsule_contents(function)
+    if _is_cfunc(function):
+        function = function.ctypes
+    if isinstance(function, ctypes._CFuncPtr):  # type: ignore[attr-defined]
+        result, *arguments = (
+            _CTYPES_NAMES.get(kind, getattr(kind, "__name__", "void"))
+            for kind in (function.restype, *(function.argtypes or ()))
+        )
+        return _pointer(function), f"{result} ({', '.join(arguments)})", 0
+    if _is_cffi(function):
+        name = sys.modules["_cffi_backend"].FFI().typeof(function).cname
+        return _cffi_address(function), name.replace("(*)", " ", 1), 0
+    raise TypeError(
+        "function must be a numba cfunc, a ctypes or cffi function pointer, a LowLevelCallable or "
+        f"a capsule, with the signature {SIGNATURE}; got {type(function).__name__}"
+    )
+
+
+def _pointer(data: Any) -> int:
+    if isinstance(data, np.ndarray):
+        if not data.flags.c_contiguous or data.dtype.hasobject:
+            raise ValueError("user_data must be a C-contiguous array of plain numbers")
+        return int(data.ctypes.data)
+    if isinstance(data, int) and not isinstance(data, bool) and 0 <= data < 2**64:
+        return data
+    if _is_cffi(data):
+        return _cffi_address(data)
+    if _is_capsule(data):
+        return capsule_contents(data)[0]
+    if not (hasattr(data, "_b_base_") or type(data).__name__ == "CArgObject"):
+        raise TypeError(
+            "user_data must be a NumPy array, a ctypes or cffi object, a capsule or an address, "
+            f"not {type(data).__name__}"
+        )
+    try:  # a ctypes pointer, array or function gives its target; anything else its own address
+        return ctypes.cast(data, ctypes.c_void_p).value or 0
+    except ctypes.ArgumentError:
+        return ctypes.addressof(data)
+
+
+def objective_function(fun: Any) -> Any:
+    """`fun` as a Python callable or a NativeObjective."""
+    if isinstance(fun, (FunctionType, MethodType, NativeObjective)):
+        return fun
+    if (
+        isinstance(fun, ctypes._CFuncPtr)  # type: ignore[attr-defined]
+        or _is_cfunc(fun)
+        or _is_cffi(fun)
+        or _is_capsule(fun)
+        or _is_low_level_callable(fun)
+    ):
+        return NativeObjective(fun)
+    return inputs.function(fun, "fun")

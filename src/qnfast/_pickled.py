@@ -1,0 +1,45 @@
+"""The names under which private objects are pickled. They never move, though the code may.
+
+A public class is pickled under its public name. A private class or function that users can
+store sets ``__module__ = "qnfast._pickled"`` and has a line in HOMES. What its pickle holds, such
+as the names of its attributes, is a stored format too.
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from typing import Any
+
+HOMES = {
+    "Dense": "_results.operators",
+    "GradientCheck": "_calls.derivative_tools",
+    "LowRank": "_results.operators",
+    "Pairs": "_results.operators",
+    "Reason": "_results.reasons",
+    "Revised": "_plan.revised",
+    "Strategy": "_interop.hessian_strategy",
+    "TooLargeError": "_base.machine",
+    "_compile_cfunc": "_objectives.native",
+    "_import_cfunc": "_objectives.native",
+    "_minimize_for_scipy": "_interop.plugins",
+}
+
+# The modules that the first release's pickles name. This one answers for them all.
+FORMER_MODULES = (
+    "_derivatives",
+    "_hessian_strategy",
+    "_machine",
+    "_native",
+    "_operators",
+    "_reasons",
+    "_revised",
+    "_scipy",
+)
+sys.modules.update({f"qnfast.{name}": sys.modules[__name__] for name in FORMER_MODULES})
+
+
+def __getattr__(name: str) -> Any:
+    if name not in HOMES:
+        raise AttributeError(f"qnfast pickles nothing called {name!r}; is it from a newer qnfast?")
+    return getattr(importlib.import_module(f"qnfast.{HOMES[name]}"), name)

@@ -1,0 +1,96 @@
+"""Builds the compiled objective for a `fun` and a `jac`."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from qnfast._base import inputs, machine
+from qnfast._objectives.base import Objective, Python
+from qnfast._objectives.differences import ComplexStep, Differences
+from qnfast._objectives.native import NativeObjective
+from qnfast._plan.options import SCHEMES, Options
+
+
+def scheme_of(fun: Any, jac: Any, options: Options) -> str | None:
+    """The difference scheme to use, or None where the user supplies the gradient."""
+    if jac is True:
+        return None
+    native = isinstance(fun, NativeObjective)
+    if callable(jac) and native:
+        raise ValueError("a native objective supplies its own gradient; leave jac out")
+    if callable(jac):
+        return None
+    if jac is None or jac is False:
+        return options.finite_diff or (None if native else "2-point")
+    if isinstance(jac, str) and jac.lower() in SCHEMES:
+        return jac.lower()
+    kind = ValueError if isinstance(jac, str) else TypeError
+    raise kind(f'jac must be a callable, True, None, "2-point", "3-point" or "cs", not {jac!r}')
+
+
+def plain_objective(fun: Any, jac: Any, args: tuple[Any, ...]) -> Objective:
+    if not isinstance(fun, NativeObjective):
+        return Python(fun, jac, args)
+    if args:
+        raise ValueError("a native objective takes no args; give it user_data instead")
+    return fun._compiled()
+
+
+def with_differences(
+    inner: Objective, scheme: str | None, n: int, options: Options, mapper: Any = None
+) -> Objective:
+    if scheme is None:
+        return inner
+    if scheme == "cs":
+        if not isinstance(inner, Python):
+            raise ValueError('jac="cs" needs a Python objective that accepts complex x')
+        return ComplexStep(inner, mapper)
+    absolute, relative = (
+        None if step is None else inputs.positive_vector(step, n, name)
+        for name, step in (
+            ("eps", options.eps),
+            ("finite_diff_rel_step", options.finite_diff_rel_step),
+        )
+    )
+    return Differences(inner, n, scheme == "3-point", absolute, relative, mapper)
+
+
+def worker_count(workers: Any) -> int:
+    if workers is None:
+        return 1
+    return machine.cores() if workers == -1 else inputs.count(workers, "workers")
+
+
+def _value_at(fun: Any, args: tuple[Any, ...], x: Any) -> Any:
+    return fun(x)[0] if isinstance(fun, NativeObjective) else fun(x, *args)
+
+
+@contextmanager
+def parallel_map(workers: Any, fun: Any, args: tuple[Any, ...]) -> Iterator[Any]:
+    """Yields a function from points to values of `fun`, or None for one worker.
+
+    A count of workers means processes, as in SciPy, or threads if `fun` cannot be pickled.
+    """
+    value = partial(_value_at, fun, args)
+    if callable(workers) or worker_count(workers) == 1:
+        yield partial(workers, value) if callable(workers) else None
+        return
+    from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+
+    pool: Executor = ThreadPoolExecutor(worker_count(workers))
+    if not isinstance(fun, NativeObjective) and _can_pickle(value):
+        pool = ProcessPoolExecutor(worker_count(workers))
+    with pool:
+        yield partial(pool.map, value)
+
+
+def _can_pickle(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True

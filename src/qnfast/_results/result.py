@@ -1,0 +1,117 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from qnfast._results import display
+from qnfast._results.reasons import MESSAGES, STATUS, Reason
+
+
+class Result(dict[str, Any]):
+    """The outcome of a solve: a dict whose entries are also attributes, like SciPy's.
+
+    Attributes
+    ----------
+    x : ndarray
+        The solution, or after a failure the best finite point seen.
+    fun : float or ndarray
+        The objective at `x`; for `root`, the residual vector.
+    jac : ndarray
+        The gradient at `x`. It is NaN if the run ended before that was evaluated.
+    hess_inv : ndarray or operator
+        The inverse Hessian approximation. For standard errors use `covariance` instead.
+    success : bool
+        Whether a convergence test holds at `x`.
+    status : int
+        0 converged, 1 a limit, 2 no progress, 3 not finite, 99 stopped.
+    reason : Reason
+        The cause, in more detail.
+    message : str
+        What happened, and what to try.
+    nit, nfev, njev : int
+        Iterations, and evaluations of the function and of its derivative.
+    nskip, nsafeguard, nreset : int
+        Updates that were skipped, updates that a safeguard replaced, and resets of the matrix.
+    method, form : str
+        What was chosen.
+    active_mask : ndarray of int
+        With bounds: -1 on a lower bound, 1 on an upper bound, and 0 elsewhere.
+    trace : dict of ndarray
+        With ``trace=True``: one row for the start and one for each iteration.
+    allvecs : list of ndarray
+        With ``return_all=True``: the iterates.
+    """
+
+    __slots__ = ()
+    __module__ = "qnfast"
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"the result has no field {name!r}") from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        self.__getattr__(name)
+        del self[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+
+def outcome(code: int, messages: dict[Reason, str] = MESSAGES) -> Result:
+    """The first four fields of a result."""
+    reason = Reason(code)
+    status = STATUS[reason]
+    return Result(message=messages[reason], success=status == 0, status=status, reason=reason)
+
+
+_OUTCOMES = {int(reason): outcome(reason) for reason in Reason}  # copying one is quicker
+
+
+def minimization_result(
+    fun: float, counts: Sequence[int], x: Any, jac: Any, hess_inv: Any, method: str, form: str
+) -> Result:
+    code, nit, nfev, njev, nskip, nsafeguard, nreset, culprit = counts
+    result = Result(
+        _OUTCOMES[code],
+        fun=fun,
+        x=x,
+        jac=jac,
+        hess_inv=hess_inv,
+        nit=nit,
+        nfev=nfev,
+        njev=njev,
+        nskip=nskip,
+        nsafeguard=nsafeguard,
+        nreset=nreset,
+        method=method,
+        form=form,
+    )
+    if not result["success"]:
+        result["message"] = result["message"].format(culprit=culprit)
+    if nsafeguard:
+        result["message"] += (
+            f" A safeguard replaced {nsafeguard} of the updates, which would have made the "
+            "matrix singular or indefinite."
+        )
+    return result
+
+
+def attach(error: BaseException, result: Any) -> None:
+    """Lets an exception carry the result so far, even if its class forbids new attributes."""
+    vars(error)["qnfast_result"] = result

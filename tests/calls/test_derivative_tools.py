@@ -1,0 +1,73 @@
+"""`covariance` and `check_gradient`."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.special import expit
+from support import ROSENBROCK, Recorder
+
+import qnfast as qn
+
+fun, grad, X0 = ROSENBROCK.fun, ROSENBROCK.grad, ROSENBROCK.x0
+
+
+def loss(b, X, y):
+    return np.sum(np.logaddexp(0, X @ b) - y * (X @ b))
+
+
+def score(b, X, y):
+    return X.T @ (expit(X @ b) - y)
+
+
+@pytest.mark.parametrize("jac", [score, None])
+def test_covariance_gives_the_analytic_standard_errors(logistic, jac):
+    X, _ = logistic
+    result = qn.minimize(loss, np.zeros(3), logistic, jac=jac)
+    p = expit(X @ result.x)
+    expected = np.linalg.inv(X.T * (p * (1 - p)) @ X)
+    assert qn.covariance(loss, result, logistic, jac) == pytest.approx(expected, rel=1e-4, abs=0)
+
+
+def test_covariance_is_flagged_at_a_bound_and_at_a_saddle():
+    recorder = Recorder(fun)
+    result = qn.minimize(fun, X0, bounds=[(None, 0.5), (None, None)])
+    with pytest.warns(RuntimeWarning, match=r"\[0\] are at an active bound"):
+        matrix = qn.covariance(recorder, result)
+    assert np.isnan(matrix[0]).all() and matrix[1, 1] == pytest.approx(1 / 200)
+    assert max(x[0] for x in recorder.points) == 0.5
+    for flat in (lambda x: x[0] ** 2 - x[1] ** 2, lambda x: (x[0] + x[1]) ** 2):
+        with pytest.warns(RuntimeWarning, match="not positive definite"):
+            assert np.isnan(qn.covariance(flat, qn.Result(x=np.zeros(2)))).all()
+
+
+def test_check_gradient(logistic):
+    assert qn.check_gradient(loss, [0.1, 1e-4, 3], logistic, score)
+    assert qn.check_gradient(ROSENBROCK.fun_and_grad, [1, 1])
+    assert qn.check_gradient(ROSENBROCK.native, X0)
+    check = qn.check_gradient(fun, X0, jac=lambda x: grad(x) * [1, 1.001])
+    assert not check and check.worst == 1 and "component 1" in str(check)
+
+
+@pytest.mark.parametrize(
+    ("f", "jac", "x", "right"),
+    [
+        (lambda x: np.sin(x[0]), np.cos, [0], True),
+        (lambda x: x[0] ** 3 + x[0], lambda x: [1.01], [0], False),
+        (lambda x: fun(x.astype("f4")), grad, [0.3, 0.7], True),
+        (lambda x: math.log(x[0]), lambda x: 1 / x, [1e-9], True),
+        (lambda x: x[0] ** 2, lambda x: [2 * x[0], 0], [1, 2], True),
+        (lambda x: x[0] ** 2, lambda x: [2 * x[0], 1e-3], [1, 2], False),
+    ],
+)
+def test_check_gradient_at_awkward_points(f, jac, x, right):
+    assert qn.check_gradient(f, x, jac=jac).ok == right
+
+
+@pytest.mark.parametrize("hits", [3, 9997])
+def test_covariance_stays_close_to_an_estimate_near_an_edge(hits):
+    def binomial(p):
+        return -hits * math.log(p[0]) - (10_000 - hits) * math.log(1 - p[0])
+
+    result = qn.minimize(binomial, [0.5], bounds=[(1e-9, 1 - 1e-9)])
+    assert qn.covariance(binomial, result)[0, 0] == pytest.approx(3 * 9997 / 1e12, rel=1e-3)
