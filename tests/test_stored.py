@@ -2,6 +2,7 @@
 
 import importlib.util
 import pickle
+import pickletools
 
 import numpy as np
 import pytest
@@ -43,6 +44,12 @@ def test_pickled_results(stored):
         stored["batch"]
     )
     assert stored["check"] and "agrees" in repr(stored["check"])
+
+
+def test_pickles_name_only_modules_that_stay():
+    words = {word for _, word, _ in pickletools.genops(pickle.dumps(samples.pickled(), 4))}
+    private = {word for word in words if isinstance(word, str) and word.startswith("qnfast._")}
+    assert private == {"qnfast._pickled"}
 
 
 @needs_numpy_2_names

@@ -10,6 +10,8 @@ from types import ModuleType
 class TooLargeError(ValueError, MemoryError):
     """A request that was refused before its memory was allocated."""
 
+    __module__ = "qnfast._pickled"
+
 
 def memory() -> int:
     """Bytes of physical memory, or the container's limit if that is lower."""

@@ -84,6 +84,8 @@ def _slope(function: Callable[[Array], Any], x: Array, i: int, h: float) -> Any:
 class GradientCheck:
     """What `check_gradient` found. It is true when the gradient is right."""
 
+    __module__ = "qnfast._pickled"
+
     ok: bool
     worst: int
     errors: Array

@@ -21,6 +21,8 @@ from qnfast.updates import Update
 
 
 class Strategy(HessianUpdateStrategy):
+    __module__ = "qnfast._pickled"
+
     def __init__(self, update: Update) -> None:
         if not isinstance(update, Update):
             raise TypeError(f"update must be an object of qnfast.updates, not {update!r}")

@@ -62,6 +62,9 @@ def _minimize_for_scipy(
     )
 
 
+_minimize_for_scipy.__module__ = "qnfast._pickled"
+
+
 def scipy_hessian(update: Update | None = None) -> Any:
     """Make a ``hess`` for SciPy's trust-constr, or for a `NonlinearConstraint`.
 

@@ -122,6 +122,9 @@ def _compile_cfunc(pickled: bytes, data: Any) -> NativeObjective:
     return NativeObjective(numba.cfunc(signature)(source), data)
 
 
+_import_cfunc.__module__ = _compile_cfunc.__module__ = "qnfast._pickled"
+
+
 def _is_cfunc(value: Any) -> bool:
     return type(value).__name__ == "CFunc" and hasattr(value, "ctypes")
 

@@ -24,6 +24,7 @@ class Revised(Value):
 
     q: Any = None
     r: Any = None
+    __module__ = "qnfast"
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

@@ -77,6 +77,8 @@ class InverseHessian:
 class Dense(InverseHessian):
     """A compact form that has turned dense."""
 
+    __module__ = "qnfast._pickled"
+
     def __init__(self, matrix: Array) -> None:
         super().__init__(len(matrix))
         self._matrix = matrix
@@ -90,6 +92,8 @@ class Dense(InverseHessian):
 
 class LowRank(InverseHessian):
     """A diagonal plus the sum of weight a a' over the rows a of some blocks."""
+
+    __module__ = "qnfast._pickled"
 
     def __init__(self, n: int, diagonal: Any, blocks: Sequence[Array], weights: Array) -> None:
         super().__init__(n)
@@ -105,6 +109,8 @@ class LowRank(InverseHessian):
 
 class Pairs(InverseHessian):
     """A diagonal updated by BFGS with each pair, the oldest first."""
+
+    __module__ = "qnfast._pickled"
 
     def __init__(self, n: int, diagonal: Any, s: Sequence[Array], y: Sequence[Array]) -> None:
         super().__init__(n)

@@ -8,6 +8,8 @@ from enum import IntEnum
 class Reason(IntEnum):
     """Why a run ended. It is finer than ``status``, and docs/stopping.md explains each member."""
 
+    __module__ = "qnfast"
+
     # The values are shared with _state.pxd, and stored in checkpoints.
     RUNNING = 0
     GRADIENT = 1
