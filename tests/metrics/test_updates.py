@@ -44,7 +44,7 @@ def sample(seed):
     return spd(N, seed) * 10 ** rng.uniform(-2, 0), s, spd(N, seed + 99) @ s
 
 
-@pytest.mark.parametrize(("update", "formula"), SYMMETRIC, ids=lambda v: repr(v)[:30])
+@pytest.mark.parametrize(("update", "formula"), SYMMETRIC, ids=[repr(u)[:30] for u, _ in SYMMETRIC])
 def test_formula_secant_equation_and_symmetry(update, formula):
     for seed in range(10):
         H, s, y = sample(seed)

@@ -56,6 +56,7 @@ def assert_finds_the_centre(objective):
         CENTRE.ctypes.data_as(ctypes.c_void_p),
         np.ctypeslib.as_ctypes(CENTRE),
     ],
+    ids=lambda data: type(data).__name__,
 )
 def test_ctypes_with_each_kind_of_data(data):
     assert_finds_the_centre(qn.NativeObjective(from_ctypes, data))
