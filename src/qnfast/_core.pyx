@@ -41,10 +41,10 @@ cdef class Driver:
         cdef bint automatic = plan.automatic_scaling, seeded = plan.seed is not None
         self.metric, self.search, self.stopping = metric, search, stopping
         self.history, self.probe, self.revision = History(n), Probe(), revision
-        self.secant, self.scales = SECANTS[plan.secant], plan.scaling != "none"
+        self.secant, self.scales = SECANTS[plan.secant], plan.scaling.initial
         self.trusts_seed, self.seed_scale = automatic and seeded, plan.seed.scale if seeded else 1
         self.guesses_units = automatic and not seeded and first_diagonal is None
-        self.reviews = automatic and plan.scaling != "initial"
+        self.reviews = automatic and (plan.scaling.grows or plan.scaling.each)
         self.maxiter, self.restart = plan.maxiter, plan.restart
         if metric.period and not 0 < self.restart < metric.period:
             self.restart = metric.period

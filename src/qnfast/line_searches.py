@@ -30,6 +30,7 @@ class LineSearch(Value):
 
     _MAXLS = 40
     _LETS_H_GROW = True  # growth under scaling="auto" would spoil quadratic termination
+    _DESCENDS = True  # it accepts only a step that lowers f
 
     def _build(self, maxls: int) -> base.Search:
         raise TypeError("LineSearch is only a base class; use a subclass, such as Wolfe()")
@@ -186,7 +187,7 @@ class Imperfect(LineSearch):
 class NoSearch(LineSearch):
     """A unit step, whether or not f falls. It is ``"none"`` by name."""
 
-    _LETS_H_GROW = False
+    _LETS_H_GROW = _DESCENDS = False
 
     def _build(self, maxls: int) -> base.Search:
         return base.Search(maxls)

@@ -22,6 +22,8 @@ from numpy.typing import ArrayLike
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._base.value import Value, value_class
+from qnfast._metrics.formulas import AdachiFormula, Formula, HuangFormula, Member, Weighted
+from qnfast._metrics.single_update import apply_formula
 
 __all__ = [
     "BFGS",
@@ -69,8 +71,7 @@ _Parameter = float | Callable[[Step], float]
 class Update(Value):
     """The base of all updates, for use in annotations. It is not meant to be subclassed."""
 
-    def _rule(self) -> tuple[str, Any]:
-        """The rule's name in _rules.pyx and its parameter, or "huang" or "adachi" and theirs."""
+    def _formula(self) -> Formula:
         raise TypeError("Update is only a base class; use one of its subclasses, such as BFGS()")
 
     def apply(self, H: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
@@ -88,25 +89,23 @@ class Update(Value):
         ndarray, shape (n, n)
             The updated matrix.
         """
-        from qnfast._plan.single_update import apply_update
-
-        return apply_update(self, H, s, y)
+        return apply_formula(self._formula(), repr(self), H, s, y)
 
 
 @value_class
 class BFGS(Update):
     """The BFGS update, phi = 1. Taylor calls it the complementary DFP update."""
 
-    def _rule(self) -> tuple[str, Any]:
-        return "fletcher", 1.0
+    def _formula(self) -> Formula:
+        return Member("fletcher", 1.0, affine=True, grows=True)
 
 
 @value_class
 class DFP(Update):
     """The Davidon-Fletcher-Powell update, phi = 0."""
 
-    def _rule(self) -> tuple[str, Any]:
-        return "fletcher", 0.0
+    def _formula(self) -> Formula:
+        return Member("fletcher", 0.0, grows=True)
 
 
 @value_class
@@ -117,48 +116,49 @@ class SR1(Update):
     ``line_search="none"``, H may become indefinite, and an uphill direction is reversed.
     """
 
-    def _rule(self) -> tuple[str, Any]:
-        return "sr1", 0.0
+    def _formula(self) -> Formula:
+        return Member("sr1", needs_search=True, needs_sbs=True)
 
 
 @value_class
 class FletcherSwitch(Update):
     """Fletcher's switch: BFGS when s'y >= y'u, else DFP."""
 
-    def _rule(self) -> tuple[str, Any]:
-        return "switch", 0.0
+    def _formula(self) -> Formula:
+        return Member("switch")
 
 
 @value_class
 class SSBFGS(Update):
     """Al-Baali's self-scaling BFGS update, which scales H by max(1, s'Bs / s'y)."""
 
-    def _rule(self) -> tuple[str, Any]:
-        return "ssbfgs", 0.0
+    def _formula(self) -> Formula:
+        return Member("ssbfgs", needs_sbs=True, uses_sbs=True)
 
 
 @value_class
 class SSBroyden(Update):
     """The self-scaling Broyden update of Al-Baali and Khalfan, which also chooses phi."""
 
-    def _rule(self) -> tuple[str, Any]:
-        return "ssbroyden", 0.0
+    def _formula(self) -> Formula:
+        return Member("ssbroyden", needs_sbs=True, uses_sbs=True)
 
 
 @value_class
 class _Family(Update):
     _KIND: ClassVar[str]
     _MEMBERS: ClassVar[dict[float, Update]]  # the parameters that give a named update
+    _NEEDS_SBS: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         ((name, value),) = vars(self).items()
         if not callable(value):
             self._set(name, inputs.real_number(value, name, infinite=self._KIND == "shanno"))
 
-    def _rule(self) -> tuple[str, Any]:
+    def _formula(self) -> Formula:
         ((name, value),) = vars(self).items()
-        if not callable(value):
-            return self._MEMBERS[value]._rule() if value in self._MEMBERS else (self._KIND, value)
+        if not callable(value) and value in self._MEMBERS:
+            return self._MEMBERS[value]._formula()
 
         def ask(*facts: Any) -> float:
             answer = value(Step(*facts))
@@ -166,7 +166,8 @@ class _Family(Update):
                 return answer
             return inputs.real_number(answer, f"the value returned for {name}", infinite=True)
 
-        return self._KIND, ask
+        parameter = ask if callable(value) else value
+        return Member(self._KIND, parameter, grows=True, needs_sbs=self._NEEDS_SBS, uses_sbs=True)
 
 
 @value_class
@@ -226,7 +227,7 @@ class Fletcher(_Family):
 
     phi: _Parameter
     _KIND = "fletcher"
-    _MEMBERS = {}
+    _MEMBERS = {0: DFP(), 1: BFGS()}
 
 
 @value_class
@@ -241,6 +242,7 @@ class ConvexClass(_Family):
 
     theta: _Parameter
     _KIND = "convex"
+    _NEEDS_SBS = True
     _MEMBERS = {0: BFGS(), 1: DFP()}
 
 
@@ -265,10 +267,10 @@ class Greenstadt(Update):
         else:
             self._set("weight", inputs.definite(self.weight, "weight"))
 
-    def _rule(self) -> tuple[str, Any]:
+    def _formula(self) -> Formula:
         if not isinstance(self.weight, str):
-            return "weighted", self.weight
-        return ("goldfarb", 1.0) if self.weight == "inverse" else ("weighted", 1.0)
+            return Weighted(self.weight)
+        return Goldfarb(1.0)._formula() if self.weight == "inverse" else Weighted(1.0)
 
 
 @value_class
@@ -300,8 +302,8 @@ class Huang(Update):
         if not (self.delta1 or self.delta2):
             raise ValueError("delta1 and delta2 must not both be 0")
 
-    def _rule(self) -> tuple[str, Any]:
-        return "huang", ([(self.delta1, self.delta2), (self.gamma1, self.gamma2)], self.sigma)
+    def _formula(self) -> Formula:
+        return HuangFormula([(self.delta1, self.delta2), (self.gamma1, self.gamma2)], self.sigma)
 
 
 @value_class
@@ -322,9 +324,9 @@ class Pearson(Update):
         if self.variant > 4:
             raise ValueError(f"variant must be 1, 2, 3 or 4, not {self.variant}")
 
-    def _rule(self) -> tuple[str, Any]:
+    def _formula(self) -> Formula:
         members = Huang(0, 0, 0, 0, 1), Huang(1, 1, 0, 1, 0), Huang(1, 0, 1, 0, 1), DFP()
-        return members[self.variant - 1]._rule()
+        return members[self.variant - 1]._formula()
 
 
 @value_class
@@ -353,5 +355,5 @@ class Adachi(Update):
             self._set(name, tuple(pair.tolist()))
         self._set("reduced", bool(self.reduced))
 
-    def _rule(self) -> tuple[str, Any]:
-        return "adachi", ([self.b1, self.c1, self.b2, self.c2], self.reduced)
+    def _formula(self) -> Formula:
+        return AdachiFormula([self.b1, self.c1, self.b2, self.c2], self.reduced)

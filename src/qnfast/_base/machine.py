@@ -6,6 +6,8 @@ import importlib
 import os
 from types import ModuleType
 
+ALWAYS_FITS = 2**24  # doubles; asking the system would cost more than a small solve
+
 
 class TooLargeError(ValueError, MemoryError):
     """A request that was refused before its memory was allocated."""
@@ -29,7 +31,7 @@ def memory() -> int:
 
 
 def require_memory(doubles: int, what: str, advice: str) -> None:
-    if doubles > 2**24 and 8 * doubles > 0.8 * memory():
+    if doubles > ALWAYS_FITS and 8 * doubles > 0.8 * memory():
         raise TooLargeError(
             f"{what} needs {8 * doubles / 2**30:,.1f} GiB of memory, and this machine has "
             f"{memory() / 2**30:,.1f} GiB; {advice}"

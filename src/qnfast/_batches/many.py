@@ -15,7 +15,7 @@ from qnfast._calls.observers import progress_bar
 from qnfast._objectives.native import NativeObjective, objective_function
 from qnfast._plan import objective as objectives
 from qnfast._plan.options import Options
-from qnfast._plan.plan import make_plan
+from qnfast._plan.resolve import make_plan
 from qnfast._results.result import attach
 from qnfast.updates import Update
 

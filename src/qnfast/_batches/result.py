@@ -24,16 +24,13 @@ Columns = dict[str, Any]
 def empty_columns(x0s: Array, plan: Plan) -> Columns:
     """What `_loops.Table` fills in. `counts` is laid out as `minimization_result` reads it."""
     m, n = x0s.shape
-    plain = plan.form == "inverse" and plan.scaling != "each"
-    symmetric = plan.update._rule()[0] not in ("huang", "adachi")
+    keeps = n <= HESS_INV_UP_TO and plan.form.exports(plan)
     return {
         "x": x0s.copy(),
         "jac": np.full((m, n), np.nan),
         "fun": np.full(m, np.nan),
         "counts": np.zeros((m, 8), dtype=np.longlong),
-        "hess_inv": np.full((m, n, n), np.nan)
-        if plain and symmetric and n <= HESS_INV_UP_TO
-        else None,
+        "hess_inv": np.full((m, n, n), np.nan) if keeps else None,
     }
 
 
@@ -63,7 +60,7 @@ class BatchResult:
         statuses[list(STATUS)] = list(STATUS.values())
         self.status = statuses[self.reason]
         self.success = self.status == 0
-        self.method, self.form = plan.name, plan.form
+        self.method, self.form = plan.name, plan.form.name
         self.active_mask = None if plan.lower is None else active_mask(self.x, plan)
 
     def __len__(self) -> int:

@@ -20,8 +20,8 @@ from qnfast._objectives.native import objective_function
 from qnfast._plan import objective as objectives
 from qnfast._plan.assemble import build_driver
 from qnfast._plan.options import Options
-from qnfast._plan.plan import Plan, make_plan
-from qnfast._results.operators import Dense, LowRank, Pairs
+from qnfast._plan.plan import Plan
+from qnfast._plan.resolve import make_plan
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, attach, minimization_result
 from qnfast.updates import Update
@@ -139,11 +139,8 @@ def _follow(driver: Driver, observer: Observer) -> Callable[[], bool]:
 def take_result(driver: Driver, plan: Plan, observer: Observer | None = None) -> Result:
     """The result of a driver that has stopped, which cannot be used afterwards."""
     fun, counts, x, jac, H = readout.take(driver)
-    if plan.form == "limited":
-        H = Pairs(plan.n, *H)
-    elif plan.form == "compact":
-        H = LowRank(plan.n, *H) if isinstance(H, tuple) else Dense(H)
-    result = minimization_result(fun, counts, x, jac, H, plan.name, plan.form)
+    H = plan.form.hess_inv(plan.n, H)
+    result = minimization_result(fun, counts, x, jac, H, plan.name, plan.form.name)
     if plan.lower is not None:
         result["active_mask"] = active_mask(x, plan)
     if observer is not None:

@@ -18,7 +18,8 @@ from qnfast._checkpoint import state as readout
 from qnfast._core import Driver
 from qnfast._plan.assemble import build_driver
 from qnfast._plan.options import Options
-from qnfast._plan.plan import Plan, make_plan
+from qnfast._plan.plan import Plan
+from qnfast._plan.resolve import make_plan
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, attach, outcome
 from qnfast.updates import Update

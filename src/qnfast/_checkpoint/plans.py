@@ -13,22 +13,17 @@ from qnfast._base import inputs
 from qnfast._base.value import Value
 from qnfast._checkpoint.schema import Shape, check
 from qnfast._metrics.rules import SECANTS
-from qnfast._plan.options import FORMS, Options
-from qnfast._plan.plan import Plan, check_plan
+from qnfast._plan.forms import FORMS
+from qnfast._plan.options import Options
+from qnfast._plan.plan import SCALINGS, Plan, Seed
+from qnfast._plan.refusals import check_plan
 from qnfast._plan.revised import Revised
-from qnfast._plan.seeds import Seed
-
-_SEEDS = {
-    "inverse": ("matrix",),
-    "direct": ("matrix",),
-    "cholesky": ("matrix",),
-    "compact": ("matrix", "terms"),
-    "limited": ("pairs",),
-}
 
 
 def encode(plan: Plan) -> dict[str, Any]:
-    return {field.name: _encode(getattr(plan, field.name)) for field in fields(plan)}
+    data = {field.name: _encode(getattr(plan, field.name)) for field in fields(plan)}
+    del data["formula"]
+    return data | {"form": plan.form.name, "scaling": plan.scaling.name}
 
 
 def _encode(value: Any) -> Any:
@@ -49,10 +44,10 @@ def _decode(data: dict[str, Any], module: Any, base: type) -> Any:
 
 
 def decode(data: dict[str, Any], n: int) -> Plan:
-    plan = Plan(**data)
+    update = _decode(data["update"], updates, updates.Update)
+    plan = Plan(**data | {"update": update}, formula=update._formula())
     if type(plan.n) is not int or plan.n != n or n < 1 or not isinstance(plan.name, str):
         raise ValueError("its size or its method's name is inconsistent")
-    plan.update = _decode(data["update"], updates, updates.Update)
     plan.search = _decode(data["search"], line_searches, line_searches.LineSearch)
     if plan.direction is not None:
         plan.direction = Revised(data["direction"]["q"], data["direction"]["r"])
@@ -68,9 +63,9 @@ def decode(data: dict[str, Any], n: int) -> Plan:
         "xrtol",
     ) + ("gtol",) * (plan.gtol is not None):
         setattr(plan, name, Options.CHECKS[name](data[name], name))
-    plan.form = inputs.choice(plan.form, "form", FORMS[1:])
+    plan.form = FORMS[inputs.choice(data["form"], "form", FORMS)]
     plan.secant = inputs.choice(plan.secant, "secant", SECANTS)
-    plan.scaling = inputs.choice(plan.scaling, "scaling", ("none", "initial", "grow", "each"))
+    plan.scaling = SCALINGS[inputs.choice(data["scaling"], "scaling", SCALINGS)]
     plan.restart = inputs.count(plan.restart, "restart", least=0)
     if plan.lower is not None or plan.upper is not None:
         plan.lower, plan.upper = inputs.box(SimpleNamespace(lb=plan.lower, ub=plan.upper), n)
@@ -78,13 +73,13 @@ def decode(data: dict[str, Any], n: int) -> Plan:
         plan.x_scale = inputs.positive_vector(plan.x_scale, n, "x_scale")
     if plan.seed is not None:
         plan.seed = _seed(data["seed"], plan)
-    check_plan(plan, *plan.update._rule())
+    check_plan(plan)
     return plan
 
 
 def _seed(data: dict[str, Any], plan: Plan) -> Seed:
     seed = Seed(**{name: value for name, value in data.items() if name != "type"})
-    inputs.choice(seed.kind, "the seed's kind", ("diagonal", *_SEEDS[plan.form]))
+    inputs.choice(seed.kind, "the seed's kind", ("diagonal", *plan.form.seeds))
     inputs.positive_vector(seed.scale, 1, "the seed's scale")
     if seed.diagonal is not None:
         seed.diagonal = inputs.positive_vector(seed.diagonal, plan.n, "the seed's diagonal")

@@ -47,7 +47,7 @@ def _fields(floats: str = "", flags: str = "", **others: Any) -> dict[str, Any]:
 
 def _symmetric(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
     n, k = plan.n, len(state["signs"])
-    formed = plan.form != "compact" or len(state["core"]) > 0
+    formed = "terms" not in plan.form.seeds or len(state["core"]) > 0
     if not np.all(np.abs(state["signs"]) == 1) or k > (16 if formed else n // 3 + 3):
         raise ValueError("the terms of its matrix are inconsistent")
     return _fields(
@@ -56,20 +56,18 @@ def _symmetric(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
 
 
 def _metric(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
-    n, (kind, parameter) = plan.n, plan.update._rule()
-    if kind == "huang":
-        return {"H": Shape(n, n)}
-    if kind == "adachi":
-        matrices = dict.fromkeys("HP" if parameter[1] else "HPA", Shape(n, n))
-        return _fields("r_scale", "seeded", **matrices)
-    if plan.form == "limited":
+    n, formula, form = plan.n, plan.formula, plan.form
+    if not formula.symmetric:
+        matrices = dict.fromkeys(formula.matrices, Shape(n, n))
+        return matrices if len(matrices) == 1 else _fields("r_scale", "seeded", **matrices)
+    if form.forgets:
         k = min(len(state["sy"]), plan.maxcor)
         return _fields("gamma", pairs=Shape(2 * k, n), sy=Shape(k, k), yy=Shape(k, k))
-    if plan.form == "cholesky":
+    if not form.holds_indefinite:
         return {"B": {"upper": Shape(n, n), "pivots": Shape(n)}}
-    if plan.scaling == "each":
+    if plan.scaling.each:
         return _fields("", "seeded", **{name: _symmetric(state[name], plan) for name in "PQ"})
-    name = "B" if plan.form == "direct" else "H"
+    name = "B" if form.holds_b else "H"
     return {name: _symmetric(state[name], plan)}
 
 

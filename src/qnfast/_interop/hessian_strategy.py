@@ -3,21 +3,33 @@
 from __future__ import annotations
 
 import math
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import HessianUpdateStrategy
 
+from qnfast import updates
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._kernels.symmetric import Symmetric
 from qnfast._metrics.direct import Direct
 from qnfast._metrics.inverse import Inverse
-from qnfast._metrics.rules import Rule
-from qnfast._plan.plan import NONSYMMETRIC
-from qnfast._plan.single_update import curvature, uses_sbs
+from qnfast._metrics.single_update import curvature
 from qnfast.updates import Update
+
+_RULE_NAMES: dict[str, type[Update]] = {
+    "broyden": updates.Broyden,
+    "convex": updates.ConvexClass,
+    "fletcher": updates.Fletcher,
+    "goldfarb": updates.Goldfarb,
+    "shanno": updates.Shanno,
+    "sr1": updates.SR1,
+    "ssbfgs": updates.SSBFGS,
+    "ssbroyden": updates.SSBroyden,
+    "switch": updates.FletcherSwitch,
+}
 
 
 class Strategy(HessianUpdateStrategy):
@@ -26,17 +38,24 @@ class Strategy(HessianUpdateStrategy):
     def __init__(self, update: Update) -> None:
         if not isinstance(update, Update):
             raise TypeError(f"update must be an object of qnfast.updates, not {update!r}")
-        self._kind, self._parameter = update._rule()
-        if self._kind in (*NONSYMMETRIC, "weighted"):
+        self._update = update
+        if not update._formula().two_sided:
             raise ValueError(
                 f"{update!r} has no symmetric formula for the Hessian; use BFGS() or SR1()"
             )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_kind" in state:  # the first release stored the rule's name and its parameter
+            kind = _RULE_NAMES[state["_kind"]]
+            state = {"_update": kind(*[state["_parameter"]] * len(fields(kind)))}
+        self.__dict__.update(state)
+
     def initialize(self, n: int, approx_type: Any) -> None:
         n = inputs.count(n, "n")
         self._direct = inputs.choice(approx_type, "approx_type", ("hess", "inv_hess")) == "hess"
-        self._store = Symmetric(n)
-        rule = Rule(n, self._kind, self._parameter, False, self._kind != "sr1")
+        self._store, self._formula = Symmetric(n), self._update._formula()
+        self._rank_one = self._formula.needs_search  # which a trust region does not make
+        rule = self._formula.rule(n, False, not self._rank_one)
         self._metric = (Direct if self._direct else Inverse)(rule, self._store)
         self._metric.restart()
         self._matrix, self._fresh = np.eye(n), True
@@ -47,11 +66,11 @@ class Strategy(HessianUpdateStrategy):
         y = inputs.returned_vector(delta_grad, n, "delta_grad")
         given, wanted = (s, y) if self._direct else (y, s)
         # The rule divides by the product of these two, so skip where they are near orthogonal.
-        other = wanted - self._matrix @ given if self._kind == "sr1" else wanted
-        product = abs(other @ given) if self._kind == "sr1" else other @ given
+        other = wanted - self._matrix @ given if self._rank_one else wanted
+        product = abs(other @ given) if self._rank_one else other @ given
         if not product > 1e-8 * np.linalg.norm(other) * np.linalg.norm(given):
             return
-        wants = not self._direct and uses_sbs(self._kind, self._parameter)
+        wants = self._formula.uses_sbs and not self._direct
         sBs = curvature(self._matrix, s) if wants else math.nan
         self._fresh = not self._metric.absorb(s, y, sBs, self._fresh)
         if self._fresh:

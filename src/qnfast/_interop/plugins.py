@@ -8,7 +8,7 @@ from typing import Any
 
 from qnfast._calls.minimize import minimize
 from qnfast._plan.options import Options
-from qnfast._plan.plan import find_preset
+from qnfast._plan.presets import find_preset
 from qnfast.updates import BFGS, Update
 
 

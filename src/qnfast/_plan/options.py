@@ -10,10 +10,10 @@ from types import MappingProxyType
 from typing import Any, ClassVar
 
 from qnfast._base.inputs import UNLIMITED, choice, count, real_number, tolerance
+from qnfast._plan.forms import FORMS
 
 Check = Callable[[Any, str], Any]
 
-FORMS = ("auto", "inverse", "direct", "cholesky", "compact", "limited")
 SECANTS = ("gradient", "coope-price", "conic")
 SCALINGS = ("auto", "none", "initial", "each")
 SCHEMES = ("2-point", "3-point", "cs")
@@ -98,7 +98,7 @@ class Options(Keywords):
     """The keywords of `minimize`. None stands for a choice that the method or the size makes."""
 
     CHECKS = Keywords.CHECKS | {
-        "form": partial(choice, choices=FORMS),
+        "form": partial(choice, choices=("auto", *FORMS)),
         "secant": partial(choice, choices=SECANTS),
         "scaling": partial(choice, choices=SCALINGS),
         "kernel": partial(choice, choices=("auto", "blas")),

@@ -2,45 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
+from qnfast._plan.plan import Plan, Seed
 from qnfast._results.operators import LowRank, Pairs
 
 
-@dataclass
-class Seed:
-    """H0 is `scale` times what `Metric.set_seed` makes of the other fields."""
-
-    kind: str  # "diagonal", "matrix", "terms" or "pairs"
-    scale: float = 1.0
-    diagonal: Array | None = None
-    rows: Array | None = None
-    signs: Array | None = None
-
-
-def make_seed(value: Any, n: int, form: str, maxcor: int, symmetric: bool, definite: bool) -> Seed:
+def make_seed(value: Any, plan: Plan) -> Seed:
+    n, form, maxcor = plan.n, plan.form, plan.maxcor
+    takes_pairs, takes_terms = "pairs" in form.seeds, "terms" in form.seeds
     if hasattr(value, "sk") and hasattr(value, "yk"):  # from SciPy's L-BFGS-B
         value = Pairs(value.shape[0], 1.0, value.sk, value.yk)
     if hasattr(value, "shape"):
         inputs.check_size(np.broadcast_to(0, value.shape), n, "hess_inv0")
-    if isinstance(value, Pairs) and form == "limited":
+    if isinstance(value, Pairs) and takes_pairs:
         return _pairs_seed(value, maxcor)
-    if isinstance(value, Pairs) and form == "compact":
+    if isinstance(value, Pairs) and takes_terms:
         value = value.as_low_rank()
-    if isinstance(value, LowRank) and form in ("compact", "limited"):
+    if isinstance(value, LowRank) and (takes_terms or takes_pairs):
         seed = _terms_seed(value)
-        return (
-            seed if form == "compact" else _pairs_seed(_approximate_terms(seed, n, maxcor), maxcor)
-        )
+        return seed if takes_terms else _pairs_seed(_approximate_terms(seed, n, maxcor), maxcor)
     if hasattr(value, "todense"):
         value = value.todense()
-    if symmetric:
-        matrix = inputs.definite(value, "hess_inv0", strict=definite)
+    if plan.formula.symmetric:
+        matrix = inputs.definite(value, "hess_inv0", strict=plan.definite)
     else:
         matrix = inputs.finite_array(value, "hess_inv0").copy()
     inputs.check_size(matrix, n, "hess_inv0")
@@ -48,13 +37,15 @@ def make_seed(value: Any, n: int, form: str, maxcor: int, symmetric: bool, defin
         return _diagonal_seed("diagonal", matrix)
     if matrix.ndim != 2:
         matrix = np.diag(inputs.returned_vector(np.broadcast_to(matrix, n), n, "hess_inv0"))
-    if form == "limited":
+    if takes_pairs:
         return _pairs_seed(_approximate_matrix(matrix, maxcor), maxcor)
-    if form in ("direct", "cholesky"):
+    if form.holds_b:
         try:
             inverse: Any = np.linalg.inv(matrix)
         except np.linalg.LinAlgError:
-            raise ValueError(f'hess_inv0 is singular, which form="{form}" cannot hold') from None
+            raise ValueError(
+                f'hess_inv0 is singular, which form="{form.name}" cannot hold'
+            ) from None
         matrix = 0.5 * (inverse + inverse.T)
     return Seed("matrix", rows=np.ascontiguousarray(matrix))
 

@@ -1,0 +1,113 @@
+"""The storage forms: what each can hold, and how its compiled metric is built."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qnfast._base import machine
+from qnfast._base.inputs import Array
+from qnfast._kernels.symmetric import Symmetric
+from qnfast._metrics.base import Metric
+from qnfast._metrics.cholesky import Cholesky
+from qnfast._metrics.direct import Direct
+from qnfast._metrics.inverse import Inverse
+from qnfast._metrics.limited import Limited
+from qnfast._metrics.rescaled import Rescaled
+from qnfast._metrics.rules import Rule
+from qnfast._plan.plan import Form, Plan
+from qnfast._results.operators import Dense, LowRank, Pairs
+
+SPARE_TERMS = 16  # that a compact matrix always has room for, beyond those of its seed
+
+
+def _rule(plan: Plan) -> Rule:
+    return plan.formula.rule(plan.n, plan.scaling.grows, plan.guarded)
+
+
+def _first_matrix(plan: Plan) -> Array | None:
+    return plan.seed.rows if plan.seed is not None and plan.seed.kind == "matrix" else None
+
+
+def _symmetric(plan: Plan, most_terms: int = 0) -> Symmetric:
+    if plan.kernel == "blas":
+        from qnfast._kernels.blas import BlasSymmetric  # which imports scipy.linalg
+
+        return BlasSymmetric(plan.n, plan.threads, most_terms)
+    return Symmetric(plan.n, plan.threads, most_terms)
+
+
+def _symmetric_inverse(plan: Plan, most_terms: int = 0) -> Metric:
+    matrix = _symmetric(plan, most_terms)
+    if plan.scaling.each:
+        return Rescaled(_rule(plan), matrix, _symmetric(plan, most_terms), _first_matrix(plan))
+    return Inverse(_rule(plan), matrix)
+
+
+class InverseForm(Form):
+    name = "inverse"
+    holds_nonsymmetric = rescales = True
+
+    def build(self, plan: Plan) -> Metric:
+        if not plan.formula.symmetric:
+            return plan.formula.bare_metric(plan.n, _first_matrix(plan))
+        return _symmetric_inverse(plan)
+
+    def exports(self, plan: Plan) -> bool:
+        return plan.formula.symmetric and not plan.scaling.each
+
+
+class DirectForm(Form):
+    name = "direct"
+    holds_b = True
+
+    def build(self, plan: Plan) -> Metric:
+        return Direct(_rule(plan), _symmetric(plan))
+
+
+class CholeskyForm(Form):
+    name = "cholesky"
+    holds_b, holds_indefinite = True, False
+
+    def build(self, plan: Plan) -> Metric:
+        return Cholesky(plan.n, _rule(plan))
+
+
+class CompactForm(Form):
+    name = "compact"
+    seeds = ("matrix", "terms")
+    rescales = True
+
+    def build(self, plan: Plan) -> Metric:
+        most = plan.n  # which is no limit, since the matrix turns dense before that
+        if plan.n * plan.n > machine.ALWAYS_FITS:
+            most = machine.memory() // (3 * 8 * plan.n)  # a third, as scaling="each" has two
+        given = 0 if plan.seed is None or plan.seed.signs is None else len(plan.seed.signs)
+        return _symmetric_inverse(plan, max(most, given + SPARE_TERMS))
+
+    def require_memory(self, plan: Plan) -> None:
+        """It takes what there is, and is reset when that is full."""
+
+    def hess_inv(self, n: int, taken: Any) -> Any:
+        return LowRank(n, *taken) if isinstance(taken, tuple) else Dense(taken)
+
+
+class LimitedForm(Form):
+    name = "limited"
+    seeds = ("pairs",)
+    forgets = rescales = True
+
+    def build(self, plan: Plan) -> Metric:
+        return Limited(plan.n, _rule(plan), plan.maxcor, plan.scaling.each, plan.threads)
+
+    def require_memory(self, plan: Plan) -> None:
+        n, pairs = plan.n, plan.maxcor
+        machine.require_memory(2 * pairs * (n + pairs), f"maxcor={pairs} at n={n}", "lower maxcor")
+
+    def hess_inv(self, n: int, taken: Any) -> Any:
+        return Pairs(n, *taken)
+
+
+FORMS = {
+    form.name: form
+    for form in (InverseForm(), DirectForm(), CholeskyForm(), CompactForm(), LimitedForm())
+}
