@@ -1,11 +1,12 @@
 # The minimization driver. It never calls the objective: `request` says where it wants f, g or
 # both, and `tell` takes the answer, until `reason` is no longer RUNNING.
-from qnfast._convergence.history cimport History
+from qnfast._iteration.history cimport History
 from qnfast._metrics.base cimport Metric
 from qnfast._convergence.probe cimport Probe
-from qnfast._searches.revision cimport Revision
+from qnfast._iteration.revision cimport Revision
 from qnfast._searches.base cimport Search
-from qnfast._convergence.iterate cimport Iterate, Request
+from qnfast._iteration.iterate cimport Iterate
+from qnfast._objectives.request cimport Request
 from qnfast._convergence.stopping cimport Stopping
 
 cdef enum:

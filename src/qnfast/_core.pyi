@@ -1,9 +1,9 @@
 from qnfast._base.inputs import Array
 from qnfast._convergence.stopping import Stopping
+from qnfast._iteration.revision import Revision
 from qnfast._metrics.base import Metric
 from qnfast._plan.plan import Plan
 from qnfast._searches.base import Search
-from qnfast._searches.revision import Revision
 
 class Driver:
     def __init__(

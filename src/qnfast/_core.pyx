@@ -18,11 +18,12 @@ from qnfast._kernels.simd cimport qn_pair, simd
 from qnfast._metrics.base cimport NO_SEED
 from qnfast._metrics.rules cimport Step, secant_vector
 from qnfast._searches.base cimport ACCEPT, FAIL, NEED_SLOPE, TRY, Line, Verdict
-from qnfast._convergence.sizes cimport first_scale, units_differ
-from qnfast._convergence.iterate cimport (
-    BAD_GRADIENT, BAD_START, GRADIENT, MAXITER, NOISE_FLOOR, PRECISION, RUNNING,
-    STALE, STOPPED, UNBOUNDED, WANT_BOTH, WANT_F, WANT_G, WRONG_GRADIENT, Progress, rounding,
-    size_of,
+from qnfast._iteration.sizes cimport first_scale, units_differ
+from qnfast._iteration.iterate cimport Progress, rounding, size_of
+from qnfast._objectives.request cimport STALE, WANT_BOTH, WANT_F, WANT_G
+from qnfast._results.codes cimport (
+    BAD_GRADIENT, BAD_START, GRADIENT, MAXITER, NOISE_FLOOR, PRECISION, RUNNING, STOPPED, UNBOUNDED,
+    WRONG_GRADIENT,
 )
 
 from qnfast._metrics.rules import SECANTS

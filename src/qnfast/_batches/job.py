@@ -10,7 +10,7 @@ from typing import Any
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._batches.result import Columns
-from qnfast._calls import loops
+from qnfast._driving import loops
 from qnfast._objectives.base import Objective
 from qnfast._objectives.native import NativeObjective
 from qnfast._plan import objective as objectives

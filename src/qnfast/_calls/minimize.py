@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._calls import loops
 from qnfast._calls.observers import Observer
 from qnfast._checkpoint import state as readout
 from qnfast._core import Driver
+from qnfast._driving import loops
 from qnfast._objectives.base import Objective
 from qnfast._objectives.native import objective_function
 from qnfast._plan import objective as objectives

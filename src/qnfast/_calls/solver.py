@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._calls import loops
 from qnfast._calls.minimize import take_result
 from qnfast._calls.observers import trace_columns
 from qnfast._checkpoint import state as readout
 from qnfast._core import Driver
+from qnfast._driving import loops
 from qnfast._plan.assemble import build_driver
 from qnfast._plan.options import Options
 from qnfast._plan.plan import Plan

@@ -3,7 +3,7 @@ import numpy as np
 
 from qnfast._core cimport COUNTS, PROBING, Driver
 from qnfast._kernels.memory cimport from_array, to_array
-from qnfast._convergence.iterate cimport RUNNING
+from qnfast._results.codes cimport RUNNING
 
 
 def reason(Driver driver):

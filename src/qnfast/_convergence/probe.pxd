@@ -1,6 +1,7 @@
 # Finds out why a run has stalled, with a few evaluations close to the iterate. It is a state
 # machine like a line search: `begin`, then `ask` and `tell` until `ask` says no more.
-from qnfast._convergence.iterate cimport Iterate, Request
+from qnfast._iteration.iterate cimport Iterate
+from qnfast._objectives.request cimport Request
 
 cdef struct Findings:
     int round  # of probing in this run; it seeds the offsets, so that no point recurs

@@ -11,9 +11,10 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
 from qnfast._kernels.simd cimport simd
-from qnfast._convergence.iterate cimport (
-    DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR, PRECISION, UNBOUNDED, WANT_BOTH, WANT_F,
-    WRONG_GRADIENT, room,
+from qnfast._iteration.iterate cimport room
+from qnfast._objectives.request cimport WANT_BOTH, WANT_F
+from qnfast._results.codes cimport (
+    DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR, PRECISION, UNBOUNDED, WRONG_GRADIENT,
 )
 
 cdef enum:

@@ -1,7 +1,7 @@
 # The tests of success. docs/stopping.md states them for users.
 from libc.stdint cimport int16_t
 
-from qnfast._convergence.iterate cimport Iterate
+from qnfast._iteration.iterate cimport Iterate
 
 
 cdef class Stopping:

@@ -6,7 +6,8 @@ from libc.math cimport INFINITY, fabs, ilogb, pow
 from libc.string cimport memset
 
 from qnfast._kernels.simd cimport norm, simd
-from qnfast._convergence.iterate cimport DECREASE, RUNNING, STEP, room
+from qnfast._iteration.iterate cimport room
+from qnfast._results.codes cimport DECREASE, RUNNING, STEP
 
 cdef double DEFAULT_GTOL = 1e-5
 cdef double RELATIVE = 1e-5

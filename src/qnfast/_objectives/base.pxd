@@ -1,5 +1,5 @@
 # Python, native and finite-difference objectives, behind one interface.
-from qnfast._convergence.iterate cimport Request
+from qnfast._objectives.request cimport Request
 
 ctypedef double (*native_t)(int n, const double* x, double* grad, void* data) noexcept nogil
 

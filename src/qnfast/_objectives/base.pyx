@@ -3,7 +3,7 @@ from cpython.pycapsule cimport PyCapsule_GetContext, PyCapsule_GetName, PyCapsul
 from libc.math cimport NAN, isfinite, isnan
 
 from qnfast._kernels.memory cimport from_array, plain_length, to_array
-from qnfast._convergence.iterate cimport WANT_BOTH, WANT_F, WANT_G
+from qnfast._objectives.request cimport WANT_BOTH, WANT_F, WANT_G
 
 from qnfast._base.inputs import returned_pair, returned_value, returned_vector
 

@@ -13,7 +13,7 @@ from libc.string cimport memset
 
 from qnfast._kernels.memory cimport to_array, vectors
 from qnfast._objectives.base cimport Objective, Python, read_value
-from qnfast._convergence.iterate cimport STALE, WANT_BOTH, WANT_F, WANT_G, Request
+from qnfast._objectives.request cimport STALE, WANT_BOTH, WANT_F, WANT_G, Request
 
 from qnfast._base.inputs import returned_imaginary
 

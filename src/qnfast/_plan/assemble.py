@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from qnfast._convergence.stopping import Stopping
 from qnfast._core import Driver
+from qnfast._iteration.revision import Revision
 from qnfast._plan.plan import Plan
-from qnfast._searches.revision import Revision
 
 
 def build_driver(plan: Plan) -> Driver:

@@ -10,7 +10,7 @@ class Reason(IntEnum):
 
     __module__ = "qnfast"
 
-    # The values are shared with _state.pxd, and stored in checkpoints.
+    # The values are shared with codes.pxd, and stored in checkpoints.
     RUNNING = 0
     GRADIENT = 1
     NOISE_FLOOR = 2

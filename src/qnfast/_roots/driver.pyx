@@ -18,7 +18,7 @@ from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite
 from qnfast._kernels.clock cimport seconds
 from qnfast._kernels.memory cimport from_array, to_array, vectors
 from qnfast._kernels.simd cimport norm, padded, simd
-from qnfast._convergence.iterate cimport (
+from qnfast._results.codes cimport (
     BAD_GRADIENT, BAD_START, DOMAIN_EDGE, LOCAL_MINIMUM, MAXITER, MAXTIME, NOISE_FLOOR, PRECISION,
     RESIDUAL, RUNNING, STOPPED,
 )

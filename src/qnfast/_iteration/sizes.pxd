@@ -1,5 +1,5 @@
 # What can be guessed about the sizes of the variables before any curvature is known.
-from qnfast._convergence.iterate cimport Iterate
+from qnfast._iteration.iterate cimport Iterate
 
 # Whether the sizes in x and g suggest that the variables come in very different units.
 cdef bint units_differ(const Iterate* at) noexcept nogil

@@ -6,7 +6,7 @@ from libc.string cimport memcpy, memmove, memset
 
 from qnfast._kernels.memory cimport vectors
 from qnfast._kernels.simd cimport simd
-from qnfast._convergence.iterate cimport WANT_G
+from qnfast._objectives.request cimport WANT_G
 
 
 cdef class History:

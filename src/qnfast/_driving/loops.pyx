@@ -10,9 +10,8 @@ from qnfast._kernels.clock cimport seconds
 from qnfast._kernels.memory cimport from_array, to_array
 from qnfast._kernels.simd cimport simd
 from qnfast._objectives.base cimport Native, Objective, read_value, read_vector
-from qnfast._convergence.iterate cimport (
-    BAD_START, EXCEPTION, MAXFUN, MAXTIME, RUNNING, STOPPED, WANT_BOTH, WANT_F, Request,
-)
+from qnfast._objectives.request cimport WANT_BOTH, WANT_F, Request
+from qnfast._results.codes cimport BAD_START, EXCEPTION, MAXFUN, MAXTIME, RUNNING, STOPPED
 
 
 cdef class Watch:

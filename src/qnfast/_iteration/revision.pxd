@@ -1,5 +1,5 @@
 from qnfast._kernels.operator cimport Operator
-from qnfast._convergence.iterate cimport Iterate
+from qnfast._iteration.iterate cimport Iterate
 
 
 cdef class Revision:

@@ -1,7 +1,8 @@
 # What the run has seen: its lowest point, and fingerprints of its latest ones.
 from libc.stdint cimport uint64_t
 
-from qnfast._convergence.iterate cimport Iterate, Request
+from qnfast._iteration.iterate cimport Iterate
+from qnfast._objectives.request cimport Request
 
 cdef enum:
     # Fingerprints go in SETS queues of WAYS each, so a look-up is O(1) and a few hundred last.

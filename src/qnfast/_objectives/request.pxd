@@ -1,0 +1,31 @@
+# How a driver and an objective talk. Plain data only.
+
+cdef enum:
+    STALE = 10000  # a measured noise no longer holds once f has moved by this many times it
+
+cdef enum:
+    WANT_F = 1
+    WANT_G = 2
+    WANT_BOTH = 3
+
+# The driver's question and, once the objective has filled it in, the answer.
+cdef struct Request:
+    Py_ssize_t n
+    double* x
+    double* g
+    double f
+    int want  # what is asked for
+    int have  # what is known at x so far; an objective may supply more than was asked
+    long long nfev, njev, maxfun
+    # The rest serves finite differences.
+    const double* lower  # NULL without bounds
+    const double* upper
+    double* typical  # the size of each variable, which differences may find to be too large
+    bint inexact  # the gradient comes from real differences
+    bint accurate  # central differences are wanted
+    double noise  # of f, where it was measured
+    double stretch  # a factor on the steps, so that a second estimate uses new points
+    double error, relative_error  # of the gradient: absolute, and times the sizes of x
+    bint hidden  # every component of the gradient is within its error
+    double lowest_f, lowest_x  # the lowest neighbour: x with x[lowest_i] = lowest_x
+    Py_ssize_t lowest_i
