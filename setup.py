@@ -3,6 +3,7 @@
 QNFAST_CHECKED=1 turns on bounds checks, and QNFAST_SANITIZE=1 the address sanitizer.
 """
 
+import hashlib
 import os
 import sys
 from pathlib import Path
@@ -46,7 +47,13 @@ def module(path: Path) -> Extension:
     name = ".".join(path.relative_to(SOURCE).with_suffix("").parts)
     if path == KERNELS / "simd.pyx":
         return extension(name, [path, KERNELS / "dispatch.c", KERNELS / "threads.c"], True)
-    return extension(name, [path])
+    built = extension(name, [path])
+    if name == "qnfast._checkpoint.state":  # it tags a checkpoint's exact part with the source
+        sources = sorted(p for p in SOURCE.rglob("*") if p.suffix in (".pyx", ".pxd", ".h"))
+        digest = hashlib.sha256(b"".join(p.read_bytes() for p in sources)).hexdigest()
+        built.define_macros.append(("QN_SOURCE_DIGEST", f"0x{digest[:16]}ULL"))
+        built.depends = [p.as_posix() for p in sources]
+    return built
 
 
 class ParallelBuild(build_ext):

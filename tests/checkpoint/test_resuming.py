@@ -6,11 +6,11 @@ import zipfile
 
 import numpy as np
 import pytest
-from support import FORMS, ROSENBROCK, Convex, Recorder, spd
+from support import FORMS, ROSENBROCK, Convex, Recorder, finish, spd
 
 import qnfast as qn
 from qnfast import updates as U
-from qnfast._checkpoint import archive
+from qnfast._checkpoint import VERSION, archive
 
 N = 10
 SETUPS = [
@@ -32,6 +32,17 @@ SETUPS = [
     {"method": U.Adachi((1, 0), (1, 0), (0, 1), (0, 1))},
     {"method": U.ConvexClass(0.5), "direction": qn.Revised(0.1, np.full(N, 0.1))},
 ]
+
+
+def rewrite(path, keys, value):
+    """Changes one field, and gives the file a valid checksum."""
+    with path.open("rb") as file:
+        content = part = archive.read(file, VERSION)[1]
+    *parents, key = keys.split()
+    for parent in parents:
+        part = part[parent]
+    part[key] = value
+    archive.write(path, VERSION, content)
 
 
 def assert_resumes(fun, x0, keywords, path, every):
@@ -68,6 +79,43 @@ def test_resuming_with_deferred_updates(form, tmp_path):
 def test_resuming_within_a_probe(form, tmp_path):
     fun = Convex(N)
     assert_resumes(lambda x: (fun(x)[0], -fun(x)[1]), fun.x0, {"form": form}, tmp_path / "state", 1)
+
+
+@pytest.mark.parametrize("keywords", SETUPS, ids=lambda k: "-".join(map(str, k.values()))[:25])
+def test_the_durable_part_is_enough(keywords, tmp_path):
+    """As under a later release, which does not know the exact part's layout."""
+    fun, path = Convex(N), tmp_path / "state"
+    solver = qn.Solver(fun.x0, **keywords)
+    reference = qn.minimize(fun, fun.x0, jac=True, **keywords)
+    for count in range(8):
+        x, before = solver.ask(), solver.result()
+        solver.save(path)
+        rewrite(path, "exact layout", "another")
+        solver = qn.Solver.load(path)
+        assert np.array_equal(solver.ask(), x) and repr(solver.result()) == repr(before)
+        assert np.array_equal(solver.result().hess_inv, before.hess_inv) and before.nfev == count
+        solver.tell(*fun(x))
+    assert finish(solver, fun).x == pytest.approx(reference.x, abs=1e-4)
+
+
+def test_any_exact_bytes_are_safe(tmp_path):
+    fun, path, rng = Convex(3), tmp_path / "state", np.random.default_rng(0)
+    solver, outcomes = qn.Solver(fun.x0, maxfun=60), set()
+    while not solver.done:  # the wrong gradient leads through every phase
+        solver.save(path)
+        with np.load(path) as members:
+            exact = members["exact.bytes"]
+        for _ in range(4):
+            garbled = exact.copy()
+            garbled[rng.integers(len(exact), size=99)] = rng.integers(256, size=99)
+            rewrite(path, "exact bytes", garbled)
+            try:
+                outcomes.add(finish(qn.Solver.load(path), fun).nfev <= 60)
+            except ValueError:
+                outcomes.add("refused")
+        f, g = fun(solver.ask())
+        solver.tell(f, -g)
+    assert outcomes == {True, "refused"}
 
 
 def test_misuse_harms_nothing():
@@ -112,7 +160,7 @@ def test_cut_and_foreign_files(saved):
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("version", 2, "newer"),
+        ("version", 99, "newer"),
         ("state.x", np.zeros(2), "checksum"),
         ("state.x", np.array([{}, {}]), "objects"),
     ],
@@ -148,22 +196,16 @@ def test_oversized_files(saved):
         ("plan update", {"type": "Step"}),
         ("plan lower", np.ones(7)),
         ("state g", np.ones(3)),
-        ("state history best index", 2),
-        ("state control phase", 3),
-        ("state probe last", 99),
-        ("state search bent", True),
+        ("state best", {"x": np.ones(3), "g": np.ones(2), "f": 1.0}),
+        ("state culprit", 2),
+        ("state reason", 7),
+        ("exact bytes", np.zeros(99, np.uint8)),
         ("state metric sy", np.ones((1, 1))),
         ("state nfev", -1),
     ],
 )
 def test_inconsistent_files_with_a_valid_checksum(saved, keys, value):
-    with saved.open("rb") as file:
-        content = part = archive.read(file, 1)
-    *parents, key = keys.split()
-    for parent in parents:
-        part = part[parent]
-    part[key] = value
-    archive.write(saved, 1, content)
+    rewrite(saved, keys, value)
     assert_refused(saved)
 
 

@@ -9,10 +9,11 @@ from typing import Any
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
+from qnfast._batches import rows as loops
 from qnfast._batches.result import Columns
-from qnfast._driving import loops
 from qnfast._objectives.base import Objective
 from qnfast._objectives.native import NativeObjective
+from qnfast._objectives.watch import Watch
 from qnfast._plan import objective as objectives
 from qnfast._plan.assemble import build_driver
 from qnfast._plan.options import Options
@@ -60,7 +61,7 @@ class Job:
         errors: list[tuple[int, BaseException]] = []
 
         def work(cancelled: bytearray | None) -> None:
-            watch = loops.Watch(self.options.maxtime, cancelled)
+            watch = Watch(self.options.maxtime, cancelled)
             rows = (range(first, min(first + size, m)) for first in chunks)
             self._run_rows(table, rows, data, watch, errors, report)
 
@@ -76,7 +77,7 @@ class Job:
         table: loops.Table,
         chunks: Iterator[range],
         data: tuple[Any, ...],
-        watch: loops.Watch,
+        watch: Watch,
         errors: list[tuple[int, BaseException]],
         report: Report,
     ) -> None:
@@ -128,8 +129,8 @@ class Job:
                 )
             return f.reshape(running), G
 
-        drivers = [build_driver(self.plan) for _ in range(m)]
-        loops.run_together(drivers, evaluate, loops.Watch(self.options.maxtime), table)
+        drivers: list[Any] = [build_driver(self.plan) for _ in range(m)]
+        loops.run_together(drivers, evaluate, Watch(self.options.maxtime), table)
         report(running)
 
 

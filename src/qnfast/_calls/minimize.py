@@ -12,9 +12,7 @@ from numpy.typing import ArrayLike
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._calls.observers import Observer
-from qnfast._checkpoint import state as readout
-from qnfast._core import Driver
-from qnfast._driving import loops
+from qnfast._core import Minimizer
 from qnfast._objectives.base import Objective
 from qnfast._objectives.native import objective_function
 from qnfast._plan import objective as objectives
@@ -114,11 +112,11 @@ def _solve(plan: Plan, x0: Array, objective: Objective, callback: Any, options: 
     if callback is not None or options.trace or options.progress or options.return_all:
         observer = Observer(callback, options, options.return_all)
     follow = None if observer is None else _follow(driver, observer)
-    loops.start(driver, x0, objective)
+    driver.begin(x0, objective)
     try:
-        loops.run(driver, objective, options.maxtime, follow)
+        driver.run(objective, options.maxtime, follow)
     except BaseException as error:
-        loops.stop(driver, Reason.EXCEPTION)
+        driver.stop(Reason.EXCEPTION)
         attach(error, take_result(driver, plan, observer))
         raise
     result = take_result(driver, plan, observer)
@@ -127,19 +125,19 @@ def _solve(plan: Plan, x0: Array, objective: Objective, callback: Any, options: 
     return result
 
 
-def _follow(driver: Driver, observer: Observer) -> Callable[[], bool]:
+def _follow(driver: Minimizer, observer: Observer) -> Callable[[], bool]:
     def describe() -> Result:
-        nit, fun, *_, nfev, njev = readout.progress(driver)
-        x, jac = readout.iterate(driver), readout.gradient(driver)
+        nit, fun, *_, nfev, njev = driver.progress()
+        x, jac = driver.point()
         return Result(x=x, fun=fun, jac=jac, nit=nit, nfev=nfev, njev=njev)
 
-    return lambda: observer(readout.progress(driver), describe)
+    return lambda: observer(driver.progress(), describe)
 
 
-def take_result(driver: Driver, plan: Plan, observer: Observer | None = None) -> Result:
+def take_result(driver: Minimizer, plan: Plan, observer: Observer | None = None) -> Result:
     """The result of a driver that has stopped, which cannot be used afterwards."""
-    fun, counts, x, jac, H = readout.take(driver)
-    H = plan.form.hess_inv(plan.n, H)
+    fun, counts, x, jac = driver.outcome()
+    H = plan.form.hess_inv(plan.n, driver.take_inverse())
     result = minimization_result(fun, counts, x, jac, H, plan.name, plan.form.name)
     if plan.lower is not None:
         result["active_mask"] = active_mask(x, plan)

@@ -5,25 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from qnfast._base import inputs, machine
 from qnfast._plan.options import Keywords
 from qnfast._results.result import Result
-
-COLUMNS = ("nit", "fun", "gnorm", "alpha", "step", "nfev", "njev")
+from qnfast._results.trace import trace_columns
 
 
 def progress_bar(**settings: Any) -> Any:
     return machine.optional("tqdm.auto", "progress=True", "progress").tqdm(**settings)
-
-
-def trace_columns(rows: Sequence[Sequence[float]]) -> dict[str, Any]:
-    table = np.reshape(np.array(rows, dtype=float), (len(rows), len(COLUMNS)))
-    return {
-        name: column.astype(np.int64 if name.startswith("n") else np.float64)
-        for name, column in zip(COLUMNS, table.T)
-    }
 
 
 def _wants_result(callback: Callable[..., Any]) -> bool:

@@ -9,19 +9,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from qnfast import _checkpoint
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._calls.minimize import take_result
-from qnfast._calls.observers import trace_columns
-from qnfast._checkpoint import state as readout
-from qnfast._core import Driver
-from qnfast._driving import loops
 from qnfast._plan.assemble import build_driver
 from qnfast._plan.options import Options
-from qnfast._plan.plan import Plan
 from qnfast._plan.resolve import make_plan
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, attach, outcome
+from qnfast._results.trace import trace_columns
 from qnfast.updates import Update
 
 _NOT_HERE = (
@@ -76,21 +73,20 @@ class Solver:
         plan = make_plan(len(x), method, bounds, tol, settings)
         if plan.lower is not None and plan.upper is not None:  # they may be the user's arrays
             plan = replace(plan, lower=plan.lower.copy(), upper=plan.upper.copy())
-        self._plan, self._driver = plan, _started(plan, x)
-        self._asked = False
-        self._trace: list[Any] | None = [] if settings.trace else None
+        self._run = _checkpoint.Run(plan, build_driver(plan), False, [] if settings.trace else None)
+        self._run.driver.begin(x)
 
     @property
     def done(self) -> bool:
         """Whether the run has ended, in success or not."""
-        return readout.reason(self._driver) != Reason.RUNNING
+        return self._run.driver.reason != Reason.RUNNING
 
     def ask(self) -> Array:
         """Return the point to evaluate. Until `tell`, it is the same point each time."""
         if self.done:
             raise RuntimeError("the solver is done, so there is no point to ask for; see result()")
-        self._asked = True
-        return loops.point(self._driver)
+        self._run.asked = True
+        return self._run.driver.awaited()
 
     def tell(self, f: float, g: ArrayLike | None) -> None:
         """Give the value and the gradient at the point that `ask` returned.
@@ -104,36 +100,33 @@ class Solver:
         """
         if self.done:
             raise RuntimeError("the solver is done, so there is nothing to tell; see result()")
-        if not self._asked:
+        if not self._run.asked:
             raise RuntimeError("tell must follow ask, once for each point")
-        before = readout.iterations(self._driver)
+        before = self._run.driver.milestones
         try:
-            loops.tell(self._driver, f, g)
+            self._run.driver.reply(f, g)
         except BaseException as error:
             if self.done:  # an update's callable raised, half-way through a step
                 attach(error, self.result())
             raise
-        self._asked = False
-        if self._trace is not None and readout.iterations(self._driver) > before:
-            self._trace.append(readout.progress(self._driver))
+        self._run.asked = False
+        if self._run.trace is not None and self._run.driver.milestones > before:
+            self._run.trace.append(self._run.driver.progress())
 
     def result(self) -> Result:
         """Return the result, or before the end the best point so far. The run is unaffected."""
-        twin = _resumed(self._plan, readout.get_state(self._driver))
-        loops.stop(twin, Reason.MAXITER)
-        result = take_result(twin, self._plan)
+        twin = _checkpoint.twin(self._run)
+        twin.stop(Reason.MAXITER)
+        result = take_result(twin, self._run.plan)
         if not self.done:
             result.update(outcome(Reason.RUNNING))
-        if self._trace is not None:
-            result["trace"] = trace_columns(self._trace)
+        if self._run.trace is not None:
+            result["trace"] = trace_columns(self._run.trace)
         return result
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state to `path`, atomically. docs/checkpoints.md describes the file."""
-        from qnfast import _checkpoint
-
-        state = readout.get_state(self._driver)
-        _checkpoint.write(path, self._plan, state, self._asked, self._trace)
+        _checkpoint.write(path, self._run)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Solver:
@@ -144,22 +137,6 @@ class Solver:
         ValueError
             If the file is damaged, is not a checkpoint, or comes from a newer version.
         """
-        from qnfast import _checkpoint
-
         solver = cls.__new__(cls)
-        solver._plan, state, solver._asked, solver._trace = _checkpoint.read(path)
-        solver._driver = _resumed(solver._plan, state)
+        solver._run = _checkpoint.read(path)
         return solver
-
-
-def _started(plan: Plan, x0: Array) -> Driver:
-    driver = build_driver(plan)
-    loops.start(driver, x0)
-    driver.metric.restart()  # so that there is a matrix to save even before the first point
-    return driver
-
-
-def _resumed(plan: Plan, state: dict[str, Any]) -> Driver:
-    driver = _started(plan, state["x"])
-    readout.set_state(driver, state)
-    return driver

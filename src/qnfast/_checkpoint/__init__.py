@@ -1,43 +1,85 @@
 """Saved solvers. docs/checkpoints.md is the specification of the file.
 
-Released files must open in every later version. So a change to what `_readout.get_state` or
-`Plan` holds needs a new VERSION, and a step in `read` that brings older content up to date.
+Released files must open in every later version. The exact part is free to change. A change to
+the meaning of the plan or of the durable state needs a new VERSION, and a step in `migrations`.
 """
 
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from qnfast._calls.observers import COLUMNS
-from qnfast._checkpoint import archive, plans, schema
+from qnfast._checkpoint import migrations, plans, schema, state
+from qnfast._core import Minimizer
+from qnfast._plan.assemble import build_driver
 from qnfast._plan.plan import Plan
+from qnfast._results.trace import COLUMNS
 
-VERSION = 1
+VERSION = 2
 
 Path = str | os.PathLike[str]
 
 
-def write(path: Path, plan: Plan, state: dict[str, Any], asked: bool, trace: Any) -> None:
-    rows = None if trace is None else np.reshape(np.array(trace, float), (-1, len(COLUMNS)))
-    content = {"plan": plans.encode(plan), "state": state, "asked": asked, "trace": rows}
-    archive.write(path, VERSION, content)
+@dataclass
+class Run:
+    """All that a Solver holds."""
+
+    plan: Plan
+    driver: Minimizer
+    asked: bool
+    trace: list[Sequence[float]] | None
 
 
-def read(path: Path) -> tuple[Plan, dict[str, Any], bool, Any]:
-    """The arguments of `write`, checked so thoroughly that compiled code can trust them."""
+def twin(run: Run) -> Minimizer:
+    """A driver at the same point, for a result to use up."""
+    driver = build_driver(run.plan)
+    state.restore(driver, state.durable_state(run.driver), None)
+    return driver
+
+
+def encode(run: Run) -> dict[str, Any]:
+    trace = run.trace
+    exact = np.frombuffer(state.exact_state(run.driver), np.uint8)
+    return {
+        "plan": plans.encode(run.plan),
+        "state": state.durable_state(run.driver),
+        "asked": run.asked,
+        "trace": None if trace is None else np.reshape(np.array(trace, float), (-1, len(COLUMNS))),
+        "exact": {"layout": state.LAYOUT, "bytes": exact},
+    }
+
+
+def decode(version: int, content: dict[str, Any]) -> Run:
+    """Checks the content so thoroughly that compiled code can trust it."""
+    content = migrations.bring_up_to_date(version, content)
+    plan = plans.decode(content["plan"], len(content["state"]["x"]))
+    schema.check_state(content["state"], plan)
+    trace, exact = content["trace"], content["exact"]
+    if trace is not None:
+        schema.check(trace, schema.Shape(len(trace), len(COLUMNS)), "trace")
+        trace = trace.tolist()
+    known = exact is not None and exact["layout"] == state.LAYOUT
+    driver = build_driver(plan)
+    state.restore(driver, content["state"], exact["bytes"].tobytes() if known else None)
+    return Run(plan, driver, content["asked"] is True, trace)
+
+
+def write(path: Path, run: Run) -> None:
+    from qnfast._checkpoint import archive  # whose zipfile and hashlib are slow to import
+
+    archive.write(path, VERSION, encode(run))
+
+
+def read(path: Path) -> Run:
+    from qnfast._checkpoint import archive
+
     with open(path, "rb") as file:
         try:
-            content = archive.read(file, VERSION)
-            plan = plans.decode(content["plan"], len(content["state"]["x"]))
-            schema.check_state(content["state"], plan)
-            trace = content["trace"]
-            if trace is not None:
-                schema.check(trace, schema.Shape(len(trace), len(COLUMNS)), "trace")
-                trace = trace.tolist()
-            return plan, content["state"], content["asked"] is True, trace
+            return decode(*archive.read(file, VERSION))
         except Exception as error:  # the zip and npy readers raise a dozen kinds
             cause = error if isinstance(error, ValueError) else repr(error)
             raise ValueError(f"{os.fspath(path)!r} is not a usable checkpoint: {cause}") from error

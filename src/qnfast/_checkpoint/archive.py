@@ -76,7 +76,8 @@ def _member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Any:
     return np.require(array, requirements="C")
 
 
-def read(file: BinaryIO, newest: int) -> dict[str, Any]:
+def read(file: BinaryIO, newest: int) -> tuple[int, dict[str, Any]]:
+    """The version and the content."""
     with zipfile.ZipFile(file) as archive:
         infos = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         if not {"format", "version"} <= infos.keys():
@@ -97,7 +98,7 @@ def read(file: BinaryIO, newest: int) -> dict[str, Any]:
         raise ValueError("its checksum does not match, so it was changed after it was saved")
     if members["header"].nbytes > MOST_HEADER_BYTES:
         raise ValueError("its header is oversized")
-    return json.loads(
+    return version, json.loads(
         members["header"].item(),
         object_hook=lambda item: members[item["array"]] if item.keys() == {"array"} else item,
     )

@@ -1,4 +1,4 @@
-"""What a driver's state must look like before compiled code may see it."""
+"""What the durable state must look like before compiled code may see it."""
 
 from __future__ import annotations
 
@@ -9,13 +9,12 @@ import numpy as np
 from qnfast._plan.plan import Plan
 from qnfast._results.reasons import Reason
 
-STARTING, SEARCHING, PROBING = 0, 1, 3  # the phases of _core.pxd that ask/tell can be in
-COUNT, SMALL = range(2**62), range(2**30)
+COUNT = range(2**62)
 
 
 class Shape:
-    def __init__(self, *shape: int, dtype: Any = np.float64, finite: bool = False) -> None:
-        self.shape, self.dtype, self.finite = shape, dtype, finite
+    def __init__(self, *shape: int, finite: bool = False) -> None:
+        self.shape, self.finite = shape, finite
 
 
 def check(value: Any, expected: Any, name: str) -> None:
@@ -30,7 +29,7 @@ def check(value: Any, expected: Any, name: str) -> None:
         good = (
             isinstance(value, np.ndarray)
             and value.shape == expected.shape
-            and value.dtype == expected.dtype
+            and value.dtype == np.float64
             and (not expected.finite or bool(np.isfinite(value).all()))
         )
     elif isinstance(expected, type):
@@ -72,78 +71,27 @@ def _metric(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
 
 
 def check_state(state: dict[str, Any], plan: Plan) -> None:
-    n, control = plan.n, state["control"]
-    probing = control["phase"] == PROBING and control["reason"] == Reason.RUNNING
-    trial = _fields("alpha change slope")
+    n, best = plan.n, state["best"]
     check(
         state,
         _fields(
-            "revision trend",
-            nfev=COUNT,
-            nsafeguard=COUNT,
-            x=Shape(n),
-            g=Shape(n),
-            d=Shape(n),
-            trial=Shape(n),
+            "f first_f",
+            "started guessed",
+            reason=tuple(Reason),
+            culprit=range(n),
+            **dict.fromkeys(("nit", "nfev", "nskip", "nsafeguard", "nreset"), COUNT),
+            **dict.fromkeys(("x", "g", "awaited"), Shape(n)),
             typical=Shape(n, finite=True),
+            best=type(None) if best is None else _fields("f", x=Shape(n), g=Shape(n)),
             diagonal=Shape(n if len(state["diagonal"]) else 0),
-            progress=_fields(
-                "f first_f last_f gnorm error relative_error alpha s_max x_max noise",
-                "hidden",
-                nit=COUNT,
-                nskip=COUNT,
-                nreset=COUNT,
-                crawls=range(100),
-            ),
-            control=_fields(
-                "low_f low_gnorm noisy_f recovered_f far lap_f lap_length",
-                "fresh guessed nudged suspect verifying",
-                phase=(STARTING, SEARCHING, PROBING),
-                reason=tuple(Reason),
-                age=COUNT,
-                forced=SMALL,
-                idle=SMALL,
-                recoveries=SMALL,
-                noise_updates=SMALL,
-                lap_end=COUNT,
-            ),
-            search=_fields(
-                "f0 slope0 noise longest unit gnorm predicted alpha",
-                "fresh guessed bent",
-                trials=SMALL,
-                retreats=SMALL,
-                advances=SMALL,
-                low=trial,
-                high=trial,
-                before=trial,
-            ),
-            stopping={"peaks": Shape(n if plan.gtol is None else 0, dtype=np.int16)},
-            history={
-                "best": _fields("f lowest_f value", "is_current usable", index=range(-1, n)),
-                "point": Shape(2, n),
-                "prints": Shape(512, dtype=np.uint64),
-            },
-            probe=_fields(
-                "zoom noise quantum f_first bend mismatch margin",
-                "shrinks f_moved hit_edge",
-                round=SMALL,
-                stage=range(-1, 200),
-                verdict=tuple(Reason),
-                worst=range(3),
-                first=range(n),
-                last=range(n + 1),
-            ),
-            probe_vectors=Shape(2 * probing, n),
             metric=_metric(state["metric"], plan),
         ),
         "state",
     )
-    if probing and not state["probe"]["first"] < state["probe"]["last"]:
-        raise ValueError("state.probe is inconsistent with the rest")
-    if state["search"]["bent"] and plan.lower is None:
-        raise ValueError("state.search speaks of bounds, but there are none")
-    for name in ("x", "trial"):
-        if plan.lower is not None and np.any(
-            (state[name] < plan.lower) | (state[name] > plan.upper)
-        ):
+    for name, x in (
+        ("x", state["x"]),
+        ("awaited", state["awaited"]),
+        ("best", (best or state)["x"]),
+    ):
+        if plan.lower is not None and np.any((x < plan.lower) | (x > plan.upper)):
             raise ValueError(f"state.{name} lies outside the bounds")

@@ -1,83 +1,104 @@
-"""Reads a driver's state out for results and checkpoints, and puts a checkpoint back."""
-import numpy as np
+"""Reads a driver's state out, and puts it into another. docs/checkpoints.md has the fields."""
+from libc.math cimport INFINITY
 
-from qnfast._core cimport COUNTS, PROBING, Driver
+from qnfast._core cimport Minimizer
+from qnfast._iteration.history cimport Best, is_new
+from qnfast._iteration.iterate cimport Progress
+from qnfast._iteration.model cimport Standing
 from qnfast._kernels.memory cimport from_array, to_array
-from qnfast._results.codes cimport RUNNING
+from qnfast._kernels.simd cimport simd
+from qnfast._kernels.tape cimport Tape
+from qnfast._objectives.request cimport WANT_BOTH, Request
+from qnfast._searches.base cimport Line
+
+cdef extern from *:
+    unsigned long long QN_SOURCE_DIGEST  # of all compiled source; setup.py defines it
+
+# Any change to the compiled source changes the tag, so nobody has to remember to.
+LAYOUT = f"{QN_SOURCE_DIGEST:016x}-{sizeof(void*)}-{sizeof(Progress)}"
 
 
-def reason(Driver driver):
-    return driver.control.reason
-
-
-def iterations(Driver driver):
-    return driver.iterations()
-
-
-def iterate(Driver driver):
-    return to_array(driver.at.x, driver.at.n)
-
-
-def gradient(Driver driver):
-    return to_array(driver.at.g, driver.at.n)
-
-
-def progress(Driver driver):
-    """A row of the trace: nit, fun, gnorm, alpha, step, nfev, njev."""
-    now = &driver.at.now
-    return (now.nit, now.f, now.gnorm, now.alpha, now.s_max, driver.request.nfev,
-            driver.request.njev)
-
-
-def take(Driver driver):
-    """f, the counts, x, g and H of a driver that has stopped. To save memory, this ends it."""
-    cdef long long[COUNTS] counts
-    driver.conclude(counts)
-    driver.history = None
-    return (driver.at.now.f, counts, iterate(driver), gradient(driver),
-            driver.metric.take_inverse())
-
-
-def get_state(Driver driver):
+def durable_state(Minimizer driver not None):
+    """What a run is, whatever the heuristics that steer it."""
     cdef Py_ssize_t n = driver.at.n
-    probing = driver.control.phase == PROBING and driver.control.reason == RUNNING
+    now, history, metric = &driver.at.now, driver.history, driver.model.metric
+    if not driver.milestones:
+        driver.model.settle_for_seed()
+    best = None if history.best.is_current else {
+        "x": to_array(&history.point[0, 0], n), "g": to_array(&history.point[1, 0], n),
+        "f": history.best.f}
     return {
-        "x": iterate(driver), "g": gradient(driver), "d": to_array(driver.at.d, n),
-        "trial": to_array(driver.request.x, n), "typical": to_array(driver.at.typical, n),
-        "nfev": driver.request.nfev, "nsafeguard": driver.metric.rule.nsafeguard,
-        "trend": driver.metric.rule.trend, "progress": driver.at.now, "control": driver.control,
-        "search": driver.search.get_state(), "stopping": driver.stopping.get_state(),
-        "history": driver.history.get_state(), "probe": driver.probe.found,
-        "probe_vectors": np.array([to_array(driver.probe.second, n),
-                                   to_array(driver.probe.spread, n)]) if probing
-        else np.empty((0, n)),
-        "revision": 0.0 if driver.revision is None else driver.revision.r,
-        "diagonal": driver.metric.get_diagonal(), "metric": driver.metric.get_state(),
+        "started": driver.milestones > 0, "reason": driver.reason,
+        "x": to_array(driver.at.x, n), "f": now.f, "g": to_array(driver.at.g, n),
+        "first_f": now.first_f, "typical": to_array(driver.at.typical, n),
+        "awaited": driver.awaited(), "best": best,
+        "nit": now.nit, "nfev": driver.request.nfev, "nskip": now.nskip,
+        "nsafeguard": metric.rule.nsafeguard, "nreset": now.nreset,
+        "culprit": driver.referee.probe.found.first, "guessed": driver.model.standing.guessed,
+        "diagonal": metric.get_diagonal(), "metric": metric.get_state(),
     }
 
 
-def set_state(Driver driver, state):
-    """Puts a state that `_checkpoint` has checked into a started driver."""
+def exact_state(Minimizer driver not None):
+    """All else that decides the next points, as bytes that only this LAYOUT can read."""
+    cdef Tape tape = Tape()
+    exchange(driver, tape)
+    return tape.data
+
+
+def restore(Minimizer driver not None, dict state, exact):
+    """Fills a new driver from a checked durable state, and from an exact one unless None."""
     cdef Py_ssize_t n = driver.at.n
+    now, metric = &driver.at.now, driver.model.metric
+    driver.begin(state["x"])
     from_array(state["x"], driver.at.x, n)
     from_array(state["g"], driver.at.g, n)
-    from_array(state["d"], driver.at.d, n)
-    from_array(state["trial"], driver.request.x, n)
     from_array(state["typical"], driver.at.typical, n)
+    now.f, now.first_f = state["f"], state["first_f"]
+    now.nit, now.nskip, now.nreset = state["nit"], state["nskip"], state["nreset"]
+    driver.reason, driver.milestones = state["reason"], state["started"] * (now.nit + 1)
     driver.request.nfev = driver.request.njev = state["nfev"]
-    driver.metric.rule.nsafeguard = state["nsafeguard"]
-    driver.metric.rule.trend = state["trend"]
-    driver.at.now, driver.control = state["progress"], state["control"]
-    driver.search.set_state(state["search"])
-    driver.stopping.set_state(state["stopping"])
-    driver.history.set_state(state["history"])
-    driver.probe.found = state["probe"]
-    if driver.revision is not None:
-        driver.revision.r = state["revision"]
-    driver.metric.set_diagonal(state["diagonal"])
-    driver.metric.set_state(state["metric"])
-    if len(state["probe_vectors"]):
-        driver.metric.claim()
-        driver.probe.second, driver.probe.spread = driver.metric.s, driver.metric.y
-        from_array(state["probe_vectors"][0], driver.probe.second, n)
-        from_array(state["probe_vectors"][1], driver.probe.spread, n)
+    driver.referee.probe.found.first = state["culprit"]
+    metric.rule.nsafeguard = state["nsafeguard"]
+    metric.set_diagonal(state["diagonal"])
+    metric.set_state(state["metric"])
+    if exact is None:
+        improvise(driver, state)
+    else:
+        exchange(driver, Tape(exact))
+    from_array(state["awaited"], driver.request.x, n)
+
+
+cdef int improvise(Minimizer driver, dict state) except -1:
+    """Stands in for the exact state: the run takes the awaited answer, and searches anew."""
+    cdef Request* request = &driver.request
+    cdef double f = driver.at.now.f if state["started"] else INFINITY
+    cdef int clipped
+    driver.history.best = Best(f, f, 0, -1, True, False)
+    if (best := state["best"]) is not None:
+        from_array(best["x"], request.x, request.n)
+        from_array(best["g"], request.g, request.n)
+        request.f, request.have = best["f"], WANT_BOTH
+        driver.history.best.lowest_f = INFINITY
+        driver.history.note_trial(request)
+        request.have = 0
+    from_array(state["awaited"], request.x, request.n)
+    is_new(driver.history,
+           simd.advance(request.n, request.x, 0, driver.at.d, NULL, NULL, request.x, &clipped))
+    if state["started"]:
+        driver.model.standing = Standing(state["guessed"], state["guessed"], 0)
+        driver.search.line.alpha = 1
+        driver.referee.resume()
+    return 0
+
+
+cdef int exchange(Minimizer driver, Tape tape) except -1:
+    cdef Line* line = &driver.search.line
+    tape.exchange(&driver.at.now, sizeof(Progress))
+    tape.exchange(driver.at.d, driver.at.n * sizeof(double))
+    tape.exchange(line, sizeof(Line))
+    tape.require(line.trials >= 0 and (driver.at.lower != NULL or not line.bent))
+    driver.model.exchange(tape)
+    driver.history.exchange(tape)
+    driver.referee.exchange(tape)
+    return tape.require(tape.position == len(tape.data))

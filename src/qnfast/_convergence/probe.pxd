@@ -1,6 +1,7 @@
 # Finds out why a run has stalled, with a few evaluations close to the iterate. It is a state
 # machine like a line search: `begin`, then `ask` and `tell` until `ask` says no more.
 from qnfast._iteration.iterate cimport Iterate
+from qnfast._kernels.tape cimport Tape
 from qnfast._objectives.request cimport Request
 
 cdef struct Findings:
@@ -27,6 +28,7 @@ cdef class Probe:
     # Writes the next point to trial.x and returns what is wanted there, or 0 when done.
     cdef int ask(self, const Iterate* at, Request* trial) noexcept nogil
     cdef void tell(self, const Iterate* at, const Request* trial) noexcept nogil
+    cdef int exchange(self, Tape tape, Py_ssize_t n, double* work1, double* work2) except -1
 
     cdef void _measure(self, const Iterate* at, const Request* trial) noexcept nogil
     cdef bint _zoom_in(self, const Iterate* at, double bend, double rise) noexcept nogil

@@ -107,6 +107,16 @@ cdef class Probe:
         else:
             self._accuse(at, trial)
 
+    cdef int exchange(self, Tape tape, Py_ssize_t n, double* work1, double* work2) except -1:
+        cdef Findings* found = &self.found
+        self.second, self.spread = work1, work2
+        tape.exchange(found, sizeof(Findings))
+        tape.exchange(work1, n * sizeof(double))
+        tape.exchange(work2, n * sizeof(double))
+        tape.require(found.verdict in (DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR,
+                                       PRECISION, UNBOUNDED, WRONG_GRADIENT))
+        return tape.require(0 <= found.first < found.last <= n)
+
     cdef void _measure(self, const Iterate* at, const Request* trial) noexcept nogil:
         cdef Findings* found = &self.found
         cdef bint plus = found.stage % 2

@@ -2,6 +2,7 @@
 from libc.stdint cimport int16_t
 
 from qnfast._iteration.iterate cimport Iterate
+from qnfast._kernels.tape cimport Tape
 
 
 cdef class Stopping:
@@ -21,6 +22,7 @@ cdef class Stopping:
     cdef int step_is_small(self, const Iterate* at, const double* s) noexcept nogil
     # About the largest gradient that could pass the test here.
     cdef double tolerated(self, const Iterate* at) noexcept nogil
+    cdef int exchange(self, Tape tape) except -1
 
     cdef double _norm(self, const Iterate* at) noexcept nogil
     cdef bint _is_relatively_small(self, const Iterate* at, double error) noexcept nogil

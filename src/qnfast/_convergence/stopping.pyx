@@ -1,6 +1,4 @@
 """The tests of success."""
-import numpy as np
-
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, ilogb, pow
 from libc.string cimport memset
@@ -96,8 +94,5 @@ cdef class Stopping:
             return STEP
         return RUNNING
 
-    def get_state(self):
-        return {"peaks": np.array(memoryview(self.peaks_store).cast("h"), dtype=np.int16)}
-
-    def set_state(self, state):
-        np.asarray(memoryview(self.peaks_store).cast("h"))[:] = state["peaks"]
+    cdef int exchange(self, Tape tape) except -1:
+        return tape.exchange(self.peaks, self.count * sizeof(int16_t))

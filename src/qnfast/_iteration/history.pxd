@@ -1,7 +1,10 @@
 # What the run has seen: its lowest point, and fingerprints of its latest ones.
+cimport cython
 from libc.stdint cimport uint64_t
+from libc.string cimport memmove
 
 from qnfast._iteration.iterate cimport Iterate
+from qnfast._kernels.tape cimport Tape
 from qnfast._objectives.request cimport Request
 
 cdef enum:
@@ -18,6 +21,7 @@ cdef struct Best:
     bint usable  # it was never an iterate, and its gradient is known
 
 
+@cython.final
 cdef class History:
     cdef Best best
     cdef double[:, ::1] point  # x and g of the best point; None until they are needed
@@ -25,8 +29,6 @@ cdef class History:
     cdef uint64_t[SETS * WAYS] prints
 
     cdef void clear(self) noexcept nogil
-    # Remembers a fingerprint, and says whether it was new.
-    cdef bint is_new(self, uint64_t fingerprint) noexcept nogil
     # A point that was evaluated and will not be the iterate, at least for now.
     cdef int note_trial(self, const Request* trial) except -1 nogil
     # A point that is about to replace the iterate `at`.
@@ -35,6 +37,20 @@ cdef class History:
     cdef bint recall(self, Request* trial, double level) noexcept nogil
     # Overwrites the iterate with the lowest point seen.
     cdef void restore(self, Iterate* at) noexcept nogil
+    cdef int exchange(self, Tape tape) except -1
 
     cdef int _allocate(self) except -1 with gil
     cdef bint _beats(self, const Request* trial) noexcept nogil
+
+
+cdef inline bint is_new(History history, uint64_t fingerprint) noexcept nogil:
+    """Remembers a fingerprint, and says whether it was new."""
+    cdef uint64_t mixed = fingerprint * 0x9E3779B97F4A7C15ULL
+    cdef uint64_t* queue = history.prints + WAYS * ((mixed >> 48) % SETS)
+    cdef int i
+    for i in range(WAYS):
+        if queue[i] == fingerprint:
+            return False
+    memmove(queue + 1, queue, (WAYS - 1) * sizeof(uint64_t))
+    queue[0] = fingerprint
+    return True

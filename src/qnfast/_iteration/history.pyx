@@ -1,14 +1,14 @@
 """The lowest point of a run, and a guard against evaluating a point twice."""
-import numpy as np
-
+cimport cython
 from libc.math cimport INFINITY, NAN, isfinite
-from libc.string cimport memcpy, memmove, memset
+from libc.string cimport memcpy, memset
 
 from qnfast._kernels.memory cimport vectors
 from qnfast._kernels.simd cimport simd
 from qnfast._objectives.request cimport WANT_G
 
 
+@cython.final
 cdef class History:
     def __init__(self, Py_ssize_t n):
         self.n, self.point = n, None
@@ -21,17 +21,6 @@ cdef class History:
     cdef void clear(self) noexcept nogil:
         self.best = Best(INFINITY, INFINITY, 0, -1, True, False)
         memset(self.prints, 0, sizeof(self.prints))
-
-    cdef bint is_new(self, uint64_t fingerprint) noexcept nogil:
-        cdef uint64_t mixed = fingerprint * 0x9E3779B97F4A7C15ULL
-        cdef uint64_t* queue = self.prints + WAYS * ((mixed >> 48) % SETS)
-        cdef int i
-        for i in range(WAYS):
-            if queue[i] == fingerprint:
-                return False
-        memmove(queue + 1, queue, (WAYS - 1) * sizeof(uint64_t))
-        queue[0] = fingerprint
-        return True
 
     cdef bint _beats(self, const Request* trial) noexcept nogil:
         cdef bint neighbour = trial.lowest_i >= 0 and trial.lowest_f < trial.f
@@ -87,13 +76,11 @@ cdef class History:
             at.x[self.best.index] = self.best.value
         at.now.f = self.best.lowest_f
 
-    def get_state(self):
-        self._allocate()
-        return {"best": self.best, "point": np.array(self.point),
-                "prints": np.array(self.prints, dtype=np.uint64)}
-
-    def set_state(self, state):
-        self._allocate()
-        self.best = state["best"]
-        self.point.base[:] = state["point"]
-        self.prints = state["prints"].tolist()
+    cdef int exchange(self, Tape tape) except -1:
+        tape.exchange(&self.best, sizeof(Best))
+        tape.exchange(self.prints, sizeof(self.prints))
+        tape.require(-1 <= self.best.index < self.n)
+        if self.best.usable or not self.best.is_current:
+            self._allocate()
+            tape.exchange(&self.point[0, 0], 2 * self.n * sizeof(double))
+        return 0

@@ -18,6 +18,7 @@ cdef struct Request:
     int have  # what is known at x so far; an objective may supply more than was asked
     long long nfev, njev, maxfun
     # The rest serves finite differences.
+    bint costly  # a gradient takes n or more values; set before a run starts
     const double* lower  # NULL without bounds
     const double* upper
     double* typical  # the size of each variable, which differences may find to be too large
@@ -29,3 +30,8 @@ cdef struct Request:
     bint hidden  # every component of the gradient is within its error
     double lowest_f, lowest_x  # the lowest neighbour: x with x[lowest_i] = lowest_x
     Py_ssize_t lowest_i
+
+
+cdef inline void ask(Request* request, int want) noexcept nogil:
+    """Asks about the new point in request.x."""
+    request.want, request.have, request.lowest_i = want, 0, -1

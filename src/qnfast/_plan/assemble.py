@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from qnfast._convergence.stopping import Stopping
-from qnfast._core import Driver
+from qnfast._core import Minimizer
+from qnfast._iteration.model import Model
 from qnfast._iteration.revision import Revision
 from qnfast._plan.plan import Plan
 
 
-def build_driver(plan: Plan) -> Driver:
+def build_driver(plan: Plan) -> Minimizer:
     n, seed, direction = plan.n, plan.seed, plan.direction
     metric = plan.form.build(plan)
     diagonal = None if plan.x_scale is None else plan.x_scale**2
@@ -16,6 +16,5 @@ def build_driver(plan: Plan) -> Driver:
         diagonal = seed.diagonal
         if seed.rows is not None:
             metric.set_seed(seed.kind, seed.rows, seed.signs)
-    stopping = Stopping(n, plan.gtol, plan.norm, plan.ftol, plan.xrtol)
     revision = None if direction is None else Revision(n, direction.q, direction.r)
-    return Driver(plan, metric, plan.search._build(plan.maxls), stopping, revision, diagonal)
+    return Minimizer(plan, Model(plan, metric, revision, diagonal), plan.search._build(plan.maxls))

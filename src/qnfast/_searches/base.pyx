@@ -108,9 +108,3 @@ cdef class Search:
             fraction = max(fraction, pow(1e-3, 1 + line.trials))
         line.alpha = low.alpha + (high.alpha - low.alpha) * min(fraction, 0.9)
         return TRY
-
-    def get_state(self):
-        return self.line
-
-    def set_state(self, state):
-        self.line = state

@@ -1,0 +1,49 @@
+# The quadratic model of f at the iterate: a metric, with the policy on how to scale, update and
+# reset it. Every method that changes H or the iterate's gradient leaves d = -Hg behind.
+from qnfast._iteration.iterate cimport Iterate
+from qnfast._iteration.revision cimport Revision
+from qnfast._kernels.simd cimport qn_pair
+from qnfast._kernels.tape cimport Tape
+from qnfast._metrics.base cimport Metric
+from qnfast._searches.base cimport Line
+
+cdef struct Standing:
+    bint fresh  # H has had no update since its reset
+    bint guessed  # and its scale is a guess
+    long long age  # steps since the reset
+
+
+cdef class Model:
+    cdef Iterate* at
+    cdef Standing standing
+    cdef Metric metric
+    cdef Revision revision  # or None
+    cdef bint plain  # the direction is -Hg as it stands
+    cdef int secant
+    cdef bint scales  # H0 may be scaled
+    cdef bint trusts_seed  # a given H0 keeps its scale
+    cdef bint guesses_units
+    cdef double seed_scale  # the factor on a given H0
+    cdef long long period  # steps after which H is reset
+    cdef const double[::1] first_diagonal  # or None
+
+    # Forgets the last run. H is undefined until `begin` or `settle_for_seed`.
+    cdef int clear(self) except -1 nogil
+    # H0, for the first point.
+    cdef int begin(self) except -1 nogil
+    # H0 without a gradient to scale it by, for a run that ends before it has one.
+    cdef int settle_for_seed(self) except -1 nogil
+    # After the gradient at the iterate has been replaced by a better one.
+    cdef int reconsider(self) except -1 nogil
+    # Starts H afresh in the middle of a run: from a given H0 if `seeded`, else from a diagonal.
+    cdef int reset(self, bint seeded) except -1 nogil
+    # Makes the next reset use the variables' present sizes as units.
+    cdef int use_sizes(self) except -1 nogil
+    # Updates H with metric.s and metric.y.
+    cdef int learn(self, const qn_pair* pair, const Line* line, bint accepted,
+                   double noise) except -1 nogil
+    # Turns -Hg into the search direction, for a model that is not `plain`.
+    cdef void revise(self) noexcept nogil
+    cdef int exchange(self, Tape tape) except -1
+
+    cdef int _reset(self, double fraction, bint seeded) except -1 nogil

@@ -1,0 +1,18 @@
+"""The trace: a row for the start, and one for each iteration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+COLUMNS = ("nit", "fun", "gnorm", "alpha", "step", "nfev", "njev")
+
+
+def trace_columns(rows: Sequence[Sequence[float]]) -> dict[str, Any]:
+    table = np.reshape(np.array(rows, dtype=float), (len(rows), len(COLUMNS)))
+    return {
+        name: column.astype(np.int64 if name.startswith("n") else np.float64)
+        for name, column in zip(COLUMNS, table.T)
+    }
