@@ -1,16 +1,12 @@
-"""Ask and tell, and the checkpoint file."""
-
-import io
-import os
-import zipfile
+"""Ask and tell, and runs that are saved and resumed."""
 
 import numpy as np
 import pytest
+from editing import rewrite
 from support import FORMS, ROSENBROCK, Convex, Recorder, finish, spd
 
 import qnfast as qn
 from qnfast import updates as U
-from qnfast._checkpoint import VERSION, archive
 
 N = 10
 SETUPS = [
@@ -32,17 +28,6 @@ SETUPS = [
     {"method": U.Adachi((1, 0), (1, 0), (0, 1), (0, 1))},
     {"method": U.ConvexClass(0.5), "direction": qn.Revised(0.1, np.full(N, 0.1))},
 ]
-
-
-def rewrite(path, keys, value):
-    """Changes one field, and gives the file a valid checksum."""
-    with path.open("rb") as file:
-        content = part = archive.read(file, VERSION)[1]
-    *parents, key = keys.split()
-    for parent in parents:
-        part = part[parent]
-    part[key] = value
-    archive.write(path, VERSION, content)
 
 
 def assert_resumes(fun, x0, keywords, path, every):
@@ -132,88 +117,3 @@ def test_misuse_harms_nothing():
         solver.ask()
     reference = qn.minimize(ROSENBROCK.fun_and_grad, ROSENBROCK.x0, jac=True)
     assert repr(solver.result()) == repr(reference)
-
-
-@pytest.fixture
-def saved(tmp_path):
-    solver = qn.Solver(ROSENBROCK.x0, form="limited")
-    for _ in range(5):
-        solver.tell(*ROSENBROCK.fun_and_grad(solver.ask()))
-    solver.save(tmp_path / "state.npz")
-    return tmp_path / "state.npz"
-
-
-def assert_refused(path, message="not a usable checkpoint"):
-    with pytest.raises(ValueError, match=message):
-        qn.Solver.load(path)
-
-
-def test_cut_and_foreign_files(saved):
-    whole = saved.read_bytes()
-    for content in [*(whole[:k] for k in range(0, len(whole), 311)), b"text" * 99]:
-        saved.write_bytes(content)
-        assert_refused(saved)
-    np.savez(saved, x=np.ones(3))
-    assert_refused(saved, "not written by Solver.save")
-
-
-@pytest.mark.parametrize(
-    ("name", "value", "message"),
-    [
-        ("version", 99, "newer"),
-        ("state.x", np.zeros(2), "checksum"),
-        ("state.x", np.array([{}, {}]), "objects"),
-    ],
-)
-def test_edited_files(saved, name, value, message):
-    with np.load(saved) as content:
-        members = dict(content)
-    np.savez(saved, **members | {name: value})
-    assert_refused(saved, message)
-
-
-def test_oversized_files(saved):
-    with np.load(saved) as content:
-        members = dict(content)
-    header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(
-        header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
-    )
-    with zipfile.ZipFile(saved, "a") as file:
-        file.writestr("more.npy", header.getvalue())
-    assert_refused(saved, "size that it declares")
-    np.savez_compressed(saved, **members, more=np.zeros(10**6))
-    assert_refused(saved, "oversized")
-
-
-@pytest.mark.parametrize(
-    ("keys", "value"),
-    [
-        ("plan n", 3),
-        ("plan maxcor", 1),
-        ("plan maxcor", 10**10),
-        ("plan form", "inverse"),
-        ("plan update", {"type": "Step"}),
-        ("plan lower", np.ones(7)),
-        ("state g", np.ones(3)),
-        ("state best", {"x": np.ones(3), "g": np.ones(2), "f": 1.0}),
-        ("state culprit", 2),
-        ("state reason", 7),
-        ("exact bytes", np.zeros(99, np.uint8)),
-        ("state metric sy", np.ones((1, 1))),
-        ("state nfev", -1),
-    ],
-)
-def test_inconsistent_files_with_a_valid_checksum(saved, keys, value):
-    rewrite(saved, keys, value)
-    assert_refused(saved)
-
-
-def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
-    before = saved.read_bytes()
-    with pytest.raises(ValueError, match="callable"):
-        qn.Solver([1.0], U.Fletcher(lambda step: 1)).save(saved)
-    monkeypatch.setattr(os, "fsync", lambda descriptor: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        qn.Solver([1.0]).save(saved)
-    assert saved.read_bytes() == before and os.listdir(saved.parent) == [saved.name]

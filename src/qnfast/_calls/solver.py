@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, BinaryIO
 
 from numpy.typing import ArrayLike
 
@@ -124,13 +124,18 @@ class Solver:
             result["trace"] = trace_columns(self._run.trace)
         return result
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the state to `path`, atomically. docs/checkpoints.md describes the file."""
+    def save(self, path: str | os.PathLike[str] | BinaryIO) -> None:
+        """Write the state to a path or a binary file object. docs/checkpoints.md has the format.
+
+        A regular file is replaced atomically, and keeps its mode.
+        """
         _checkpoint.write(path, self._run)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Solver:
-        """Read a saved solver. On the same machine it continues bit for bit.
+    def load(cls, path: str | os.PathLike[str] | BinaryIO) -> Solver:
+        """Read a saved solver from a path or a binary file object.
+
+        On the same machine and release it continues bit for bit.
 
         Raises
         ------

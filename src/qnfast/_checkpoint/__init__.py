@@ -21,8 +21,6 @@ from qnfast._results.trace import COLUMNS
 
 VERSION = 2
 
-Path = str | os.PathLike[str]
-
 
 @dataclass
 class Run:
@@ -68,18 +66,21 @@ def decode(version: int, content: dict[str, Any]) -> Run:
     return Run(plan, driver, content["asked"] is True, trace)
 
 
-def write(path: Path, run: Run) -> None:
-    from qnfast._checkpoint import archive  # whose zipfile and hashlib are slow to import
+def write(target: Any, run: Run) -> None:
+    from qnfast._checkpoint import archive, files  # whose zipfile and uuid are slow to import
 
-    archive.write(path, VERSION, encode(run))
+    content = encode(run)
+    with files.writing(target) as file:
+        archive.write(file, VERSION, content)
 
 
-def read(path: Path) -> Run:
-    from qnfast._checkpoint import archive
+def read(source: Any) -> Run:
+    from qnfast._checkpoint import archive, files
 
-    with open(path, "rb") as file:
+    with files.reading(source) as file:
         try:
             return decode(*archive.read(file, VERSION))
         except Exception as error:  # the zip and npy readers raise a dozen kinds
             cause = error if isinstance(error, ValueError) else repr(error)
-            raise ValueError(f"{os.fspath(path)!r} is not a usable checkpoint: {cause}") from error
+            name = os.fspath(source) if isinstance(source, os.PathLike) else source
+            raise ValueError(f"{name!r} is not a usable checkpoint: {cause}") from error

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
 import json
 import math
 import os
-import uuid
 import zipfile
 from typing import Any, BinaryIO
 
@@ -37,28 +35,14 @@ def _digest(members: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def write(path: Any, version: int, content: dict[str, Any]) -> None:
+def write(file: BinaryIO, version: int, content: dict[str, Any]) -> None:
     members: dict[str, Any] = {}
     header = json.dumps(_split(content, "", members))
     members.update(
         format=np.array(FORMAT), version=np.array(version, "<i8"), header=np.array(header.encode())
     )
     members["sha256"] = np.array(_digest(members))
-    target = os.path.realpath(path)
-    temporary = os.path.join(os.path.dirname(target), f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            np.savez(file, **members)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    except OSError as error:
-        if error.filename == temporary:
-            error.filename = os.fspath(path)
-        raise
-    finally:
-        with contextlib.suppress(OSError):
-            os.remove(temporary)
+    np.savez(file, **members)
 
 
 def _member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Any:
@@ -78,11 +62,12 @@ def _member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Any:
 
 def read(file: BinaryIO, newest: int) -> tuple[int, dict[str, Any]]:
     """The version and the content."""
+    size = file.seek(0, os.SEEK_END)
     with zipfile.ZipFile(file) as archive:
         infos = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         if not {"format", "version"} <= infos.keys():
             raise ValueError("it was not written by Solver.save")
-        room = os.fstat(file.fileno()).st_size + MOST_HEADER_BYTES
+        room = size + MOST_HEADER_BYTES
         if len(infos) > MOST_MEMBERS or sum(info.file_size for info in infos.values()) > room:
             raise ValueError("its contents are oversized for the file")
         if _member(archive, infos["format"]).item() != FORMAT:
