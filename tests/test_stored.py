@@ -46,6 +46,12 @@ def test_pickled_results(stored):
     assert stored["check"] and "agrees" in repr(stored["check"])
 
 
+@needs_numpy_2_names
+def test_a_pickled_solver_runs_on():
+    solver = pickle.loads((HERE / "version2.pickle").read_bytes())["solver"]
+    assert solver.result().nfev == 20 and finish(solver, PROBLEM.fun_and_grad).success
+
+
 def test_pickles_name_only_modules_that_stay():
     words = {word for _, word, _ in pickletools.genops(pickle.dumps(samples.pickled(), 4))}
     private = {word for word in words if isinstance(word, str) and word.startswith("qnfast._")}

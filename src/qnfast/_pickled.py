@@ -23,6 +23,7 @@ HOMES = {
     "_compile_cfunc": "_objectives.native",
     "_import_cfunc": "_objectives.native",
     "_minimize_for_scipy": "_interop.plugins",
+    "decode_run": "_checkpoint",
 }
 
 # The modules that the first release's pickles name. This one answers for them all.

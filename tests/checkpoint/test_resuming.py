@@ -1,5 +1,9 @@
 """Ask and tell, and runs that are saved and resumed."""
 
+import copy
+import pickle
+from operator import attrgetter
+
 import numpy as np
 import pytest
 from editing import rewrite
@@ -101,6 +105,20 @@ def test_any_exact_bytes_are_safe(tmp_path):
         f, g = fun(solver.ask())
         solver.tell(f, -g)
     assert outcomes == {True, "refused"}
+
+
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))]
+)
+@pytest.mark.parametrize("method", [None, "l-bfgs", U.Fletcher(attrgetter("sy"))], ids=str)
+def test_a_copy_runs_on_by_itself(clone, method):
+    fun = Convex(N)
+    solver = qn.Solver(fun.x0, method, trace=True)
+    for _ in range(5):
+        solver.tell(*fun(solver.ask()))
+    copied = finish(clone(solver), fun)
+    assert solver.result().nfev == 5 and copied.success
+    np.testing.assert_equal(finish(solver, fun).trace, copied.trace)
 
 
 def test_misuse_harms_nothing():

@@ -14,7 +14,7 @@ from qnfast import updates as U
 
 HERE = Path(__file__).parent
 PROBLEM = qn.problems.rosenbrock(12)
-PICKLES_VERSION = 1
+PICKLES_VERSION = 2
 
 
 def solved(**keywords):
@@ -51,6 +51,7 @@ def pickled():
         "check": qn.check_gradient(PROBLEM.fun_and_grad, PROBLEM.x0),
         "scipy_method": qn.scipy_method("rbfgs", direction=qn.Revised()),
         "scipy_hessian": qn.scipy_hessian(U.ConvexClass(0.2)),
+        "solver": solver("midway"),
         "problem": PROBLEM,
         "native": PROBLEM.native,
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -37,7 +38,7 @@ class Solver:
     """A minimization in which you evaluate the objective: ask for a point, and tell f and g.
 
     The points are those that `minimize` would evaluate with ``jac=True``. One solver is for
-    one thread at a time.
+    one thread at a time. It can be pickled and copied, and each copy runs on by itself.
 
     Parameters
     ----------
@@ -75,6 +76,9 @@ class Solver:
             plan = replace(plan, lower=plan.lower.copy(), upper=plan.upper.copy())
         self._run = _checkpoint.Run(plan, build_driver(plan), False, [] if settings.trace else None)
         self._run.driver.begin(x)
+
+    def __copy__(self) -> Solver:
+        return copy.deepcopy(self)
 
     @property
     def done(self) -> bool:

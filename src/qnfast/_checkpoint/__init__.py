@@ -31,6 +31,9 @@ class Run:
     asked: bool
     trace: list[Sequence[float]] | None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return decode_run, (VERSION, encode_run(self))
+
 
 def twin(run: Run) -> Minimizer:
     """A driver at the same point, for a result to use up."""
@@ -39,7 +42,7 @@ def twin(run: Run) -> Minimizer:
     return driver
 
 
-def encode(run: Run) -> dict[str, Any]:
+def encode_run(run: Run) -> dict[str, Any]:
     trace = run.trace
     exact = np.frombuffer(state.exact_state(run.driver), np.uint8)
     return {
@@ -51,7 +54,7 @@ def encode(run: Run) -> dict[str, Any]:
     }
 
 
-def decode(version: int, content: dict[str, Any]) -> Run:
+def decode_run(version: int, content: dict[str, Any]) -> Run:
     """Checks the content so thoroughly that compiled code can trust it."""
     content = migrations.bring_up_to_date(version, content)
     plan = plans.decode(content["plan"], len(content["state"]["x"]))
@@ -66,10 +69,14 @@ def decode(version: int, content: dict[str, Any]) -> Run:
     return Run(plan, driver, content["asked"] is True, trace)
 
 
+decode_run.__module__ = "qnfast._pickled"
+
+
 def write(target: Any, run: Run) -> None:
     from qnfast._checkpoint import archive, files  # whose zipfile and uuid are slow to import
 
-    content = encode(run)
+    plans.refuse_code(run.plan)
+    content = encode_run(run)
     with files.writing(target) as file:
         archive.write(file, VERSION, content)
 
@@ -79,7 +86,7 @@ def read(source: Any) -> Run:
 
     with files.reading(source) as file:
         try:
-            return decode(*archive.read(file, VERSION))
+            return decode_run(*archive.read(file, VERSION))
         except Exception as error:  # the zip and npy readers raise a dozen kinds
             cause = error if isinstance(error, ValueError) else repr(error)
             name = os.fspath(source) if isinstance(source, os.PathLike) else source

@@ -30,6 +30,8 @@ STEPS = [_from_version_1]  # the k-th takes version k + 1 to the next
 
 
 def bring_up_to_date(version: int, content: Content) -> Content:
+    if version > len(STEPS) + 1:
+        raise ValueError(f"a solver of format version {version} needs a newer qnfast")
     for step in STEPS[version - 1 :]:
         content = step(content)
     return content

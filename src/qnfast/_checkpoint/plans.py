@@ -29,9 +29,15 @@ def encode(plan: Plan) -> dict[str, Any]:
 def _encode(value: Any) -> Any:
     if not isinstance(value, Value | Seed):
         return value
-    if any(map(callable, vars(value).values())):
-        raise ValueError(f"{value!r} cannot be saved: a checkpoint holds no code, so no callable")
     return {"type": type(value).__name__, **vars(value)}
+
+
+def refuse_code(plan: Plan) -> None:
+    if any(map(callable, vars(plan.update).values())):
+        raise ValueError(
+            f"{plan.update!r} cannot be saved: a checkpoint holds no code, so no callable; pickle "
+            "the solver instead"
+        )
 
 
 def _decode(data: dict[str, Any], module: Any, base: type) -> Any:
