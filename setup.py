@@ -36,7 +36,7 @@ def extension(name: str, sources: list[Path], optimize: bool = False) -> Extensi
         name,
         [path.as_posix() for path in sources],
         include_dirs=[np.get_include(), str(KERNELS)],
-        depends=[path.as_posix() for path in KERNELS.glob("*.h")] if optimize else [],
+        depends=[path.as_posix() for path in KERNELS.glob("*.h" if optimize else "simd.h")],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
         extra_compile_args=FLAGS + unrolled,
         extra_link_args=LINK_FLAGS,

@@ -4,18 +4,17 @@ It runs without the GIL. Whatever is not the steady iteration belongs to the ref
 """
 cimport cython
 from libc.math cimport NAN, fabs
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from qnfast._convergence.referee cimport (
     OPENING, SEARCH, STEP_THERE, STOP, TEST, WAIT, WATCHING,
 )
 from qnfast._driving.driver cimport Outcome
 from qnfast._iteration.bounds cimport tame
-from qnfast._iteration.history cimport is_new
 from qnfast._iteration.iterate cimport Progress, move, project, rounding
-from qnfast._iteration.line cimport begin_search, judge_trial, place_trial
+from qnfast._iteration.line cimport begin_search, go_along, judge_trial, place_trial
 from qnfast._kernels.memory cimport to_array, vectors
-from qnfast._kernels.simd cimport qn_pair, simd
+from qnfast._kernels.simd cimport qn_pair
 from qnfast._objectives.request cimport WANT_F, WANT_G, Request
 from qnfast._results.codes cimport MAXITER, RUNNING, STOPPED
 from qnfast._searches.base cimport ACCEPT, NEED_SLOPE, TRY, Verdict
@@ -87,10 +86,12 @@ cdef inline int step(Minimizer self, bint accepted) except -1 nogil:
     self.model.metric.claim()
     cdef double* s = self.model.metric.s
     cdef double* y = self.model.metric.y
-    simd.difference(at.size, at.x, trial.x, at.g, trial.g, s, y, &pair)
+    at.simd.difference(at.n, at.x, trial.x, at.g, trial.g, s, y, &pair)
     self.history.note_step(trial, at)
     move(at, trial)
-    project(at, trial, s, y)
+    at.free_g, at.now.gnorm = at.g, pair.g_max
+    if at.lower:
+        project(at, trial, s, y)
     at.now.nit += 1
     at.now.s_max, at.now.x_max = pair.s_max, pair.x_max
     at.now.alpha = self.search.line.alpha if accepted else NAN
@@ -121,7 +122,7 @@ cdef class Minimizer(Driver):
         self.lower, self.upper, self.x_scale = lower, upper, x_scale
         self.work = vectors(6, size)
         self.at.n = self.request.n = n
-        self.at.size = size
+        self.at.size, self.at.simd = size, model.metric.simd
         self.at.x, self.at.g, self.at.d = &self.work[0, 0], &self.work[1, 0], &self.work[2, 0]
         self.request.x, self.request.g = &self.work[3, 0], &self.work[4, 0]
         self.request.typical = self.at.typical = &self.work[5, 0]
@@ -134,13 +135,13 @@ cdef class Minimizer(Driver):
         cdef Iterate* at = &self.at
         cdef Request* request = &self.request
         cdef Py_ssize_t i
-        cdef int clipped
+        cdef bint clipped
         self.reason, self.milestones = RUNNING, 0
         memset(&at.now, 0, sizeof(Progress))
         memset(at.d, 0, at.size * sizeof(double))
         self.history.clear()
-        is_new(self.history,
-               simd.advance(at.n, x0, 0, at.d, at.lower, at.upper, request.x, &clipped))
+        memcpy(at.x, x0, at.n * sizeof(double))
+        go_along(at, 0, self.history, request.x, &clipped)
         at.now.f = NAN
         for i in range(at.n):
             at.x[i], at.g[i] = request.x[i], NAN
@@ -190,5 +191,5 @@ cdef class Minimizer(Driver):
         return to_array(self.at.x, self.at.n), to_array(self.at.g, self.at.n)
 
     def take_inverse(self):
-        """H of a run that has ended. To save memory, the driver is unusable afterwards."""
+        """H of a run that has ended. To save memory it is not copied, so the driver is spent."""
         return self.model.metric.take_inverse()

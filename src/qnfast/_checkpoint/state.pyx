@@ -2,11 +2,11 @@
 from libc.math cimport INFINITY
 
 from qnfast._core cimport Minimizer
-from qnfast._iteration.history cimport Best, is_new
+from qnfast._iteration.history cimport Best
 from qnfast._iteration.iterate cimport Progress
+from qnfast._iteration.line cimport go_along
 from qnfast._iteration.model cimport Standing
 from qnfast._kernels.memory cimport from_array, to_array
-from qnfast._kernels.simd cimport simd
 from qnfast._kernels.tape cimport Tape
 from qnfast._objectives.request cimport WANT_BOTH, Request
 from qnfast._searches.base cimport Line
@@ -73,7 +73,7 @@ cdef int improvise(Minimizer driver, dict state) except -1:
     """Stands in for the exact state: the run takes the awaited answer, and searches anew."""
     cdef Request* request = &driver.request
     cdef double f = driver.at.now.f if state["started"] else INFINITY
-    cdef int clipped
+    cdef bint clipped
     driver.history.best = Best(f, f, 0, -1, True, False)
     if (best := state["best"]) is not None:
         from_array(best["x"], request.x, request.n)
@@ -82,9 +82,9 @@ cdef int improvise(Minimizer driver, dict state) except -1:
         driver.history.best.lowest_f = INFINITY
         driver.history.note_trial(request)
         request.have = 0
-    from_array(state["awaited"], request.x, request.n)
-    is_new(driver.history,
-           simd.advance(request.n, request.x, 0, driver.at.d, NULL, NULL, request.x, &clipped))
+    from_array(state["awaited"], driver.at.x, request.n)  # so that it is not asked for again
+    go_along(&driver.at, 0, driver.history, request.x, &clipped)
+    from_array(state["x"], driver.at.x, request.n)
     if state["started"]:
         driver.model.standing = Standing(state["guessed"], state["guessed"], 0)
         driver.search.line.alpha = 1

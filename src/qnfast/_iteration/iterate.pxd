@@ -3,7 +3,7 @@
 #     x, f, g      the iterate, its value and its gradient
 #     d            the direction
 #     s, y         the last step, and the change in g that it brought
-from qnfast._kernels.simd cimport simd
+from qnfast._kernels.simd cimport qn_kernels
 from qnfast._objectives.request cimport Request
 
 cdef struct Progress:
@@ -20,6 +20,7 @@ cdef struct Progress:
 # The current point.
 cdef struct Iterate:
     Py_ssize_t n, size
+    const qn_kernels* simd
     double* x
     double* g
     double* free_g  # g without the components that a bound holds; g itself without bounds
@@ -60,7 +61,7 @@ cdef inline void project(Iterate* at, Request* trial, const double* s, double* y
     """Sets free_g and gnorm. Under bounds, free_g lasts until the next evaluation."""
     if at.lower:
         at.free_g = trial.g
-        at.now.gnorm = simd.hold(at.n, at.x, at.g, at.lower, at.upper, at.free_g, s, y)
+        at.now.gnorm = at.simd.hold(at.n, at.x, at.g, at.lower, at.upper, at.free_g, s, y)
     else:
         at.free_g = at.g
-        at.now.gnorm = simd.largest(at.n, at.g)
+        at.now.gnorm = at.simd.largest(at.n, at.g)

@@ -91,8 +91,8 @@ cdef class Model:
         cdef Standing* standing = &self.standing
         cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1)
         standing.age += 1
-        step.sy = secant_vector(self.secant, at.size, self.metric.s, self.metric.y, at.free_g,
-                                pair, at.now.last_f - at.now.f, noise)
+        step.sy = secant_vector(self.secant, at.simd, at.n, self.metric.s, self.metric.y,
+                                at.free_g, pair, at.now.last_f - at.now.f, noise)
         if accepted and self.plain and not line.bent:
             step.sBs = -line.alpha * pair.sg
         if self.revision is not None:

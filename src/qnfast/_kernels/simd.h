@@ -12,6 +12,14 @@
 #include <stdint.h>
 
 #define QN_MAX_TERMS 16
+#define QN_SMALL 32 /* the largest n of the small_ kernels */
+
+/* terms.pxd describes it. */
+typedef struct {
+    double scale;
+    int count;
+    double sign[2], on_p[2], on_q[2], determinant;
+} qn_terms;
 
 /* M += sum of signs[t] * a a' over the k rows a of `terms`, then out += M x for two x.
  * Diagonal blocks are stored whole at half weight, so that they need no special product.
@@ -28,7 +36,7 @@ typedef struct {
 
 typedef struct {
     double sy, sg, abs_sy; /* s'y, s'g and the sum of |s_i y_i| */
-    double s_max, x_max;   /* largest |s_i| and |x_i| at the new point */
+    double s_max, x_max, g_max; /* the largest |s_i|, and |x_i| and |g_i| at the new point */
 } qn_pair;
 
 typedef struct {
@@ -48,9 +56,15 @@ typedef struct {
                     const double *s, double *lt_s);
     void (*backward)(double *factor, ptrdiff_t size, const double *changes, double *sums,
                      const double *rhs, double *out);
-    uint64_t (*advance)(ptrdiff_t n, const double *x, double alpha, const double *d,
-                        const double *lower, const double *upper, double *out, int *clipped);
-    void (*difference)(ptrdiff_t size, const double *x, const double *x_new, const double *g,
+    double (*small_product)(ptrdiff_t n, ptrdiff_t size, const double *matrix, const double *x,
+                            double *out);
+    void (*small_update)(ptrdiff_t n, ptrdiff_t size, double *matrix, const qn_terms *terms,
+                         const double *p, const double *q, const double *g, double *d);
+    uint64_t (*advance)(ptrdiff_t n, const double *x, double alpha, const double *d, double *out);
+    uint64_t (*advance_within)(ptrdiff_t n, const double *x, double alpha, const double *d,
+                               const double *lower, const double *upper, double *out,
+                               int *clipped);
+    void (*difference)(ptrdiff_t n, const double *x, const double *x_new, const double *g,
                        const double *g_new, double *s, double *y, qn_pair *pair);
     void (*raise_peaks)(ptrdiff_t n, const double *g, int16_t *peaks);
     double (*hold)(ptrdiff_t n, const double *x, const double *g, const double *lower,

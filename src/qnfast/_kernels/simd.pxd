@@ -1,11 +1,14 @@
 # Kernels, dispatched to the widest instruction set that the CPU has.
 #
 # `size` is a length padded with zeros to a multiple of 8 (see `padded`); `n` is a true length.
+# `dot` and `axpby` also take n for `size`, and then touch no more padding than they must.
 # simd.h describes the packed triangle.
 from libc.stdint cimport int16_t, uint64_t
 
+from qnfast._kernels.terms cimport Terms
+
 cdef extern from "simd.h" nogil:
-    enum: QN_MAX_TERMS
+    enum: QN_MAX_TERMS, QN_SMALL
 
     ctypedef struct qn_sweep:
         double* matrix
@@ -20,7 +23,7 @@ cdef extern from "simd.h" nogil:
         double* out2
 
     ctypedef struct qn_pair:
-        double sy, sg, abs_sy, s_max, x_max
+        double sy, sg, abs_sy, s_max, x_max, g_max
 
     # Where the panel that holds `column` starts. For column == size, the triangle's length.
     Py_ssize_t panel_offset "qn_panel_offset"(Py_ssize_t size, Py_ssize_t column)
@@ -50,12 +53,22 @@ cdef extern from "simd.h" nogil:
         # p beta'. `changes` is p1, beta1, p2, beta2, or NULL for none; `sums` is 2 work vectors.
         void (*backward)(double* factor, Py_ssize_t size, const double* changes, double* sums,
                          const double* rhs, double* out) noexcept nogil
-        # out = x + alpha d, clipped unless `lower` is NULL. Returns a fingerprint of out.
+        # For a full symmetric matrix M of order n <= QN_SMALL: out = M x. Returns x'Mx.
+        double (*small_product)(Py_ssize_t n, Py_ssize_t size, const double* matrix,
+                                const double* x, double* out) noexcept nogil
+        # Applies both terms to such a matrix, and sets d = -(new M) g in the same pass.
+        void (*small_update)(Py_ssize_t n, Py_ssize_t size, double* matrix, const Terms* terms,
+                             const double* p, const double* q, const double* g,
+                             double* d) noexcept nogil
+        # out = x + alpha d. Returns a fingerprint of out.
         uint64_t (*advance)(Py_ssize_t n, const double* x, double alpha, const double* d,
-                            const double* lower, const double* upper, double* out,
-                            int* clipped) noexcept nogil
+                            double* out) noexcept nogil
+        # The same, clipped to bounds, which need no padding. Its fingerprints are its own.
+        uint64_t (*advance_within)(Py_ssize_t n, const double* x, double alpha, const double* d,
+                                   const double* lower, const double* upper, double* out,
+                                   int* clipped) noexcept nogil
         # s = x_new - x and y = g_new - g, with their products and sizes.
-        void (*difference)(Py_ssize_t size, const double* x, const double* x_new,
+        void (*difference)(Py_ssize_t n, const double* x, const double* x_new,
                            const double* g, const double* g_new, double* s, double* y,
                            qn_pair* pair) noexcept nogil
         # peaks[i] = max(peaks[i], the biased exponent of g[i]).
@@ -73,6 +86,10 @@ cdef extern from "simd.h" nogil:
 
 # Set once, when the module is loaded.
 cdef const qn_kernels* simd
+
+# The kernels for vectors of length n, which may be narrower than `simd`. A chain of kernels
+# should use one table, since a load stalls on a narrower store that has just been made.
+cdef const qn_kernels* kernels_for(Py_ssize_t n) noexcept nogil
 
 cdef void sweep(int threads, const qn_sweep* job) noexcept nogil
 

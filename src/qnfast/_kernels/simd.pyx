@@ -12,6 +12,15 @@ cdef extern from "threads.h" nogil:
                            const double*)
 
 simd = qn_select(getenv("QNFAST_SIMD"))
+cdef const qn_kernels* narrow = qn_select("avx2") if simd.name == b"avx512" else simd
+
+# Up to this n, 512-bit vectors save too little to pay for their longer sums: whole solves take
+# a quarter longer with them at n = 4, and a tenth less at n = 30.
+cdef Py_ssize_t NARROW_UP_TO = 20
+
+
+cdef const qn_kernels* kernels_for(Py_ssize_t n) noexcept nogil:
+    return narrow if n <= NARROW_UP_TO else simd
 
 
 def instruction_set():

@@ -1,66 +1,83 @@
 /* The driver's O(n) passes, fused because at large n each stream from memory counts.
  * Part of simd_table.h; simd.pxd documents them. Plain loops are left to the vectorizer. */
 
-/* A term of the NH hash (Black et al., "UMAC: Fast and Secure Message Authentication"). */
-INLINE uint64_t NAME(fingerprint)(double value, uint32_t i)
+/* The fingerprint is the NH hash (Black et al., "UMAC: Fast and Secure Message Authentication"),
+ * with keys that are scrambled multiples of the golden ratio. */
+#define GOLDEN 0x9E3779B97F4A7C15u
+
+INLINE uint64_t NAME(move_along)(ptrdiff_t n, const double *x, double alpha, const double *d,
+                                 double *out)
 {
-    uint64_t bits, key = (uint64_t)(i + 1) * 0x9E3779B1u;
-    memcpy(&bits, &value, 8);
-    bits += (key ^ (key >> 13)) + ((key ^ (key >> 7)) << 32);
-    return (bits & 0xFFFFFFFFu) * (bits >> 32);
+    static const uint64_t first_keys[8] = {GOLDEN,     2 * GOLDEN, 3 * GOLDEN, 4 * GOLDEN,
+                                           5 * GOLDEN, 6 * GOLDEN, 7 * GOLDEN, 8 * GOLDEN};
+    uint64_t lanes[WIDTH], total = 0;
+    W key, bits, hash = ZERO;
+    memcpy(&key, first_keys, sizeof key);
+    EACH(i, n) {
+        V point = AT(x + i);
+        if (d)
+            point += alpha * AT(d + i);
+        AT(out + i) = point;
+        memcpy(&bits, &point, sizeof bits);
+        hash += NAME(halves)(bits + (key ^ (key >> 29)));
+        key += WIDTH * GOLDEN;
+    }
+    memcpy(lanes, &hash, sizeof hash);
+    for (int lane = 0; lane < WIDTH; lane++)
+        total += lanes[lane];
+    return total;
 }
 
 static TARGET uint64_t NAME(advance)(ptrdiff_t n, const double *x, double alpha,
-                                     const double *d, const double *lower, const double *upper,
-                                     double *out, int *clipped)
+                                     const double *d, double *out)
+{
+    return NAME(move_along)(n, x, alpha, d, out);
+}
+
+static TARGET uint64_t NAME(advance_within)(ptrdiff_t n, const double *x, double alpha,
+                                            const double *d, const double *lower,
+                                            const double *upper, double *out, int *clipped)
 {
     uint64_t hash = 0;
     int64_t outside = 0;
-    if (!lower)
-        for (ptrdiff_t i = 0; i < n; i++) {
-            out[i] = x[i] + alpha * d[i];
-            hash += NAME(fingerprint)(out[i], (uint32_t)i);
-        }
-    else
-        for (ptrdiff_t i = 0; i < n; i++) {
+    for (ptrdiff_t first = 0; first < n; first += CHUNK / 4) {
+        ptrdiff_t end = n - first > CHUNK / 4 ? first + CHUNK / 4 : n;
+        for (ptrdiff_t i = first; i < end; i++) {
             double low = lower[i], high = upper[i], wanted = x[i] + alpha * d[i];
             double value = wanted < low ? low : wanted;
             value = value > high ? high : value;
             outside += value != wanted;
             out[i] = value;
-            hash += NAME(fingerprint)(value, (uint32_t)i);
         }
+        hash = hash * GOLDEN + NAME(move_along)(end - first, out + first, 0, NULL, out + first);
+    }
     *clipped = outside != 0;
     return hash;
 }
 
-static TARGET void NAME(difference)(ptrdiff_t size, const double *x, const double *x_new,
+static TARGET void NAME(difference)(ptrdiff_t n, const double *x, const double *x_new,
                                     const double *g, const double *g_new, double *s, double *y,
                                     qn_pair *pair)
 {
-    V sy = ZERO, sg = ZERO, abs_sy = ZERO;
-    int64_t s_max = 0, x_max = 0;
-    for (ptrdiff_t first = 0; first < size; first += CHUNK / 4) {
-        ptrdiff_t end = size - first > CHUNK / 4 ? first + CHUNK / 4 : size;
-        for (ptrdiff_t i = first; i < end; i += WIDTH) {
-            V step = AT(x_new + i) - AT(x + i), change = AT(g_new + i) - AT(g + i);
-            V product = step * change;
-            sg += step * AT(g + i);
-            sy += product;
-            abs_sy += NAME(absolute)(product);
-            AT(s + i) = step;
-            AT(y + i) = change;
-        }
-        for (ptrdiff_t i = first; i < end; i++) {
-            s_max = NAME(larger)(s_max, s[i]);
-            x_max = NAME(larger)(x_max, x_new[i]);
-        }
+    V sy = ZERO, sg = ZERO, abs_sy = ZERO, s_max = ZERO, x_max = ZERO, g_max = ZERO;
+    EACH(i, n) {
+        V point = AT(x_new + i), slope = AT(g_new + i), before = AT(g + i);
+        V step = point - AT(x + i), change = slope - before, product = step * change;
+        AT(s + i) = step;
+        AT(y + i) = change;
+        sg += step * before;
+        sy += product;
+        abs_sy += NAME(absolute)(product);
+        s_max = NAME(maximum)(s_max, NAME(absolute)(step));
+        x_max = NAME(maximum)(x_max, NAME(absolute)(point));
+        g_max = NAME(maximum)(g_max, NAME(absolute)(slope));
     }
     pair->sy = NAME(sum)(sy);
     pair->sg = NAME(sum)(sg);
     pair->abs_sy = NAME(sum)(abs_sy);
-    pair->s_max = NAME(magnitude)(s_max);
-    pair->x_max = NAME(magnitude)(x_max);
+    pair->s_max = NAME(top)(s_max);
+    pair->x_max = NAME(top)(x_max);
+    pair->g_max = NAME(top)(g_max);
 }
 
 static TARGET void NAME(raise_peaks)(ptrdiff_t n, const double *g, int16_t *peaks)

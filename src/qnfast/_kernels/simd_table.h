@@ -1,12 +1,17 @@
 /* One copy of the kernels. dispatch.c defines NAME, LABEL, WIDTH and TARGET before each use. */
 #define V NAME(vector)
+#define W NAME(words)
 #if WIDTH > 1
 typedef double V __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef uint64_t W __attribute__((vector_size(8 * WIDTH)));
 #else
 typedef double V;
+typedef uint64_t W;
 #endif
 #define AT(p) (*(V *)(p))
 #define ZERO {0}
+/* The vectors that cover n > 0 numbers. The last may reach into the padding. */
+#define EACH(i, n) for (ptrdiff_t i = 0, more = 1; more; more = (i += WIDTH) < (n))
 #define FOUR(c) for (int c = 0; c < 4; c++)
 
 #if WIDTH == 8
@@ -34,10 +39,49 @@ INLINE double NAME(sum)(V v)
 INLINE V NAME(absolute)(V v)
 {
 #if WIDTH > 1
-    typedef int64_t bits __attribute__((vector_size(8 * WIDTH)));
-    return (V)((bits)v & INT64_MAX);
+    return (V)((W)v & INT64_MAX);
 #else
     return fabs(v);
+#endif
+}
+
+/* The larger of each pair. Neither may be NaN. */
+INLINE V NAME(maximum)(V a, V b)
+{
+#if WIDTH == 8
+    return _mm512_max_pd(a, b);
+#elif WIDTH == 4
+    return _mm256_max_pd(a, b);
+#elif WIDTH == 2
+    return (V){a[0] > b[0] ? a[0] : b[0], a[1] > b[1] ? a[1] : b[1]};
+#else
+    return a > b ? a : b;
+#endif
+}
+
+INLINE double NAME(top)(V v)
+{
+#if WIDTH == 8
+    return _mm512_reduce_max_pd(v);
+#elif WIDTH == 4
+    __m128d half = _mm_max_pd(_mm256_castpd256_pd128(v), _mm256_extractf128_pd(v, 1));
+    return _mm_max_sd(half, _mm_unpackhi_pd(half, half))[0];
+#elif WIDTH == 2
+    return v[0] > v[1] ? v[0] : v[1];
+#else
+    return v;
+#endif
+}
+
+/* The product of each word's two halves. */
+INLINE W NAME(halves)(W w)
+{
+#if WIDTH == 8
+    return (W)_mm512_mul_epu32((__m512i)w, (__m512i)(w >> 32));
+#elif WIDTH == 4
+    return (W)_mm256_mul_epu32((__m256i)w, (__m256i)(w >> 32));
+#else
+    return (w & 0xFFFFFFFFu) * (w >> 32);
 #endif
 }
 
@@ -56,15 +100,18 @@ INLINE void NAME(add_sums)(const V *v, double *out)
 
 #include "simd_vectors.h"
 #include "simd_triangles.h"
+#include "simd_small.h"
 #include "simd_steps.h"
 
 static const qn_kernels NAME(table) = {
     LABEL, NAME(dot), NAME(largest), NAME(axpby), NAME(rotate), NAME(project), NAME(combine),
-    NAME(sweep), NAME(forward), NAME(backward),
-    NAME(advance), NAME(difference), NAME(raise_peaks), NAME(hold), NAME(confine),
+    NAME(sweep), NAME(forward), NAME(backward), NAME(small_product), NAME(small_update),
+    NAME(advance), NAME(advance_within), NAME(difference), NAME(raise_peaks), NAME(hold),
+    NAME(confine),
 };
 
 #undef V
+#undef W
 #undef NAME
 #undef LABEL
 #undef WIDTH

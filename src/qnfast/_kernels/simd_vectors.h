@@ -7,6 +7,8 @@ static TARGET double NAME(dot)(ptrdiff_t size, const double *x, const double *y)
 {
     V acc[4] = {ZERO, ZERO, ZERO, ZERO};
     ptrdiff_t i = 0;
+    if (size <= WIDTH)
+        return NAME(sum)(AT(x) * AT(y));
     for (; i + 4 * WIDTH <= size; i += 4 * WIDTH)
         FOUR(c) acc[c] += AT(x + i + c * WIDTH) * AT(y + i + c * WIDTH);
     for (; i < size; i += WIDTH)

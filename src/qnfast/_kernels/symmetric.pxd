@@ -12,6 +12,7 @@ cdef enum:
     # An update that shrinks M along a vector by a factor h leaves a relative error of h * eps
     # there. Above this factor, callers `refine`.
     CANCELLATION = 100000000
+    MOST_REFINEMENTS = 20  # each gains a factor eps, so these span the range of a double
 
 
 cdef class Symmetric:

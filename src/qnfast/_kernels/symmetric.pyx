@@ -8,7 +8,7 @@ from qnfast._kernels.memory cimport from_array, new_square, to_array, vectors
 from qnfast._kernels.simd cimport (
     QN_MAX_TERMS, combine, packed_index, padded, panel_offset, project, qn_sweep, simd, sweep,
 )
-from qnfast._kernels.terms cimport split
+from qnfast._kernels.terms cimport remapping
 
 cdef enum:
     # Up to this size the triangle stays in cache, and each update is fused into the next
@@ -199,14 +199,12 @@ cdef class Symmetric:
                    const double* g, double* product) except -1 nogil:
         cdef Terms terms
         self.multiply(p, g, u, product)
-        cdef double pu = simd.dot(self.size, p, u), unit = max(fabs(pu), pq)
-        terms.scale, terms.count = 1, 0
-        split(&terms, added + pu, -unit, 0, pq, unit)
+        remapping(&terms, pq, simd.dot(self.size, p, u), added)
         return self.correct(&terms, q, u, g, product)
 
     cdef int refine(self, const double* p, const double* q, double pq, double* u, const double* g,
                     double* product) except -1 nogil:
-        for _ in range(20):
+        for _ in range(MOST_REFINEMENTS):
             self.settle()
             self.remap(p, q, pq, pq, u, g, product)
             if fabs(simd.dot(self.size, p, u)) < 2 * pq:

@@ -5,13 +5,14 @@
 # Positive terms come first, so that a Cholesky factor is updated before it is downdated.
 from libc.math cimport copysign, fabs, hypot, sqrt
 
-cdef struct Terms:
-    double scale
-    int count
-    double[2] sign
-    double[2] on_p
-    double[2] on_q
-    double determinant  # det(new M) / det(scale M) where the rule knows it, else NaN
+cdef extern from "simd.h":
+    ctypedef struct Terms "qn_terms":
+        double scale
+        int count
+        double[2] sign
+        double[2] on_p
+        double[2] on_q
+        double determinant  # det(new M) / det(scale M) where the rule knows it, else NaN
 
 
 cdef inline void append_term(Terms* terms, double weight, double on_p,
@@ -40,3 +41,10 @@ cdef inline void split(Terms* terms, double pp, double pq, double qq, double p_u
     append_term(terms, qq, tangent * p_unit, q_unit)
     if pp < qq:
         append_term(terms, pp, p_unit, -tangent * q_unit)
+
+
+cdef inline void remapping(Terms* terms, double pq, double pu, double added) noexcept nogil:
+    """The terms, on q and u = Mp, of M = V'MV + added qq'/pq^2 with V = I - pq'/pq."""
+    cdef double unit = max(fabs(pu), pq)
+    terms.scale, terms.count = 1, 0
+    split(terms, added + pu, -unit, 0, pq, unit)

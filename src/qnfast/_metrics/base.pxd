@@ -1,4 +1,5 @@
 # How the driver sees the quasi-Newton matrix H. Vectors are padded to `size`.
+from qnfast._kernels.simd cimport qn_kernels
 from qnfast._metrics.rules cimport Rule, Step
 
 cdef enum:
@@ -7,6 +8,7 @@ cdef enum:
 
 cdef class Metric:
     cdef Py_ssize_t n, size
+    cdef const qn_kernels* simd  # for vectors of this length
     cdef Rule rule
     # The step and the secant vector. The driver calls `claim` and then writes them in place.
     cdef double* s

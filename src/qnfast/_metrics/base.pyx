@@ -8,7 +8,7 @@ import numpy as np
 from libc.math cimport NAN
 
 from qnfast._kernels.memory cimport from_array, to_array, vectors
-from qnfast._kernels.simd cimport padded, simd
+from qnfast._kernels.simd cimport kernels_for, padded, simd
 
 SEEDS = {"matrix": MATRIX_SEED, "terms": TERMS_SEED, "pairs": PAIRS_SEED}
 
@@ -16,7 +16,7 @@ SEEDS = {"matrix": MATRIX_SEED, "terms": TERMS_SEED, "pairs": PAIRS_SEED}
 cdef class Metric:
     def __init__(self, Py_ssize_t n, Rule rule):
         self.n, self.size, self.rule = n, padded(n), rule
-        self.diagonal_store = None
+        self.simd, self.diagonal_store = kernels_for(n), None
         self.definite = rule.guarded and rule.weight is None
 
     cdef void claim(self) noexcept nogil:

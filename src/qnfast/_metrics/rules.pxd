@@ -4,8 +4,10 @@
 #     H+ = c (H - uu'/y'u + phi (y'u) vv') + ss'/s'y,      v = s/s'y - u/y'u
 #
 # Each member of the family is a rule for phi and c. theta is phi's counterpart on the B side.
+cimport cython
+
 from qnfast._kernels.operator cimport Operator
-from qnfast._kernels.simd cimport qn_pair
+from qnfast._kernels.simd cimport qn_kernels, qn_pair
 from qnfast._kernels.terms cimport Terms
 
 cdef struct Step:
@@ -20,6 +22,7 @@ cdef enum Side:
     B_SIDE  # terms on p = y and q = Bs
 
 
+@cython.final
 cdef class Rule:
     cdef int kind
     cdef double parameter
@@ -47,5 +50,6 @@ cdef class Rule:
 
 # Replaces y by the vector that `kind` names, and returns its product with s. `decrease` is
 # f - f+, `noise` its error, and g the new gradient.
-cdef double secant_vector(int kind, Py_ssize_t size, const double* s, double* y, const double* g,
-                          const qn_pair* pair, double decrease, double noise) noexcept nogil
+cdef double secant_vector(int kind, const qn_kernels* simd, Py_ssize_t size, const double* s,
+                          double* y, const double* g, const qn_pair* pair, double decrease,
+                          double noise) noexcept nogil

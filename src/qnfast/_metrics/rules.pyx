@@ -1,4 +1,5 @@
 """Rules for the scalars of an update, and for the secant vector. See _rules.pxd for notation."""
+cimport cython
 from libc.math cimport NAN, exp, fabs, isinf, isnan, log, pow, sqrt
 
 from qnfast._kernels.simd cimport simd
@@ -31,6 +32,7 @@ cdef double MOST_GROWTH = 3
 cdef double SINGULAR = 1e-8
 
 
+@cython.final
 cdef class Rule:
     def __init__(self, Py_ssize_t n, str kind, parameter=0.0, bint grows=False,
                  bint guarded=True):
@@ -138,8 +140,9 @@ cdef class Rule:
             split(terms, 0, unit, -yr, unit, ym)
 
 
-cdef double secant_vector(int kind, Py_ssize_t size, const double* s, double* y, const double* g,
-                          const qn_pair* pair, double decrease, double noise) noexcept nogil:
+cdef double secant_vector(int kind, const qn_kernels* simd, Py_ssize_t size, const double* s,
+                          double* y, const double* g, const qn_pair* pair, double decrease,
+                          double noise) noexcept nogil:
     cdef double sy = pair.sy, sg = pair.sg, factor, root, beta
     # Each variant rests on f - f+. Keep y where that is mostly rounding, and where the step is
     # so short that the true correction is smaller than the error that rounding x brings to f.

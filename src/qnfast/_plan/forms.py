@@ -14,6 +14,7 @@ from qnfast._metrics.inverse import Inverse
 from qnfast._metrics.limited import Limited
 from qnfast._metrics.rescaled import Rescaled
 from qnfast._metrics.rules import Rule
+from qnfast._metrics.small import SMALL_UP_TO, SmallInverse
 from qnfast._plan.plan import Form, Plan
 from qnfast._results.operators import Dense, LowRank, Pairs
 
@@ -50,6 +51,9 @@ class InverseForm(Form):
     def build(self, plan: Plan) -> Metric:
         if not plan.formula.symmetric:
             return plan.formula.bare_metric(plan.n, _first_matrix(plan))
+        plain = plan.formula.two_sided and plan.kernel == "auto" and not plan.scaling.each
+        if plain and plan.n <= SMALL_UP_TO:
+            return SmallInverse(plan.n, _rule(plan))
         return _symmetric_inverse(plan)
 
     def exports(self, plan: Plan) -> bool:
