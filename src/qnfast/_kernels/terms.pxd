@@ -25,22 +25,35 @@ cdef inline void append_term(Terms* terms, double weight, double on_p,
         terms.count += 1
 
 
+cdef inline void append_pair(Terms* terms, double first, double first_p, double first_q,
+                             double second, double second_p, double second_q) noexcept nogil:
+    if first >= second:
+        append_term(terms, first, first_p, first_q)
+    append_term(terms, second, second_p, second_q)
+    if first < second:
+        append_term(terms, first, first_p, first_q)
+
+
 cdef inline void split(Terms* terms, double pp, double pq, double qq, double p_unit,
                        double q_unit) noexcept nogil:
-    """Diagonalizes [[pp, pq], [pq, qq]] on p / p_unit and q / q_unit by a Jacobi rotation."""
+    """Diagonalizes [[pp, pq], [pq, qq]] on p / p_unit and q / q_unit.
+
+    Elimination is stable where pp is the largest element, as it is for BFGS, and takes half as
+    long as the Jacobi rotation that serves otherwise.
+    """
     cdef double tangent = 0, cosine, ratio
+    if pp != 0 and fabs(pp) >= max(fabs(pq), fabs(qq)):
+        ratio = pq / pp
+        append_pair(terms, pp, 1 / p_unit, ratio * (1 / q_unit), qq - ratio * pq, 0, 1 / q_unit)
+        return
     if pq != 0:
         ratio = (qq - pp) / (2 * pq)
         tangent = copysign(1, ratio) / (
             fabs(ratio) + (sqrt(1 + ratio * ratio) if fabs(ratio) < 1e150 else hypot(1, ratio)))
     cosine = 1 / sqrt(1 + tangent * tangent)
     p_unit, q_unit = cosine / p_unit, cosine / q_unit
-    pp, qq = pp - tangent * pq, qq + tangent * pq
-    if pp >= qq:
-        append_term(terms, pp, p_unit, -tangent * q_unit)
-    append_term(terms, qq, tangent * p_unit, q_unit)
-    if pp < qq:
-        append_term(terms, pp, p_unit, -tangent * q_unit)
+    append_pair(terms, pp - tangent * pq, p_unit, -tangent * q_unit,
+                qq + tangent * pq, tangent * p_unit, q_unit)
 
 
 cdef inline void remapping(Terms* terms, double pq, double pu, double added) noexcept nogil:
