@@ -47,7 +47,7 @@ class Convex(Quadratic):
     def __call__(self, x):
         f, g = super().__call__(x)
         e = x - self.solution
-        return f + np.sum(np.exp(e / 2) - e / 2 - 1 + e**4 / 8), g + (np.expm1(e / 2) + e**3) / 2
+        return f + np.sum(np.expm1(e / 2) - e / 2 + e**4 / 8), g + (np.expm1(e / 2) + e**3) / 2
 
 
 class Recorder:
