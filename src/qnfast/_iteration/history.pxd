@@ -1,7 +1,6 @@
 # What the run has seen: its lowest point, and fingerprints of its latest ones.
 cimport cython
 from libc.stdint cimport uint64_t
-from libc.string cimport memmove
 
 from qnfast._iteration.iterate cimport Iterate
 from qnfast._kernels.tape cimport Tape
@@ -27,6 +26,7 @@ cdef class History:
     cdef double[:, ::1] point  # x and g of the best point; None until they are needed
     cdef Py_ssize_t n
     cdef uint64_t[SETS * WAYS] prints
+    cdef unsigned char[SETS] counts  # of each queue; once it is full, from WAYS to 2 WAYS and round
 
     cdef void clear(self) noexcept nogil
     # A point that was evaluated and will not be the iterate, at least for now.
@@ -45,12 +45,12 @@ cdef class History:
 
 cdef inline bint is_new(History history, uint64_t fingerprint) noexcept nogil:
     """Remembers a fingerprint, and says whether it was new."""
-    cdef uint64_t mixed = fingerprint * 0x9E3779B97F4A7C15ULL
-    cdef uint64_t* queue = history.prints + WAYS * ((mixed >> 48) % SETS)
-    cdef int i
-    for i in range(WAYS):
+    cdef uint64_t which = (fingerprint * 0x9E3779B97F4A7C15ULL >> 48) % SETS
+    cdef uint64_t* queue = history.prints + WAYS * which
+    cdef unsigned int i, count = history.counts[which]
+    for i in range(min(count, <unsigned int>WAYS)):
         if queue[i] == fingerprint:
             return False
-    memmove(queue + 1, queue, (WAYS - 1) * sizeof(uint64_t))
-    queue[0] = fingerprint
+    queue[count % WAYS] = fingerprint
+    history.counts[which] = count + 1 if count + 1 < 2 * WAYS else WAYS
     return True

@@ -20,7 +20,7 @@ cdef class History:
 
     cdef void clear(self) noexcept nogil:
         self.best = Best(INFINITY, INFINITY, 0, -1, True, False)
-        memset(self.prints, 0, sizeof(self.prints))
+        memset(self.counts, 0, sizeof(self.counts))
 
     cdef bint _beats(self, const Request* trial) noexcept nogil:
         cdef bint neighbour = trial.lowest_i >= 0 and trial.lowest_f < trial.f
@@ -79,6 +79,7 @@ cdef class History:
     cdef int exchange(self, Tape tape) except -1:
         tape.exchange(&self.best, sizeof(Best))
         tape.exchange(self.prints, sizeof(self.prints))
+        tape.exchange(self.counts, sizeof(self.counts))
         tape.require(-1 <= self.best.index < self.n)
         if self.best.usable or not self.best.is_current:
             self._allocate()
