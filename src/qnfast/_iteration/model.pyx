@@ -76,7 +76,7 @@ cdef class Model:
         cdef Iterate* at = self.at
         cdef double scale = self.seed_scale if seeded else 1
         self.standing = Standing(True, self.scales and not (seeded and self.trusts_seed), 0)
-        self.metric.rule.trend = 0
+        self.metric.rule.trend = 1
         if self.standing.guessed and not (seeded and self.metric.seed_kind != NO_SEED):
             scale = first_scale(at, self.metric.diagonal, fraction)
         self.metric.reset(scale, seeded)

@@ -29,7 +29,7 @@ cdef class Rule:
     cdef object callback  # gives the parameter at each step, unless None
     cdef Operator weight  # of a Greenstadt update outside the family, else None
     cdef bint grows  # scale H up while steps show it too small
-    cdef double trend  # running mean of the log of the factor that steps have called for
+    cdef double trend  # running geometric mean of the factor that steps have called for
     cdef bint guarded  # take BFGS where the rule would lose definiteness
     cdef bint needs_curvature  # skip the update unless s'y > 0
     cdef public long long nsafeguard
