@@ -19,14 +19,17 @@ NAMES = ["wolfe", "goldstein", "armijo", "exact", "imperfect", "fletcher", "none
         (L.Goldstein(0.3, 0.6), lambda fall, slope: (fall >= 0.3) & (fall <= 0.6)),
         (L.Armijo(0.4), lambda fall, slope: fall >= 0.4),
         (L.Fletcher(), lambda fall, slope: (fall >= 1e-4) & (slope < 1)),
-        (L.Exact(), lambda fall, slope: (fall > 0) & (abs(slope) < 1e-6)),
+        # The shortest step is 2e-4 of x, so a few roundings of x move its slope by 1e-11.
+        (L.Exact(), lambda fall, slope: (fall > 0) & (abs(slope) < 1e-10)),
         (L.Imperfect(0.3), lambda fall, slope: abs(slope - 0.3) < 2e-6),
         (L.Imperfect(-0.2), lambda fall, slope: abs(slope + 0.2) < 2e-6),
     ],
     ids=lambda v: repr(v)[:12],
 )
-def test_accepted_steps_meet_the_conditions(search, holds):
-    result, X, G = path(WOOD.fun_and_grad, WOOD.x0, method="bfgs", line_search=search, gtol=1e-3)
+@pytest.mark.parametrize("shift", [0, 1e-9, 2e-9, 3e-9])
+def test_accepted_steps_meet_the_conditions(search, holds, shift):
+    x0 = WOOD.x0 * (1 + shift)  # the same path, with other roundings
+    result, X, G = path(WOOD.fun_and_grad, x0, method="bfgs", line_search=search, gtol=1e-3)
     S = np.diff(X, axis=0)
     before, after = np.sum(S * G[:-1], axis=1), np.sum(S * G[1:], axis=1)
     assert result.success

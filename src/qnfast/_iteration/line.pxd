@@ -1,11 +1,21 @@
 # Connects a search, which knows only numbers, to the points along x + alpha d.
-from libc.math cimport INFINITY, NAN, isfinite
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, NAN, fabs, isfinite
 
 from qnfast._iteration.bounds cimport bent_prediction, bent_slope, confine
 from qnfast._iteration.history cimport History, is_new
 from qnfast._iteration.iterate cimport Iterate, rounding
 from qnfast._objectives.request cimport WANT_BOTH, WANT_F, WANT_G, Request, ask
 from qnfast._searches.base cimport FAIL, TRY, Line, Search, Verdict
+
+
+cdef inline double blur(const Iterate* at) noexcept nogil:
+    """What a few roundings of x do to f. Near a minimum of 0, that is far more than f's own."""
+    cdef double total = 0
+    cdef Py_ssize_t i
+    for i in range(at.n):
+        total += fabs(at.g[i] * at.x[i]) if at.d[i] else 0
+    return 4 * DBL_EPSILON * total
 
 
 cdef inline bint begin_search(Search search, Iterate* at, bint fresh,
@@ -18,7 +28,8 @@ cdef inline bint begin_search(Search search, Iterate* at, bint fresh,
         return False
     line.f0, line.noise, line.gnorm = at.now.f, rounding(&at.now), at.now.gnorm
     line.fresh, line.guessed = fresh, guessed
-    if search.wants_unit:
+    if search.precise:
+        line.noise += blur(at)
         line.unit = (at.now.x_max or 1) / at.simd.largest(at.n, at.d)
     search.begin()
     return True

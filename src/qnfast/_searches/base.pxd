@@ -18,7 +18,7 @@ cdef struct Line:
     double f0, slope0
     double noise  # a change in f that means nothing
     double longest  # no variable moves beyond this step
-    double unit  # the step that changes x by its own size; set only if `wants_unit`
+    double unit  # the step that changes x by its own size; set only if `precise`
     double gnorm
     bint fresh  # no step has yet shown how long d should be
     bint guessed  # and the driver chose its length
@@ -37,7 +37,7 @@ cdef class Search:
     cdef Line line
     cdef int most  # trials
     cdef bint eager  # nearly every trial needs its slope, so ask for it at once
-    cdef bint wants_unit
+    cdef bint precise  # it compares points that only the rounding of x sets apart
 
     cdef void begin(self) noexcept nogil
     cdef Verdict tell(self, double f, double slope, bint has_slope) noexcept nogil

@@ -14,7 +14,7 @@ cdef class Slope(Search):
 
     def __init__(self, int most, double m, double c, double tol):
         Search.__init__(self, most)
-        self.m, self.c, self.tol, self.wants_unit = m, c, tol, True
+        self.m, self.c, self.tol, self.precise = m, c, tol, True
 
     cdef double first_step(self) noexcept nogil:
         if self.line.fresh:
