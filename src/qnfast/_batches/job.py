@@ -9,7 +9,7 @@ from typing import Any
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._batches import rows as loops
+from qnfast._batches.rows import Table, run_native_rows, run_row, run_together
 from qnfast._batches.result import Columns
 from qnfast._objectives.base import Objective
 from qnfast._objectives.native import NativeObjective
@@ -52,7 +52,7 @@ class Job:
         m = len(x0s)
         if m == 0:
             return
-        table = loops.Table(x0s, columns)
+        table = Table(x0s, columns)
         if self.vectorized:
             self._run_together(table, m, data, report)
             return
@@ -74,7 +74,7 @@ class Job:
 
     def _run_rows(
         self,
-        table: loops.Table,
+        table: Table,
         chunks: Iterator[range],
         data: tuple[Any, ...],
         watch: Watch,
@@ -92,13 +92,13 @@ class Job:
             while row < rows.stop and not watch.is_cancelled():
                 try:
                     if native:
-                        loops.run_native_rows(
+                        run_native_rows(
                             driver, objective, inner, watch, table, row, rows.stop, address, stride
                         )
                     else:
                         if data:
                             objective = self._objectives(tuple(array[row] for array in data))[1]
-                        loops.run_row(driver, objective, watch, table, row)
+                        run_row(driver, objective, watch, table, row)
                 except Exception as error:
                     if not errors or watch.row < errors[-1][0]:  # tracebacks are heavy
                         errors.append((watch.row, error))
@@ -108,7 +108,7 @@ class Job:
             report(len(rows))
 
     def _run_together(
-        self, table: loops.Table, m: int, data: tuple[Any, ...], report: Report
+        self, table: Table, m: int, data: tuple[Any, ...], report: Report
     ) -> None:
         running = m
 
@@ -130,7 +130,7 @@ class Job:
             return f.reshape(running), G
 
         drivers: list[Any] = [build_driver(self.plan) for _ in range(m)]
-        loops.run_together(drivers, evaluate, Watch(self.options.maxtime), table)
+        run_together(drivers, evaluate, Watch(self.options.maxtime), table)
         report(running)
 
 

@@ -22,7 +22,7 @@ Columns = dict[str, Any]
 
 
 def empty_columns(x0s: Array, plan: Plan) -> Columns:
-    """What `_loops.Table` fills in. `counts` is laid out as `minimization_result` reads it."""
+    """What `rows.Table` fills in. `counts` is laid out as `minimization_result` reads it."""
     m, n = x0s.shape
     keeps = n <= HESS_INV_UP_TO and plan.form.exports(plan)
     return {

@@ -1,1 +1,1 @@
-"""Its functions are for Cython only: see _sizes.pxd."""
+"""Its functions are for Cython only: see sizes.pxd."""
