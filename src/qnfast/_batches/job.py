@@ -107,9 +107,7 @@ class Job:
                 return
             report(len(rows))
 
-    def _run_together(
-        self, table: Table, m: int, data: tuple[Any, ...], report: Report
-    ) -> None:
+    def _run_together(self, table: Table, m: int, data: tuple[Any, ...], report: Report) -> None:
         running = m
 
         def evaluate(X: Array, rows: Any) -> tuple[Array, Array]:

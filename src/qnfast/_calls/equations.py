@@ -14,6 +14,7 @@ from scipy import sparse
 from qnfast._base import inputs, machine
 from qnfast._base.inputs import Array
 from qnfast._calls.observers import Observer
+from qnfast._objectives.watch import Watch
 from qnfast._plan.options import RootOptions
 from qnfast._results.reasons import MESSAGES, Reason
 from qnfast._results.result import Result, attach, outcome
@@ -23,7 +24,7 @@ from qnfast._roots.driver import RootDriver
 from qnfast._roots.forms import Form, Partitioned, Schubert
 from qnfast._roots.low_rank import LowRank
 from qnfast._roots.systems import (
-    OutOfEvaluations,
+    LimitReached,
     PartitionedSystem,
     Pattern,
     System,
@@ -92,13 +93,14 @@ def solve(
         return done
 
     maxiter = 200 * (n + 10) if options.maxiter is None else options.maxiter
+    system.watch = Watch(options.maxtime)
     try:
-        done = result(driver.run(first, maxiter, options.maxtime))
+        done = result(driver.run(first, maxiter))
     except BaseException as error:
-        if not (isinstance(error, OutOfEvaluations) and system.nfev >= system.maxfun):
+        if not (isinstance(error, LimitReached) and system.limit):
             attach(error, result(Reason.EXCEPTION))
             raise
-        done = result(Reason.MAXFUN)
+        done = result(system.limit)
     if options.disp:
         print(done)
     return done

@@ -4,7 +4,7 @@
 from qnfast._objectives.base cimport Objective
 from qnfast._objectives.request cimport Request
 from qnfast._objectives.watch cimport Watch, glance
-from qnfast._results.codes cimport MAXFUN, RUNNING
+from qnfast._results.codes cimport RUNNING
 
 cdef enum:
     COUNTS = 8
@@ -44,10 +44,10 @@ cdef inline int advance(Driver driver, Objective objective, Watch watch,
     """Runs to the end, or until so many milestones have been passed."""
     cdef int reason
     while driver.reason == RUNNING and driver.milestones < until:
-        if objective.evaluate(&driver.request):
-            return driver.interrupt(MAXFUN)
-        driver.tell()
-        reason = glance(watch)
+        reason = objective.evaluate(&driver.request, watch)
+        if reason == RUNNING:
+            driver.tell()
+            reason = glance(watch)
         if reason != RUNNING:
             driver.interrupt(reason)
     return 0

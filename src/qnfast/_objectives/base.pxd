@@ -1,5 +1,6 @@
 # Python, native and finite-difference objectives, behind one interface.
 from qnfast._objectives.request cimport Request
+from qnfast._objectives.watch cimport Watch
 
 ctypedef double (*native_t)(int n, const double* x, double* grad, void* data) noexcept nogil
 
@@ -9,8 +10,8 @@ cdef class Objective:
     cdef bint differences  # a gradient costs n or more values
 
     # Supplies what `request` wants and does not have, and counts the calls. A gradient is not
-    # needed where f is not finite. Returns 1 where that would take more than maxfun calls.
-    cdef int evaluate(self, Request* request) except -1 nogil
+    # needed where f is not finite. Returns RUNNING, or the limit that forbids it.
+    cdef int evaluate(self, Request* request, Watch watch) except -1 nogil
     # f alone, uncounted.
     cdef int value(self, const double* x, Py_ssize_t n, double* f) except -1 nogil
     # Forgets what it learned in the last run.

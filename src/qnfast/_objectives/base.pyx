@@ -4,6 +4,7 @@ from libc.math cimport NAN, isfinite, isnan
 
 from qnfast._kernels.memory cimport from_array, plain_length, to_array
 from qnfast._objectives.request cimport WANT_BOTH, WANT_F, WANT_G
+from qnfast._results.codes cimport MAXFUN
 
 from qnfast._base.inputs import returned_pair, returned_value, returned_vector
 
@@ -27,7 +28,7 @@ def capsule_contents(capsule):
 
 
 cdef class Objective:
-    cdef int evaluate(self, Request* request) except -1 nogil:
+    cdef int evaluate(self, Request* request, Watch watch) except -1 nogil:
         raise NotImplementedError
 
     cdef int value(self, const double* x, Py_ssize_t n, double* f) except -1 nogil:
@@ -47,7 +48,7 @@ cdef class Python(Objective):
     cdef object call(self, function, x):
         return function(x, *self.args) if self.args else function(x)
 
-    cdef int evaluate(self, Request* request) except -1 nogil:
+    cdef int evaluate(self, Request* request, Watch watch) except -1 nogil:
         with gil:
             return self._evaluate(request)
 
@@ -55,7 +56,7 @@ cdef class Python(Objective):
         cdef Py_ssize_t n = request.n
         if not request.have & WANT_F:
             if request.nfev >= request.maxfun:
-                return 1
+                return MAXFUN
             request.nfev += 1
             request.njev += self.combined
             value = self.call(self.fun, to_array(request.x, n))
@@ -84,10 +85,10 @@ cdef class Native(Objective):
         """`owner` keeps the code and the data alive."""
         self.function, self.data, self.owner = <native_t>function, <void*>data, owner
 
-    cdef int evaluate(self, Request* request) except -1 nogil:
+    cdef int evaluate(self, Request* request, Watch watch) except -1 nogil:
         # The gradient comes with every value, since asking later would repeat the point.
         if request.nfev >= request.maxfun:
-            return 1
+            return MAXFUN
         request.nfev += 1
         request.njev += 1
         request.g[0] = request.g[request.n - 1] = NAN

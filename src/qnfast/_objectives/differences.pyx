@@ -14,6 +14,8 @@ from libc.string cimport memset
 from qnfast._kernels.memory cimport to_array, vectors
 from qnfast._objectives.base cimport Objective, Python, read_value
 from qnfast._objectives.request cimport STALE, WANT_BOTH, WANT_F, WANT_G, Request
+from qnfast._objectives.watch cimport Watch, glance
+from qnfast._results.codes cimport MAXFUN, RUNNING
 
 from qnfast._base.inputs import returned_imaginary
 
@@ -36,10 +38,10 @@ cdef inline double size_at(const Request* request, Py_ssize_t i) noexcept nogil:
 
 
 cdef int supply_value(Objective inner, Request* request) except -1 nogil:
-    """Makes sure of f at x. Returns 1 if maxfun forbids it."""
+    """Makes sure of f at x. Returns MAXFUN if that limit forbids it."""
     if not request.have & WANT_F:
         if request.nfev >= request.maxfun:
-            return 1
+            return MAXFUN
         request.nfev += 1
         inner.value(request.x, request.n, &request.f)
         request.have = WANT_F
@@ -66,12 +68,12 @@ cdef class Differences(Objective):
         memset(&self.work[0, 0], 0, LENGTH * self.work.shape[1] * sizeof(double))
         self.level = self.noise = 0
 
-    cdef int evaluate(self, Request* request) except -1 nogil:
-        cdef int points = 2 if self.always_central or request.accurate else 1, attempt
+    cdef int evaluate(self, Request* request, Watch watch) except -1 nogil:
+        cdef int points = 2 if self.always_central or request.accurate else 1, attempt, limit
         cdef Py_ssize_t i, pending
         cdef double noise
         if supply_value(self.inner, request):
-            return 1
+            return MAXFUN
         if not (request.want & WANT_G and isfinite(request.f)):
             return 0
         request.accurate, request.lowest_f = points == 2, request.f
@@ -91,8 +93,10 @@ cdef class Differences(Objective):
             if not pending:
                 break
             if request.nfev + points * pending > request.maxfun:
-                return 1
-            self._sample(request, points)
+                return MAXFUN
+            limit = self._sample(request, points, watch)
+            if limit != RUNNING:
+                return limit
             for i in range(request.n):
                 if self.work[LENGTH, i] > 0:
                     self._digest(request, i, points, noise, attempt == MOST_ROUNDS - 1)
@@ -145,15 +149,18 @@ cdef class Differences(Objective):
             return False
         return True
 
-    cdef int _sample(self, Request* request, int points) except -1 nogil:
+    cdef int _sample(self, Request* request, int points, Watch watch) except -1 nogil:
         cdef Py_ssize_t i
-        cdef int k
+        cdef int k, limit
         cdef double x
         if self.mapper is not None:
             return self._sample_together(request, points)
         for i in range(request.n):
             x = request.x[i]
             for k in range(points if self.work[LENGTH, i] > 0 else 0):
+                limit = glance(watch)
+                if limit != RUNNING:
+                    return limit
                 request.x[i] = self.work[POINT + k, i]
                 request.nfev += 1
                 try:
@@ -267,29 +274,32 @@ cdef class ComplexStep(Objective):
         self.inner, self.mapper = inner, mapper
         self.needs_gil = self.differences = True
 
-    cdef int evaluate(self, Request* request) except -1 nogil:
+    cdef int evaluate(self, Request* request, Watch watch) except -1 nogil:
         if supply_value(self.inner, request):
-            return 1
+            return MAXFUN
         if not (request.want & WANT_G and isfinite(request.f)):
             return 0
         if request.nfev + request.n > request.maxfun:
-            return 1
+            return MAXFUN
         with gil:
-            self._gradient(request)
-        request.njev += 1
-        request.have, request.accurate = WANT_BOTH, True
-        return 0
+            return self._gradient(request, watch)
 
-    cdef int _gradient(self, Request* request) except -1:
+    cdef int _gradient(self, Request* request, Watch watch) except -1:
         cdef Py_ssize_t i
+        cdef int limit
         x = to_array(request.x, request.n)
         steps = [1e-20 * size_at(request, i) for i in range(request.n)]
         trials = (np.where(np.arange(len(x)) == j, x + 1j * h, x) for j, h in enumerate(steps))
         if self.mapper is None:
-            values = [self.inner.call(self.inner.fun, trial) for trial in trials]
+            values = (self.inner.call(self.inner.fun, trial) for trial in trials)
         else:
             values = self.mapper(list(trials))
         for i, value in zip(range(request.n), values, strict=True):
             request.nfev += 1
             request.g[i] = returned_imaginary(value) / steps[i]
+            limit = glance(watch) if self.mapper is None else RUNNING
+            if limit != RUNNING:
+                return limit
+        request.njev += 1
+        request.have, request.accurate = WANT_BOTH, True
         return 0

@@ -24,6 +24,9 @@ cdef class Watch:
     def is_cancelled(self):
         return self.cancelled[0] != 0
 
+    def reason_to_stop(self):
+        return glance(self)
+
     cdef void begin(self, Py_ssize_t row) noexcept nogil:
         self.row = row
         if self.maxtime < INFINITY:

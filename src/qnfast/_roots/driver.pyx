@@ -15,12 +15,11 @@ import numpy as np
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite
 
-from qnfast._kernels.clock cimport seconds
 from qnfast._kernels.memory cimport from_array, to_array, vectors
 from qnfast._kernels.simd cimport norm, padded, simd
 from qnfast._results.codes cimport (
-    BAD_GRADIENT, BAD_START, DOMAIN_EDGE, LOCAL_MINIMUM, MAXITER, MAXTIME, NOISE_FLOOR, PRECISION,
-    RESIDUAL, RUNNING, STOPPED,
+    BAD_GRADIENT, BAD_START, DOMAIN_EDGE, LOCAL_MINIMUM, MAXITER, NOISE_FLOOR, PRECISION, RESIDUAL,
+    RUNNING, STOPPED,
 )
 
 from qnfast._roots.linear import Damped
@@ -66,9 +65,8 @@ cdef class RootDriver:
         self.change = &self.work[5, 0]
         self.best = INFINITY, x0.copy(), np.full(self.n, NAN)
 
-    def run(self, first, long long maxiter, double maxtime):
+    def run(self, first, long long maxiter):
         """Returns the reason to stop. `first` is the first Jacobian, or None to estimate it."""
-        cdef double deadline = seconds() + maxtime
         cdef int reason, other
         x0 = self.best[1]
         if not self._begin(x0, 3):
@@ -78,7 +76,7 @@ cdef class RootDriver:
         self._observe()
         if first is not None:
             self.form = self.make_form(first)
-        reason = self._descend(maxiter, deadline, INFINITY)
+        reason = self._descend(maxiter, INFINITY)
         if reason != LOCAL_MINIMUM or not (self.restart and self.searches):
             return reason
         # Past the minimum, toward the origin, and off any symmetry that x0 has.
@@ -86,7 +84,7 @@ cdef class RootDriver:
         askew = np.maximum(np.abs(x), 1) * np.cos(2.4 * np.arange(self.n))
         for start in (x + 2 * (x - x0), x0 / 2, x + askew):
             if np.any(start != x0) and np.any(start != x) and self._begin(start, 0):
-                other = self._descend(maxiter, deadline, self.system.nfev + allowance)
+                other = self._descend(maxiter, self.system.nfev + allowance)
                 if other not in (LOCAL_MINIMUM, DOMAIN_EDGE, BAD_GRADIENT):
                     return other
         self.form = None  # it belongs to another point
@@ -104,7 +102,7 @@ cdef class RootDriver:
         self.patience = patience
         return self.has_trial
 
-    cdef int _descend(self, long long maxiter, double deadline, double trial_ends) except -1:
+    cdef int _descend(self, long long maxiter, double trial_ends) except -1:
         """Iterates. A further attempt that does not lead ends at `trial_ends` evaluations,
         or when it seems to be settling into the same minimum."""
         cdef double level = 0.99 * self.shown
@@ -114,8 +112,6 @@ cdef class RootDriver:
                 return RESIDUAL
             if self.nit >= maxiter:
                 return MAXITER
-            if seconds() > deadline:
-                return MAXTIME
             if trial_ends < INFINITY and self.length >= level and (
                     self.system.nfev >= trial_ends or self.slow and self.length < 1.05 * level):
                 return LOCAL_MINIMUM

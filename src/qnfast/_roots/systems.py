@@ -10,14 +10,16 @@ from scipy import sparse
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
+from qnfast._objectives.watch import Watch
+from qnfast._results.reasons import Reason
 from qnfast._roots import linear
 from qnfast._roots.colouring import colour_columns
 
 STEP = float(np.sqrt(np.finfo(float).eps))
 
 
-class OutOfEvaluations(Exception):
-    """One more call would exceed maxfun."""
+class LimitReached(Exception):
+    """Unwinds a solve whose system has set its `limit`."""
 
 
 def as_matrix(value: Any, n: int, name: str) -> Any:
@@ -100,6 +102,8 @@ class System:
     def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...], x0: Array, maxfun: int) -> None:
         self.fun, self.jac, self.args, self.maxfun = fun, jac, args, maxfun
         self.n, self.nfev, self.njev = len(x0), 0, 0
+        self.watch = Watch(np.inf)
+        self.limit = 0  # the reason, once one has been reached
         self.typical = np.where(np.abs(x0) > 1e-100, np.minimum(np.abs(x0), 1), 1)
         self.recent: dict[bytes, tuple[Array, Any]] = {}
         self.pattern: Pattern | None = None
@@ -107,7 +111,11 @@ class System:
 
     def count(self) -> None:
         if self.nfev >= self.maxfun:
-            raise OutOfEvaluations
+            self.limit = Reason.MAXFUN
+        elif self.nfev:
+            self.limit = self.watch.reason_to_stop()
+        if self.limit:
+            raise LimitReached
         self.nfev += 1
 
     def evaluate(self, x: Array) -> tuple[Array, Any]:
