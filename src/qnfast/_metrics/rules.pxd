@@ -50,6 +50,6 @@ cdef class Rule:
 
 # Replaces y by the vector that `kind` names, and returns its product with s. `decrease` is
 # f - f+, `noise` its error, and g the new gradient.
-cdef double secant_vector(int kind, const qn_kernels* simd, Py_ssize_t size, const double* s,
+cdef double secant_vector(int kind, const qn_kernels* kernels, Py_ssize_t size, const double* s,
                           double* y, const double* g, const qn_pair* pair, double decrease,
                           double noise) noexcept nogil

@@ -144,7 +144,7 @@ cdef class Rule:
             split(terms, 0, unit, -yr, unit, ym)
 
 
-cdef double secant_vector(int kind, const qn_kernels* simd, Py_ssize_t size, const double* s,
+cdef double secant_vector(int kind, const qn_kernels* kernels, Py_ssize_t size, const double* s,
                           double* y, const double* g, const qn_pair* pair, double decrease,
                           double noise) noexcept nogil:
     cdef double sy = pair.sy, sg = pair.sg, factor, root, beta
@@ -159,18 +159,18 @@ cdef double secant_vector(int kind, const qn_kernels* simd, Py_ssize_t size, con
         if not sy > 0:
             return sy
         factor = min(max(4 + 6 * (decrease + sg) / sy, 0.4), 3)
-        simd.axpby(size, factor, y, 0, NULL, y)
+        kernels.axpby(size, factor, y, 0, NULL, y)
         return factor * sy
     if kind == COOPE_PRICE:
         factor = -2 * (decrease + sg)
         if not factor > 0:
             return sy
-        simd.axpby(size, 1, y, (factor - sy) / simd.dot(size, s, s), s, y)
+        kernels.axpby(size, 1, y, (factor - sy) / kernels.dot(size, s, s), s, y)
         return factor
     root = (decrease / sg) * (decrease / sg) - (sg + sy) / sg  # (rho / s'g)^2
     if not (root > 0 and decrease > 0):
         return sy
     root = sqrt(root)
     beta = root - decrease / sg
-    simd.axpby(size, beta * beta * beta, y, beta - beta * beta * beta, g, y)
-    return simd.dot(size, s, y)
+    kernels.axpby(size, beta * beta * beta, y, beta - beta * beta * beta, g, y)
+    return kernels.dot(size, s, y)
