@@ -8,11 +8,9 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from qnfast._kernels import Array as Array
 from qnfast._kernels.memory import is_finite_vector
-
-Array = NDArray[np.float64]
 
 
 def real_array(value: Any, name: str) -> Array:

@@ -9,8 +9,8 @@ from typing import Any
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._batches.rows import Table, run_native_rows, run_row, run_together
 from qnfast._batches.result import Columns
+from qnfast._batches.rows import Table, run_native_rows, run_row, run_together
 from qnfast._objectives.base import Objective
 from qnfast._objectives.native import NativeObjective
 from qnfast._objectives.watch import Watch

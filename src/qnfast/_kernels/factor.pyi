@@ -1,6 +1,6 @@
 from typing import Any
 
-from qnfast._base.inputs import Array
+from qnfast._kernels import Array
 from qnfast._kernels.symmetric import Symmetric
 
 class Factor:

@@ -1,4 +1,4 @@
-from qnfast._base.inputs import Array
+from qnfast._kernels import Array
 
 class Operator:
     def __init__(self, n: int, value: float | Array) -> None: ...

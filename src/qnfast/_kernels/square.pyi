@@ -1,4 +1,4 @@
-from qnfast._base.inputs import Array
+from qnfast._kernels import Array
 
 class Square:
     def __init__(self, n: int, values: Array | None = None) -> None: ...

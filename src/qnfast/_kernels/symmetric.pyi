@@ -1,6 +1,6 @@
 from typing import Any
 
-from qnfast._base.inputs import Array
+from qnfast._kernels import Array
 
 class Symmetric:
     def __init__(self, n: int, threads: int = 1, most: int = 0) -> None: ...
