@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import qnfast as qn
 from asv_bench.report import figure, run_sections, table
-from asv_bench.suite import batches, common
+from asv_bench.suite import batches, common, small
 from asv_bench.suite.common import SMALL, SOLVERS, own_time, race, sizes
 
 NAMES = "default", "SciPy BFGS", "SciPy L-BFGS-B"
@@ -218,6 +218,14 @@ def throughput() -> None:
     )
 
 
+def small_problems() -> None:
+    """Native Rosenbrock batches on one thread, against a bare BFGS in numba."""
+    table(
+        "n | ns an evaluation | time ÷ bare BFGS",
+        ((n, f"{ns:.0f}", f"{r:.2f}") for n in small.SIZES for ns, r in [small.small_race(n)]),
+    )
+
+
 @cache
 def root_race(n: int) -> list[float]:
     return race(
@@ -284,5 +292,14 @@ def chart() -> None:
 
 if __name__ == "__main__":
     run_sections(
-        __doc__, trigonometric, iteration, forms, threads, limited, throughput, equations, chart
+        __doc__,
+        trigonometric,
+        iteration,
+        forms,
+        threads,
+        limited,
+        throughput,
+        small_problems,
+        equations,
+        chart,
     )
