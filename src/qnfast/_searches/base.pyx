@@ -102,9 +102,7 @@ cdef class Search:
             # Interpolation creeps along a flat stretch before a wall; then bisect.
             line.retreats = line.retreats + 1 if fraction < 0.1 else 0
             fraction = 0.5 if line.retreats > 1 else max(fraction, 0.05)
-        elif isnan(high.slope):
-            fraction = max(fraction, pow(0.1, 1 + line.trials))
-        else:
-            fraction = max(fraction, pow(1e-3, 1 + line.trials))
+        elif fraction < 0.1:
+            fraction = max(fraction, pow(0.1 if isnan(high.slope) else 1e-3, 1 + line.trials))
         line.alpha = low.alpha + (high.alpha - low.alpha) * min(fraction, 0.9)
         return TRY
