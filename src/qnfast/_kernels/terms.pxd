@@ -38,8 +38,8 @@ cdef inline void split(Terms* terms, double pp, double pq, double qq, double p_u
                        double q_unit) noexcept nogil:
     """Diagonalizes [[pp, pq], [pq, qq]] on p / p_unit and q / q_unit.
 
-    Elimination is stable where pp is the largest element, as it is for BFGS, and takes half as
-    long as the Jacobi rotation that serves otherwise.
+    Elimination is stable where pp is the largest element, and takes half as long as the Jacobi
+    rotation that serves otherwise.
     """
     cdef double tangent = 0, cosine, ratio
     if pp != 0 and fabs(pp) >= max(fabs(pq), fabs(qq)):
@@ -54,6 +54,15 @@ cdef inline void split(Terms* terms, double pp, double pq, double qq, double p_u
     p_unit, q_unit = cosine / p_unit, cosine / q_unit
     append_pair(terms, pp - tangent * pq, p_unit, -tangent * q_unit,
                 qq + tangent * pq, tangent * p_unit, q_unit)
+
+
+cdef inline void bfgs_terms(Terms* terms, double sy, double yu) noexcept nogil:
+    """What `split` makes of BFGS on s and u = Hy, with one root's latency. All are positive."""
+    cdef double total = sy + terms.scale * yu
+    terms.count, terms.sign[0], terms.sign[1] = 2, 1, -1
+    terms.on_p[0], terms.on_p[1] = sqrt(total) * (1 / sy), 0
+    terms.on_q[1] = terms.scale / sqrt(total)
+    terms.on_q[0] = -terms.on_q[1]
 
 
 cdef inline void remapping(Terms* terms, double pq, double pu, double added) noexcept nogil:

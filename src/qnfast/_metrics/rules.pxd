@@ -31,6 +31,7 @@ cdef class Rule:
     cdef bint grows  # scale H up while steps show it too small
     cdef double trend  # running geometric mean of the factor that steps have called for
     cdef bint guarded  # take BFGS where the rule would lose definiteness
+    cdef bint is_bfgs  # and guarded, so that its terms have a closed form
     cdef bint needs_curvature  # skip the update unless s'y > 0
     cdef public long long nsafeguard
 

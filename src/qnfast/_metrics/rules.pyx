@@ -3,7 +3,7 @@ cimport cython
 from libc.math cimport NAN, fabs, isinf, isnan, pow, sqrt
 
 from qnfast._kernels.simd cimport simd
-from qnfast._kernels.terms cimport append_term, split
+from qnfast._kernels.terms cimport append_term, bfgs_terms, split
 
 cdef enum:
     FLETCHER, BROYDEN, SHANNO, GOLDFARB, CONVEX, SWITCH, SR1, SSBFGS, SSBROYDEN, WEIGHTED
@@ -46,6 +46,7 @@ cdef class Rule:
         else:
             self.parameter = parameter
         self.grows, self.guarded, self.trend = grows, guarded, 1
+        self.is_bfgs = guarded and self.kind == FLETCHER and self.parameter == 1
         self.needs_curvature = guarded or self.kind != SR1
 
     cdef double _ask(self, long long nit, double sy, double yHy, double sBs) except? -1 with gil:
@@ -103,12 +104,17 @@ cdef class Rule:
 
     cdef int choose(self, const Step* step, Side side, Terms* terms) except -1 nogil:
         cdef double first = self.prescale(step), second = 1, parameter = self.parameter
-        cdef double sy = step.sy, yHy = step.yHy * first, sBs = step.sBs / first
-        cdef double excess = (sBs / sy) * (yHy / sy) - 1, phi, theta, weight, unit
+        cdef double sy = step.sy, yHy = step.yHy * first, sBs, excess, phi, theta, weight, unit
         cdef bint rank_one = self.kind == SR1
         terms.count, terms.determinant = 0, NAN
         if self.guarded and not 0 < yHy < 1e308:
             return 1
+        if self.is_bfgs and side == H_SIDE and sy > 0:
+            terms.scale = first
+            bfgs_terms(terms, sy, step.yHy)
+            return 0
+        sBs = step.sBs / first
+        excess = (sBs / sy) * (yHy / sy) - 1
         if self.callback is not None:
             parameter = self._ask(step.nit, sy, yHy, sBs)
         phi = self._phi(parameter, sy, yHy, sBs, self.n, &second)
