@@ -110,7 +110,7 @@ cdef class Factor:
         """
         cdef Py_ssize_t i, n = self.n
         cdef double* t = &self.work[SUMS, 0]  # t[i] is the sum that includes term i
-        cdef double total = sign
+        cdef double unit = 1 / fabs(sign), total = 1 / sign
         cdef int weakened = 0
         for i in range(n):
             beta[i] = p[i] / self.pivots[i]
@@ -118,15 +118,15 @@ cdef class Factor:
             for i in range(n):
                 total += p[i] * beta[i]
                 t[i] = total
-            ratio[0] /= total
-            total = 1
+            ratio[0] /= total / unit
+            total = unit
         else:
             total += simd.dot(self.size, p, beta)
-            if not total < -1e-6 and 0 < ratio[0] < 1:
-                total = -ratio[0]
-            elif not total < -DBL_EPSILON:
-                total, weakened = -DBL_EPSILON, 1
-            ratio[0] /= -total
+            if not total < -1e-6 * unit and 0 < ratio[0] < 1:
+                total = -ratio[0] * unit
+            elif not total < -DBL_EPSILON * unit:
+                total, weakened = -DBL_EPSILON * unit, 1
+            ratio[0] /= -total / unit
             for i in range(n - 1, -1, -1):
                 t[i] = total
                 total -= p[i] * beta[i]

@@ -1,7 +1,7 @@
 """A symmetric matrix with deferred updates, in packed panels for the fused kernel."""
 import numpy as np
 
-from libc.math cimport fabs, frexp, ldexp, sqrt
+from libc.math cimport copysign, fabs, frexp, ldexp, sqrt
 from libc.string cimport memcpy, memmove, memset
 
 from qnfast._kernels.memory cimport from_array, new_square, to_array, vectors
@@ -174,7 +174,7 @@ cdef class Symmetric:
 
     cdef int correct(self, const Terms* terms, const double* p, const double* q,
                      const double* g, double* product) except -1 nogil:
-        cdef double root, kept = terms.scale
+        cdef double root, sign, kept = terms.scale
         cdef double* term
         cdef int k
         if self.count + terms.count > self.most:
@@ -182,14 +182,13 @@ cdef class Symmetric:
         self.scale *= terms.scale
         if not 1e-30 < self.scale / self.origin < 1e30:
             self._renormalize()
-        root = 1 / sqrt(self.scale)
         for k in range(terms.count):
-            term = self.push(terms.sign[k])
+            root, sign = sqrt(fabs(terms.sign[k]) / self.scale), copysign(1, terms.sign[k])
+            term = self.push(sign)
             simd.axpby(self.size, root * terms.on_p[k], p, root * terms.on_q[k], q, term)
             if g:
                 simd.axpby(self.size, kept, product,
-                           terms.sign[k] * self.scale * simd.dot(self.size, term, g), term,
-                           product)
+                           sign * self.scale * simd.dot(self.size, term, g), term, product)
                 kept = 1
         if g and kept != 1:
             simd.axpby(self.size, kept, product, 0, NULL, product)

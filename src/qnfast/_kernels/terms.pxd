@@ -2,8 +2,12 @@
 #
 #     M = scale M + sum over k < count of sign[k] a a',      a = on_p[k] p + on_q[k] q
 #
-# Positive terms come first, so that a Cholesky factor is updated before it is downdated.
+# A sign is +-1 or +-2, whichever leaves an even power of two under the root that scales a. So
+# f and 2 f give the same roundings. Positive terms come first, so that a Cholesky factor is
+# updated before it is downdated.
 from libc.math cimport copysign, fabs, hypot, sqrt
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
 
 cdef extern from "simd.h":
     ctypedef struct Terms "qn_terms":
@@ -15,11 +19,18 @@ cdef extern from "simd.h":
         double determinant  # det(new M) / det(scale M) where the rule knows it, else NaN
 
 
+cdef inline double odd_factor(double value) noexcept nogil:
+    """2 if the exponent of `value` is odd, else 1."""
+    cdef uint64_t bits
+    memcpy(&bits, &value, sizeof(double))
+    return 2 - <int>((bits >> 52) & 1)
+
+
 cdef inline void append_term(Terms* terms, double weight, double on_p,
                              double on_q) noexcept nogil:
-    cdef double root = sqrt(fabs(weight))
+    cdef double sign = copysign(odd_factor(weight), weight), root = sqrt(weight / sign)
     if weight != 0:
-        terms.sign[terms.count] = copysign(1, weight)
+        terms.sign[terms.count] = sign
         terms.on_p[terms.count] = root * on_p
         terms.on_q[terms.count] = root * on_q
         terms.count += 1
@@ -58,10 +69,10 @@ cdef inline void split(Terms* terms, double pp, double pq, double qq, double p_u
 
 cdef inline void bfgs_terms(Terms* terms, double sy, double yu) noexcept nogil:
     """What `split` makes of BFGS on s and u = Hy, with one root's latency. All are positive."""
-    cdef double total = sy + terms.scale * yu
-    terms.count, terms.sign[0], terms.sign[1] = 2, 1, -1
+    cdef double sign = odd_factor(sy), total = (sy + terms.scale * yu) * (1 / sign)
+    terms.count, terms.sign[0], terms.sign[1] = 2, sign, -sign
     terms.on_p[0], terms.on_p[1] = sqrt(total) * (1 / sy), 0
-    terms.on_q[1] = terms.scale / sqrt(total)
+    terms.on_q[1] = terms.scale * (1 / sign) / sqrt(total)
     terms.on_q[0] = -terms.on_q[1]
 
 
