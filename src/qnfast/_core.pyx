@@ -71,6 +71,8 @@ cdef inline int continue_search(Minimizer self) except -1 nogil:
     if verdict == ACCEPT:
         return step(self, True)
     self.history.note_trial(&self.request)
+    if self.search.line.wild:
+        self.history.revoke(&self.at)
     if verdict == NEED_SLOPE:
         self.request.want = WANT_G
         return WAIT
@@ -83,19 +85,23 @@ cdef inline int step(Minimizer self, bint accepted) except -1 nogil:
     cdef Request* trial = &self.request
     cdef double noise = rounding(&at.now)
     cdef qn_pair pair
+    cdef bint clipped
     self.model.metric.claim()
     cdef double* s = self.model.metric.s
     cdef double* y = self.model.metric.y
     at.simd.difference(at.n, at.x, trial.x, at.g, trial.g, s, y, &pair)
     self.history.note_step(trial, at)
     move(at, trial)
+    if not accepted:  # so no search has taken its fingerprint
+        go_along(at, 0, self.history, trial.x, &clipped)
     at.free_g, at.now.gnorm = at.g, pair.g_max
     if at.lower:
         project(at, trial, s, y)
     at.now.nit += 1
     at.now.s_max, at.now.x_max = pair.s_max, pair.x_max
+    at.now.stride = max(pair.s_max, at.now.stride / 2)
     at.now.alpha = self.search.line.alpha if accepted else NAN
-    self.referee.note_step(&pair, accepted, noise)
+    self.referee.note_step(accepted, noise)
     self.model.learn(&pair, &self.search.line, accepted, noise)
     return TEST
 
@@ -112,6 +118,7 @@ cdef class Minimizer(Driver):
     def __init__(self, plan, Model model not None, Search search not None):
         cdef Py_ssize_t n = model.metric.n, size = model.metric.size
         self.model, self.search, self.history = model, search, History(n)
+        search.wary = plan.scaling.initial and plan.search._DESCENDS
         self.referee = Referee(plan, model, self.history)
         self.referee.at = model.at = &self.at
         self.referee.request = &self.request
@@ -149,8 +156,11 @@ cdef class Minimizer(Driver):
                 at.typical[i] = self.x_scale[i]
             else:
                 at.typical[i] = fabs(at.x[i]) if fabs(at.x[i]) > TINY else 1
-        request.nfev = request.njev = 0
-        request.accurate, request.noise, request.stretch = False, 0, 1
+        request.nfev = request.njev = request.digits = 0
+        request.accurate = request.central = False
+        request.spans = at.spans = NULL
+        at.free_g = at.g
+        request.noise, request.stretch = 0, 1
         request.error = request.relative_error = 0
         self.model.clear()
         self.referee.open()
@@ -175,7 +185,7 @@ cdef class Minimizer(Driver):
         outcome.x, outcome.g, outcome.f = self.at.x, self.at.g, now.f
         outcome.counts[:] = [
             self.reason, now.nit, self.request.nfev, self.request.njev, now.nskip,
-            self.model.metric.rule.nsafeguard, now.nreset, self.referee.probe.found.first]
+            self.model.metric.rule.nsafeguard, now.nreset, self.referee.detail(self.reason)]
 
     cdef int export(self, double* out) except -1 nogil:
         return self.model.metric.export(out)

@@ -119,7 +119,7 @@ def test_modified_secant_vectors_follow_their_papers(method):
 def test_coope_price_takes_one_gradient_an_iteration():
     problem = qn.problems.wood()
     jac = Recorder(problem.grad)
-    result = qn.minimize(problem.fun, problem.x0, jac=jac, method="coope-price")
+    result = qn.minimize(problem.fun, problem.x0, jac=jac, method="coope-price", gtol=1e-5)
     assert result.success and result.nfev > result.njev == len(jac.points) == result.nit + 1
 
 

@@ -176,7 +176,7 @@ def test_compact_needs_no_matrix():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.success and result.form == "compact"
-    assert peak < 8 * n * (2 * result.nit + 35)
+    assert peak < 8 * n * (2 * result.nfev + 35)  # each gradient may add a pair
 
 
 @pytest.mark.parametrize(("n", "form"), [(2, "inverse"), (300, "compact"), (3000, "limited")])

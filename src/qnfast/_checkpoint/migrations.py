@@ -21,6 +21,7 @@ def _from_version_1(content: Content) -> Content:
         "guessed": control["guessed"],
         "awaited": old["trial"],
         "best": None if history["best"]["is_current"] else best,
+        "falling": False,
         "culprit": old["probe"]["first"],
     }
     return content | {"state": state, "exact": None}

@@ -76,7 +76,7 @@ def check_state(state: dict[str, Any], plan: Plan) -> None:
         state,
         _fields(
             "f first_f",
-            "started guessed",
+            "started guessed falling",
             reason=tuple(Reason),
             culprit=range(n),
             **dict.fromkeys(("nit", "nfev", "nskip", "nsafeguard", "nreset"), COUNT),

@@ -34,7 +34,8 @@ def durable_state(Minimizer driver not None):
         "awaited": driver.awaited(), "best": best,
         "nit": now.nit, "nfev": driver.request.nfev, "nskip": now.nskip,
         "nsafeguard": metric.rule.nsafeguard, "nreset": now.nreset,
-        "culprit": driver.referee.probe.found.first, "guessed": driver.model.standing.guessed,
+        "culprit": driver.referee.probe.found.first, "falling": driver.referee.notes.falling > 0,
+        "guessed": driver.model.standing.guessed,
         "diagonal": metric.get_diagonal(), "metric": metric.get_state(),
     }
 
@@ -59,6 +60,7 @@ def restore(Minimizer driver not None, dict state, exact):
     driver.reason, driver.milestones = state["reason"], state["started"] * (now.nit + 1)
     driver.request.nfev = driver.request.njev = state["nfev"]
     driver.referee.probe.found.first = state["culprit"]
+    driver.referee.notes.falling = state["falling"]
     metric.rule.nsafeguard = state["nsafeguard"]
     metric.set_diagonal(state["diagonal"])
     metric.set_state(state["metric"])

@@ -1,5 +1,6 @@
 # Finds out why a run has stalled, with a few evaluations close to the iterate. It is a state
 # machine like a line search: `begin`, then `ask` and `tell` until `ask` says no more.
+from qnfast._convergence.gauge cimport Gauge
 from qnfast._iteration.iterate cimport Iterate
 from qnfast._kernels.tape cimport Tape
 from qnfast._objectives.request cimport Request
@@ -13,6 +14,7 @@ cdef struct Findings:
     bint shrinks  # with h, so that it is a kink's doing
     double quantum  # the lowest bit set in any value of f
     bint f_moved, hit_edge
+    double grain  # the noise that rounding x to single precision brings to f
     double f_first, bend  # from the first point of a pair
     double mismatch, margin  # the worst disagreement of g with f, and what would explain it
     int worst  # the pair that showed it
@@ -21,16 +23,21 @@ cdef struct Findings:
 
 cdef class Probe:
     cdef Findings found
+    cdef Gauge gauge
     cdef double* second  # work vector: a second difference of g
     cdef double* spread  # work vector: the noise of g
 
-    cdef void begin(self, const Iterate* at, double* work1, double* work2) noexcept nogil
+    cdef void begin(self, Iterate* at, double* work1, double* work2) noexcept nogil
     # Writes the next point to trial.x and returns what is wanted there, or 0 when done.
     cdef int ask(self, const Iterate* at, Request* trial) noexcept nogil
-    cdef void tell(self, const Iterate* at, const Request* trial) noexcept nogil
-    cdef int exchange(self, Tape tape, Py_ssize_t n, double* work1, double* work2) except -1
+    cdef void tell(self, Iterate* at, const Request* trial) noexcept nogil
+    # `active` while it is probing, and `valid` while its findings are those of the iterate.
+    cdef int exchange(self, Tape tape, Py_ssize_t n, double* work1, double* work2, bint active,
+                      bint valid) except -1
 
-    cdef void _measure(self, const Iterate* at, const Request* trial) noexcept nogil
-    cdef bint _zoom_in(self, const Iterate* at, double bend, double rise) noexcept nogil
+    cdef void _measure(self, Iterate* at, const Request* trial) noexcept nogil
+    cdef bint _zoom_in(self, Iterate* at, double bend, double rise) noexcept nogil
     cdef void _judge(self, const Iterate* at, const Request* trial) noexcept nogil
+    cdef double _offset(self, const Iterate* at, Py_ssize_t i, int pair) noexcept nogil
+    cdef void _retry(self, const Iterate* at, const Request* trial) noexcept nogil
     cdef void _accuse(self, const Iterate* at, const Request* trial) noexcept nogil

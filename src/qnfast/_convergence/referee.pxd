@@ -1,12 +1,18 @@
 # All that happens outside the steady iteration: at the first point, near the end, and after a
 # stall. The driver reports to the referee and follows its order. While the referee is not
 # WATCHING, the evaluations are its own, and the driver passes the answers to `tell`.
+#
+# An iterate that passes the default test is only nominated, and the Confirmation decides. After
+# a stall the Probe looks for the cause, and the Confirmation decides if it finds none.
+cimport cython
+
+from qnfast._convergence.confirmation cimport Confirmation
+from qnfast._convergence.gauge cimport Gauge
 from qnfast._convergence.probe cimport Probe
 from qnfast._convergence.stopping cimport Stopping
 from qnfast._iteration.history cimport History
 from qnfast._iteration.iterate cimport Iterate
 from qnfast._iteration.model cimport Model
-from qnfast._kernels.simd cimport qn_pair
 from qnfast._kernels.tape cimport Tape
 from qnfast._objectives.request cimport Request
 
@@ -18,26 +24,32 @@ cdef enum Order:
     STOP  # for `verdict`
 
 cdef enum Phase:
-    WATCHING, OPENING, RESUMING, REFRESHING, PROBING
+    WATCHING
+    OPENING  # the first point
+    RESUMING  # the point that a checkpoint awaited
+    REFRESHING  # a better gradient at the iterate
+    PROBING
+    CONFIRMING
+    LEAVING  # the gradient at a lower point that the confirmation found
 
 cdef struct Notes:
     Phase phase
     int verdict  # a reason to stop
     int step_test  # STEP or DECREASE if the last step met that test, else RUNNING
     bint nudged  # x0 was moved off a bound where it could not be evaluated
-    bint suspect  # the last step's change in f disagreed with the gradients
-    bint verifying  # the gradient test holds, and the probe is checking the gradient
+    bint nominated, probed  # of this iterate
     int forced  # steps in a row that no search accepted
     int idle  # steps since f or the gradient last reached a new low
     double low_f, low_gnorm
-    long long lap_end  # the age at which progress is next reviewed
-    double lap_f, lap_length  # f at the last review, and the path's length since
+    int falling  # positive for a few steps after one that gained an amount that matters
     int recoveries, noise_updates
     double noisy_f  # f when its noise was measured
     double recovered_f  # f at the last recovery
+    double least_x  # stands in for the size of x where that nears 0
     double far  # an x this large means that f is unbounded below
 
 
+@cython.final
 cdef class Referee:
     cdef Iterate* at
     cdef Request* request
@@ -45,21 +57,24 @@ cdef class Referee:
     cdef Model model
     cdef History history
     cdef Stopping stopping
+    cdef Gauge gauge
+    cdef Confirmation confirmation
     cdef Probe probe
     cdef long long maxiter
-    cdef bint reviews
 
     # Begins a run, by asking for the point in the request.
     cdef void open(self) noexcept nogil
     # Takes over a run of which only the iterate, the model and the awaited point are known.
     cdef void resume(self) noexcept nogil
     # The driver has moved, and metric.s is still the step. `noise` is that of the old f.
-    cdef void note_step(self, const qn_pair* pair, bint accepted, double noise) noexcept nogil
+    cdef void note_step(self, bint accepted, double noise) noexcept nogil
     # The next three return an Order. The test before each iteration:
     cdef int review(self) except -1 nogil
     # No step was found: after a search if `searched`, else because d is not downhill.
     cdef int stall(self, bint searched) except -1 nogil
     cdef int tell(self) except -1 nogil
+    # What a result adds to `reason`: the wrong component of g, or whether f was still falling.
+    cdef long long detail(self, int reason) noexcept nogil
     cdef int exchange(self, Tape tape) except -1
 
     cdef int _stop(self, int verdict) noexcept nogil
@@ -67,8 +82,14 @@ cdef class Referee:
     cdef int _adopt(self) except -1 nogil
     cdef void _begin_notes(self) noexcept nogil
     cdef int _tell_start(self) except -1 nogil
-    cdef bint _nudge(self) noexcept nogil
-    cdef bint _is_crawling(self) noexcept nogil
+    cdef bint _passes(self, bint with_error) noexcept nogil
+    cdef bint _is_at_rest(self) noexcept nogil
+    cdef bint _wants_accuracy(self) noexcept nogil
     cdef int _refresh(self) noexcept nogil
+    cdef int _confirm(self) except -1 nogil
+    cdef int _tell_confirmation(self) except -1 nogil
+    cdef int _next_trial(self) except -1 nogil
     cdef int _next_probe(self) except -1 nogil
+    cdef bint _adapt_to_noise(self) noexcept nogil
     cdef int _recover(self) except -1 nogil
+    cdef int _start_afresh(self) except -1 nogil

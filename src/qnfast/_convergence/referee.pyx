@@ -1,90 +1,122 @@
 """The state machine that begins a run, ends it, and gets it out of a stall."""
-from libc.math cimport INFINITY, fabs, isfinite, pow
+cimport cython
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memcpy, memset
 
-from qnfast._iteration.iterate cimport Progress, move, project, rounding, size_of
+from qnfast._convergence.confirmation cimport LOWER, SETTLED
+from qnfast._convergence.curvature cimport Curvature
+from qnfast._convergence.gauge cimport material, promise, share_of
+from qnfast._iteration.bounds cimport nudge
+from qnfast._iteration.iterate cimport Progress, epsilon, move, project, rounding
 from qnfast._kernels.simd cimport simd
 from qnfast._objectives.request cimport STALE, WANT_BOTH, WANT_F, WANT_G, ask
 from qnfast._results.codes cimport (
-    BAD_GRADIENT, BAD_START, GRADIENT, MAXITER, NOISE_FLOOR, PRECISION, RUNNING, UNBOUNDED,
-    WRONG_GRADIENT,
+    BAD_GRADIENT, BAD_START, GRADIENT, MAXITER, NO_PROGRESS, NOISE_FLOOR, PRECISION, RUNNING,
+    UNBOUNDED, WRONG_GRADIENT,
 )
 
+# H's step must be this many times too small to count, so that the measured one seldom overrules
+# it. Where a small gradient cannot be had, it must be smaller still.
+cdef double MARGIN = 3
+cdef double WIDE_MARGIN = 100
+# Differences turn accurate once steps are this much of x, just before that is needed. Anything
+# from 1e-3 to 1e-2 saves a twentieth of the calls on CUTEst over waiting for the test to ask.
+cdef double NEARLY = 3e-3
+cdef double TOO_SHORT = 1e-6  # of x: such a step is mostly a forward difference's own error
+# An iteration has stalled after so many steps without a new low, and two more for each variable
+# that H may have to learn, up to a limit.
+cdef int PATIENCE = 20
+cdef Py_ssize_t MOST_LEARNED = 500
+cdef double NEW_LOW = 0.9  # of the gradient
+cdef int LATELY = 5  # steps
+cdef double BOTTOM = -1e300  # an f below this, or an x grown by GROWTH, has no minimum
+cdef double GROWTH = 1e50
+cdef double CLEAR = 100  # times the noise: a gain that the lowest of many values cannot fake
+# Each remedy is tried so often at most, so that every run ends. A fresh start must have brought
+# WORTHWHILE of f to earn another.
 cdef int MOST_FORCED = 8
+cdef int MOST_NOISE_UPDATES = 3
+cdef int MOST_RECOVERIES = 20
+cdef double WORTHWHILE = 1e-6
 
 
+@cython.final
 cdef class Referee:
     def __init__(self, plan, Model model not None, History history not None):
-        self.model, self.history, self.probe = model, history, Probe()
-        self.stopping = Stopping(history.n, plan.gtol, plan.norm, plan.ftol, plan.xrtol)
-        self.maxiter = plan.maxiter
-        self.reviews = plan.automatic_scaling and (plan.scaling.grows or plan.scaling.each)
+        self.model, self.history, self.maxiter = model, history, plan.maxiter
+        self.stopping = Stopping(plan.gtol, plan.norm, plan.ftol, plan.xrtol)
+        self.gauge = Gauge(history.n if self.stopping.automatic else 0)
+        self.confirmation = Confirmation(Curvature(model, self.gauge))
+        self.probe = Probe(self.gauge)
 
     cdef void open(self) noexcept nogil:
         memset(&self.notes, 0, sizeof(Notes))
-        self.stopping.clear()
-        self.probe.found.round = 0
+        self.gauge.clear()
+        self.probe.found.round = self.confirmation.curvature.found.round = 0
         self._ask(OPENING, WANT_F if self.request.costly else WANT_BOTH)
 
     cdef void resume(self) noexcept nogil:
-        self.stopping.observe(self.at)
+        self.gauge.observe(self.at)
         self._begin_notes()
         self._ask(RESUMING, WANT_BOTH)
 
-    cdef void note_step(self, const qn_pair* pair, bint accepted, double noise) noexcept nogil:
+    cdef void note_step(self, bint accepted, double noise) noexcept nogil:
         cdef Progress* now = &self.at.now
         cdef Notes* notes = &self.notes
-        self.stopping.observe(self.at)
+        self.gauge.observe(self.at)
         if now.noise and now.f < notes.noisy_f - STALE * now.noise:
             now.noise = self.request.noise = notes.noise_updates = 0
-        notes.lap_length += pair.s_max
         notes.forced = 0 if accepted else notes.forced + 1
+        notes.probed = notes.nominated = False
+        notes.falling = LATELY if now.last_f - now.f > max(noise, material(self.at)) else max(
+            notes.falling - 1, 0)
         notes.idle += 1
-        notes.suspect = not self.request.costly and fabs(
-            now.f - now.last_f - pair.sg - pair.sy / 2) > fabs(pair.sg) / 2 + 100 * noise
-        if now.f < notes.low_f - noise or now.gnorm < 0.9 * notes.low_gnorm:
+        if now.f < notes.low_f - noise or now.gnorm < NEW_LOW * notes.low_gnorm:
             notes.idle = 0
             notes.low_f = min(notes.low_f, now.f)
             notes.low_gnorm = min(notes.low_gnorm, now.gnorm)
-        if accepted:
+        if accepted and (self.stopping.ftol or self.stopping.xrtol):
             notes.step_test = self.stopping.step_is_small(self.at, self.model.metric.s)
 
     cdef int review(self) except -1 nogil:
-        cdef Iterate* at = self.at
-        cdef Progress* now = &at.now
+        cdef Progress* now = &self.at.now
         cdef Notes* notes = &self.notes
-        cdef bint rough = self.request.costly and not self.request.accurate
+        cdef bint automatic = self.stopping.automatic
+        cdef bint rough = self.request.costly and not now.accurate
+        cdef bint passes = not rough and self._passes(True)
         cdef int step_test = notes.step_test
-        notes.step_test = RUNNING
-        if rough and (
-            self.stopping.gradient_is_small(at, False) or now.hidden
-            or (now.s_max <= 1e-6 * now.x_max if now.nit else now.gnorm <= 1e-5)
-        ) and step_test == RUNNING and now.nit < self.maxiter:
-            return self._refresh()
-        if not rough and self.stopping.gradient_is_small(at, True):
-            notes.verifying = notes.suspect and self.stopping.automatic
-            return self.stall(False) if notes.verifying else self._stop(GRADIENT)
+        notes.step_test, notes.nominated = RUNNING, False
+        if passes and not automatic:
+            return self._stop(GRADIENT)
         if step_test != RUNNING:
             return self._stop(step_test)
-        if now.x_max > notes.far or now.f < -1e300:
+        if rough and now.nit < self.maxiter and self._wants_accuracy():
+            return self._refresh()
+        if passes or (automatic and not rough and self._is_at_rest()):
+            if notes.forced >= MOST_FORCED:
+                return self.stall(False)
+            notes.nominated = passes
+            return self._confirm()
+        if now.x_max > notes.far or now.f < BOTTOM:
             return self._stop(UNBOUNDED)
         if now.nit >= self.maxiter:
             return self._stop(MAXITER)
-        if notes.idle > 20 + 2 * min(at.n, 500) or now.gnorm == 0 or now.hidden:
+        if notes.idle > PATIENCE + 2 * min(self.at.n, MOST_LEARNED) or now.gnorm == 0 or now.hidden:
             return self.stall(False)
-        if self.model.standing.age == 0:
-            notes.lap_end = 0
-        if (self.reviews and notes.lap_end <= self.model.standing.age < self.model.period
-                and self._is_crawling()):
-            self.model.reset(False)
         return SEARCH
 
     cdef int stall(self, bint searched) except -1 nogil:
+        cdef Request* request = self.request
+        if self.history.best.lowest_f < BOTTOM:
+            return self._stop(UNBOUNDED)
         if searched and self.notes.forced < MOST_FORCED and self.history.recall(
-                self.request, self.at.now.f - rounding(&self.at.now)):
+                request, self.at.now.f - rounding(&self.at.now)):
             return STEP_THERE
-        if self.request.costly and not self.request.accurate:
+        if request.costly and not request.central:
+            request.central = self.at.now.accurate or request.accurate
             return self._refresh()
+        self.notes.probed = True
         self.model.metric.claim()
         self.probe.begin(self.at, self.model.metric.s, self.model.metric.y)
         return self._next_probe()
@@ -95,14 +127,18 @@ cdef class Referee:
         if phase == OPENING:
             return self._tell_start()
         self.notes.phase = WATCHING
+        if phase in (REFRESHING, LEAVING) and not isfinite(simd.largest(request.n, request.g)):
+            return self._stop(BAD_GRADIENT)
+        if phase == LEAVING:
+            return STEP_THERE
         if phase == REFRESHING:
-            if not isfinite(simd.largest(request.n, request.g)):
-                return self._stop(BAD_GRADIENT)
             self._adopt()
             self.notes.idle, self.notes.low_gnorm = 0, INFINITY
             self.model.reconsider()
             return TEST
         self.history.note_trial(request)
+        if phase == CONFIRMING:
+            return self._tell_confirmation()
         if phase == PROBING:
             self.probe.tell(self.at, request)
             return self._next_probe()
@@ -112,16 +148,20 @@ cdef class Referee:
         self.model.metric.direction(self.at.free_g, self.at.d)
         return TEST
 
+    cdef long long detail(self, int reason) noexcept nogil:
+        return self.probe.found.first if reason == WRONG_GRADIENT else self.notes.falling > 0
+
     cdef int exchange(self, Tape tape) except -1:
         tape.exchange(&self.notes, sizeof(Notes))
-        tape.require(self.notes.phase in (WATCHING, OPENING, RESUMING, PROBING))
+        tape.require(self.notes.phase in (WATCHING, OPENING, RESUMING, PROBING, CONFIRMING))
         tape.require(self.notes.step_test == RUNNING)
-        self.stopping.exchange(tape)
-        tape.exchange(&self.probe.found.round, sizeof(int))
+        tape.exchange(&self.request.digits, sizeof(self.request.digits))
+        self.gauge.exchange(tape)
+        self.confirmation.exchange(tape, self.at, self.notes.phase == CONFIRMING)
         if self.notes.phase == PROBING:
             self.model.metric.claim()
-            self.probe.exchange(tape, self.at.n, self.model.metric.s, self.model.metric.y)
-        return 0
+        return self.probe.exchange(tape, self.at.n, self.model.metric.s, self.model.metric.y,
+                                   self.notes.phase == PROBING, self.notes.probed)
 
     cdef int _stop(self, int verdict) noexcept nogil:
         self.notes.verdict = verdict
@@ -132,11 +172,13 @@ cdef class Referee:
         ask(self.request, want)
         return WAIT
 
+    # The first point.
+
     cdef int _adopt(self) except -1 nogil:
         """Makes the point just evaluated the iterate, without calling that a step."""
         self.history.note_step(self.request, self.at)
         move(self.at, self.request)
-        self.stopping.observe(self.at)
+        self.gauge.observe(self.at)
         project(self.at, self.request, NULL, NULL)
         return 0
 
@@ -145,7 +187,8 @@ cdef class Referee:
         at.now.x_max = simd.largest(at.n, at.x)
         self.notes.low_f = at.now.f
         self.notes.low_gnorm = self.notes.recovered_f = INFINITY
-        self.notes.far = 1e50 * max(at.now.x_max, 1)
+        self.notes.least_x = min(simd.largest(at.n, at.typical), 1)
+        self.notes.far = GROWTH * max(at.now.x_max, 1)
 
     cdef int _tell_start(self) except -1 nogil:
         cdef Iterate* at = self.at
@@ -156,8 +199,8 @@ cdef class Referee:
         if not (isfinite(request.f) and isfinite(simd.largest(at.n, request.g))):
             self.history.note_trial(request)
             if not self.notes.nudged:
-                at.now.f = request.f
-                if self._nudge():
+                at.now.f, self.notes.nudged = request.f, nudge(at, request.x)
+                if self.notes.nudged:
                     return self._ask(OPENING, WANT_F if request.costly else WANT_BOTH)
             return self._stop(BAD_GRADIENT if isfinite(request.f) else BAD_START)
         self._adopt()
@@ -166,47 +209,77 @@ cdef class Referee:
         self.model.begin()
         return TEST
 
-    cdef bint _nudge(self) noexcept nogil:
-        """Moves the first point a little inside the bounds that it lies on."""
+    # Near the end.
+
+    cdef bint _passes(self, bint with_error) noexcept nogil:
+        return self.stopping.gradient_is_small(self.at, with_error) and (
+            not self.stopping.automatic
+            or self.gauge.is_negligible(self.at, self.at.d, promise(self.at), MARGIN))
+
+    cdef bint _is_at_rest(self) noexcept nogil:
+        """In single precision a small gradient may be out of reach. Rather than wait for a search
+        to fail, this asks whether any further step could show in f or in x."""
         cdef Iterate* at = self.at
-        cdef Py_ssize_t i
-        cdef double gap
-        for i in range(at.n if at.lower else 0):
-            gap = 1e-3 * min(size_of(at, i), at.upper[i] - at.lower[i])
-            if at.x[i] == at.lower[i]:
-                self.request.x[i] += gap
-            elif at.x[i] == at.upper[i]:
-                self.request.x[i] -= gap
-            self.notes.nudged |= self.request.x[i] != at.x[i]
-        return self.notes.nudged
+        if epsilon(&at.now) == DBL_EPSILON or self.notes.probed or at.now.nit == 0:
+            return False
+        cdef double gain = promise(at)
+        if gain > rounding(&at.now):
+            return self.gauge.is_negligible(at, at.d, gain, WIDE_MARGIN)
+        return self.notes.idle > 1 or self.gauge.is_negligible(at, at.d, gain, MARGIN)
 
-    cdef bint _is_crawling(self) noexcept nogil:
-        """Whether the last lap followed a curved valley whose floor is flat enough to pass.
-
-        Steps along such a valley keep x on its walls, where the gradient is large, for
-        thousands of iterations. After a reset, x settles on the floor and meets the test.
-        Laps lengthen, so that resets cannot keep H from ever converging.
-        """
-        cdef Notes* notes = &self.notes
+    cdef bint _wants_accuracy(self) noexcept nogil:
+        """Whether a gradient by forward differences must be repeated. The next may be better."""
         cdef Progress* now = &self.at.now
-        cdef long long lap = <long long>((4 * self.at.n + 20) * pow(1.5, min(now.crawls, 30)))
-        cdef long long age = self.model.standing.age
-        cdef bint crawling = (
-            age > lap and now.s_max > 0.01 * notes.lap_length / lap
-            and notes.lap_f - now.f < self.stopping.tolerated(self.at) * notes.lap_length)
-        notes.lap_end, notes.lap_f, notes.lap_length = age + lap, now.f, 0
-        now.crawls = min(now.crawls + crawling, 99)
-        return crawling
+        if now.nit == 0:
+            return now.hidden or self.stopping.gradient_is_small(self.at, False)
+        self.request.accurate |= now.s_max <= NEARLY * max(now.x_max, self.notes.least_x)
+        return now.hidden or now.s_max <= TOO_SHORT * now.x_max or self._passes(False)
 
     cdef int _refresh(self) noexcept nogil:
         """Asks for the gradient at the iterate again, by central differences."""
         cdef Request* request = self.request
         request.accurate, request.noise = True, self.at.now.noise
-        request.stretch = 1 + 0.07 * (self.notes.noise_updates + 1)
+        request.stretch = 1 + 0.07 * (self.notes.noise_updates + 1)  # so that no point recurs
         memcpy(request.x, self.at.x, request.n * sizeof(double))
         self._ask(REFRESHING, WANT_G)
         request.f, request.have = self.at.now.f, WANT_F
         return WAIT
+
+    cdef int _confirm(self) except -1 nogil:
+        self.confirmation.begin(self.at, 0 if self.notes.probed else promise(self.at))
+        return self._next_trial()
+
+    cdef int _tell_confirmation(self) except -1 nogil:
+        self.confirmation.tell(self.at, self.request)
+        if self.confirmation.now.wild:
+            self.history.revoke(self.at)
+        if self.confirmation.curvature.found.doubtful and not self.notes.probed:
+            return self.stall(False)
+        if self.confirmation.now.stage != LOWER:
+            return self._next_trial()
+        if self.at.now.nit >= self.maxiter:
+            self.notes.falling = LATELY
+            return self._stop(MAXITER)
+        self.notes.phase, self.request.want = LEAVING, WANT_G
+        return self.tell() if self.request.have & WANT_G else WAIT
+
+    cdef int _next_trial(self) except -1 nogil:
+        cdef int want = self.confirmation.ask(self.at, self.request)
+        cdef bint settled = self.confirmation.now.stage == SETTLED
+        if want:
+            return self._ask(CONFIRMING, want)
+        if self.notes.nominated:
+            return self._stop(GRADIENT)
+        if not self.notes.probed:
+            settled &= not self.confirmation.curvature.found.partial
+            return self._stop(NOISE_FLOOR) if settled else self.stall(False)
+        # A gradient that stands out from its noise is explained only by a full measurement.
+        if settled and (self.probe.found.verdict == NOISE_FLOOR
+                        or self.confirmation.curvature.found.complete):
+            return self._stop(NOISE_FLOOR)
+        return self._start_afresh()
+
+    # After a stall.
 
     cdef int _next_probe(self) except -1 nogil:
         cdef int want = self.probe.ask(self.at, self.request)
@@ -216,40 +289,65 @@ cdef class Referee:
         self.request.stretch = 1.5 if self.probe.found.stage % 2 else 1
         return self._ask(PROBING, want)
 
+    cdef bint _adapt_to_noise(self) noexcept nogil:
+        """Takes up the probe's figure if it is well above what has been assumed."""
+        cdef Progress* now = &self.at.now
+        cdef double noise = self.probe.found.noise
+        if self.notes.noise_updates >= MOST_NOISE_UPDATES:
+            return False
+        if self.request.costly:
+            if not noise > 10 * max(now.noise, DBL_EPSILON * fabs(now.f)):
+                return False
+        elif not rounding(now) < noise <= max(fabs(now.f), now.first_f - now.f) / CLEAR:
+            return False  # to forgive more would let the search climb out of a minimum
+        now.noise, self.notes.noisy_f = noise, now.f
+        self.notes.noise_updates += 1
+        return True
+
     cdef int _recover(self) except -1 nogil:
         cdef Iterate* at = self.at
-        cdef Progress* now = &at.now
         cdef Notes* notes = &self.notes
         cdef int verdict = self.probe.found.verdict
         cdef double noise = self.probe.found.noise
-        cdef bint noisier = notes.noise_updates < 3 and noise > (
-            10 * max(now.noise, 2.2e-16 * fabs(now.f)) if self.request.costly else rounding(now))
-        self.request.stretch, notes.idle, now.hidden = 1, 0, False
-        if not self.request.costly and noise > 0.01 * max(fabs(now.f), now.first_f - now.f):
-            noisier = False  # to forgive so much would let the search climb out of a minimum
+        self.request.stretch, notes.idle, at.now.hidden = 1, 0, False
         if verdict == WRONG_GRADIENT:
             return self._stop(verdict)
-        if notes.verifying:
-            return self._stop(GRADIENT)
+        if verdict != UNBOUNDED and noise > 0 and self.history.doubt(
+                at, max(noise, share_of(at.now.first_f - at.now.f))):
+            return self._stop(PRECISION)
+        if notes.nominated:  # the probe was only to check the gradient
+            self._adapt_to_noise()
+            return self._confirm()
         if notes.forced < MOST_FORCED and self.history.recall(
-                self.request, now.f - max(100 * noise, rounding(now))):
+                self.request, at.now.f - max(CLEAR * noise, rounding(&at.now))):
             return STEP_THERE
-        if verdict == NOISE_FLOOR and not (noisier and self.request.costly):
-            return self._stop(NOISE_FLOOR if self.stopping.automatic else PRECISION)
-        project(at, self.request, NULL, NULL)
-        if noisier:
-            now.noise, notes.noisy_f = noise, now.f
-            notes.noise_updates += 1
+        if self._adapt_to_noise():
             if self.request.costly:
+                self.gauge.clear()  # the steepest slopes so far may have been that noise
                 return self._refresh()
-            self.model.metric.direction(at.free_g, at.d)
-            return TEST
-        if notes.recoveries >= 20 or not now.f < notes.recovered_f - max(
-                100 * noise, 1e-6 * fabs(now.f)):
-            return self._stop(verdict)
-        # H may have gone blind to a variable. Start again, in units of the variables' sizes.
+            if verdict != NOISE_FLOOR:
+                project(at, self.request, NULL, NULL)
+                self.model.metric.direction(at.free_g, at.d)
+                return TEST
+        if not self.stopping.automatic:
+            return self._stop(PRECISION) if verdict == NOISE_FLOOR else self._start_afresh()
+        # Differences state their own error, so the confirmation can tell if it is too large.
+        if notes.forced < MOST_FORCED and (verdict in (NOISE_FLOOR, NO_PROGRESS) or (
+                verdict == PRECISION and self.request.inexact)):
+            return self._confirm()
+        return self._start_afresh()
+
+    cdef int _start_afresh(self) except -1 nogil:
+        """H may have gone blind to a variable. Start again, in units of the variables' sizes."""
+        cdef Notes* notes = &self.notes
+        cdef int verdict = self.probe.found.verdict
+        cdef double f = self.at.now.f
+        if notes.recoveries >= MOST_RECOVERIES or not f < notes.recovered_f - max(
+                CLEAR * self.probe.found.noise, WORTHWHILE * fabs(f)):
+            return self._stop(PRECISION if verdict == NOISE_FLOOR else verdict)
         notes.recoveries += 1
-        notes.recovered_f, notes.forced = now.f, 0
+        notes.recovered_f, notes.forced = f, 0
+        project(self.at, self.request, NULL, NULL)
         if self.model.scales:
             self.model.use_sizes()
         self.model.reset(False)

@@ -14,7 +14,7 @@ cdef struct Outcome:
     const double* x
     const double* g
     double f
-    # reason, nit, nfev, njev, nskip, nsafeguard, nreset, and the suspect component of g.
+    # reason, nit, nfev, njev, nskip, nsafeguard, nreset, and a detail for the message.
     long long[COUNTS] counts
 
 

@@ -4,7 +4,7 @@
 # in one step. Such a path is called bent.
 from libc.math cimport copysign, fabs, isinf
 
-from qnfast._iteration.iterate cimport Iterate
+from qnfast._iteration.iterate cimport Iterate, size_of
 from qnfast._kernels.simd cimport simd
 from qnfast._objectives.request cimport WANT_G, Request
 
@@ -42,3 +42,18 @@ cdef inline void tame(const Iterate* at, Request* trial) noexcept nogil:
     for i in range(at.n):
         if isinf(g[i]) and trial.x[i] == (at.lower[i] if g[i] > 0 else at.upper[i]):
             g[i] = copysign(at.g[i] if fabs(at.g[i]) > 0 else 1, g[i])
+
+
+cdef inline bint nudge(const Iterate* at, double* x) noexcept nogil:
+    """Moves x, a copy of the iterate, a thousandth inside the bounds that it lies on, if any."""
+    cdef Py_ssize_t i
+    cdef double gap
+    cdef bint moved = False
+    for i in range(at.n if at.lower else 0):
+        gap = 1e-3 * min(size_of(at, i), at.upper[i] - at.lower[i])
+        if at.x[i] == at.lower[i]:
+            x[i] += gap
+        elif at.x[i] == at.upper[i]:
+            x[i] -= gap
+        moved |= x[i] != at.x[i]
+    return moved

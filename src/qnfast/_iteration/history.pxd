@@ -24,6 +24,8 @@ cdef struct Best:
 cdef class History:
     cdef Best best
     cdef double[:, ::1] point  # x and g of the best point; None until they are needed
+    cdef double[:, ::1] anchor  # x and g where the noise of f was last measured; or None
+    cdef double anchor_f, anchor_noise  # inf while there is none
     cdef Py_ssize_t n
     cdef uint64_t[SETS * WAYS] prints
     cdef unsigned char[SETS] counts  # of each queue; once it is full, from WAYS to 2 WAYS and round
@@ -33,13 +35,19 @@ cdef class History:
     cdef int note_trial(self, const Request* trial) except -1 nogil
     # A point that is about to replace the iterate `at`.
     cdef int note_step(self, const Request* trial, const Iterate* at) except -1 nogil
+    # Forgets all points that seemed lower than the iterate.
+    cdef void revoke(self, const Iterate* at) noexcept nogil
     # Copies the best point to `trial`, if it is usable and lower than `level`.
     cdef bint recall(self, Request* trial, double level) noexcept nogil
     # Overwrites the iterate with the lowest point seen.
     cdef void restore(self, Iterate* at) noexcept nogil
+    # The noise of f at the iterate has been measured. If it has swollen until it explains all
+    # that was gained since the last such point, makes that point the best, and returns True.
+    cdef bint doubt(self, const Iterate* at, double noise) except -1 nogil
     cdef int exchange(self, Tape tape) except -1
 
     cdef int _allocate(self) except -1 with gil
+    cdef int _allocate_anchor(self) except -1 with gil
     cdef bint _beats(self, const Request* trial) noexcept nogil
 
 

@@ -3,22 +3,32 @@ cimport cython
 from libc.math cimport INFINITY, NAN, isfinite
 from libc.string cimport memcpy, memset
 
+from qnfast._iteration.iterate cimport rounding
 from qnfast._kernels.memory cimport vectors
 from qnfast._kernels.simd cimport simd
 from qnfast._objectives.request cimport WANT_G
+
+cdef double SWOLLEN = 100  # two measurements of the same noise differ by up to ten times
+cdef double LUCK = 20  # times the noise: what the lowest of many values can gain by chance
 
 
 @cython.final
 cdef class History:
     def __init__(self, Py_ssize_t n):
-        self.n, self.point = n, None
+        self.n, self.point, self.anchor = n, None, None
 
     cdef int _allocate(self) except -1 with gil:
         if self.point is None:
             self.point = vectors(2, self.n)
         return 0
 
+    cdef int _allocate_anchor(self) except -1 with gil:
+        if self.anchor is None:
+            self.anchor = vectors(2, self.n)
+        return self._allocate()
+
     cdef void clear(self) noexcept nogil:
+        self.anchor_f = self.anchor_noise = INFINITY
         self.best = Best(INFINITY, INFINITY, 0, -1, True, False)
         memset(self.counts, 0, sizeof(self.counts))
 
@@ -57,6 +67,9 @@ cdef class History:
             self.best.is_current = False
         return 0
 
+    cdef void revoke(self, const Iterate* at) noexcept nogil:
+        self.best = Best(at.now.f, at.now.f, 0, -1, True, False)
+
     cdef bint recall(self, Request* trial, double level) noexcept nogil:
         if not (self.best.usable and self.best.f < level):
             return False
@@ -76,7 +89,25 @@ cdef class History:
             at.x[self.best.index] = self.best.value
         at.now.f = self.best.lowest_f
 
+    cdef bint doubt(self, const Iterate* at, double noise) except -1 nogil:
+        self._allocate_anchor()
+        if self.anchor_f - at.now.f < LUCK * noise:
+            if noise < SWOLLEN * self.anchor_noise:
+                return False
+            memcpy(&self.point[0, 0], &self.anchor[0, 0], 2 * at.n * sizeof(double))
+            self.best = Best(self.anchor_f, self.anchor_f, 0, -1, False, False)
+            return True
+        memcpy(&self.anchor[0, 0], at.x, at.n * sizeof(double))
+        memcpy(&self.anchor[1, 0], at.g, at.n * sizeof(double))
+        self.anchor_f, self.anchor_noise = at.now.f, max(noise, rounding(&at.now))
+        return False
+
     cdef int exchange(self, Tape tape) except -1:
+        tape.exchange(&self.anchor_f, sizeof(double))
+        tape.exchange(&self.anchor_noise, sizeof(double))
+        if self.anchor_noise != INFINITY:
+            self._allocate_anchor()
+            tape.exchange(&self.anchor[0, 0], 2 * self.n * sizeof(double))
         tape.exchange(&self.best, sizeof(Best))
         tape.exchange(self.prints, sizeof(self.prints))
         tape.exchange(self.counts, sizeof(self.counts))

@@ -9,6 +9,14 @@ from qnfast._objectives.request cimport WANT_BOTH, WANT_F, WANT_G, Request, ask
 from qnfast._searches.base cimport FAIL, TRY, Line, Search, Verdict
 
 
+cdef enum:
+    # A step so many times longer than the last few is checked as a lucky one is (luck.pxd):
+    # where differences may have led it astray, and where gains are so small against f that
+    # cancellation can fake them. With 10, a likelihood that cancels is still lost once in 150.
+    LEAP = 5
+    SMALL_GAINS = 10000  # of them make up f
+
+
 cdef inline double blur(const Iterate* at) noexcept nogil:
     """What a few roundings of x do to f. Near a minimum of 0, that is far more than f's own."""
     cdef double total = 0
@@ -28,6 +36,10 @@ cdef inline bint begin_search(Search search, Iterate* at, bint fresh,
         return False
     line.f0, line.noise, line.gnorm = at.now.f, rounding(&at.now), at.now.gnorm
     line.fresh, line.guessed = fresh, guessed
+    line.last_gain = max(at.now.last_f - at.now.f, line.noise) if at.now.nit else INFINITY
+    line.leap = INFINITY
+    if at.now.nit and (at.now.error or SMALL_GAINS * line.last_gain < fabs(at.now.f)):
+        line.leap = LEAP * at.now.stride / at.simd.largest(at.n, at.d)
     if search.precise:
         line.noise += blur(at)
         line.unit = (at.now.x_max or 1) / at.simd.largest(at.n, at.d)
@@ -49,6 +61,7 @@ cdef inline Verdict place_trial(Search search, const Iterate* at, History histor
                                 Request* trial) noexcept nogil:
     """Asks for the search's next point: TRY, or FAIL. One that is known counts as too far."""
     cdef Line* line = &search.line
+    cdef Verdict verdict
     cdef bint new
     while True:
         new = go_along(at, line.alpha, history, trial.x, &line.bent)
@@ -56,7 +69,10 @@ cdef inline Verdict place_trial(Search search, const Iterate* at, History histor
         if new and line.predicted < 0:
             ask(trial, WANT_BOTH if search.eager and not trial.costly else WANT_F)
             return TRY
-        if search.tell(INFINITY, NAN, False) == FAIL:
+        verdict = search.tell(INFINITY, NAN, False)
+        if line.wild:
+            history.revoke(at)
+        if verdict == FAIL:
             return FAIL
 
 

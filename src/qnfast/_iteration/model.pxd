@@ -42,6 +42,8 @@ cdef class Model:
     # Updates H with metric.s and metric.y.
     cdef int learn(self, const qn_pair* pair, const Line* line, bint accepted,
                    double noise) except -1 nogil
+    # Updates a definite H with a measured pair, and sets d = -Hr. Returns 1 if H must be reset.
+    cdef int absorb(self, const double* s, const double* y, const double* r) except -1 nogil
     # Turns -Hg into the search direction, for a model that is not `plain`.
     cdef void revise(self) noexcept nogil
     cdef int exchange(self, Tape tape) except -1

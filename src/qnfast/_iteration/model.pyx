@@ -89,7 +89,7 @@ cdef class Model:
                    double noise) except -1 nogil:
         cdef Iterate* at = self.at
         cdef Standing* standing = &self.standing
-        cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1)
+        cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1, False)
         standing.age += 1
         step.sy = secant_vector(self.secant, at.simd, at.n, self.metric.s, self.metric.y,
                                 at.free_g, pair, at.now.last_f - at.now.f, noise)
@@ -107,6 +107,16 @@ cdef class Model:
         if self.metric.update(&step, at.free_g, at.d):
             self.reset(False)
         return 0
+
+    cdef int absorb(self, const double* s, const double* y, const double* r) except -1 nogil:
+        cdef Iterate* at = self.at
+        cdef Step step = Step(at.simd.dot(at.n, s, y), 0, NAN, self.standing.guessed, at.now.nit,
+                              True)
+        self.metric.claim()
+        memcpy(self.metric.s, s, at.n * sizeof(double))
+        memcpy(self.metric.y, y, at.n * sizeof(double))
+        self.standing.fresh = self.standing.guessed = False
+        return self.metric.update(&step, r, at.d)
 
     cdef void revise(self) noexcept nogil:
         cdef Iterate* at = self.at

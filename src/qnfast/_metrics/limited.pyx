@@ -120,7 +120,7 @@ cdef class Limited(Metric):
         cdef double gamma = self.sy[new, new] / self.yy[new, new]
         if not 0 < gamma < 1e308:
             return 1
-        if self.each or step.initial:
+        if (self.each and not step.measured) or step.initial:
             self.gamma = gamma
         self._descend(g, d)
         return 0

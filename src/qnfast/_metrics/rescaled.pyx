@@ -52,7 +52,8 @@ cdef class Rescaled(Inverse):
         cdef double gamma = step.sy / simd.dot(self.size, self.y, Qg)
         if not 1e-300 < gamma < 1e300:
             return 1
-        self.matrix.scale = self.matrix.origin = gamma
+        if step.initial or not step.measured:
+            self.matrix.scale = self.matrix.origin = gamma
         if (self.matrix.remap(self.y, self.s, step.sy, 0, u, g, d)
                 or self.pairs.remap(self.y, self.s, step.sy, step.sy, u, g, Qg)):
             return 1

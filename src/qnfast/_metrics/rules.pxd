@@ -16,6 +16,7 @@ cdef struct Step:
     double sBs  # NaN when the step did not follow -Hg and the metric does not hold B
     bint initial  # H is still a guess, to be scaled by this step
     long long nit
+    bint measured  # a probe of curvature, not a step: every rule takes plain BFGS for it
 
 cdef enum Side:
     H_SIDE  # terms on p = s and q = Hy

@@ -59,8 +59,8 @@ cdef class Rule:
             return 1
         if step.initial:
             # The full ratio would make SR1's denominator zero; half keeps it positive.
-            return 0.5 * ratio if self.kind == SR1 else ratio
-        if not self.grows:
+            return 0.5 * ratio if self.kind == SR1 and not step.measured else ratio
+        if step.measured or not self.grows:
             return 1
         square = step.sBs / step.yHy if step.sBs > 0 else ratio * ratio
         square = min(max(square, 1 / (WIDEST_SWING * WIDEST_SWING)), WIDEST_SWING * WIDEST_SWING)
@@ -105,19 +105,19 @@ cdef class Rule:
     cdef int choose(self, const Step* step, Side side, Terms* terms) except -1 nogil:
         cdef double first = self.prescale(step), second = 1, parameter = self.parameter
         cdef double sy = step.sy, yHy = step.yHy * first, sBs, excess, phi, theta, weight, unit
-        cdef bint rank_one = self.kind == SR1
+        cdef bint rank_one = self.kind == SR1 and not step.measured
         terms.count, terms.determinant = 0, NAN
         if self.guarded and not 0 < yHy < 1e308:
             return 1
-        if self.is_bfgs and side == H_SIDE and sy > 0:
+        if (self.is_bfgs or step.measured) and side == H_SIDE and sy > 0:
             terms.scale = first
             bfgs_terms(terms, sy, step.yHy)
             return 0
         sBs = step.sBs / first
         excess = (sBs / sy) * (yHy / sy) - 1
-        if self.callback is not None:
+        if self.callback is not None and not step.measured:
             parameter = self._ask(step.nit, sy, yHy, sBs)
-        phi = self._phi(parameter, sy, yHy, sBs, self.n, &second)
+        phi = 1 if step.measured else self._phi(parameter, sy, yHy, sBs, self.n, &second)
         if self.guarded and not (
             0 <= phi < 1 / SINGULAR or (-1 / SINGULAR < phi < 0 and 1 + phi * excess > SINGULAR)
         ):

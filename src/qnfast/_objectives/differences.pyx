@@ -1,4 +1,7 @@
-"""Gradients by finite differences, with steps that follow the size of x and the noise of f.
+"""Gradients by finite differences.
+
+They start forward. Once the driver asks for accuracy, one central gradient measures the second
+derivatives, and these correct the one-sided gradients that follow for as long as x stays near.
 
 A gradient is found in rounds. Each plans one or two offsets for every open component, evaluates
 them (together, if there are workers), and closes the components whose difference is usable.
@@ -7,23 +10,25 @@ on the other side.
 """
 import numpy as np
 
-from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, cbrt, fabs, isfinite, sqrt
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
+from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 from libc.string cimport memset
 
 from qnfast._kernels.memory cimport to_array, vectors
 from qnfast._objectives.base cimport Objective, Python, read_value
-from qnfast._objectives.request cimport STALE, WANT_BOTH, WANT_F, WANT_G, Request
+from qnfast._objectives.lengths cimport (
+    Knowledge, Variable, best_length, learn_bend, size_at, span_of,
+)
+from qnfast._objectives.request cimport (
+    STALE, WANT_BOTH, WANT_F, WANT_G, Request, digits_of, is_single,
+)
 from qnfast._objectives.watch cimport Watch, glance
 from qnfast._results.codes cimport MAXFUN, RUNNING
 
 from qnfast._base.inputs import returned_imaginary
 
 cdef enum:  # the rows of `work`
-    FORWARD_GAIN  # the factor by which a forward step had to grow
-    CURVATURE  # from the last central difference, or 0
-    SPAN  # the distance over which f changes its shape, where that is known to be short; or 0
-    LAST_STEP  # of the last central difference
+    SPAN  # for Request.spans
     LENGTH  # of the step in this round; 0 once the component is closed
     SIDE  # +-1 where only that side may be used, else 0
     POINT  # two rows: the values that x[i] takes
@@ -31,10 +36,15 @@ cdef enum:  # the rows of `work`
     ROWS = VALUE + 2
 
 cdef int MOST_ROUNDS = 12
-
-
-cdef inline double size_at(const Request* request, Py_ssize_t i) noexcept nogil:
-    return max(fabs(request.x[i]), min(request.typical[i], 1))
+cdef double FURTHER = 97  # the factor on a swallowed step; not round, so that no point recurs
+# A run that starts near its minimum has no fall, so this much of f counts as its relief. With
+# less, the first central steps would be judged too long and be repeated.
+cdef double LEAST_RELIEF = 1e-4
+# A second derivative is taken to be wrong by DRIFT times the share of its span that x has moved,
+# and by LEAST_DRIFT at best. They serve for a fifth of the span, which a last approach stays in.
+cdef double DRIFT = 5
+cdef double LEAST_DRIFT = 1e-3
+cdef double NEARBY = 1e-2  # of the relief: across more, the curvature itself may have changed
 
 
 cdef int supply_value(Objective inner, Request* request) except -1 nogil:
@@ -54,35 +64,37 @@ cdef class Differences(Objective):
     cdef const double[::1] absolute, relative  # the user's steps, or None
     cdef object mapper  # evaluates a list of points, or None
     cdef double[:, ::1] work
-    cdef double noise, noisy_f  # of f, as far as second differences have shown it, and f then
-    cdef double level  # the largest |f| at which a gradient was wanted
+    cdef Knowledge known
+    cdef Variable* variables
+    cdef bytearray store
 
     def __init__(self, Objective inner, Py_ssize_t n, bint central, absolute, relative, mapper):
         self.inner, self.always_central, self.mapper = inner, central, mapper
         self.absolute, self.relative = absolute, relative
         self.needs_gil = inner.needs_gil or mapper is not None
         self.differences = True
-        self.work = vectors(ROWS, n)
+        self.work, self.store = vectors(ROWS, n), bytearray(n * sizeof(Variable))
+        self.variables = <Variable*><char*>self.store
+        self.clear()
 
     cdef void clear(self) noexcept nogil:
-        memset(&self.work[0, 0], 0, LENGTH * self.work.shape[1] * sizeof(double))
-        self.level = self.noise = 0
+        memset(self.variables, 0, self.work.shape[1] * sizeof(Variable))
+        memset(&self.work[SPAN, 0], 0, self.work.shape[1] * sizeof(double))
+        memset(&self.known, 0, sizeof(Knowledge))
+        self.known.drift, self.known.highest = INFINITY, -INFINITY
 
     cdef int evaluate(self, Request* request, Watch watch) except -1 nogil:
-        cdef int points = 2 if self.always_central or request.accurate else 1, attempt, limit
+        cdef int points, attempt, limit
         cdef Py_ssize_t i, pending
         cdef double noise
         if supply_value(self.inner, request):
             return MAXFUN
         if not (request.want & WANT_G and isfinite(request.f)):
             return 0
-        request.accurate, request.lowest_f = points == 2, request.f
+        noise, points = self._note_value(request), self._choose_points(request)
         request.error = request.relative_error = 0
-        request.hidden = True
-        request.inexact, self.level = True, max(self.level, fabs(request.f))
-        if fabs(request.f - self.noisy_f) > STALE * self.noise:
-            self.noise = 0
-        noise = max(request.noise, self.noise, DBL_EPSILON * fabs(request.f))
+        request.hidden = request.inexact = True
+        request.lowest_f, request.spans = request.f, &self.work[SPAN, 0]
         for i in range(request.n):
             self.work[LENGTH, i] = self._first_length(request, i, points, noise)
             self.work[SIDE, i] = request.g[i] = 0
@@ -104,25 +116,52 @@ cdef class Differences(Objective):
         request.have = WANT_BOTH
         return 0
 
+    cdef double _note_value(self, Request* request) noexcept nogil:
+        """Takes in f at x, and returns its noise."""
+        cdef Knowledge* known = &self.known
+        cdef double f = request.f
+        request.digits |= digits_of(f)
+        known.epsilon = FLT_EPSILON if is_single(request.digits) else DBL_EPSILON
+        known.level, known.highest = max(known.level, fabs(f)), max(known.highest, f)
+        known.relief = max(known.highest - f, LEAST_RELIEF * fabs(f)) if request.njev else fabs(f)
+        if fabs(f - known.noisy_f) > STALE * known.noise:
+            known.noise = 0
+        return max(request.noise, known.noise, known.epsilon * fabs(f))
+
+    cdef int _choose_points(self, Request* request) noexcept nogil:
+        """Two for each component, or one."""
+        cdef Knowledge* known = &self.known
+        cdef double change = fabs(request.f - known.origin_f) / (known.relief or 1)
+        cdef double moved = sqrt(change)
+        cdef Py_ssize_t i
+        # In single precision one side is never accurate enough.
+        request.central |= self.always_central or (request.accurate and is_single(request.digits))
+        request.accurate |= request.central
+        if request.central or (request.accurate and known.drift == INFINITY):
+            for i in range(request.n):
+                self.variables[i].origin = request.x[i]
+            known.nearby, known.origin_f, known.drift = change < NEARBY, request.f, 0
+            return 2
+        for i in range(request.n if request.accurate else 0):
+            moved = max(moved, fabs(request.x[i] - self.variables[i].origin)
+                        / self._span(request, i))
+        request.accurate &= LEAST_DRIFT + DRIFT * moved < 1
+        known.drift = LEAST_DRIFT + DRIFT * moved if request.accurate else INFINITY
+        return 1
+
     cdef double _span(self, const Request* request, Py_ssize_t i) noexcept nogil:
-        return min(size_at(request, i), self.work[SPAN, i] or INFINITY)
+        return span_of(&self.variables[i], size_at(request, i))
 
     cdef double _first_length(self, const Request* request, Py_ssize_t i, int points,
                               double noise) noexcept nogil:
-        cdef double size = size_at(request, i), curvature = self.work[CURVATURE, i], length, span
+        cdef double size = size_at(request, i), length
         if self.absolute is not None:
             length = self.absolute[i]
         elif self.relative is not None:
             length = self.relative[i] * (fabs(request.x[i]) or size)
-        elif points == 1:
-            length = sqrt(DBL_EPSILON) * size * max(self.work[FORWARD_GAIN, i], 1)
-        elif curvature > 0:
-            # Balances noise / h against h^2 / 6 times a third derivative of curvature / span.
-            span = self._span(request, i)
-            length = min(max(cbrt(3 * noise * span / curvature), 1e-7 * span), 0.05 * span)
-            length = max(length, 1e3 * DBL_EPSILON * fabs(request.x[i]))
         else:
-            length = cbrt(DBL_EPSILON) * size
+            length = best_length(&self.variables[i], &self.known, request.x[i], size, points,
+                                 request.accurate, noise)
         length = max(length * request.stretch, 4 * DBL_EPSILON * fabs(request.x[i]), 1e-300)
         # Where x moves by far less than the step, equal steps would meet old points again.
         return length * (1 + 1e-6 * (request.njev % 1000) * (self.absolute is None))
@@ -186,6 +225,7 @@ cdef class Differences(Objective):
 
     cdef void _note(self, Request* request, Py_ssize_t i, int k) noexcept nogil:
         cdef double f = self.work[VALUE + k, i]
+        request.digits |= digits_of(f)
         if isfinite(f) and f < request.lowest_f:
             request.lowest_f, request.lowest_x, request.lowest_i = f, self.work[POINT + k, i], i
 
@@ -195,7 +235,8 @@ cdef class Differences(Objective):
         cdef double b = self.work[POINT + 1, i] - request.x[i]
         cdef double rise_a = self.work[VALUE, i] - request.f
         cdef double rise_b = self.work[VALUE + 1, i] - request.f if points == 2 else rise_a
-        cdef double error = max(noise, self.noise) / fabs(a), curvature, shrink, span
+        cdef double error = max(noise, self.known.noise) / fabs(a)
+        cdef Variable* v = &self.variables[i]
         if not (isfinite(rise_a) and isfinite(rise_b)):
             request.g[i] = NAN
             if self.work[SIDE, i] == 0 and (points == 1 or isfinite(rise_a) != isfinite(rise_b)
@@ -208,24 +249,19 @@ cdef class Differences(Objective):
             return
         if points == 1:
             request.g[i] = rise_a / a
+            if request.accurate:
+                request.g[i] -= v.bend * a / 2
+                error = 2 * error + v.curvature * self.known.drift * fabs(a) / 2
         else:
             request.g[i] = (rise_a / a * b - rise_b / b * a) / (b - a)
-            curvature = fabs(2 * (rise_b / b - rise_a / a) / (b - a))
-            shrink = self.work[LAST_STEP, i] / fabs(a)
-            self.work[LAST_STEP, i] = fabs(a)
-            if shrink > 4 and curvature > 0.1 * shrink * shrink * self.work[CURVATURE, i] > 0 and (
-                    not last and curvature * fabs(a * b) < 0.01 * self.level):
-                # The second difference did not shrink with the step, so it is noise.
-                self.noise, self.noisy_f = max(self.noise, curvature * fabs(a * b)), request.f
-                self.work[LENGTH, i] = self._first_length(request, i, points, self.noise)
+            noise = max(noise, self.known.noise)
+            if not learn_bend(v, &self.known, 2 * (rise_b / b - rise_a / a) / (b - a), fabs(a),
+                              fabs(a * b), noise, not last):
+                self.known.noisy_f = request.f
+                self.work[LENGTH, i] = self._first_length(request, i, points, self.known.noise)
                 return
-            noise = max(noise, self.noise)
-            self.work[CURVATURE, i] = max(curvature, 4 * noise / fabs(a * b))
-            span = sqrt(self.level / self.work[CURVATURE, i])
-            # Noise also looks like curvature, so only a large second difference may shorten it.
-            if 0 < span < 1e3 * fabs(a) or span > self.work[SPAN, i] > 0:
-                self.work[SPAN, i] = span
-            error += curvature * fabs(a * b) / (6 * self._span(request, i))
+            self.work[SPAN, i] = v.span
+            error += fabs(v.bend * a * b) / (6 * self._span(request, i))
         if not last and self._resize(request, i, points, noise, fabs(a),
                                      max(fabs(rise_a), fabs(rise_b))):
             return
@@ -244,18 +280,23 @@ cdef class Differences(Objective):
         cdef double size = size_at(request, i), length = self.work[LENGTH, i]
         cdef double most = max(size, request.typical[i], 1), better
         cdef bint own = self.absolute is None and self.relative is None
-        if rise <= 4 * noise and noise > 0 and 0.5 * length < h < 0.01 * most:
-            self.work[LENGTH, i] = 97 * length
-            request.typical[i] = max(request.typical[i], min(97 * size, 1))
+        cdef Variable* v = &self.variables[i]
+        if rise > 4 * noise:
+            v.seen = True
+        elif points == 1 and v.seen and (rise > 0 or self.known.epsilon > DBL_EPSILON):
+            return False  # a longer step on one side would only add a bias
+        elif noise > 0 and 0.5 * length < h < 0.01 * most:
+            self.work[LENGTH, i] = min(FURTHER * length, 0.02 * most if v.seen else INFINITY)
+            request.typical[i] = max(request.typical[i], min(FURTHER * size, 1))
             if points == 1:
-                self.work[FORWARD_GAIN, i] = min(
-                    self.work[LENGTH, i] / (sqrt(DBL_EPSILON) * size_at(request, i)), 1e4)
+                v.forward_gain = min(
+                    self.work[LENGTH, i] / (sqrt(self.known.epsilon) * size_at(request, i)), 1e4)
             return True
-        if own and rise * size > 1e4 * self.level * h > 0 and size > 100 * fabs(request.x[i]):
+        if own and rise * size > 1e4 * self.known.level * h > 0 and size > 100 * fabs(request.x[i]):
             # At this rate f would change by far more than its value: x[i] has small units.
             request.typical[i] = max(1e-4 * size, fabs(request.x[i]))
             self.work[LENGTH, i] *= request.typical[i] / size
-            self.work[CURVATURE, i] = 0
+            v.curvature = 0
             return True
         if own and points == 2 and self._span(request, i) < 0.1 * size:
             better = self._first_length(request, i, points, noise)
@@ -301,5 +342,5 @@ cdef class ComplexStep(Objective):
             if limit != RUNNING:
                 return limit
         request.njev += 1
-        request.have, request.accurate = WANT_BOTH, True
+        request.have, request.accurate, request.central = WANT_BOTH, True, True
         return 0

@@ -1,4 +1,6 @@
 # How a driver and an objective talk. Plain data only.
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
 
 cdef enum:
     STALE = 10000  # a measured noise no longer holds once f has moved by this many times it
@@ -17,13 +19,16 @@ cdef struct Request:
     int want  # what is asked for
     int have  # what is known at x so far; an objective may supply more than was asked
     long long nfev, njev, maxfun
+    uint64_t digits  # the bits that have been set in some value of f
     # The rest serves finite differences.
     bint costly  # a gradient takes n or more values; set before a run starts
     const double* lower  # NULL without bounds
     const double* upper
     double* typical  # the size of each variable, which differences may find to be too large
+    const double* spans  # over which f changes its shape, where differences found them; or NULL
     bint inexact  # the gradient comes from real differences
-    bint accurate  # central differences are wanted
+    bint accurate  # the truncation error is to be removed; a long move may turn this off again
+    bint central  # by central differences each time, not by an earlier second difference
     double noise  # of f, where it was measured
     double stretch  # a factor on the steps, so that a second estimate uses new points
     double error, relative_error  # of the gradient: absolute, and times the sizes of x
@@ -35,3 +40,15 @@ cdef struct Request:
 cdef inline void ask(Request* request, int want) noexcept nogil:
     """Asks about the new point in request.x."""
     request.want, request.have, request.lowest_i = want, 0, -1
+
+
+cdef inline uint64_t digits_of(double value) noexcept nogil:
+    cdef uint64_t bits
+    memcpy(&bits, &value, sizeof(double))
+    return bits
+
+
+cdef inline bint is_single(uint64_t digits) noexcept nogil:
+    """Whether values use the last 8 bits of single precision, unlike round numbers, but none
+    of the 29 that double precision adds."""
+    return not digits & 0x1FFFFFFFULL and (digits >> 29) & 0xFF

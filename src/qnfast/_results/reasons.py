@@ -36,6 +36,8 @@ class Reason(IntEnum):
 
 STATUS = {reason: (0, 1, 2, 3, 99)[reason // 10] if reason else 1 for reason in Reason}
 
+STILL_FALLING = " f was still falling, so x is not yet a minimum."
+
 MESSAGES = {
     Reason.RUNNING: "Not finished: this is the best point so far.",
     Reason.GRADIENT: "Converged: the gradient is within tolerance.",

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from qnfast._results import display
-from qnfast._results.reasons import MESSAGES, STATUS, Reason
+from qnfast._results.reasons import MESSAGES, STATUS, STILL_FALLING, Reason
 
 
 class Result(dict[str, Any]):
@@ -86,7 +86,7 @@ _OUTCOMES = {int(reason): outcome(reason) for reason in Reason}  # copying one i
 def minimization_result(
     fun: float, counts: Sequence[int], x: Any, jac: Any, hess_inv: Any, method: str, form: str
 ) -> Result:
-    code, nit, nfev, njev, nskip, nsafeguard, nreset, culprit = counts
+    code, nit, nfev, njev, nskip, nsafeguard, nreset, detail = counts
     result = Result(
         _OUTCOMES[code],
         fun=fun,
@@ -103,7 +103,9 @@ def minimization_result(
         form=form,
     )
     if not result["success"]:
-        result["message"] = result["message"].format(culprit=culprit)
+        result["message"] = result["message"].format(culprit=detail)
+        if detail and result["status"] == 1 and code != Reason.RUNNING:
+            result["message"] += STILL_FALLING
     if nsafeguard:
         result["message"] += (
             f" A safeguard replaced {nsafeguard} of the updates, which would have made the "

@@ -22,6 +22,8 @@ cdef struct Line:
     double gnorm
     bint fresh  # no step has yet shown how long d should be
     bint guessed  # and the driver chose its length
+    double leap  # a step beyond this is far longer than the last few
+    double last_gain  # of the previous step
     # Set by the driver for each trial.
     double predicted  # g's, which is alpha * slope0 unless the path is bent
     bint bent  # some variable has stopped at a bound
@@ -31,11 +33,15 @@ cdef struct Line:
     Trial low  # the best step so far that is too short; at first alpha = 0
     Trial high  # a step on the other side of an acceptable one; alpha = inf until there is one
     Trial before  # the previous trial
+    double claimed  # the gain at a lucky trial, while its neighbour is evaluated; else 0
+    bint wild  # the value just told has contradicted that claim, and neither is to be believed
+    bint vouched  # the trial at alpha is a neighbour that bore out its claim
 
 
 cdef class Search:
     cdef Line line
     cdef int most  # trials
+    cdef bint wary  # of leaps; not so in the textbook iteration
     cdef bint eager  # nearly every trial needs its slope, so ask for it at once
     cdef bint precise  # it compares points that only the rounding of x sets apart
 

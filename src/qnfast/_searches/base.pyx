@@ -4,6 +4,8 @@ The base class is itself the search called "none": it takes the first finite poi
 """
 from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, isinf, isnan, pow, sqrt
 
+from qnfast._searches.luck cimport bears_out, is_lucky, neighbour
+
 
 cdef double cubic_minimum(Trial a, Trial b) noexcept nogil:
     cdef double theta = a.slope + b.slope - 3 * (a.change - b.change) / (a.alpha - b.alpha)
@@ -46,6 +48,7 @@ cdef class Search:
     cdef void begin(self) noexcept nogil:
         cdef Line* line = &self.line
         line.trials = line.retreats = line.advances = 0
+        line.claimed = line.vouched = 0
         line.low = line.before = Trial(0, 0, line.slope0)
         line.high = Trial(INFINITY, INFINITY, NAN)
         line.alpha = min(self.first_step(), line.longest)
@@ -54,9 +57,17 @@ cdef class Search:
         cdef Line* line = &self.line
         cdef Trial now = Trial(line.alpha, f - line.f0, slope if has_slope else NAN)
         cdef Verdict verdict
-        if not isfinite(now.change) or (has_slope and not isfinite(slope)):
+        cdef double claimed = line.claimed
+        line.claimed, line.wild = 0, claimed and not bears_out(-now.change, claimed, line.noise)
+        line.vouched |= claimed != 0
+        if line.wild or not isfinite(now.change) or (has_slope and not isfinite(slope)):
             line.high = now = Trial(line.alpha, INFINITY, NAN)
             verdict = self.narrow()
+        elif self.wary and not line.vouched and (
+                is_lucky(-now.change, -line.predicted, line.last_gain, line.noise)
+                or (line.alpha > line.leap and -now.change > line.noise)):
+            line.claimed, line.alpha = -now.change, neighbour(line.alpha)
+            return TRY
         else:
             # Near a minimum f stops changing before the slope does. The trapezoid rule then
             # gives the better value, and turns every test of decrease into Hager and Zhang's
@@ -68,7 +79,7 @@ cdef class Search:
             verdict = self.judge(now)
         if verdict != TRY:
             return verdict
-        line.before = now
+        line.before, line.vouched = now, False
         line.trials += 1
         line.alpha = min(line.alpha, line.longest)
         if (line.trials >= self.most or not 0 < line.alpha < INFINITY

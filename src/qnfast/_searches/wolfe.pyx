@@ -6,6 +6,12 @@ from libc.math cimport isnan
 
 from qnfast._searches.base cimport ACCEPT, NEED_SLOPE, Line, Search, Trial, Verdict
 
+# A step can overshoot onto a plateau, which is lower and flat but no minimum. It then gains far
+# less than the slope promised. So a step whose length is a guess, or that promises BOLD times
+# what the last one gained, must keep SHARE of its promise. On CUTEst that costs nothing.
+cdef double BOLD = 3
+cdef double SHARE = 0.1
+
 
 cdef class Wolfe(Search):
     cdef double c1, c2
@@ -18,9 +24,8 @@ cdef class Wolfe(Search):
     cdef Verdict judge(self, Trial now) noexcept nogil:
         cdef Line* line = &self.line
         cdef double flat = -self.c2 * line.slope0
-        # A guessed step can overshoot onto a plateau, which is lower and flat but no minimum.
-        # It then gains far less than the slope promised.
-        cdef double c1 = max(self.c1, min(0.1, self.c2)) if line.guessed else self.c1
+        cdef bint bold = line.guessed or (self.wary and -line.predicted > BOLD * line.last_gain)
+        cdef double c1 = max(self.c1, min(SHARE, self.c2)) if bold else self.c1
         if now.change > c1 * line.predicted or now.change > line.low.change + line.noise:
             line.high = now
             return self.narrow()

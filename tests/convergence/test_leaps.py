@@ -1,0 +1,70 @@
+"""A long step is not trusted onto a plateau, nor into cancellation."""
+
+import numpy as np
+import pytest
+from scipy import special
+from support import Recorder
+
+import qnfast as qn
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+SEEDS = pytest.mark.parametrize("seed", range(20))
+
+
+@SEEDS
+@pytest.mark.parametrize("keywords", [{}, {"gtol": 1e-5}, {"method": "l-bfgs-b"}], ids=str)
+def test_a_log_variance_stays_off_its_plateau(keywords, seed):
+    rng = np.random.default_rng(seed)
+    Y = 0.01 * (rng.standard_normal((15, 1)) + rng.standard_normal((15, 5)))
+    within = np.sum((Y - Y.mean(1, keepdims=True)) ** 2)
+    between = 5 * np.sum((Y.mean(1) - Y.mean()) ** 2)
+
+    def f(p):
+        e, t = np.exp(p[0]), np.exp(p[0]) + 5 * np.exp(p[1])
+        return 0.5 * (60 * np.log(e) + within / e + 15 * np.log(t) + between / t)
+
+    result = qn.minimize(f, [0.0, 0.0], **keywords)
+    exact = np.log([within / 60, (between / 15 - within / 60) / 5])
+    assert result.success and result.x == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_start_on_a_plateau_is_left():
+    result = qn.minimize(lambda p: (np.exp(p[0]) - 0.01) ** 2 + 1, [-25.0])
+    assert result.success and result.x == pytest.approx([np.log(0.01)], abs=1e-2)
+
+
+@SEEDS
+def test_a_likelihood_that_cancels_far_out(seed):
+    """The data are underdispersed, so the beta-binomial's precision runs off to infinity."""
+    y, G = np.random.default_rng(seed).hypergeometric(30, 70, 20, 200), special.gammaln
+
+    def f(p):
+        a, b = np.exp(p[1]) * special.expit(p[0]), np.exp(p[1]) * special.expit(-p[0])
+        return -np.sum(G(y + a) + G(20 - y + b) - G(20 + a + b) - G(a) - G(b) + G(a + b))
+
+    result = qn.minimize(f, [0.0, 0.0])
+    assert special.expit(result.x[0]) == pytest.approx(y.mean() / 20, abs=5e-4)
+
+
+@pytest.mark.parametrize("garbage", [lambda x: -1e6, lambda x: -1e6 * (2 + np.sin(1e9 * x))])
+@pytest.mark.parametrize("keywords", [{}, {"maxiter": 1}], ids=["success", "failure"])
+def test_a_wild_value_is_not_believed(garbage, keywords):
+    def fun(x):
+        e = x[0] - 15
+        return (garbage(x[0]), [0.0]) if x[0] > 40 else (np.hypot(1, e), [e / np.hypot(1, e)])
+
+    recorder = Recorder(fun)
+    result = qn.minimize(recorder, [1.0], jac=True, **keywords)
+    assert min(recorder.values) <= -1e6
+    assert result.fun == min(f for f in recorder.values if f > 0) or result.success
+    assert result.success != bool(keywords) and abs(result.x[0] - 15) < (13 if keywords else 1e-4)
+
+
+def test_a_true_cliff_is_descended():
+    def fun(x):
+        step = special.expit(4 * (x[0] - 8))
+        f = 1e-4 * (x[0] - 12) ** 2 - 1e3 * step
+        return f, 2e-4 * (x - 12) - 4e3 * step * (1 - step)
+
+    result = qn.minimize(fun, [0.0], jac=True)
+    assert result.success and result.fun == pytest.approx(-1e3, abs=1e-3)
