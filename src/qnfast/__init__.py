@@ -13,7 +13,8 @@ from qnfast import (
 from qnfast._batches.many import minimize_many
 from qnfast._batches.result import BatchResult
 from qnfast._calls.config import __version__, show_config
-from qnfast._calls.derivative_tools import check_gradient, covariance
+from qnfast._calls.covariance import covariance
+from qnfast._calls.gradient_check import check_gradient
 from qnfast._calls.minimize import minimize
 from qnfast._calls.root import root
 from qnfast._calls.solver import Solver

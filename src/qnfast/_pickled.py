@@ -13,7 +13,7 @@ from typing import Any
 
 HOMES = {
     "Dense": "_results.operators",
-    "GradientCheck": "_calls.derivative_tools",
+    "GradientCheck": "_calls.gradient_check",
     "LowRank": "_results.operators",
     "Pairs": "_results.operators",
     "Reason": "_results.reasons",
