@@ -71,3 +71,29 @@ def test_covariance_stays_close_to_an_estimate_near_an_edge(hits):
 
     result = qn.minimize(binomial, [0.5], bounds=[(1e-9, 1 - 1e-9)])
     assert qn.covariance(binomial, result)[0, 0] == pytest.approx(3 * 9997 / 1e12, rel=1e-3)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-5])
+def test_covariance_of_an_ill_conditioned_fit_without_a_gradient(noise):
+    t, truth = np.linspace(0, 1.2, 25), np.array([0.12, 1.1, 0.8, 2.9, 1.6, 5.2])
+    shapes = np.exp(-np.outer(t, truth[1::2]))
+    J = np.stack([shapes, -truth[::2] * t[:, None] * shapes], axis=2).reshape(len(t), 6)
+    # Residuals orthogonal to J and to its derivatives leave the Hessian at J'J.
+    Q = np.linalg.qr(np.c_[J, t[:, None] ** 2 * shapes], mode="complete")[0]
+    y = shapes @ truth[::2] + noise * Q[:, -1]
+
+    def half_squares(b):
+        return np.sum((np.exp(-np.outer(t, b[1::2])) @ b[::2] - y) ** 2) / 2
+
+    inverse = np.linalg.pinv(J)
+    assert qn.covariance(half_squares, qn.Result(x=truth)) == pytest.approx(
+        inverse @ inverse.T, rel=1e-2
+    )
+
+
+def test_covariance_is_flagged_where_only_a_product_is_identified():
+    def f(x):
+        return np.sum((x[0] * x[1] - np.arange(5)) ** 2)
+
+    with pytest.warns(RuntimeWarning, match="not positive definite"):
+        assert np.isnan(qn.covariance(f, qn.Result(x=np.array([0.5, 4])))).all()

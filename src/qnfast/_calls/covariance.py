@@ -12,6 +12,12 @@ from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._calls.stencils import Scalar, extrapolated, functions_of, slope, trusted_step
 
+# Eigenvalues of a Hessian with a unit diagonal. Differences of values are good to about 1e-8, so
+# RESOLVED is known to four digits; below SINGULAR, x's own error may be all that there is.
+RESOLVED = 1e-4
+SINGULAR = 1e-11
+ROUNDS = 3  # the second finds the axes that the first could not tell apart
+
 
 def covariance(fun: Any, result: Mapping[str, Any], args: Any = (), jac: Any = None) -> Array:
     """Invert a fresh finite-difference Hessian at a solution.
@@ -28,7 +34,8 @@ def covariance(fun: Any, result: Mapping[str, Any], args: Any = (), jac: Any = N
     args : tuple
         Further arguments of `fun` and `jac`.
     jac : callable or True, optional
-        As in `minimize`. A gradient takes the cost from O(n^2) evaluations to O(n).
+        As in `minimize`. A gradient takes the cost from O(n^2) evaluations to O(n). Without
+        one, an ill-conditioned Hessian is measured again along its own axes.
 
     Returns
     -------
@@ -53,22 +60,52 @@ def covariance(fun: Any, result: Mapping[str, Any], args: Any = (), jac: Any = N
             "covariance is not defined; their entries are NaN"
         )
     free, matrix = np.flatnonzero(~active), np.full((len(x), len(x)), np.nan)
-    if len(free):
-        hessian = _hessian(f, gradient, x, free)
-        with np.errstate(all="ignore"):
-            units = np.outer(*[np.sqrt(hessian.diagonal())] * 2)
-            scaled = hessian / units
-        if np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > (
-            1e-11 if gradient else 1e-8
-        ):
-            inverse = np.linalg.inv(scaled) / units
-            matrix[np.ix_(free, free)] = 0.5 * (inverse + inverse.T)
-        else:
-            _flag(
-                "the Hessian is indefinite or singular, not positive definite, so x is no strict "
-                "minimum or a parameter is not identified; the covariance is NaN"
-            )
+    if not len(free):
+        return matrix
+    inverse = _inverse_hessian(f, gradient, x, free)
+    if inverse is None:
+        _flag(
+            "the Hessian is indefinite or singular, not positive definite, so x is no strict "
+            "minimum or a parameter is not identified; the covariance is NaN"
+        )
+    else:
+        matrix[np.ix_(free, free)] = 0.5 * (inverse + inverse.T)
     return matrix
+
+
+def _inverse_hessian(f: Scalar, gradient: Any, x: Array, free: Any) -> Array | None:
+    """None unless the Hessian is positive definite.
+
+    Differences of values along the variables cannot resolve a small eigenvalue. Along the
+    Hessian's own axes each curvature is measured by itself, with a step of its own.
+    """
+    hessian, axes = _hessian(f, gradient, x, free), np.eye(len(free))
+    own_curvatures = hessian.diagonal()
+    for rounds_left in reversed(range(1 if gradient else ROUNDS)):
+        with np.errstate(all="ignore"):
+            units = np.sqrt(hessian.diagonal())
+            scaled = hessian / np.outer(units, units)
+        if not np.isfinite(scaled).all():
+            return None
+        values, vectors = np.linalg.eigh(scaled)
+        axes = axes @ (vectors / units[:, None])
+        if abs(values[0]) > RESOLVED or not rounds_left:
+            break
+        axes /= np.abs(axes / np.maximum(np.abs(x[free]), 1)[:, None]).max(axis=0)
+        hessian = _hessian(_along(f, x, free, axes), None, np.zeros(len(free)), range(len(free)))
+    if values[0] <= 0:
+        return None
+    inverse = axes / values @ axes.T
+    return inverse if (inverse.diagonal() * own_curvatures).max() < 1 / SINGULAR else None
+
+
+def _along(f: Scalar, x: Array, free: Any, axes: Array) -> Scalar:
+    def moved(z: Array) -> float:
+        point = x.copy()
+        point[free] += axes @ z
+        return f(point)
+
+    return moved
 
 
 def _flag(message: str) -> None:
