@@ -248,3 +248,16 @@ def test_show_config_and_the_command(capsys):
     with pytest.raises(SystemExit):
         main(["--n", "0"])
     assert "n must be" in capsys.readouterr().err
+
+
+def test_ctrl_c_while_hess_inv_is_formed_keeps_the_result(monkeypatch):
+    def interrupted(*args, **keywords):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("scipy.linalg.lapack.dpotri", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        qn.minimize(fun, X0, jac=grad, form="cholesky")
+    result = caught.value.qnfast_result
+    assert (
+        result.success and result.x == pytest.approx([1, 1], abs=1e-5) and result.hess_inv is None
+    )

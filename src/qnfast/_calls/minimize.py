@@ -137,12 +137,16 @@ def _follow(driver: Minimizer, observer: Observer) -> Callable[[], bool]:
 def take_result(driver: Minimizer, plan: Plan, observer: Observer | None = None) -> Result:
     """The result of a driver that has stopped, which cannot be used afterwards."""
     fun, counts, x, jac = driver.outcome()
-    H = plan.form.hess_inv(plan.n, driver.take_inverse())
-    result = minimization_result(fun, counts, x, jac, H, plan.name, plan.form.name)
+    result = minimization_result(fun, counts, x, jac, None, plan.name, plan.form.name)
     if plan.lower is not None:
         result["active_mask"] = active_mask(x, plan)
     if observer is not None:
         observer.close(result)
+    try:  # a form that holds B takes O(n^3) here
+        result["hess_inv"] = plan.form.hess_inv(plan.n, driver.take_inverse())
+    except BaseException as error:
+        attach(error, result)
+        raise
     return result
 
 
