@@ -1,7 +1,7 @@
 """Counts evaluations on the CUTEst problems in cases/, beside SciPy.
 
 The problems are the Python ones of S2MPJ (Gratton and Toint), as the package optiprofiler ships
-them. A problem is solved if the returned point passes the test, within 1000 calls.
+them. A problem is solved if the returned point passes the test, within 1000 gradients.
 """
 
 from __future__ import annotations
@@ -12,9 +12,9 @@ import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -24,6 +24,7 @@ from asv_bench.report import figure, run_sections, table
 from asv_bench.suite.common import SMALL, ours, scipys
 
 BUDGET = 1000
+FEW = 6  # variables, as in most fits that come without a gradient
 BY_DEFAULT = partial(qn.minimize, jac=True)
 SOLVERS: dict[str, dict[str, Callable[..., Any]]] = {  # the first of each is the baseline
     "unconstrained": {
@@ -38,6 +39,11 @@ SOLVERS: dict[str, dict[str, Callable[..., Any]]] = {  # the first of each is th
         "default, gtol=1e-5": ours(),
         "default, its own test": BY_DEFAULT,
         "l-bfgs-b": ours(method="l-bfgs-b"),
+    },
+    "differences": {
+        "SciPy BFGS": partial(optimize.minimize, method="BFGS", options={"maxiter": 10**7}),
+        "default, gtol=1e-5": partial(qn.minimize, gtol=1e-5),
+        "default, its own test": qn.minimize,
     },
     "equations": {
         "SciPy hybr": optimize.root,
@@ -58,62 +64,91 @@ def load(name: str) -> Any:
     return getattr(importlib.import_module(name), name)()
 
 
-def calls_to_solve(kind: str, name: str) -> list[float]:
-    """For each solver, the calls that it took, or inf."""
-    problem, seen = load(name), {}
+class Run(NamedTuple):
+    calls: float  # inf unless it solved the problem
+    false_success: bool
+    n: int
+
+
+def runs_on(kind: str, name: str) -> list[Run]:
+    """One for each solver."""
+    problem = load(name)
     x0, lower, upper = (
         np.ravel(v).astype(float) for v in (problem.x0, problem.xlower, problem.xupper)
     )
     keywords = {"bounds": optimize.Bounds(lower, upper)} if kind == "bounded" else {}
+    budget = BUDGET * (len(x0) + 1 if kind == "differences" else 1)
 
-    def evaluate(x: Any) -> Any:
-        if x.tobytes() not in seen:  # these problems are slow, and solvers share many points
-            column = x.reshape(-1, 1).copy()
-            seen[x.tobytes()] = (
-                (0, problem.cx(column)) if kind == "equations" else problem.fgx(column)
-            )
-        f, g = seen[x.tobytes()]
+    @cache  # these problems are slow, and solvers share many points
+    def call(method: str, point: bytes) -> Any:
+        return getattr(problem, method)(np.frombuffer(point).reshape(-1, 1).copy())
+
+    def both(x: Any) -> Any:
+        f, g = call("fgx", x.tobytes())
         return float(f), np.ravel(g).astype(float)
 
-    def run(solver: Callable[..., Any]) -> float:
+    def residual(x: Any) -> Any:
+        return np.ravel(call("cx", x.tobytes())).astype(float)
+
+    def value(x: Any) -> float:
+        return float(call("fx", x.tobytes()))
+
+    def can_go_lower(x: Any) -> bool:
+        f, further = both(x)[0], qn.minimize(both, x, jac=True, gtol=0, maxfun=BUDGET, **keywords)
+        return f - further.fun > max(1e-3 * abs(f), 1e-7)
+
+    def run(solver: Callable[..., Any]) -> Run:
         calls = 0
 
         def counted(x: Any) -> Any:
             nonlocal calls
             calls += 1
-            if calls > BUDGET:
+            if calls > budget:
                 raise OverflowError
-            return evaluate(x)[1] if kind == "equations" else evaluate(x)
+            return {"equations": residual, "differences": value}.get(kind, both)(x)
 
         try:
-            x = solver(counted, x0.copy(), **keywords).x
+            result = solver(counted, x0.copy(), **keywords)
         except (OverflowError, ValueError):  # SciPy's broyden1 raises when it diverges
-            return np.inf
-        g = evaluate(x)[1]
-        error = np.abs(np.clip(g, x - upper, x - lower) if kind == "bounded" else g).max()
-        return calls if error <= (1e-6 if kind == "equations" else 1e-5) else np.inf
+            return Run(np.inf, False, len(x0))
+        x = result.x
+        if kind == "equations":
+            return Run(calls if np.abs(residual(x)).max() <= 1e-6 else np.inf, False, len(x0))
+        g = np.clip(both(x)[1], x - upper, x - lower) if kind == "bounded" else both(x)[1]
+        solved = np.abs(g).max() <= 1e-5
+        return Run(calls if solved else np.inf, result.success and can_go_lower(x), len(x0))
 
     with warnings.catch_warnings(action="ignore"):
         return [run(solver) for solver in SOLVERS[kind].values()]
 
 
 def compare(kind: str) -> None:
-    names = (Path(__file__).parent / "cases" / f"cutest-{kind}.txt").read_text().split()
+    listed = "unconstrained" if kind == "differences" else kind
+    names = (Path(__file__).parent / "cases" / f"cutest-{listed}.txt").read_text().split()
     names = names[:2] if SMALL else names
     with ProcessPoolExecutor() as pool:
-        calls = np.array(list(pool.map(partial(calls_to_solve, kind), names))).T
+        calls, false, n = np.array(list(pool.map(partial(runs_on, kind), names))).T
 
-    def row(solver: str, own: Any) -> list[Any]:
-        both = np.isfinite(own) & np.isfinite(calls[0])
+    def ratio(own: Any, among: Any = True) -> str:
+        both = np.isfinite(own) & np.isfinite(calls[0]) & among
+        return f"{np.exp(np.mean(np.log(own[both] / calls[0][both]))):.2f}"
+
+    def unsolved(own: Any) -> str:
         missed = [name for name, count in zip(names, own) if count == np.inf]
-        return [
-            solver,
-            len(names) - len(missed),
-            f"{np.exp(np.mean(np.log(own[both] / calls[0][both]))):.2f}",
-            ", ".join(missed) if len(missed) <= 5 else "",
-        ]
+        return ", ".join(missed) if len(missed) <= 7 else ""
 
-    table(f"solver | solved of {len(names)} | calls | unsolved", map(row, SOLVERS[kind], calls))
+    columns = {
+        "solver": list(SOLVERS[kind]),
+        f"solved of {len(names)}": np.isfinite(calls).sum(axis=1),
+        "calls": [ratio(own) for own in calls],
+    }
+    if kind == "differences":
+        columns[f"calls, n ≤ {FEW}"] = [ratio(own, n[0] <= FEW) for own in calls]
+    if kind != "equations":
+        columns["false successes"] = np.count_nonzero(false, axis=1)
+    if kind != "differences":
+        columns["unsolved"] = [unsolved(own) for own in calls]
+    table(" | ".join(columns), zip(*columns.values()))
     if kind == "unconstrained" and not SMALL:
         figure("profile.svg", partial(draw_profile, dict(zip(SOLVERS[kind], calls))), (6.5, 3.8))
 
@@ -151,10 +186,15 @@ def bounded() -> None:
     compare("bounded")
 
 
+def differences() -> None:
+    """The unconstrained problems without their gradients. Solved means the same."""
+    compare("differences")
+
+
 def equations() -> None:
     """Largest residual at most 1e-6."""
     compare("equations")
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, unconstrained, bounded, equations)
+    run_sections(__doc__, unconstrained, bounded, differences, equations)
