@@ -56,7 +56,7 @@ def minimize(
         The default is tuned to need few evaluations, and suits any n.
     jac : callable, True, or {"2-point", "3-point", "cs"}, optional
         The gradient, or True if `fun` returns ``(f, gradient)``. By default, forward
-        differences that turn central near the end.
+        differences, whose error is corrected near the end.
     hess, hessp
         Unused; giving one warns.
     bounds : sequence of (lower, upper) or scipy.optimize.Bounds, optional
@@ -64,7 +64,7 @@ def minimize(
     constraints
         Must be empty.
     tol : float, optional
-        Sets `gtol`. Without either, the test also takes the sizes of x and f into account.
+        Sets `gtol`. Without either, a minimum is confirmed by measuring the curvature there.
     callback : callable, optional
         ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. Raising
         StopIteration ends the run.

@@ -21,7 +21,8 @@ class Result(dict[str, Any]):
     jac : ndarray
         The gradient at `x`. It is NaN if the run ended before that was evaluated.
     hess_inv : ndarray or operator
-        The inverse Hessian approximation. For standard errors use `covariance` instead.
+        The inverse Hessian approximation. For standard errors use `covariance` instead. It is
+        None if an exception, such as Ctrl-C, came while it was being formed.
     success : bool
         Whether a convergence test holds at `x`.
     status : int
