@@ -162,6 +162,7 @@ cdef class Minimizer(Driver):
         at.free_g = at.g
         request.noise, request.stretch = 0, 1
         request.error = request.relative_error = 0
+        self.search.line.alpha = 1  # for a first step that no search made
         self.model.clear()
         self.referee.open()
         return 0

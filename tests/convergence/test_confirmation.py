@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from disguises import DISGUISES, PROBLEMS, Disguised
-from scipy import optimize
+from scipy import optimize, special
 from support import FORMS, Convex, Quadratic, Recorder, assert_close, finish
 
 import qnfast as qn
@@ -205,6 +205,55 @@ def test_a_confirmation_takes_few_gradients_at_any_size():
             trace=True,
         )
         assert result.success and 0 < result.nfev - result.trace["nfev"][-1] <= most
+
+
+@WITH_AND_WITHOUT
+@pytest.mark.parametrize("seed", range(10))
+def test_separable_classes_end_when_the_loss_has_vanished(seed, exact):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(100, 4))
+    y = X @ rng.normal(size=4) > 0
+
+    def fun(w):
+        z = X @ w
+        return np.sum(np.logaddexp(0, z) - y * z), X.T @ (special.expit(z) - y)
+
+    result = solve(fun, np.zeros(4), exact)
+    assert result.success and result.fun < 1e-7 and result.nit < 150
+
+
+@pytest.mark.parametrize("method", [None, "l-bfgs-b"])
+@pytest.mark.parametrize("seed", range(10))
+def test_x_does_not_wander_along_a_set_of_minima(seed, method):
+    """Every gradient lies in A's row space, so the run leads to the shortest solution."""
+    rng = np.random.default_rng(seed)
+    A, y = rng.normal(size=(3, 6)), rng.normal(size=3)
+    result = solve(
+        lambda x: (np.sum((A @ x - y) ** 2), 2 * A.T @ (A @ x - y)), np.zeros(6), method=method
+    )
+    assert result.success and result.x == pytest.approx(np.linalg.pinv(A) @ y, abs=1e-2)
+
+
+@WITH_AND_WITHOUT
+def test_a_start_at_the_solution_is_only_confirmed(exact):
+    fun = Convex(5)
+
+    def raised(x):
+        return 100 + fun(x)[0], fun(x)[1]
+
+    cold = solve(raised, fun.x0, exact)
+    warm = solve(raised, cold.x, exact)
+    assert warm.success and warm.nit == 0 and warm.nfev < cold.nfev
+
+
+@WITH_AND_WITHOUT
+def test_a_row_of_a_batch_owes_nothing_to_the_one_before(exact):
+    """Some start on a saddle, some at a minimum where the gradient is exactly 0."""
+    starts = np.random.default_rng(0).integers(-1, 2, (60, 3)).astype(float)
+    batch = qn.minimize_many(wells if exact else lambda x: wells(x)[0], starts, jac=exact)
+    for row, x0 in zip(batch, starts):
+        alone = solve(wells, x0, exact)
+        assert in_a_well(row.x) and (row.nfev, *row.x) == (alone.nfev, *alone.x)
 
 
 def test_a_limit_says_whether_f_was_still_falling():

@@ -89,7 +89,6 @@ cdef int improvise(Minimizer driver, dict state) except -1:
     from_array(state["x"], driver.at.x, request.n)
     if state["started"]:
         driver.model.standing = Standing(state["guessed"], state["guessed"], 0)
-        driver.search.line.alpha = 1
         driver.referee.resume()
     return 0
 

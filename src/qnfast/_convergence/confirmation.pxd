@@ -32,9 +32,11 @@ cdef struct Attempt:
 cdef class Confirmation:
     cdef Attempt now
     cdef double expected  # the gain of the step that H proposed, if that was negligible
+    cdef double least  # gain that counts
     cdef Curvature curvature
 
-    cdef int begin(self, Iterate* at, double expected) except -1 nogil
+    # `wary` where f is heading for 0.
+    cdef int begin(self, Iterate* at, double expected, double least, bint wary) except -1 nogil
     # Writes the next point to trial.x and returns what is wanted there, or 0 when done.
     cdef int ask(self, Iterate* at, Request* trial) except -1 nogil
     cdef int tell(self, Iterate* at, const Request* trial) except -1 nogil

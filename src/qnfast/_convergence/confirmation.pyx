@@ -3,7 +3,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
 
-from qnfast._convergence.curvature cimport Survey
+from qnfast._convergence.curvature cimport Survey, scale
 from qnfast._convergence.gauge cimport material
 from qnfast._iteration.iterate cimport rounding, within
 from qnfast._objectives.request cimport WANT_BOTH, WANT_F
@@ -11,13 +11,8 @@ from qnfast._searches.luck cimport bears_out, is_lucky, neighbour
 
 cdef double STRIDE = 8  # between trials; the first is at 1 / STRIDE of x's size
 cdef double NARROWEST = 1.5  # a bracket, as a ratio: no dip that matters hides in less
+cdef double BEYOND = 4  # times what H expects, which can be half of the truth
 cdef int MOST_TRIALS = 12  # along one line, which STRIDE takes over ten orders of magnitude
-# With this much of the fall left, the residuals of a fit are down to their rounding.
-cdef double VANISHED = DBL_EPSILON * DBL_EPSILON
-
-
-cdef inline double least_gain(const Iterate* at) noexcept nogil:
-    return max(material(at), rounding(&at.now), VANISHED * (at.now.first_f - at.now.f))
 
 
 cdef inline double promised(const Attempt* now) noexcept nogil:
@@ -29,10 +24,10 @@ cdef class Confirmation:
     def __init__(self, Curvature curvature not None):
         self.curvature = curvature
 
-    cdef int begin(self, Iterate* at, double expected) except -1 nogil:
-        self.expected = expected
+    cdef int begin(self, Iterate* at, double expected, double least, bint wary) except -1 nogil:
+        self.expected, self.least = expected, max(least, material(at), rounding(&at.now))
         self.now.stage, self.now.wild = MEASURING, False
-        return self.curvature.begin(at)
+        return self.curvature.begin(at, wary)
 
     cdef int ask(self, Iterate* at, Request* trial) except -1 nogil:
         while self.now.stage < LOWER:
@@ -51,7 +46,9 @@ cdef class Confirmation:
             return self.curvature.tell(at, trial)
         now.trials += 1
         now.wild = now.claimed and not bears_out(gain, now.claimed, rounding(&at.now))
-        if isfinite(gain) and gain > least_gain(at) and not now.wild:
+        # Along a flat direction, a little of what H's own step would gain comes by accident.
+        if isfinite(gain) and not now.wild and gain > max(
+                self.least, BEYOND * self.expected if now.stage < NEWTON else 0):
             if now.claimed or not (trial.inexact or is_lucky(gain, promised(now), INFINITY, 0)):
                 now.stage = LOWER
             else:
@@ -61,7 +58,7 @@ cdef class Confirmation:
         if now.stage == STEEPEST:
             now.trials = MOST_TRIALS
         # On a plateau, a dip may lie between a trial that leaves f as it is and one that raises it.
-        if now.wild or now.stage == NEWTON or not (isfinite(gain) and gain >= -least_gain(at)):
+        if now.wild or now.stage == NEWTON or not (isfinite(gain) and gain >= -self.least):
             now.high = now.t
         else:
             now.low = now.t
@@ -79,13 +76,13 @@ cdef class Confirmation:
                           double bend) noexcept nogil:
         """Makes d the multiple of `way` that moves x by its size, times the sign of `factor`."""
         cdef double unit = copysign(1 / self.curvature.length(at, way), factor)
-        at.simd.axpby(at.n, unit, way, 0, NULL, at.d)
+        scale(at.n, unit, way, at.d)
         self.now = Attempt(stage, 1 / STRIDE, 0, 0, at.simd.dot(at.n, at.g, at.d),
                            bend * unit * unit, 0, 0, False)
 
     cdef bint _is_settled(self, Iterate* at) noexcept nogil:
         cdef double gain = self.curvature.found.gain
-        return gain <= least_gain(at) or self.curvature.gauge.is_negligible(
+        return gain <= self.least or self.curvature.gauge.is_negligible(
             at, self.curvature.newton, max(gain, self.expected), 1)
 
     cdef void _begin_steepest(self, Iterate* at) noexcept nogil:
@@ -102,9 +99,9 @@ cdef class Confirmation:
         for i in range(at.n):
             if at.d[i]:
                 longest = min(longest, max(fabs(at.x[i]), sizes[i]) / fabs(at.d[i]))
-        now.t = max(STRIDE * least_gain(at) / -now.slope, DBL_EPSILON)
+        now.t = max(STRIDE * self.least / -now.slope, DBL_EPSILON)
         while now.t <= longest and now.slope < 0 and not self.curvature.found.complete:
-            at.simd.axpby(at.n, now.t, at.d, 0, NULL, step)
+            scale(at.n, now.t, at.d, step)
             if not self.curvature.gauge.is_negligible(at, step, promised(now), 1):
                 return
             now.t *= 2
@@ -117,24 +114,26 @@ cdef class Confirmation:
         cdef double* newton = self.curvature.newton
         cdef bint settled
         if now.stage == STEEPEST:
-            settled = self._is_settled(at) or found.sure_gain <= least_gain(at)
+            settled = self._is_settled(at) or found.sure_gain <= self.least
             now.stage = SETTLED if settled else BLOCKED
         elif now.stage == NEWTON:
             self._begin_steepest(at)
         elif now.stage == MEASURING and found.open_ended:
             self._begin_line(at, DOWNHILL, s, -at.simd.dot(at.n, at.g, s), min(found.sy, 0))
-        elif now.stage == DOWNHILL and -now.slope <= least_gain(at) + found.error:
+        elif now.stage == DOWNHILL and -now.slope <= self.least + found.error:
             self._begin_line(at, OPPOSITE, s, at.simd.dot(at.n, at.g, s), min(found.sy, 0))
         elif now.stage != MEASURING:
             now.stage, now.wild = MEASURING, False
             self.curvature.go_on(at)
         elif self._is_settled(at):
             self._begin_steepest(at)
+        elif found.wary and found.gain <= BEYOND * self.expected:
+            found.partial, now.stage = True, BLOCKED  # H's own short step may do as well
         else:
             self._begin_line(at, NEWTON, newton, 1, 2 * found.gain)
             # No leap, unless it takes one to gain enough.
             now.t = min(self.curvature.length(at, newton),
-                        max(1, STRIDE * least_gain(at) / -now.slope))
+                        max(1, STRIDE * self.least / -now.slope))
         return 0
 
     cdef bint _is_worth_trying(self, Iterate* at, Request* trial) noexcept nogil:
@@ -142,7 +141,7 @@ cdef class Confirmation:
         cdef Py_ssize_t i
         cdef double* step = self.curvature.y
         cdef bint moves = False
-        at.simd.axpby(at.n, now.t, at.d, 0, NULL, step)
+        scale(at.n, now.t, at.d, step)
         if now.trials >= MOST_TRIALS or 0 < now.high < NARROWEST * now.low or not isfinite(
                 at.simd.largest(at.n, step)):
             return False
@@ -157,6 +156,7 @@ cdef class Confirmation:
     cdef int exchange(self, Tape tape, const Iterate* at, bint active) except -1:
         if active:
             tape.exchange(&self.expected, sizeof(double))
+            tape.exchange(&self.least, sizeof(double))
             tape.exchange(&self.now, sizeof(Attempt))
             tape.require(MEASURING <= self.now.stage <= STEEPEST and self.now.trials >= 0)
         return self.curvature.exchange(tape, at, active)

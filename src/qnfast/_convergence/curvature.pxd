@@ -14,18 +14,33 @@ from qnfast._objectives.request cimport Request
 
 cdef struct Survey:
     int round  # of measuring in this run; it seeds r
-    int products, most
+    int products, most, flats
     bint done
+    bint wary  # f is heading for 0
     bint partial  # some direction could not be measured
     bint complete  # r has been solved for, so no direction was missed
     bint open_ended  # the last s found no curvature that would limit a step along it
     bint stretched  # the last s was too short to tell, and is to be repeated
     bint doubtful  # f at the end of some s contradicted the gradients
     double share  # of one direction in the square of the first r
+    double stiffest  # curvature so far, against the sizes
     double sy  # of the last product
     double gain  # that `newton` promises
     double sure_gain  # the part of it that the error of the gradient cannot explain
     double error  # of the gradient, times the sizes
+
+
+# A factor here may be infinite, so these two keep off the padding, where the kernels need zeros.
+cdef inline void scale(Py_ssize_t n, double factor, const double* x, double* out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = factor * x[i]
+
+
+cdef inline void add(Py_ssize_t n, double factor, const double* x, double* out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] += factor * x[i]
 
 
 @cython.final
@@ -40,7 +55,7 @@ cdef class Curvature:
     cdef double* y  # and the change in g over it
     cdef double* newton  # the Newton step, within the directions measured so far
 
-    cdef int begin(self, Iterate* at) except -1 nogil
+    cdef int begin(self, Iterate* at, bint wary) except -1 nogil
     # Writes the next point to trial.x, where f and g are wanted. False when done.
     cdef bint ask(self, Iterate* at, Request* trial) noexcept nogil
     cdef int tell(self, Iterate* at, const Request* trial) except -1 nogil

@@ -6,7 +6,7 @@ from libc.string cimport memset
 
 from qnfast._convergence.gauge cimport material
 from qnfast._convergence.scatter cimport scatter
-from qnfast._iteration.iterate cimport epsilon, rounding, snap, within
+from qnfast._iteration.iterate cimport blur, epsilon, rounding, snap, within
 from qnfast._kernels.memory cimport vectors
 from qnfast._kernels.simd cimport norm
 
@@ -16,6 +16,7 @@ cdef enum:
 # Up to this many free variables get two products each, since inexact ones need a second sweep.
 # More cannot be spanned at a fair cost, and get this many in all.
 cdef int MOST_PRODUCTS = 8
+cdef int MOST_FLATS = 3  # a model with more is overparametrized, and each costs several trials
 # The solve ends when what is left of r is this much of one direction's share, so that r has only
 # a 2% chance to be blind to a given direction. After one product a smaller rest costs nothing.
 cdef double LEFT = 1e-3
@@ -27,6 +28,11 @@ cdef double LONGEST = 3e-2
 # And at least so many roundings of x, or fewer where the points are rounded as f rounds them.
 cdef double ROUNDINGS = 1000
 cdef double EXACT_ROUNDINGS = 30
+# A curvature this far below the largest is what the inexactness of s leaves in a flat direction.
+cdef double FLAT = 1e-14
+# Where f is heading for 0, a direction that is nearly flat can remove the rest of it by a long
+# step, and lead x far along a set of minima. So H does not learn such a direction.
+cdef double WARY_FLAT = 1e-6
 cdef double CLEAR = 100  # times an error: a difference that is good to 1%
 
 
@@ -41,7 +47,7 @@ cdef class Curvature:
         self.s, self.y = &self.work[3, 0], &self.work[4, 0]
         return 0
 
-    cdef int begin(self, Iterate* at) except -1 nogil:
+    cdef int begin(self, Iterate* at, bint wary) except -1 nogil:
         cdef Survey* found = &self.found
         cdef Py_ssize_t i, free = 0
         cdef int round = found.round + 1
@@ -50,7 +56,7 @@ cdef class Curvature:
             self._allocate(at.size)
         snap(at)
         memset(found, 0, sizeof(Survey))
-        found.round, found.error = round, self.gauge.error(at)
+        found.round, found.wary, found.error = round, wary, self.gauge.error(at)
         for i in range(at.n):
             self.sizes[i] = self.gauge.size(at, i)
             if at.lower:
@@ -81,9 +87,10 @@ cdef class Curvature:
         for i in range(at.n):
             self.y[i] = self.s[i] / length / self.sizes[i] / self.sizes[i] if self.sizes[i] else 0
         along = at.simd.dot(at.n, self.r, self.s) / at.simd.dot(at.n, self.y, self.s)
-        at.simd.axpby(at.n, 1, self.r, -along, self.y, self.r)
+        add(at.n, -along, self.y, self.r)
         found.open_ended, found.stretched, found.partial = False, False, True
-        found.done |= not self._residual(at) > LEFT * found.share
+        found.flats += 1
+        found.done |= found.flats >= MOST_FLATS or not self._residual(at) > LEFT * found.share
         return self._precondition(at)
 
     cdef double _residual(self, const Iterate* at) noexcept nogil:
@@ -168,8 +175,10 @@ cdef class Curvature:
         sg, found.sy = at.simd.dot(at.n, self.s, at.g), at.simd.dot(at.n, self.s, self.y)
         length = self.length(at, self.s)
         error += 2 * length * found.error
+        error += (WARY_FLAT if found.wary else FLAT) * found.stiffest * length * length
+        found.stiffest = max(found.stiffest, found.sy / length / length)
         found.doubtful |= not trial.costly and fabs(trial.f - at.now.f - sg - found.sy / 2) > (
-            fabs(sg) + fabs(found.sy) + CLEAR * rounding(&at.now))
+            fabs(sg) + fabs(found.sy) + CLEAR * (rounding(&at.now) + blur(at)))
         # A change that differences cannot resolve, or none at all, as where f rounds x.
         found.stretched = not found.stretched and length < LONGEST / 10 and (
             fabs(found.sy) <= error if found.error else found.sy == 0)
@@ -185,11 +194,11 @@ cdef class Curvature:
         cdef double sy = found.sy, gain = sg * (sg / sy) / 2
         found.gain += gain
         found.sure_gain += gain if fabs(sg) > error else 0
-        at.simd.axpby(at.n, 1, self.newton, -sg / sy, self.s, self.newton)
-        at.simd.axpby(at.n, 1, self.r, -at.simd.dot(at.n, self.r, self.s) / sy, self.y, self.r)
+        add(at.n, -sg / sy, self.s, self.newton)
+        add(at.n, -at.simd.dot(at.n, self.r, self.s) / sy, self.y, self.r)
         if not self.model.metric.definite:
             self._precondition(at)
-            at.simd.axpby(at.n, 1, at.d, -at.simd.dot(at.n, at.d, self.y) / sy, self.s, at.d)
+            add(at.n, -at.simd.dot(at.n, at.d, self.y) / sy, self.s, at.d)
         elif self.model.absorb(self.s, self.y, self.r):  # which makes d conjugate by itself
             at.free_g = at.g  # the trial has overwritten it, and only its length is needed
             self.model.reset(False)

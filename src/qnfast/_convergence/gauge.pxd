@@ -3,7 +3,7 @@ cimport cython
 from libc.math cimport fabs
 from libc.stdint cimport int16_t
 
-from qnfast._iteration.iterate cimport Iterate
+from qnfast._iteration.iterate cimport Iterate, rounding
 from qnfast._kernels.tape cimport Tape
 
 
@@ -21,6 +21,8 @@ cdef class Gauge:
     cdef double size(self, const Iterate* at, Py_ssize_t i) noexcept nogil
     # The error of a gradient by differences, times the sizes of the variables.
     cdef double error(self, const Iterate* at) noexcept nogil
+    # Whether the gradient is too small to change f much over the sizes of the variables.
+    cdef bint is_level(self, const Iterate* at) noexcept nogil
     # Whether the step d, which would gain `gain`, is `factor` times too small to count.
     cdef bint is_negligible(self, const Iterate* at, const double* d, double gain,
                             double factor) noexcept nogil
@@ -34,7 +36,9 @@ cdef inline double share_of(double level) noexcept nogil:
 
 cdef inline double material(const Iterate* at) noexcept nogil:
     """The least gain that counts. A constant added to f must not help, so the fall limits it."""
-    return share_of(max(min(fabs(at.now.f), at.now.first_f - at.now.f), 0))
+    cdef double gain = share_of(max(min(fabs(at.now.f), at.now.first_f - at.now.f), 0))
+    # An exact gradient can go on below the rounding of f, but differences hardly.
+    return max(gain, rounding(&at.now) / 10) if at.now.error else gain
 
 
 cdef inline double promise(const Iterate* at) noexcept nogil:

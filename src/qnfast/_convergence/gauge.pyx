@@ -3,7 +3,7 @@ cimport cython
 from libc.math cimport ldexp
 from libc.string cimport memset
 
-from qnfast._iteration.iterate cimport can_move, epsilon
+from qnfast._iteration.iterate cimport can_move, epsilon, size_of
 from qnfast._kernels.simd cimport simd
 
 # Where the minimum is 0 every gain is material, so a step of this much of x is too small too.
@@ -15,6 +15,7 @@ cdef double LEAST_SIZE = 1e-10  # of |x|, so that a TINY step is still some tens
 # A variable this much smaller than the others, and than its own slope suggests, is a stray 0:
 # sin(pi), or what an earlier solution left of one.
 cdef double STRAY = 1e-6
+cdef double LEVEL = 1e-5  # of f; a run that has converged leaves its gradient about here
 cdef int BIAS = 1023  # of a double's exponent
 
 
@@ -51,6 +52,13 @@ cdef class Gauge:
         for i in range(at.n if at.now.error else 0):
             largest = max(largest, self.size(at, i))
         return min(at.now.relative_error, at.now.error * largest)
+
+    cdef bint is_level(self, const Iterate* at) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(at.n):
+            if not fabs(at.free_g[i]) * size_of(at, i) <= LEVEL * fabs(at.now.f):
+                return False
+        return True
 
     cdef bint is_negligible(self, const Iterate* at, const double* d, double gain,
                             double factor) noexcept nogil:

@@ -196,7 +196,8 @@ cdef class Probe:
             return
         even = 0.5 * fabs(rise - found.bend - bend)
         if found.stage < FAR_STAGE:
-            found.shrinks |= trial.inexact and even > SHRUNK * fabs(rise)
+            found.shrinks = (found.shrinks or found.stage == 2) and trial.inexact and (
+                even > SHRUNK * rise > 0)
         else:
             found.shrinks &= trial.f != at.now.f and max(even, found.quantum) < SHRUNK * found.noise
         found.noise = max(found.noise, even)

@@ -38,6 +38,9 @@ cdef struct Notes:
     int step_test  # STEP or DECREASE if the last step met that test, else RUNNING
     bint nudged  # x0 was moved off a bound where it could not be evaluated
     bint nominated, probed  # of this iterate
+    # As they were when it was nominated, before the confirmation changed H:
+    bint heading, vanished  # f was heading for 0; and as good as there
+    double expected  # by H of its own step
     int forced  # steps in a row that no search accepted
     int idle  # steps since f or the gradient last reached a new low
     double low_f, low_gnorm
@@ -83,9 +86,10 @@ cdef class Referee:
     cdef void _begin_notes(self) noexcept nogil
     cdef int _tell_start(self) except -1 nogil
     cdef bint _passes(self, bint with_error) noexcept nogil
-    cdef bint _is_at_rest(self) noexcept nogil
+    cdef bint _needs_more_steps(self) noexcept nogil
     cdef bint _wants_accuracy(self) noexcept nogil
     cdef int _refresh(self) noexcept nogil
+    cdef int _nominate(self, bint passes) except -1 nogil
     cdef int _confirm(self) except -1 nogil
     cdef int _tell_confirmation(self) except -1 nogil
     cdef int _next_trial(self) except -1 nogil

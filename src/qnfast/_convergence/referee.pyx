@@ -7,8 +7,9 @@ from libc.string cimport memcpy, memset
 from qnfast._convergence.confirmation cimport LOWER, SETTLED
 from qnfast._convergence.curvature cimport Curvature
 from qnfast._convergence.gauge cimport material, promise, share_of
+from qnfast._convergence.stopping cimport Course, is_heading_for_zero
 from qnfast._iteration.bounds cimport nudge
-from qnfast._iteration.iterate cimport Progress, epsilon, move, project, rounding
+from qnfast._iteration.iterate cimport Progress, move, project, rounding
 from qnfast._kernels.simd cimport simd
 from qnfast._objectives.request cimport STALE, WANT_BOTH, WANT_F, WANT_G, ask
 from qnfast._results.codes cimport (
@@ -16,10 +17,6 @@ from qnfast._results.codes cimport (
     UNBOUNDED, WRONG_GRADIENT,
 )
 
-# H's step must be this many times too small to count, so that the measured one seldom overrules
-# it. Where a small gradient cannot be had, it must be smaller still.
-cdef double MARGIN = 3
-cdef double WIDE_MARGIN = 100
 # Differences turn accurate once steps are this much of x, just before that is needed. Anything
 # from 1e-3 to 1e-2 saves a twentieth of the calls on CUTEst over waiting for the test to ask.
 cdef double NEARLY = 3e-3
@@ -45,13 +42,14 @@ cdef double WORTHWHILE = 1e-6
 cdef class Referee:
     def __init__(self, plan, Model model not None, History history not None):
         self.model, self.history, self.maxiter = model, history, plan.maxiter
-        self.stopping = Stopping(plan.gtol, plan.norm, plan.ftol, plan.xrtol)
-        self.gauge = Gauge(history.n if self.stopping.automatic else 0)
+        self.gauge = Gauge(history.n if plan.gtol is None else 0)
+        self.stopping = Stopping(self.gauge, plan.gtol, plan.norm, plan.ftol, plan.xrtol)
         self.confirmation = Confirmation(Curvature(model, self.gauge))
         self.probe = Probe(self.gauge)
 
     cdef void open(self) noexcept nogil:
         memset(&self.notes, 0, sizeof(Notes))
+        memset(&self.stopping.course, 0, sizeof(Course))
         self.gauge.clear()
         self.probe.found.round = self.confirmation.curvature.found.round = 0
         self._ask(OPENING, WANT_F if self.request.costly else WANT_BOTH)
@@ -68,7 +66,8 @@ cdef class Referee:
         if now.noise and now.f < notes.noisy_f - STALE * now.noise:
             now.noise = self.request.noise = notes.noise_updates = 0
         notes.forced = 0 if accepted else notes.forced + 1
-        notes.probed = notes.nominated = False
+        notes.probed = notes.nominated = notes.heading = notes.vanished = notes.expected = 0
+        self.stopping.observe(now)
         notes.falling = LATELY if now.last_f - now.f > max(noise, material(self.at)) else max(
             notes.falling - 1, 0)
         notes.idle += 1
@@ -93,11 +92,9 @@ cdef class Referee:
             return self._stop(step_test)
         if rough and now.nit < self.maxiter and self._wants_accuracy():
             return self._refresh()
-        if passes or (automatic and not rough and self._is_at_rest()):
-            if notes.forced >= MOST_FORCED:
-                return self.stall(False)
-            notes.nominated = passes
-            return self._confirm()
+        if passes or (automatic and not (rough or notes.probed)
+                      and self.stopping.is_at_rest(self.at, notes.idle)):
+            return self._nominate(passes) if notes.forced < MOST_FORCED else self.stall(False)
         if now.x_max > notes.far or now.f < BOTTOM:
             return self._stop(UNBOUNDED)
         if now.nit >= self.maxiter:
@@ -156,6 +153,7 @@ cdef class Referee:
         tape.require(self.notes.phase in (WATCHING, OPENING, RESUMING, PROBING, CONFIRMING))
         tape.require(self.notes.step_test == RUNNING)
         tape.exchange(&self.request.digits, sizeof(self.request.digits))
+        tape.exchange(&self.stopping.course, sizeof(Course))
         self.gauge.exchange(tape)
         self.confirmation.exchange(tape, self.at, self.notes.phase == CONFIRMING)
         if self.notes.phase == PROBING:
@@ -214,24 +212,20 @@ cdef class Referee:
     cdef bint _passes(self, bint with_error) noexcept nogil:
         return self.stopping.gradient_is_small(self.at, with_error) and (
             not self.stopping.automatic
-            or self.gauge.is_negligible(self.at, self.at.d, promise(self.at), MARGIN))
+            or self.stopping.nominates(self.at, self.model.standing.guessed))
 
-    cdef bint _is_at_rest(self) noexcept nogil:
-        """In single precision a small gradient may be out of reach. Rather than wait for a search
-        to fail, this asks whether any further step could show in f or in x."""
-        cdef Iterate* at = self.at
-        if epsilon(&at.now) == DBL_EPSILON or self.notes.probed or at.now.nit == 0:
-            return False
-        cdef double gain = promise(at)
-        if gain > rounding(&at.now):
-            return self.gauge.is_negligible(at, at.d, gain, WIDE_MARGIN)
-        return self.notes.idle > 1 or self.gauge.is_negligible(at, at.d, gain, MARGIN)
+    cdef bint _needs_more_steps(self) noexcept nogil:
+        """Whether a flat direction leaves a doubt that the iteration can settle. A flat start
+        may be a plateau; and while f is heading for 0, that fall hides what a valley holds."""
+        if self.at.now.nit == 0:
+            return self.at.now.gnorm > 0 or self.request.inexact
+        return self.notes.heading and not self.notes.vanished
 
     cdef bint _wants_accuracy(self) noexcept nogil:
         """Whether a gradient by forward differences must be repeated. The next may be better."""
         cdef Progress* now = &self.at.now
         if now.nit == 0:
-            return now.hidden or self.stopping.gradient_is_small(self.at, False)
+            return now.hidden or self._passes(False) or self.gauge.is_level(self.at)
         self.request.accurate |= now.s_max <= NEARLY * max(now.x_max, self.notes.least_x)
         return now.hidden or now.s_max <= TOO_SHORT * now.x_max or self._passes(False)
 
@@ -245,8 +239,17 @@ cdef class Referee:
         request.f, request.have = self.at.now.f, WANT_F
         return WAIT
 
+    cdef int _nominate(self, bint passes) except -1 nogil:
+        cdef Notes* notes = &self.notes
+        notes.nominated, notes.vanished = passes, self.stopping.has_vanished(self.at)
+        notes.expected = 0 if self.model.standing.guessed else promise(self.at)
+        notes.heading = passes and notes.expected > 0 and is_heading_for_zero(self.at)
+        return self._confirm()
+
     cdef int _confirm(self) except -1 nogil:
-        self.confirmation.begin(self.at, 0 if self.notes.probed else promise(self.at))
+        cdef Notes* notes = &self.notes
+        cdef double least = 2 * self.at.now.f if notes.vanished else 0  # only a negative f counts
+        self.confirmation.begin(self.at, notes.expected, least, notes.heading)
         return self._next_trial()
 
     cdef int _tell_confirmation(self) except -1 nogil:
@@ -266,13 +269,18 @@ cdef class Referee:
     cdef int _next_trial(self) except -1 nogil:
         cdef int want = self.confirmation.ask(self.at, self.request)
         cdef bint settled = self.confirmation.now.stage == SETTLED
+        cdef bint partial = self.confirmation.curvature.found.partial
         if want:
             return self._ask(CONFIRMING, want)
+        if self.notes.nominated and partial and self._needs_more_steps():
+            self.stopping.course.overruled = True
+            project(self.at, self.request, NULL, NULL)
+            self.model.reconsider()
+            return TEST
         if self.notes.nominated:
             return self._stop(GRADIENT)
         if not self.notes.probed:
-            settled &= not self.confirmation.curvature.found.partial
-            return self._stop(NOISE_FLOOR) if settled else self.stall(False)
+            return self._stop(NOISE_FLOOR) if settled and not partial else self.stall(False)
         # A gradient that stands out from its noise is explained only by a full measurement.
         if settled and (self.probe.found.verdict == NOISE_FLOOR
                         or self.confirmation.curvature.found.complete):

@@ -1,19 +1,45 @@
-"""The tests that the user can set."""
+"""The tests of an iterate: the user's, and the one that nominates it by default."""
 cimport cython
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, pow
 
+from qnfast._convergence.gauge cimport promise
+from qnfast._iteration.iterate cimport epsilon, rounding
 from qnfast._kernels.simd cimport norm
 from qnfast._results.codes cimport DECREASE, RUNNING, STEP
 
 cdef double CEILING = 1e-5  # SciPy's gtol, so that no success of ours is a failure by its test
+# H's step must be this many times too small to count, so that the measured one seldom overrules
+# it. Where a small gradient cannot be had, it must be smaller still.
+cdef double MARGIN = 3
+cdef double WIDE_MARGIN = 100
+# f has vanished with this much of its fall left: a fit's residuals are then near their rounding.
+cdef double VANISHED = 1e-24
+# Where x runs off after an infimum of 0, as on separable classes, that would take hundreds of
+# steps and end in cancellation. So RUN_OFF is enough after RUNNING_OFF steps on which x grew and
+# f shrank to SHRINKING of itself; a model that was quadratic would have finished sooner.
+cdef double RUN_OFF = 1e-10
+cdef int RUNNING_OFF = 5
+cdef double SHRINKING = 0.9
+cdef double HEADING = 8  # f is heading for 0 if this many steps of the model would remove it
+
+
+cdef bint is_heading_for_zero(const Iterate* at) noexcept nogil:
+    return 0 <= at.now.f <= HEADING * promise(at)
 
 
 @cython.final
 cdef class Stopping:
-    def __init__(self, gtol, double order, double ftol, double xrtol):
-        self.automatic = gtol is None
+    def __init__(self, Gauge gauge not None, gtol, double order, double ftol, double xrtol):
+        self.gauge, self.automatic = gauge, gtol is None
         self.gtol = CEILING if gtol is None else gtol
         self.norm, self.ftol, self.xrtol = order, ftol, xrtol
+
+    cdef void observe(self, const Progress* now) noexcept nogil:
+        cdef Course* course = &self.course
+        cdef bint onward = (now.x_max > course.last_x) & (now.f < SHRINKING * now.last_f)
+        course.running_off = (min(course.running_off, RUNNING_OFF) + 1) * onward
+        course.last_x = now.x_max
 
     cdef double _norm(self, const Iterate* at) noexcept nogil:
         cdef double total = 0, least = INFINITY, part, top = at.now.gnorm
@@ -30,6 +56,26 @@ cdef class Stopping:
 
     cdef bint gradient_is_small(self, const Iterate* at, bint error) noexcept nogil:
         return self._norm(at) + error * at.now.error <= self.gtol
+
+    cdef bint nominates(self, const Iterate* at, bint guessed) noexcept nogil:
+        if at.now.nit == 0 and (guessed or self.course.overruled):
+            return not self.course.overruled and self.gauge.is_level(at)
+        if self.has_vanished(at):
+            return True
+        return not (self.course.overruled and is_heading_for_zero(at)) and (
+            self.gauge.is_negligible(at, at.d, promise(at), MARGIN))
+
+    cdef bint has_vanished(self, const Iterate* at) noexcept nogil:
+        cdef double left = RUN_OFF if self.course.running_off >= RUNNING_OFF else VANISHED
+        return at.now.f <= left * (at.now.first_f - at.now.f) and is_heading_for_zero(at)
+
+    cdef bint is_at_rest(self, const Iterate* at, int idle) noexcept nogil:
+        if epsilon(&at.now) == DBL_EPSILON or at.now.nit == 0:
+            return False
+        cdef double gain = promise(at)
+        if gain > rounding(&at.now):
+            return self.gauge.is_negligible(at, at.d, gain, WIDE_MARGIN)
+        return idle > 1 or self.gauge.is_negligible(at, at.d, gain, MARGIN)
 
     cdef int step_is_small(self, const Iterate* at, const double* s) noexcept nogil:
         cdef double f = at.now.f, last = at.now.last_f

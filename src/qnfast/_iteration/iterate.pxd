@@ -4,6 +4,7 @@
 #     d            the direction
 #     s, y         the last step, and the change in g that it brought
 from libc.float cimport DBL_EPSILON, FLT_EPSILON, FLT_MAX, FLT_MIN
+from libc.math cimport fabs
 
 from qnfast._kernels.simd cimport qn_kernels
 from qnfast._objectives.request cimport Request, digits_of, is_single
@@ -82,6 +83,15 @@ cdef inline double rounding(const Progress* now) noexcept nogil:
     single precision, which has none to spare, 4 roundings."""
     return max((4 * FLT_EPSILON if now.single else 1000 * DBL_EPSILON) * max(now.f, -now.f),
                4 * now.noise)
+
+
+cdef inline double blur(const Iterate* at) noexcept nogil:
+    """What a few roundings of x do to f. Near a minimum of 0, that is far more than f's own."""
+    cdef double total = 0
+    cdef Py_ssize_t i
+    for i in range(at.n):
+        total += fabs(at.g[i] * at.x[i]) if at.lower == NULL or room(at, i) > 0 else 0
+    return 4 * DBL_EPSILON * total
 
 
 cdef inline void move(Iterate* at, Request* trial) noexcept nogil:

@@ -1,10 +1,9 @@
 # Connects a search, which knows only numbers, to the points along x + alpha d.
-from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 
 from qnfast._iteration.bounds cimport bent_prediction, bent_slope, confine
 from qnfast._iteration.history cimport History, is_new
-from qnfast._iteration.iterate cimport Iterate, rounding
+from qnfast._iteration.iterate cimport Iterate, blur, rounding
 from qnfast._objectives.request cimport WANT_BOTH, WANT_F, WANT_G, Request, ask
 from qnfast._searches.base cimport FAIL, TRY, Line, Search, Verdict
 
@@ -15,15 +14,6 @@ cdef enum:
     # cancellation can fake them. With 10, a likelihood that cancels is still lost once in 150.
     LEAP = 5
     SMALL_GAINS = 10000  # of them make up f
-
-
-cdef inline double blur(const Iterate* at) noexcept nogil:
-    """What a few roundings of x do to f. Near a minimum of 0, that is far more than f's own."""
-    cdef double total = 0
-    cdef Py_ssize_t i
-    for i in range(at.n):
-        total += fabs(at.g[i] * at.x[i]) if at.d[i] else 0
-    return 4 * DBL_EPSILON * total
 
 
 cdef inline bint begin_search(Search search, Iterate* at, bint fresh,
