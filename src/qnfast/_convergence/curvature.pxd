@@ -14,11 +14,13 @@ from qnfast._objectives.request cimport Request
 
 cdef struct Survey:
     int round  # of measuring in this run; it seeds r
+    Py_ssize_t free  # variables
     int products, most, flats
     bint done
     bint wary  # f is heading for 0
     bint partial  # some direction could not be measured
     bint complete  # r has been solved for, so no direction was missed
+    bint inconsistent  # the products were twice enough to solve for r, had they been exact
     bint open_ended  # the last s found no curvature that would limit a step along it
     bint stretched  # the last s was too short to tell, and is to be repeated
     bint doubtful  # f at the end of some s contradicted the gradients

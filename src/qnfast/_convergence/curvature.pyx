@@ -76,6 +76,7 @@ cdef class Curvature:
                     self.r[i] = fabs(self.r[i]) * (1 if at.x[i] == at.upper[i] else -1)
                 self.r[i] += at.g[i] / slope if slope > 0 else 0
         found.most = 2 * free if free <= MOST_PRODUCTS else MOST_PRODUCTS
+        found.free = free
         found.complete = found.done = free == 0
         found.share = self._residual(at) / max(free, 1)
         return self._precondition(at)
@@ -206,6 +207,8 @@ cdef class Curvature:
             found.partial = True
         if self._residual(at) <= (LEFT if found.products > 1 else LEFT_AT_ONCE) * found.share:
             found.done, found.complete = True, not found.partial
+        elif found.done:
+            found.inconsistent = found.most >= 2 * found.free
         return 0
 
     cdef int exchange(self, Tape tape, const Iterate* at, bint active) except -1:

@@ -277,6 +277,9 @@ cdef class Referee:
             project(self.at, self.request, NULL, NULL)
             self.model.reconsider()
             return TEST
+        if self.request.costly and not self.request.central and (
+                self.confirmation.curvature.found.inconsistent):
+            return self.stall(False)  # which turns to central differences
         if self.notes.nominated:
             return self._stop(GRADIENT)
         if not self.notes.probed:
