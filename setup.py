@@ -22,7 +22,20 @@ SHARED = "qnfast._cyutility"  # one copy of Cython's memoryview code for all mod
 
 # Never -ffast-math, which deletes NaN checks, nor -march=native: dispatch.c dispatches at run time.
 FLAGS = ["-O2", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ftree-vectorize"]
+FLAGS += ["-fno-inline-functions"]  # but for those marked inline: it saves an eighth of the build
 LINK_FLAGS = ["-pthread"]
+# These spend their time in the kernels or in the objective, or run once in a solve. Most of their
+# code is Cython's own, which -O1 compiles in two thirds of the time.
+COLD = {
+    "_checkpoint": ["state"],
+    "_convergence": ["confirmation", "curvature", "probe"],
+    "_iteration": ["revision", "sizes"],
+    "_kernels": ["blas", "operator", "square", "tape"],
+    "_metrics": ["base", "direct", "general", "rescaled"],
+    "_objectives": ["differences", "watch"],
+    "_roots": ["driver", "low_rank"],
+    "_searches": ["goldstein", "slope"],
+}
 if SANITIZE:
     FLAGS += ["-O1", "-g1", "-fsanitize=address", "-fno-omit-frame-pointer"]
     LINK_FLAGS += ["-fsanitize=address"]
@@ -31,14 +44,17 @@ if sys.platform == "win32":
 
 
 def extension(name: str, sources: list[Path], optimize: bool = False) -> Extension:
-    unrolled = ["-O3"] if optimize and not SANITIZE and sys.platform != "win32" else []
+    cold = sources[0].stem in COLD.get(sources[0].parent.name, [])
+    level = ["-O3"] if optimize else ["-O1"] if cold else []
+    if SANITIZE or sys.platform == "win32":
+        level = []
     return Extension(
         name,
         [path.as_posix() for path in sources],
         include_dirs=[np.get_include(), str(KERNELS)],
         depends=[path.as_posix() for path in KERNELS.glob("*.h" if optimize else "simd.h")],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
-        extra_compile_args=FLAGS + unrolled,
+        extra_compile_args=FLAGS + level,
         extra_link_args=LINK_FLAGS,
     )
 
