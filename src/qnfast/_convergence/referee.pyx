@@ -67,7 +67,8 @@ cdef class Referee:
             now.noise = self.request.noise = notes.noise_updates = 0
         notes.forced = 0 if accepted else notes.forced + 1
         notes.probed = notes.nominated = notes.heading = notes.vanished = notes.expected = 0
-        self.stopping.observe(now)
+        if self.stopping.automatic:
+            self.stopping.observe(now)
         notes.falling = LATELY if now.last_f - now.f > max(noise, material(self.at)) else max(
             notes.falling - 1, 0)
         notes.idle += 1

@@ -81,38 +81,43 @@ def outcome(code: int, messages: dict[Reason, str] = MESSAGES) -> Result:
     return Result(message=messages[reason], success=status == 0, status=status, reason=reason)
 
 
-_OUTCOMES = {int(reason): outcome(reason) for reason in Reason}  # copying one is quicker
+_OUTCOMES = {int(reason): tuple(outcome(reason).values()) for reason in Reason}  # for speed
 
 
 def minimization_result(
     fun: float, counts: Sequence[int], x: Any, jac: Any, hess_inv: Any, method: str, form: str
 ) -> Result:
     code, nit, nfev, njev, nskip, nsafeguard, nreset, detail = counts
-    result = Result(
-        _OUTCOMES[code],
-        fun=fun,
-        x=x,
-        jac=jac,
-        hess_inv=hess_inv,
-        nit=nit,
-        nfev=nfev,
-        njev=njev,
-        nskip=nskip,
-        nsafeguard=nsafeguard,
-        nreset=nreset,
-        method=method,
-        form=form,
-    )
-    if not result["success"]:
-        result["message"] = result["message"].format(culprit=detail)
-        if detail and result["status"] == 1 and code != Reason.RUNNING:
-            result["message"] += STILL_FALLING
+    message, success, status, reason = _OUTCOMES[code]
+    if not success:
+        message = message.format(culprit=detail)
+        if detail and status == 1 and reason != Reason.RUNNING:
+            message += STILL_FALLING
     if nsafeguard:
-        result["message"] += (
+        message += (
             f" A safeguard replaced {nsafeguard} of the updates, which would have made the "
             "matrix singular or indefinite."
         )
-    return result
+    return Result(
+        {
+            "message": message,
+            "success": success,
+            "status": status,
+            "reason": reason,
+            "fun": fun,
+            "x": x,
+            "jac": jac,
+            "hess_inv": hess_inv,
+            "nit": nit,
+            "nfev": nfev,
+            "njev": njev,
+            "nskip": nskip,
+            "nsafeguard": nsafeguard,
+            "nreset": nreset,
+            "method": method,
+            "form": form,
+        }
+    )
 
 
 def attach(error: BaseException, result: Any) -> None:
