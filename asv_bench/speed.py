@@ -198,7 +198,10 @@ def throughput() -> None:
             for name, rate in rates.items()
         ),
     )
-    calls = race(batches.empty_call(qn), batches.empty_call(optimize), seconds=3)
+    calls, confirmed = (
+        race(batches.empty_call(qn, tol), batches.empty_call(optimize, tol), seconds=3)
+        for tol in (1e-5, None)
+    )
     imports = race(
         *(
             partial(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)
@@ -211,7 +214,8 @@ def throughput() -> None:
         (
             (name, f"{unit * ours:.0f}", f"{unit * theirs:.0f}", f"{ours / theirs:.2f}")
             for name, unit, (ours, theirs) in (
-                ("a call that starts at its minimum, µs", 1e6, calls),
+                ("a call with tol=1e-5 that starts at its minimum, µs", 1e6, calls),
+                ("the same with no tol, where we confirm the minimum, µs", 1e6, confirmed),
                 ("Python and the import (SciPy's is scipy.linalg.cython_blas), ms", 1e3, imports),
             )
         ),

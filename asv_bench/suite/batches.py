@@ -63,9 +63,9 @@ def batch_runs() -> dict[str, tuple[Callable[[], Any], int]]:
     }
 
 
-def empty_call(library: Any) -> Callable[[], Any]:
+def empty_call(library: Any, tol: float | None = 1e-5) -> Callable[[], Any]:
     x0 = np.zeros(10)
-    return lambda: library.minimize(lambda x: (x.dot(x), 2 * x), x0, jac=True)
+    return lambda: library.minimize(lambda x: (x.dot(x), 2 * x), x0, jac=True, tol=tol)
 
 
 class Batch:
