@@ -68,3 +68,11 @@ def test_a_true_cliff_is_descended():
 
     result = qn.minimize(fun, [0.0], jac=True)
     assert result.success and result.fun == pytest.approx(-1e3, abs=1e-3)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("n", [1, 2, 4])
+def test_a_fall_to_the_bounds_is_believed(n, exact):
+    x0, box = np.linspace(0.01, 0.1, n), [(-30, 20)] * n
+    result = qn.minimize(lambda x: -x @ x, x0, jac=exact and (lambda x: -2 * x), bounds=box)
+    assert result.success and np.all(result.x == 20) and result.nit <= n and result.nfev < 50

@@ -7,7 +7,6 @@ from qnfast._iteration.iterate cimport Iterate, blur, rounding
 from qnfast._objectives.request cimport WANT_BOTH, WANT_F, WANT_G, Request, ask
 from qnfast._searches.base cimport FAIL, TRY, Line, Search, Verdict
 
-
 cdef enum:
     # A step so many times longer than the last few is checked as a lucky one is (luck.pxd):
     # where differences may have led it astray, and where gains are so small against f that

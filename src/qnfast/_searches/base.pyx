@@ -63,7 +63,8 @@ cdef class Search:
         if line.wild or not isfinite(now.change) or (has_slope and not isfinite(slope)):
             line.high = now = Trial(line.alpha, INFINITY, NAN)
             verdict = self.narrow()
-        elif self.wary and not line.vouched and (
+        # Where a bound has stopped a variable, the neighbour cannot test what that one brought.
+        elif self.wary and not (line.vouched or line.bent) and (
                 is_lucky(-now.change, -line.predicted, line.last_gain, line.noise)
                 or (line.alpha > line.leap and -now.change > line.noise)):
             line.claimed, line.alpha = -now.change, neighbour(line.alpha)
