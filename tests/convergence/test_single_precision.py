@@ -21,6 +21,8 @@ def test_an_exact_fit(seed):
 
     result = qn.minimize(fun, np.zeros(4), jac=True)
     assert result.success and result.nfev <= 30 and result.x == pytest.approx(truth, abs=1e-4)
+    strict = qn.minimize(fun, np.zeros(4), jac=True, gtol=1e-12)
+    assert strict.reason == qn.Reason.PRECISION or not strict.jac.any()
 
 
 @pytest.mark.parametrize("weight", [1 / 500, 1], ids=["mean", "sum"])

@@ -342,7 +342,11 @@ cdef class Referee:
                 self.model.metric.direction(at.free_g, at.d)
                 return TEST
         if not self.stopping.automatic:
-            return self._stop(PRECISION) if verdict == NOISE_FLOOR else self._start_afresh()
+            project(at, self.request, NULL, NULL)
+            if verdict == NOISE_FLOOR or (
+                    verdict == NO_PROGRESS and self.stopping.is_at_rest(at, PATIENCE)):
+                return self._stop(PRECISION)
+            return self._start_afresh()
         # Differences state their own error, so the confirmation can tell if it is too large.
         if notes.forced < MOST_FORCED and (verdict in (NOISE_FLOOR, NO_PROGRESS) or (
                 verdict == PRECISION and self.request.inexact)):
