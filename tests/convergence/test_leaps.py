@@ -76,3 +76,11 @@ def test_a_fall_to_the_bounds_is_believed(n, exact):
     x0, box = np.linspace(0.01, 0.1, n), [(-30, 20)] * n
     result = qn.minimize(lambda x: -x @ x, x0, jac=exact and (lambda x: -2 * x), bounds=box)
     assert result.success and np.all(result.x == 20) and result.nit <= n and result.nfev < 50
+
+
+@pytest.mark.parametrize("method", [None, "l-bfgs"])
+@pytest.mark.parametrize("seed", range(10))
+def test_a_well_is_found_from_far_out_on_its_tail(seed, method):
+    x0 = np.random.default_rng(seed).uniform(-2, 2, 12)
+    result = qn.minimize(lambda x: -np.exp(-2 * (x - 0.5) @ (x - 0.5)), x0, method=method)
+    assert result.success and result.x == pytest.approx(np.full(12, 0.5), abs=1e-4)

@@ -35,6 +35,14 @@ cdef double interpolate(Trial low, Trial high) noexcept nogil:
     return (cubic + quadratic) / 2 if quadratic < cubic else cubic
 
 
+cdef inline bint is_surprising(const Line* line, double gain) noexcept nogil:
+    """Whether a neighbour should bear out this gain. It cannot where a bound has stopped a
+    variable, and need not where the search has already believed half as much."""
+    return (is_lucky(gain, -line.predicted, line.last_gain, line.noise)
+            or (line.alpha > line.leap and gain > line.noise)) and not (
+        line.vouched or line.bent or gain < -2 * line.low.change)
+
+
 cdef class Search:
     def __init__(self, int most):
         self.most, self.eager = most, True
@@ -63,10 +71,7 @@ cdef class Search:
         if line.wild or not isfinite(now.change) or (has_slope and not isfinite(slope)):
             line.high = now = Trial(line.alpha, INFINITY, NAN)
             verdict = self.narrow()
-        # Where a bound has stopped a variable, the neighbour cannot test what that one brought.
-        elif self.wary and not (line.vouched or line.bent) and (
-                is_lucky(-now.change, -line.predicted, line.last_gain, line.noise)
-                or (line.alpha > line.leap and -now.change > line.noise)):
+        elif self.wary and is_surprising(line, -now.change):
             line.claimed, line.alpha = -now.change, neighbour(line.alpha)
             return TRY
         else:
