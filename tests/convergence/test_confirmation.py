@@ -256,6 +256,16 @@ def test_a_row_of_a_batch_owes_nothing_to_the_one_before(exact):
         assert in_a_well(row.x) and (row.nfev, *row.x) == (alone.nfev, *alone.x)
 
 
+@pytest.mark.parametrize("far", [1e4, 1e8, 1e12])
+def test_a_start_far_out_does_not_make_f_look_vanished(far):
+    def fun(x):
+        e = x - 1
+        return 1e-80 * np.sum(e**4 + e**2), 1e-80 * (4 * e**3 + 2 * e)
+
+    result = solve(fun, far * np.array([1, -0.5, 0.3]))
+    assert result.success and result.x == pytest.approx(np.ones(3), abs=1e-3)
+
+
 def test_a_limit_says_whether_f_was_still_falling():
     problem = qn.problems.rosenbrock()
     early = solve(problem.fun_and_grad, problem.x0, maxiter=10)

@@ -49,7 +49,6 @@ cdef class Referee:
 
     cdef void open(self) noexcept nogil:
         memset(&self.notes, 0, sizeof(Notes))
-        memset(&self.stopping.course, 0, sizeof(Course))
         self.gauge.clear()
         self.probe.found.round = self.confirmation.curvature.found.round = 0
         self._ask(OPENING, WANT_F if self.request.costly else WANT_BOTH)
@@ -184,6 +183,7 @@ cdef class Referee:
     cdef void _begin_notes(self) noexcept nogil:
         cdef Iterate* at = self.at
         at.now.x_max = simd.largest(at.n, at.x)
+        self.stopping.begin(&at.now)
         self.notes.low_f = at.now.f
         self.notes.low_gnorm = self.notes.recovered_f = INFINITY
         self.notes.least_x = min(simd.largest(at.n, at.typical), 1)

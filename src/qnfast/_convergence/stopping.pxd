@@ -5,8 +5,9 @@ from qnfast._convergence.gauge cimport Gauge
 from qnfast._iteration.iterate cimport Iterate, Progress
 
 cdef struct Course:
-    int running_off  # steps in a row on which x grew and f shrank
+    int running_off  # recent steps on which x grew and f shrank, less the others
     double last_x  # its largest component
+    double far_x, top  # its largest since the fall that f must vanish against began, and f then
     bint overruled  # a point was nominated, but a flat direction left it in doubt
 
 
@@ -17,7 +18,8 @@ cdef class Stopping:
     cdef Gauge gauge
     cdef Course course
 
-    # Takes note of a step.
+    # Take note of the first iterate, and of a step.
+    cdef void begin(self, const Progress* now) noexcept nogil
     cdef void observe(self, const Progress* now) noexcept nogil
     # Whether the gradient test holds. `error` counts the error of finite differences in.
     cdef bint gradient_is_small(self, const Iterate* at, bint error) noexcept nogil

@@ -15,11 +15,14 @@ cdef double MARGIN = 3
 cdef double WIDE_MARGIN = 100
 # f has vanished with this much of its fall left: a fit's residuals are then near their rounding.
 cdef double VANISHED = 1e-24
+# A start far out inflates the fall, so it counts from when x last came this many times nearer.
+cdef double NEARER = 10
 # Where x runs off after an infimum of 0, as on separable classes, that would take hundreds of
-# steps and end in cancellation. So RUN_OFF is enough after RUNNING_OFF steps on which x grew and
-# f shrank to SHRINKING of itself; a model that was quadratic would have finished sooner.
+# steps and end in cancellation. So RUN_OFF is enough once RUNNING_OFF more steps have been onward
+# than not. On an exponential tail, a step halves f and adds some 3% to x.
 cdef double RUN_OFF = 1e-10
 cdef int RUNNING_OFF = 5
+cdef double GROWING = 1.01
 cdef double SHRINKING = 0.9
 cdef double HEADING = 8  # f is heading for 0 if this many steps of the model would remove it
 
@@ -35,11 +38,18 @@ cdef class Stopping:
         self.gtol = CEILING if gtol is None else gtol
         self.norm, self.ftol, self.xrtol = order, ftol, xrtol
 
+    cdef void begin(self, const Progress* now) noexcept nogil:
+        self.course = Course(running_off=0, last_x=now.x_max, far_x=now.x_max, top=now.f,
+                             overruled=False)
+
     cdef void observe(self, const Progress* now) noexcept nogil:
         cdef Course* course = &self.course
-        cdef bint onward = (now.x_max > course.last_x) & (now.f < SHRINKING * now.last_f)
-        course.running_off = (min(course.running_off, RUNNING_OFF) + 1) * onward
-        course.last_x = now.x_max
+        cdef bint onward = (now.x_max > GROWING * course.last_x) & (now.f < SHRINKING * now.last_f)
+        course.running_off = min(max(course.running_off + (1 if onward else -1), 0),
+                                 2 * RUNNING_OFF)
+        course.last_x, course.far_x = now.x_max, max(course.far_x, now.x_max)
+        if course.far_x > NEARER * max(now.x_max, 1):
+            course.far_x, course.top = now.x_max, now.f
 
     cdef double _norm(self, const Iterate* at) noexcept nogil:
         cdef double total = 0, least = INFINITY, part, top = at.now.gnorm
@@ -66,8 +76,10 @@ cdef class Stopping:
             self.gauge.is_negligible(at, at.d, promise(at), MARGIN))
 
     cdef bint has_vanished(self, const Iterate* at) noexcept nogil:
-        cdef double left = RUN_OFF if self.course.running_off >= RUNNING_OFF else VANISHED
-        return at.now.f <= left * (at.now.first_f - at.now.f) and is_heading_for_zero(at)
+        cdef double fall = self.course.top - at.now.f
+        if self.course.running_off >= RUNNING_OFF:
+            return 0 <= at.now.f <= RUN_OFF * fall
+        return at.now.f <= VANISHED * fall and is_heading_for_zero(at)
 
     cdef bint is_at_rest(self, const Iterate* at, int idle) noexcept nogil:
         if epsilon(&at.now) == DBL_EPSILON or at.now.nit == 0:
