@@ -6,8 +6,9 @@
 from libc.float cimport DBL_EPSILON, FLT_EPSILON, FLT_MAX, FLT_MIN
 from libc.math cimport fabs
 
+from qnfast._kernels.bits cimport digits_of
 from qnfast._kernels.simd cimport qn_kernels
-from qnfast._objectives.request cimport Request, digits_of, is_single
+from qnfast._objectives.request cimport Request, is_single
 
 cdef struct Progress:
     double f, first_f, last_f

@@ -6,8 +6,8 @@
 # f and 2 f give the same roundings. Positive terms come first, so that a Cholesky factor is
 # updated before it is downdated.
 from libc.math cimport copysign, fabs, hypot, sqrt
-from libc.stdint cimport uint64_t
-from libc.string cimport memcpy
+
+from qnfast._kernels.bits cimport digits_of
 
 cdef extern from "simd.h":
     ctypedef struct Terms "qn_terms":
@@ -21,9 +21,7 @@ cdef extern from "simd.h":
 
 cdef inline double odd_factor(double value) noexcept nogil:
     """2 if the exponent of `value` is odd, else 1."""
-    cdef uint64_t bits
-    memcpy(&bits, &value, sizeof(double))
-    return 2 - <int>((bits >> 52) & 1)
+    return 2 - <int>((digits_of(value) >> 52) & 1)
 
 
 cdef inline void append_term(Terms* terms, double weight, double on_p,

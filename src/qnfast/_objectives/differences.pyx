@@ -14,14 +14,13 @@ from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 from libc.string cimport memset
 
+from qnfast._kernels.bits cimport digits_of
 from qnfast._kernels.memory cimport to_array, vectors
 from qnfast._objectives.base cimport Objective, Python, read_value
 from qnfast._objectives.lengths cimport (
     Knowledge, Variable, best_length, learn_bend, size_at, span_of,
 )
-from qnfast._objectives.request cimport (
-    STALE, WANT_BOTH, WANT_F, WANT_G, Request, digits_of, is_single,
-)
+from qnfast._objectives.request cimport STALE, WANT_BOTH, WANT_F, WANT_G, Request, is_single
 from qnfast._objectives.watch cimport Watch, glance
 from qnfast._results.codes cimport MAXFUN, RUNNING
 

@@ -1,6 +1,5 @@
 # How a driver and an objective talk. Plain data only.
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy
 
 cdef enum:
     STALE = 10000  # a measured noise no longer holds once f has moved by this many times it
@@ -40,12 +39,6 @@ cdef struct Request:
 cdef inline void ask(Request* request, int want) noexcept nogil:
     """Asks about the new point in request.x."""
     request.want, request.have, request.lowest_i = want, 0, -1
-
-
-cdef inline uint64_t digits_of(double value) noexcept nogil:
-    cdef uint64_t bits
-    memcpy(&bits, &value, sizeof(double))
-    return bits
 
 
 cdef inline bint is_single(uint64_t digits) noexcept nogil:
