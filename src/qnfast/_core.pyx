@@ -12,7 +12,7 @@ from qnfast._convergence.referee cimport (
 from qnfast._driving.driver cimport Outcome
 from qnfast._iteration.bounds cimport tame
 from qnfast._iteration.iterate cimport Progress, move, project, rounding
-from qnfast._iteration.line cimport begin_search, go_along, judge_trial, place_trial
+from qnfast._iteration.line cimport begin_search, judge_trial, place_trial, remember
 from qnfast._kernels.memory cimport to_array, vectors
 from qnfast._kernels.simd cimport qn_pair
 from qnfast._objectives.request cimport WANT_F, WANT_G, Request
@@ -85,7 +85,6 @@ cdef inline int step(Minimizer self, bint accepted) except -1 nogil:
     cdef Request* trial = &self.request
     cdef double noise = rounding(&at.now)
     cdef qn_pair pair
-    cdef bint clipped
     self.model.metric.claim()
     cdef double* s = self.model.metric.s
     cdef double* y = self.model.metric.y
@@ -93,7 +92,7 @@ cdef inline int step(Minimizer self, bint accepted) except -1 nogil:
     self.history.note_step(trial, at)
     move(at, trial)
     if not accepted:  # so no search has taken its fingerprint
-        go_along(at, 0, self.history, trial.x, &clipped)
+        remember(at, self.history, trial.x)
     at.free_g, at.now.gnorm = at.g, pair.g_max
     if at.lower:
         project(at, trial, s, y)
@@ -142,13 +141,12 @@ cdef class Minimizer(Driver):
         cdef Iterate* at = &self.at
         cdef Request* request = &self.request
         cdef Py_ssize_t i
-        cdef bint clipped
         self.reason, self.milestones = RUNNING, 0
         memset(&at.now, 0, sizeof(Progress))
         memset(at.d, 0, at.size * sizeof(double))
         self.history.clear()
         memcpy(at.x, x0, at.n * sizeof(double))
-        go_along(at, 0, self.history, request.x, &clipped)
+        remember(at, self.history, request.x)
         at.now.f = NAN
         for i in range(at.n):
             at.x[i], at.g[i] = request.x[i], NAN

@@ -4,7 +4,7 @@ from libc.math cimport INFINITY
 from qnfast._core cimport Minimizer
 from qnfast._iteration.history cimport Best
 from qnfast._iteration.iterate cimport Progress
-from qnfast._iteration.line cimport go_along
+from qnfast._iteration.line cimport remember
 from qnfast._iteration.model cimport Standing
 from qnfast._kernels.memory cimport from_array, to_array
 from qnfast._kernels.tape cimport Tape
@@ -75,7 +75,6 @@ cdef int improvise(Minimizer driver, dict state) except -1:
     """Stands in for the exact state: the run takes the awaited answer, and searches anew."""
     cdef Request* request = &driver.request
     cdef double f = driver.at.now.f if state["started"] else INFINITY
-    cdef bint clipped
     driver.history.best = Best(f, f, 0, -1, True, False)
     if (best := state["best"]) is not None:
         from_array(best["x"], request.x, request.n)
@@ -85,7 +84,7 @@ cdef int improvise(Minimizer driver, dict state) except -1:
         driver.history.note_trial(request)
         request.have = 0
     from_array(state["awaited"], driver.at.x, request.n)  # so that it is not asked for again
-    go_along(&driver.at, 0, driver.history, request.x, &clipped)
+    remember(&driver.at, driver.history, request.x)
     from_array(state["x"], driver.at.x, request.n)
     if state["started"]:
         driver.model.standing = Standing(state["guessed"], state["guessed"], 0)

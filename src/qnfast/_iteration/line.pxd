@@ -46,6 +46,12 @@ cdef inline bint go_along(const Iterate* at, double alpha, History history, doub
     return is_new(history, at.simd.advance(at.n, at.x, alpha, at.d, x))
 
 
+cdef inline void remember(const Iterate* at, History history, double* x) noexcept nogil:
+    """Notes that the run has been at the iterate, and copies that to x, within the bounds."""
+    cdef bint bent
+    go_along(at, 0, history, x, &bent)
+
+
 cdef inline Verdict place_trial(Search search, const Iterate* at, History history,
                                 Request* trial) noexcept nogil:
     """Asks for the search's next point: TRY, or FAIL. One that is known counts as too far."""
