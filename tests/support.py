@@ -1,6 +1,7 @@
 """Problems and recorders that several test files share."""
 
 import numpy as np
+import pytest
 
 import qnfast as qn
 
@@ -22,6 +23,7 @@ NAMES = [
     "l-bfgs-b",
 ]
 ROSENBROCK = qn.problems.rosenbrock()
+WITH_AND_WITHOUT = pytest.mark.parametrize("exact", [True, False], ids=["gradient", "differences"])
 
 
 def spd(n, seed=0, condition=10.0):

@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 from disguises import DISGUISES, PROBLEMS, Disguised
 from scipy import optimize, special
-from support import FORMS, Convex, Quadratic, Recorder, assert_close, finish
+from support import FORMS, WITH_AND_WITHOUT, Convex, Quadratic, Recorder, assert_close, finish
 
 import qnfast as qn
 from qnfast import Reason
 from qnfast import updates as U
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
-WITH_AND_WITHOUT = pytest.mark.parametrize("exact", [True, False], ids=["gradient", "differences"])
 
 
 def solve(fun, x0, exact=True, **keywords):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import special
-from support import Recorder
+from support import WITH_AND_WITHOUT, Recorder
 
 import qnfast as qn
 
@@ -70,7 +70,7 @@ def test_a_true_cliff_is_descended():
     assert result.success and result.fun == pytest.approx(-1e3, abs=1e-3)
 
 
-@pytest.mark.parametrize("exact", [True, False])
+@WITH_AND_WITHOUT
 @pytest.mark.parametrize("n", [1, 2, 4])
 def test_a_fall_to_the_bounds_is_believed(n, exact):
     x0, box = np.linspace(0.01, 0.1, n), [(-30, 20)] * n

@@ -5,14 +5,13 @@ import itertools
 import numpy as np
 import pytest
 from reported_troubles import CASES
-from support import FORMS, NAMES, ROSENBROCK, Convex, Recorder
+from support import FORMS, NAMES, ROSENBROCK, WITH_AND_WITHOUT, Convex, Recorder
 
 import qnfast as qn
 from qnfast import Reason
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 fun, grad, X0 = ROSENBROCK.fun, ROSENBROCK.grad, ROSENBROCK.x0
-WITH_AND_WITHOUT = pytest.mark.parametrize("exact", [True, False], ids=["gradient", "differences"])
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
