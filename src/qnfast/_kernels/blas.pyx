@@ -3,17 +3,12 @@
 NumPy and SciPy each ship an OpenBLAS whose idle threads spin, so a threaded call here would
 fight the objective's threads, and can cost 15 times an unthreaded one. Every call is therefore
 on a tile small enough that OpenBLAS keeps it on one thread.
-
-SciPy's pointers are taken from its capsules at import, rather than by cimport, because the
-integer in their signatures is `int` up to SciPy 1.17 and `blas_int`, which may be 64 bits,
-after it. So one wheel serves every SciPy.
 """
 from scipy.linalg import cython_blas
 
-from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
-from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
+from qnfast._kernels.fortran cimport Integer, integer, routine
 from qnfast._kernels.memory cimport vectors
 from qnfast._kernels.simd cimport simd
 from qnfast._kernels.symmetric cimport Symmetric
@@ -22,10 +17,6 @@ cdef enum:
     WHOLE = 96  # the largest diagonal tile: OpenBLAS threads dsyr2 from order 100
     WIDTH = 8  # of the tiles below the diagonal: it threads dger above 8192 elements
     HEIGHT = 1000
-
-cdef union Integer:
-    int32_t narrow
-    int64_t wide
 
 ctypedef void (*dsymv_t)(char*, Integer*, double*, const double*, Integer*, const double*,
                          Integer*, double*, double*, Integer*) noexcept nogil
@@ -36,24 +27,10 @@ ctypedef void (*dsyr2_t)(char*, Integer*, double*, const double*, Integer*, cons
 ctypedef void (*dger_t)(Integer*, Integer*, double*, const double*, Integer*, const double*,
                         Integer*, double*, Integer*) noexcept nogil
 
-
-cdef void* function(name) except NULL:
-    capsule = cython_blas.__pyx_capi__[name]
-    return PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
-
-
-cdef dsymv_t dsymv = <dsymv_t>function("dsymv")
-cdef dgemv_t dgemv = <dgemv_t>function("dgemv")
-cdef dsyr2_t dsyr2 = <dsyr2_t>function("dsyr2")
-cdef dger_t dger = <dger_t>function("dger")
-
-
-cdef inline Integer integer(Py_ssize_t value) noexcept nogil:
-    """A count that reads the same at either width, on a little-endian machine."""
-    cdef Integer both
-    both.wide = value
-    both.narrow = <int32_t>value
-    return both
+cdef dsymv_t dsymv = <dsymv_t>routine(cython_blas, "dsymv")
+cdef dgemv_t dgemv = <dgemv_t>routine(cython_blas, "dgemv")
+cdef dsyr2_t dsyr2 = <dsyr2_t>routine(cython_blas, "dsyr2")
+cdef dger_t dger = <dger_t>routine(cython_blas, "dger")
 
 
 cdef class BlasSymmetric(Symmetric):
