@@ -33,7 +33,7 @@ COLD = {
     "_kernels": ["blas", "operator", "square", "tape"],
     "_metrics": ["base", "direct", "general", "rescaled"],
     "_objectives": ["differences", "watch"],
-    "_roots": ["driver", "low_rank"],
+    "_roots": ["probe", "starts"],
     "_searches": ["goldstein", "slope"],
 }
 if SANITIZE:

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 import qnfast as qn
 from asv_bench.report import figure, run_sections, table
 from asv_bench.suite import batches, common, small
+from asv_bench.suite import equations as systems
 from asv_bench.suite.common import SMALL, SOLVERS, own_time, race, sizes
 
 NAMES = "default", "SciPy BFGS", "SciPy L-BFGS-B"
@@ -231,33 +232,44 @@ def small_problems() -> None:
 
 
 @cache
-def root_race(n: int) -> list[float]:
-    return race(
-        *(partial(library.root, common.tridiagonal, -np.ones(n)) for library in (qn, optimize)),
-        seconds=4,
-    )
+def root_race(n: int, system: Any = systems.tridiagonal) -> list[float]:
+    return race(*systems.dense_solves(n, system), seconds=4)
 
 
 def equations() -> None:
-    """Broyden's tridiagonal system from x = -1, to a residual of 1e-8."""
+    """Broyden's tridiagonal system from x = -1, with each library's defaults."""
 
-    def row(n: int, pattern: Any) -> list[Any]:
-        solve = partial(qn.root, common.tridiagonal, -np.ones(n), jac_sparsity=pattern)
-        ours, theirs = root_race(n) if pattern is None else (*race(solve), np.nan)
+    def dense(n: int, name: str = "tridiagonal") -> list[Any]:
+        system = getattr(systems, name)
+        ours, theirs = root_race(n, system)
+        counts = " / ".join(str(solve().nfev) for solve in systems.dense_solves(n, system))
+        return [n, name, counts, f"{1e3 * ours:.3g}", f"{ours / theirs:.2f}"]
+
+    def banded(n: int) -> list[Any]:
+        solve = systems.sparse_solve(n)
         return [
             f"{n:,}",
-            "dense" if pattern is None else "pattern",
             solve().nfev,
-            f"{1e3 * ours:.0f}",
-            f"{theirs / ours:.1f}x",
+            f"{1e3 * race(solve)[0]:.0f}",
+            f"{systems.sparse_iteration(n):.1f}",
             f"{common.peak_memory(solve) / 2**20:.0f}",
         ]
 
     table(
-        "n | Jacobian | evaluations | ms | against hybr | MiB",
+        "n | Jacobian | evaluations, ours / hybr | ms | of hybr's time",
+        [*map(dense, sizes(2, 10, 50, 1000)), *(dense(n, "full") for n in sizes(1000))],
+    )
+    table(
+        "n, with a pattern | evaluations | ms | an iteration, in calls of solve_banded | MiB",
+        map(banded, sizes(10**5, 10**6)),
+    )
+    seconds = systems.batch_seconds()
+    loops = [took for name, took in seconds.items() if "hybr" in name]
+    table(
+        "a batch, n = 3 | µs a solve | against the NumPy loop | against the numba loop",
         [
-            *(row(n, None) for n in sizes(1000)),
-            *(row(n, common.tridiagonal_pattern(n)) for n in sizes(10**5, 10**6)),
+            [name, f"{1e6 * took:.3g}", *(f"{loop / took:.1f}x" for loop in loops)]
+            for name, took in seconds.items()
         ],
     )
 
@@ -273,7 +285,8 @@ def chart() -> None:
     }
     ours, theirs, _ = limited_race(10**6, False)
     bars["L-BFGS iteration, n = 1,000,000"] = theirs / ours
-    bars["dense equations, n = 1000"] = root_race(1000)[1] / root_race(1000)[0]
+    ours, theirs = root_race(1000, systems.full)
+    bars["dense equations, n = 1000"] = theirs / ours
     bars["small numba solves, one core"] = (
         batch_rates()["numba, 1 thread"] / batch_rates()["SciPy loop"]
     )

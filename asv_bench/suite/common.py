@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 from scipy.linalg import blas
 
 import qnfast as qn
@@ -112,15 +112,3 @@ def diagonal_problem(n: int) -> tuple[Any, Any, Any]:
 
     lower = np.where(np.arange(n) % 3 == 0, 1.0, -np.inf)
     return fun, np.ones(n), optimize.Bounds(lower, np.full(n, np.inf))
-
-
-def tridiagonal(x: Any) -> Any:
-    """Broyden's tridiagonal system."""
-    g = (3 - 2 * x) * x + 1
-    g[1:] -= x[:-1]
-    g[:-1] -= 2 * x[1:]
-    return g
-
-
-def tridiagonal_pattern(n: int) -> Any:
-    return sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(n, n))

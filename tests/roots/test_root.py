@@ -135,7 +135,8 @@ def test_the_users_jacobian(wrap):
 
     apart = qn.root(tridiagonal, X0, jac=jac)
     together = qn.root(lambda x: (tridiagonal(x), jac(x)), X0, jac=True)
-    assert apart.success and apart.nfev == apart.nit + 1 and np.array_equal(apart.x, together.x)
+    assert apart.success and np.array_equal(apart.x, together.x)
+    assert apart.nfev == apart.nit + 2  # the start, and the measurement that confirms the root
 
 
 def test_each_element_has_its_own_secant_equation():
@@ -218,7 +219,7 @@ def test_scipys_options():
         ({"method": "schubert"}, "needs jac_sparsity"),
         ({"method": "partitioned"}, "elements"),
         ({"method": "psb", "max_rank": 3}, "max_rank"),
-        ({"method": "hybr"}, "broyden1"),
+        ({"method": "lm"}, "broyden1"),
         ({"fun": None, "elements": [(np.sin, [9], [0])]}, "indices from 0 to 7"),
         ({"x0": np.ones(10**6), "method": "broyden1"}, "max_rank"),
     ],

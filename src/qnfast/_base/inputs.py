@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qnfast._kernels import Array as Array
-from qnfast._kernels.memory import is_finite_vector
+from qnfast._kernels.memory import is_finite_vector as is_finite_vector
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -72,6 +72,27 @@ def positive_vector(value: Any, n: int, name: str) -> Array:
     if not np.all(array > 0):
         raise ValueError(f"{name} must be positive, but holds {array.min()}")
     return np.full(n, array)
+
+
+def is_sparse(value: Any) -> bool:
+    """Without importing scipy.sparse, which a sparse matrix will have brought along."""
+    return hasattr(value, "tocsr")
+
+
+def square_matrix(value: Any, n: int, name: str) -> Any:
+    """A copy of an n x n array or sparse matrix, the latter as CSR in canonical form."""
+    if is_sparse(value):
+        from scipy import sparse
+
+        matrix = sparse.csr_array(value, copy=True)
+        matrix.data = real_array(matrix.data, name)
+        matrix.check_format()
+        matrix.sum_duplicates()
+    else:
+        matrix = np.array(real_array(value, name), ndmin=2)
+    if matrix.shape != (n, n):
+        raise ValueError(f"{name} has shape {matrix.shape}, but x0 has {n} variables")
+    return matrix
 
 
 def box(bounds: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
@@ -148,6 +169,16 @@ def returned_vector(value: Any, n: int, source: str) -> Array:
     if array.size != n or max(array.shape, default=1) != n:
         raise ValueError(
             f"{source} has the wrong length: its shape is {array.shape}, but x has {n} variables"
+        )
+    return array.reshape(n)
+
+
+def returned_residual(value: Any, n: int) -> Array:
+    array = real_array(value, "the value of fun")
+    if array.size != n:
+        raise ValueError(
+            f"the system must be square, but fun returns {array.size} equations for the {n} "
+            "variables of x0; minimize a sum of squares instead"
         )
     return array.reshape(n)
 

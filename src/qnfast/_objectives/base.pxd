@@ -3,6 +3,7 @@ from qnfast._objectives.request cimport Request
 from qnfast._objectives.watch cimport Watch
 
 ctypedef double (*native_t)(int n, const double* x, double* grad, void* data) noexcept nogil
+ctypedef int (*residual_t)(int n, const double* x, double* out, void* data) noexcept nogil
 
 
 cdef class Objective:

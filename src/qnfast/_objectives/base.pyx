@@ -108,3 +108,9 @@ cdef class Native(Objective):
             raise ValueError("x and the gradient differ in length")
         return self.function(<int>x.shape[0], &x[0],
                              &gradient[0] if gradient is not None else NULL, self.data)
+
+    def write_residual(self, const double[::1] x, double[::1] out):
+        """For a function that is a residual_t. Returns whether it is defined at x."""
+        if out.shape[0] != x.shape[0]:
+            raise ValueError("x and the residual differ in length")
+        return not (<residual_t>self.function)(<int>x.shape[0], &x[0], &out[0], self.data)

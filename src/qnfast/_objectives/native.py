@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
-from qnfast._base.inputs import Array
 from qnfast._objectives.base import Native, capsule_contents
 
 SIGNATURE = "double (int n, const double *x, double *grad, void *user_data)"
-_CANONICAL = "double(int,double*,double*,void*)"
+RESIDUAL_SIGNATURE = "int (int n, const double *x, double *out, void *user_data)"
+_ARGUMENTS = "(int,double*,double*,void*)"
 _CTYPES_NAMES: dict[Any, str] = {
     ctypes.c_double: "double",
     ctypes.c_int: "int",
@@ -30,7 +30,9 @@ class NativeObjective:
     """Compiled code as an objective. The whole solve then runs without the GIL.
 
     The C signature is ``double f(int n, const double *x, double *grad, void *user_data)``.
-    The function returns f, and writes the gradient unless `grad` is NULL.
+    The function returns f, and writes the gradient unless `grad` is NULL. For `root` it is
+    ``int g(int n, const double *x, double *out, void *user_data)``, which writes the residual and
+    returns 0, or returns anything else where it is undefined.
 
     Parameters
     ----------
@@ -50,10 +52,13 @@ class NativeObjective:
         if _is_low_level_callable(function):
             user_data = function.user_data if user_data is None else user_data
         address, signature, context = _inspect(function)
-        if re.sub(r"\bconst\b|\s", "", signature) != _CANONICAL:
+        canonical = re.sub(r"\bconst\b|\s", "", signature)
+        if canonical not in ("double" + _ARGUMENTS, "int" + _ARGUMENTS):
             raise TypeError(
-                f"a native objective must have the signature {SIGNATURE}, not {signature}"
+                f"a native objective must have the signature {SIGNATURE}, or for root "
+                f"{RESIDUAL_SIGNATURE}, not {signature}"
             )
+        self._is_residual = canonical.startswith("int")
         if not address:
             raise ValueError("the native objective is a NULL pointer")
         self._address = address
@@ -79,14 +84,16 @@ class NativeObjective:
         objective._recipe = (factory, *args)
         return objective
 
-    def __call__(self, x: ArrayLike) -> tuple[float, Array]:
-        """Return f and its gradient at `x`."""
+    def __call__(self, x: ArrayLike) -> Any:
+        """Return f and its gradient at `x`; or the residual, which is NaN where undefined."""
         point = inputs.start_point(x, "x").copy()
-        gradient = np.full(len(point), np.nan)
-        return self._compiled()(point, gradient), gradient
+        out = np.full(len(point), np.nan)
+        if self._is_residual:
+            return out if self._compiled().write_residual(point, out) else np.full_like(out, np.nan)
+        return self._compiled()(point, out), out
 
-    def _compiled(self) -> Native:
-        return Native(self._address, self._data, self)
+    def _compiled(self, kind: type[Native] = Native) -> Native:
+        return kind(self._address, self._data, self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._recipe is not None:
@@ -191,16 +198,31 @@ def _pointer(data: Any) -> int:
         return ctypes.addressof(data)
 
 
-def objective_function(fun: Any) -> Any:
-    """`fun` as a Python callable or a NativeObjective."""
-    if isinstance(fun, (FunctionType, MethodType, NativeObjective)):
-        return fun
-    if (
+def _is_compiled(fun: Any) -> bool:
+    return not isinstance(fun, (FunctionType, MethodType)) and (
         isinstance(fun, ctypes._CFuncPtr)  # type: ignore[attr-defined]
         or _is_cfunc(fun)
         or _is_cffi(fun)
         or _is_capsule(fun)
         or _is_low_level_callable(fun)
-    ):
-        return NativeObjective(fun)
+    )
+
+
+def objective_function(fun: Any) -> Any:
+    """`fun` as a Python callable, or as a NativeObjective that returns f."""
+    fun = NativeObjective(fun) if _is_compiled(fun) else fun
+    if isinstance(fun, NativeObjective) and fun._is_residual:
+        raise TypeError(f"fun returns an int, but an objective must have the signature {SIGNATURE}")
+    return inputs.function(fun, "fun")
+
+
+def residual_function(fun: Any) -> Any:
+    """`fun` as a Python callable, or as a NativeObjective that writes a residual. Compiled code
+    that does not take four arguments is called as Python would call it."""
+    if _is_compiled(fun) and not (callable(fun) and _inspect(fun)[1].count(",") != 3):
+        fun = NativeObjective(fun)
+    if isinstance(fun, NativeObjective) and not fun._is_residual:
+        raise TypeError(
+            f"fun returns a double, but a residual must have the signature {RESIDUAL_SIGNATURE}"
+        )
     return inputs.function(fun, "fun")

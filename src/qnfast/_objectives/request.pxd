@@ -19,6 +19,7 @@ cdef struct Request:
     int have  # what is known at x so far; an objective may supply more than was asked
     long long nfev, njev, maxfun
     uint64_t digits  # the bits that have been set in some value of f
+    void* state  # of an equation solve, which takes any Jacobian
     # The rest serves finite differences.
     bint costly  # a gradient takes n or more values; set before a run starts
     const double* lower  # NULL without bounds

@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from types import MappingProxyType
 from typing import Any, ClassVar
 
 from qnfast._base.inputs import UNLIMITED, choice, count, real_number, tolerance
@@ -161,6 +160,8 @@ class RootOptions(Keywords):
         "jac_sparsity": as_given,
         "elements": as_given,
         "jac_options": as_given,
+        "bounds": as_given,
+        "x_scale": as_given,
     }
     line_search = "griewank"
     restart = True
@@ -170,4 +171,6 @@ class RootOptions(Keywords):
     jac0: Any = None
     jac_sparsity: Any = None
     elements: Any = None
-    jac_options: Any = MappingProxyType({})
+    jac_options: Any = None
+    bounds: Any = None
+    x_scale: Any = None

@@ -72,3 +72,21 @@ MESSAGES = {
     Reason.STOPPED: "Stopped: the callback raised StopIteration.",
     Reason.EXCEPTION: "Stopped by an exception: this is the best point so far.",
 }
+
+FROM_FURTHER_START = (
+    " The descent from x0 led to no root. This one was found from a further start, and may be "
+    "far from x0."
+)
+
+ROOT_MESSAGES = MESSAGES | {
+    Reason.NOISE_FLOOR: "Converged: the residual is as small as rounding or its measured noise "
+    "allows.",
+    Reason.NO_PROGRESS: "No progress: the residual falls too slowly, or not as its Jacobian says. "
+    "Try another x0, check any jac, and check that fun is smooth.",
+    Reason.PRECISION: "No progress: x is as close to a root as rounding or noise allows, but the "
+    "residual is above the tolerance. Loosen tol, or scale the equations.",
+    Reason.FLAT: "No root: the residual only decays, or has become 0 over a whole region, as by "
+    "underflow. Try another x0, add bounds, or give tol if such a point will do.",
+    Reason.DOMAIN_EDGE: "Not finite: fun gives NaN or inf just beyond x, and no shorter step "
+    "helps. Start elsewhere, give bounds, or change variables so that fun is defined everywhere.",
+}

@@ -6,7 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from qnfast._results import display
-from qnfast._results.reasons import MESSAGES, STATUS, STILL_FALLING, Reason
+from qnfast._results.reasons import (
+    FROM_FURTHER_START,
+    MESSAGES,
+    ROOT_MESSAGES,
+    STATUS,
+    STILL_FALLING,
+    Reason,
+)
 
 
 class Result(dict[str, Any]):
@@ -82,6 +89,7 @@ def outcome(code: int, messages: dict[Reason, str] = MESSAGES) -> Result:
 
 
 _OUTCOMES = {int(reason): tuple(outcome(reason).values()) for reason in Reason}  # for speed
+_ROOT_OUTCOMES = {int(reason): tuple(outcome(reason, ROOT_MESSAGES).values()) for reason in Reason}
 
 
 def minimization_result(
@@ -116,6 +124,27 @@ def minimization_result(
             "nreset": nreset,
             "method": method,
             "form": form,
+        }
+    )
+
+
+def root_result(counts: Sequence[int], x: Any, fun: Any, jac: Any, method: str) -> Result:
+    code, nit, nfev, njev, _, _, nreset, further = counts
+    message, success, status, reason = _ROOT_OUTCOMES[code]
+    return Result(
+        {
+            "message": message + FROM_FURTHER_START if further else message,
+            "success": success,
+            "status": status,
+            "reason": reason,
+            "fun": fun,
+            "x": x,
+            "jac": jac,
+            "nit": nit,
+            "nfev": nfev,
+            "njev": njev,
+            "nreset": nreset,
+            "method": method,
         }
     )
 

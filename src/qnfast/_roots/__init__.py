@@ -1,1 +1,1 @@
-"""The equation solver: its driver, and the forms in which it keeps the Jacobian."""
+"""The equation driver and its parts."""

@@ -1,24 +1,22 @@
-from collections.abc import Callable
 from typing import Any
 
 from qnfast._base.inputs import Array
-from qnfast._roots.forms import Form
-from qnfast._roots.systems import System
+from qnfast._driving.driver import Driver
+from qnfast._roots.state import State
+from qnfast._roots.stepper import Stepper
 
-class RootDriver:
-    form: Form | None
-    best: tuple[float, Array, Array]
-    nit: int
-    nreset: int
+class RootDriver(Driver):
     def __init__(
         self,
-        system: System,
-        make_form: Callable[[Any], Form],
-        x0: Array,
-        restart: bool,
-        searches: bool,
-        tolerances: tuple[float, ...],
-        observer: Callable[..., bool] | None,
+        state: State,
+        first: Stepper,
+        last: Stepper,
+        jac0: Any,
+        supplied: bool,
+        tolerances: tuple[float, ...] | None,
+        maxiter: int,
+        maxfun: int,
     ) -> None: ...
-    def run(self, first: Any, maxiter: int) -> int: ...
-    def iterate(self) -> tuple[Array, Array]: ...
+    def progress(self) -> tuple[Any, ...]: ...
+    def point(self) -> tuple[Array, Array]: ...
+    def jacobian(self) -> Any: ...

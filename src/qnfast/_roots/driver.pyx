@@ -1,341 +1,313 @@
-"""The equation driver: Griewank's search, and what to do when it is not enough.
+"""The equation driver. An iteration is: test, aim, step, update.
 
-With `restart` off this is the paper's method. With it on, these remedies follow in turn:
-
-1. An updated Jacobian that fails twice, or brings little, is estimated again.
-2. If a fresh Jacobian's Newton step raises the residual, a few more full steps are tried from
-   there. That crosses the curved valleys near singular Jacobians, where damped steps crawl.
-3. Failing that and the search, a Levenberg-Marquardt step is taken.
-4. At a local minimum of the residual, the solve starts again from a few other points.
-
-Only a point that is lower than all before it counts as an iterate, so the norm never rises.
+The stepper takes the steps, and asks for a new estimate of the Jacobian when updates fail. The
+test confirms a root. Where a descent ends without one, the probe finds out why, and the starts
+say where to go on.
 """
-import numpy as np
+from libc.math cimport INFINITY, NAN, fabs, isfinite
 
-from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite
-
-from qnfast._kernels.memory cimport from_array, to_array, vectors
-from qnfast._kernels.simd cimport norm, padded, simd
+from qnfast._driving.driver cimport Driver, Outcome
+from qnfast._kernels.loops cimport copy, fill, top
+from qnfast._kernels.memory cimport to_array, vectors
+from qnfast._objectives.request cimport WANT_F, WANT_G, ask
 from qnfast._results.codes cimport (
-    BAD_GRADIENT, BAD_START, DOMAIN_EDGE, LOCAL_MINIMUM, MAXITER, NOISE_FLOOR, PRECISION, RESIDUAL,
-    RUNNING, STOPPED,
+    BAD_GRADIENT, BAD_START, DOMAIN_EDGE, FLAT, LOCAL_MINIMUM, MAXFUN, MAXITER, NO_PROGRESS,
+    NOISE_FLOOR, PRECISION, RESIDUAL, RUNNING,
 )
+from qnfast._roots.bending cimport bend
+from qnfast._roots.differences cimport Differences
+from qnfast._roots.probe cimport BAD_STEPS, GENUINE, NOISE, Probe
+from qnfast._roots.scales cimport find_typical, learn_scales, use_plain_scales
+from qnfast._roots.starts cimport Starts
+from qnfast._roots.state cimport (
+    AT_EDGE, CRAWLING, EVALUATE, PROCEED, RENEW, STALLED, SUSPICIOUS, State, within,
+)
+from qnfast._roots.stepper cimport Stepper
+from qnfast._roots.success cimport CONFIRMED, FADED, Test
 
-from qnfast._roots.linear import Damped
-from qnfast._roots.systems import is_finite
+cdef enum Phase:
+    STARTING, ESTIMATING, STEPPING, ZEROING, CONFIRMING, PROBING
 
-cdef double EPSILON = 0.05  # Griewank's, in (0, 1/6)
-cdef double LONGEST = 3  # a step, against the size of x, when `restart` is on
-cdef int GAMBLE = 6  # full steps in a row that may raise the residual
+# A residual that has fallen by this factor without a root in sight only decays. Much further,
+# and the Jacobian of 1/x would underflow.
+cdef double DECAYED = 1e-140
+# The gradient has vanished if B expects a step of this reach to remove less than this share of
+# the squared merit.
+cdef double NEARBY = 1e-3, STATIONARY = 1e-5
+cdef double UNRESOLVED = 1e-8  # differences cannot tell the gradient of a smaller merit from 0
 
 
-cdef class RootDriver:
-    cdef Py_ssize_t n, size
-    cdef object system, make_form, observer
-    cdef bint restart, searches
-    cdef double fatol, ftol, xatol, xtol  # fatol < 0 asks for the default test
-    cdef double[:, ::1] work
-    cdef double* x
-    cdef double* g
-    cdef double* d
-    cdef double* x_trial
-    cdef double* g_trial
-    cdef double* change
-    cdef object kept, kept_trial  # see System.evaluate
-    cdef object fresh  # the estimate made at x, or None
-    cdef double length, trial_length, first_top, step, mu, next_alpha
-    cdef bint has_trial  # the trial is finite, and so can update the Jacobian
-    cdef int failures, slow, stuck
-    cdef double mark  # the residual's length at the last check of progress
-    cdef double shown  # the residual's length at the last iterate
-    cdef int patience, gambles  # reviews allowed without progress; gambles lost in a row
-    cdef readonly object form, best  # best is (length, x, g)
-    cdef readonly long long nit, nreset
-    cdef readonly double alpha
+cdef class RootDriver(Driver):
+    cdef State state
+    cdef Stepper stepper, first_stepper, last_stepper
+    cdef Differences differences
+    cdef Test test
+    cdef Probe probe
+    cdef Starts starts
+    cdef object memory, jac0
+    cdef double scalar_jac0  # or NaN
+    cdef bint supplied  # the objective gives Jacobians
+    cdef Phase phase
+    cdef bint has_jacobian  # B has been set, and is not half way through an estimate
+    cdef bint outdated  # B must be estimated before the next step
+    cdef int trouble  # the order that ended the descent, while its cause is sought; or PROCEED
+    cdef bint at_iterate  # and not at the best point, nor at home
+    cdef long long nit, nreset, moves, maxiter
+    cdef double shown  # the length at the last iterate that was reported
 
-    def __init__(self, system, make_form, x0, bint restart, bint searches, tolerances, observer):
-        self.n, self.size = len(x0), padded(len(x0))
-        self.system, self.make_form, self.observer = system, make_form, observer
-        self.restart, self.searches = restart, searches
-        self.fatol, self.ftol, self.xatol, self.xtol = tolerances
-        self.work = vectors(6, self.size)
-        self.x, self.g, self.d = &self.work[0, 0], &self.work[1, 0], &self.work[2, 0]
-        self.x_trial, self.g_trial = &self.work[3, 0], &self.work[4, 0]
-        self.change = &self.work[5, 0]
-        self.best = INFINITY, x0.copy(), np.full(self.n, NAN)
+    def __init__(self, State state, Stepper first, Stepper last, jac0, bint supplied, tolerances,
+                 long long maxiter, long long maxfun):
+        """If the stepper `first` fails, `last` takes over. `jac0` is a float, a matrix or None."""
+        cdef double[:, ::1] trial = vectors(2, state.n)
+        self.memory, self.request.x, self.request.g = trial.base, &trial[0, 0], &trial[1, 0]
+        self.request.n, self.request.maxfun, self.request.state = state.n, maxfun, <void*>state
+        self.state, state.request = state, &self.request
+        self.stepper, self.first_stepper, self.last_stepper = first, first, last
+        self.scalar_jac0 = jac0 if isinstance(jac0, float) else NAN
+        self.jac0, self.supplied, self.maxiter = jac0, supplied, maxiter
+        self.differences, self.test = Differences(state), Test(state, tolerances)
+        self.probe, self.starts = Probe(state), Starts(state, first.renews and first.searches)
 
-    def run(self, first, long long maxiter):
-        """Returns the reason to stop. `first` is the first Jacobian, or None to estimate it."""
-        cdef int reason, other
-        x0 = self.best[1]
-        if not self._begin(x0, 3):
-            self.best = INFINITY, x0, to_array(self.g_trial, self.n)
-            return BAD_START
-        self.first_top, self.shown = simd.largest(self.n, self.g), self.length
-        self._observe()
-        if first is not None:
-            self.form = self.make_form(first)
-        reason = self._descend(maxiter, INFINITY)
-        if reason != LOCAL_MINIMUM or not (self.restart and self.searches):
-            return reason
-        # Past the minimum, toward the origin, and off any symmetry that x0 has.
-        x, allowance = self.best[1], self.system.nfev + 2 * (self.n + 1)
-        askew = np.maximum(np.abs(x), 1) * np.cos(2.4 * np.arange(self.n))
-        for start in (x + 2 * (x - x0), x0 / 2, x + askew):
-            if np.any(start != x0) and np.any(start != x) and self._begin(start, 0):
-                other = self._descend(maxiter, self.system.nfev + allowance)
-                if other not in (LOCAL_MINIMUM, DOMAIN_EDGE, BAD_GRADIENT):
-                    return other
-        self.form = None  # it belongs to another point
-        return reason
+    cdef int start(self, const double* x0) except -1 nogil:
+        cdef Py_ssize_t j, n = self.state.n
+        for j in range(n):
+            self.request.x[j] = within(self.state, j, x0[j])
+        copy(n, self.request.x, self.state.x0)
+        copy(n, self.request.x, self.state.best_x)
+        fill(n, NAN, self.state.best_g)
+        self.reason = self.milestones = self.nit = self.nreset = self.moves = 0
+        self.request.nfev = self.request.njev = self.state.ticket = 0
+        self.state.stride = self.state.digits = self.probe.ladders = 0
+        self.state.best_length, self.at_iterate, self.has_jacobian = INFINITY, False, False
+        if self.stepper is not self.first_stepper:
+            with gil:
+                self.stepper = self.first_stepper
+        self.starts.begin()
+        return self._ask(STARTING)
 
-    cdef bint _begin(self, x, int patience) except -1:
-        from_array(x, self.x, self.n)
-        from_array(np.zeros(self.n), self.d, self.n)
-        self._evaluate(0)
-        if self.has_trial:
-            self._move()
-        self.form = self.fresh = None
-        self.mark = self.step = INFINITY
-        self.mu = self.stuck = self.gambles = 0
-        self.patience = patience
-        return self.has_trial
+    cdef int tell(self) except -1 nogil:
+        if self.request.want == WANT_G:
+            return self._estimated()
+        self.state.measure()
+        if self.phase == STEPPING:
+            return self._follow(self.stepper.judge())
+        if self.phase == ESTIMATING:
+            return self._estimated() if self.differences.tell() == PROCEED else 0
+        if self.phase == CONFIRMING:
+            return self._confirmed() if self.test.tell() == PROCEED else 0
+        if self.phase == PROBING:
+            return self._probed() if self.probe.tell() == PROCEED else 0
+        return self._zeroed() if self.phase == ZEROING else self._started()
 
-    cdef int _descend(self, long long maxiter, double trial_ends) except -1:
-        """Iterates. A further attempt that does not lead ends at `trial_ends` evaluations,
-        or when it seems to be settling into the same minimum."""
-        cdef double level = 0.99 * self.shown
-        cdef int reason = RUNNING
-        while reason == RUNNING:
-            if self._converged():
-                return RESIDUAL
-            if self.nit >= maxiter:
-                return MAXITER
-            if trial_ends < INFINITY and self.length >= level and (
-                    self.system.nfev >= trial_ends or self.slow and self.length < 1.05 * level):
-                return LOCAL_MINIMUM
-            reason = self._iterate()
-        self.step = 0  # x cannot move any further
-        if reason != STOPPED and self.fatol >= 0 and self._converged():
-            return RESIDUAL
-        return reason
+    cdef int _iterate(self) except -1 nogil:
+        cdef bint spent = self.nit >= self.maxiter or (
+            self.moves - self.nit > max(self.maxiter, 100_000))
+        if self.test.given and self.test.holds(self.state.x, self.state.g, self.state.step):
+            return self._succeed(RESIDUAL)
+        if self.outdated and self.starts.is_returning():
+            return self._go_on()
+        if self.outdated:
+            return self._end(MAXITER) if spent else self._estimate()
+        self.state.aim()
+        if not self.test.given and self.test.nominates():
+            self.test.confirm()
+            return self._ask(CONFIRMING)
+        if spent:
+            return self._end(MAXITER)
+        if self.state.length < DECAYED * min(self.state.first_length, 1) and not self.test.given:
+            return self._give_up(FLAT)
+        if not self.test.given and self.test.suspects_zeros():
+            return self._ask(ZEROING)
+        return self._follow(self.stepper.propose())
 
-    cdef bint _converged(self) noexcept:
-        cdef double top = simd.largest(self.n, self.g), size = simd.largest(self.n, self.x)
-        if self.fatol < 0:  # a small residual may be only a matter of units
-            return top == 0 or top <= 1e-8 and (
-                top <= 1e-7 * self.first_top or self.step <= 1e-9 * size)
-        return top == 0 or (
-            top <= self.fatol and top <= self.ftol * self.first_top
-            and self.step <= self.xatol and not self.step > self.xtol * size)
+    cdef int _follow(self, int order) except -1 nogil:
+        if order == EVALUATE:
+            return self._ask(STEPPING)
+        if self.state.iterated:
+            self._report()
+        if order == PROCEED or order == RENEW:
+            self.outdated = order == RENEW
+            self.nreset += self.outdated
+            return self._iterate()
+        if self.stepper is not self.last_stepper:
+            self.starts.resume(self.state.best_x)
+            with gil:
+                self.stepper = self.last_stepper
+            return self._ask(STARTING)
+        if order == AT_EDGE:
+            return self._give_up(DOMAIN_EDGE)
+        self.trouble = order
+        return self._investigate() if self.state.fresh else self._estimate()
 
-    cdef int _iterate(self) except -1:
-        cdef double before = self.length, size = max(simd.largest(self.n, self.x), 1)
-        cdef double reach, alpha
-        cdef bint singular, moved = False, capped = False
-        if self.form is None and not self._estimate():
-            return BAD_GRADIENT
-        direction, singular = self.form.direction(to_array(self.g, self.n))
-        from_array(direction, self.d, self.n)
-        reach = simd.largest(self.n, self.d)
-        self.has_trial, self.next_alpha = False, 1
-        if (self.fatol < 0 and self.fresh is not None and not singular
-                and reach <= 1e-9 * simd.largest(self.n, self.x)):
-            if simd.largest(self.n, self.g) <= 1e-8:
-                return RESIDUAL
-            if self._is_rounding():
-                return NOISE_FLOOR
-        if 0 < reach < INFINITY and not (singular and self.restart):
-            if singular or (self.restart and reach > LONGEST * size):
-                simd.axpby(self.size, size * (1 if singular else LONGEST) / reach, self.d, 0,
-                           NULL, self.d)
-            if not self.restart:
-                moved = self._search(1, 60)
-            else:
-                moved = self._search(1, 1)
-                capped = moved and reach > LONGEST * size
-                if not moved and self.fresh is not None:
-                    alpha = self.next_alpha
-                    moved = self._gamble() or self._search(alpha, 3)
-        if not moved and self.restart and self.fresh is not None:
-            if not self._damp() or (self.trial_length > 0.9999 * before and self.stuck):
-                return self._diagnose(reach, singular)
-            moved = True
-        if self.has_trial and (moved or not self.restart or self.trial_length < 10 * before):
-            self._update()
-        if moved:
-            self._move()
-        else:
-            self.alpha = 0
-        if not (self.restart and self.searches) or self.length < self.shown:
+    cdef inline int _ask(self, Phase phase) noexcept nogil:
+        self.phase = phase
+        ask(&self.request, WANT_F)
+        return 0
+
+    cdef void _report(self) noexcept nogil:
+        self.state.iterated = False
+        self.moves += 1
+        if not self.stepper.monotone or self.state.length < self.shown:
             self.nit += 1
-            self.shown = self.length
-            if self._observe():
-                return STOPPED
-        if capped and self.length < before:
-            before = INFINITY  # a step that was cut short cannot be blamed for bringing little
-        return self._review(before, moved, reach)
+            self.milestones += 1
+            self.shown = self.state.length
 
-    cdef bint _is_rounding(self) except -1:
-        """Whether a few roundings of x would account for each equation's residual."""
-        x, g = self.iterate()
-        J = abs(self.system.assemble(self.fresh))
-        effect = J * np.abs(x) if np.ndim(J) == 0 else J @ np.abs(x)
-        return np.all(np.abs(g) <= np.maximum(16 * DBL_EPSILON * effect, 1e-8))
+    cdef int _started(self) except -1 nogil:
+        cdef bint first = self.milestones == 0
+        if self.state.trial_length == INFINITY:
+            if not first:
+                return self._go_on()
+            copy(self.state.n, self.request.g, self.state.best_g)
+            return self._end(BAD_START)
+        self.state.settle()
+        use_plain_scales(self.state)
+        self.stepper.begin(self.starts.patient)
+        self.test.begin()
+        self.trouble, self.outdated = PROCEED, not first or self.jac0 is None
+        if first:
+            copy(self.state.n, self.state.g, self.state.g0)
+            self.state.first_length = self.shown = self.state.length
+            self.milestones, self.has_jacobian = 1, not self.outdated
+            if isfinite(self.scalar_jac0):
+                self.state.B.reset(self.scalar_jac0)
+            elif not self.outdated:
+                with gil:
+                    self.state.take(self.jac0)
+            if self.state.length == 0:
+                return self._succeed(RESIDUAL)
+        return self._iterate()
 
-    cdef int _review(self, double before, bint moved, double reach) except -1:
-        """Decides, from the progress made, whether to estimate again or to give up."""
-        if not self.restart:
-            self.stuck = 0 if self.length < 0.999 * self.mark else self.stuck + 1
-            self.mark = self.mark if self.stuck else self.length
-            if self.stuck > 30 + 3 * min(self.n, 1000) or not self.has_trial:
-                return self._diagnose(reach, False)
-            return RUNNING
-        self.failures = 0 if moved else self.failures + 1
-        self.slow = 0 if self.length < 0.9 * before else self.slow + 1
-        if self.failures < 2 and self.slow < 3 + min(self.n // 4, 20) and self.has_trial:
-            return RUNNING
-        self.stuck = 0 if self.length < 0.99 * self.mark else self.stuck + 1
-        self.mark, self.form = min(self.mark, self.length), None
-        self.nreset += 1
-        return self._diagnose(reach, False) if self.stuck > self.patience else RUNNING
+    cdef int _estimate(self) except -1 nogil:
+        find_typical(self.state)
+        self.has_jacobian = False
+        if self.supplied:
+            ask(&self.request, WANT_G)
+            return 0
+        self.request.njev += 1
+        self.differences.begin()
+        return self._ask(ESTIMATING)
 
-    cdef int _diagnose(self, double reach, bint singular) noexcept:
-        if not singular and reach <= 1e-10 * simd.largest(self.n, self.x):
-            return PRECISION
-        return LOCAL_MINIMUM if self.trial_length < INFINITY else DOMAIN_EDGE
+    cdef int _estimated(self) except -1 nogil:
+        cdef double* effects = self.state.work[1]
+        cdef Py_ssize_t i
+        self.state.fresh = self.has_jacobian = True
+        self.state.aimed = self.outdated = False
+        self.state.B.magnitudes(self.state.typical, effects)
+        for i in range(self.state.n):
+            if not effects[i] < INFINITY:
+                return self._give_up(BAD_GRADIENT)
+        if not self.state.B.whole:
+            use_plain_scales(self.state)
+        elif self.stepper.renews or self.trouble != PROCEED:
+            learn_scales(self.state, not (self.starts.patient and self.state.scaled))
+        if self.trouble != PROCEED:
+            return self._investigate()
+        return self._follow(self.stepper.review())
 
-    cdef bint _estimate(self) except -1:
-        self.fresh = self.system.estimate(to_array(self.x, self.n), to_array(self.g, self.n),
-                                          self.kept)
-        self.failures = self.slow = 0
-        if not is_finite(self.fresh):
+    cdef int _zeroed(self) except -1 nogil:
+        if not self.test.finds_zeros():
+            return self._follow(self.stepper.propose())
+        self.state.weigh_trial()
+        self.state.fresh = False
+        self.state.move(1)
+        return self._follow(PROCEED)
+
+    cdef int _confirmed(self) except -1 nogil:
+        if self.test.finding == CONFIRMED:
+            return self._succeed(self.test.reason())
+        if self.test.finding == FADED:
+            return self._give_up(FLAT)
+        return self._follow(RENEW if self.stepper.renews and not self.state.fresh else PROCEED)
+
+    cdef int _investigate(self) except -1 nogil:
+        self.probe.begin(self.differences.stride())
+        return self._ask(PROBING)
+
+    cdef int _probed(self) except -1 nogil:
+        cdef int trouble = self.trouble
+        self.trouble = PROCEED
+        if self.probe.cause == NOISE:
+            return self._end(PRECISION) if self.test.given else self._succeed(NOISE_FLOOR)
+        if self.probe.cause == BAD_STEPS and self.stepper.renews:
+            self.stepper.begin(self.starts.patient)
+            return self._follow(RENEW)
+        if trouble == SUSPICIOUS:
+            return self._follow(PROCEED)
+        if trouble == CRAWLING and not self.starts.patient:
+            return self._give_up(RUNNING)
+        return self._give_up(LOCAL_MINIMUM if self._is_stationary(trouble) else NO_PROGRESS)
+
+    cdef bint _is_stationary(self, int trouble) noexcept nogil:
+        """A trust region that stalls has shown it, by steps down the gradient that gained nothing.
+        """
+        if self.probe.cause != GENUINE or not self.state.B.whole or self.state.merit < UNRESOLVED:
             return False
-        self.form = self.make_form(self.fresh)
+        return trouble == STALLED and self.stepper.renews or (
+            bend(self.state, NEARBY) < STATIONARY)
+
+    cdef int _give_up(self, int reason) except -1 nogil:
+        """Ends a descent. RUNNING means that it could be taken up again."""
+        if self.starts.taken == 0 and (reason == BAD_GRADIENT or reason == DOMAIN_EDGE):
+            return self._end(reason)
+        self.starts.note(reason)
+        return self._go_on()
+
+    cdef int _go_on(self) except -1 nogil:
+        if self.starts.propose():
+            return self._ask(STARTING)
+        return self._end(self.starts.reason or NO_PROGRESS)
+
+    cdef int _succeed(self, int reason) noexcept nogil:
+        self.reason, self.at_iterate = reason, True
+        return 0
+
+    cdef int _end(self, int reason) noexcept nogil:
+        self.reason = reason
+        if (self.test.given and reason >= NO_PROGRESS and reason != BAD_START
+                and self.test.holds(self.state.best_x, self.state.best_g, 0)):
+            self.reason = RESIDUAL  # x cannot move any further, so its step is 0
+        return 0
+
+    cdef int answer(self, double f, const double* g) except -1 nogil:
+        """Takes the residual g; there is no f."""
+        copy(self.state.n, g, self.request.g)
+        self.request.nfev += 1
+        self.tell()
+        return self.interrupt(MAXFUN) if self.request.nfev >= self.request.maxfun else 0
+
+    cdef int interrupt(self, int reason) except -1 nogil:
+        self.reason = self.reason or reason
+        return 0
+
+    cdef void conclude(self, Outcome* outcome) noexcept nogil:
+        outcome.x, outcome.g = self.state.best_x, self.state.best_g
+        if self.at_iterate:
+            outcome.x, outcome.g = self.state.x, self.state.g
+        elif self.reason == LOCAL_MINIMUM and not self._best_is_home():
+            outcome.x, outcome.g = &self.starts.home[0, 0], &self.starts.home[1, 0]
+        outcome.f = top(self.state.n, NULL, outcome.g)
+        outcome.counts[:] = [self.reason, self.nit, self.request.nfev, self.request.njev, 0, 0,
+                             self.nreset, self.at_iterate and self.starts.further]
+
+    cdef bint _best_is_home(self) noexcept nogil:
+        cdef const double* home = &self.starts.home[0, 0]
+        cdef Py_ssize_t j
+        for j in range(self.state.n):
+            if fabs(self.state.best_x[j] - home[j]) > 0.01 * fabs(self.state.x0[j] - home[j]):
+                return False
         return True
 
-    cdef int _evaluate(self, double alpha) except -1:
-        """Evaluates x + alpha d, and sets `change` to the change in the residual."""
-        simd.axpby(self.size, 1, self.x, alpha, self.d, self.x_trial)
-        g, self.kept_trial = self.system.evaluate(to_array(self.x_trial, self.n))
-        from_array(g, self.g_trial, self.n)
-        simd.axpby(self.size, 1, self.g_trial, -1, self.g, self.change)
-        self.alpha, self.trial_length = alpha, norm(self.size, self.g_trial)
-        self.has_trial = isfinite(self.trial_length)
-        if self.has_trial and self.trial_length < self.best[0]:
-            self.best = self.trial_length, to_array(self.x_trial, self.n), g
-        return 0
+    def progress(self):
+        """A row of the trace."""
+        cdef State state = self.state
+        return (self.nit, state.length, top(state.n, NULL, state.g), state.alpha,
+                state.step if state.alpha else 0, self.request.nfev, self.request.njev)
 
-    cdef bint _moves(self, double alpha) noexcept:
-        cdef Py_ssize_t i
-        for i in range(self.n):
-            if self.x[i] + alpha * self.d[i] != self.x[i]:
-                return True
-        return False
+    def point(self):
+        return to_array(self.state.x, self.state.n), to_array(self.state.g, self.state.n)
 
-    cdef bint _search(self, double alpha, int most) except -1:
-        """Looks for q = g'(g - g+) / |g - g+|^2 >= 1/2 + EPSILON, with steps of either sign."""
-        cdef double q, distance
-        # Below this, the change in g would no longer be a usable divided difference.
-        cdef double least = min(1e-3, 1e-9 * (simd.largest(self.n, self.x) or 1)
-                                / simd.largest(self.n, self.d))
-        for _ in range(most):
-            if fabs(alpha) < least or not self._moves(alpha):
-                break
-            self._evaluate(alpha)
-            q = 0
-            if self.has_trial:
-                if not self.searches:
-                    return True
-                distance = norm(self.size, self.change)
-                if distance > 0:
-                    simd.axpby(self.size, 1 / distance, self.change, 0, NULL, self.change)
-                    q = -simd.dot(self.size, self.g, self.change) / distance
-                if q >= 0.5 + EPSILON and self.trial_length <= self.length:
-                    return True
-            alpha *= copysign(min(max(fabs(q), EPSILON), 0.5 + EPSILON), q or 1)
-            self.next_alpha = alpha
-        return False
-
-    cdef bint _gamble(self) except -1:
-        """Goes on from a rejected full step. True if that ends lower, with the trial there."""
-        cdef double level = self.length, limit, reach
-        cdef bint won = False
-        if not self.has_trial or self.gambles >= 3:
-            return False
-        x, g = self.iterate()
-        saved = to_array(self.d, self.n), self.kept, self.fresh
-        limit = LONGEST * max(simd.largest(self.n, self.x), 1)
-        for _ in range(GAMBLE):
-            self._update()
-            self._move()
-            direction, singular = self.form.direction(to_array(self.g, self.n))
-            from_array(direction, self.d, self.n)
-            reach = simd.largest(self.n, self.d)
-            if singular or not reach < limit:
-                break
-            self._evaluate(1)
-            won = self.trial_length < 0.9 * level
-            if won or not self.has_trial:
-                break
-        self.gambles = 0 if won else self.gambles + 1
-        if not won:
-            d, self.kept, self.fresh = saved
-            from_array(x, self.x, self.n)
-            from_array(g, self.g, self.n)
-            from_array(d, self.d, self.n)
-            self.length, self.has_trial, self.form = level, False, self.make_form(self.fresh)
-        return won
-
-    cdef bint _damp(self) except -1:
-        """Finds a Levenberg-Marquardt step that lowers the residual, if there is one."""
-        cdef double predicted, actual, factor = 4
-        if np.ndim(self.fresh) == 0:
-            return self._search_further()
-        model = Damped(self.system.assemble(self.fresh), to_array(self.g, self.n))
-        self.mu = self.mu or 1e-4
-        for _ in range(30):
-            step = model.step(self.mu)
-            from_array(step, self.d, self.n)
-            predicted = model.predicted(step)
-            if not (predicted > 1e-9 and self._moves(1)):
-                break
-            self._evaluate(1)
-            actual = 1 - (self.trial_length / self.length) ** 2
-            if actual > 1e-3 * predicted:
-                self.mu = max(self.mu * (0.1 if actual > 0.5 * predicted else 1), 1e-30)
-                return True
-            self.mu *= factor
-            factor *= 2
-        return False
-
-    cdef bint _search_further(self) except -1:
-        """With only a scalar for a Jacobian there is no gradient to damp toward."""
-        if not 0 < simd.largest(self.n, self.d) < INFINITY:
-            return False
-        return self._search(self.next_alpha, 20)
-
-    cdef int _update(self) except -1:
-        simd.axpby(self.size, 1, self.x_trial, -1, self.x, self.change)
-        s = to_array(self.change, self.n)
-        simd.axpby(self.size, 1, self.g_trial, -1, self.g, self.change)
-        self.form.update(s, to_array(self.change, self.n), self.kept, self.kept_trial)
-        self.fresh = None
-        return 0
-
-    cdef void _move(self) noexcept:
-        self.step = fabs(self.alpha) * simd.largest(self.n, self.d)
-        self.x, self.x_trial = self.x_trial, self.x
-        self.g, self.g_trial = self.g_trial, self.g
-        self.kept, self.length = self.kept_trial, self.trial_length
-
-    cdef bint _observe(self) except -1:
-        if self.observer is None:
-            return False
-        row = (self.nit, self.length, simd.largest(self.n, self.g), self.alpha,
-               self.step if self.alpha else 0, self.system.nfev, self.system.njev)
-        return self.observer(row, *self.iterate())
-
-    def iterate(self):
-        return to_array(self.x, self.n), to_array(self.g, self.n)
+    def jacobian(self):
+        """B, or None if there is none yet, or it belongs to a descent that led nowhere."""
+        if not self.has_jacobian or self.starts.taken and not self.at_iterate:
+            return None
+        return self.state.B.matrix()

@@ -1,0 +1,111 @@
+"""The equation solver, beside MINPACK's hybrid method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+import qnfast as qn
+
+from .common import SMALL, peak_memory, race, sizes
+
+SOLVES = 50 if SMALL else 100_000
+SCIPY_SOLVES = 5 if SMALL else 1000  # enough for a rate
+LIBRARIES = {"qnfast": qn, "SciPy hybr": optimize}
+
+
+def tridiagonal(x: Any) -> Any:
+    """Broyden's tridiagonal system."""
+    g = (3 - 2 * x) * x + 1
+    g[1:] -= x[:-1]
+    g[:-1] -= 2 * x[1:]
+    return g
+
+
+def full(x: Any) -> Any:
+    """The same with a term that leaves no entry of the Jacobian zero."""
+    return tridiagonal(x) + 0.1 * np.tanh(x).mean()
+
+
+def dense_solves(n: int, system: Any = tridiagonal) -> list[Callable[[], Any]]:
+    return [partial(library.root, system, -np.ones(n)) for library in LIBRARIES.values()]
+
+
+def sparse_solve(n: int) -> Callable[[], Any]:
+    pattern = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(n, n))
+    return partial(qn.root, tridiagonal, -np.ones(n), jac_sparsity=pattern)
+
+
+def sparse_iteration(n: int) -> float:
+    """A whole solve's time for each iteration, over that of one solve_banded."""
+    solve, band = sparse_solve(n), np.repeat([[-2.0], [6.0], [-1.0]], n, axis=1)
+    ours, theirs = race(solve, partial(linalg.solve_banded, (1, 1), band, np.ones(n)))
+    return ours / solve().nit / theirs
+
+
+def batch_seconds() -> dict[str, float]:
+    """For one solve of three variables. SciPy gets the same code, compiled and in NumPy."""
+    import numba
+
+    @numba.njit(inline="always")
+    def fill(x: Any, g: Any) -> int:
+        g[0] = (3 - 2 * x[0]) * x[0] + 1 - 2 * x[1]
+        g[1] = (3 - 2 * x[1]) * x[1] + 1 - 2 * x[2] - x[0]
+        g[2] = (3 - 2 * x[2]) * x[2] + 1 - x[1]
+        return 0
+
+    @numba.njit
+    def compiled(x: Any) -> Any:
+        g = np.empty(3)
+        fill(x, g)
+        return g
+
+    signature = "intc(intc, CPointer(float64), CPointer(float64), voidptr)"
+    native = numba.cfunc(signature)(lambda n, x, g, data: fill(x, g))
+    starts = np.random.default_rng(0).uniform(-1.5, -0.5, (SOLVES, 3))
+    few = starts[:SCIPY_SOLVES]
+    runs = {
+        "hybr loop, NumPy": (lambda: [optimize.root(tridiagonal, x0) for x0 in few], len(few)),
+        "hybr loop, numba": (lambda: [optimize.root(compiled, x0) for x0 in few], len(few)),
+        "numba, 1 thread": (lambda: qn.root_many(native, starts), SOLVES),
+        "numba, 2 threads": (lambda: qn.root_many(native, starts, workers=2), SOLVES),
+    }
+    times = race(*(run for run, _ in runs.values()))
+    return {name: took / runs[name][1] for name, took in zip(runs, times)}
+
+
+class DenseSystem:
+    params = [sizes(2, 10, 50, 1000), list(LIBRARIES)]
+    param_names = ["n", "solver"]
+
+    def time_solve(self, n: int, solver: str) -> None:
+        LIBRARIES[solver].root(tridiagonal, -np.ones(n))
+
+
+class SparseSystem:
+    params = sizes(10_000, 100_000)
+    param_names = ["n"]
+
+    def time_solve(self, n: int) -> None:
+        sparse_solve(n)()
+
+    def track_iteration_over_solve_banded(self, n: int) -> float:
+        return sparse_iteration(n)
+
+    def track_peak_memory(self, n: int) -> int:
+        return peak_memory(sparse_solve(n))
+
+    track_iteration_over_solve_banded.unit = "ratio"
+    track_peak_memory.unit = "bytes"
+
+
+class SystemBatch:
+    def track_time_over_hybr(self) -> float:
+        seconds = batch_seconds()
+        return seconds["numba, 1 thread"] / seconds["hybr loop, numba"]
+
+    track_time_over_hybr.unit = "ratio"

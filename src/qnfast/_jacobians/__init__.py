@@ -1,0 +1,1 @@
+"""Approximations to a Jacobian: how each is stored, solved with and updated."""

@@ -1,0 +1,68 @@
+"""What a sparse Jacobian leaves to scipy.sparse: patterns, and solves that are not banded."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qnfast._base.inputs import Array
+
+SHIFT = 1e-12  # of the largest entry: above rounding, yet the null vectors still stand out
+
+
+def identity(n: int) -> Any:
+    return sparse.csr_array(sparse.identity(n))
+
+
+def compressed(matrix: Any) -> Any:
+    return sparse.csr_array(matrix, copy=True)
+
+
+def pattern_of(matrix: Any) -> Any:
+    """The nonzero entries of a dense or canonical CSR matrix."""
+    pattern = compressed(matrix)
+    pattern.eliminate_zeros()
+    pattern.data[:] = 0
+    return pattern
+
+
+def rows_of(matrix: Any) -> Any:
+    """The row of each stored entry of a CSR matrix."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def entries(matrix: Any, pattern: Any) -> Any:
+    """The entries of `matrix` where `pattern` stores its own."""
+    return np.asarray(matrix[rows_of(pattern), pattern.indices]).ravel() if pattern.nnz else 0
+
+
+def solver(matrix: Any, weight: Array) -> Callable[[Array], Array] | None:
+    """Factors a CSR matrix with its rows weighted. None if it is singular."""
+    from scipy.sparse.linalg import splu
+
+    weighted = matrix.copy()
+    weighted.data *= weight[rows_of(matrix)]
+    if not np.isfinite(weighted.data).all():
+        return None
+    by_column = weighted.tocsc()
+    by_column.indices = by_column.indices.astype(np.intc)
+    by_column.indptr = by_column.indptr.astype(np.intc)
+    try:
+        return splu(by_column).solve
+    except RuntimeError:
+        return None
+
+
+def null_vector(matrix: Any, g: Array) -> Array:
+    """By inverse iteration, from a vector that no null space is likely to miss."""
+    n = len(g)
+    start = g / (np.abs(g).max() or 1) + 1e-3 * np.cos(np.arange(n))
+    shift = SHIFT * np.abs(matrix.data).max(initial=0) or 1
+    for factor in (1.0, -0.7, 0.37):  # in case a shift meets an eigenvalue
+        solve = solver(matrix + factor * shift * identity(n), np.ones(n))
+        if solve is not None:
+            return -solve(start)
+    return -start

@@ -1,0 +1,19 @@
+# A banded matrix, solved by SciPy's LAPACK. Its entries come from compressed sparse rows.
+
+cdef struct Compressed:
+    const Py_ssize_t* starts  # of each row, and the end of the last
+    const Py_ssize_t* columns
+    double* values
+
+
+cdef class Band:
+    cdef Py_ssize_t n, below, above, height
+    cdef double[:, ::1] entries, pivots
+    cdef bint singular
+
+    # Overwrites `rhs` with the solution, or returns False if the matrix is singular. Each row is
+    # taken times its weight, in which `rhs` must come. Unless `changed`, both are as last time.
+    cdef bint solve(self, const Compressed* matrix, const double* weight, bint changed,
+                    double* rhs) noexcept nogil
+    cdef bint _solve_tridiagonal(self, const Compressed* matrix, const double* weight,
+                                 double* rhs) noexcept nogil

@@ -1,0 +1,29 @@
+# Looks for the cause of a stall, at a point where B is fresh.
+from qnfast._roots.state cimport Order, State
+
+cdef enum Cause:
+    GENUINE  # B is right, so g is to blame
+    NOISE  # each residual is within its noise
+    BAD_STEPS  # the differences were too long or too short, and state.stride is now better
+    MISMATCH  # B does not describe g, and other steps would not help
+
+
+cdef class Probe:
+    cdef State state
+    cdef double[:, ::1] memory  # made on first use
+    cdef Cause cause
+    cdef int ladders  # climbed in this run
+    cdef int point  # along the line, from 1; or 0 for the check of B
+    cdef double stride, rung, best_rung, least_roughness
+    cdef bint agrees, close  # B with the check: in each equation, and as far as the merit goes
+
+    # Both return EVALUATE, or PROCEED once there is a cause. `stride` is that of the differences.
+    cdef int begin(self, double stride) except -1 nogil
+    cdef Order tell(self) noexcept nogil
+
+    cdef bint _lay_line(self, double share, int points) noexcept nogil
+    cdef Order _ask(self, int point) noexcept nogil
+    cdef void _check(self) noexcept nogil
+    cdef bint _read_rung(self) noexcept nogil
+    cdef bint _is_noise(self) noexcept nogil
+    cdef Order _conclude(self) noexcept nogil

@@ -1,0 +1,3 @@
+from qnfast._roots.stepper import Stepper
+
+class Region(Stepper): ...
