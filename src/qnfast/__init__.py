@@ -1,7 +1,8 @@
 """Fast quasi-Newton minimization and equation solving.
 
-`minimize` and `root` take the arguments of their SciPy namesakes. `minimize_many` solves a batch,
-and `Solver` leaves the loop to the caller. What `__all__` lists is public; all else is private.
+`minimize` and `root` take the arguments of their SciPy namesakes. `minimize_many` and `root_many`
+solve batches, and `Solver` leaves the loop to the caller. What `__all__` lists is public; all else
+is private.
 """
 
 from qnfast import (
@@ -12,6 +13,7 @@ from qnfast import (
 )
 from qnfast._batches.many import minimize_many
 from qnfast._batches.result import BatchResult
+from qnfast._batches.roots import root_many
 from qnfast._calls.config import __version__, show_config
 from qnfast._calls.covariance import covariance
 from qnfast._calls.gradient_check import check_gradient
@@ -41,6 +43,7 @@ __all__ = [
     "plot_convergence",
     "problems",
     "root",
+    "root_many",
     "scipy_hessian",
     "scipy_method",
     "show_config",

@@ -18,6 +18,7 @@ HOMES = {
     "Pairs": "_results.operators",
     "Reason": "_results.reasons",
     "Revised": "_plan.revised",
+    "RootBatchResult": "_batches.result",
     "Strategy": "_interop.hessian_strategy",
     "TooLargeError": "_base.machine",
     "_compile_cfunc": "_objectives.native",

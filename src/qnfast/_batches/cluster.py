@@ -9,7 +9,7 @@ from typing import Any
 
 from qnfast._base.inputs import Array
 from qnfast._batches.job import Job, Report
-from qnfast._batches.result import Columns, empty_columns
+from qnfast._batches.result import Columns
 from qnfast._objectives.native import NativeObjective
 
 CHUNKS = 64
@@ -20,7 +20,7 @@ def solve_chunk(
     job: Job, x0s: Array, data: tuple[Any, ...], token: str
 ) -> tuple[Columns, Exception | None]:
     """Runs on a worker. `token` keeps Dask from reusing the outcome of an earlier attempt."""
-    columns = empty_columns(x0s, job.plan)
+    columns = job.empty_columns(x0s)
     try:
         job.run(x0s, data, columns, lambda done: None)
     except Exception as error:
@@ -82,7 +82,7 @@ def distribute(
                         columns[name][rows] = column
                 if error is not None:
                     errors[rows.start] = error
-                report(len(part["fun"]))
+                report(len(part["x"]))
     finally:
         for future in pending:
             future.cancel()

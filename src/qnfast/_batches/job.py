@@ -3,49 +3,52 @@
 from __future__ import annotations
 
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._batches.result import Columns
+from qnfast._batches.result import BatchResult, Columns
 from qnfast._batches.rows import Table, run_native_rows, run_row, run_together
+from qnfast._driving.driver import Driver
 from qnfast._objectives.base import Objective
 from qnfast._objectives.native import NativeObjective
 from qnfast._objectives.watch import Watch
-from qnfast._plan import objective as objectives
-from qnfast._plan.assemble import build_driver
-from qnfast._plan.options import Options
-from qnfast._plan.plan import Plan
+from qnfast._plan.options import Keywords
 
 Report = Callable[[int], Any]
 
 
 @dataclass
-class Job:
+class Job(ABC):
     """All that the problems of a batch share. It is what an executor's worker is sent."""
 
     fun: Any
     jac: Any
     args: tuple[Any, ...]
-    plan: Plan
-    options: Options
+    plan: Any
+    options: Keywords
     vectorized: bool
     workers: int
 
-    def __post_init__(self) -> None:
-        if not self.vectorized:
-            self._objectives(())  # for its checks
-        elif isinstance(self.fun, NativeObjective):
-            raise ValueError("vectorized=True is for Python objectives, not native ones")
-        elif self.options.finite_diff or not (self.jac in (None, True) or callable(self.jac)):
-            raise ValueError("vectorized=True needs gradients, from fun or from a callable jac")
+    @abstractmethod
+    def empty_columns(self, x0s: Array) -> Columns:
+        """What `rows.Table` fills in."""
 
+    @abstractmethod
+    def result(self, columns: Columns) -> BatchResult: ...
+
+    @abstractmethod
+    def _driver(self) -> Driver: ...
+
+    @abstractmethod
     def _objectives(self, data: tuple[Any, ...]) -> tuple[Any, Objective]:
-        scheme = objectives.scheme_of(self.fun, self.jac, self.options)
-        inner = objectives.plain_objective(self.fun, self.jac, self.args + data)
-        return inner, objectives.with_differences(inner, scheme, self.plan.n, self.options)
+        """The user's function with a row's data, and the objective that the driver is to ask."""
+
+    @abstractmethod
+    def _evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array]:
+        """For a vectorized batch: a number and a vector for each row, as `Driver.answer` takes."""
 
     def run(self, x0s: Array, data: tuple[Any, ...], columns: Columns, report: Report) -> None:
         """Fills `columns`. The first problem's exception is raised once the rest are done."""
@@ -81,7 +84,7 @@ class Job:
         errors: list[tuple[int, BaseException]],
         report: Report,
     ) -> None:
-        driver = build_driver(self.plan)
+        driver = self._driver()
         inner, objective = self._objectives(())
         address, stride = 0, 0
         native = isinstance(self.fun, NativeObjective)
@@ -114,20 +117,9 @@ class Job:
             nonlocal running
             report(running - len(rows))
             running = len(rows)
-            args = (*self.args, *(array[rows] for array in data))
-            if callable(self.jac):
-                f, G = self.fun(X.copy(), *args), self.jac(X, *args)
-            else:
-                f, G = inputs.returned_pair(self.fun(X, *args))
-            f, G = inputs.real_array(f, "f"), inputs.real_array(G, "the gradient G")
-            if f.shape not in ((running,), (running, 1)) or G.shape != (running, self.plan.n):
-                raise ValueError(
-                    f"a vectorized fun given {running} rows must return f of shape ({running},) "
-                    f"and G of shape {(running, self.plan.n)}, not {f.shape} and {G.shape}"
-                )
-            return f.reshape(running), G
+            return self._evaluate_rows(X, (*self.args, *(array[rows] for array in data)))
 
-        drivers: list[Any] = [build_driver(self.plan) for _ in range(m)]
+        drivers = [self._driver() for _ in range(m)]
         run_together(drivers, evaluate, Watch(self.options.maxtime), table)
         report(running)
 

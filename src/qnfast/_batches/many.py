@@ -1,4 +1,4 @@
-"""`minimize_many`: checks the input, and hands the rows to this process or to an executor."""
+"""`minimize_many`: a batch of minimizations."""
 
 from __future__ import annotations
 
@@ -9,15 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
+from qnfast._base.inputs import Array
 from qnfast._batches.job import Job
-from qnfast._batches.result import BatchResult, empty_columns
-from qnfast._calls.observers import progress_bar
+from qnfast._batches.result import BatchResult, Columns, empty_columns
+from qnfast._batches.solve import solve_batch, start_rows
+from qnfast._driving.driver import Driver
+from qnfast._objectives.base import Objective
 from qnfast._objectives.native import NativeObjective, objective_function
 from qnfast._plan import objective as objectives
+from qnfast._plan.assemble import build_driver
 from qnfast._plan.options import Options
+from qnfast._plan.plan import Plan
 from qnfast._plan.resolve import make_plan
-from qnfast._results.result import attach
 from qnfast.updates import Update
+
+# Stacked matrices would soon outweigh everything else, so larger problems return none.
+HESS_INV_UP_TO = 32
 
 
 def minimize_many(
@@ -71,58 +78,58 @@ def minimize_many(
     """
     settings = Options(keywords, options)
     settings.refuse(("trace", "return_all", "workers"), "the options of minimize_many")
-    starts = inputs.real_array(x0s, "x0s")
-    if starts.ndim != 2 or starts.shape[1] == 0:
-        raise ValueError(f"x0s must have shape (problems, variables), not {starts.shape}")
-    plan = make_plan(starts.shape[1], method, bounds, tol, settings)
-    fun = objective_function(fun)
-    data = _batch_data(batch_args, len(starts), isinstance(fun, NativeObjective))
-    job = Job(
-        fun,
+    starts = start_rows(x0s)
+    job = Minimizations(
+        objective_function(fun),
         jac,
         inputs.extra_arguments(args),
-        plan,
+        make_plan(starts.shape[1], method, bounds, tol, settings),
         settings,
         bool(vectorized),
         objectives.worker_count(workers),
     )
-    if chunksize is not None:
-        chunksize = inputs.count(chunksize, "chunksize")
-    columns = empty_columns(starts, plan)
-    bar = progress_bar(total=len(starts), unit="solve") if settings.progress else None
-    report = (lambda done: None) if bar is None else bar.update
-    try:
-        if executor is None:
-            job.run(starts, data, columns, report)
+    job.check()
+    return solve_batch(job, starts, batch_args, executor, chunksize)
+
+
+class Minimizations(Job):
+    plan: Plan
+    options: Options
+
+    def check(self) -> None:
+        if not self.vectorized:
+            self._objectives(())  # for its checks
+        elif isinstance(self.fun, NativeObjective):
+            raise ValueError("vectorized=True is for Python objectives, not native ones")
+        elif self.options.finite_diff or not (self.jac in (None, True) or callable(self.jac)):
+            raise ValueError("vectorized=True needs gradients, from fun or from a callable jac")
+
+    def _objectives(self, data: tuple[Any, ...]) -> tuple[Any, Objective]:
+        scheme = objectives.scheme_of(self.fun, self.jac, self.options)
+        inner = objectives.plain_objective(self.fun, self.jac, self.args + data)
+        return inner, objectives.with_differences(inner, scheme, self.plan.n, self.options)
+
+    def empty_columns(self, x0s: Array) -> Columns:
+        m, n = x0s.shape
+        keeps = n <= HESS_INV_UP_TO and self.plan.form.exports(self.plan)
+        return empty_columns(x0s) | {"hess_inv": np.full((m, n, n), np.nan) if keeps else None}
+
+    def result(self, columns: Columns) -> BatchResult:
+        return BatchResult(columns, self.plan)
+
+    def _driver(self) -> Driver:
+        return build_driver(self.plan)
+
+    def _evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array]:
+        shape = k, _ = X.shape
+        if callable(self.jac):
+            f, G = self.fun(X.copy(), *args), self.jac(X, *args)
         else:
-            from qnfast._batches.cluster import distribute
-
-            distribute(job, executor, chunksize, starts, data, columns, report)
-    except BaseException as error:
-        attach(error, BatchResult(columns, plan))
-        raise
-    finally:
-        if bar is not None:
-            bar.close()
-    result = BatchResult(columns, plan)
-    if settings.disp:
-        print(result)
-    return result
-
-
-def _batch_data(batch_args: Any, m: int, native: bool) -> tuple[Any, ...]:
-    data = []
-    for k, given in enumerate(inputs.extra_arguments(batch_args)):
-        try:
-            array = np.asarray(given)
-        except ValueError:  # rows of unequal length
-            array = np.fromiter(given, dtype=object)
-        if array.shape[:1] != (m,):
+            f, G = inputs.returned_pair(self.fun(X, *args))
+        f, G = inputs.real_array(f, "f"), inputs.real_array(G, "the gradient G")
+        if f.shape not in ((k,), (k, 1)) or G.shape != shape:
             raise ValueError(
-                f"batch_args[{k}] has shape {array.shape}, but needs a row for each of the {m} "
-                "problems"
+                f"a vectorized fun given {k} rows must return f of shape ({k},) and G of shape "
+                f"{shape}, not {f.shape} and {G.shape}"
             )
-        data.append(np.ascontiguousarray(array) if native else array)
-    if native and (len(data) > 1 or any(array.dtype.hasobject for array in data)):
-        raise ValueError("a native objective takes one array of plain numbers as batch_args")
-    return tuple(data)
+        return f.reshape(k), G

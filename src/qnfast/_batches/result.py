@@ -1,4 +1,4 @@
-"""The stacked results of `minimize_many`."""
+"""The stacked results of a batch."""
 
 from __future__ import annotations
 
@@ -13,24 +13,19 @@ from qnfast._calls.minimize import active_mask
 from qnfast._plan.plan import Plan
 from qnfast._results import display
 from qnfast._results.reasons import STATUS, Reason
-from qnfast._results.result import Result, minimization_result
-
-# Stacked matrices would soon outweigh everything else, so larger problems return none.
-HESS_INV_UP_TO = 32
+from qnfast._results.result import Result, minimization_result, root_result
 
 Columns = dict[str, Any]
 
 
-def empty_columns(x0s: Array, plan: Plan) -> Columns:
-    """What `rows.Table` fills in. `counts` is laid out as `minimization_result` reads it."""
-    m, n = x0s.shape
-    keeps = n <= HESS_INV_UP_TO and plan.form.exports(plan)
+def empty_columns(x0s: Array) -> Columns:
+    """What `rows.Table` fills in, named and laid out as in a driver's `Outcome`."""
     return {
         "x": x0s.copy(),
-        "jac": np.full((m, n), np.nan),
-        "fun": np.full(m, np.nan),
-        "counts": np.zeros((m, 8), dtype=np.longlong),
-        "hess_inv": np.full((m, n, n), np.nan) if keeps else None,
+        "g": np.full(x0s.shape, np.nan),
+        "f": np.full(len(x0s), np.nan),
+        "counts": np.zeros((len(x0s), 8), dtype=np.longlong),
+        "hess_inv": None,
     }
 
 
@@ -51,17 +46,19 @@ class BatchResult:
     __module__ = "qnfast"
 
     def __init__(self, columns: Columns, plan: Plan) -> None:
-        self._counts = columns["counts"]
-        self.x, self.jac, self.fun = columns["x"], columns["jac"], columns["fun"]
-        self.hess_inv = columns["hess_inv"]
-        self.reason, self.nit, self.nfev, self.njev = self._counts.T[:4]
-        self.nskip, self.nsafeguard, self.nreset = self._counts.T[4:7]
+        self._read(columns)
+        self.jac, self.fun, self.hess_inv = columns["g"], columns["f"], columns["hess_inv"]
+        self.nskip, self.nsafeguard = self._counts.T[4:6]
+        self.method, self.form = plan.name, plan.form.name
+        self.active_mask = None if plan.lower is None else active_mask(self.x, plan)
+
+    def _read(self, columns: Columns) -> None:
+        self.x, self._counts = columns["x"], columns["counts"]
+        self.reason, self.nit, self.nfev, self.njev, _, _, self.nreset, _ = self._counts.T
         statuses = np.zeros(max(Reason) + 1, dtype=int)
         statuses[list(STATUS)] = list(STATUS.values())
         self.status = statuses[self.reason]
         self.success = self.status == 0
-        self.method, self.form = plan.name, plan.form.name
-        self.active_mask = None if plan.lower is None else active_mask(self.x, plan)
 
     def __len__(self) -> int:
         return len(self.fun)
@@ -94,7 +91,11 @@ class BatchResult:
         """The solve with the lowest finite `fun`, whether or not it converged."""
         if not len(self):
             raise ValueError("the batch is empty, so it has no best result")
-        return self[int(np.where(np.isfinite(self.fun), self.fun, np.inf).argmin())]
+        heights = self._heights()
+        return self[int(np.where(np.isfinite(heights), heights, np.inf).argmin())]
+
+    def _heights(self) -> Array:
+        return self.fun
 
     def _summary(self) -> dict[str, Any]:
         codes, counts = np.unique(self.reason, return_counts=True)
@@ -105,11 +106,29 @@ class BatchResult:
             "x": self.x,
             "nfev": self.nfev,
             "method": self.method,
-            "form": self.form,
-        }
+        } | ({"form": self.form} if hasattr(self, "form") else {})
 
     def __repr__(self) -> str:
         return display.as_text(self._summary())
 
     def _repr_html_(self) -> str:
         return display.as_html(self._summary())
+
+
+class RootBatchResult(BatchResult):
+    """The results of `root_many`. `fun` holds the residuals, with shape (m, n), and `best` is the
+    solve whose largest residual is least. No Jacobians are kept."""
+
+    __module__ = "qnfast._pickled"
+
+    def __init__(self, columns: Columns, method: str) -> None:
+        self._read(columns)
+        self.fun, self.method = columns["g"], method
+
+    def __getitem__(self, index: int) -> Result:
+        i = operator.index(index)
+        counts = self._counts[i].tolist()
+        return root_result(counts, self.x[i].copy(), self.fun[i].copy(), None, self.method)
+
+    def _heights(self) -> Array:
+        return np.abs(self.fun).max(axis=1)

@@ -23,7 +23,7 @@ cdef class Table:
 
     def __init__(self, x0s, dict columns):
         self.x0s = x0s
-        self.x, self.jac, self.fun = columns["x"], columns["jac"], columns["fun"]
+        self.x, self.jac, self.fun = columns["x"], columns["g"], columns["f"]
         self.counts, self.hess_inv = columns["counts"], columns["hess_inv"]
 
     cdef int start(self, Driver driver, Py_ssize_t row) except -1 nogil:

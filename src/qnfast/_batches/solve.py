@@ -1,0 +1,70 @@
+"""What all batches share: the checks of their rows, and their way to a result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qnfast._base import inputs
+from qnfast._base.inputs import Array
+from qnfast._batches.job import Job
+from qnfast._batches.result import BatchResult
+from qnfast._calls.observers import progress_bar
+from qnfast._objectives.native import NativeObjective
+from qnfast._results.result import attach
+
+
+def start_rows(x0s: ArrayLike) -> Array:
+    starts = inputs.real_array(x0s, "x0s")
+    if starts.ndim != 2 or starts.shape[1] == 0:
+        raise ValueError(f"x0s must have shape (problems, variables), not {starts.shape}")
+    return starts
+
+
+def solve_batch(
+    job: Job, starts: Array, batch_args: Any, executor: Any, chunksize: int | None
+) -> BatchResult:
+    """Hands the rows to this process or to an executor."""
+    data = _batch_data(batch_args, len(starts), isinstance(job.fun, NativeObjective))
+    if chunksize is not None:
+        chunksize = inputs.count(chunksize, "chunksize")
+    columns = job.empty_columns(starts)
+    bar = progress_bar(total=len(starts), unit="solve") if job.options.progress else None
+    report = (lambda done: None) if bar is None else bar.update
+    try:
+        if executor is None:
+            job.run(starts, data, columns, report)
+        else:
+            from qnfast._batches.cluster import distribute
+
+            distribute(job, executor, chunksize, starts, data, columns, report)
+    except BaseException as error:
+        attach(error, job.result(columns))
+        raise
+    finally:
+        if bar is not None:
+            bar.close()
+    result = job.result(columns)
+    if job.options.disp:
+        print(result)
+    return result
+
+
+def _batch_data(batch_args: Any, m: int, native: bool) -> tuple[Any, ...]:
+    data = []
+    for k, given in enumerate(inputs.extra_arguments(batch_args)):
+        try:
+            array = np.asarray(given)
+        except ValueError:  # rows of unequal length
+            array = np.fromiter(given, dtype=object)
+        if array.shape[:1] != (m,):
+            raise ValueError(
+                f"batch_args[{k}] has shape {array.shape}, but needs a row for each of the {m} "
+                "problems"
+            )
+        data.append(np.ascontiguousarray(array) if native else array)
+    if native and (len(data) > 1 or any(array.dtype.hasobject for array in data)):
+        raise ValueError("a native objective takes one array of plain numbers as batch_args")
+    return tuple(data)
