@@ -22,11 +22,16 @@ def compressed(matrix: Any) -> Any:
 
 
 def pattern_of(matrix: Any) -> Any:
-    """The nonzero entries of a dense or canonical CSR matrix."""
-    pattern = compressed(matrix)
-    pattern.eliminate_zeros()
-    pattern.data[:] = 0
+    """The nonzero entries of an array, or of a canonical CSR matrix, which is changed in place."""
+    pattern = sparse.csr_array(matrix)
+    if not pattern.data.all():
+        pattern.eliminate_zeros()
     return pattern
+
+
+def zeros_like(pattern: Any) -> Any:
+    parts = np.zeros(pattern.nnz), pattern.indices, pattern.indptr
+    return sparse.csr_array(parts, shape=pattern.shape)
 
 
 def rows_of(matrix: Any) -> Any:

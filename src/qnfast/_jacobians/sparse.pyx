@@ -2,6 +2,7 @@
 import numpy as np
 
 from libc.float cimport DBL_MIN
+from libc.limits cimport INT_MAX
 from libc.math cimport fabs
 
 from qnfast._jacobians.base cimport Secant
@@ -18,14 +19,16 @@ cdef Py_ssize_t BAND_WASTE = 8
 
 cdef class Sparse(Jacobian):
     def __init__(self, Py_ssize_t n, pattern=None):
-        """`pattern` is an array, or a CSR matrix in canonical form."""
+        """`pattern` is a CSR matrix in canonical form, which is only read."""
         self.n, self.whole, self.multiplies = n, True, True
         self.fixed, self.pivot_weight = pattern is not None, vectors(1, n)
-        self._adopt(scattered.pattern_of(pattern) if self.fixed else scattered.identity(n))
+        self._adopt(scattered.zeros_like(pattern) if self.fixed else scattered.identity(n))
 
     cdef int _adopt(self, csr) except -1:
-        cdef const Py_ssize_t[::1] starts = csr.indptr.astype(np.intp, copy=False)
-        cdef const Py_ssize_t[::1] columns = csr.indices.astype(np.intp, copy=False)
+        if max(csr.nnz, self.n) > INT_MAX:
+            raise ValueError(f"a sparse Jacobian may have at most {INT_MAX:,} entries")
+        cdef const int[::1] starts = np.ascontiguousarray(csr.indptr, np.intc)
+        cdef const int[::1] columns = np.ascontiguousarray(csr.indices, np.intc)
         cdef double[::1] values = csr.data
         cdef Py_ssize_t i, k, below = 0, above = 0, longest = 0, count = starts[self.n]
         self.csr, self.arrays, self.changed = csr, (starts.base, columns.base), True
@@ -42,7 +45,7 @@ cdef class Sparse(Jacobian):
         if not self.fixed:
             return 0
         if longest == below + above + 1:  # a full band, for which no colouring does better
-            self.colours = np.resize(np.arange(longest, dtype=np.intp), self.n)
+            self.colours = np.tile(np.arange(longest, dtype=np.intp), self.n // longest + 1)
         else:
             self.colours = colour_columns(csr)
         cdef const Py_ssize_t[::1] colours = self.colours

@@ -1,8 +1,8 @@
 # A banded matrix, solved by SciPy's LAPACK. Its entries come from compressed sparse rows.
 
 cdef struct Compressed:
-    const Py_ssize_t* starts  # of each row, and the end of the last
-    const Py_ssize_t* columns
+    const int* starts  # of each row, and the end of the last
+    const int* columns
     double* values
 
 

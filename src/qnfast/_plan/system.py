@@ -54,7 +54,7 @@ def plan_system(n: int, method: Any, jac: Any, tol: Any, options: RootOptions) -
         name,
         automatic,
         rank,
-        None if pattern is None else inputs.square_matrix(pattern, n, "jac_sparsity"),
+        None if pattern is None else _pattern(pattern, n),
         _first_jacobian(name, n, jac, options),
         _tolerances(tol, options),
         lower,
@@ -111,6 +111,12 @@ def _refuse(name: str, n: int, rank: int | None, jac: Any, options: RootOptions)
         machine.require_memory(
             3 * n * n, f'method="{name}" at n={n}', "give jac_sparsity, or max_rank"
         )
+
+
+def _pattern(given: Any, n: int) -> Any:
+    from qnfast._jacobians.scattered import pattern_of
+
+    return pattern_of(inputs.square_matrix(given, n, "jac_sparsity"))
 
 
 def _tolerances(tol: Any, options: RootOptions) -> tuple[float, ...] | None:
