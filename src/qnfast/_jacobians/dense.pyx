@@ -8,7 +8,7 @@ from libc.math cimport fabs
 from qnfast._jacobians.base cimport Jacobian, Secant
 from qnfast._kernels cimport lu
 from qnfast._kernels.loops cimport add, copy, fill, inner, length
-from qnfast._kernels.memory cimport Rows, vectors
+from qnfast._kernels.memory cimport Rows, block
 from qnfast._kernels.simd cimport padded
 
 cdef enum:
@@ -25,7 +25,7 @@ cdef class Dense(Jacobian):
     cdef Py_ssize_t size, most, count, rank
     cdef bint factored  # the factors and the terms stand for B
     cdef bint as_estimated  # and so perhaps not symmetric
-    cdef double[:, ::1] memory
+    cdef object memory
     cdef double* B
     cdef double* terms  # a, then v, for each
     cdef double* work
@@ -35,11 +35,11 @@ cdef class Dense(Jacobian):
     def __init__(self, Py_ssize_t n, str update="broyden1"):
         self.n = self.groups = n
         self.size, self.whole, self.multiplies = padded(n), True, True
-        self.rule = {"broyden1": FIRST, "broyden2": SECOND, "psb": SYMMETRIC}[update]
+        self.rule = SYMMETRIC if update == "psb" else SECOND if update == "broyden2" else FIRST
         self.most = 0 if n <= REFACTORS_UP_TO else min(n, MOST_TERMS)
-        self.memory = vectors(2 * n + 4 + 2 * self.most, self.size)
-        self.B, self.work = &self.memory[0, 0], &self.memory[2 * n, 0]
-        self.order = <Py_ssize_t*>&self.memory[2 * n + 3, 0]
+        self.memory = block(2 * n + 4 + 2 * self.most, self.size, &self.B)  # the factors follow B
+        self.work = self.B + 2 * n * self.size
+        self.order = <Py_ssize_t*>(self.work + 3 * self.size)
         self.terms, self.factors = self.work + 4 * self.size, Rows(n)
 
     cdef int reset(self, double value) except -1 nogil:
@@ -169,4 +169,4 @@ cdef class Dense(Jacobian):
         self.factored, self.as_estimated = False, True
 
     def matrix(self):
-        return self.memory.base[:self.n, :self.n]
+        return self.memory[:self.n, :self.n]

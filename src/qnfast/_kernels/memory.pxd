@@ -3,6 +3,9 @@
 # `count` rows of `size` doubles, aligned to a cache line and zeroed.
 cdef double[:, ::1] vectors(Py_ssize_t count, Py_ssize_t size)
 
+# The same as one array, which is cheaper to make, and where its data is.
+cdef object block(Py_ssize_t count, Py_ssize_t size, double** data)
+
 # A new array with a copy of x[:n].
 cdef object to_array(const double* x, Py_ssize_t n)
 

@@ -10,6 +10,11 @@ cnp.import_array()
 
 
 cdef double[:, ::1] vectors(Py_ssize_t count, Py_ssize_t size):
+    cdef double* data
+    return block(count, size, &data)
+
+
+cdef object block(Py_ssize_t count, Py_ssize_t size, double** data):
     cdef cnp.npy_intp[2] shape = [count, size]
     cdef cnp.npy_intp length
     if <double>count * size > 1e18:
@@ -20,6 +25,7 @@ cdef double[:, ::1] vectors(Py_ssize_t count, Py_ssize_t size):
     cdef cnp.ndarray rows = cnp.PyArray_SimpleNewFromData(2, shape, cnp.NPY_DOUBLE,
                                                           <void*>address)
     cnp.set_array_base(rows, owner)
+    data[0] = <double*>address
     return rows
 
 

@@ -39,7 +39,10 @@ class SystemPlan:
 def plan_system(n: int, method: Any, jac: Any, tol: Any, options: RootOptions) -> SystemPlan:
     if not (jac is None or jac is True or callable(jac)):
         raise TypeError(f"jac must be a callable, True or None, not {jac!r}")
-    _read_jac_options(options)
+    if options.jac_options is not None:
+        _read_jac_options(options)
+    if options.max_rank == inputs.UNLIMITED:
+        options.max_rank = None
     name = "hybr" if method is None else inputs.choice(method, "method", METHODS)
     automatic, rank = name == "hybr", options.max_rank
     if automatic:
@@ -65,9 +68,9 @@ def plan_system(n: int, method: Any, jac: Any, tol: Any, options: RootOptions) -
 
 
 def _read_jac_options(options: RootOptions) -> None:
-    if options.jac_options is not None and not isinstance(options.jac_options, Mapping):
+    if not isinstance(options.jac_options, Mapping):
         raise TypeError(f"jac_options must be a dict, not {type(options.jac_options).__name__}")
-    for name, value in (options.jac_options or {}).items():
+    for name, value in options.jac_options.items():
         if value is None or (name, value) == ("reduction_method", "restart"):
             continue
         if name == "alpha" and options.jac0 is None:
@@ -78,8 +81,6 @@ def _read_jac_options(options: RootOptions) -> None:
             options.max_rank = inputs.count(value, name)
         else:
             warnings.warn(f"jac_options[{name!r}] is ignored", RuntimeWarning, 4)
-    if options.max_rank == inputs.UNLIMITED:
-        options.max_rank = None
 
 
 def _default_method(n: int, options: RootOptions) -> tuple[str, int | None]:

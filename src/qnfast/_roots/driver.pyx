@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite
 
 from qnfast._driving.driver cimport Driver, Outcome
 from qnfast._kernels.loops cimport copy, fill, top
-from qnfast._kernels.memory cimport to_array, vectors
+from qnfast._kernels.memory cimport block, to_array
 from qnfast._objectives.request cimport WANT_F, WANT_G, ask
 from qnfast._results.codes cimport (
     BAD_GRADIENT, BAD_START, DOMAIN_EDGE, FLAT, LOCAL_MINIMUM, MAXFUN, MAXITER, NO_PROGRESS,
@@ -58,8 +58,8 @@ cdef class RootDriver(Driver):
     def __init__(self, State state, Stepper first, Stepper last, jac0, bint supplied, tolerances,
                  long long maxiter, long long maxfun):
         """If the stepper `first` fails, `last` takes over. `jac0` is a float, a matrix or None."""
-        cdef double[:, ::1] trial = vectors(2, state.n)
-        self.memory, self.request.x, self.request.g = trial.base, &trial[0, 0], &trial[1, 0]
+        self.memory = block(2, state.n, &self.request.x)
+        self.request.g = self.request.x + state.n
         self.request.n, self.request.maxfun, self.request.state = state.n, maxfun, <void*>state
         self.state, state.request = state, &self.request
         self.stepper, self.first_stepper, self.last_stepper = first, first, last
@@ -110,8 +110,7 @@ cdef class RootDriver(Driver):
             return self._end(MAXITER) if spent else self._estimate()
         self.state.aim()
         if not self.test.given and self.test.nominates():
-            self.test.confirm()
-            return self._ask(CONFIRMING)
+            return self._confirmed() if self.test.confirm() == PROCEED else self._ask(CONFIRMING)
         if spent:
             return self._end(MAXITER)
         if self.state.length < DECAYED * min(self.state.first_length, 1) and not self.test.given:

@@ -49,7 +49,9 @@ cdef class State:
     cdef double* seen  # the largest |x| of this descent
     cdef double* typical  # the sizes that differences go by
     cdef double* s  # the last step that B learned from
-    cdef double* mark  # a stepper's
+    cdef double* mark  # the stepper's
+    cdef double* witness_x  # the test's
+    cdef double* witness_g
     cdef (double*)[WORK] work  # any part's, until it gives an order other than EVALUATE
     cdef double length, merit, trial_length, trial_merit, best_length, first_length
     cdef double alpha, step  # of the last move: its share of the direction, and its largest part

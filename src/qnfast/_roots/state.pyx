@@ -4,7 +4,10 @@ from libc.math cimport INFINITY, fabs, isfinite
 from qnfast._jacobians.base cimport Secant
 from qnfast._kernels.bits cimport digits_of
 from qnfast._kernels.loops cimport copy, length
-from qnfast._kernels.memory cimport vectors
+from qnfast._kernels.memory cimport block
+
+cdef enum:
+    NAMED = 17  # vectors
 
 # A step that would cross a bound stops short of it by up to this share of the gap. So a
 # concentration can fall tenfold in a step, yet does not become 0, where B is often singular.
@@ -24,16 +27,17 @@ cdef class State:
             self.lower, self.upper = address(lower), address(upper)
         if x_scale is not None:
             self.x_scale = address(x_scale)
-        cdef (double**)[15] named = [
+        cdef (double**)[NAMED] named = [
             &self.x, &self.g, &self.d, &self.x0, &self.g0, &self.best_x, &self.best_g, &self.scale,
-            &self.unit, &self.weight, &self.ceiling, &self.seen, &self.typical, &self.s, &self.mark]
-        cdef double[:, ::1] memory = vectors(15 + WORK, n)
+            &self.unit, &self.weight, &self.ceiling, &self.seen, &self.typical, &self.s, &self.mark,
+            &self.witness_x, &self.witness_g]
+        cdef double* data
         cdef Py_ssize_t k
-        self.memory = memory.base
-        for k in range(15):
-            named[k][0] = &memory[k, 0]
+        self.memory = block(NAMED + WORK, n, &data)
+        for k in range(NAMED):
+            named[k][0] = data + k * n
         for k in range(WORK):
-            self.work[k] = &memory[15 + k, 0]
+            self.work[k] = data + (NAMED + k) * n
 
     cdef int take(self, matrix) except -1:
         self.B = self.make_jacobian(matrix)

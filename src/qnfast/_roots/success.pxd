@@ -14,6 +14,7 @@ cdef class Test:
     cdef double tolerance  # on the step, as a share of x
     cdef double shrunk  # the share of its largest size below which a variable may be bound for 0
     cdef long long doubted  # the ticket of the last point that was not confirmed
+    cdef bint witnessed  # an earlier iterate lies as near as a trial would, and may save one
     cdef int trials
     cdef Finding finding
 
@@ -33,6 +34,8 @@ cdef class Test:
     cdef int reason(self) noexcept nogil
 
     cdef bint _is_rounding(self, const double* x, const double* g) noexcept nogil
+    cdef void _keep_witness(self) noexcept nogil
+    cdef Order _weigh_evidence(self, const double* other) noexcept nogil
     cdef bint _step_is_small(self) noexcept nogil
     cdef double _tolerance_here(self) noexcept nogil
     cdef void _allow(self, bint with_leeway) noexcept nogil

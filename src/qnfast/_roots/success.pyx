@@ -3,7 +3,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from qnfast._convergence.scatter cimport scatter
-from qnfast._kernels.loops cimport top
+from qnfast._kernels.loops cimport copy, top
 from qnfast._results.codes cimport NOISE_FLOOR, RESIDUAL
 from qnfast._roots.scales cimport find_leeway, find_typical
 from qnfast._roots.state cimport EVALUATE, PROCEED, inward, small_step, within
@@ -45,6 +45,7 @@ cdef class Test:
 
     cdef void begin(self) noexcept nogil:
         self.tolerance, self.shrunk, self.doubted = STEP, SHRUNK, 0
+        self.witnessed = False
 
     cdef bint holds(self, const double* x, const double* g, double step) noexcept nogil:
         cdef Py_ssize_t n = self.state.n
@@ -66,11 +67,23 @@ cdef class Test:
         for j in range(0 if self.state.singular else n):
             if fabs(self.state.d[j]) > max(STEP * max(fabs(x[j]), self.state.scale[j]),
                                            uncertainty(self.state, x, j)):
+                self._keep_witness()
                 break
         else:
             return self._step_is_small() or self._is_rounding(x, self.state.g)
         return (self.state.scaled and self.state.merit < NEAR * n
                 and self._is_rounding(x, self.state.g))
+
+    cdef void _keep_witness(self) noexcept nogil:
+        cdef Py_ssize_t j, n = self.state.n
+        for j in range(n):
+            if fabs(self.state.d[j]) > 0.5 * LEVER * self.tolerance * fabs(self.state.x[j]):
+                self.witnessed = False
+                return
+        if not self.witnessed:
+            copy(n, self.state.x, self.state.witness_x)
+            copy(n, self.state.g, self.state.witness_g)
+            self.witnessed = True
 
     cdef bint suspects_zeros(self) noexcept nogil:
         cdef const double* x = self.state.x
@@ -155,22 +168,30 @@ cdef class Test:
         cdef Py_ssize_t i
         for i in range(self.state.n):  # an equation that has always been 0 has nothing to show
             self.state.work[1][i] = self.state.g[i] == 0 and self.state.g0[i] == 0
+            if fabs(self.state.witness_x[i] - self.state.x[i]) > LEVER * self.state.work[0][i]:
+                self.witnessed = False
         self.trials = 0
+        if self.witnessed:
+            self.witnessed = False
+            return self._weigh_evidence(self.state.witness_g)
         return ask(self.state, 0)
 
     cdef Order tell(self) noexcept nogil:
+        self.trials += 1
+        return self._weigh_evidence(self.state.request.g)
+
+    cdef Order _weigh_evidence(self, const double* other) noexcept nogil:
         cdef double* vouched = self.state.work[1]
         cdef const double* g = self.state.g
         cdef double change
         cdef Py_ssize_t i
         cdef bint zeros = False, others = False
         for i in range(self.state.n):
-            change = fabs(self.state.request.g[i] - g[i])
+            change = fabs(other[i] - g[i])
             if DWARFED * fabs(g[i]) < change < INFINITY:
-                vouched[i] += 1 if self.trials < NEAR_TRIALS else 0.5
+                vouched[i] += 1 if self.trials <= NEAR_TRIALS else 0.5
             zeros |= vouched[i] < 1 and g[i] == 0
             others |= vouched[i] < 1 and g[i] != 0
-        self.trials += 1
         if self.trials < NEAR_TRIALS and others:
             return ask(self.state, self.trials)
         if self.trials < NEAR_TRIALS + 2 and zeros and not others:
