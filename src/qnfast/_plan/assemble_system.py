@@ -32,9 +32,7 @@ class Jacobians:
             return None
         if plan.max_rank is None:
             return self._form("dense")
-        if plan.pattern is not None:
-            return self._form("sparse")
-        return self._form("scalar")
+        return self._form("scalar" if plan.pattern is None else "sparse")
 
     def __call__(self, matrix: Any) -> Jacobian:
         sparse = inputs.is_sparse(matrix)

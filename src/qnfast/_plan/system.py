@@ -19,6 +19,7 @@ DENSE_UP_TO = 5000  # beyond this, method=None without a pattern keeps DEFAULT_R
 DEFAULT_RANK = 50
 ANDERSON_RANK = 5  # as in SciPy; more seldom helps
 SCIPY_FATOL = float(np.finfo(float).eps ** (1 / 3))
+NOT_GIVEN = (math.inf,) * 3
 
 
 @dataclass(slots=True)
@@ -108,7 +109,7 @@ def _refuse(name: str, n: int, rank: int | None, jac: Any, options: RootOptions)
             )
         needed = 2 * rank * (n + rank * (name == "anderson"))
         machine.require_memory(needed, f"max_rank={rank} at n={n}", "lower max_rank")
-    elif name in ("broyden1", "broyden2", "psb"):
+    elif name in ("broyden1", "broyden2", "psb") and 3 * n * n > machine.ALWAYS_FITS:
         machine.require_memory(
             3 * n * n, f'method="{name}" at n={n}', "give jac_sparsity, or max_rank"
         )
@@ -121,11 +122,10 @@ def _pattern(given: Any, n: int) -> Any:
 
 
 def _tolerances(tol: Any, options: RootOptions) -> tuple[float, ...] | None:
-    fatol = options.fatol
+    fatol, others = options.fatol, (options.ftol, options.xatol, options.xtol)
     if fatol is None and tol is not None:
         fatol = inputs.tolerance(tol, "tol")
-    others = options.ftol, options.xatol, options.xtol
-    if fatol is None and min(others) == math.inf:
+    if fatol is None and others == NOT_GIVEN:
         return None
     return SCIPY_FATOL if fatol is None else fatol, *others
 

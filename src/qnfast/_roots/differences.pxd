@@ -6,7 +6,7 @@ from qnfast._roots.state cimport Order, State
 cdef class Differences:
     cdef State state
     cdef Py_ssize_t group
-    cdef int flips, growths, rounds  # of this group's step; of the whole estimate
+    cdef int flips, growths  # of this group's step
     cdef double factor, boost  # on this group's step; on all
 
     # The share of the typical sizes that a step takes.
@@ -20,4 +20,4 @@ cdef class Differences:
     cdef Order _ask(self) noexcept nogil
     cdef bint _is_swallowed(self, const double* change) noexcept nogil
     cdef bint _may_grow(self) noexcept nogil
-    cdef bint _needs_other_steps(self) noexcept nogil
+    cdef bint _missed_an_equation(self) noexcept nogil

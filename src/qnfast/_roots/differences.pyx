@@ -4,16 +4,14 @@ from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._kernels.loops cimport copy, top
 from qnfast._objectives.request cimport is_single
-from qnfast._roots.scales cimport find_leeway
 from qnfast._roots.state cimport EVALUATE, PROCEED, inward, small_step, within
 
 cdef double RESOLVED = 1e3 * DBL_EPSILON  # a change of this share of g still has three digits
 cdef double GROWTH = 1e3  # of a step that rounding swallowed
 cdef double LONGEST = 0.02  # share of |x|, or of 1, beyond which a step would measure no slope
 cdef double FROM_ZERO = 1e5  # the longest step, for a variable of whose size nothing is known
-cdef int MOST_FLIPS = 4  # each side at two lengths
-cdef int MOST_GROWTHS = 10
-cdef int MOST_ROUNDS = 3
+cdef int MOST_FLIPS = 8  # each side at four lengths
+cdef int MOST_GROWTHS = 10  # enough for a start of 1e-20 that stands for 0
 
 
 cdef class Differences:
@@ -27,7 +25,7 @@ cdef class Differences:
             FLT_EPSILON if is_single(self.state.digits) else DBL_EPSILON)
 
     cdef Order begin(self) noexcept nogil:
-        self.rounds, self.boost = 0, self.stride()
+        self.boost = self.stride()
         return self._begin_round()
 
     cdef Order _begin_round(self) noexcept nogil:
@@ -35,7 +33,6 @@ cdef class Differences:
         for i in range(self.state.n):
             self.state.work[3][i] = 0
         self.group = 0
-        self.rounds += 1
         return self._begin_group()
 
     cdef Order _begin_group(self) noexcept nogil:
@@ -84,7 +81,8 @@ cdef class Differences:
         self.group += 1
         if self.group < self.state.B.groups:
             return self._begin_group()
-        if self.rounds < MOST_ROUNDS and self.state.B.whole and self._needs_other_steps():
+        if GROWTH * self.boost < LONGEST and self.state.B.whole and self._missed_an_equation():
+            self.boost *= GROWTH
             return self._begin_round()
         return PROCEED
 
@@ -107,22 +105,9 @@ cdef class Differences:
                 return False
         return moved and self.growths < MOST_GROWTHS
 
-    cdef bint _needs_other_steps(self) noexcept nogil:
-        """Longer ones if some equation changed in no group, or shorter ones if a variable that
-        starts at 0 turns out to be on a far smaller scale than the guess of 1."""
-        cdef double* leeway = self.state.work[2]
-        cdef Py_ssize_t j, n = self.state.n
-        cdef bint guessed = False, shrunk = False
-        for j in range(n):
-            if (self.state.work[3][j] < RESOLVED * fabs(self.state.g[j])
-                    and GROWTH * self.boost < LONGEST):
-                self.boost *= GROWTH
+    cdef bint _missed_an_equation(self) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.state.n):
+            if self.state.work[3][i] < RESOLVED * fabs(self.state.g[i]):
                 return True
-            guessed |= self.state.seen[j] == 0
-        if not guessed or self.state.scaled or self.state.x_scale:
-            return False
-        find_leeway(self.state, self.state.seen, self.state.work[1], leeway)
-        for j in range(n):
-            if self.state.seen[j] == 0 and 0 < leeway[j] < 100 * self.boost * self.state.typical[j]:
-                self.state.typical[j], shrunk = leeway[j], True
-        return shrunk
+        return False

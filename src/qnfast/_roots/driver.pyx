@@ -178,7 +178,8 @@ cdef class RootDriver(Driver):
 
     cdef int _estimate(self) except -1 nogil:
         find_typical(self.state)
-        self.has_jacobian = False
+        self.state.scaled &= not self.state.coarse  # so the next scales count as the first
+        self.has_jacobian = self.state.coarse = False
         if self.supplied:
             ask(&self.request, WANT_G)
             return 0

@@ -35,6 +35,7 @@ cdef double BRISK = 0.5  # steps that contract less are slow; about an estimate'
 # When to give a descent up: after so many estimates, in which the merit kept this share.
 cdef int HASTY = 2, PATIENT = 20
 cdef double HASTY_SHARE = 0.9, PATIENT_SHARE = 0.99
+cdef int FAIR_TRY = 25  # evaluations; where they come cheap, a root near x0 is worth some more
 
 # With a scalar for an estimate, the updates are all that B knows. Steps that may rise, and so
 # need not be cut, teach it most: such systems then take half the evaluations.
@@ -53,6 +54,7 @@ cdef class Region(Stepper):
     cdef bint patient, suspected
     cdef int failures, slow
     cdef int stuck  # estimates since the residual in state.mark; -1 before the first
+    cdef long long marked_at  # the count of evaluations then
 
     def __init__(self, State state, bint searches):
         Stepper.__init__(self, state, searches, searches)
@@ -75,8 +77,11 @@ cdef class Region(Stepper):
             self.stuck += 1
         else:
             copy(n, self.state.g, self.state.mark)
-            self.stuck = 0
-        return CRAWLING if self.stuck >= (PATIENT if self.patient else HASTY) else PROCEED
+            self.stuck, self.marked_at = 0, self.state.request.nfev
+        if self.stuck >= PATIENT or self.stuck >= HASTY and not self.patient and (
+                self.state.request.nfev - self.marked_at >= FAIR_TRY):
+            return CRAWLING
+        return PROCEED
 
     cdef int propose(self) except -1 nogil:
         cdef Py_ssize_t n = self.state.n
@@ -109,6 +114,9 @@ cdef class Region(Stepper):
     cdef int judge(self) except -1 nogil:
         cdef double merit = self.state.weigh_trial(), ratio = merit / self.state.merit
         cdef double gain = 1 - ratio * ratio
+        if self.state.coarse and self.state.fresh and not gain > POOR * self.expected:
+            self.begin(self.patient)
+            return RENEW
         if self.state.fresh and max(self.expected, gain, -0.01 * gain) < NEGLIGIBLE and not (
                 self.cut and gain > GOOD * self.expected):  # else the radius is only too small
             return STALLED

@@ -6,6 +6,7 @@ from qnfast._kernels.loops cimport fill, length, top
 cdef double TINY = 1e-300  # what is smaller counts as 0, so that its reciprocal stays finite
 cdef int PASSES = 2  # more through the equations, for variables at 0 in equations that hold
 cdef double OF_STEP = 0.1  # the least scale, as a share of the step: the first radius allows it
+cdef double COARSE = 1e-5  # a difference then took a thousandth of the scale, or more
 # The first step of a descent is at most this many times the largest variable, or 1. It is the
 # one guess that has units: a Newton step from a flat place can overflow the user's arithmetic.
 cdef double FIRST_STEP = 10
@@ -87,6 +88,7 @@ cdef void scale_variables(State state) noexcept nogil:
         scale = min(sizes[j], max(state.ceiling[j], state.seen[j]))
         state.scale[j] = scale if scale > TINY else state.ceiling[j]
         state.unit[j] = 1 / state.scale[j]
+        state.coarse |= state.seen[j] == 0 and state.scale[j] < COARSE * state.typical[j]
 
 
 cdef bint find_sizes(State state, double* sizes) noexcept nogil:

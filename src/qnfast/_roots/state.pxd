@@ -59,6 +59,7 @@ cdef class State:
     cdef double stride  # of differences, as a share of `typical`; 0 until a probe has chosen it
     cdef bint fresh  # B was estimated at x, and has not been updated
     cdef bint scaled  # the scales come from an estimate
+    cdef bint coarse  # they show that its guess at the size of a variable at 0 was far too large
     cdef bint aimed, singular  # d is up to date; B is singular, and so d is not
     cdef bint clipped  # the bounds bent the trial step
     cdef bint iterated  # an iteration has ended, and is yet to be reported

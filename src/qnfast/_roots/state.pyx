@@ -51,7 +51,7 @@ cdef class State:
             self.seen[j] = fabs(self.x[j])
             self.digits |= digits_of(self.g[j])
         self.length, self.ticket = self.trial_length, self.request.nfev
-        self.fresh = self.scaled = self.aimed = False
+        self.fresh = self.scaled = self.coarse = self.aimed = False
         self.alpha, self.step, self.contraction = 0, INFINITY, 1
 
     cdef int aim(self) except -1 nogil:
@@ -126,4 +126,5 @@ cdef class State:
         self.g, self.request.g = self.request.g, self.g
         self.alpha, self.step, self.contraction = alpha, step, self.trial_merit / self.merit
         self.length, self.merit = self.trial_length, self.trial_merit
-        self.ticket, self.iterated, self.aimed = self.request.nfev, True, False
+        self.ticket, self.iterated = self.request.nfev, True
+        self.aimed = self.coarse = False
