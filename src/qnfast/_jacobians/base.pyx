@@ -14,7 +14,7 @@ cdef class Jacobian:
 
     cdef void store(self, Py_ssize_t group, const double* steps,
                     const double* change) noexcept nogil:
-        self.scalar = copysign(length(self.n, NULL, change) / length(self.n, NULL, steps),
+        self.scalar = copysign(length(self.n, NULL, change) / (length(self.n, NULL, steps) or 1),
                                inner(self.n, steps, change))
 
     cdef void times(self, const double* x, double* out) noexcept nogil:

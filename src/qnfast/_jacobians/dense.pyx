@@ -53,7 +53,7 @@ cdef class Dense(Jacobian):
     cdef void store(self, Py_ssize_t group, const double* steps,
                     const double* change) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double inverse = 1 / steps[group]
+        cdef double inverse = 1 / steps[group] if steps[group] else 0  # the bounds may fix it
         for i in range(self.n):
             self.B[i * self.size + group] = inverse * change[i]
         self.factored, self.as_estimated = False, True

@@ -31,6 +31,7 @@ cdef enum Phase:
 # A residual that has fallen by this factor without a root in sight only decays. Much further,
 # and the Jacobian of 1/x would underflow.
 cdef double DECAYED = 1e-140
+cdef long long UNREPORTED = 5000  # steps that are no iterates may be so many, or maxiter
 # The gradient has vanished if B expects a step of this reach to remove less than this share of
 # the squared merit.
 cdef double NEARBY = 1e-3, STATIONARY = 1e-5
@@ -101,7 +102,7 @@ cdef class RootDriver(Driver):
 
     cdef int _iterate(self) except -1 nogil:
         cdef bint spent = self.nit >= self.maxiter or (
-            self.moves - self.nit > max(self.maxiter, 100_000))
+            self.moves - self.nit > max(self.maxiter, UNREPORTED))
         if self.test.given and self.test.holds(self.state.x, self.state.g, self.state.step):
             return self._succeed(RESIDUAL)
         if self.outdated and self.starts.is_returning():
@@ -178,8 +179,8 @@ cdef class RootDriver(Driver):
 
     cdef int _estimate(self) except -1 nogil:
         find_typical(self.state)
-        self.state.scaled &= not self.state.coarse  # so the next scales count as the first
-        self.has_jacobian = self.state.coarse = False
+        self.state.scaled &= not self.state.misjudged  # so the next scales count as the first
+        self.has_jacobian = self.state.misjudged = False
         if self.supplied:
             ask(&self.request, WANT_G)
             return 0

@@ -13,9 +13,10 @@ cdef class Probe:
     cdef double[:, ::1] memory  # made on first use
     cdef Cause cause
     cdef int ladders  # climbed in this run
-    cdef int point  # along the line, from 1; or 0 for the check of B
-    cdef double stride, rung, best_rung, least_roughness
-    cdef bint agrees, close  # B with the check: in each equation, and as far as the merit goes
+    cdef int point  # along the line, from 1
+    cdef double rung  # the line's step, as a share of the typical sizes; 0 for the check of B
+    cdef double stride, best_rung, least_roughness
+    cdef bint agrees  # B has passed the check
 
     # Both return EVALUATE, or PROCEED once there is a cause. `stride` is that of the differences.
     cdef int begin(self, double stride) except -1 nogil
@@ -23,7 +24,9 @@ cdef class Probe:
 
     cdef bint _lay_line(self, double share, int points) noexcept nogil
     cdef Order _ask(self, int point) noexcept nogil
-    cdef void _check(self) noexcept nogil
+    cdef bint _check(self) noexcept nogil
     cdef bint _read_rung(self) noexcept nogil
+    cdef void _read_equation(self, Py_ssize_t i, double signal, double bend, double low,
+                             double high) noexcept nogil
     cdef bint _is_noise(self) noexcept nogil
     cdef Order _conclude(self) noexcept nogil

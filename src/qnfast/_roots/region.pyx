@@ -25,6 +25,7 @@ cdef double SHARPEST = 0.1  # cut of the radius after one failure
 cdef double BENDS_BELOW = 0.01
 cdef double NEGLIGIBLE = 1e-6  # a gain; a million such steps would be needed
 cdef double TINY_REACH = 1e-5  # a smooth function is linear over it, so its failure means noise
+cdef int SUSPECT_AFTER = 8  # so many failures in a row may mean the same
 cdef double LEAST_RADIUS = 1e-16  # rounding
 cdef int MOST_TRIALS = 60  # from one estimate
 
@@ -34,7 +35,7 @@ cdef double WILD = 10  # a trial whose merit rose so much would spoil B, and end
 cdef double BRISK = 0.5  # steps that contract less are slow; about an estimate's worth may be so
 # When to give a descent up: after so many estimates, in which the merit kept this share.
 cdef int HASTY = 2, PATIENT = 20
-cdef double HASTY_SHARE = 0.9, PATIENT_SHARE = 0.99
+cdef double HASTY_SHARE = 0.9, PATIENT_SHARE = 0.5
 cdef int FAIR_TRY = 25  # evaluations; where they come cheap, a root near x0 is worth some more
 
 # With a scalar for an estimate, the updates are all that B knows. Steps that may rise, and so
@@ -55,6 +56,9 @@ cdef class Region(Stepper):
     cdef int failures, slow
     cdef int stuck  # estimates since the residual in state.mark; -1 before the first
     cdef long long marked_at  # the count of evaluations then
+    # Under weights that keep changing, each step can look like progress on the way to nowhere.
+    cdef double steady  # the lowest merit at an estimate, under the first weights
+    cdef int adrift  # estimates since
 
     def __init__(self, State state, bint searches):
         Stepper.__init__(self, state, searches, searches)
@@ -63,11 +67,12 @@ cdef class Region(Stepper):
     cdef void begin(self, bint patient) noexcept nogil:
         self.patient, self.lowest, self.stuck = patient, self.state.merit, -1
         self.radius = self.last_reach = self.failures = self.slow = 0
+        self.steady = INFINITY
         self.tested = self.blocked = self.suspected = False
 
     cdef Order review(self) noexcept nogil:
         cdef Py_ssize_t n = self.state.n
-        cdef double reach, share = PATIENT_SHARE if self.patient else HASTY_SHARE
+        cdef double reach, steady, share = PATIENT_SHARE if self.patient else HASTY_SHARE
         self.failures, self.slow, self.lowest = 0, 0, self.state.merit
         if self.last_reach:  # in the new scales, the radius keeps its ratio to the last step
             reach = top(n, self.state.unit, self.state.s)
@@ -78,7 +83,10 @@ cdef class Region(Stepper):
         else:
             copy(n, self.state.g, self.state.mark)
             self.stuck, self.marked_at = 0, self.state.request.nfev
-        if self.stuck >= PATIENT or self.stuck >= HASTY and not self.patient and (
+        steady = length(n, self.state.first_weight, self.state.g)
+        self.adrift = 0 if steady < self.steady else self.adrift + 1
+        self.steady = min(self.steady, steady)
+        if max(self.stuck, self.adrift) >= PATIENT or self.stuck >= HASTY and not self.patient and (
                 self.state.request.nfev - self.marked_at >= FAIR_TRY):
             return CRAWLING
         return PROCEED
@@ -114,7 +122,7 @@ cdef class Region(Stepper):
     cdef int judge(self) except -1 nogil:
         cdef double merit = self.state.weigh_trial(), ratio = merit / self.state.merit
         cdef double gain = 1 - ratio * ratio
-        if self.state.coarse and self.state.fresh and not gain > POOR * self.expected:
+        if self.state.misjudged and self.state.fresh and not gain > POOR * self.expected:
             self.begin(self.patient)
             return RENEW
         if self.state.fresh and max(self.expected, gain, -0.01 * gain) < NEGLIGIBLE and not (
@@ -140,13 +148,13 @@ cdef class Region(Stepper):
             self.radius, self.tested = (0.5 if self.state.fresh else 1) * self.reach, True
         self._move()
         if ratio < BRISK:
-            self.slow = 0
+            self.slow, self.suspected = 0, False
         elif not (self.cut and quality > 1.5 * GOOD):  # such a step cannot blame B
             self.slow += 1
         return RENEW if self.slow >= 3 + min(self.state.n // 4, 20) else PROCEED
 
     cdef int _roam(self, double gain) except -1 nogil:
-        self.slow = 0 if self.state.trial_merit < PATIENT_SHARE * self.lowest else self.slow + 1
+        self.slow = 0 if self.state.trial_merit < 0.99 * self.lowest else self.slow + 1
         self.lowest = min(self.lowest, self.state.trial_merit)
         if gain > GOOD * self.expected:
             self.radius = max(self.radius, 2 * self.reach)
@@ -165,7 +173,7 @@ cdef class Region(Stepper):
         self.radius = self.reach * min(max(slope / (2 * slope - gain), SHARPEST), 0.5)
         if self.failures > MOST_TRIALS or self.radius < LEAST_RADIUS:
             return STALLED if self.state.trial_length < INFINITY else AT_EDGE
-        if self.reach < TINY_REACH and not self.cut and not self.suspected:
+        if not self.suspected and (self.reach < TINY_REACH or self.failures >= SUSPECT_AFTER):
             self.suspected = True
             return SUSPICIOUS
         return PROCEED

@@ -1,12 +1,12 @@
 """Scales from the Jacobian. |x| alone would not do: a variable may start at 0, or pass it."""
 from libc.math cimport INFINITY, fabs, sqrt
 
-from qnfast._kernels.loops cimport fill, length, top
+from qnfast._kernels.loops cimport copy, fill, length, top
 
 cdef double TINY = 1e-300  # what is smaller counts as 0, so that its reciprocal stays finite
 cdef int PASSES = 2  # more through the equations, for variables at 0 in equations that hold
 cdef double OF_STEP = 0.1  # the least scale, as a share of the step: the first radius allows it
-cdef double COARSE = 1e-5  # a difference then took a thousandth of the scale, or more
+cdef double FAR_OUT = 1e5  # a difference with a size so wrong has three digits at best
 # The first step of a descent is at most this many times the largest variable, or 1. It is the
 # one guess that has units: a Newton step from a flat place can overflow the user's arithmetic.
 cdef double FIRST_STEP = 10
@@ -20,16 +20,24 @@ cdef void use_plain_scales(State state) noexcept nogil:
         state.scale[j] = state.x_scale[j] if state.x_scale else size
         state.unit[j] = 1 / state.scale[j]
     fill(state.n, 1, state.weight)
+    fill(state.n, 1, state.first_weight)
     state.merit = state.length
+
+
+cdef inline double extent(State state, Py_ssize_t j) noexcept nogil:
+    return max(state.scale[j], 0 if state.singular else fabs(state.d[j]))
 
 
 cdef void find_typical(State state) noexcept nogil:
     cdef Py_ssize_t j
     cdef double size, bound
     for j in range(state.n):
-        size, bound = fabs(state.x[j]), state.seen[j] if state.seen[j] > TINY else 1
+        size = fabs(state.x[j])
+        bound = max(state.seen[j], 0 if min(fabs(state.x0[j]), state.seen[j]) > TINY else 1)
         if state.x_scale:  # an offset adds rounding error, which a longer step makes up for
             state.typical[j] = state.x_scale[j] * sqrt(max(size / state.x_scale[j], 1))
+        elif state.misjudged and state.seen[j] == 0:
+            state.typical[j] = min(extent(state, j), FAR_OUT * state.typical[j])
         else:
             state.typical[j] = max(size, min(state.scale[j] if state.scaled else 1, bound))
 
@@ -61,11 +69,13 @@ cdef int learn_scales(State state, bint reweigh) except -1 nogil:
     state.aim()
     if not state.x_scale:
         scale_variables(state)
-    state.scaled = True
     if reweigh:
         state.B.magnitudes(state.scale, effects)
         set_weights(state, effects)
         state.merit = length(state.n, state.weight, state.g)
+    if not state.scaled:
+        copy(state.n, state.weight, state.first_weight)
+    state.scaled = True
     return 0
 
 
@@ -88,7 +98,8 @@ cdef void scale_variables(State state) noexcept nogil:
         scale = min(sizes[j], max(state.ceiling[j], state.seen[j]))
         state.scale[j] = scale if scale > TINY else state.ceiling[j]
         state.unit[j] = 1 / state.scale[j]
-        state.coarse |= state.seen[j] == 0 and state.scale[j] < COARSE * state.typical[j]
+        if state.seen[j] == 0 and not 1 / FAR_OUT < extent(state, j) / state.typical[j] < FAR_OUT:
+            state.misjudged = True
 
 
 cdef bint find_sizes(State state, double* sizes) noexcept nogil:

@@ -21,5 +21,7 @@ cdef class Starts:
     # Makes a point the trial, as the start of the last descent.
     cdef void resume(self, const double* x) noexcept nogil
 
+    cdef void _keep(self, const double* x, const double* g, const double* weight,
+                    int reason) noexcept nogil
     cdef bint _is_lower(self) noexcept nogil
     cdef bint _place(self, int k) noexcept nogil

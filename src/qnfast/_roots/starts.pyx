@@ -12,6 +12,7 @@ cdef enum:
 
 cdef int FURTHER = 3
 cdef double FAR = 9  # times a variable's size; a nearer start mostly falls back to home
+cdef double ASTRAY = 1e3  # a descent that ends so far above its best point has lost its way
 # A descent has found home again if it is this near in the scales, with this share of its merit.
 cdef double BESIDE = 0.1, LOWER = 0.99
 
@@ -28,12 +29,20 @@ cdef class Starts:
         if self.home is None:
             with gil:
                 self.home = vectors(3, n)
-        if self.taken == 0 or self.patient or self._is_lower():
-            copy(n, self.state.x, &self.home[X, 0])
-            copy(n, self.state.g, &self.home[G, 0])
-            copy(n, self.state.weight, &self.home[WEIGHT, 0])
-            self.reason, self.home_is_further = reason, self.further
+        cdef const double* first = self.state.first_weight
+        if self.taken == 0 and not self.patient and (
+                length(n, first, self.state.g) > ASTRAY * length(n, first, self.state.best_g)):
+            self._keep(self.state.best_x, self.state.best_g, first, RUNNING)
+        elif self.taken == 0 or self.patient or self._is_lower():
+            self._keep(self.state.x, self.state.g, self.state.weight, reason)
         return 0
+
+    cdef void _keep(self, const double* x, const double* g, const double* weight,
+                    int reason) noexcept nogil:
+        copy(self.state.n, x, &self.home[X, 0])
+        copy(self.state.n, g, &self.home[G, 0])
+        copy(self.state.n, weight, &self.home[WEIGHT, 0])
+        self.reason, self.home_is_further = reason, self.further
 
     cdef bint propose(self) noexcept nogil:
         if self.patient:

@@ -18,7 +18,7 @@ cdef enum Order:
     EVALUATE  # the trial, and tell me
     PROCEED  # I have finished
     RENEW  # estimate the Jacobian again
-    SUSPICIOUS  # a tiny Newton step has failed: look for noise, and else go on
+    SUSPICIOUS  # even short steps fail: look for noise, and else go on
     STALLED  # no step helps
     CRAWLING  # steps help too little
     AT_EDGE  # every step leaves the domain
@@ -45,6 +45,7 @@ cdef class State:
     cdef double* scale
     cdef double* unit
     cdef double* weight
+    cdef double* first_weight  # of this descent
     cdef double* ceiling  # on the scales: the first ones of this descent
     cdef double* seen  # the largest |x| of this descent
     cdef double* typical  # the sizes that differences go by
@@ -59,7 +60,7 @@ cdef class State:
     cdef double stride  # of differences, as a share of `typical`; 0 until a probe has chosen it
     cdef bint fresh  # B was estimated at x, and has not been updated
     cdef bint scaled  # the scales come from an estimate
-    cdef bint coarse  # they show that its guess at the size of a variable at 0 was far too large
+    cdef bint misjudged  # they show that its guess at the size of a variable at 0 was far out
     cdef bint aimed, singular  # d is up to date; B is singular, and so d is not
     cdef bint clipped  # the bounds bent the trial step
     cdef bint iterated  # an iteration has ended, and is yet to be reported

@@ -7,7 +7,7 @@ from qnfast._kernels.loops cimport copy, length
 from qnfast._kernels.memory cimport block
 
 cdef enum:
-    NAMED = 17  # vectors
+    NAMED = 18  # vectors
 
 # A step that would cross a bound stops short of it by up to this share of the gap. So a
 # concentration can fall tenfold in a step, yet does not become 0, where B is often singular.
@@ -30,7 +30,7 @@ cdef class State:
         cdef (double**)[NAMED] named = [
             &self.x, &self.g, &self.d, &self.x0, &self.g0, &self.best_x, &self.best_g, &self.scale,
             &self.unit, &self.weight, &self.ceiling, &self.seen, &self.typical, &self.s, &self.mark,
-            &self.witness_x, &self.witness_g]
+            &self.first_weight, &self.witness_x, &self.witness_g]
         cdef double* data
         cdef Py_ssize_t k
         self.memory = block(NAMED + WORK, n, &data)
@@ -51,7 +51,7 @@ cdef class State:
             self.seen[j] = fabs(self.x[j])
             self.digits |= digits_of(self.g[j])
         self.length, self.ticket = self.trial_length, self.request.nfev
-        self.fresh = self.scaled = self.coarse = self.aimed = False
+        self.fresh = self.scaled = self.misjudged = self.aimed = False
         self.alpha, self.step, self.contraction = 0, INFINITY, 1
 
     cdef int aim(self) except -1 nogil:
@@ -127,4 +127,4 @@ cdef class State:
         self.alpha, self.step, self.contraction = alpha, step, self.trial_merit / self.merit
         self.length, self.merit = self.trial_length, self.trial_merit
         self.ticket, self.iterated = self.request.nfev, True
-        self.aimed = self.coarse = False
+        self.aimed = self.misjudged = False

@@ -15,6 +15,7 @@ cdef class Test:
     cdef double shrunk  # the share of its largest size below which a variable may be bound for 0
     cdef long long doubted  # the ticket of the last point that was not confirmed
     cdef bint witnessed  # an earlier iterate lies as near as a trial would, and may save one
+    cdef bint vanished  # the residual is next to nothing in the first scales
     cdef int trials
     cdef Finding finding
 
@@ -34,6 +35,8 @@ cdef class Test:
     cdef int reason(self) noexcept nogil
 
     cdef bint _is_rounding(self, const double* x, const double* g) noexcept nogil
+    cdef bint _has_vanished(self) noexcept nogil
+    cdef inline double _uncertainty(self, const double* x, Py_ssize_t j) noexcept nogil
     cdef void _keep_witness(self) noexcept nogil
     cdef Order _weigh_evidence(self, const double* other) noexcept nogil
     cdef bint _step_is_small(self) noexcept nogil

@@ -62,17 +62,34 @@ cdef class Test:
         cdef const double* x = self.state.x
         if self.doubted == self.state.ticket:
             return False
+        self.vanished = self._has_vanished()
         if self.state.length == 0:
             return self._is_rounding(x, self.state.g)
         for j in range(0 if self.state.singular else n):
             if fabs(self.state.d[j]) > max(STEP * max(fabs(x[j]), self.state.scale[j]),
-                                           uncertainty(self.state, x, j)):
+                                           self._uncertainty(x, j)):
                 self._keep_witness()
                 break
         else:
             return self._step_is_small() or self._is_rounding(x, self.state.g)
         return (self.state.scaled and self.state.merit < NEAR * n
                 and self._is_rounding(x, self.state.g))
+
+    cdef bint _has_vanished(self) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double limit = NEAR if self.state.scaled else NEAR * self.state.first_length
+        for i in range(self.state.n):
+            if fabs(self.state.g[i]) * self.state.first_weight[i] > limit:
+                return False
+        return True
+
+    cdef inline double _uncertainty(self, const double* x, Py_ssize_t j) noexcept nogil:
+        """The rounding of a variable. One that is lost in the rounding of its former size may as
+        well be 0, provided that the residual has gone with it: a logarithm's has not."""
+        cdef double size = fabs(x[j])
+        if self.vanished and size <= DBL_EPSILON * self.state.seen[j]:
+            return 2 * size
+        return ROUNDING * size
 
     cdef void _keep_witness(self) noexcept nogil:
         cdef Py_ssize_t j, n = self.state.n
@@ -128,7 +145,7 @@ cdef class Test:
         cdef double* allowed = self.state.work[0]
         cdef double* effect = self.state.work[1]
         for i in range(self.state.n):
-            allowed[i] = uncertainty(self.state, x, i)
+            allowed[i] = self._uncertainty(x, i)
         self.state.B.magnitudes(allowed, effect)
         for i in range(self.state.n):
             if not fabs(g[i]) <= effect[i]:
@@ -162,7 +179,7 @@ cdef class Test:
             for j in range(n):
                 allowed[j] = max(allowed[j], MINOR * (least or leeway[j]))
         for j in range(n):
-            allowed[j] = max(tolerance * allowed[j], uncertainty(self.state, self.state.x, j))
+            allowed[j] = max(tolerance * allowed[j], self._uncertainty(self.state.x, j))
 
     cdef Order confirm(self) noexcept nogil:
         cdef Py_ssize_t i
@@ -200,12 +217,6 @@ cdef class Test:
         self.finding = DOUBTED if others else FADED if zeros else CONFIRMED
         self.doubted, self.tolerance = self.state.ticket, STRICTER * self.tolerance
         return PROCEED
-
-
-cdef inline double uncertainty(State state, const double* x, Py_ssize_t j) noexcept nogil:
-    """The rounding of a variable. One that is lost in the rounding of its former size is 0."""
-    cdef double size = fabs(x[j])
-    return 2 * size if size <= DBL_EPSILON * state.seen[j] else ROUNDING * size
 
 
 cdef Order ask(State state, int trial) noexcept nogil:
