@@ -47,6 +47,13 @@ def test_pickled_results(stored):
 
 
 @needs_numpy_2_names
+def test_a_pickled_batch_of_roots():
+    batch = pickle.loads((HERE / "version3.pickle").read_bytes())["roots"]
+    assert_close(batch.x, [[2, 3], [-2, 3]], 1e-8)
+    assert batch[1].reason is qn.Reason.RESIDUAL and "2 of 2" in repr(batch)
+
+
+@needs_numpy_2_names
 def test_a_pickled_solver_runs_on():
     solver = pickle.loads((HERE / "version2.pickle").read_bytes())["solver"]
     assert solver.result().nfev == 20 and finish(solver, PROBLEM.fun_and_grad).success

@@ -1,10 +1,11 @@
-"""`root`: Griewank's theorems, the least-change updates, and the default's remedies."""
+"""`root`: Griewank's theorems, the least-change updates, and the arguments."""
 
 import itertools
 
 import numpy as np
 import pytest
-from scipy import sparse
+from roots.systems import monotone, tridiagonal
+from scipy import optimize, sparse
 from support import Recorder, assert_close
 
 import qnfast as qn
@@ -14,16 +15,6 @@ N = 8
 X0 = -np.ones(N)
 BAND = np.abs(np.subtract.outer(range(N), range(N))) <= 1
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
-
-
-def tridiagonal(x):
-    """Broyden's system."""
-    return (3 - 2 * x) * x - np.r_[0, x[:-1]] - 2 * np.r_[x[1:], 0] + 1
-
-
-def monotone(x):
-    """It has a symmetric, tridiagonal, definite Jacobian, and so meets the paper's assumptions."""
-    return 3 * x + np.tanh(x) - np.r_[0, x[:-1]] - np.r_[x[1:], 0] - np.linspace(1, 2, len(x))
 
 
 METHODS = {
@@ -135,8 +126,7 @@ def test_the_users_jacobian(wrap):
 
     apart = qn.root(tridiagonal, X0, jac=jac)
     together = qn.root(lambda x: (tridiagonal(x), jac(x)), X0, jac=True)
-    assert apart.success and np.array_equal(apart.x, together.x)
-    assert apart.nfev == apart.nit + 2  # the start, and the measurement that confirms the root
+    assert apart.success and apart.nfev == apart.nit + 1 and np.array_equal(apart.x, together.x)
 
 
 def test_each_element_has_its_own_secant_equation():
@@ -219,6 +209,9 @@ def test_scipys_options():
         ({"method": "schubert"}, "needs jac_sparsity"),
         ({"method": "partitioned"}, "elements"),
         ({"method": "psb", "max_rank": 3}, "max_rank"),
+        ({"x_scale": -1}, "x_scale must be positive"),
+        ({"bounds": [(1, 0)]}, "bounds at index 0"),
+        ({"x0": [[1, 2], [3, np.nan]]}, r"x0\[1, 1\] is nan"),
         ({"method": "lm"}, "broyden1"),
         ({"fun": None, "elements": [(np.sin, [9], [0])]}, "indices from 0 to 7"),
         ({"x0": np.ones(10**6), "method": "broyden1"}, "max_rank"),
@@ -235,3 +228,36 @@ def test_large_units_are_no_failure():
     assert result.success and result.x == pytest.approx([np.sqrt(2)], 1e-14) and not fun.repeats()
     assert qn.root(fun, [1.0], tol=1e-8).reason == Reason.PRECISION
     assert qn.root(lambda x: x - 1e12, [1.0]).x == pytest.approx([1e12], 1e-14)
+
+
+@pytest.mark.parametrize("method", [None, "hybr", "broyden1", "broyden2", "anderson"])
+def test_x0_of_any_shape(method):
+    shape, target = (6,) if method in (None, "hybr") else (2, 3), np.arange(1.0, 7)
+    fun = Recorder(
+        lambda x: np.cbrt(target).reshape(shape) - x - 0.1 * (x**3 - target.reshape(shape))
+    )
+    box = optimize.Bounds(np.zeros((2, 3)), np.full((2, 3), 5))
+    result = qn.root(fun, np.ones((2, 3)), method=method, bounds=box, x_scale=np.ones((2, 3)))
+    assert result.success and result.x.shape == shape and result.fun.shape == (6,)
+    assert_close(result.x.ravel(), np.cbrt(target), 1e-8)
+
+
+def test_hybr_names_the_default():
+    np.testing.assert_equal(qn.root(tridiagonal, X0, method="hybr"), qn.root(tridiagonal, X0))
+
+
+@pytest.mark.parametrize("n", [5, 16, 17, 70])
+def test_dense_factors_solve_as_numpy_does(n):
+    A, b = np.random.default_rng(n).normal(size=(n, n)), np.arange(n)
+    step = qn.root(lambda x: A @ x - b, np.zeros(n), jac0=A, restart=False, maxiter=1)
+    assert_close(step.x, np.linalg.solve(A, b))
+
+
+@pytest.mark.parametrize("offsets", [[0], [-1, 0], [0, 1], [-1, 0, 1], [-2, 0, 3], [-25, 0, 1]])
+def test_sparse_factors_solve_as_numpy_does(offsets):
+    rng, n = np.random.default_rng(0), 30
+    A = sparse.diags([rng.uniform(1, 2, n - abs(k)) for k in offsets], offsets).tocsr()
+    b = A @ np.arange(1.0, n + 1)
+    result = qn.root(lambda x: A @ x - b, np.ones(n), jac_sparsity=A, x_scale=n, maxiter=1)
+    assert_close(result.x, np.arange(1.0, n + 1), 1e-4)
+    assert_close(result.jac.toarray(), A.toarray(), 1e-5)

@@ -14,7 +14,7 @@ from qnfast import updates as U
 
 HERE = Path(__file__).parent
 PROBLEM = qn.problems.rosenbrock(12)
-PICKLES_VERSION = 2
+PICKLES_VERSION = 3
 
 
 def solved(**keywords):
@@ -48,6 +48,7 @@ def pickled():
         "results": {name: (result, np.array(result.hess_inv)) for name, result in results.items()},
         "root": qn.root(lambda x: x**2 - [4, 9], [1.0, 1.0]),
         "batch": qn.minimize_many(PROBLEM.native, [PROBLEM.x0, -PROBLEM.x0], bounds=[(-2, 2)]),
+        "roots": qn.root_many(lambda x: x**2 - [4, 9], [[1.0, 1.0], [-1.0, 1.0]]),
         "check": qn.check_gradient(PROBLEM.fun_and_grad, PROBLEM.x0),
         "scipy_method": qn.scipy_method("rbfgs", direction=qn.Revised()),
         "scipy_hessian": qn.scipy_hessian(U.ConvexClass(0.2)),

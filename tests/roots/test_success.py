@@ -1,0 +1,169 @@
+"""`root` succeeds at roots and nowhere else, in any units."""
+
+import zlib
+
+import numpy as np
+import pytest
+from roots import systems
+from support import Recorder
+
+import qnfast as qn
+from qnfast import Reason
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+seeds = pytest.mark.parametrize("seed", range(20))
+single = np.float32
+
+
+def assert_finds(result, x, rtol=1e-7):
+    assert result.success, result.message
+    np.testing.assert_allclose(result.x, x, rtol=rtol)
+
+
+@pytest.mark.parametrize("pattern", [False, True])
+def test_planted_roots_in_any_units(pattern):
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        fun, root, x0 = systems.planted(rng)
+        fun, units = systems.in_other_units(fun, len(x0), rng)
+        sparsity = np.ones((len(x0),) * 2) if pattern else None
+        assert_finds(qn.root(fun, x0 * units, jac_sparsity=sparsity), root * units)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"restart": False}, {"method": "anderson"}], ids=str)
+def test_no_success_without_a_root(keywords):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        fun, x0 = systems.rootless(rng)
+        fun, units = systems.in_other_units(fun, len(x0), rng)
+        assert not qn.root(fun, x0 * units, maxfun=1500, **keywords).success, seed
+
+
+@seeds
+def test_the_units_of_the_equations_do_not_change_the_path(seed):
+    rng = np.random.default_rng(seed)
+    fun, _, x0 = systems.planted(rng)
+    rows = 2.0 ** rng.integers(-60, -30, len(x0))
+    paths = [Recorder(lambda x, unit=unit: unit * fun(x)) for unit in (2.0**-30, rows)]
+    for path in paths:
+        qn.root(path, x0)
+    assert np.array_equal(paths[0].points, paths[1].points)
+
+
+@seeds
+def test_a_weak_acid(seed):
+    rng = np.random.default_rng(seed)
+    fun, truth = systems.weak_acid(rng)
+    assert_finds(qn.root(fun, truth * rng.uniform(0.5, 2, 4)), truth)
+
+
+@seeds
+def test_a_diode(seed):
+    fun, truth = systems.diode(np.random.default_rng(seed))
+    result = qn.root(fun, [0, 0])
+    assert_finds(result, truth)
+    assert "further start" not in result.message
+
+
+@seeds
+def test_a_root_far_smaller_than_x0(seed):
+    root = 10 ** np.random.default_rng(seed).uniform(-13, -3)
+    assert_finds(qn.root(lambda x: x * x - root**2, [1.0]), [root])
+
+
+def test_a_tiny_root_of_a_logarithm_is_not_taken_for_zero():
+    assert_finds(qn.root(lambda x: np.log(x) + 50, [1.0]), [np.exp(-50)])
+
+
+@seeds
+def test_an_equation_in_small_units(seed):
+    unit = 10 ** np.random.default_rng(seed).uniform(-30, -9)
+    assert_finds(qn.root(lambda x: [x[0] - 1, unit * (x[1] ** 3 - 8)], [0, 1]), [1, 2])
+
+
+@seeds
+def test_large_terms_that_cancel(seed):
+    truth, L = np.random.default_rng(seed).uniform(1e-4, 1e-3, 2), np.array([2.0, 3.0])
+
+    def force(u):
+        return 2e9 * (np.hypot(L + u, u[::-1]) - L) / L
+
+    assert_finds(qn.root(lambda u: force(u) - force(truth) * (1 + 1e-9), [0, 0]), truth, 1e-6)
+
+
+@seeds
+def test_single_precision(seed):
+    fun, root, x0 = systems.planted(np.random.default_rng(seed))
+    assert_finds(qn.root(lambda x: fun(x.astype(single)).astype(single), x0), root, 1e-4)
+
+
+@seeds
+def test_noise(seed):
+    rng = np.random.default_rng(seed)
+    (fun, root, x0), level = systems.planted(rng), 10 ** rng.uniform(-8, -6)
+
+    def noisy(x):
+        return fun(x) + level * np.random.default_rng(zlib.crc32(x)).normal(size=len(x))
+
+    assert_finds(qn.root(noisy, x0), root, 100 * level)
+    assert qn.root(noisy, x0, tol=1e-15).reason == Reason.PRECISION
+
+
+@seeds
+def test_an_offset_in_x(seed):
+    rng = np.random.default_rng(seed)
+    (fun, root, x0), offset = systems.planted(rng), 10 ** rng.uniform(3, 9)
+    result = qn.root(lambda x: fun(x - offset), x0 + offset)
+    assert result.success and result.x - offset == pytest.approx(root, abs=1e-3)
+
+
+def test_x_scale_serves_a_huge_offset():
+    result = qn.root(lambda x: np.expm1(x - 1e12) - 1, [1e12 - 2], x_scale=1)
+    assert result.success and result.x[0] - 1e12 == pytest.approx(np.log(2), abs=1e-3)
+
+
+@pytest.mark.parametrize("power", [0.5, 2, 3, 5])
+def test_a_multiple_root_at_zero_is_found_promptly(power):
+    result = qn.root(lambda x: [x[0] ** power, x[1] ** 2 - 2], [1.0, 1.0])
+    assert_finds(result, [0, np.sqrt(2)])
+    assert result.nfev < 150
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [lambda x: np.exp(-x), lambda x: 1 / x, lambda x: np.tanh(x) - 1],
+    ids=["exp", "1/x", "tanh"],
+)
+def test_a_residual_that_only_decays(fun):
+    result = qn.root(fun, [1.0])
+    assert result.reason == Reason.FLAT and "decays" in result.message
+    assert qn.root(fun, [1.0], tol=1e-9).success
+
+
+@seeds
+def test_a_local_minimum_is_stationary(seed):
+    """Two circles that do not meet come nearest on the line between their centres."""
+    rng = np.random.default_rng(seed)
+    rows, gap = 10 ** rng.uniform(-8, 8, 2), rng.uniform(3, 5)
+    result = qn.root(
+        lambda x: rows * [x @ x - 1, (x[0] - gap) ** 2 + x[1] ** 2 - 1], rng.uniform(1, 2, 2)
+    )
+    assert result.reason == Reason.LOCAL_MINIMUM
+    assert abs(result.x[1]) < 0.01 and 1 <= result.x[0] <= gap - 1
+
+
+def test_a_wrong_jacobian_is_no_local_minimum():
+    result = qn.root(lambda x: x - 1, [3.0, 4.0], jac=lambda x: -np.eye(2))
+    assert result.reason == Reason.NO_PROGRESS and "check any jac" in result.message
+
+
+def test_a_root_from_a_further_start_says_so():
+    def freudenstein_roth(x):
+        """Its only root is (5, 4), and a valley with a local minimum lies below x[1] = 2."""
+        y = x[1]
+        return x[0] + np.array([((5 - y) * y - 2) * y - 13, ((y + 1) * y - 14) * y - 29])
+
+    far, near = (qn.root(freudenstein_roth, x0) for x0 in ([5.0, -20.0], [4.0, 5.0]))
+    assert_finds(far, [5, 4])
+    assert_finds(near, [5, 4])
+    assert "further start" in far.message and "further start" not in near.message
