@@ -45,13 +45,6 @@ SOLVERS: dict[str, dict[str, Callable[..., Any]]] = {  # the first of each is th
         "default, gtol=1e-5": partial(qn.minimize, gtol=1e-5),
         "default, its own test": qn.minimize,
     },
-    "equations": {
-        "SciPy hybr": optimize.root,
-        "SciPy broyden1": partial(optimize.root, method="broyden1", options={"fatol": 1e-6}),
-        "default, tol=1e-6": partial(qn.root, tol=1e-6),
-        "default, its own test": qn.root,
-        "restart=False": partial(qn.root, tol=1e-6, restart=False),
-    },
 }
 
 
@@ -62,6 +55,11 @@ def load(name: str) -> Any:
     source = Path(package.origin).parent / "problem_libs" / "s2mpj" / "src"
     sys.path += [str(path) for path in (source, source / "python_problems")]
     return getattr(importlib.import_module(name), name)()
+
+
+def listed(kind: str) -> list[str]:
+    names = (Path(__file__).parent / "cases" / f"cutest-{kind}.txt").read_text().split()
+    return names[:2] if SMALL else names
 
 
 class Run(NamedTuple):
@@ -87,9 +85,6 @@ def runs_on(kind: str, name: str) -> list[Run]:
         f, g = call("fgx", x.tobytes())
         return float(f), np.ravel(g).astype(float)
 
-    def residual(x: Any) -> Any:
-        return np.ravel(call("cx", x.tobytes())).astype(float)
-
     def value(x: Any) -> float:
         return float(call("fx", x.tobytes()))
 
@@ -105,15 +100,13 @@ def runs_on(kind: str, name: str) -> list[Run]:
             calls += 1
             if calls > budget:
                 raise OverflowError
-            return {"equations": residual, "differences": value}.get(kind, both)(x)
+            return value(x) if kind == "differences" else both(x)
 
         try:
             result = solver(counted, x0.copy(), **keywords)
-        except (OverflowError, ValueError):  # SciPy's broyden1 raises when it diverges
+        except OverflowError:
             return Run(np.inf, False, len(x0))
         x = result.x
-        if kind == "equations":
-            return Run(calls if np.abs(residual(x)).max() <= 1e-6 else np.inf, False, len(x0))
         g = np.clip(both(x)[1], x - upper, x - lower) if kind == "bounded" else both(x)[1]
         solved = np.abs(g).max() <= 1e-5
         return Run(calls if solved else np.inf, result.success and can_go_lower(x), len(x0))
@@ -123,9 +116,7 @@ def runs_on(kind: str, name: str) -> list[Run]:
 
 
 def compare(kind: str) -> None:
-    listed = "unconstrained" if kind == "differences" else kind
-    names = (Path(__file__).parent / "cases" / f"cutest-{listed}.txt").read_text().split()
-    names = names[:2] if SMALL else names
+    names = listed("unconstrained" if kind == "differences" else kind)
     with ProcessPoolExecutor() as pool:
         calls, false, n = np.array(list(pool.map(partial(runs_on, kind), names))).T
 
@@ -144,8 +135,7 @@ def compare(kind: str) -> None:
     }
     if kind == "differences":
         columns[f"calls, n ≤ {FEW}"] = [ratio(own, n[0] <= FEW) for own in calls]
-    if kind != "equations":
-        columns["false successes"] = np.count_nonzero(false, axis=1)
+    columns["false successes"] = np.count_nonzero(false, axis=1)
     if kind != "differences":
         columns["unsolved"] = [unsolved(own) for own in calls]
     table(" | ".join(columns), zip(*columns.values()))
@@ -191,10 +181,5 @@ def differences() -> None:
     compare("differences")
 
 
-def equations() -> None:
-    """Largest residual at most 1e-6."""
-    compare("equations")
-
-
 if __name__ == "__main__":
-    run_sections(__doc__, unconstrained, bounded, differences, equations)
+    run_sections(__doc__, unconstrained, bounded, differences)

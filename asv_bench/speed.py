@@ -251,7 +251,7 @@ def equations() -> None:
             f"{n:,}",
             solve().nfev,
             f"{1e3 * race(solve)[0]:.0f}",
-            f"{systems.sparse_iteration(n):.1f}",
+            *(f"{ratio:.1f}" for ratio in systems.sparse_iteration(n)),
             f"{common.peak_memory(solve) / 2**20:.0f}",
         ]
 
@@ -260,7 +260,7 @@ def equations() -> None:
         [*map(dense, sizes(2, 10, 50, 1000)), *(dense(n, "full") for n in sizes(1000))],
     )
     table(
-        "n, with a pattern | evaluations | ms | an iteration, in calls of solve_banded | MiB",
+        "n, with a pattern | evaluations | ms | an iteration: own time | all told | MiB",
         map(banded, sizes(10**5, 10**6)),
     )
     seconds = systems.batch_seconds()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -35,16 +36,29 @@ def dense_solves(n: int, system: Any = tridiagonal) -> list[Callable[[], Any]]:
     return [partial(library.root, system, -np.ones(n)) for library in LIBRARIES.values()]
 
 
-def sparse_solve(n: int) -> Callable[[], Any]:
+def sparse_solve(n: int) -> partial[Any]:
     pattern = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(n, n))
     return partial(qn.root, tridiagonal, -np.ones(n), jac_sparsity=pattern)
 
 
-def sparse_iteration(n: int) -> float:
-    """A whole solve's time for each iteration, over that of one solve_banded."""
+def sparse_iteration(n: int) -> tuple[float, float]:
+    """Over one solve_banded: the solver's own time in a steady iteration, and the whole solve's
+    time for each iteration, with the set-up and the residuals."""
     solve, band = sparse_solve(n), np.repeat([[-2.0], [6.0], [-1.0]], n, axis=1)
-    ours, theirs = race(solve, partial(linalg.solve_banded, (1, 1), band, np.ones(n)))
-    return ours / solve().nit / theirs
+    whole, theirs = race(solve, partial(linalg.solve_banded, (1, 1), band, np.ones(n)), seconds=3)
+    gaps = []
+    for _ in range(1 if SMALL else 9):
+        stamps: list[float] = []
+        qn.root(partial(stamped, stamps), solve.args[1], **solve.keywords)
+        gaps.append(np.median(np.diff(stamps)[1::2][4:]))  # after the differences
+    return min(gaps) / theirs, whole / solve().nit / theirs
+
+
+def stamped(stamps: list[float], x: Any) -> Any:
+    stamps.append(time.perf_counter())
+    g = tridiagonal(x)
+    stamps.append(time.perf_counter())
+    return g
 
 
 def batch_seconds() -> dict[str, float]:
@@ -94,7 +108,7 @@ class SparseSystem:
         sparse_solve(n)()
 
     def track_iteration_over_solve_banded(self, n: int) -> float:
-        return sparse_iteration(n)
+        return sparse_iteration(n)[1]
 
     def track_peak_memory(self, n: int) -> int:
         return peak_memory(sparse_solve(n))

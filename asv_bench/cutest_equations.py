@@ -1,0 +1,92 @@
+"""Counts evaluations on the CUTEst systems in cases/, beside MINPACK's hybrid method."""
+
+from __future__ import annotations
+
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+import qnfast as qn
+from asv_bench.cutest import BUDGET, listed, load
+from asv_bench.report import run_sections, table
+from asv_bench.suite.common import SMALL
+
+STARTS = 2 if SMALL else 10
+SOLVERS = {  # each with the decades by which its equations are rescaled; the first is the baseline
+    "SciPy hybr": (optimize.root, 0),
+    "SciPy hybr, rescaled": (optimize.root, 8),
+    "default": (qn.root, 0),
+    "default, rescaled": (qn.root, 8),
+    "default, tol=1e-6": (partial(qn.root, tol=1e-6), 0),
+    "restart=False, tol=1e-6": (partial(qn.root, tol=1e-6, restart=False), 0),
+}
+
+
+def runs_on(name: str, seed: int) -> list[tuple[float, bool, bool]]:
+    """For each solver: its calls, or inf; whether its success was false; and from further away."""
+    problem, rng = load(name), np.random.default_rng(seed)
+    x0 = np.ravel(problem.x0).astype(float)
+    x0 += 0.1 * np.maximum(np.abs(x0), 1) * rng.uniform(-1, 1, len(x0))
+    exponents = rng.uniform(-1, 1, len(x0))
+
+    @cache  # these problems are slow, and solvers share many points
+    def residual(point: bytes) -> Any:
+        return np.ravel(problem.cx(np.frombuffer(point).reshape(-1, 1).copy())).astype(float)
+
+    def run(solver: Any, decades: int) -> tuple[float, bool, bool]:
+        calls = 0
+
+        def counted(x: Any) -> Any:
+            nonlocal calls
+            calls += 1
+            if calls > BUDGET:
+                raise OverflowError
+            return 10 ** (decades * exponents) * residual(x.tobytes())
+
+        try:
+            result = solver(counted, x0.copy())
+        except OverflowError:
+            return np.inf, False, False
+        if np.abs(residual(result.x.tobytes())).max() <= 1e-6:
+            return calls, False, "further start" in result.message
+        return np.inf, result.success, False
+
+    with warnings.catch_warnings(action="ignore"):
+        return [run(*entry) for entry in SOLVERS.values()]
+
+
+def equations() -> None:
+    """Means over perturbed starts. Solved means a residual of at most 1e-6, in the given units."""
+    names = listed("equations")
+    with ProcessPoolExecutor() as pool:
+        runs = pool.map(runs_on, np.repeat(names, STARTS), list(range(STARTS)) * len(names))
+        calls, false, further = np.array(list(runs)).T
+
+    def ratio(own: Any) -> str:
+        both = np.isfinite(own + calls[0])
+        return f"{np.exp(np.mean(np.log(own[both] / calls[0][both]))):.2f}"
+
+    def missed(own: Any) -> str:
+        lost = np.isinf(own).reshape(len(names), STARTS).mean(axis=1) > 0.5
+        return ", ".join(np.array(names)[lost]) if lost.sum() <= 5 else ""
+
+    table(
+        f"solver | solved of {len(names)} | from a further start | calls | false successes "
+        "| mostly unsolved",
+        zip(
+            SOLVERS,
+            np.isfinite(calls).sum(axis=1) / STARTS,
+            further.sum(axis=1) / STARTS,
+            map(ratio, calls),
+            np.count_nonzero(false, axis=1),
+            map(missed, calls),
+        ),
+    )
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, equations)
