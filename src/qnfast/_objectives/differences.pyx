@@ -12,14 +12,12 @@ import numpy as np
 
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from qnfast._kernels.bits cimport digits_of
 from qnfast._kernels.memory cimport to_array, vectors
 from qnfast._objectives.base cimport Objective, Python, read_value
-from qnfast._objectives.lengths cimport (
-    Knowledge, Variable, best_length, learn_bend, size_at, span_of,
-)
+from qnfast._objectives.lengths cimport best_length, learn_bend, size_at, span_of
 from qnfast._objectives.request cimport STALE, WANT_BOTH, WANT_F, WANT_G, Request, is_single
 from qnfast._objectives.watch cimport Watch, glance
 from qnfast._results.codes cimport MAXFUN, RUNNING
@@ -58,15 +56,6 @@ cdef int supply_value(Objective inner, Request* request) except -1 nogil:
 
 
 cdef class Differences(Objective):
-    cdef Objective inner
-    cdef bint always_central
-    cdef const double[::1] absolute, relative  # the user's steps, or None
-    cdef object mapper  # evaluates a list of points, or None
-    cdef double[:, ::1] work
-    cdef Knowledge known
-    cdef Variable* variables
-    cdef bytearray store
-
     def __init__(self, Objective inner, Py_ssize_t n, bint central, absolute, relative, mapper):
         self.inner, self.always_central, self.mapper = inner, central, mapper
         self.absolute, self.relative = absolute, relative
@@ -83,37 +72,75 @@ cdef class Differences(Objective):
         self.known.drift, self.known.highest = INFINITY, -INFINITY
 
     cdef int evaluate(self, Request* request, Watch watch) except -1 nogil:
-        cdef int points, attempt, limit
-        cdef Py_ssize_t i, pending
-        cdef double noise
+        cdef Py_ssize_t count
+        cdef int limit
         if supply_value(self.inner, request):
             return MAXFUN
+        count = self._begin(request)
+        while count > 0:
+            limit = self._sample(request, count, watch)
+            if limit != RUNNING:
+                return limit
+            count = self._end_round(request)
+        return MAXFUN if count == FORBIDDEN else RUNNING
+
+    cdef Py_ssize_t open(self, Request* request) noexcept nogil:
+        if request.have & WANT_F:
+            return self._begin(request)
+        return 1 if request.nfev < request.maxfun else FORBIDDEN
+
+    cdef void write(self, const Request* request, double* points) noexcept nogil:
+        cdef Py_ssize_t i, n = request.n
+        cdef int k
+        if not request.have & WANT_F:
+            memcpy(points, request.x, n * sizeof(double))
+            return
+        for i in range(n):
+            for k in range(self.points if self.work[LENGTH, i] > 0 else 0):
+                memcpy(points, request.x, n * sizeof(double))
+                points[i] = self.work[POINT + k, i]
+                points += n
+
+    cdef Py_ssize_t take(self, Request* request, const double* values) noexcept nogil:
+        if request.have & WANT_F:
+            self._store(request, values)
+            return self._end_round(request)
+        request.f, request.have = values[0], WANT_F
+        request.nfev += 1
+        return self._begin(request)
+
+    cdef Py_ssize_t _begin(self, Request* request) noexcept nogil:
+        cdef Py_ssize_t i
         if not (request.want & WANT_G and isfinite(request.f)):
             return 0
-        noise, points = self._note_value(request), self._choose_points(request)
+        self.noise = self._note_value(request)
+        self.points, self.rounds = self._choose_points(request), 0
         request.error = request.relative_error = 0
         request.hidden = request.inexact = True
         request.lowest_f, request.spans = request.f, &self.work[SPAN, 0]
         for i in range(request.n):
-            self.work[LENGTH, i] = self._first_length(request, i, points, noise)
+            self.work[LENGTH, i] = self._first_length(request, i, self.points, self.noise)
             self.work[SIDE, i] = request.g[i] = 0
-        for attempt in range(MOST_ROUNDS):
-            pending = 0
-            for i in range(request.n):
-                pending += self.work[LENGTH, i] > 0 and self._plan(request, i, points)
-            if not pending:
-                break
-            if request.nfev + points * pending > request.maxfun:
-                return MAXFUN
-            limit = self._sample(request, points, watch)
-            if limit != RUNNING:
-                return limit
-            for i in range(request.n):
-                if self.work[LENGTH, i] > 0:
-                    self._digest(request, i, points, noise, attempt == MOST_ROUNDS - 1)
+        return self._begin_round(request)
+
+    cdef Py_ssize_t _begin_round(self, Request* request) noexcept nogil:
+        cdef Py_ssize_t i, count = 0
+        for i in range(request.n if self.rounds < MOST_ROUNDS else 0):
+            if self.work[LENGTH, i] > 0 and self._plan(request, i, self.points):
+                count += self.points
+        if count:
+            return count if request.nfev + count <= request.maxfun else FORBIDDEN
         request.njev += 1
         request.have = WANT_BOTH
         return 0
+
+    cdef Py_ssize_t _end_round(self, Request* request) noexcept nogil:
+        cdef Py_ssize_t i
+        self.rounds += 1
+        for i in range(request.n):
+            if self.work[LENGTH, i] > 0:
+                self._digest(request, i, self.points, self.noise, self.rounds == MOST_ROUNDS)
+        return self._begin_round(request)
 
     cdef double _note_value(self, Request* request) noexcept nogil:
         """Takes in f at x, and returns its noise."""
@@ -187,15 +214,15 @@ cdef class Differences(Objective):
             return False
         return True
 
-    cdef int _sample(self, Request* request, int points, Watch watch) except -1 nogil:
+    cdef int _sample(self, Request* request, Py_ssize_t count, Watch watch) except -1 nogil:
         cdef Py_ssize_t i
         cdef int k, limit
         cdef double x
         if self.mapper is not None:
-            return self._sample_together(request, points)
+            return self._sample_together(request, count)
         for i in range(request.n):
             x = request.x[i]
-            for k in range(points if self.work[LENGTH, i] > 0 else 0):
+            for k in range(self.points if self.work[LENGTH, i] > 0 else 0):
                 limit = glance(watch)
                 if limit != RUNNING:
                     return limit
@@ -208,19 +235,25 @@ cdef class Differences(Objective):
                 self._note(request, i, k)
         return 0
 
-    cdef int _sample_together(self, Request* request, int points) except -1 with gil:
+    cdef int _sample_together(self, Request* request, Py_ssize_t count) except -1 with gil:
+        cdef double[:, ::1] trials = np.empty((count, request.n))
+        cdef double[::1] values = np.empty(count)
+        cdef Py_ssize_t k
+        self.write(request, &trials[0, 0])
+        for k, value in zip(range(count), self.mapper(trials.base), strict=True):
+            read_value(value, &values[k], "fun")
+        self._store(request, &values[0])
+        return 0
+
+    cdef void _store(self, Request* request, const double* values) noexcept nogil:
         cdef Py_ssize_t i
         cdef int k
-        places = [(i, k) for i in range(request.n) if self.work[LENGTH, i] > 0
-                  for k in range(points)]
-        trials = np.tile(to_array(request.x, request.n), (len(places), 1))
-        for trial, (i, k) in zip(trials, places):
-            trial[i] = self.work[POINT + k, i]
-        request.nfev += len(places)
-        for value, (i, k) in zip(self.mapper(trials), places, strict=True):
-            read_value(value, &self.work[VALUE + k, i], "fun")
-            self._note(request, i, k)
-        return 0
+        for i in range(request.n):
+            for k in range(self.points if self.work[LENGTH, i] > 0 else 0):
+                self.work[VALUE + k, i] = values[0]
+                values += 1
+                request.nfev += 1
+                self._note(request, i, k)
 
     cdef void _note(self, Request* request, Py_ssize_t i, int k) noexcept nogil:
         cdef double f = self.work[VALUE + k, i]
