@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -9,8 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from qnfast._base.inputs import Array
+from qnfast._batches.block import Block
 from qnfast._batches.result import BatchResult, Columns
-from qnfast._batches.rows import Table, run_native_rows, run_row, run_together
+from qnfast._batches.rows import Table, run_native_rows, run_row
 from qnfast._driving.driver import Driver
 from qnfast._objectives.base import Objective
 from qnfast._objectives.native import NativeObjective
@@ -18,6 +20,10 @@ from qnfast._objectives.watch import Watch
 from qnfast._plan.options import Keywords
 
 Report = Callable[[int], Any]
+Flag = bytearray | None  # its one byte is set to stop the rows; None in the thread that gets Ctrl-C
+
+BLOCK = 512
+BLOCK_DOUBLES = 2**26  # in their matrices, which at large n makes them fewer
 
 
 @dataclass
@@ -31,6 +37,7 @@ class Job(ABC):
     options: Keywords
     vectorized: bool
     workers: int
+    block: int | None = None  # rows of a vectorized batch in flight
 
     @abstractmethod
     def empty_columns(self, x0s: Array) -> Columns:
@@ -47,31 +54,43 @@ class Job(ABC):
         """The user's function with a row's data, and the objective that the driver is to ask."""
 
     @abstractmethod
-    def _evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array]:
-        """For a vectorized batch: a number and a vector for each row, as `Driver.answer` takes."""
+    def _evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
+        """For a vectorized batch: a number and a vector for each row, as `Driver.answer` takes.
+        With differences there are no vectors."""
 
-    def run(self, x0s: Array, data: tuple[Any, ...], columns: Columns, report: Report) -> None:
+    def _differences(self, count: int) -> list[Objective] | None:
+        """For a vectorized batch that needs them, one for each row in flight."""
+        return None
+
+    def run(
+        self,
+        x0s: Array,
+        data: tuple[Any, ...],
+        columns: Columns,
+        report: Report,
+        cancelled: Flag = None,
+    ) -> None:
         """Fills `columns`. The first problem's exception is raised once the rest are done."""
         m = len(x0s)
         if m == 0:
             return
         table = Table(x0s, columns)
         if self.vectorized:
-            self._run_together(table, m, data, report)
+            self._run_block(table, m, data, report, cancelled)
             return
         size = max(1, min(256, m // (16 * self.workers)))
         chunks = iter(range(0, m, size))
         errors: list[tuple[int, BaseException]] = []
 
-        def work(cancelled: bytearray | None) -> None:
+        def work(cancelled: Flag) -> None:
             watch = Watch(self.options.maxtime, cancelled)
             rows = (range(first, min(first + size, m)) for first in chunks)
             self._run_rows(table, rows, data, watch, errors, report)
 
         if min(self.workers, m) == 1:
-            work(None)
+            work(cancelled)
         else:
-            _on_threads(work, min(self.workers, m))
+            _on_threads(work, min(self.workers, m), cancelled or bytearray(1))
         if errors:
             raise min(errors, key=lambda failure: failure[0])[1]
 
@@ -110,23 +129,19 @@ class Job(ABC):
                 return
             report(len(rows))
 
-    def _run_together(self, table: Table, m: int, data: tuple[Any, ...], report: Report) -> None:
-        running = m
+    def _run_block(
+        self, table: Table, m: int, data: tuple[Any, ...], report: Report, cancelled: Flag
+    ) -> None:
+        def evaluate(X: Array, rows: Any) -> tuple[Array, Array | None]:
+            return self._evaluate_rows(X, (*self.args, *[array[rows] for array in data]))
 
-        def evaluate(X: Array, rows: Any) -> tuple[Array, Array]:
-            nonlocal running
-            report(running - len(rows))
-            running = len(rows)
-            return self._evaluate_rows(X, (*self.args, *(array[rows] for array in data)))
-
-        drivers = [self._driver() for _ in range(m)]
-        run_together(drivers, evaluate, Watch(self.options.maxtime), table)
-        report(running)
+        size = min(m, self.block or max(1, min(BLOCK, BLOCK_DOUBLES // self.plan.n**2)))
+        block = Block(table, [self._driver() for _ in range(size)], self._differences(size))
+        block.run(evaluate, report, Watch(math.inf, cancelled), self.options.maxtime)
 
 
-def _on_threads(work: Callable[[bytearray], None], count: int) -> None:
+def _on_threads(work: Callable[[bytearray], None], count: int, cancelled: bytearray) -> None:
     """Runs `work` on threads. Ctrl-C, or an exception in one, sets the flag that stops them."""
-    cancelled = bytearray(1)
     escaped: list[BaseException] = []
 
     def guarded(done: threading.Event) -> None:
@@ -147,9 +162,10 @@ def _on_threads(work: Callable[[bytearray], None], count: int) -> None:
         for done in started:
             while not done.wait(0.1):  # a timeout lets Ctrl-C through on every platform
                 pass
-    finally:
+    except BaseException:
         cancelled[0] = 1
         for done in started:
             done.wait()
+        raise
     if escaped:
         raise escaped[0]

@@ -62,13 +62,14 @@ def minimize_many(
         Threads, or -1 for one on each core. They help where `fun` releases the GIL, as a
         native objective does. The results do not depend on their number.
     vectorized : bool
-        `fun` takes all the rows still running, as an array of shape (k, n), with `batch_args`
-        sliced to them. It returns ``(f, G)`` of shapes (k,) and (k, n), or f alone if `jac`
-        is a callable that returns G.
+        `fun` takes many points at once, as an array of shape (k, n), with `batch_args` sliced
+        to match. It returns ``(f, G)`` of shapes (k,) and (k, n); or f alone if `jac` is a
+        callable that returns G, or "2-point" or "3-point".
     executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the problems in chunks.
     chunksize : int, optional
-        Problems in a chunk. By default there are about 64 chunks.
+        Problems in a chunk. By default an executor gets about 64 chunks. Without one, the
+        problems that a vectorized batch has in flight.
 
     Returns
     -------
@@ -101,8 +102,20 @@ class Minimizations(Job):
             self._objectives(())  # for its checks
         elif isinstance(self.fun, NativeObjective):
             raise ValueError("vectorized=True is for Python objectives, not native ones")
-        elif self.options.finite_diff or not (self.jac in (None, True) or callable(self.jac)):
-            raise ValueError("vectorized=True needs gradients, from fun or from a callable jac")
+        elif self._scheme() == "cs":
+            raise ValueError('vectorized=True takes jac="2-point" or "3-point", but not "cs"')
+
+    def _scheme(self) -> str | None:
+        """Of a vectorized fun, which by default returns its gradients."""
+        if self.jac is None and not self.options.finite_diff:
+            return None
+        return objectives.scheme_of(self.fun, self.jac, self.options)
+
+    def _differences(self, count: int) -> list[Objective] | None:
+        if (scheme := self._scheme()) is None:
+            return None
+        unused, n = Objective(), self.plan.n
+        return [objectives.with_differences(unused, scheme, n, self.options) for _ in range(count)]
 
     def _objectives(self, data: tuple[Any, ...]) -> tuple[Any, Objective]:
         scheme = objectives.scheme_of(self.fun, self.jac, self.options)
@@ -120,16 +133,35 @@ class Minimizations(Job):
     def _driver(self) -> Driver:
         return build_driver(self.plan)
 
-    def _evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array]:
+    def _evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
         shape = k, _ = X.shape
         if callable(self.jac):
             f, G = self.fun(X.copy(), *args), self.jac(X, *args)
+        elif self._scheme() is not None:
+            return _values(self.fun(X, *args), k), None
         else:
-            f, G = inputs.returned_pair(self.fun(X, *args))
-        f, G = inputs.real_array(f, "f"), inputs.real_array(G, "the gradient G")
-        if f.shape not in ((k,), (k, 1)) or G.shape != shape:
+            f, G = _pair(self.fun(X, *args))
+        f, G = _values(f, k), inputs.real_array(G, "the gradient G")
+        if G.shape != shape:
             raise ValueError(
-                f"a vectorized fun given {k} rows must return f of shape ({k},) and G of shape "
-                f"{shape}, not {f.shape} and {G.shape}"
+                f"a vectorized fun given {k} rows must return G of shape {shape}, not {G.shape}"
             )
-        return f.reshape(k), G
+        return f, G
+
+
+def _pair(value: Any) -> tuple[Any, Any]:
+    if getattr(value, "ndim", None) == 1 and value.dtype != object:
+        raise TypeError(
+            "a vectorized fun must return a pair (f, G), unless jac is a callable that gives G, "
+            'or "2-point" for differences'
+        )
+    return inputs.returned_pair(value)
+
+
+def _values(f: Any, k: int) -> Array:
+    f = inputs.real_array(f, "f")
+    if f.shape not in ((k,), (k, 1)):
+        raise ValueError(
+            f"a vectorized fun given {k} rows must return f of shape ({k},), not {f.shape}"
+        )
+    return f.reshape(k)

@@ -52,8 +52,8 @@ def root_many(
     batch_args, workers, executor, chunksize
         As in `minimize_many`.
     vectorized : bool
-        `fun` takes all the rows still running, as an array of shape (k, n), with `batch_args`
-        sliced to them, and returns their residuals in the same shape. It takes no `jac`.
+        `fun` takes many points at once, as an array of shape (k, n), with `batch_args` sliced
+        to match, and returns their residuals in the same shape. It takes no `jac`.
 
     Returns
     -------
@@ -105,7 +105,7 @@ class Systems(Job):
         equations = equations_of(self.fun, self.jac, self.args + data)
         return equations, equations
 
-    def _evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array]:
+    def _evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
         shape = X.shape
         G = inputs.real_array(self.fun(X, *args), "the value of fun")
         if G.shape != shape:

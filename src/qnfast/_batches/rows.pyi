@@ -21,9 +21,3 @@ def run_native_rows(
     data: int,
     data_stride: int,
 ) -> None: ...
-def run_together(
-    drivers: list[Driver],
-    evaluate: Callable[[Array, Any], tuple[Array, Array]],
-    watch: Watch,
-    table: Table,
-) -> None: ...

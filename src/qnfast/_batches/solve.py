@@ -35,6 +35,7 @@ def solve_batch(
     report = (lambda done: None) if bar is None else bar.update
     try:
         if executor is None:
+            job.block = chunksize
             job.run(starts, data, columns, report)
         else:
             from qnfast._batches.cluster import distribute
