@@ -1,11 +1,15 @@
 """Systems whose roots are known, or that are known to have none."""
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 
 def neighbours(x):
     return np.r_[0, x[:-1]], np.r_[x[1:], 0]
+
+
+def band(n):
+    return sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(n, n))
 
 
 def tridiagonal(x):

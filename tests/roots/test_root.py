@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from roots.systems import monotone, tridiagonal
+from roots.systems import band, monotone, tridiagonal
 from scipy import optimize, sparse
 from support import Recorder, assert_close
 
@@ -102,6 +102,14 @@ def test_limited_rank_is_the_dense_method_until_it_is_full(method):
     assert qn.root(tridiagonal, -np.ones(300), method=method, max_rank=5).success
 
 
+@pytest.mark.parametrize("method", ["broyden1", "anderson"])
+@pytest.mark.parametrize("jac0", [np.eye(2), sparse.eye(2)], ids=["dense", "sparse"])
+def test_a_limited_form_goes_on_from_a_poor_first_matrix(method, jac0):
+    result = qn.root(lambda x: x**2 - 4, [1.0, 30.0], method=method, jac0=jac0, max_rank=2)
+    assert result.success and np.abs(result.x) == pytest.approx([2, 2])
+    assert qn.root(lambda x: x**2 + 4, [1.0, 30.0], method=method, jac0=jac0, max_rank=2).njev
+
+
 def test_a_large_system_needs_no_options():
     result = qn.root(monotone, np.zeros(20_000))
     assert result.success and result.nfev < 100
@@ -109,7 +117,7 @@ def test_a_large_system_needs_no_options():
 
 def test_a_pattern_colours_the_differences():
     n = 5000
-    pattern = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(n, n))
+    pattern = band(n)
     result = qn.root(tridiagonal, -np.ones(n), jac_sparsity=pattern)
     assert result.success and result.method == "schubert" and result.nfev <= 30
     order = np.random.default_rng(0).permutation(n)  # no longer a band

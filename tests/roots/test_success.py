@@ -167,3 +167,39 @@ def test_a_root_from_a_further_start_says_so():
     assert_finds(far, [5, 4])
     assert_finds(near, [5, 4])
     assert "further start" in far.message and "further start" not in near.message
+
+
+@pytest.mark.parametrize("pattern", [False, True])
+@pytest.mark.parametrize("n", [5, 10, 20, 50])
+def test_a_contradiction_is_not_lost_in_the_rounding_of_a_huge_x(n, pattern):
+    """Heat enters an insulated rod, so there is no steady state."""
+    result = qn.root(
+        lambda u: np.diff(np.r_[u[0], u, u[-1]], 2) * n * n + 1,
+        np.linspace(0, 1, n),
+        jac_sparsity=systems.band(n) if pattern else None,
+    )
+    assert not result.success
+
+
+def test_a_fixed_point_is_not_found_by_drifting():
+    M = np.array([[0.5, 0.2, 0.3], [0.1, 0.6, 0.3], [0.3, 0.3, 0.4]])
+    assert not qn.root(lambda v: [1, 2, 3] + M @ v - v, [0, 0, 0], method="anderson").success
+    stuck = qn.root(lambda v: [1, 2, 3] + M @ v - v, [0, 0, 0], jac_sparsity=M, max_rank=3)
+    assert stuck.status == 2 and stuck.nfev < 1000
+
+
+@pytest.mark.parametrize("n", [100, 1000])
+def test_a_shock_moves_to_its_boundary_layer(n):
+    def burgers(u):
+        return 0.02 * (n + 1) * np.diff(np.r_[1, u, -0.5], 2) - u * np.diff(np.r_[1, u])
+
+    result = qn.root(burgers, np.linspace(1, -0.5, n), jac_sparsity=systems.band(n))
+    assert result.success and result.nfev < 200 and result.x[3 * n // 4] > 0.99
+
+
+@seeds
+def test_full_steps_do_not_go_round_in_circles(seed):
+    rng = np.random.default_rng(seed)
+    (fun, truth), level = systems.diode(rng), rng.uniform(10, 500)
+    assert_finds(qn.root(fun, [0, 0], line_search="none"), truth)
+    assert_finds(qn.root(lambda x: np.exp(x) - level, [0], line_search="none"), [np.log(level)])

@@ -7,6 +7,7 @@ say where to go on.
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 
 from qnfast._driving.driver cimport Driver, Outcome
+from qnfast._jacobians.base cimport Jacobian
 from qnfast._kernels.loops cimport copy, fill, top
 from qnfast._kernels.memory cimport block, to_array
 from qnfast._objectives.request cimport WANT_F, WANT_G, ask
@@ -45,6 +46,7 @@ cdef class RootDriver(Driver):
     cdef Test test
     cdef Probe probe
     cdef Starts starts
+    cdef Jacobian differenced  # the form that differences fill, which need not be that of jac0
     cdef object memory, jac0
     cdef double scalar_jac0  # or NaN
     cdef bint supplied  # the objective gives Jacobians
@@ -62,7 +64,7 @@ cdef class RootDriver(Driver):
         self.memory = block(2, state.n, &self.request.x)
         self.request.g = self.request.x + state.n
         self.request.n, self.request.maxfun, self.request.state = state.n, maxfun, <void*>state
-        self.state, state.request = state, &self.request
+        self.state, state.request, self.differenced = state, &self.request, state.B
         self.stepper, self.first_stepper, self.last_stepper = first, first, last
         self.scalar_jac0 = jac0 if isinstance(jac0, float) else NAN
         self.jac0, self.supplied, self.maxiter = jac0, supplied, maxiter
@@ -78,12 +80,12 @@ cdef class RootDriver(Driver):
         fill(n, NAN, self.state.best_g)
         self.reason = self.milestones = self.nit = self.nreset = self.moves = 0
         self.request.nfev = self.request.njev = self.state.ticket = 0
-        self.state.stride = self.state.digits = self.probe.ladders = 0
+        self.state.stride = self.state.digits = self.state.descents = self.probe.ladders = 0
         self.state.best_length, self.at_iterate, self.has_jacobian = INFINITY, False, False
         if self.stepper is not self.first_stepper:
             with gil:
                 self.stepper = self.first_stepper
-        self.starts.begin()
+        self.starts.begin(not self.stepper.renews)
         return self._ask(STARTING)
 
     cdef int tell(self) except -1 nogil:
@@ -111,7 +113,7 @@ cdef class RootDriver(Driver):
             return self._end(MAXITER) if spent else self._estimate()
         self.state.aim()
         if not self.test.given and self.test.nominates():
-            return self._confirmed() if self.test.confirm() == PROCEED else self._ask(CONFIRMING)
+            return self._confirm()
         if spent:
             return self._end(MAXITER)
         if self.state.length < DECAYED * min(self.state.first_length, 1) and not self.test.given:
@@ -179,11 +181,15 @@ cdef class RootDriver(Driver):
 
     cdef int _estimate(self) except -1 nogil:
         find_typical(self.state)
+        self.state.misjudgments += self.state.misjudged
         self.state.scaled &= not self.state.misjudged  # so the next scales count as the first
         self.has_jacobian = self.state.misjudged = False
         if self.supplied:
             ask(&self.request, WANT_G)
             return 0
+        if self.state.B is not self.differenced:
+            with gil:
+                self.state.B = self.differenced
         self.request.njev += 1
         self.differences.begin()
         return self._ask(ESTIMATING)
@@ -213,7 +219,12 @@ cdef class RootDriver(Driver):
         self.state.move(1)
         return self._follow(PROCEED)
 
+    cdef int _confirm(self) except -1 nogil:
+        return self._confirmed() if self.test.confirm() == PROCEED else self._ask(CONFIRMING)
+
     cdef int _confirmed(self) except -1 nogil:
+        if self.test.finding == CONFIRMED and self.test.has_run_off():
+            return self._give_up(NO_PROGRESS)
         if self.test.finding == CONFIRMED:
             return self._succeed(self.test.reason())
         if self.test.finding == FADED:
@@ -227,13 +238,16 @@ cdef class RootDriver(Driver):
     cdef int _probed(self) except -1 nogil:
         cdef int trouble = self.trouble
         self.trouble = PROCEED
-        if self.probe.cause == NOISE:
+        if self.probe.cause == NOISE and not (
+                self.test.has_run_off() or self.test.has_only_wandered()):
             return self._end(PRECISION) if self.test.given else self._succeed(NOISE_FLOOR)
         if self.probe.cause == BAD_STEPS and self.stepper.renews:
             self.stepper.begin(self.starts.patient)
             return self._follow(RENEW)
         if trouble == SUSPICIOUS:
             return self._follow(PROCEED)
+        if not self.test.given and self.test.nominates_unaided():
+            return self._confirm()
         if trouble == CRAWLING and not self.starts.patient:
             return self._give_up(RUNNING)
         return self._give_up(LOCAL_MINIMUM if self._is_stationary(trouble) else NO_PROGRESS)
@@ -243,7 +257,7 @@ cdef class RootDriver(Driver):
         """
         if self.probe.cause != GENUINE or not self.state.B.whole or self.state.merit < UNRESOLVED:
             return False
-        return trouble == STALLED and self.stepper.renews or (
+        return trouble == STALLED and self.stepper.monotone or (
             bend(self.state, NEARBY) < STATIONARY)
 
     cdef int _give_up(self, int reason) except -1 nogil:

@@ -23,11 +23,18 @@ cdef double BOLD = 10  # the radius grows so, not twofold, while it is a guess a
 cdef double SHARPEST = 0.1  # cut of the radius after one failure
 # The Newton direction does not depend on the weights, and does best until it is cut to this share.
 cdef double BENDS_BELOW = 0.01
+# A large sparse system is often so ill-conditioned that neither an update nor a bent step is any
+# guide. But an estimate costs little beside its size: it gets one after each step that was cut.
+cdef int CHEAP = 10  # variables for each evaluation of an estimate
+cdef double CHEAP_BENDS_BELOW = 1e-4
 cdef double NEGLIGIBLE = 1e-6  # a gain; a million such steps would be needed
 cdef double TINY_REACH = 1e-5  # a smooth function is linear over it, so its failure means noise
 cdef int SUSPECT_AFTER = 8  # so many failures in a row may mean the same
 cdef double LEAST_RADIUS = 1e-16  # rounding
 cdef int MOST_TRIALS = 60  # from one estimate
+# A rise in the merit that is refused even without a search. So is any rise, once full steps have
+# shown that they go round in circles.
+cdef double RECKLESS = 100
 
 # When to estimate again:
 cdef int FAILURES = 2  # in a row
@@ -96,6 +103,7 @@ cdef class Region(Stepper):
         cdef const double* direction = self.state.d
         cdef bint must_bend = self.state.singular or self.blocked
         cdef double gain, share, newton = INFINITY
+        cdef double least = CHEAP_BENDS_BELOW if self._is_cheap() else BENDS_BELOW
         if not self.state.singular:
             newton = top(n, self.state.unit, direction)
         elif not self.state.fresh:
@@ -105,7 +113,7 @@ cdef class Region(Stepper):
             self.radius = min(FIRST_RADIUS, share * newton) if share < 1 else FIRST_RADIUS
         self.alpha, self.cut = min(self.radius / newton, 1), newton > self.radius
         self.reach, self.expected = min(newton, self.radius), self.alpha * (2 - self.alpha)
-        if (must_bend or self.tested and self.alpha < BENDS_BELOW) and (
+        if (must_bend or self.tested and self.alpha < least) and (
                 self.state.B.whole and self.state.B.multiplies):
             gain = bend(self.state, self.radius)
             if must_bend or gain > self.expected:
@@ -117,7 +125,10 @@ cdef class Region(Stepper):
         if self.state.clipped and not self.blocked:
             self.blocked = True
             return self.propose()
-        return STALLED if self.state.fresh else RENEW
+        return RENEW if not self.state.fresh else CRAWLING if self.expected > 0 else STALLED
+
+    cdef inline bint _is_cheap(self) noexcept nogil:
+        return self.state.B.whole and CHEAP * self.state.B.groups <= self.state.n
 
     cdef int judge(self) except -1 nogil:
         cdef double merit = self.state.weigh_trial(), ratio = merit / self.state.merit
@@ -127,10 +138,11 @@ cdef class Region(Stepper):
             return RENEW
         if self.state.fresh and max(self.expected, gain, -0.01 * gain) < NEGLIGIBLE and not (
                 self.cut and gain > GOOD * self.expected):  # else the radius is only too small
-            return STALLED
+            return self._stall()
         if not self.state.B.whole and not self.patient and merit < RISE * self.lowest:
             return self._roam(gain)
-        if gain > SUFFICIENT * self.expected or not self.searches and merit < INFINITY:
+        if gain > SUFFICIENT * self.expected or (
+                not self.searches and ratio < RECKLESS and self.stuck < HASTY):
             return self._accept(gain / self.expected, ratio)
         if self.state.clipped and not self.blocked:
             self.blocked = True
@@ -140,6 +152,13 @@ cdef class Region(Stepper):
         self.tested = True
         return self._backtrack(gain) if self.state.fresh else self._distrust(ratio)
 
+    cdef Order _stall(self) noexcept nogil:
+        """A stall must show at this point, and not come of a radius from elsewhere."""
+        if self.failures or not self.cut:
+            return STALLED
+        self.failures, self.radius = 1, max(self.radius / SHARPEST, TINY_REACH / SHARPEST)
+        return PROCEED
+
     cdef int _accept(self, double quality, double ratio) except -1 nogil:
         cdef bint exact = fabs(quality - 1) < POOR and not self.tested
         if quality > GOOD:
@@ -147,7 +166,9 @@ cdef class Region(Stepper):
         elif quality < POOR and self.searches and not self.state.clipped:
             self.radius, self.tested = (0.5 if self.state.fresh else 1) * self.reach, True
         self._move()
-        if ratio < BRISK:
+        if self.cut and self.tested and self._is_cheap():
+            return RENEW
+        if ratio < BRISK and self.state.merit <= self.lowest:
             self.slow, self.suspected = 0, False
         elif not (self.cut and quality > 1.5 * GOOD):  # such a step cannot blame B
             self.slow += 1
@@ -155,7 +176,6 @@ cdef class Region(Stepper):
 
     cdef int _roam(self, double gain) except -1 nogil:
         self.slow = 0 if self.state.trial_merit < 0.99 * self.lowest else self.slow + 1
-        self.lowest = min(self.lowest, self.state.trial_merit)
         if gain > GOOD * self.expected:
             self.radius = max(self.radius, 2 * self.reach)
         self._move()
@@ -164,6 +184,7 @@ cdef class Region(Stepper):
     cdef int _move(self) except -1 nogil:
         self.state.learn()
         self.state.move(self.alpha)
+        self.lowest = min(self.lowest, self.state.merit)
         self.last_reach, self.failures, self.blocked = self.reach, 0, False
         return 0
 
@@ -172,7 +193,7 @@ cdef class Region(Stepper):
         cdef double slope = self.expected if self.alpha == 1 else self.alpha
         self.radius = self.reach * min(max(slope / (2 * slope - gain), SHARPEST), 0.5)
         if self.failures > MOST_TRIALS or self.radius < LEAST_RADIUS:
-            return STALLED if self.state.trial_length < INFINITY else AT_EDGE
+            return CRAWLING if self.state.trial_length < INFINITY else AT_EDGE
         if not self.suspected and (self.reach < TINY_REACH or self.failures >= SUSPECT_AFTER):
             self.suspected = True
             return SUSPICIOUS

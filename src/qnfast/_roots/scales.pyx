@@ -7,6 +7,7 @@ cdef double TINY = 1e-300  # what is smaller counts as 0, so that its reciprocal
 cdef int PASSES = 2  # more through the equations, for variables at 0 in equations that hold
 cdef double OF_STEP = 0.1  # the least scale, as a share of the step: the first radius allows it
 cdef double FAR_OUT = 1e5  # a difference with a size so wrong has three digits at best
+cdef int MOST_GUESSES = 4  # which reach a size of 1e20
 # The first step of a descent is at most this many times the largest variable, or 1. It is the
 # one guess that has units: a Newton step from a flat place can overflow the user's arithmetic.
 cdef double FIRST_STEP = 10
@@ -20,7 +21,8 @@ cdef void use_plain_scales(State state) noexcept nogil:
         state.scale[j] = state.x_scale[j] if state.x_scale else size
         state.unit[j] = 1 / state.scale[j]
     fill(state.n, 1, state.weight)
-    fill(state.n, 1, state.first_weight)
+    if state.descents == 1:
+        fill(state.n, 1, state.first_weight)
     state.merit = state.length
 
 
@@ -73,7 +75,7 @@ cdef int learn_scales(State state, bint reweigh) except -1 nogil:
         state.B.magnitudes(state.scale, effects)
         set_weights(state, effects)
         state.merit = length(state.n, state.weight, state.g)
-    if not state.scaled:
+    if not state.scaled and state.descents == 1:
         copy(state.n, state.weight, state.first_weight)
     state.scaled = True
     return 0
@@ -99,7 +101,7 @@ cdef void scale_variables(State state) noexcept nogil:
         state.scale[j] = scale if scale > TINY else state.ceiling[j]
         state.unit[j] = 1 / state.scale[j]
         if state.seen[j] == 0 and not 1 / FAR_OUT < extent(state, j) / state.typical[j] < FAR_OUT:
-            state.misjudged = True
+            state.misjudged = state.misjudgments < MOST_GUESSES
 
 
 cdef bint find_sizes(State state, double* sizes) noexcept nogil:

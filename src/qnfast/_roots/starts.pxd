@@ -11,7 +11,7 @@ cdef class Starts:
     cdef bint further, home_is_further  # this descent, and that one, go back to a further start
     cdef bint patient  # this descent is the last
 
-    cdef void begin(self) noexcept nogil
+    cdef void begin(self, bint patient) noexcept nogil
     # Notes the end of a descent.
     cdef int note(self, int reason) except -1 nogil
     # Makes the next start the trial, or returns False if there is none.

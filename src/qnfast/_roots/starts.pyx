@@ -21,8 +21,8 @@ cdef class Starts:
     def __init__(self, State state, bint allowed):
         self.state, self.home, self.most = state, None, FURTHER if allowed else 0
 
-    cdef void begin(self) noexcept nogil:
-        self.taken, self.further, self.patient = 0, False, self.most == 0
+    cdef void begin(self, bint patient) noexcept nogil:
+        self.taken, self.further, self.patient = 0, False, patient
 
     cdef int note(self, int reason) except -1 nogil:
         cdef Py_ssize_t n = self.state.n

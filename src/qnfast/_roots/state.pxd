@@ -45,7 +45,7 @@ cdef class State:
     cdef double* scale
     cdef double* unit
     cdef double* weight
-    cdef double* first_weight  # of this descent
+    cdef double* first_weight  # of the run
     cdef double* ceiling  # on the scales: the first ones of this descent
     cdef double* seen  # the largest |x| of this descent
     cdef double* typical  # the sizes that differences go by
@@ -61,6 +61,8 @@ cdef class State:
     cdef bint fresh  # B was estimated at x, and has not been updated
     cdef bint scaled  # the scales come from an estimate
     cdef bint misjudged  # they show that its guess at the size of a variable at 0 was far out
+    cdef int descents  # begun
+    cdef int misjudgments  # in this descent
     cdef bint aimed, singular  # d is up to date; B is singular, and so d is not
     cdef bint clipped  # the bounds bent the trial step
     cdef bint iterated  # an iteration has ended, and is yet to be reported

@@ -52,6 +52,7 @@ cdef class State:
             self.digits |= digits_of(self.g[j])
         self.length, self.ticket = self.trial_length, self.request.nfev
         self.fresh = self.scaled = self.misjudged = self.aimed = False
+        self.descents, self.misjudgments = self.descents + 1, 0
         self.alpha, self.step, self.contraction = 0, INFINITY, 1
 
     cdef int aim(self) except -1 nogil:

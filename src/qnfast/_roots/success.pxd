@@ -24,6 +24,12 @@ cdef class Test:
     cdef bint holds(self, const double* x, const double* g, double step) noexcept nogil
     # Without them, for a state that has been aimed.
     cdef bint nominates(self) noexcept nogil
+    # After a stall: a scalar estimate's step says little, so a small residual is worth measuring.
+    cdef bint nominates_unaided(self) noexcept nogil
+    # Whether x has grown until rounding would excuse a residual like the first.
+    cdef bint has_run_off(self) noexcept nogil
+    # Whether x has left x0 for a residual much like the first. Its noise is then just jumps.
+    cdef bint has_only_wandered(self) noexcept nogil
     # Whether the variables that have not settled seem bound for 0; if so, that is the trial.
     cdef bint suspects_zeros(self) noexcept nogil
     # Whether that trial is a root to within rounding.

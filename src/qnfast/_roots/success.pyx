@@ -22,6 +22,13 @@ cdef double OF_TRAVEL = 100, LEAST_SHARE = 1e-4
 cdef double CONTRACTED = 0.7
 cdef double NEAR = 1e-12  # a merit above this, in the scales, is not worth comparing with rounding
 
+# Equations that contradict each other send x along a null vector, until its rounding hides the
+# contradiction. So once x is FAR beyond the size of x0, the residual and its rounding must be
+# under this share of the first residual. That still admits a condition number of 1e10.
+cdef double FAR = 1e4, LEFT = 1e-5
+# Noise excuses a residual only if that has fallen so, or if x is within this share of x0.
+cdef double FALLEN = 1e-2, WARM = 0.05
+
 # Steps never become small beside a variable that creeps toward a multiple root at 0. So 0 itself
 # is tried each time that such variables have shrunk by this factor.
 cdef double SHRUNK = 1e-3
@@ -74,6 +81,37 @@ cdef class Test:
             return self._step_is_small() or self._is_rounding(x, self.state.g)
         return (self.state.scaled and self.state.merit < NEAR * n
                 and self._is_rounding(x, self.state.g))
+
+    cdef bint nominates_unaided(self) noexcept nogil:
+        if self.state.B.whole or self.tolerance < STEP or self.reason() != RESIDUAL:
+            return False
+        self._allow(True)
+        return True
+
+    cdef bint has_run_off(self) noexcept nogil:
+        cdef Py_ssize_t j, n = self.state.n
+        cdef double* blur = self.state.work[0]
+        cdef double* doubt = self.state.work[1]
+        if top(n, NULL, self.state.x) <= FAR * (top(n, NULL, self.state.x0) or 1):
+            return False
+        for j in range(n):
+            blur[j] = ROUNDING * fabs(self.state.x[j])
+        self.state.B.magnitudes(blur, doubt)
+        for j in range(n):
+            doubt[j] += fabs(self.state.g[j])
+        return not top(n, self.state.first_weight, doubt) <= LEFT * top(
+            n, self.state.first_weight, self.state.g0)
+
+    cdef bint has_only_wandered(self) noexcept nogil:
+        cdef Py_ssize_t j, n = self.state.n
+        cdef double near = WARM * top(n, NULL, self.state.x0)
+        if top(n, self.state.first_weight, self.state.g) <= FALLEN * top(
+                n, self.state.first_weight, self.state.g0):
+            return False
+        for j in range(n):
+            if not fabs(self.state.x[j] - self.state.x0[j]) < near:
+                return True
+        return False
 
     cdef bint _has_vanished(self) noexcept nogil:
         cdef Py_ssize_t i
