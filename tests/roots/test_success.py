@@ -5,6 +5,7 @@ import zlib
 import numpy as np
 import pytest
 from roots import systems
+from scipy import optimize
 from support import Recorder
 
 import qnfast as qn
@@ -62,6 +63,23 @@ def test_a_diode(seed):
     fun, truth = systems.diode(np.random.default_rng(seed))
     result = qn.root(fun, [0, 0])
     assert_finds(result, truth)
+    assert "further start" not in result.message
+
+
+@seeds
+def test_the_voltage_behind_a_diode_starts_tiny_and_grows(seed):
+    rng = np.random.default_rng(seed)
+    V, (R1, R2) = rng.uniform(1, 12), 10 ** rng.uniform(1, 4, 2)
+
+    def diode(v):
+        return 1e-14 * np.expm1(v / 0.025)
+
+    drop = optimize.brentq(lambda v: v + (R1 + R2) * diode(v) - V, 0, 1, xtol=1e-15)
+    result = qn.root(
+        lambda v: np.array([v[0] - V, v[1]]) / [R1, R2] + diode(v[0] - v[1]) * np.array([1, -1]),
+        [0, 0],
+    )
+    assert_finds(result, [V - R1 * diode(drop), R2 * diode(drop)])
     assert "further start" not in result.message
 
 

@@ -102,6 +102,11 @@ cdef void scale_variables(State state) noexcept nogil:
         state.unit[j] = 1 / state.scale[j]
         if state.seen[j] == 0 and not 1 / FAR_OUT < extent(state, j) / state.typical[j] < FAR_OUT:
             state.misjudged = state.misjudgments < MOST_GUESSES
+    if state.alike:
+        scale, state.misjudged = top(state.n, NULL, state.scale), False
+        for j in range(state.n):
+            if state.x0[j] == 0:
+                state.scale[j], state.unit[j] = scale, 1 / scale
 
 
 cdef bint find_sizes(State state, double* sizes) noexcept nogil:

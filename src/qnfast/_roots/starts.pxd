@@ -1,5 +1,5 @@
-# Where to go on after a descent that found no root: from a few further starts, and at last, with
-# patience, from the lowest point at which a descent was cut short. That point is `home`.
+# Where to go on after a descent that found no root: with other scales, from a few further starts,
+# and at last, with patience, from the lowest point at which a descent was cut short: `home`.
 from qnfast._roots.state cimport State
 
 
@@ -9,6 +9,7 @@ cdef class Starts:
     cdef int taken, most  # further starts
     cdef int reason  # why the descent to home ended, or RUNNING if it was cut short
     cdef bint further, home_is_further  # this descent, and that one, go back to a further start
+    cdef bint retried  # with other scales, if that was worth trying
     cdef bint patient  # this descent is the last
 
     cdef void begin(self, bint patient) noexcept nogil
@@ -23,5 +24,6 @@ cdef class Starts:
 
     cdef void _keep(self, const double* x, const double* g, const double* weight,
                     int reason) noexcept nogil
+    cdef bint _has_uneven_guesses(self) noexcept nogil
     cdef bint _is_lower(self) noexcept nogil
     cdef bint _place(self, int k) noexcept nogil

@@ -13,6 +13,7 @@ cdef enum:
 cdef int FURTHER = 3
 cdef double FAR = 9  # times a variable's size; a nearer start mostly falls back to home
 cdef double ASTRAY = 1e3  # a descent that ends so far above its best point has lost its way
+cdef double UNEVEN = 100  # times, between the first scales of two variables
 # A descent has found home again if it is this near in the scales, with this share of its merit.
 cdef double BESIDE = 0.1, LOWER = 0.99
 
@@ -23,6 +24,7 @@ cdef class Starts:
 
     cdef void begin(self, bint patient) noexcept nogil:
         self.taken, self.further, self.patient = 0, False, patient
+        self.state.alike = self.retried = False
 
     cdef int note(self, int reason) except -1 nogil:
         cdef Py_ssize_t n = self.state.n
@@ -47,6 +49,11 @@ cdef class Starts:
     cdef bint propose(self) noexcept nogil:
         if self.patient:
             return False
+        self.state.alike = not self.retried and self._has_uneven_guesses()
+        self.retried = True
+        if self.state.alike:
+            copy(self.state.n, self.state.best_x, self.state.request.x)
+            return True
         while self.taken < self.most:
             self.taken += 1
             if self._place(self.taken):
@@ -56,6 +63,16 @@ cdef class Starts:
             self.further = self.home_is_further
             self.resume(&self.home[X, 0])
         return self.reason == RUNNING
+
+    cdef bint _has_uneven_guesses(self) noexcept nogil:
+        """A variable that starts at 0 may look tiny and have far to go, as the voltage behind a
+        diode has. The units that the user chose are then the better guess."""
+        cdef Py_ssize_t j
+        cdef double largest = top(self.state.n, NULL, self.state.ceiling)
+        for j in range(self.state.n if self.state.scaled and not self.state.x_scale else 0):
+            if self.state.x0[j] == 0 and UNEVEN * self.state.ceiling[j] < largest:
+                return True
+        return False
 
     cdef bint is_returning(self) noexcept nogil:
         cdef Py_ssize_t j, n = self.state.n

@@ -60,6 +60,7 @@ cdef class State:
     cdef double stride  # of differences, as a share of `typical`; 0 until a probe has chosen it
     cdef bint fresh  # B was estimated at x, and has not been updated
     cdef bint scaled  # the scales come from an estimate
+    cdef bint alike  # in this descent, variables that started at 0 take the largest scale
     cdef bint misjudged  # they show that its guess at the size of a variable at 0 was far out
     cdef int descents  # begun
     cdef int misjudgments  # in this descent
