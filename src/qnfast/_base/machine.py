@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import importlib
+import math
 import os
 from types import ModuleType
+
+from qnfast._base import cgroups
 
 ALWAYS_FITS = 2**24  # doubles; asking the system would cost more than a small solve
 
@@ -16,18 +19,12 @@ class TooLargeError(ValueError, MemoryError):
 
 
 def memory() -> int:
-    """Bytes of physical memory, or the container's limit if that is lower."""
+    """Bytes of physical memory, or the limit of this process's control groups if that is lower."""
     try:
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):  # Windows: leave the rest to the allocator
         total = 2**37
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                return min(total, int(file.read()))
-        except (OSError, ValueError):
-            continue
-    return total
+    return int(min(total, cgroups.memory_limit()))
 
 
 def require_memory(doubles: int, what: str, advice: str) -> None:
@@ -39,9 +36,9 @@ def require_memory(doubles: int, what: str, advice: str) -> None:
 
 
 def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """That this process may run on, and has the time of."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(allowed or 1, cgroups.cpu_limit()))
 
 
 def optional(module: str, feature: str, extra: str) -> ModuleType:
