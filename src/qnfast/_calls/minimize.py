@@ -19,6 +19,7 @@ from qnfast._plan import objective as objectives
 from qnfast._plan.assemble import build_driver
 from qnfast._plan.options import Options
 from qnfast._plan.plan import Plan
+from qnfast._plan.pools import parallel_map
 from qnfast._plan.resolve import make_plan
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, attach, minimization_result
@@ -101,7 +102,7 @@ def minimize(
     inner = objectives.plain_objective(fun, jac, args)
     if scheme is None:
         return _solve(plan, x, inner, callback, settings)
-    with objectives.parallel_map(settings.workers, fun, args) as mapper:
+    with parallel_map(settings.workers, fun, args) as mapper:
         objective = objectives.with_differences(inner, scheme, plan.n, settings, mapper)
         return _solve(plan, x, objective, callback, settings)
 

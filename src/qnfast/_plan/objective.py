@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from qnfast._base import inputs, machine
@@ -63,34 +59,3 @@ def worker_count(workers: Any) -> int:
     if workers is None:
         return 1
     return machine.cores() if workers == -1 else inputs.count(workers, "workers")
-
-
-def _value_at(fun: Any, args: tuple[Any, ...], x: Any) -> Any:
-    return fun(x)[0] if isinstance(fun, NativeObjective) else fun(x, *args)
-
-
-@contextmanager
-def parallel_map(workers: Any, fun: Any, args: tuple[Any, ...]) -> Iterator[Any]:
-    """Yields a function from points to values of `fun`, or None for one worker.
-
-    A count of workers means processes, as in SciPy, or threads if `fun` cannot be pickled.
-    """
-    value = partial(_value_at, fun, args)
-    if callable(workers) or worker_count(workers) == 1:
-        yield partial(workers, value) if callable(workers) else None
-        return
-    from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
-
-    pool: Executor = ThreadPoolExecutor(worker_count(workers))
-    if not isinstance(fun, NativeObjective) and _can_pickle(value):
-        pool = ProcessPoolExecutor(worker_count(workers))
-    with pool:
-        yield partial(pool.map, value)
-
-
-def _can_pickle(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
