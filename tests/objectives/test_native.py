@@ -16,6 +16,7 @@ from qnfast.problems import _compiled
 
 VECTOR = ctypes.POINTER(ctypes.c_double)
 PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int, VECTOR, VECTOR, ctypes.c_void_p)
+SIGNATURE = "float64(intc, CPointer(float64), CPointer(float64), voidptr)"
 CENTRE = np.array([1.0, -2.0, 3.0])
 
 
@@ -131,13 +132,24 @@ def test_ctrl_c_reaches_a_solve_that_has_released_the_gil(workers):
     assert (result if workers is None else result.best).fun < problem.fun(problem.x0)
 
 
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-def test_an_exception_that_numba_swallows_is_no_minimum():
+def test_a_pickled_cfunc_keeps_its_options():
     numba = pytest.importorskip("numba")
 
-    @numba.cfunc("float64(intc, CPointer(float64), CPointer(float64), voidptr)")
+    @numba.cfunc(SIGNATURE, error_model="numpy", locals={"third": numba.float32})
     def function(n, x, grad, data):
-        grad[0] = 1 - 1 / x[0] ** 2
-        return x[0] + 1 / x[0] + 5
+        third = 1 / 3
+        grad[0] = third
+        return 1 / x[0]
 
-    assert qn.minimize(function, [3.0], bounds=[(0, None)]).fun == pytest.approx(7)
+    f, g = pickle.loads(pickle.dumps(qn.NativeObjective(function)))([0.0])
+    assert f == np.inf and g == [float(np.float32(1 / 3))]
+
+
+def test_a_cfunc_pickled_by_the_first_release():
+    from qnfast._pickled import _compile_cfunc
+
+    function = numba_distance()
+    stored = pytest.importorskip("numba.core.serialize").dumps(
+        (function.__wrapped__, function._sig)
+    )
+    assert_finds_the_centre(_compile_cfunc(stored, CENTRE))

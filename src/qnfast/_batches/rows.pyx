@@ -53,7 +53,7 @@ def run_native_rows(Driver driver, Objective objective, Native native, Watch wat
     cdef Py_ssize_t row = first
     driver.request.costly = objective.differences
     try:
-        with nogil:
+        with objective.guarded(), nogil:
             for row in range(first, last):
                 if data:
                     native.data = <void*>(data + row * data_stride)

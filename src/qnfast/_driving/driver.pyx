@@ -56,11 +56,12 @@ cdef class Driver:
         """Runs to the end. `observer()` follows each milestone, and stops the run if true."""
         cdef Watch watch = Watch(maxtime)
         cdef long long until
-        while self.reason == RUNNING:
-            until = LLONG_MAX if observer is None else self.milestones + 1
-            self.advance_freely(objective, watch, until)
-            if self.milestones >= until and observer():
-                self.interrupt(STOPPED)
+        with objective.guarded():
+            while self.reason == RUNNING:
+                until = LLONG_MAX if observer is None else self.milestones + 1
+                self.advance_freely(objective, watch, until)
+                if self.milestones >= until and observer():
+                    self.interrupt(STOPPED)
 
     def stop(self, int reason):
         self.interrupt(reason)

@@ -1,4 +1,5 @@
 # Python, native and finite-difference objectives, behind one interface.
+from qnfast._objectives.guard cimport Guard
 from qnfast._objectives.request cimport Request
 from qnfast._objectives.watch cimport Watch
 
@@ -32,6 +33,7 @@ cdef class Native(Objective):
     cdef native_t function
     cdef void* data
     cdef object owner
+    cdef Guard guard
 
 
 # Copy what the user's code returned, or raise an error that names `source`.

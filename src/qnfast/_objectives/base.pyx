@@ -1,12 +1,19 @@
 """Calls to the user's objective, in Python or native code."""
+from contextlib import nullcontext
+
+import numpy as np
+
 from cpython.pycapsule cimport PyCapsule_GetContext, PyCapsule_GetName, PyCapsule_GetPointer
 from libc.math cimport NAN, isfinite, isnan
 
 from qnfast._kernels.memory cimport from_array, plain_length, to_array
+from qnfast._objectives.guard cimport has_failed
 from qnfast._objectives.request cimport WANT_BOTH, WANT_F, WANT_G
 from qnfast._results.codes cimport MAXFUN
 
 from qnfast._base.inputs import returned_pair, returned_value, returned_vector
+
+UNGUARDED = nullcontext()
 
 
 cdef int read_value(object value, double* out, str source) except -1:
@@ -36,6 +43,10 @@ cdef class Objective:
 
     cdef void clear(self) noexcept nogil:
         pass
+
+    def guarded(self):
+        """A context that must surround its evaluations, on their thread."""
+        return UNGUARDED
 
 
 cdef class Python(Objective):
@@ -84,33 +95,44 @@ cdef class Native(Objective):
     def __init__(self, size_t function, size_t data, owner):
         """`owner` keeps the code and the data alive."""
         self.function, self.data, self.owner = <native_t>function, <void*>data, owner
+        self.guard = Guard()
+
+    def guarded(self):
+        self.guard = Guard()
+        return self.guard
 
     cdef int evaluate(self, Request* request, Watch watch) except -1 nogil:
+        cdef double f
         # The gradient comes with every value, since asking later would repeat the point.
         if request.nfev >= request.maxfun:
             return MAXFUN
         request.nfev += 1
         request.njev += 1
         request.g[0] = request.g[request.n - 1] = NAN
-        request.f = self.function(<int>request.n, request.x, request.g, self.data)
-        # numba, ctypes and cffi swallow an exception, and return 0 with the gradient unwritten.
-        if request.f == 0 and isnan(request.g[0] + request.g[request.n - 1]):
-            request.f = NAN
+        f = self.function(<int>request.n, request.x, request.g, self.data)
+        # cffi's own error handlers go round the guard, and return 0 with the gradient unwritten.
+        if has_failed(self.guard) or f == 0 and isnan(request.g[0] + request.g[request.n - 1]):
+            f = NAN
+        request.f = f
         request.have = WANT_BOTH if isfinite(request.f) else WANT_F
         return 0
 
     cdef int value(self, const double* x, Py_ssize_t n, double* f) except -1 nogil:
-        f[0] = self.function(<int>n, x, NULL, self.data)
+        cdef double value = self.function(<int>n, x, NULL, self.data)
+        f[0] = NAN if has_failed(self.guard) else value
         return 0
 
-    def __call__(self, const double[::1] x, double[::1] gradient=None):
-        if gradient is not None and gradient.shape[0] != x.shape[0]:
-            raise ValueError("x and the gradient differ in length")
-        return self.function(<int>x.shape[0], &x[0],
-                             &gradient[0] if gradient is not None else NULL, self.data)
+    def value_and_gradient(self, x):
+        cdef const double[::1] point = x
+        cdef double[::1] gradient = np.full(len(x), NAN)
+        with self.guarded():
+            f = self.function(<int>len(x), &point[0], &gradient[0], self.data)
+            return (NAN, np.full(len(x), NAN)) if has_failed(self.guard) else (f, gradient.base)
 
-    def write_residual(self, const double[::1] x, double[::1] out):
-        """For a function that is a residual_t. Returns whether it is defined at x."""
-        if out.shape[0] != x.shape[0]:
-            raise ValueError("x and the residual differ in length")
-        return not (<residual_t>self.function)(<int>x.shape[0], &x[0], &out[0], self.data)
+    def residual(self, x):
+        """For a function that is a residual_t."""
+        cdef const double[::1] point = x
+        cdef double[::1] out = np.full(len(x), NAN)
+        with self.guarded():
+            undefined = (<residual_t>self.function)(<int>len(x), &point[0], &out[0], self.data)
+            return np.full(len(x), NAN) if has_failed(self.guard) or undefined else out.base

@@ -65,6 +65,9 @@ cdef class Differences(Objective):
         self.variables = <Variable*><char*>self.store
         self.clear()
 
+    def guarded(self):
+        return self.inner.guarded()
+
     cdef void clear(self) noexcept nogil:
         memset(self.variables, 0, self.work.shape[1] * sizeof(Variable))
         memset(&self.work[SPAN, 0], 0, self.work.shape[1] * sizeof(double))

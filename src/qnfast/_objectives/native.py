@@ -86,11 +86,8 @@ class NativeObjective:
 
     def __call__(self, x: ArrayLike) -> Any:
         """Return f and its gradient at `x`; or the residual, which is NaN where undefined."""
-        point = inputs.start_point(x, "x").copy()
-        out = np.full(len(point), np.nan)
-        if self._is_residual:
-            return out if self._compiled().write_residual(point, out) else np.full_like(out, np.nan)
-        return self._compiled()(point, out), out
+        point, native = inputs.start_point(x, "x").copy(), self._compiled()
+        return native.residual(point) if self._is_residual else native.value_and_gradient(point)
 
     def _compiled(self, kind: type[Native] = Native) -> Native:
         return kind(self._address, self._data, self)
@@ -111,7 +108,9 @@ class NativeObjective:
             return _import_cfunc, (source.__module__, source.__name__, data)
         from numba.core.serialize import dumps
 
-        return _compile_cfunc, (dumps((source, function._sig)), data)
+        compiler = function._compiler
+        options = compiler.targetoptions | {"locals": compiler.locals}
+        return _compile_cfunc, (dumps((source, function._sig, options)), data)
 
 
 def _import_cfunc(module: str, name: str, data: Any) -> NativeObjective:
@@ -125,8 +124,8 @@ def _compile_cfunc(pickled: bytes, data: Any) -> NativeObjective:
 
     import numba
 
-    source, signature = pickle.loads(pickled)
-    return NativeObjective(numba.cfunc(signature)(source), data)
+    source, signature, *more = pickle.loads(pickled)  # the first release stored no options
+    return NativeObjective(numba.cfunc(signature, **dict(*more))(source), data)
 
 
 _import_cfunc.__module__ = _compile_cfunc.__module__ = "qnfast._pickled"

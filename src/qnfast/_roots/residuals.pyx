@@ -8,6 +8,7 @@ from libc.math cimport NAN
 from qnfast._kernels.loops cimport fill
 from qnfast._kernels.memory cimport from_array, plain_length, to_array
 from qnfast._objectives.base cimport Native, Objective, Python, residual_t
+from qnfast._objectives.guard cimport has_failed
 from qnfast._objectives.request cimport WANT_G, Request
 from qnfast._objectives.watch cimport Watch
 from qnfast._results.codes cimport MAXFUN
@@ -44,11 +45,13 @@ cdef class Equations(Python):
 
 cdef class NativeEquations(Native):
     cdef int evaluate(self, Request* request, Watch watch) except -1 nogil:
+        cdef int undefined
         if request.nfev >= request.maxfun:
             return MAXFUN
         request.nfev += 1
-        fill(request.n, NAN, request.g)  # numba, ctypes and cffi swallow an exception, and return 0
-        if (<residual_t>self.function)(<int>request.n, request.x, request.g, self.data):
+        fill(request.n, NAN, request.g)  # in case it leaves some unwritten
+        undefined = (<residual_t>self.function)(<int>request.n, request.x, request.g, self.data)
+        if has_failed(self.guard) or undefined:
             fill(request.n, NAN, request.g)
         return 0
 

@@ -1,0 +1,46 @@
+"""Sees the exceptions that compiled code swallows.
+
+The guards of all threads form a chain through the hook itself, so there is no other shared state.
+None of this runs Python code while it changes the chain, so the GIL makes each change atomic.
+"""
+import sys
+
+cimport cython
+from cpython.pythread cimport PyThread_get_thread_ident
+
+
+@cython.final
+cdef class Guard:
+    def __enter__(self):
+        """Each is entered once."""
+        self.previous, sys.unraisablehook = sys.unraisablehook, self
+        self.thread, self.entered = PyThread_get_thread_ident(), True
+
+    def __exit__(self, kind, error, traceback):
+        """Behind a foreign hook it has to stay, and only passes reports on."""
+        hook, self.entered = sys.unraisablehook, False
+        if hook is self:
+            sys.unraisablehook = self.previous
+        while hook is not self and isinstance(hook, Guard):
+            if (<Guard>hook).previous is self:
+                (<Guard>hook).previous = self.previous
+            hook = (<Guard>hook).previous
+
+    def __call__(self, report):
+        hook = self.previous
+        # A finalizer's trouble is none of the objective's, though the collector may run it there.
+        if (self.entered and self.thread == PyThread_get_thread_ident()
+                and getattr(report.object, "__name__", None) != "__del__"):
+            self.tripped = True
+            if isinstance(report.exc_value, (KeyboardInterrupt, SystemExit)):
+                self.interruption = report.exc_value
+                return
+            while isinstance(hook, Guard):  # which may be that of a solve around this one
+                hook = (<Guard>hook).previous
+        (hook or sys.__unraisablehook__)(report)
+
+    cdef int reset(self) except -1 with gil:
+        interruption, self.interruption, self.tripped = self.interruption, None, False
+        if interruption is not None:
+            raise interruption
+        return 0

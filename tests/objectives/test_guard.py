@@ -1,0 +1,118 @@
+"""An exception that compiled code swallows is never a value."""
+
+import ctypes
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import qnfast as qn
+
+VECTOR = ctypes.POINTER(ctypes.c_double)
+STARTS = np.random.default_rng(0).uniform(0.5, 20, (40, 3))
+POSITIVE = [(0, None)]
+
+
+@pytest.fixture(autouse=True)
+def reports(monkeypatch):
+    """What reaches the user's own hook, which must be back in place afterwards."""
+    seen = []
+
+    def hook(report):
+        seen.append(report.exc_type)
+
+    monkeypatch.setattr(sys, "unraisablehook", hook)
+    yield seen
+    assert sys.unraisablehook is hook
+
+
+def compiled(library, function, result="double"):
+    if library == "numba":
+        signature = "(intc, CPointer(float64), CPointer(float64), voidptr)"
+        kind = "float64" if result == "double" else "intc"
+        return pytest.importorskip("numba").cfunc(kind + signature)(function)
+    if library == "cffi":
+        ffi = pytest.importorskip("cffi").FFI()
+        return ffi.callback(f"{result}(int, const double *, double *, void *)", function)
+    kind = getattr(ctypes, f"c_{result}")
+    return ctypes.CFUNCTYPE(kind, ctypes.c_int, VECTOR, VECTOR, ctypes.c_void_p)(function)
+
+
+def clears_then_divides(n, x, grad, data):
+    """Its minimum is 16, and it raises on the bounds."""
+    for i in range(n):
+        grad[i] = 0.0
+    f = 10.0
+    for i in range(n):
+        f += x[i] + 1 / x[i]
+        grad[i] += 1 - 1 / x[i] ** 2
+    return f
+
+
+def divides(n, x, grad, data):
+    return 10 + x[0] + 1 / x[0] + x[1] + 1 / x[1] + x[2] + 1 / x[2]
+
+
+libraries = pytest.mark.parametrize("library", ["numba", "ctypes", "cffi"])
+
+
+@libraries
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize(("function", "jac"), [(clears_then_divides, None), (divides, "2-point")])
+def test_it_counts_as_outside_the_domain(library, function, jac, workers, reports):
+    native = compiled(library, function)
+    batch = qn.minimize_many(native, STARTS, jac=jac, bounds=POSITIVE, workers=workers)
+    assert batch.success.all() and batch.fun == pytest.approx(16)
+    assert set(reports) == {ZeroDivisionError}
+
+
+@libraries
+def test_single_solves_and_calls(library):
+    native = qn.NativeObjective(compiled(library, clears_then_divides))
+    assert qn.minimize(native, np.zeros(3)).reason == qn.Reason.BAD_START
+    assert np.isnan(native(np.zeros(3))[0]) and native(np.ones(3))[0] == 16
+    with ThreadPoolExecutor(4) as pool:  # their guards come and go in any order
+        results = pool.map(lambda x0: qn.minimize(native, x0, bounds=POSITIVE).fun, STARTS)
+        assert list(results) == pytest.approx([16] * 40)
+
+
+@libraries
+def test_a_residual(library):
+    def residual(n, x, out, data):
+        out[0] = 0.0
+        out[0] = 1 / x[0] - 2
+        return 0
+
+    assert qn.root(compiled(library, residual, "int"), [0.0]).reason == qn.Reason.BAD_START
+
+
+@pytest.mark.parametrize("library", ["ctypes", "cffi"])
+@pytest.mark.parametrize("jac", [None, "2-point"])
+@pytest.mark.parametrize("workers", [None, 1, 2])
+def test_ctrl_c_inside_a_callback(library, jac, workers, reports):
+    calls = iter(range(10**9))
+
+    def interrupted(n, x, grad, data):
+        if next(calls) == 7:
+            raise KeyboardInterrupt
+        return clears_then_divides(n, x, grad or [0] * n, data)
+
+    native = compiled(library, interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        if workers is None:
+            qn.minimize(native, STARTS[0], jac=jac)
+        else:
+            qn.minimize_many(native, STARTS, jac=jac, workers=workers)
+    assert np.any(caught.value.qnfast_result.status == 99) and not reports
+
+
+def test_an_inner_solves_exception_is_not_the_outer_ones():
+    inner = compiled("ctypes", clears_then_divides)
+
+    def outer(n, x, grad, data):
+        assert not qn.minimize(inner, np.zeros(3)).success
+        grad[0] = 2 * (x[0] - 1)
+        return (x[0] - 1) ** 2
+
+    assert qn.minimize(compiled("ctypes", outer), [3.0]).x == pytest.approx([1])
