@@ -1,30 +1,14 @@
-"""`minimize_many`: in turn, on threads, vectorized, and on other processes."""
+"""`minimize_many`: in turn and on threads, and what all its ways share."""
 
-import multiprocessing
-import os
 import tracemalloc
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from batches.rows import PROBLEM, STARTS, assert_same, rowwise
 from support import FORMS
 
 import qnfast as qn
-
-PROBLEM = qn.problems.rosenbrock(5)
-STARTS = np.random.default_rng(0).uniform(-2, 2, (24, 5))
-
-
-def assert_same(batch, results):
-    for ours, theirs in zip(batch, results, strict=True):
-        assert np.array_equal(ours.x, theirs.x)
-        assert (ours.fun, ours.nfev, ours.message) == (theirs.fun, theirs.nfev, theirs.message)
-
-
-def rowwise(X):
-    f, G = zip(*map(PROBLEM.fun_and_grad, X))
-    return np.array(f), np.array(G)
 
 
 @pytest.mark.parametrize(
@@ -90,57 +74,6 @@ def test_one_failure_loses_no_other(where):
             **{"threads": {"workers": 2}, "executor": {"executor": pool}}.get(where, {}),
         )
     assert list(caught.value.qnfast_result.status) == [0, 0, 0, 99, 3, 3] + [0] * 18
-
-
-def test_a_process_pool():
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        batch = qn.minimize_many(PROBLEM.native, STARTS, executor=pool, chunksize=7)
-        assert_same(batch, qn.minimize_many(PROBLEM.native, STARTS))
-
-
-def dies_once(x, deadly, marker):
-    if deadly and not os.path.exists(marker):
-        open(marker, "w").close()
-        os._exit(1)
-    return PROBLEM.fun_and_grad(x)
-
-
-def with_a_death(executor, marker):
-    return qn.minimize_many(
-        dies_once,
-        STARTS,
-        jac=True,
-        executor=executor,
-        chunksize=2,
-        batch_args=(np.arange(24) == 13, [str(marker)] * 24),
-    )
-
-
-def test_a_broken_process_pool_keeps_what_was_done(tmp_path):
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context) as pool, pytest.raises(BrokenProcessPool) as caught:
-        with_a_death(pool, tmp_path / "died")
-    assert list(caught.value.qnfast_result.success) == [True] * 12 + [False] * 12
-
-
-def test_a_dask_cluster_loses_a_worker_and_no_result(tmp_path):
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            local_directory=tmp_path,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        native = qn.minimize_many(PROBLEM.native, STARTS, executor=client, chunksize=6)
-        batch = with_a_death(client.get_executor(), tmp_path / "died")
-    assert (tmp_path / "died").exists()
-    assert_same(native, qn.minimize_many(PROBLEM.native, STARTS))
-    assert_same(batch, qn.minimize_many(PROBLEM.fun_and_grad, STARTS, jac=True))
 
 
 def test_concurrent_and_nested_solves():

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import pickle
-import uuid
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+import sys
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from qnfast._base.inputs import Array
+from qnfast._batches.chunks import Cancellation, Solved, solve_chunk
 from qnfast._batches.job import Job, Report
 from qnfast._batches.result import Columns
 from qnfast._objectives.native import NativeObjective
@@ -15,21 +17,31 @@ from qnfast._objectives.native import NativeObjective
 CHUNKS = 64
 ATTEMPTS = 3
 
+Chunk = tuple[Array, tuple[Any, ...]]  # its starts, and its rows of batch_args
 
-def solve_chunk(
-    job: Job, x0s: Array, data: tuple[Any, ...], token: str
-) -> tuple[Columns, Exception | None]:
-    """Runs on a worker. `token` keeps Dask from reusing the outcome of an earlier attempt."""
-    columns = job.empty_columns(x0s)
-    try:
-        job.run(x0s, data, columns, lambda done: None)
-    except Exception as error:
-        try:
-            pickle.loads(pickle.dumps(error))
-        except Exception:  # it would take the chunk's results down with it
-            return columns, RuntimeError(f"the objective raised {error!r} on a worker")
-        return columns, error
-    return columns, None
+
+class Courier:
+    """Takes chunks to a `concurrent.futures` executor."""
+
+    def __init__(self, job: Job, executor: Any) -> None:
+        if not hasattr(executor, "submit"):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}"
+            )
+        self.job, self.executor, self.cancelled = job, executor, Cancellation(1)
+
+    def send(self, chunk: Chunk) -> Any:
+        return self.executor.submit(solve_chunk, self.job, *chunk, self.cancelled)
+
+    def send_again(self, chunk: Chunk, loss: Exception, attempts: int) -> Any:
+        """The future of a lost chunk's next attempt, or None to give it up."""
+        return self.send(chunk) if attempts < ATTEMPTS else None
+
+    def recall(self, futures: list[Any]) -> list[Any]:
+        """Stops chunks, and returns those that will soon give what they have done."""
+        self.cancelled[0] = 1
+        running = [future for future in futures if not future.cancel()]
+        return running if isinstance(self.executor, ThreadPoolExecutor) else []
 
 
 def distribute(
@@ -41,50 +53,69 @@ def distribute(
     columns: Columns,
     report: Report,
 ) -> None:
-    """Fills `columns`. A chunk that is lost is sent again; any error is raised at the end."""
-    if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are of another kind
-        executor = executor.get_executor()
-    if not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}"
-        )
+    """Fills `columns`. The error of the first chunk that had one is raised at the end."""
     if isinstance(job.fun, NativeObjective) and not isinstance(executor, ThreadPoolExecutor):
         job.fun.__reduce__()  # fails here, with advice, if it cannot travel
-    size = chunksize or max(1, -(-len(x0s) // CHUNKS))
-    pending: dict[Future[Any], tuple[slice, int]] = {}
+    courier, size = _courier(job, executor), chunksize or max(1, -(-len(x0s) // CHUNKS))
+    pending: dict[Any, tuple[slice, int]] = {}
     errors: dict[int, BaseException] = {}
+    # concurrent.futures.wait would never see a future that a shutdown has cancelled.
+    ended: SimpleQueue[Any] = SimpleQueue()
 
-    def submit(rows: slice, attempt: int) -> None:
+    def send(rows: slice, attempts: int = 0, loss: Exception | None = None) -> None:
+        chunk = x0s[rows], tuple(array[rows] for array in data)
         try:
-            chunk = tuple(array[rows] for array in data)
-            future = executor.submit(solve_chunk, job, x0s[rows], chunk, uuid.uuid4().hex)
+            future = courier.send_again(chunk, loss, attempts) if loss else courier.send(chunk)
         except Exception as error:  # as from a process pool that has lost a process
-            errors[rows.start] = error
-        else:
-            pending[future] = rows, attempt
+            future, loss = None, loss or error
+        if future is not None:
+            pending[future] = rows, attempts + 1
+            future.add_done_callback(ended.put)
+        elif loss is not None:
+            errors[rows.start] = loss
+
+    def keep(rows: slice, solved: Solved) -> None:
+        part, failure = solved
+        for name, column in part.items():
+            if column is not None:
+                columns[name][rows] = column
+        if failure is not None:
+            errors[rows.start] = failure.error
+        report(len(part["x"]))
 
     try:
         for first in range(0, len(x0s), size):
-            submit(slice(first, first + size), 1)
+            send(slice(first, first + size))
         while pending:
-            for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                rows, attempt = pending.pop(future)
-                try:
-                    part, error = future.result()
-                except Exception as lost:
-                    if attempt < ATTEMPTS:
-                        submit(rows, attempt + 1)
-                    else:
-                        errors[rows.start] = lost
-                    continue
-                for name, column in part.items():
-                    if column is not None:
-                        columns[name][rows] = column
-                if error is not None:
-                    errors[rows.start] = error
-                report(len(part["x"]))
+            future = _next(ended)
+            rows, attempts = pending[future]
+            try:
+                solved = future.result()
+            except CancelledError as cancellation:
+                errors[rows.start] = cancellation
+            except Exception as loss:
+                send(rows, attempts, loss)
+            else:
+                keep(rows, solved)
+            del pending[future]
     finally:
-        for future in pending:
-            future.cancel()
+        for future in courier.recall(list(pending)):
+            with suppress(BaseException):  # the exception that is under way says enough
+                keep(pending[future][0], future.result())
     if errors:
         raise errors[min(errors)]
+
+
+def _courier(job: Job, executor: Any) -> Any:
+    dask = sys.modules.get("distributed")
+    if dask is not None and isinstance(executor, (dask.Client, dask.cfexecutor.ClientExecutor)):
+        from qnfast._batches.dask import DaskCourier
+
+        return DaskCourier(job, executor)
+    return Courier(job, executor.get_executor() if hasattr(executor, "get_executor") else executor)
+
+
+def _next(queue: SimpleQueue[Any]) -> Any:
+    while True:
+        with suppress(Empty):
+            return queue.get(timeout=0.1)  # a timeout lets Ctrl-C through on every platform

@@ -1,0 +1,70 @@
+"""Solves rows one by one in a child process, so that a row which kills it fails alone.
+
+The child appends a record to a file when it is ready, and one for each row. It is started as a
+command, since a Dask worker is a daemon and may have no children through `multiprocessing`.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import cloudpickle
+
+from qnfast._base.inputs import Array
+from qnfast._batches.chunks import Failure, Solved, solve_chunk
+from qnfast._batches.job import Job
+from qnfast._results.reasons import Reason
+
+COMMAND = "import sys; from qnfast._batches.isolation import serve; serve(*sys.argv[1:])"
+
+
+def solve_isolated(job: Job, x0s: Array, data: tuple[Any, ...]) -> Solved:
+    columns, failure, row = job.empty_columns(x0s), None, 0
+    with TemporaryDirectory() as folder:
+        Path(folder, "chunk").write_bytes(cloudpickle.dumps((job, x0s, data)))
+        while row < len(x0s):
+            solved, code = _run_child(folder, row)
+            for part, failed in solved:
+                for name, column in part.items():
+                    if column is not None:
+                        columns[name][row] = column[0]
+                failure, row = failure or failed, row + 1
+            if row < len(x0s):
+                columns["counts"][row, 0] = Reason.EXCEPTION
+                death = f"the problem that starts at {x0s[row]} kills its process, with code {code}"
+                failure, row = failure or Failure(ChildProcessError(death)), row + 1
+    return columns, failure
+
+
+def _run_child(folder: str, first: int) -> tuple[list[Solved], int]:
+    """The rows from `first` on that it solved, and its exit code."""
+    records, path = [], Path(folder, "rows")
+    path.write_bytes(b"")
+    code = subprocess.run(
+        [sys.executable, "-c", COMMAND, folder, str(first)],
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        check=False,
+    ).returncode
+    with path.open("rb") as file, suppress(EOFError, pickle.UnpicklingError):
+        while True:
+            records.append(pickle.load(file))
+    if not records:
+        raise ChildProcessError("a chunk killed its workers, and cannot be loaded outside them")
+    return records[1:], code
+
+
+def serve(folder: str, first: str) -> None:
+    job, x0s, data = pickle.loads(Path(folder, "chunk").read_bytes())
+    with Path(folder, "rows").open("ab", buffering=0) as file:
+        file.write(pickle.dumps("ready"))
+        for row in range(int(first), len(x0s)):
+            rows = slice(row, row + 1)
+            solved = solve_chunk(job, x0s[rows], tuple(array[rows] for array in data))
+            file.write(pickle.dumps(solved))
