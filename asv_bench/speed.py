@@ -224,10 +224,23 @@ def throughput() -> None:
 
 
 def small_problems() -> None:
-    """Native Rosenbrock batches on one thread, against a bare BFGS in numba."""
+    """Rosenbrock batches on one thread, native and vectorized, against a bare BFGS in numba."""
     table(
         "n | ns an evaluation | time ÷ bare BFGS",
         ((n, f"{ns:.0f}", f"{r:.2f}") for n in small.SIZES for ns, r in [small.small_race(n)]),
+    )
+
+    def row(n: int) -> list[Any]:
+        (own, whole), (peer, met) = small.vectorized_race(n), small.optimistix_race(n)
+        return [n, f"{own:.1f}", f"{whole:.1f}", f"{peer:.2f}", f"{100 * met:.0f}"]
+
+    table(
+        "n | own time ÷ bare BFGS | with the objective | optimistix's time ÷ ours | its % solved",
+        map(row, small.VECTORIZED_SIZES),
+    )
+    table(
+        "rows | working memory, MiB",
+        ((f"{m:,}", f"{small.working_memory(m) / 2**20:.1f}") for m in sizes(10**4, 10**6)),
     )
 
 

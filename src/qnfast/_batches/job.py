@@ -22,7 +22,9 @@ from qnfast._plan.options import Keywords
 Report = Callable[[int], Any]
 Flag = bytearray | None  # its one byte is set to stop the rows; None in the thread that gets Ctrl-C
 
-BLOCK = 512
+# Rows of a vectorized batch in flight. With fewer, the calls to a NumPy objective cost more than
+# its arithmetic; with more, the drivers leave the cache.
+BLOCK = 1024
 BLOCK_DOUBLES = 2**26  # in their matrices, which at large n makes them fewer
 
 
