@@ -63,13 +63,14 @@ def working_memory(rows: int) -> int:
     """Bytes at the peak of a vectorized batch at n = 2, beyond those that its result keeps."""
     starts, kept = random_starts(rows, 2), []
     peak = peak_memory(lambda: kept.append(vectorized(starts)))
-    arrays = (value for value in vars(kept[0]).values() if isinstance(value, np.ndarray))
-    return peak - sum(array.nbytes for array in arrays if array.base is None)
+    batch = kept[0]
+    columns = batch.x, batch.jac, batch.fun, batch.hess_inv, batch.nfev.base
+    return peak - sum(column.nbytes for column in columns)
 
 
 def optimistix_solver() -> Callable[[Any], Any] | None:
     """Its BFGS under jax.vmap, in double precision, from starts to minima; if it is installed.
-    It has no gradient test. Its tolerance is the loosest at which most rows meet ours."""
+    It has no gradient test. Its tolerance is such that nearly all rows meet ours at n = 2."""
     try:
         import jax
         import optimistix
