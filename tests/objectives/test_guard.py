@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -116,3 +117,36 @@ def test_an_inner_solves_exception_is_not_the_outer_ones():
         return (x[0] - 1) ** 2
 
     assert qn.minimize(compiled("ctypes", outer), [3.0]).x == pytest.approx([1])
+
+
+def test_a_finalizers_exception_is_not_the_objectives(reports):
+    def untidy(n, x, grad, data):
+        weakref.finalize(np.zeros(1), lambda: 1 / 0)
+        return clears_then_divides(n, x, grad, data)
+
+    assert qn.minimize(compiled("ctypes", untidy), [2.0] * 3).fun == pytest.approx(16) and reports
+
+
+def test_an_exception_that_is_left_set_as_cython_leaves_it():
+    """Given None, PyFloat_AsDouble sets a TypeError and returns -1."""
+    numba = pytest.importorskip("numba")
+    api = ctypes.pythonapi
+    ensure, release, as_double = (
+        ctypes.CFUNCTYPE(*types)(ctypes.cast(function, ctypes.c_void_p).value)
+        for function, types in (
+            (api.PyGILState_Ensure, [ctypes.c_int]),
+            (api.PyGILState_Release, [None, ctypes.c_int]),
+            (api.PyFloat_AsDouble, [ctypes.c_double, ctypes.c_void_p]),
+        )
+    )
+
+    @numba.cfunc("float64(intc, CPointer(float64), CPointer(float64), voidptr)")
+    def function(n, x, grad, data):
+        state = ensure()
+        f = as_double(data)
+        release(state)
+        return f
+
+    with pytest.raises(TypeError, match="real number") as caught:
+        qn.minimize_many(qn.NativeObjective(function, id(None)), STARTS, jac="2-point")
+    assert np.isnan(caught.value.qnfast_result.fun).all()

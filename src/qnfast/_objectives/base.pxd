@@ -3,8 +3,9 @@ from qnfast._objectives.guard cimport Guard
 from qnfast._objectives.request cimport Request
 from qnfast._objectives.watch cimport Watch
 
-ctypedef double (*native_t)(int n, const double* x, double* grad, void* data) noexcept nogil
-ctypedef int (*residual_t)(int n, const double* x, double* out, void* data) noexcept nogil
+# A Cython function that is not noexcept returns -1, and leaves its exception set.
+ctypedef double (*native_t)(int n, const double* x, double* grad, void* data) except? -1 nogil
+ctypedef int (*residual_t)(int n, const double* x, double* out, void* data) except? -1 nogil
 
 
 cdef class Objective:

@@ -122,6 +122,12 @@ cdef class Native(Objective):
         f[0] = NAN if has_failed(self.guard) else value
         return 0
 
+    def value_alone(self, const double[::1] x):
+        cdef double f
+        with self.guarded(), nogil:
+            self.value(&x[0], x.shape[0], &f)
+        return f
+
     def value_and_gradient(self, x):
         cdef const double[::1] point = x
         cdef double[::1] gradient = np.full(len(x), NAN)

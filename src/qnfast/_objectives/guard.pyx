@@ -28,9 +28,7 @@ cdef class Guard:
 
     def __call__(self, report):
         hook = self.previous
-        # A finalizer's trouble is none of the objective's, though the collector may run it there.
-        if (self.entered and self.thread == PyThread_get_thread_ident()
-                and getattr(report.object, "__name__", None) != "__del__"):
+        if self.entered and self.thread == PyThread_get_thread_ident() and is_from_call(report):
             self.tripped = True
             if isinstance(report.exc_value, (KeyboardInterrupt, SystemExit)):
                 self.interruption = report.exc_value
@@ -44,3 +42,10 @@ cdef class Guard:
         if interruption is not None:
             raise interruption
         return 0
+
+
+cdef bint is_from_call(report) except -1:
+    """Rather than from a finalizer, which the collector may run during one. ctypes and cffi say so
+    in the message; numba and Cython give a name in place of an object."""
+    message = report.err_msg or ""
+    return "ctypes callback" in message or "cffi" in message or isinstance(report.object, str)
