@@ -6,6 +6,7 @@ import time
 import traceback
 from concurrent.futures import CancelledError
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -68,12 +69,12 @@ def test_shared_data_is_not_sent_with_each_chunk(client):
 def test_futures_among_args(client):
     def fun(x, call, centre, more):
         assert call == (len, "a tuple that looks like a task")
-        return np.sum((x - centre - more["shift"]) ** 2)
+        return np.sum((x - centre - more.shift) ** 2)
 
     args = (
         (len, "a tuple that looks like a task"),
         client.scatter(np.arange(5.0)),
-        {"shift": client.submit(np.ones, 5)},
+        SimpleNamespace(shift=client.submit(np.ones, 5)),
     )
     batch = qn.minimize_many(fun, STARTS, args, executor=client)
     assert batch.x == pytest.approx(np.tile(np.arange(1, 6), (24, 1)), abs=1e-5)
@@ -113,6 +114,13 @@ def test_cancelled_chunks_stay_cancelled(client, tmp_path):
     with pytest.raises(CancelledError) as caught:
         qn.minimize_many(waits, STARTS, executor=client)
     assert not caught.value.qnfast_result.success.all()
+
+
+def test_an_executor_that_is_shut_down(client):
+    executor = client.get_executor()
+    executor.shutdown()
+    with pytest.raises(RuntimeError, match="shut down"):
+        qn.minimize_many(PROBLEM.fun, STARTS, executor=executor)
 
 
 def test_a_worker_dies_and_no_result_is_lost(client, tmp_path):

@@ -44,3 +44,29 @@ def test_windows_gets_no_more_processes_than_it_allows(monkeypatch):
     monkeypatch.setattr(concurrent.futures, "ProcessPoolExecutor", pool)
     monkeypatch.setattr(sys, "platform", "win32")
     assert qn.minimize(distance, [0.0], ([3],), workers=64).success and counts == [61]
+
+
+class PairError(Exception):
+    def __init__(self, a, b):
+        super().__init__(f"{a} and {b}")
+
+
+def fails_off_the_start(x):
+    if x.any():
+        raise PairError(1, 2)
+    return 1.0
+
+
+def test_an_exception_that_pickle_cannot_rebuild():
+    with pytest.raises(PairError, match="1 and 2"):
+        qn.minimize(fails_off_the_start, [0.0, 0.0], workers=2)
+
+
+def test_a_native_objective_is_asked_for_no_gradient():
+    vector = ctypes.POINTER(ctypes.c_double)
+
+    @ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int, vector, vector, ctypes.c_void_p)
+    def value(n, x, grad, data):
+        return np.nan if grad else (x[0] - 3) ** 2
+
+    assert qn.minimize(value, [0.0], jac="2-point", workers=2).x == pytest.approx([3], abs=1e-5)

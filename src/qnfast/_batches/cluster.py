@@ -92,7 +92,7 @@ def distribute(
             try:
                 solved = future.result()
             except CancelledError as cancellation:
-                errors[rows.start] = cancellation
+                errors[-1] = cancellation  # it comes first, as it explains the rows not begun
             except Exception as loss:
                 send(rows, attempts, loss)
             else:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import pickle
 import warnings
-from dataclasses import replace
+from io import BytesIO
 from typing import Any
 from weakref import WeakSet
 
+import cloudpickle
 from distributed import Future, KilledWorker
 
 from qnfast._base.inputs import Array
@@ -22,6 +24,22 @@ class Sealed:
         self.value = value
 
 
+class Packer(cloudpickle.Pickler):
+    """Pickles a job without the futures in it, wherever they are, and lists those for Dask."""
+
+    def __init__(self, job: Job) -> None:
+        self.file = BytesIO()
+        self.futures: list[Future] = []
+        super().__init__(self.file)
+        self.dump(job)
+
+    def persistent_id(self, value: Any) -> int | None:
+        if not isinstance(value, Future):
+            return None
+        self.futures.append(value)
+        return len(self.futures) - 1
+
+
 class DaskCourier:
     """With the methods of `cluster.Courier`. `executor` is a client, or an executor of one."""
 
@@ -29,17 +47,18 @@ class DaskCourier:
         self.client = getattr(executor, "_client", executor)
         self.keywords = getattr(executor, "_kwargs", {}) | {"pure": False}
         self.tracked: Any = getattr(executor, "_futures", WeakSet())  # for its shutdown to cancel
-        self.places = [k for k, arg in enumerate(job.args) if _has_future(arg)]
-        self.remote = [job.args[k] for k in self.places]
-        args = tuple(None if k in self.places else arg for k, arg in enumerate(job.args))
+        if executor is not self.client and executor._shutdown:
+            raise RuntimeError("executor has been shut down")
         # The job goes once, as a task. Scattered data would be lost with the workers that held it.
+        packer = Packer(job)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self.job = self.client.submit(_unseal, Sealed(replace(job, args=args)), **self.keywords)
+            self.job = self.client.submit(
+                _unpack, Sealed(packer.file.getvalue()), *packer.futures, **self.keywords
+            )
 
     def send(self, chunk: tuple[Array, tuple[Any, ...]], solve: Any = solve_chunk) -> Any:
-        task = Sealed((solve, self.places, *chunk))
-        future = self.client.submit(_solve, self.job, task, *self.remote, **self.keywords)
+        future = self.client.submit(_solve, self.job, Sealed((solve, *chunk)), **self.keywords)
         self.tracked.add(future)
         return future
 
@@ -55,21 +74,18 @@ class DaskCourier:
     def recall(self, futures: list[Any]) -> list[Any]:
         if futures:
             self.client.cancel(futures)
+        self.job.release()
         return []
 
 
-def _has_future(value: Any) -> bool:
-    if type(value) in (list, tuple, dict):
-        return any(map(_has_future, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, Future)
+def _unpack(pickled: Sealed, *values: Any) -> Job:
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, index: Any) -> Any:
+            return values[index]
+
+    return Unpacker(BytesIO(pickled.value)).load()
 
 
-def _unseal(sealed: Sealed) -> Any:
-    return sealed.value
-
-
-def _solve(job: Job, task: Sealed, *remote: Any) -> Solved:
-    solve, places, x0s, data = task.value
-    given = dict(zip(places, remote))
-    args = tuple(given.get(k, arg) for k, arg in enumerate(job.args))
-    return solve(replace(job, args=args), x0s, data)
+def _solve(job: Job, task: Sealed) -> Solved:
+    solve, x0s, data = task.value
+    return solve(job, x0s, data)

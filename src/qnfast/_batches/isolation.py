@@ -17,8 +17,9 @@ from typing import Any
 
 import cloudpickle
 
+from qnfast._base.failures import Failure
 from qnfast._base.inputs import Array
-from qnfast._batches.chunks import Failure, Solved, solve_chunk
+from qnfast._batches.chunks import Solved, solve_chunk
 from qnfast._batches.job import Job
 from qnfast._results.reasons import Reason
 

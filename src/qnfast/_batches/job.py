@@ -60,6 +60,9 @@ class Job(ABC):
         """For a vectorized batch: a number and a vector for each row, as `Driver.answer` takes.
         With differences there are no vectors."""
 
+    def _block_size(self) -> int:
+        return max(1, min(BLOCK, BLOCK_DOUBLES // self.plan.n**2))
+
     def _differences(self, count: int) -> list[Objective] | None:
         """For a vectorized batch that needs them, one for each row in flight."""
         return None
@@ -137,7 +140,7 @@ class Job(ABC):
         def evaluate(X: Array, rows: Any) -> tuple[Array, Array | None]:
             return self._evaluate_rows(X, (*self.args, *[array[rows] for array in data]))
 
-        size = min(m, self.block or max(1, min(BLOCK, BLOCK_DOUBLES // self.plan.n**2)))
+        size = min(m, self.block or self._block_size())
         block = Block(table, [self._driver() for _ in range(size)], self._differences(size))
         block.run(evaluate, report, Watch(math.inf, cancelled), self.options.maxtime)
 

@@ -25,6 +25,7 @@ from qnfast.updates import Update
 
 # Stacked matrices would soon outweigh everything else, so larger problems return none.
 HESS_INV_UP_TO = 32
+POINTS = 8192  # in a vectorized call with differences, each with a copy of its row of batch_args
 
 
 def minimize_many(
@@ -110,6 +111,10 @@ class Minimizations(Job):
         if self.jac is None and not self.options.finite_diff:
             return None
         return objectives.scheme_of(self.fun, self.jac, self.options)
+
+    def _block_size(self) -> int:
+        size = super()._block_size()
+        return size if self._scheme() is None else max(1, min(size, POINTS // (2 * self.plan.n)))
 
     def _differences(self, count: int) -> list[Objective] | None:
         if (scheme := self._scheme()) is None:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+from qnfast._base.failures import Failure
 from qnfast._objectives.native import NativeObjective
 from qnfast._plan.objective import worker_count
 
@@ -30,11 +31,24 @@ def parallel_map(workers: Any, fun: Any, args: tuple[Any, ...]) -> Iterator[Any]
     count = worker_count(workers)
     pool = None if isinstance(fun, NativeObjective) else _processes_for(value, count)
     with pool or ThreadPoolExecutor(count) as executor:
-        yield partial(executor.map, value)
+        yield lambda points: map(_raised, executor.map(partial(_caught, value), points))
 
 
 def _value_at(fun: Any, args: tuple[Any, ...], x: Any) -> Any:
-    return fun(x)[0] if isinstance(fun, NativeObjective) else fun(x, *args)
+    return fun._compiled().value_alone(x) if isinstance(fun, NativeObjective) else fun(x, *args)
+
+
+def _caught(value: Any, x: Any) -> Any:
+    try:
+        return value(x)
+    except Exception as error:
+        return Failure(error)
+
+
+def _raised(outcome: Any) -> Any:
+    if isinstance(outcome, Failure):
+        raise outcome.error
+    return outcome
 
 
 def _processes_for(value: Any, count: int) -> Any:
