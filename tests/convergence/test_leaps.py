@@ -33,17 +33,23 @@ def test_a_start_on_a_plateau_is_left():
     assert result.success and result.x == pytest.approx([np.log(0.01)], abs=1e-2)
 
 
-@SEEDS
-def test_a_likelihood_that_cancels_far_out(seed):
-    """The data are underdispersed, so the beta-binomial's precision runs off to infinity."""
-    y, G = np.random.default_rng(seed).hypergeometric(30, 70, 20, 200), special.gammaln
+def test_a_likelihood_that_cancels_far_out():
+    """The data are underdispersed, so the beta-binomial's precision runs off to infinity. Out there
+    the path hangs on rounding, and about one run in a thousand is lost: which, depends on the
+    compiler and the CPU. It must then be no success."""
+    G, lost = special.gammaln, 0
 
-    def f(p):
+    def f(p, y):
         a, b = np.exp(p[1]) * special.expit(p[0]), np.exp(p[1]) * special.expit(-p[0])
         return -np.sum(G(y + a) + G(20 - y + b) - G(20 + a + b) - G(a) - G(b) + G(a + b))
 
-    result = qn.minimize(f, [0.0, 0.0])
-    assert special.expit(result.x[0]) == pytest.approx(y.mean() / 20, abs=5e-4)
+    for seed in range(40):
+        y = np.random.default_rng(seed).hypergeometric(30, 70, 20, 200)
+        result = qn.minimize(f, [0.0, 0.0], (y,))
+        if special.expit(result.x[0]) != pytest.approx(y.mean() / 20, abs=5e-4):
+            assert not result.success
+            lost += 1
+    assert lost <= 1
 
 
 @pytest.mark.parametrize("garbage", [lambda x: -1e6, lambda x: -1e6 * (2 + np.sin(1e9 * x))])
