@@ -97,3 +97,12 @@ def lbfgs(pairs, diagonal):
     for s, y in pairs:
         H = bfgs(H, s, y)
     return H
+
+
+def learned_diagonal(d, s, y):
+    """Gilbert and Lemarechal's update as they write it, with our gain and guards on its change."""
+    b = (y @ (d * y)) / (s @ y) / d
+    change = (b + y * y / (s @ y) - (b * s) ** 2 / (b @ s**2)) / b - 1
+    gain = np.clip(len(d) / 50, 1, 5) * min(1.5 * (s @ y) / np.abs(s * y).sum(), 1) ** 3
+    d = d / (1 + np.clip(gain * change, -0.1, 0.1))
+    return d * (s @ y) / (y @ (d * y))

@@ -16,6 +16,7 @@ HOMES = {
     "GradientCheck": "_calls.gradient_check",
     "LowRank": "_results.operators",
     "Pairs": "_results.operators",
+    "Preconditioner": "_plan.preconditioner",
     "Reason": "_results.reasons",
     "Revised": "_plan.revised",
     "RootBatchResult": "_batches.result",

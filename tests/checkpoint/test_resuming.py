@@ -21,6 +21,7 @@ SETUPS = [
     ),
     *({"form": form, "hess_inv0": spd(N) / 50, "restart": 5} for form in FORMS),
     {"kernel": "blas"},
+    {"pair_precision": "single", "maxcor": 3},
     {"scaling": "each"},
     {"scaling": "each", "form": "compact"},
     {"method": "conic"},
@@ -56,6 +57,12 @@ def assert_resumes(fun, x0, keywords, path, every):
 def test_resuming_is_bit_for_bit(keywords, tmp_path):
     fun = Convex(N)
     assert_resumes(fun, fun.x0, keywords, tmp_path / "state", 3)
+
+
+@pytest.mark.parametrize("form", ["inverse", "compact"])
+def test_resuming_while_pairs_turn_into_a_matrix(form, tmp_path):
+    fun = Convex(64)
+    assert_resumes(fun, fun.x0, {"form": form}, tmp_path / "state", 1)
 
 
 @pytest.mark.parametrize("form", ["inverse", "compact"])

@@ -221,14 +221,14 @@ def test_separable_classes_end_when_the_loss_has_vanished(seed, exact):
     assert result.success and result.fun < 1e-7 and result.nit < 150
 
 
-@pytest.mark.parametrize("method", [None, "l-bfgs-b"])
+@pytest.mark.parametrize("keywords", [{}, {"method": "l-bfgs-b", "scaling": "each"}], ids=str)
 @pytest.mark.parametrize("seed", range(10))
-def test_x_does_not_wander_along_a_set_of_minima(seed, method):
-    """Every gradient lies in A's row space, so the run leads to the shortest solution."""
+def test_x_does_not_wander_along_a_set_of_minima(seed, keywords):
+    """Every gradient lies in A's row space, so a scalar H0 leads to the shortest solution."""
     rng = np.random.default_rng(seed)
     A, y = rng.normal(size=(3, 6)), rng.normal(size=3)
     result = solve(
-        lambda x: (np.sum((A @ x - y) ** 2), 2 * A.T @ (A @ x - y)), np.zeros(6), method=method
+        lambda x: (np.sum((A @ x - y) ** 2), 2 * A.T @ (A @ x - y)), np.zeros(6), **keywords
     )
     assert result.success and result.x == pytest.approx(np.linalg.pinv(A) @ y, abs=1e-2)
 

@@ -162,6 +162,7 @@ def test_threads_change_only_rounding(form, n):
             form=form,
             maxiter=12,
             threads=threads,
+            pair_precision="double",
         ).x
         for threads in (1, 3)
     )

@@ -14,7 +14,7 @@ from qnfast import updates as U
 
 HERE = Path(__file__).parent
 PROBLEM = qn.problems.rosenbrock(12)
-PICKLES_VERSION = 3
+PICKLES_VERSION = 4
 
 
 def solved(**keywords):
@@ -41,6 +41,7 @@ def pickled():
         "inverse": solved(bounds=[(-2, 0.9)] * 12, trace=True, return_all=True),
         "low rank": solved(form="compact", maxiter=1),
         "dense": solved(form="compact"),
+        "preconditioned": solved(preconditioner=np.eye(12) / 500, pair_precision="single"),
         "pairs": solved(form="limited", x_scale=np.linspace(1, 2, 12)),
     }
     return {
@@ -70,6 +71,8 @@ SOLVERS = {
     "midway": ({"x_scale": np.linspace(1, 2, 12)}, 20),
     "done": ({}, 1000),
     "each": ({"scaling": "each", "hess_inv0": np.eye(12) / 500}, 9),
+    "limited-scaled": ({"form": "limited", "maxcor": 4, "x_scale": np.linspace(1, 2, 12)}, 12),
+    "single": ({"pair_precision": "single", "maxcor": 4}, 12),
     "revised": ({"method": "rbfgs"}, 9),
     "exact": ({"method": "dfp", "line_search": "exact"}, 13),
     "huang": ({"method": U.Pearson(2)}, 9),

@@ -75,8 +75,9 @@ def minimize(
         The method's axes: `form`, `line_search`, `secant`, `direction`, `scaling`, `restart`,
         `kernel`. Tolerances and limits: `gtol`, `norm`, `xrtol`, `ftol`, `maxiter`, `maxfun`,
         `maxtime`, `maxls`, `maxcor`, `c1`, `c2`. Differences: `finite_diff`, `eps`,
-        `finite_diff_rel_step`, `workers`. Others: `hess_inv0`, `x_scale`, `threads`, `trace`,
-        `progress`, `return_all`, `disp`. docs/api.md describes each.
+        `finite_diff_rel_step`, `workers`. Others: `hess_inv0`, `preconditioner`, `x_scale`,
+        `pair_precision`, `threads`, `trace`, `progress`, `return_all`, `disp`. docs/api.md
+        describes each.
 
     Returns
     -------

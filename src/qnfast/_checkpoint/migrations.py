@@ -27,7 +27,22 @@ def _from_version_1(content: Content) -> Content:
     return content | {"state": state, "exact": None}
 
 
-STEPS = [_from_version_1]  # the k-th takes version k + 1 to the next
+def _from_version_2(content: Content) -> Content:
+    """The limited form held its pairs in one array, in the units of its diagonal, and always
+    in double precision and without a preconditioner."""
+    plan = content["plan"] | {"pair_precision": "double", "preconditioner": None}
+    content = content | {"plan": plan}
+    state = content["state"]
+    old, diagonal = state["metric"], state["diagonal"]
+    if "pairs" not in old:
+        return content
+    root = diagonal**0.5 if len(diagonal) else 1.0
+    s, y = old["pairs"][::2] * root, old["pairs"][1::2] / root
+    metric = {"gamma": old["gamma"], "s": s, "y": y, "sy": old["sy"]}
+    return content | {"state": state | {"metric": metric}}
+
+
+STEPS = [_from_version_1, _from_version_2]  # the k-th takes version k + 1 to the next
 
 
 def bring_up_to_date(version: int, content: Content) -> Content:

@@ -16,6 +16,7 @@ from qnfast._metrics.rules import SECANTS
 from qnfast._plan.forms import FORMS
 from qnfast._plan.options import Options
 from qnfast._plan.plan import SCALINGS, Plan, Seed
+from qnfast._plan.preconditioner import Preconditioner
 from qnfast._plan.refusals import check_plan
 from qnfast._plan.revised import Revised
 
@@ -33,6 +34,8 @@ def _encode(value: Any) -> Any:
 
 
 def refuse_code(plan: Plan) -> None:
+    if plan.preconditioner is not None:
+        raise ValueError("a preconditioner cannot be saved in a file; pickle the solver instead")
     if any(map(callable, vars(plan.update).values())):
         raise ValueError(
             f"{plan.update!r} cannot be saved: a checkpoint holds no code, so no callable; pickle "
@@ -73,6 +76,9 @@ def decode(data: dict[str, Any], n: int) -> Plan:
     plan.secant = inputs.choice(plan.secant, "secant", SECANTS)
     plan.scaling = SCALINGS[inputs.choice(data["scaling"], "scaling", SCALINGS)]
     plan.restart = inputs.count(plan.restart, "restart", least=0)
+    plan.pair_precision = inputs.choice(plan.pair_precision, "pair_precision", ("single", "double"))
+    if plan.preconditioner is not None and not isinstance(plan.preconditioner, Preconditioner):
+        raise ValueError("its preconditioner is none")
     if plan.lower is not None or plan.upper is not None:
         plan.lower, plan.upper = inputs.box(SimpleNamespace(lb=plan.lower, ub=plan.upper), n)
     if plan.x_scale is not None:

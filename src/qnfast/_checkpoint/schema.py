@@ -59,9 +59,9 @@ def _metric(state: dict[str, Any], plan: Plan) -> dict[str, Any]:
     if not formula.symmetric:
         matrices = dict.fromkeys(formula.matrices, Shape(n, n))
         return matrices if len(matrices) == 1 else _fields("r_scale", "seeded", **matrices)
-    if form.forgets:
-        k = min(len(state["sy"]), plan.maxcor)
-        return _fields("gamma", pairs=Shape(2 * k, n), sy=Shape(k, k), yy=Shape(k, k))
+    if form.forgets or (plan.scaling.staged and "sy" in state):
+        k = min(len(state["sy"]), plan.maxcor if form.forgets else plan.early_pairs - 1)
+        return _fields("gamma", s=Shape(k, n), y=Shape(k, n), sy=Shape(k, k))
     if not form.holds_indefinite:
         return {"B": {"upper": Shape(n, n), "pivots": Shape(n)}}
     if plan.scaling.each:

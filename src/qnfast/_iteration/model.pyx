@@ -28,9 +28,10 @@ cdef class Model:
             raise ValueError("the diagonal of H0 does not fit the problem")
         self.plain = metric.definite and revision is None
         self.secant, self.scales = SECANTS[plan.secant], plan.scaling.initial
-        self.trusts_seed = automatic and seed is not None
+        given = seed is not None or plan.preconditioner is not None
+        self.trusts_seed = automatic and given
         self.seed_scale = 1 if seed is None else seed.scale
-        self.guesses_units = automatic and seed is None and first_diagonal is None
+        self.guesses_units = automatic and not given and first_diagonal is None
         self.period = plan.restart or LLONG_MAX
         if metric.period:
             self.period = min(self.period, metric.period)
@@ -89,7 +90,7 @@ cdef class Model:
                    double noise) except -1 nogil:
         cdef Iterate* at = self.at
         cdef Standing* standing = &self.standing
-        cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1, False)
+        cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1, False, pair.abs_sy)
         standing.age += 1
         step.sy = secant_vector(self.secant, at.simd, at.n, self.metric.s, self.metric.y,
                                 at.free_g, pair, at.now.last_f - at.now.f, noise)
@@ -111,7 +112,7 @@ cdef class Model:
     cdef int absorb(self, const double* s, const double* y, const double* r) except -1 nogil:
         cdef Iterate* at = self.at
         cdef Step step = Step(at.simd.dot(at.n, s, y), 0, NAN, self.standing.guessed, at.now.nit,
-                              True)
+                              True, 0)
         self.metric.claim()
         memcpy(self.metric.s, s, at.n * sizeof(double))
         memcpy(self.metric.y, y, at.n * sizeof(double))

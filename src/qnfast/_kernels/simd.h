@@ -51,6 +51,15 @@ typedef struct {
     void (*combine)(ptrdiff_t first, ptrdiff_t last, ptrdiff_t k, double *const *rows,
                     const double *c1, double *out1, const double *c2, double *out2,
                     double a, const double *x);
+    void (*narrow)(ptrdiff_t count, double factor, const double *x, float *out);
+    void (*project_singles)(ptrdiff_t first, ptrdiff_t count, ptrdiff_t k, float *const *rows,
+                            const double *x1, const double *x2, double *out1, double *out2);
+    void (*add_singles)(ptrdiff_t first, ptrdiff_t count, ptrdiff_t k, float *const *rows,
+                        const double *weights, double *out);
+    void (*study)(ptrdiff_t count, const double *D, const double *s, const double *y,
+                  double per_sy, double *sums);
+    double (*learn)(ptrdiff_t count, double *D, const double *s, const double *y, double per_sy,
+                    double on_y, double on_s, double limit, double *r);
     void (*sweep)(const qn_sweep *job);
     void (*forward)(const double *factor, ptrdiff_t size, double *x1, double *x2,
                     const double *s, double *lt_s);

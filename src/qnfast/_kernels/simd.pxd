@@ -46,6 +46,23 @@ cdef extern from "simd.h" nogil:
                         const double* c1, double* out1, const double* c2, double* out2,
                         double a, const double* x) noexcept nogil
         void (*sweep)(const qn_sweep* job) noexcept nogil
+        # out = factor x, rounded to single precision.
+        void (*narrow)(Py_ssize_t count, double factor, const double* x, float* out) noexcept nogil
+        # For `count` singles of each row from `first` on, and as many doubles from the start of
+        # the other vectors: their products; and out += the rows times their weights.
+        void (*project_singles)(Py_ssize_t first, Py_ssize_t count, Py_ssize_t k, float** rows,
+                                const double* x1, const double* x2, double* out1,
+                                double* out2) noexcept nogil
+        void (*add_singles)(Py_ssize_t first, Py_ssize_t count, Py_ssize_t k, float** rows,
+                            const double* weights, double* out) noexcept nogil
+        # Adds per_sy y'Dy and s'inv(D)s to the two sums. D is positive, in its padding too.
+        void (*study)(Py_ssize_t count, const double* D, const double* s, const double* y,
+                      double per_sy, double* sums) noexcept nogil
+        # D /= 1 + on_y per_sy D y^2 - on_s s^2 / D, with that change held to `limit`; then r *= D.
+        # Returns per_sy y'Dy.
+        double (*learn)(Py_ssize_t count, double* D, const double* s, const double* y,
+                        double per_sy, double on_y, double on_s, double limit,
+                        double* r) noexcept nogil
         # x1 = inv(L) x1, x2 = inv(L) x2 and lt_s = L's, in one pass over the unit triangle L.
         void (*forward)(const double* factor, Py_ssize_t size, double* x1, double* x2,
                         const double* s, double* lt_s) noexcept nogil

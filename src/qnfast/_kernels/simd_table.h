@@ -99,12 +99,15 @@ INLINE void NAME(add_sums)(const V *v, double *out)
 }
 
 #include "simd_vectors.h"
+#include "simd_singles.h"
+#include "simd_diagonal.h"
 #include "simd_triangles.h"
 #include "simd_small.h"
 #include "simd_steps.h"
 
 static const qn_kernels NAME(table) = {
     LABEL, NAME(dot), NAME(largest), NAME(axpby), NAME(rotate), NAME(project), NAME(combine),
+    NAME(narrow), NAME(project_singles), NAME(add_singles), NAME(study), NAME(learn),
     NAME(sweep), NAME(forward), NAME(backward), NAME(small_product), NAME(small_update),
     NAME(advance), NAME(advance_within), NAME(difference), NAME(raise_peaks), NAME(hold),
     NAME(confine),

@@ -1,5 +1,18 @@
+from collections.abc import Callable
+
+from qnfast._base.inputs import Array
+from qnfast._kernels.shelf import Shelf
 from qnfast._metrics.base import Metric
 from qnfast._metrics.rules import Rule
 
 class Limited(Metric):
-    def __init__(self, n: int, rule: Rule, most: int, each: bool, threads: int) -> None: ...
+    def __init__(
+        self,
+        rule: Rule,
+        S: Shelf,
+        Y: Shelf,
+        each: bool,
+        gain: float,
+        threads: int = 1,
+        preconditioner: Callable[[Array], Array] | None = None,
+    ) -> None: ...

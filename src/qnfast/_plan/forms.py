@@ -6,6 +6,7 @@ from typing import Any
 
 from qnfast._base import machine
 from qnfast._base.inputs import Array
+from qnfast._kernels.shelf import Shelf, SingleShelf
 from qnfast._kernels.symmetric import Symmetric
 from qnfast._metrics.base import Metric
 from qnfast._metrics.cholesky import Cholesky
@@ -15,14 +16,22 @@ from qnfast._metrics.limited import Limited
 from qnfast._metrics.rescaled import Rescaled
 from qnfast._metrics.rules import Rule
 from qnfast._metrics.small import SMALL_UP_TO, SmallInverse
+from qnfast._metrics.staged import Staged
 from qnfast._plan.plan import Form, Plan
 from qnfast._results.operators import Dense, LowRank, Pairs
 
 SPARE_TERMS = 16  # that a compact matrix always has room for, beyond those of its seed
+# How fast a diagonal learns. The gain saves a sixth of the evaluations on the large problems. It
+# adds noise where D is right as it is, and more so with few variables. Twice as much loses.
+GAIN, VARIABLES_PER_GAIN = 5, 50
 
 
 def _rule(plan: Plan) -> Rule:
     return plan.formula.rule(plan.n, plan.scaling.grows, plan.guarded)
+
+
+def _gain(plan: Plan) -> float:
+    return min(max(plan.n / VARIABLES_PER_GAIN, 1), GAIN)
 
 
 def _first_matrix(plan: Plan) -> Array | None:
@@ -41,7 +50,10 @@ def _symmetric_inverse(plan: Plan, most_terms: int = 0) -> Metric:
     matrix = _symmetric(plan, most_terms)
     if plan.scaling.each:
         return Rescaled(_rule(plan), matrix, _symmetric(plan, most_terms), _first_matrix(plan))
-    return Inverse(_rule(plan), matrix)
+    if not plan.scaling.staged:
+        return Inverse(_rule(plan), matrix)
+    S, Y = (Shelf(plan.n, plan.early_pairs) for _ in "sy")
+    return Staged(Limited(_rule(plan), S, Y, True, _gain(plan)), Inverse(_rule(plan), matrix))
 
 
 class InverseForm(Form):
@@ -101,11 +113,16 @@ class LimitedForm(Form):
     forgets = rescales = True
 
     def build(self, plan: Plan) -> Metric:
-        return Limited(plan.n, _rule(plan), plan.maxcor, plan.scaling.each, plan.threads)
+        single = plan.pair_precision == "single"
+        S, Y = ((SingleShelf if single else Shelf)(plan.n, plan.maxcor) for _ in "sy")
+        gain = _gain(plan) if plan.scaling.learns else 0
+        threads = 1 if single else plan.threads
+        return Limited(_rule(plan), S, Y, plan.scaling.each, gain, threads, plan.preconditioner)
 
     def require_memory(self, plan: Plan) -> None:
         n, pairs = plan.n, plan.maxcor
-        machine.require_memory(2 * pairs * (n + pairs), f"maxcor={pairs} at n={n}", "lower maxcor")
+        doubles = pairs * (n * (1 if plan.pair_precision == "single" else 2) + pairs)
+        machine.require_memory(doubles, f"maxcor={pairs} at n={n}", "lower maxcor")
 
     def hess_inv(self, n: int, taken: Any) -> Any:
         return Pairs(n, *taken)

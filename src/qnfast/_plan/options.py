@@ -14,7 +14,7 @@ from qnfast._plan.forms import FORMS
 Check = Callable[[Any, str], Any]
 
 SECANTS = ("gradient", "coope-price", "conic")
-SCALINGS = ("auto", "none", "initial", "each")
+SCALINGS = ("auto", "none", "initial", "each", "diagonal")
 SCHEMES = ("2-point", "3-point", "cs")
 
 
@@ -101,6 +101,7 @@ class Options(Keywords):
         "secant": partial(choice, choices=SECANTS),
         "scaling": partial(choice, choices=SCALINGS),
         "kernel": partial(choice, choices=("auto", "blas")),
+        "pair_precision": partial(choice, choices=("auto", "single", "double")),
         "finite_diff": partial(choice, choices=SCHEMES),
         "gtol": tolerance,
         "ftol": tolerance,
@@ -117,13 +118,14 @@ class Options(Keywords):
         "line_search": as_given,
         "direction": as_given,
         "hess_inv0": as_given,
+        "preconditioner": as_given,
         "x_scale": as_given,
         "eps": as_given,
         "finite_diff_rel_step": as_given,
         "workers": as_given,
         "iprint": as_given,  # of L-BFGS-B, and ignored, as it is in SciPy
     }
-    form = scaling = kernel = "auto"
+    form = scaling = kernel = pair_precision = "auto"
     secant: str | None = None
     finite_diff: str | None = None
     gtol: float | None = None
@@ -139,6 +141,7 @@ class Options(Keywords):
     line_search: Any = None
     direction: Any = None
     hess_inv0: Any = None
+    preconditioner: Any = None
     x_scale: Any = None
     eps: Any = None
     finite_diff_rel_step: Any = None

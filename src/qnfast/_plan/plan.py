@@ -13,12 +13,18 @@ from qnfast._plan.revised import Revised
 from qnfast.line_searches import LineSearch
 from qnfast.updates import Update
 
+# With fewer variables a staged H would have too few pairs to teach a diagonal. With more, their
+# room alone would be large, and the default is the limited form.
+STAGED_SIZES = range(64, 2049)
+
 
 class Scaling(NamedTuple):
     name: str
     initial: bool = True  # the first step's length is guessed, and that step scales H0
     grows: bool = False  # H is scaled up where steps show it too small
     each: bool = False  # H0 is scaled again at each step
+    learns: bool = False  # and its diagonal is learned
+    staged: bool = False  # both of those while H is few pairs, and then it grows
 
 
 SCALINGS = {
@@ -28,6 +34,8 @@ SCALINGS = {
         Scaling("initial"),
         Scaling("grow", grows=True),
         Scaling("each", each=True),
+        Scaling("diagonal", each=True, learns=True),
+        Scaling("staged", grows=True, staged=True),
     )
 }
 
@@ -104,12 +112,20 @@ class Plan:
     lower: Array | None
     upper: Array | None
     x_scale: Array | None
+    pair_precision: str
+    preconditioner: Any  # a function from a vector to a vector, or None
     seed: Seed | None = None
 
     @property
     def guarded(self) -> bool:
         """Whether BFGS stands in for an update that would lose definiteness."""
         return self.search._DESCENDS or not self.formula.needs_search
+
+    @property
+    def early_pairs(self) -> int:
+        """That a staged H holds as a list. Twice as many would save a twentieth of the evaluations
+        on the large problems, and add as much to the time of a trigonometric solve."""
+        return self.n // 8
 
     @property
     def definite(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from qnfast._base import inputs
-from qnfast._plan.plan import Plan
+from qnfast._plan.plan import STAGED_SIZES, Plan
 from qnfast._plan.revised import Revised
 
 
@@ -25,6 +25,12 @@ def check_plan(plan: Plan) -> None:
             f'{update!r} with {plan.search!r} can make H indefinite, which form="{form.name}" '
             'cannot follow; use form="inverse" or form="compact"'
         )
+    if plan.scaling.learns or plan.preconditioner is not None or plan.pair_precision == "single":
+        _check_limited(plan)
+    if plan.scaling.staged and not (
+        formula.affine and form.rescales and not form.forgets and plan.n in STAGED_SIZES
+    ):
+        raise ValueError("only BFGS on an inverse or compact form of middling size begins as pairs")
     if plan.scaling.each and not (formula.affine and form.rescales):
         raise ValueError(
             'scaling="each" needs BFGS, the one update that is affine in H0, with form="inverse", '
@@ -38,6 +44,16 @@ def check_plan(plan: Plan) -> None:
             'line search; use the default method, "bfgs" or "l-bfgs-b"'
         )
     form.require_memory(plan)
+
+
+def _check_limited(plan: Plan) -> None:
+    if not plan.form.forgets:
+        raise ValueError(
+            'scaling="diagonal", pair_precision="single" and preconditioner need form="limited", '
+            f'not "{plan.form.name}"'
+        )
+    if plan.scaling.learns and plan.preconditioner is not None:
+        raise ValueError('a preconditioner takes the place of scaling="diagonal"; use "auto"')
 
 
 def _check_direction(plan: Plan) -> None:

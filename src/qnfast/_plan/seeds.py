@@ -19,6 +19,8 @@ def make_seed(value: Any, plan: Plan) -> Seed:
         value = Pairs(value.shape[0], 1.0, value.sk, value.yk)
     if hasattr(value, "shape"):
         inputs.check_size(np.broadcast_to(0, value.shape), n, "hess_inv0")
+    if isinstance(value, Pairs) and value._preconditioner is not None:
+        value = value.todense()
     if isinstance(value, Pairs) and takes_pairs:
         return _pairs_seed(value, maxcor)
     if isinstance(value, Pairs) and takes_terms:
@@ -58,7 +60,8 @@ def _diagonal_seed(kind: str, diagonal: Any) -> Seed:
 
 def _pairs_seed(operator: Pairs, maxcor: int) -> Seed:
     seed = _diagonal_seed("pairs", operator._diagonal)
-    rows = [row for s, y in operator._pairs[-maxcor:] if s @ y > 0 for row in (s / seed.scale, y)]
+    pairs = operator._doubles(slice(-maxcor, None))
+    rows = [row for s, y in pairs if s @ y > 0 for row in (s / seed.scale, y)]
     seed.rows = np.reshape(rows, (len(rows), operator.shape[0]))
     return seed
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -108,21 +108,36 @@ class LowRank(InverseHessian):
 
 
 class Pairs(InverseHessian):
-    """A diagonal updated by BFGS with each pair, the oldest first."""
+    """A diagonal, perhaps times a preconditioner, updated by BFGS with each pair, the oldest
+    first. The pairs may be stored in single precision."""
 
     __module__ = "qnfast._pickled"
+    _preconditioner: Any = None
 
-    def __init__(self, n: int, diagonal: Any, s: Sequence[Array], y: Sequence[Array]) -> None:
+    def __init__(
+        self,
+        n: int,
+        diagonal: Any,
+        s: Sequence[Array],
+        y: Sequence[Array],
+        preconditioner: Any = None,
+    ) -> None:
         super().__init__(n)
         self._diagonal, self._pairs = diagonal, list(zip(s, y))
+        self._preconditioner = preconditioner
+
+    def _doubles(self, which: slice = slice(None)) -> Iterator[tuple[Array, Array]]:
+        return ((np.asarray(s, float), np.asarray(y, float)) for s, y in self._pairs[which])
 
     def _times(self, rows: Array) -> Array:
         alphas = []
-        for s, y in reversed(self._pairs):
+        for s, y in self._doubles(slice(None, None, -1)):
             alphas.append(rows @ s / (s @ y))
             rows = rows - np.multiply.outer(alphas[-1], y)
+        if self._preconditioner is not None:
+            rows = np.apply_along_axis(self._preconditioner, -1, rows)
         rows = rows * self._diagonal
-        for s, y in self._pairs:
+        for s, y in self._doubles():
             rows += np.multiply.outer(alphas.pop() - rows @ y / (s @ y), s)
         return rows
 
@@ -130,7 +145,7 @@ class Pairs(InverseHessian):
         blocks: list[Array] = []
         signs = np.tile([1.0, -1.0], len(self._pairs))
         result = LowRank(self.shape[0], self._diagonal, blocks, signs)
-        for s, y in self._pairs:
+        for s, y in self._doubles():
             u, sy = result @ y, s @ y
             root = np.sqrt(sy + y @ u)
             blocks.append(np.array([root / sy * s - u / root, u / root]))

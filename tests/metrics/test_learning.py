@@ -1,0 +1,171 @@
+"""The learned diagonal, pairs in single precision, and a preconditioner."""
+
+import pickle
+
+import formulas
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+from scipy.sparse.linalg import aslinearoperator
+from support import Convex, Quadratic, assert_close, finish, path, spd
+
+import qnfast as qn
+
+
+def assert_steps(run, inverse_after, tolerance=1e-7):
+    """Each step after the first is along -Hg, where `inverse_after` makes H of the pairs so far."""
+    result, X, G = run
+    pairs = list(zip(np.diff(X, axis=0), np.diff(G, axis=0)))
+    for k in range(1, len(pairs)):
+        step = -result.trace["alpha"][k + 1] * inverse_after(pairs[:k]) @ G[k]
+        assert_close(pairs[k][0], step, tolerance)
+    assert_close(np.asarray(result.hess_inv), inverse_after(pairs), tolerance)
+
+
+def learned(pairs, most):
+    d = np.ones(len(pairs[0][0]))
+    for s, y in pairs:
+        d = formulas.learned_diagonal(d, s, y)
+    return formulas.lbfgs(pairs[-most:], d)
+
+
+def from_zero(fun, n, **keywords):
+    return path(fun, np.zeros(n), trace=True, secant="gradient", **keywords)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-7), ("single", 1e-4)])
+@pytest.mark.parametrize("n", [9, 130, 1030])
+def test_the_limited_form_learns_its_diagonal(n, precision, tolerance):
+    fun = Convex(n, condition=100)
+    run = from_zero(fun, n, method="l-bfgs", maxcor=3, maxiter=6, pair_precision=precision)
+    assert_steps(run, lambda pairs: learned(pairs, 3), tolerance)
+
+
+@pytest.mark.parametrize(("n", "steps"), [(64, 7), (64, 8), (300, 12)])
+def test_the_default_learns_too_until_it_makes_its_matrix(n, steps):
+    run = from_zero(Convex(n, condition=100), n, maxiter=steps)
+    assert_steps(run, lambda pairs: learned(pairs, steps))
+
+
+def test_the_matrix_keeps_every_pair():
+    """On a quadratic, BFGS maps the last y to the last s, before and after the change."""
+    fun = Quadratic(64)
+    for steps in (7, 8, 9, 12):
+        result, X, G = from_zero(fun, 64, maxiter=steps)
+        assert_close(result.hess_inv @ (G[-1] - G[-2]), X[-1] - X[-2], 1e-8)
+
+
+def in_raw_units(n, seed):
+    units = 10 ** np.random.default_rng(seed).uniform(-1, 1, n)
+
+    def fun(x):
+        r = np.diff(units * x, prepend=1)
+        return r @ r + 0.1 * np.sum((units * x) ** 2), units * (
+            0.2 * units * x - 2 * np.diff(r, append=0)
+        )
+
+    return fun
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("method", [None, "l-bfgs"])
+def test_raw_units_cost_far_less_than_with_a_scalar(method, seed):
+    fun, x0 = in_raw_units(1000, seed), np.ones(1000)
+    ours, scalar = (
+        qn.minimize(fun, x0, jac=True, gtol=1e-5, **keywords)
+        for keywords in ({"method": method}, {"method": "l-bfgs", "scaling": "each"})
+    )
+    assert ours.success and ours.nfev < 0.5 * scalar.nfev
+
+
+def test_the_guards():
+    """A front that moves along a chain, and a stiff penalty: neither is a matter of units."""
+    U = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 3)))[0]
+
+    def penalized(x):
+        g = x * np.linspace(1, 10, 300) + 1e7 * U @ (U.T @ x)
+        return 0.5 * x @ g, g
+
+    def chain(x):
+        return optimize.rosen(x), optimize.rosen_der(x)
+
+    for fun, most in ((chain, 1.2), (penalized, 2.5)):  # whose count hangs much on rounding
+        ours, scalar = (
+            qn.minimize(
+                fun, np.tile([-1.2, 1], 150), jac=True, method="l-bfgs", gtol=1e-4, scaling=s
+            )
+            for s in ("diagonal", "each")
+        )
+        assert ours.success and ours.nfev < most * scalar.nfev
+
+
+@pytest.mark.parametrize(
+    ("f_unit", "x_unit"), [(1, 1), (1e200, 1), (1e-200, 1), (1, 1e60), (1, 1e-60)]
+)
+def test_single_pairs_cost_nothing_at_any_scale_and_tolerance(f_unit, x_unit):
+    plain = in_raw_units(1500, 0)
+
+    def fun(x):
+        f, g = plain(x / x_unit)
+        return f_unit * f, f_unit / x_unit * g
+
+    keywords = {"jac": True, "method": "l-bfgs", "gtol": 1e-11 * f_unit / x_unit}
+    single, double = (
+        qn.minimize(fun, np.full(1500, x_unit), pair_precision=precision, **keywords)
+        for precision in ("single", "double")
+    )
+    assert single.success and single.nfev < 1.15 * double.nfev
+    v = np.full(1500, f_unit / x_unit)
+    assert 0 < (single.hess_inv @ v) @ v < np.inf
+    again = qn.minimize(fun, 1.001 * single.x, hess_inv0=single.hess_inv, **keywords)
+    assert again.success
+
+
+WRAPPERS = [np.array, sparse.csr_matrix, aslinearoperator, lambda M: M.dot]
+
+
+@pytest.mark.parametrize("wrap", WRAPPERS, ids=["array", "sparse", "operator", "callable"])
+def test_a_preconditioner_is_the_first_matrix(wrap):
+    M = spd(20) / 50
+
+    def inverse_after(pairs):
+        s, y = pairs[-1]
+        H = M * (s @ y) / (y @ M @ y)
+        for pair in pairs[-3:]:
+            H = formulas.bfgs(H, *pair)
+        return H
+
+    run = result, X, G = from_zero(Convex(20), 20, preconditioner=wrap(M), maxcor=3, maxiter=6)
+    assert result.form == "limited"
+    assert_close(X[1] - X[0], -result.trace["alpha"][1] * M @ G[0])
+    assert_steps(run, inverse_after)
+
+
+def test_a_preconditioned_run_takes_bounds_and_is_pickled_but_not_saved(tmp_path):
+    fun, keywords = Convex(20), {"bounds": [(-0.3, 0.3)], "gtol": 1e-7}
+    solver = qn.Solver(fun.x0, preconditioner=spd(20), **keywords)
+    solver.tell(*fun(solver.ask()))
+    with pytest.raises(ValueError, match="pickle the solver"):
+        solver.save(tmp_path / "state")
+    result = pickle.loads(pickle.dumps(finish(pickle.loads(pickle.dumps(solver)), fun)))
+    plain = qn.minimize(fun, fun.x0, jac=True, hess_inv0=result.hess_inv, **keywords)
+    assert result.success and result.x == pytest.approx(plain.x, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"preconditioner": 2}, "must be a callable, a matrix"),
+        ({"preconditioner": np.eye(3)}, r"preconditioner has shape \(3, 3\)"),
+        ({"preconditioner": np.negative}, "positive definite"),
+        ({"preconditioner": lambda v: v[:2]}, "preconditioner has the wrong length"),
+        ({"preconditioner": np.eye(5), "hess_inv0": 1}, "one or the other"),
+        ({"preconditioner": np.eye(5), "scaling": "diagonal"}, "takes the place"),
+        ({"preconditioner": np.eye(5), "form": "inverse"}, 'need form="limited"'),
+        ({"scaling": "diagonal", "form": "compact"}, 'need form="limited"'),
+        ({"pair_precision": "half"}, "pair_precision must be one of"),
+    ],
+)
+def test_errors(keywords, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        qn.minimize(lambda x: x @ x, np.ones(5), **keywords)
