@@ -15,7 +15,13 @@ from qnfast._kernels.memory import is_finite_vector as is_finite_vector
 
 def real_array(value: Any, name: str) -> Array:
     """`value` as a C-contiguous float64 array, which may share its memory."""
-    if type(value) is np.ndarray and value.dtype == np.float64 and value.flags.carray:
+    if (
+        type(value) is np.ndarray
+        and value.dtype == np.float64
+        and (
+            value.flags.c_contiguous and value.flags.carray  # the second warns on a broadcast array
+        )
+    ):
         return value
     if value is None:
         raise TypeError(f"{name} is None, but must hold real numbers")
