@@ -1,5 +1,7 @@
 """Bounds, in every form."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, lsq_linear
@@ -82,3 +84,21 @@ def test_values_that_are_not_finite_on_a_bound():
 def test_refusals(keywords, message):
     with pytest.raises(ValueError, match=message):
         qn.minimize(pytest.fail, [0, 0], **keywords)
+
+
+def test_held_variables_leave_the_inverse_of_the_free_hessian():
+    """The first step ends on a bound, where the exact H becomes that of the reduced problem."""
+    A = np.array([[2.0, 1.2, 0.5], [1.2, 3, 1], [0.5, 1, 2]])
+    b, box = A @ [-1, 1, 1], [(0, None), (None, None), (None, None)]
+    keywords = {"jac": True, "bounds": box, "hess_inv0": np.linalg.inv(A), "gtol": 1e-10}
+    result = qn.minimize(
+        lambda x: (0.5 * x @ A @ x - b @ x, A @ x - b), np.ones(3), method="bfgs", **keywords
+    )
+    assert result.nit == 2 and result.x == pytest.approx([0, *np.linalg.solve(A[1:, 1:], b[1:])])
+    assert result.hess_inv[1:, 1:] == pytest.approx(np.linalg.inv(A[1:, 1:]))
+
+
+def test_bounds_that_scipy_has_broadcast_give_no_warning(recwarn):
+    lower, upper = np.broadcast_arrays(0.0, np.ones(3))
+    qn.minimize(lambda x: x @ x, np.ones(3), bounds=SimpleNamespace(lb=lower, ub=upper))
+    assert not recwarn

@@ -48,4 +48,5 @@ cdef class Model:
     cdef void revise(self) noexcept nogil
     cdef int exchange(self, Tape tape) except -1
 
+    cdef int _leave_out_held(self) except -1 nogil
     cdef int _reset(self, double fraction, bint seeded) except -1 nogil

@@ -106,8 +106,18 @@ cdef class Model:
             return self.metric.direction(at.free_g, at.d)
         standing.fresh = standing.guessed = False
         if self.metric.update(&step, at.free_g, at.d):
-            self.reset(False)
-        return 0
+            return self.reset(False)
+        return self._leave_out_held() if at.lower else 0
+
+    cdef int _leave_out_held(self) except -1 nogil:
+        """The free part of H would step as if the held variables could follow, and so too far."""
+        cdef Iterate* at = self.at
+        cdef bint changed = False
+        cdef Py_ssize_t i
+        for i in range(at.n if self.metric.decouples else 0):
+            if at.free_g[i] != at.g[i]:
+                changed |= self.metric.decouple(i)
+        return self.metric.direction(at.free_g, at.d) if changed else 0
 
     cdef int absorb(self, const double* s, const double* y, const double* r) except -1 nogil:
         cdef Iterate* at = self.at

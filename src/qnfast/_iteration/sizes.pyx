@@ -1,5 +1,5 @@
 """Guesses at the sizes of the variables, for the first matrix and the first step."""
-from libc.math cimport fabs, ilogb, sqrt
+from libc.math cimport ilogb, sqrt
 
 from qnfast._kernels.simd cimport norm
 
@@ -24,15 +24,17 @@ cdef bint units_differ(const Iterate* at) noexcept nogil:
 cdef double first_scale(Iterate* at, const double* diagonal, double fraction) noexcept nogil:
     cdef double length, slope
     cdef Py_ssize_t i
+    for i in range(at.n):  # what a bound holds says nothing of how far the others may go
+        at.d[i] = at.x[i] if at.free_g[i] == at.g[i] else 0
+    for i in range(at.n if diagonal else 0):
+        at.d[i] /= sqrt(diagonal[i])
+    length = norm(at.size, at.d)
     if diagonal:
-        for i in range(at.n):
-            at.d[i] = fabs(at.x[i]) / sqrt(diagonal[i])
-        length = norm(at.size, at.d)
         for i in range(at.n):
             at.d[i] = at.free_g[i] * sqrt(diagonal[i])
         slope = norm(at.size, at.d)
     else:
-        length, slope = norm(at.size, at.x), norm(at.size, at.free_g)
+        slope = norm(at.size, at.free_g)
     if slope == 0:
         return 1
     return min(max(fraction * max(length, 1) / slope, 1e-300), 1e300)

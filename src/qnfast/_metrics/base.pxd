@@ -21,6 +21,7 @@ cdef class Metric:
     cdef const double[:, ::1] seed
     cdef const double[::1] seed_signs
     cdef bint definite  # if not, an uphill direction is turned round rather than distrusted
+    cdef bint decouples  # it can `decouple` cheaply
     cdef Py_ssize_t period  # updates after which H must be reset, or 0
 
     cdef void claim(self) noexcept nogil
@@ -31,6 +32,8 @@ cdef class Metric:
     cdef int direction(self, const double* g, double* d) except -1 nogil
     # Updates H with s and y, and sets d = -H'g. Returns 1 if H must be reset instead.
     cdef int update(self, Step* step, const double* g, double* d) except -1 nogil
+    # Makes H the inverse of B without variable i's couplings. Returns whether H has changed.
+    cdef bint decouple(self, Py_ssize_t i) noexcept nogil
     # Writes H to an n x n array and returns 1, where the form can do so without the GIL.
     cdef int export(self, double* out) except -1 nogil
 

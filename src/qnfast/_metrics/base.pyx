@@ -34,6 +34,9 @@ cdef class Metric:
     cdef int update(self, Step* step, const double* g, double* d) except -1 nogil:
         raise NotImplementedError
 
+    cdef bint decouple(self, Py_ssize_t i) noexcept nogil:
+        return False
+
     cdef int export(self, double* out) except -1 nogil:
         return 0
 

@@ -27,7 +27,7 @@ cdef class SmallInverse(Metric):
         Metric.__init__(self, n, rule)
         self.work = vectors(3 + n + 1, self.size)  # the kernels read one column of padding
         self.s, self.y, self.u = &self.work[0, 0], &self.work[1, 0], &self.work[2, 0]
-        self.H = &self.work[3, 0]
+        self.H, self.decouples = &self.work[3, 0], True
 
     cdef int reset(self, double scale, bint seeded) except -1 nogil:
         cdef Py_ssize_t i, j
@@ -73,6 +73,25 @@ cdef class SmallInverse(Metric):
             self._apply(&terms, g, d)
             if fabs(yu) < 2 * sy:
                 break
+
+    cdef bint decouple(self, Py_ssize_t i) noexcept nogil:
+        """The other variables get the Schur complement."""
+        cdef double* row = self.H + i * self.size
+        cdef double pivot = row[i]
+        cdef Py_ssize_t j, k
+        row[i] = 0
+        if not (self.simd.largest(self.n, row) > 0 and pivot > 0):
+            row[i] = pivot
+            return False
+        for j in range(self.n):
+            for k in range(j + 1):
+                if j != i and k != i:
+                    self.H[j * self.size + k] -= row[j] / pivot * row[k]
+                    self.H[k * self.size + j] = self.H[j * self.size + k]
+        for j in range(self.n):
+            row[j] = self.H[j * self.size + i] = 0
+        row[i] = pivot
+        return True
 
     cdef int export(self, double* out) except -1 nogil:
         cdef Py_ssize_t i
