@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import qnfast as qn
 from asv_bench.report import figure, run_sections, table
-from asv_bench.suite import batches, common, small
+from asv_bench.suite import batches, common, large, small
 from asv_bench.suite import equations as systems
 from asv_bench.suite.common import SMALL, SOLVERS, own_time, race, sizes
 
@@ -132,7 +132,7 @@ def threads() -> None:
         )
         return f"{two / one:.2f}"
 
-    (n,), (large,) = sizes(3000), sizes(1_000_000)
+    (n,), (huge,) = sizes(3000), sizes(1_000_000)
     problem = qn.problems.trigonometric(n)
     table(
         "form and objective | ratio",
@@ -143,8 +143,8 @@ def threads() -> None:
             ),
             (f"inverse, n = {n}, one thread", ratio(*common.diagonal_problem(n)[:2], "inverse")),
             (
-                f"limited, n = {large}, one thread",
-                ratio(*common.diagonal_problem(large)[:2], "limited"),
+                f"limited, n = {huge}, one thread",
+                ratio(*common.diagonal_problem(huge)[:2], "limited"),
             ),
         ],
     )
@@ -179,6 +179,11 @@ def limited() -> None:
             for bounded in (False, True)
             for ours, theirs, memory in [limited_race(n, bounded)]
         ),
+    )
+    (n,), peers = large.Streaming.params
+    table(
+        f"solver, n = {n:,} | own time ÷ two passes",
+        ((name, f"{large.Streaming().track_time(n, name):.2f}") for name in peers),
     )
 
 

@@ -34,7 +34,7 @@ def from_zero(fun, n, **keywords):
 
 
 @pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-7), ("single", 1e-4)])
-@pytest.mark.parametrize("n", [9, 130, 1030])
+@pytest.mark.parametrize("n", [9, 130, 270])
 def test_the_limited_form_learns_its_diagonal(n, precision, tolerance):
     fun = Convex(n, condition=100)
     run = from_zero(fun, n, method="l-bfgs", maxcor=3, maxiter=6, pair_precision=precision)
@@ -53,6 +53,17 @@ def test_the_matrix_keeps_every_pair():
     for steps in (7, 8, 9, 12):
         result, X, G = from_zero(fun, 64, maxiter=steps)
         assert_close(result.hess_inv @ (G[-1] - G[-2]), X[-1] - X[-2], 1e-8)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-9), ("single", 1e-4)])
+def test_long_vectors_are_taken_a_stretch_at_a_time(precision, tolerance):
+    """The oracle is the result's own operator, which is the two-loop recursion in NumPy."""
+    fun, n = in_raw_units(9001, 0), 9001
+    keywords = {"method": "l-bfgs", "maxcor": 7, "pair_precision": precision}
+    result, X, G = from_zero(fun, n, maxiter=10, **keywords)
+    before = from_zero(fun, n, maxiter=9, **keywords)[0].hess_inv
+    assert_close(X[10] - X[9], -result.trace["alpha"][10] * (before @ G[9]), tolerance)
+    assert_close(result.hess_inv @ (G[10] - G[9]), X[10] - X[9], tolerance)
 
 
 def in_raw_units(n, seed):
@@ -103,7 +114,7 @@ def test_the_guards():
     ("f_unit", "x_unit"), [(1, 1), (1e200, 1), (1e-200, 1), (1, 1e60), (1, 1e-60)]
 )
 def test_single_pairs_cost_nothing_at_any_scale_and_tolerance(f_unit, x_unit):
-    plain = in_raw_units(1500, 0)
+    plain = in_raw_units(4500, 0)
 
     def fun(x):
         f, g = plain(x / x_unit)
@@ -111,11 +122,11 @@ def test_single_pairs_cost_nothing_at_any_scale_and_tolerance(f_unit, x_unit):
 
     keywords = {"jac": True, "method": "l-bfgs", "gtol": 1e-11 * f_unit / x_unit}
     single, double = (
-        qn.minimize(fun, np.full(1500, x_unit), pair_precision=precision, **keywords)
+        qn.minimize(fun, np.full(4500, x_unit), pair_precision=precision, **keywords)
         for precision in ("single", "double")
     )
     assert single.success and single.nfev < 1.15 * double.nfev
-    v = np.full(1500, f_unit / x_unit)
+    v = np.full(4500, f_unit / x_unit)
     assert 0 < (single.hess_inv @ v) @ v < np.inf
     again = qn.minimize(fun, 1.001 * single.x, hess_inv0=single.hess_inv, **keywords)
     assert again.success

@@ -4,7 +4,7 @@
 from qnfast._kernels.memory cimport Rows
 
 cdef enum:
-    STRETCH = 1024  # so much of twenty vectors fits the second-level cache
+    STRETCH = 4096  # so much of twenty vectors fits the second-level cache
 
 
 cdef class Shelf:
