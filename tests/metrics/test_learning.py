@@ -37,14 +37,17 @@ def from_zero(fun, n, **keywords):
 @pytest.mark.parametrize("n", [9, 130, 270])
 def test_the_limited_form_learns_its_diagonal(n, precision, tolerance):
     fun = Convex(n, condition=100)
-    run = from_zero(fun, n, method="l-bfgs", maxcor=3, maxiter=6, pair_precision=precision)
+    run = from_zero(fun, n, scaling="diagonal", maxcor=3, maxiter=6, pair_precision=precision)
     assert_steps(run, lambda pairs: learned(pairs, 3), tolerance)
 
 
 @pytest.mark.parametrize(("n", "steps"), [(64, 7), (64, 8), (300, 12)])
-def test_the_default_learns_too_until_it_makes_its_matrix(n, steps):
-    run = from_zero(Convex(n, condition=100), n, maxiter=steps)
-    assert_steps(run, lambda pairs: learned(pairs, steps))
+def test_the_default_rescales_at_each_step_until_it_makes_its_matrix(n, steps):
+    def inverse_after(pairs):
+        s, y = pairs[-1]
+        return formulas.lbfgs(pairs, np.full(n, (s @ y) / (y @ y)))
+
+    assert_steps(from_zero(Convex(n, condition=100), n, maxiter=steps), inverse_after)
 
 
 def test_the_matrix_keeps_every_pair():
@@ -59,7 +62,7 @@ def test_the_matrix_keeps_every_pair():
 def test_long_vectors_are_taken_a_stretch_at_a_time(precision, tolerance):
     """The oracle is the result's own operator, which is the two-loop recursion in NumPy."""
     fun, n = in_raw_units(9001, 0), 9001
-    keywords = {"method": "l-bfgs", "maxcor": 7, "pair_precision": precision}
+    keywords = {"scaling": "diagonal", "maxcor": 7, "pair_precision": precision}
     result, X, G = from_zero(fun, n, maxiter=10, **keywords)
     before = from_zero(fun, n, maxiter=9, **keywords)[0].hess_inv
     assert_close(X[10] - X[9], -result.trace["alpha"][10] * (before @ G[9]), tolerance)
@@ -87,6 +90,16 @@ def test_raw_units_cost_far_less_than_with_a_scalar(method, seed):
         for keywords in ({"method": method}, {"method": "l-bfgs", "scaling": "each"})
     )
     assert ours.success and ours.nfev < 0.5 * scalar.nfev
+
+
+@pytest.mark.parametrize("n", [300, 3000])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_distinct_curvatures_are_not_split(n, seed):
+    levels, centre = np.resize([1, 1e3, 1e6], n), np.random.default_rng(seed).normal(size=n)
+    result = qn.minimize(
+        lambda x: (levels @ (x - centre) ** 2, 2 * levels * (x - centre)), np.zeros(n), jac=True
+    )
+    assert result.success and result.nfev < 100
 
 
 def test_the_guards():
@@ -159,8 +172,10 @@ def test_a_preconditioned_run_takes_bounds_and_is_pickled_but_not_saved(tmp_path
     with pytest.raises(ValueError, match="pickle the solver"):
         solver.save(tmp_path / "state")
     result = pickle.loads(pickle.dumps(finish(pickle.loads(pickle.dumps(solver)), fun)))
-    plain = qn.minimize(fun, fun.x0, jac=True, hess_inv0=result.hess_inv, **keywords)
+    plain = qn.minimize(fun, fun.x0, jac=True, **keywords)
     assert result.success and result.x == pytest.approx(plain.x, abs=1e-5)
+    with pytest.raises(ValueError, match="give preconditioner instead"):
+        qn.minimize(fun, fun.x0, jac=True, hess_inv0=result.hess_inv)
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,19 @@ cdef struct Standing:
     bint guessed  # and its scale is a guess
     long long age  # steps since the reset
 
+# Whether the run is slow enough to learn a diagonal. A window is a few steps, known by their
+# largest s'y, which goes as the fall in f.
+cdef struct Pace:
+    bint slow
+    int steps  # in this window
+    double window, last_window
+
 
 cdef class Model:
     cdef Iterate* at
     cdef Standing standing
+    cdef Pace pace
+    cdef bint waits  # to learn a diagonal until the pace is slow
     cdef Metric metric
     cdef Revision revision  # or None
     cdef bint plain  # the direction is -Hg as it stands
@@ -48,5 +57,6 @@ cdef class Model:
     cdef void revise(self) noexcept nogil
     cdef int exchange(self, Tape tape) except -1
 
+    cdef void _note_pace(self, double sy) noexcept nogil
     cdef int _leave_out_held(self) except -1 nogil
     cdef int _reset(self, double fraction, bint seeded) except -1 nogil

@@ -1,6 +1,6 @@
 """When the matrix is scaled, updated and reset."""
 from libc.limits cimport LLONG_MAX
-from libc.math cimport NAN
+from libc.math cimport INFINITY, NAN
 from libc.string cimport memcpy, memset
 
 from qnfast._iteration.iterate cimport Progress, size_of
@@ -18,6 +18,11 @@ cdef double FIRST_STEP = 0.9
 cdef double SHORTEST_FIRST_STEP = 1e-4
 # s'y is known to about this much of the sum of its terms' magnitudes.
 cdef double CURVATURE_ROUNDING = 1e-14
+# A Hessian with a few distinct eigenvalues is solved in a few dozen steps, unless a diagonal
+# splits them: then it takes hundreds. So none is learned while each window of steps gains so many
+# times less than the last. That costs the large problems a twentieth more evaluations.
+cdef int WINDOW = 15
+cdef double BRISK = 100
 
 
 cdef class Model:
@@ -32,12 +37,14 @@ cdef class Model:
         self.trusts_seed = automatic and given
         self.seed_scale = 1 if seed is None else seed.scale
         self.guesses_units = automatic and not given and first_diagonal is None
+        self.waits = automatic and (plan.scaling.learns or plan.scaling.staged)
         self.period = plan.restart or LLONG_MAX
         if metric.period:
             self.period = min(self.period, metric.period)
 
     cdef int clear(self) except -1 nogil:
         self.standing = Standing(False, False, 0)
+        self.pace = Pace(not self.waits, 0, 0, INFINITY)
         self.metric.rule.nsafeguard = 0
         if self.revision is not None:
             self.revision.r = 0
@@ -90,7 +97,7 @@ cdef class Model:
                    double noise) except -1 nogil:
         cdef Iterate* at = self.at
         cdef Standing* standing = &self.standing
-        cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1, False, pair.abs_sy)
+        cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1, False, 0)
         standing.age += 1
         step.sy = secant_vector(self.secant, at.simd, at.n, self.metric.s, self.metric.y,
                                 at.free_g, pair, at.now.last_f - at.now.f, noise)
@@ -105,9 +112,20 @@ cdef class Model:
                     min(max(2 * line.alpha, 0.1), 1e100 if standing.fresh else 10))
             return self.metric.direction(at.free_g, at.d)
         standing.fresh = standing.guessed = False
+        if self.pace.slow:
+            step.abs_sy = pair.abs_sy
+        else:
+            self._note_pace(step.sy)
         if self.metric.update(&step, at.free_g, at.d):
             return self.reset(False)
         return self._leave_out_held() if at.lower else 0
+
+    cdef void _note_pace(self, double sy) noexcept nogil:
+        cdef Pace* pace = &self.pace
+        pace.window = max(pace.window, sy)
+        pace.steps += 1
+        if pace.steps == WINDOW:
+            pace[0] = Pace(BRISK * pace.window > pace.last_window, 0, 0, pace.window)
 
     cdef int _leave_out_held(self) except -1 nogil:
         """The free part of H would step as if the held variables could follow, and so too far."""
@@ -138,6 +156,8 @@ cdef class Model:
 
     cdef int exchange(self, Tape tape) except -1:
         tape.exchange(&self.standing, sizeof(Standing))
+        tape.exchange(&self.pace, sizeof(Pace))
+        tape.require(0 <= self.pace.steps < WINDOW)
         tape.exchange(&self.metric.rule.trend, sizeof(double))
         if self.revision is not None:
             tape.exchange(&self.revision.r, sizeof(double))

@@ -28,7 +28,7 @@ cdef inline double trust(const Step* step) noexcept nogil:
     diagonal can explain of the pair. Without this, a stiff penalty on a few sums of the variables
     would spoil D for all other directions, and take several times the evaluations."""
     cdef double tolerated = 1.5  # as on a grid, where D still helps
-    cdef double share = min(tolerated * step.sy / step.abs_sy, 1) if step.abs_sy else 1
+    cdef double share = min(tolerated * step.sy / step.abs_sy, 1) if step.abs_sy else 0
     return share * share * share
 
 

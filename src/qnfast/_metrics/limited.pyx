@@ -73,7 +73,7 @@ cdef class Limited(Metric):
         cdef Lesson lesson
         cdef bint rescales = (self.each and not step.measured) or step.initial
         lesson.D, lesson.s, lesson.y, lesson.per_sy = self.diagonal, self.s, self.y, 1 / step.sy
-        lesson.gain = self.gain * trust(step) if self.diagonal and not step.measured else 0
+        lesson.gain = self.gain * trust(step) if self.diagonal else 0
         lesson.sums[0] = lesson.sums[1] = lesson.curvature = 0
         if lesson.gain:
             fill(self.size - self.n, 1, self.diagonal + self.n)

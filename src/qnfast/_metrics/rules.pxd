@@ -17,7 +17,7 @@ cdef struct Step:
     bint initial  # H is still a guess, to be scaled by this step
     long long nit
     bint measured  # a probe of curvature, not a step: every rule takes plain BFGS for it
-    double abs_sy  # the sum of |s[i] y[i]|, or 0 where that is not known
+    double abs_sy  # the sum of |s[i] y[i]|, or 0 if the pair is not to teach a diagonal
 
 cdef enum Side:
     H_SIDE  # terms on p = s and q = Hy

@@ -20,7 +20,7 @@ def make_seed(value: Any, plan: Plan) -> Seed:
     if hasattr(value, "shape"):
         inputs.check_size(np.broadcast_to(0, value.shape), n, "hess_inv0")
     if isinstance(value, Pairs) and value._preconditioner is not None:
-        value = value.todense()
+        raise ValueError("hess_inv0 comes from a preconditioned run; give preconditioner instead")
     if isinstance(value, Pairs) and takes_pairs:
         return _pairs_seed(value, maxcor)
     if isinstance(value, Pairs) and takes_terms:
