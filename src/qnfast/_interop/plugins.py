@@ -12,6 +12,14 @@ from qnfast._plan.presets import find_preset
 from qnfast.updates import BFGS, Update
 
 
+class ScipyMethod(partial[Any]):
+    __module__ = "qnfast._pickled"
+
+    def lower(self) -> str:
+        """shgo takes any method for a name, and looks up by that which arguments to pass."""
+        return "l-bfgs-b"
+
+
 def scipy_method(method: str | Update | None = None, **keywords: Any) -> Callable[..., Any]:
     """Make a ``method`` for `scipy.optimize.minimize`, and so for libraries built on it.
 
@@ -30,7 +38,7 @@ def scipy_method(method: str | Update | None = None, **keywords: Any) -> Callabl
     """
     find_preset(method)
     Options({name: value for name, value in keywords.items() if name != "tol"})
-    return partial(_minimize_for_scipy, method, keywords)
+    return ScipyMethod(_minimize_for_scipy, method, keywords)
 
 
 def _minimize_for_scipy(

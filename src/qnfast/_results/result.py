@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 from qnfast._results import display
@@ -18,6 +20,8 @@ from qnfast._results.reasons import (
 
 class Result(dict[str, Any]):
     """The outcome of a solve: a dict whose entries are also attributes, like SciPy's.
+
+    `isinstance` takes it for a `scipy.optimize.OptimizeResult`.
 
     Attributes
     ----------
@@ -55,6 +59,17 @@ class Result(dict[str, Any]):
     __slots__ = ()
     __module__ = "qnfast"
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # isinstance asks for this where the type does not match. To inherit from SciPy's class
+        # would triple the time of our import, and whoever can name that class has imported it.
+        scipys = getattr(sys.modules.get("scipy.optimize"), "OptimizeResult", None)
+        return type(self) if scipys is None else _joined(type(self), scipys)
+
+    def __reduce__(self) -> tuple[Any, ...]:  # pickle's own way refuses such a __class__
+        kind = vars(type(self)).get("_plain", type(self))
+        return kind, (), None, None, iter(self.items())
+
     def __getattr__(self, name: str) -> Any:
         try:
             return self[name]
@@ -79,6 +94,13 @@ class Result(dict[str, Any]):
 
     def _repr_html_(self) -> str:
         return display.as_html(self)
+
+
+@cache
+def _joined(plain: type, scipys: type) -> type:
+    if issubclass(plain, scipys):
+        return plain
+    return type(plain.__name__, (plain, scipys), {"__module__": plain.__module__, "_plain": plain})
 
 
 def outcome(code: int, messages: dict[Reason, str] = MESSAGES) -> Result:
