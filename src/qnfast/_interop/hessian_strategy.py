@@ -44,21 +44,33 @@ class Strategy(HessianUpdateStrategy):
                 f"{update!r} has no symmetric formula for the Hessian; use BFGS() or SR1()"
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        kept = ("_update", "_direct", "_matrix", "_fresh")
+        return {name: value for name, value in vars(self).items() if name in kept}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_kind" in state:  # the first release stored the rule's name and its parameter
             kind = _RULE_NAMES[state["_kind"]]
             state = {"_update": kind(*[state["_parameter"]] * len(fields(kind)))}
         self.__dict__.update(state)
+        if "_matrix" in state:
+            self._hold(self._matrix.copy())
 
     def initialize(self, n: int, approx_type: Any) -> None:
         n = inputs.count(n, "n")
         self._direct = inputs.choice(approx_type, "approx_type", ("hess", "inv_hess")) == "hess"
+        self._hold(np.eye(n))
+        self._fresh = True
+
+    def _hold(self, matrix: Array) -> None:
+        n = len(matrix)
         self._store, self._formula = Symmetric(n), self._update._formula()
         self._rank_one = self._formula.needs_search  # which a trust region does not make
         rule = self._formula.rule(n, False, not self._rank_one)
         self._metric = (Direct if self._direct else Inverse)(rule, self._store)
+        self._metric.set_seed("matrix", matrix)
         self._metric.restart()
-        self._matrix, self._fresh = np.eye(n), True
+        self._matrix = matrix
 
     def update(self, delta_x: ArrayLike, delta_grad: ArrayLike) -> None:
         n = len(self._matrix)
@@ -74,8 +86,9 @@ class Strategy(HessianUpdateStrategy):
         sBs = curvature(self._matrix, s) if wants else math.nan
         self._fresh = not self._metric.absorb(s, y, sBs, self._fresh)
         if self._fresh:
-            self._metric.restart()
-        self._store.export_to(self._matrix)
+            self._hold(np.eye(n))
+        else:
+            self._store.export_to(self._matrix)
 
     def dot(self, p: ArrayLike) -> Array:
         return self._matrix @ np.asarray(p)

@@ -15,7 +15,7 @@ from qnfast._results.operators import LowRank, Pairs
 def make_seed(value: Any, plan: Plan) -> Seed:
     n, form, maxcor = plan.n, plan.form, plan.maxcor
     takes_pairs, takes_terms = "pairs" in form.seeds, "terms" in form.seeds
-    if hasattr(value, "sk") and hasattr(value, "yk"):  # from SciPy's L-BFGS-B
+    if not isinstance(value, Pairs) and hasattr(value, "sk"):  # from SciPy's L-BFGS-B
         value = Pairs(value.shape[0], 1.0, value.sk, value.yk)
     if hasattr(value, "shape"):
         inputs.check_size(np.broadcast_to(0, value.shape), n, "hess_inv0")

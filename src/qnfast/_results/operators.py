@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from qnfast._base.inputs import Array, real_array
 
 
 class InverseHessian:
-    """A symmetric matrix known through its products. SciPy's `aslinearoperator` accepts it."""
+    """A symmetric matrix known through its products, with the interface of a LinearOperator."""
 
     dtype = np.dtype(np.float64)
     ndim = 2
@@ -38,11 +39,13 @@ class InverseHessian:
     def __rmatmul__(self, other: ArrayLike) -> Array:
         return self._times(self._rows(other, False))
 
-    dot = matvec = rmatvec = __matmul__
+    dot = matvec = rmatvec = matmat = rmatmat = __call__ = __matmul__
 
-    @property
-    def T(self) -> InverseHessian:
+    def transpose(self) -> InverseHessian:
         return self
+
+    adjoint = transpose
+    T = H = property(transpose)
 
     def todense(self) -> Array:
         """The matrix as a new array."""
@@ -58,6 +61,13 @@ class InverseHessian:
         return self.todense()[index]
 
     def __mul__(self, other: Any) -> Array:
+        if np.shape(other) in (self.shape[:1], (self.shape[0], 1)):
+            warnings.warn(
+                "hess_inv * vector is elementwise, as for an array; for the product that SciPy's "
+                "operator gives, write hess_inv @ vector",
+                RuntimeWarning,
+                2,
+            )
         return self.todense() * other
 
     __rmul__ = __mul__
@@ -125,6 +135,23 @@ class Pairs(InverseHessian):
         super().__init__(n)
         self._diagonal, self._pairs = diagonal, list(zip(s, y))
         self._preconditioner = preconditioner
+
+    # SciPy's names for the pairs. Its operator builds on the identity, and this on the diagonal.
+    @property
+    def n_corrs(self) -> int:
+        return len(self._pairs)
+
+    @property
+    def sk(self) -> Array:
+        return np.array([s for s, _ in self._pairs], float).reshape(-1, self.shape[0])
+
+    @property
+    def yk(self) -> Array:
+        return np.array([y for _, y in self._pairs], float).reshape(-1, self.shape[0])
+
+    @property
+    def rho(self) -> Array:
+        return np.array([1 / (s @ y) for s, y in self._doubles()])
 
     def _doubles(self, which: slice = slice(None)) -> Iterator[tuple[Array, Array]]:
         return ((np.asarray(s, float), np.asarray(y, float)) for s, y in self._pairs[which])
