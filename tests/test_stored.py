@@ -60,6 +60,13 @@ def test_a_pickled_solver_runs_on():
     assert solver.result().nfev == 20 and finish(solver, PROBLEM.fun_and_grad).success
 
 
+@needs_numpy_2_names
+def test_a_pickled_hessian_goes_on():
+    strategy = pickle.loads((HERE / "version5.pickle").read_bytes())["used_hessian"]
+    strategy.update([0, 1], [0, 5])
+    assert_close(strategy.get_matrix(), np.diag([3, 5]))
+
+
 def test_pickles_name_only_modules_that_stay():
     words = {word for _, word, _ in pickletools.genops(pickle.dumps(samples.pickled(), 4))}
     private = {word for word in words if isinstance(word, str) and word.startswith("qnfast._")}

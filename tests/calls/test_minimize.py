@@ -101,7 +101,7 @@ def test_an_objective_may_keep_or_overwrite_x(jac):
         ({"method": U.BFGS}, TypeError, "instance"),
         ({"gtoll": 1}, TypeError, "did you mean 'gtol'"),
         ({"gtol": -1}, ValueError, "gtol"),
-        ({"maxiter": 1.5}, ValueError, "maxiter"),
+        ({"maxiter": -0.5}, ValueError, "maxiter"),
         ({"gtol": 1, "options": {"gtol": 2}}, TypeError, "both"),
         ({"x_scale": [1, 0]}, ValueError, "x_scale must be positive"),
         ({"constraints": [{"type": "eq"}]}, ValueError, "constraints"),

@@ -14,7 +14,7 @@ from qnfast import updates as U
 
 HERE = Path(__file__).parent
 PROBLEM = qn.problems.rosenbrock(12)
-PICKLES_VERSION = 4
+PICKLES_VERSION = 5
 
 
 def solved(**keywords):
@@ -36,6 +36,13 @@ def parts():
     ]
 
 
+def used_hessian():
+    strategy = qn.scipy_hessian()
+    strategy.initialize(2, "hess")
+    strategy.update([1, 0], [3, 0])
+    return strategy
+
+
 def pickled():
     results = {
         "inverse": solved(bounds=[(-2, 0.9)] * 12, trace=True, return_all=True),
@@ -53,6 +60,7 @@ def pickled():
         "check": qn.check_gradient(PROBLEM.fun_and_grad, PROBLEM.x0),
         "scipy_method": qn.scipy_method("rbfgs", direction=qn.Revised()),
         "scipy_hessian": qn.scipy_hessian(U.ConvexClass(0.2)),
+        "used_hessian": used_hessian(),
         "solver": solver("midway"),
         "problem": PROBLEM,
         "native": PROBLEM.native,

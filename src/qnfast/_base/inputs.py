@@ -101,45 +101,8 @@ def square_matrix(value: Any, n: int, name: str) -> Any:
     return matrix
 
 
-def box(bounds: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
-    """Lower and upper bounds from pairs or from SciPy's Bounds. None where none is finite."""
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        sides = [bounds.lb, bounds.ub]
-    else:
-        try:
-            pairs = np.asarray(bounds)
-        except ValueError:
-            pairs = np.asarray(
-                [[_scalar(v) for v in np.array(b, object).flat] for b in bounds], dtype=object
-            )
-        if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) not in (1, n):
-            raise ValueError(
-                f"bounds must be {n} (lower, upper) pairs, one for each variable of x0, or a "
-                f"scipy.optimize.Bounds; got shape {pairs.shape}"
-            )
-        sides = [pairs[:, 0], pairs[:, 1]]
-    lower, upper = _side(sides[0], n, -np.inf), _side(sides[1], n, np.inf)
-    wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
-    if wrong.any():
-        i = int(wrong.argmax())
-        raise ValueError(
-            f"bounds at index {i} admit no value: lower is {lower[i]} and upper is {upper[i]}"
-        )
-    return (None, None) if lower.max() == -np.inf and upper.min() == np.inf else (lower, upper)
-
-
 def _scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-
-
-def _side(values: Any, n: int, missing: float) -> Array:
-    values = np.asarray(values)
-    if values.dtype.kind == "O":
-        values = [missing if value is None else value for value in values.flat]
-    side = real_array(values, "bounds")
-    if side.shape not in ((), (1,), (n,)):
-        raise ValueError(f"bounds have shape {side.shape}, but x0 has {n} variables")
-    return side if side.shape == (n,) else np.full(n, side)
 
 
 def extra_arguments(args: Any) -> tuple[Any, ...]:
@@ -172,7 +135,7 @@ def returned_pair(value: Any) -> tuple[Any, Any]:
 
 def returned_vector(value: Any, n: int, source: str) -> Array:
     array = real_array(value, source)
-    if array.size != n or max(array.shape, default=1) != n:
+    if array.size != n:
         raise ValueError(
             f"{source} has the wrong length: its shape is {array.shape}, but x has {n} variables"
         )
@@ -224,11 +187,22 @@ def count(value: Any, name: str, least: int = 1) -> int:
     return min(int(value), UNLIMITED)
 
 
+def limit(value: Any, name: str, least: int = 1) -> int:
+    """A count that is not to be exceeded, so any fraction is dropped."""
+    if type(value) is not int:
+        value = math.floor(max(min(real_number(value, name, infinite=True), UNLIMITED), -1))
+    return count(value, name, least)
+
+
 def choice(value: Any, name: str, choices: Collection[str]) -> str:
     if isinstance(value, str) and value.lower() in choices:
         return value.lower()
     kind = ValueError if isinstance(value, str) else TypeError
     raise kind(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def is_false(value: Any) -> bool:
+    return isinstance(value, numbers.Real | np.bool_) and not value
 
 
 def function(value: Any, name: str) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -93,7 +93,7 @@ def minimize(
     if hess is not None or hessp is not None:
         name = "hess" if hess is not None else "hessp"
         warnings.warn(f"{name} is unused: quasi-Newton methods need no Hessian", RuntimeWarning, 2)
-    if constraints is not None and not (isinstance(constraints, (tuple, list)) and not constraints):
+    if constraints is not None and not (isinstance(constraints, Sized) and not constraints):
         raise ValueError("constraints are not supported; only bounds are")
     settings = Options(keywords, options)
     x = inputs.start_point(x0)

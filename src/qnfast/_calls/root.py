@@ -81,7 +81,7 @@ def root(
     if shape is not None:
         settings.bounds = _flat_bounds(settings.bounds, shape)
         settings.x_scale = _flat(settings.x_scale, shape)
-    jac = None if jac is False else jac
+    jac = None if inputs.is_false(jac) else jac
     plan = plan_system(len(x), method, jac, tol, settings)
     if plan.name != "partitioned":
         fun = residual_function(fun)

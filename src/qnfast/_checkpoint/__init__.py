@@ -19,7 +19,7 @@ from qnfast._plan.assemble import build_driver
 from qnfast._plan.plan import Plan
 from qnfast._results.trace import COLUMNS
 
-VERSION = 3
+VERSION = 4
 
 
 @dataclass

@@ -42,7 +42,13 @@ def _from_version_2(content: Content) -> Content:
     return content | {"state": state | {"metric": metric}}
 
 
-STEPS = [_from_version_1, _from_version_2]  # the k-th takes version k + 1 to the next
+def _from_version_3(content: Content) -> Content:
+    """Every tolerance on the gradient was strict."""
+    return content | {"plan": content["plan"] | {"accepts_floor": False}}
+
+
+# The k-th takes version k + 1 to the next.
+STEPS = [_from_version_1, _from_version_2, _from_version_3]
 
 
 def bring_up_to_date(version: int, content: Content) -> Content:

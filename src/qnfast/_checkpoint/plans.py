@@ -10,6 +10,7 @@ import numpy as np
 
 from qnfast import line_searches, updates
 from qnfast._base import inputs
+from qnfast._base.bounds import box
 from qnfast._base.value import Value
 from qnfast._checkpoint.schema import Shape, check
 from qnfast._metrics.rules import SECANTS
@@ -77,10 +78,11 @@ def decode(data: dict[str, Any], n: int) -> Plan:
     plan.scaling = SCALINGS[inputs.choice(data["scaling"], "scaling", SCALINGS)]
     plan.restart = inputs.count(plan.restart, "restart", least=0)
     plan.pair_precision = inputs.choice(plan.pair_precision, "pair_precision", ("single", "double"))
+    plan.accepts_floor = plan.accepts_floor is True
     if plan.preconditioner is not None and not isinstance(plan.preconditioner, Preconditioner):
         raise ValueError("its preconditioner is none")
     if plan.lower is not None or plan.upper is not None:
-        plan.lower, plan.upper = inputs.box(SimpleNamespace(lb=plan.lower, ub=plan.upper), n)
+        plan.lower, plan.upper = box(SimpleNamespace(lb=plan.lower, ub=plan.upper), n)
     if plan.x_scale is not None:
         plan.x_scale = inputs.positive_vector(plan.x_scale, n, "x_scale")
     if plan.seed is not None:

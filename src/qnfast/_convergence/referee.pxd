@@ -64,6 +64,7 @@ cdef class Referee:
     cdef Confirmation confirmation
     cdef Probe probe
     cdef long long maxiter
+    cdef bint accepts_floor  # after a stall, the Confirmation may find a success
 
     # Begins a run, by asking for the point in the request.
     cdef void open(self) noexcept nogil

@@ -42,7 +42,8 @@ cdef double WORTHWHILE = 1e-6
 cdef class Referee:
     def __init__(self, plan, Model model not None, History history not None):
         self.model, self.history, self.maxiter = model, history, plan.maxiter
-        self.gauge = Gauge(history.n if plan.gtol is None else 0)
+        self.accepts_floor = plan.gtol is None or plan.accepts_floor
+        self.gauge = Gauge(history.n if self.accepts_floor else 0)
         self.stopping = Stopping(self.gauge, plan.gtol, plan.norm, plan.ftol, plan.xrtol)
         self.confirmation = Confirmation(Curvature(model, self.gauge))
         self.probe = Probe(self.gauge)
@@ -341,7 +342,7 @@ cdef class Referee:
                 project(at, self.request, NULL, NULL)
                 self.model.metric.direction(at.free_g, at.d)
                 return TEST
-        if not self.stopping.automatic:
+        if not self.accepts_floor:
             project(at, self.request, NULL, NULL)
             if verdict == NOISE_FLOOR or (
                     verdict == NO_PROGRESS and self.stopping.is_at_rest(at, PATIENCE)):

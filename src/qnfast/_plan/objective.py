@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from qnfast._base import inputs, machine
+from qnfast._base.inputs import Array
 from qnfast._objectives.base import Objective, Python
 from qnfast._objectives.differences import ComplexStep, Differences
 from qnfast._objectives.native import NativeObjective
@@ -20,7 +21,7 @@ def scheme_of(fun: Any, jac: Any, options: Options) -> str | None:
         raise ValueError("a native objective supplies its own gradient; leave jac out")
     if callable(jac):
         return None
-    if jac is None or jac is False:
+    if jac is None or inputs.is_false(jac):
         return options.finite_diff or (None if native else "2-point")
     if isinstance(jac, str) and jac.lower() in SCHEMES:
         return jac.lower()
@@ -46,13 +47,18 @@ def with_differences(
             raise ValueError('jac="cs" needs a Python objective that accepts complex x')
         return ComplexStep(inner, mapper)
     absolute, relative = (
-        None if step is None else inputs.positive_vector(step, n, name)
+        None if step is None else _step_lengths(step, n, name)
         for name, step in (
             ("eps", options.eps),
             ("finite_diff_rel_step", options.finite_diff_rel_step),
         )
     )
     return Differences(inner, n, scheme == "3-point", absolute, relative, mapper)
+
+
+def _step_lengths(step: Any, n: int, name: str) -> Array:
+    """The sign is dropped: the bounds and the domain choose the side."""
+    return inputs.positive_vector(abs(inputs.finite_array(step, name)), n, name)
 
 
 def worker_count(workers: Any) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar
 
-from qnfast._base.inputs import UNLIMITED, choice, count, real_number, tolerance
+from qnfast._base.inputs import UNLIMITED, choice, count, limit, real_number, tolerance
 from qnfast._plan.forms import FORMS
 
 Check = Callable[[Any, str], Any]
@@ -43,8 +43,8 @@ class Keywords:
     """Checked keywords as attributes. A subclass gives their defaults and their CHECKS."""
 
     CHECKS: ClassVar[dict[str, Check]] = {
-        "maxiter": partial(count, least=0),
-        "maxfun": count,
+        "maxiter": partial(limit, least=0),
+        "maxfun": limit,
         "maxtime": tolerance,
         "disp": flag,
         "trace": flag,

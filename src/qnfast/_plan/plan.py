@@ -114,6 +114,7 @@ class Plan:
     x_scale: Array | None
     pair_precision: str
     preconditioner: Any  # a function from a vector to a vector, or None
+    accepts_floor: bool  # a confirmed noise floor is a success, though gtol is out of reach
     seed: Seed | None = None
 
     @property

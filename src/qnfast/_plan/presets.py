@@ -22,6 +22,7 @@ class Preset:
     secant: str = "gradient"
     direction: Revised | None = None
     form: Form | None = None
+    accepts_floor: bool = False  # under `tol`, as SciPy's L-BFGS-B does by way of its ftol
     formula: Formula = field(init=False)
 
     def __post_init__(self) -> None:
@@ -41,7 +42,7 @@ PRESETS = {
     "rdfp": Preset(updates.DFP(), Wolfe(c2=0.1), direction=Revised()),
     "conic": Preset(updates.BFGS(), line_searches.Imperfect(), "conic"),
     "l-bfgs": Preset(updates.BFGS(), form=FORMS["limited"]),
-    "l-bfgs-b": Preset(updates.BFGS(), form=FORMS["limited"]),
+    "l-bfgs-b": Preset(updates.BFGS(), form=FORMS["limited"], accepts_floor=True),
 }
 SEARCHES = {
     "wolfe": Wolfe(),

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from qnfast._base import inputs
+from qnfast._base.bounds import box
 from qnfast._base.inputs import Array
 from qnfast._plan.forms import FORMS
 from qnfast._plan.options import Options
@@ -25,7 +26,7 @@ SINGLE_FROM = 50_000  # with fewer, ten pairs of doubles stay in the cache, and 
 
 def make_plan(n: int, method: Any, bounds: Any, tol: Any, options: Options) -> Plan:
     name, preset = find_preset(method)
-    lower, upper = (None, None) if bounds is None else inputs.box(bounds, n)
+    lower, upper = (None, None) if bounds is None else box(bounds, n)
     direction = preset.direction if options.direction is None else options.direction
     search = choose_search(preset, direction, options)
     form = _form(n, preset, _given_form(options), direction)
@@ -66,6 +67,7 @@ def make_plan(n: int, method: Any, bounds: Any, tol: Any, options: Options) -> P
         None if options.x_scale is None else _x_scale(options.x_scale, n),
         _pair_precision(n, form, options),
         None if options.preconditioner is None else Preconditioner(options.preconditioner, n),
+        preset.accepts_floor and tol is not None and options.gtol is None,
     )
     check_plan(plan)
     if options.hess_inv0 is not None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from qnfast._base import inputs, machine
+from qnfast._base.bounds import box
 from qnfast._base.inputs import Array
 from qnfast._plan.options import RootOptions
 
@@ -52,7 +53,7 @@ def plan_system(n: int, method: Any, jac: Any, tol: Any, options: RootOptions) -
         rank = ANDERSON_RANK
     _refuse(name, n, rank, jac, options)
     pattern, x_scale = options.jac_sparsity, options.x_scale
-    lower, upper = (None, None) if options.bounds is None else inputs.box(options.bounds, n)
+    lower, upper = (None, None) if options.bounds is None else box(options.bounds, n)
     return SystemPlan(
         n,
         name,
