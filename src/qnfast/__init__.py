@@ -20,6 +20,7 @@ from qnfast._calls.gradient_check import check_gradient
 from qnfast._calls.minimize import minimize
 from qnfast._calls.root import root
 from qnfast._calls.solver import Solver
+from qnfast._interop.entry_points import fmin_bfgs, fmin_l_bfgs_b, fsolve
 from qnfast._interop.plugins import scipy_hessian, scipy_method
 from qnfast._objectives.native import NativeObjective
 from qnfast._plan.revised import Revised
@@ -37,6 +38,9 @@ __all__ = [
     "__version__",
     "check_gradient",
     "covariance",
+    "fmin_bfgs",
+    "fmin_l_bfgs_b",
+    "fsolve",
     "line_searches",
     "minimize",
     "minimize_many",

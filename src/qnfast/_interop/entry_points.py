@@ -1,0 +1,248 @@
+"""SciPy's older entry points, with their arguments and their return values."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qnfast._base import inputs
+from qnfast._base.inputs import Array
+from qnfast._calls.minimize import minimize
+from qnfast._calls.root import root
+from qnfast._plan.system import DENSE_UP_TO
+from qnfast._results.reasons import Reason
+from qnfast._results.result import Result
+
+EPSILON = float(np.finfo(float).eps)
+ROOT_ACCURACY = 1e-9  # of x, which the default test of `root` reaches
+POLISHING_CALLS = 8  # from there Broyden's method meets rounding in two or three
+# MINPACK's codes. Every other failure is 4, a lack of progress.
+MINPACK_CODES = {Reason.MAXITER: 2, Reason.MAXFUN: 2, Reason.PRECISION: 3}
+
+
+def fmin_bfgs(
+    f: Any,
+    x0: ArrayLike,
+    fprime: Callable[..., Any] | None = None,
+    args: Any = (),
+    gtol: float | None = None,
+    norm: float = np.inf,
+    epsilon: ArrayLike | None = None,
+    maxiter: int | None = None,
+    full_output: Any = 0,
+    disp: Any = 1,
+    retall: Any = 0,
+    callback: Callable[..., Any] | None = None,
+    xrtol: float = 0,
+    c1: float | None = None,
+    c2: float | None = None,
+    hess_inv0: Any = None,
+) -> Any:
+    """`scipy.optimize.fmin_bfgs`, by the default method of `minimize`.
+
+    Without `gtol` a minimum is confirmed by measurement, and without `epsilon` the steps of
+    differences adapt. With `disp`, the result is printed and a failure warns.
+
+    Returns
+    -------
+    x : ndarray
+        With `full_output`, ``(x, fun, jac, hess_inv, nfev, njev, status)``. With `retall`, the
+        list of iterates comes last.
+
+    Examples
+    --------
+    >>> import qnfast as qn
+    >>> qn.fmin_bfgs(lambda x: (x[0] - 3) ** 2, [0.0], disp=False).round(6)
+    array([3.])
+    """
+    result = minimize(
+        f,
+        _flat(x0),
+        args,
+        jac=fprime,
+        callback=callback,
+        form="inverse",
+        gtol=gtol,
+        norm=norm,
+        eps=epsilon,
+        maxiter=maxiter,
+        disp=disp,
+        return_all=retall,
+        xrtol=xrtol,
+        c1=c1,
+        c2=c2,
+        hess_inv0=hess_inv0,
+    )
+    if disp and not result.success:
+        from scipy.optimize import OptimizeWarning
+
+        warnings.warn(result.message, OptimizeWarning, 2)
+    names = ["x"]
+    if full_output:
+        names += ["fun", "jac", "hess_inv", "nfev", "njev", "status"]
+    if retall:
+        names += ["allvecs"]
+    return tuple(result[name] for name in names) if len(names) > 1 else result.x
+
+
+def fmin_l_bfgs_b(
+    func: Any,
+    x0: ArrayLike,
+    fprime: Callable[..., Any] | None = None,
+    args: Any = (),
+    approx_grad: Any = 0,
+    bounds: Any = None,
+    m: int = 10,
+    factr: float | None = None,
+    pgtol: float | None = None,
+    epsilon: ArrayLike | None = None,
+    iprint: Any = None,
+    maxfun: int = 15000,
+    maxiter: int = 15000,
+    disp: Any = None,
+    callback: Callable[..., Any] | None = None,
+    maxls: int | None = None,
+) -> tuple[Array, float, dict[str, Any]]:
+    """`scipy.optimize.fmin_l_bfgs_b`, by ``minimize(method="l-bfgs-b")``.
+
+    `pgtol` is that call's `tol`, and `factr` its `ftol` in units of rounding. Neither has a
+    default: a minimum is then confirmed by measurement. `iprint` and `disp` are ignored.
+
+    Returns
+    -------
+    x : ndarray
+    f : float
+    d : dict
+        ``grad``, ``task``, ``funcalls``, ``nit``, and ``warnflag``: 0 for a success, 1 for a
+        limit and 2 for any other end.
+
+    Examples
+    --------
+    >>> import qnfast as qn
+    >>> qn.fmin_l_bfgs_b(lambda x: (x @ x, 2 * x), [3.0], bounds=[(1, None)])[:2]
+    (array([1.]), 1.0)
+    """
+    result = minimize(
+        func,
+        _flat(x0),
+        args,
+        "l-bfgs-b",
+        None if approx_grad else True if fprime is None else fprime,
+        bounds=bounds,
+        tol=pgtol,
+        callback=callback,
+        maxcor=m,
+        ftol=None if factr is None else inputs.tolerance(factr, "factr") * EPSILON,
+        eps=epsilon,
+        maxfun=maxfun,
+        maxiter=maxiter,
+        maxls=maxls,
+    )
+    details = {"grad": result.jac, "task": result.message, "funcalls": result.nfev}
+    return result.x, result.fun, details | {"nit": result.nit, "warnflag": min(result.status, 2)}
+
+
+def fsolve(
+    func: Any,
+    x0: ArrayLike,
+    args: Any = (),
+    fprime: Callable[..., Any] | None = None,
+    full_output: Any = 0,
+    col_deriv: Any = 0,
+    xtol: float | None = None,
+    maxfev: int = 0,
+    band: tuple[int, int] | None = None,
+    epsfcn: float | None = None,
+    factor: float = 100,
+    diag: ArrayLike | None = None,
+) -> Any:
+    """`scipy.optimize.fsolve`, by the default method of `root`.
+
+    A root is confirmed by measurement. An `xtol` below that test's own polishes it further, for
+    as long as rounding allows. `band` gives `jac_sparsity`, and `diag` the inverse of `x_scale`.
+    `epsfcn` and `factor` are ignored, since the noise and the first step are measured too.
+
+    Returns
+    -------
+    x : ndarray
+        A failure warns. With `full_output`, ``(x, infodict, ier, mesg)``, where `ier` is 1 for a
+        success, 2 for a limit, 3 if rounding is in the way, and otherwise 4.
+
+    Examples
+    --------
+    >>> import qnfast as qn
+    >>> qn.fsolve(lambda x: x**2 - 4, [1.0]).round(6)
+    array([2.])
+    """
+    x = _flat(x0)
+    jac = _transposed(fprime) if col_deriv and fprime is not None else fprime
+    keywords = {
+        "maxfun": maxfev or None,
+        "jac_sparsity": None if band is None or jac is not None else _band(band, len(x)),
+        "x_scale": None if diag is None else 1 / inputs.positive_vector(diag, len(x), "diag"),
+    }
+    xtol = np.inf if xtol is None else inputs.tolerance(xtol, "xtol")
+    result = root(func, x, args, jac=jac, options=keywords)
+    if result.success and xtol < ROOT_ACCURACY:
+        _polish(result, func, args, xtol, maxfev or inputs.UNLIMITED)
+    if full_output:
+        code = 1 if result.success else MINPACK_CODES.get(result.reason, 4)
+        return result.x, _infodict(result, jac is not None), code, result.message
+    if not result.success:
+        warnings.warn(result.message, RuntimeWarning, 2)
+    return result.x
+
+
+def _flat(x0: ArrayLike) -> Array:
+    return inputs.real_array(x0, "x0").ravel()
+
+
+def _transposed(fprime: Callable[..., Any]) -> Callable[..., Any]:
+    inputs.function(fprime, "fprime")
+    return lambda *arguments: np.transpose(fprime(*arguments))
+
+
+def _band(band: Any, n: int) -> Any:
+    from scipy import sparse
+
+    if np.shape(band) != (2,):
+        raise ValueError(f"band must be the numbers of sub- and superdiagonals, not {band!r}")
+    below, above = (min(inputs.count(width, "band", least=0), n - 1) for width in band)
+    return sparse.dia_array((np.ones((below + above + 1, n)), range(-below, above + 1)), (n, n))
+
+
+def _polish(result: Result, func: Any, args: Any, xtol: float, maxfev: int) -> None:
+    """Goes on from a root with its Jacobian, and keeps what lowers the residual."""
+    if result.nfev >= maxfev or result.jac is None:
+        return
+    further = root(
+        func,
+        result.x,
+        args,
+        jac0=result.jac,
+        fatol=np.inf,
+        xtol=xtol,
+        restart=False,
+        maxfun=min(maxfev - result.nfev, POLISHING_CALLS),
+    )
+    result.nfev += further.nfev
+    if np.abs(further.fun).max() <= np.abs(result.fun).max():
+        result.x, result.fun = further.x, further.fun
+
+
+def _infodict(result: Result, counts_jac: bool) -> dict[str, Any]:
+    """With the factors of the last Jacobian, J = fjac' R, where that is a full matrix."""
+    info = {"nfev": result.nfev, "fvec": result.fun}
+    if counts_jac:
+        info["njev"] = result.njev
+    jac = result.jac
+    if inputs.is_sparse(jac) and jac.shape[0] <= DENSE_UP_TO:
+        jac = jac.toarray()
+    if isinstance(jac, np.ndarray):
+        Q, R = np.linalg.qr(jac)
+        info |= {"fjac": Q.T, "r": R[np.triu_indices(len(R))], "qtf": result.fun @ Q}
+    return info

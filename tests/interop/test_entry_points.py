@@ -1,0 +1,83 @@
+"""fmin_bfgs, fmin_l_bfgs_b and fsolve, beside SciPy's own."""
+
+from inspect import signature
+
+import numpy as np
+import pytest
+from scipy import optimize
+from support import ROSENBROCK, assert_close
+
+import qnfast as qn
+
+fun, grad, X0 = ROSENBROCK.fun, ROSENBROCK.grad, ROSENBROCK.x0
+
+
+def system(x, target):
+    return np.array([x[0] ** 3 + 5 * x[1], x[1] ** 3 + x[1] - x[0]]) - target
+
+
+def jacobian(x, target):
+    return np.array([[3 * x[0] ** 2, 5], [-1, 3 * x[1] ** 2 + 1]])
+
+
+@pytest.mark.parametrize("name", ["fmin_bfgs", "fmin_l_bfgs_b", "fsolve"])
+def test_the_arguments_are_scipys(name):
+    ours, theirs = (list(signature(getattr(module, name)).parameters) for module in (qn, optimize))
+    assert [argument for argument in ours if argument in theirs] == theirs
+
+
+def test_fmin_bfgs(capsys):
+    x, f, g, H, nfev, njev, flag, path = qn.fmin_bfgs(fun, [X0], grad, full_output=1, retall=1)
+    assert x == pytest.approx([1, 1]) and f == fun(x) and np.array_equal(g, grad(x))
+    assert type(H) is np.ndarray and nfev >= njev > 0 and flag == 0
+    assert np.array_equal(path[0], X0) and "Converged" in capsys.readouterr().out
+    assert qn.fmin_bfgs(fun, X0, disp=0) == pytest.approx([1, 1], abs=1e-4)
+    with pytest.warns(optimize.OptimizeWarning, match="iteration limit"):
+        assert len(qn.fmin_bfgs(fun, X0, maxiter=2, retall=True)[1]) == 3
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"func": ROSENBROCK.fun_and_grad},
+        {"func": fun, "fprime": grad, "factr": 10, "m": 3},
+        {"func": fun, "approx_grad": True, "pgtol": 1e-14},
+    ],
+)
+def test_fmin_l_bfgs_b(keywords):
+    keywords = keywords | {"x0": X0, "bounds": [(None, 0.5), (None, None)]}
+    x, f, details = qn.fmin_l_bfgs_b(**keywords)
+    assert x == pytest.approx([0.5, 0.25]) and f == fun(x) and details["warnflag"] == 0
+    assert details.keys() == optimize.fmin_l_bfgs_b(**keywords)[2].keys()
+    assert qn.fmin_l_bfgs_b(**keywords, maxiter=1)[2]["warnflag"] == 1
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {},
+        {"fprime": jacobian},
+        {"fprime": lambda *given: jacobian(*given).T, "col_deriv": True},
+        {"band": (1, 1), "diag": [1, 2]},
+    ],
+)
+def test_fsolve(keywords):
+    x, info, code, _ = qn.fsolve(system, [[1.5, 1.5]], [13, 0], full_output=True, **keywords)
+    assert x == pytest.approx([2, 1]) and code == 1
+    assert info.keys() == optimize.fsolve(system, x, [13, 0], full_output=1, **keywords)[1].keys()
+    R = np.zeros((2, 2))
+    R[np.triu_indices(2)] = info["r"]
+    assert_close(info["fjac"].T @ R, jacobian(x, None), 0.3)
+    assert np.array_equal(info["fvec"], system(x, [13, 0]))
+
+
+def test_a_tight_xtol_polishes():
+    x, _, code, _ = qn.fsolve(system, [9, 7], [13, 0], xtol=1e-15, full_output=True)
+    assert code == 1 and x == pytest.approx([2, 1], abs=1e-14, rel=0)
+
+
+def test_fsolve_reports_failures():
+    with pytest.warns(RuntimeWarning, match="No progress"):
+        qn.fsolve(lambda x: x**2 + 1, 1.0)
+    _, info, code, _ = qn.fsolve(system, [9, 7], [13, 0], maxfev=4, full_output=True)
+    assert (code, info["nfev"]) == (2, 4)
