@@ -25,7 +25,8 @@ PUBLIC = [
 
 
 def needs(source):
-    for package in re.findall(r"^(?:import|from) (numba|statsmodels|sklearn|pandas)", source, re.M):
+    optional = "numba|statsmodels|sklearn|pandas|torch|jax"
+    for package in re.findall(rf"^(?:import|from) ({optional})", source, re.M):
         pytest.importorskip(package)
 
 

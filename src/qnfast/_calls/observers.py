@@ -15,7 +15,7 @@ def progress_bar(**settings: Any) -> Any:
     return machine.optional("tqdm.auto", "progress=True", "progress").tqdm(**settings)
 
 
-def _wants_result(callback: Callable[..., Any]) -> bool:
+def wants_result(callback: Callable[..., Any]) -> bool:
     from inspect import signature
 
     try:
@@ -39,7 +39,7 @@ class Observer:
         positional: tuple[str, ...] = ("x",),
     ) -> None:
         self.callback = None if callback is None else inputs.function(callback, "callback")
-        self.by_name = callback is not None and _wants_result(callback)
+        self.by_name = callback is not None and wants_result(callback)
         self.positional = positional
         self.rows: list[Sequence[float]] | None = [] if options.trace else None
         self.iterates: list[Any] | None = [] if keep_all else None

@@ -16,6 +16,7 @@ from qnfast._base.inputs import Array
 from qnfast._calls.minimize import take_result
 from qnfast._plan.assemble import build_driver
 from qnfast._plan.options import Options
+from qnfast._plan.presets import find_preset
 from qnfast._plan.resolve import make_plan
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, attach, outcome
@@ -32,6 +33,21 @@ _NOT_HERE = (
     "disp",
     "return_all",
 )
+
+
+def check_keywords(method: Any, keywords: Mapping[str, Any]) -> None:
+    """Raises those errors of `Solver` that do not depend on x0."""
+    find_preset(method)
+    _settings(
+        {name: keywords[name] for name in keywords if name not in ("bounds", "tol", "options")},
+        keywords.get("options"),
+    )
+
+
+def _settings(keywords: Mapping[str, Any], options: Mapping[str, Any] | None) -> Options:
+    settings = Options(keywords, options)
+    settings.refuse(_NOT_HERE, "Solver, where the loop and the gradient are yours")
+    return settings
 
 
 class Solver:
@@ -68,8 +84,7 @@ class Solver:
         options: Mapping[str, Any] | None = None,
         **keywords: Any,
     ) -> None:
-        settings = Options(keywords, options)
-        settings.refuse(_NOT_HERE, "Solver, where the loop and the gradient are yours")
+        settings = _settings(keywords, options)
         x = inputs.start_point(x0)
         plan = make_plan(len(x), method, bounds, tol, settings)
         if plan.lower is not None and plan.upper is not None:  # they may be the user's arrays
@@ -84,6 +99,10 @@ class Solver:
     def done(self) -> bool:
         """Whether the run has ended, in success or not."""
         return self._run.driver.reason != Reason.RUNNING
+
+    @property
+    def _iterations(self) -> int:
+        return self._run.driver.progress()[0]
 
     def ask(self) -> Array:
         """Return the point to evaluate. Until `tell`, it is the same point each time."""
