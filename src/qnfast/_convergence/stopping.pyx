@@ -21,6 +21,8 @@ cdef double NEARER = 10
 # steps and end in cancellation. So RUN_OFF is enough once RUNNING_OFF more steps have been onward
 # than not. On an exponential tail, a step halves f and adds some 3% to x.
 cdef double RUN_OFF = 1e-10
+# That cancellation drowns differences at 2e-10. They stop sooner, if the last step was onward too.
+cdef double ROUGH_RUN_OFF = 1e-9
 cdef int RUNNING_OFF = 5
 cdef double GROWING = 1.01
 cdef double SHRINKING = 0.9
@@ -77,8 +79,9 @@ cdef class Stopping:
 
     cdef bint has_vanished(self, const Iterate* at) noexcept nogil:
         cdef double fall = self.course.top - at.now.f
+        cdef bint rough = at.now.error and self.course.running_off == 2 * RUNNING_OFF
         if self.course.running_off >= RUNNING_OFF:
-            return 0 <= at.now.f <= RUN_OFF * fall
+            return 0 <= at.now.f <= (ROUGH_RUN_OFF if rough else RUN_OFF) * fall
         return at.now.f <= VANISHED * fall and is_heading_for_zero(at)
 
     cdef bint is_at_rest(self, const Iterate* at, int idle) noexcept nogil:
