@@ -51,6 +51,15 @@ def test_statsmodels(logistic):
     assert ours.params == pytest.approx(model.fit(disp=False).params, rel=1e-3)
 
 
+def test_the_statsmodels_recipe_converges_within_its_default_limit():
+    sm = pytest.importorskip("statsmodels.api")
+    data = sm.datasets.randhie.load()
+    model = sm.NegativeBinomial(data.endog, sm.add_constant(data.exog))
+    ours = model.fit(method="minimize", min_method=qn.scipy_method(), disp=False)
+    assert ours.mle_retvals["converged"]
+    assert ours.llf == pytest.approx(model.fit(method="newton", disp=False).llf, abs=1e-4)
+
+
 def test_scikit_learn_gaussian_process():
     gp = pytest.importorskip("sklearn.gaussian_process")
 
@@ -85,6 +94,7 @@ def test_scipy_hessian_matches_the_formula(kind):
     strategy.initialize(5, kind)
     for s, y in [*pairs, (steps[0], -steps[0])]:  # the last has no curvature, and is skipped
         strategy.update(s, y)
+        strategy = pickle.loads(pickle.dumps(strategy))
     s, y = pairs[0]
     H = formulas.lbfgs(pairs, np.full(5, s @ y / (y @ y)))
     assert_close(strategy.get_matrix(), H if kind == "inv_hess" else np.linalg.inv(H))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 from scipy.sparse.linalg import aslinearoperator
-from support import Convex, Quadratic, assert_close, finish, path, spd
+from support import FULL_FORMS, Convex, Quadratic, assert_close, finish, path, spd
 
 import qnfast as qn
 
@@ -48,6 +48,24 @@ def test_the_default_rescales_at_each_step_until_it_makes_its_matrix(n, steps):
         return formulas.lbfgs(pairs, np.full(n, (s @ y) / (y @ y)))
 
     assert_steps(from_zero(Convex(n, condition=100), n, maxiter=steps), inverse_after)
+
+
+@pytest.mark.parametrize("form", FULL_FORMS)
+def test_the_default_starts_high_and_takes_sr1_where_h_is_too_small(form):
+    """On a quadratic the cubic changes nothing, so H never grows as a whole."""
+    taken = []
+
+    def inverse_after(pairs):
+        s, y = pairs[0]
+        H = formulas.bfgs(4 * (s @ y) / (y @ y) * np.eye(12), s, y)
+        for s, y in pairs[1:]:
+            taken.append(min(s @ y / (s @ y - y @ H @ y), 6) if s @ y > y @ H @ y else 1)
+            H = taken[-1] * formulas.bfgs(H, s, y) + (1 - taken[-1]) * formulas.dfp(H, s, y)
+        return H
+
+    run = path(Quadratic(12, condition=1e3), np.zeros(12), trace=True, maxiter=12, form=form)
+    assert_steps(run, inverse_after, 1e-5)
+    assert 1 in taken and any(1 < phi < 6 for phi in taken)
 
 
 def test_the_matrix_keeps_every_pair():

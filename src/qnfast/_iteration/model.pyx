@@ -18,6 +18,9 @@ cdef double FIRST_STEP = 0.9
 cdef double SHORTEST_FIRST_STEP = 1e-4
 # s'y is known to about this much of the sum of its terms' magnitudes.
 cdef double CURVATURE_ROUNDING = 1e-14
+# The curvature is easing if the secant vector shows this much of its mean left at the step's end.
+# From 0.7 to 0.9 it makes no difference on CUTEst.
+cdef double EASING = 0.8
 # A Hessian with a few distinct eigenvalues is solved in a few dozen steps, unless a diagonal
 # splits them: then it takes hundreds. So none is learned while each window of steps gains so many
 # times less than the last. That costs the large problems a twentieth more evaluations.
@@ -97,10 +100,11 @@ cdef class Model:
                    double noise) except -1 nogil:
         cdef Iterate* at = self.at
         cdef Standing* standing = &self.standing
-        cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1, False, 0)
+        cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1, False, 0, False)
         standing.age += 1
         step.sy = secant_vector(self.secant, at.simd, at.n, self.metric.s, self.metric.y,
                                 at.free_g, pair, at.now.last_f - at.now.f, noise)
+        step.easing = step.sy < EASING * pair.sy
         if accepted and self.plain and not line.bent:
             step.sBs = -line.alpha * pair.sg
         if self.revision is not None:
@@ -140,7 +144,7 @@ cdef class Model:
     cdef int absorb(self, const double* s, const double* y, const double* r) except -1 nogil:
         cdef Iterate* at = self.at
         cdef Step step = Step(at.simd.dot(at.n, s, y), 0, NAN, self.standing.guessed, at.now.nit,
-                              True, 0)
+                              True, 0, False)
         self.metric.claim()
         memcpy(self.metric.s, s, at.n * sizeof(double))
         memcpy(self.metric.y, y, at.n * sizeof(double))

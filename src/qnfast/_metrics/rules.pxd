@@ -18,6 +18,7 @@ cdef struct Step:
     long long nit
     bint measured  # a probe of curvature, not a step: every rule takes plain BFGS for it
     double abs_sy  # the sum of |s[i] y[i]|, or 0 if the pair is not to teach a diagonal
+    bint easing  # the curvature fell markedly along the step
 
 cdef enum Side:
     H_SIDE  # terms on p = s and q = Hy
@@ -31,6 +32,7 @@ cdef class Rule:
     cdef object callback  # gives the parameter at each step, unless None
     cdef Operator weight  # of a Greenstadt update outside the family, else None
     cdef bint grows  # scale H up while steps show it too small
+    cdef public bint eager  # and mend that by SR1, unless the curvature is easing
     cdef double trend  # running geometric mean of the factor that steps have called for
     cdef bint guarded  # take BFGS where the rule would lose definiteness
     cdef bint is_bfgs  # and guarded, so that its terms have a closed form

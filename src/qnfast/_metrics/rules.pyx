@@ -30,6 +30,14 @@ SECANTS = {
 # with eighths, square roots do the work of a logarithm and an exponential.
 cdef double WIDEST_SWING = 100
 cdef double MOST_GROWTH = 3
+# Growth suits a curvature that falls, as on the way to a singular minimum. Where it is steady, H is
+# too small in some directions only, and growth spoils the others. So the eager rule then takes SR1,
+# which adds just what is missing, as far as LARGEST_PHI: SR1's phi has a pole where H is right. It
+# also starts with HEADROOM, since the first step shows mostly the stiffest directions. Against
+# growth alone, that saves 6% of the evaluations on CUTEst, a fifth on trigonometric problems, and
+# a third on likelihood fits. From 4 to 10, and from 3 to 6, they do much the same.
+cdef double LARGEST_PHI = 6
+cdef double HEADROOM = 4
 # A determinant that shrinks by more than this against DFP's counts as singular.
 cdef double SINGULAR = 1e-8
 
@@ -59,13 +67,16 @@ cdef class Rule:
             return 1
         if step.initial:
             # The full ratio would make SR1's denominator zero; half keeps it positive.
-            return 0.5 * ratio if self.kind == SR1 and not step.measured else ratio
+            return ratio if step.measured else ratio * (
+                0.5 if self.kind == SR1 else HEADROOM if self.eager else 1)
         if step.measured or not self.grows:
             return 1
         square = step.sBs / step.yHy if step.sBs > 0 else ratio * ratio
         square = min(max(square, 1 / (WIDEST_SWING * WIDEST_SWING)), WIDEST_SWING * WIDEST_SWING)
         sixteenth = fifth * fifth * (square * square * square)
         self.trend = sqrt(sqrt(sqrt(sqrt(sixteenth))))
+        if self.eager and not step.easing:
+            return 1
         return min(self.trend, MOST_GROWTH) if sixteenth > 1 else 1  # 1 need not await the roots
 
     cdef double _phi(self, double parameter, double sy, double yHy, double sBs, Py_ssize_t n,
@@ -109,7 +120,9 @@ cdef class Rule:
         terms.count, terms.determinant = 0, NAN
         if self.guarded and not 0 < yHy < 1e308:
             return 1
-        if (self.is_bfgs or step.measured) and side == H_SIDE and sy > 0:
+        if self.eager and first == 1 and sy > yHy and not (step.measured or step.initial):
+            parameter = min(sy / (sy - yHy), LARGEST_PHI)
+        elif (self.is_bfgs or step.measured) and side == H_SIDE and sy > 0:
             terms.scale = first
             bfgs_terms(terms, sy, step.yHy)
             return 0

@@ -27,7 +27,9 @@ GAIN, VARIABLES_PER_GAIN = 5, 50
 
 
 def _rule(plan: Plan) -> Rule:
-    return plan.formula.rule(plan.n, plan.scaling.grows, plan.guarded)
+    rule = plan.formula.rule(plan.n, plan.scaling.grows, plan.guarded)
+    rule.eager = plan.eager
+    return rule
 
 
 def _gain(plan: Plan) -> float:

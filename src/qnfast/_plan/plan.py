@@ -123,6 +123,11 @@ class Plan:
         return self.search._DESCENDS or not self.formula.needs_search
 
     @property
+    def eager(self) -> bool:
+        """Whether BFGS gives way to SR1 where H is too small. The cubic tells when not to."""
+        return self.scaling.grows and self.secant == "cubic" and self.formula.affine
+
+    @property
     def early_pairs(self) -> int:
         """That a staged H holds as a list. Twice as many would save a twentieth of the evaluations
         on the large problems, and add as much to the time of a trigonometric solve."""
