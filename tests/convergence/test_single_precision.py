@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import optimize, special
 
 import qnfast as qn
 
@@ -51,3 +51,14 @@ def test_rounding_x_does_not_make_a_gradient_wrong(seed):
     result = qn.minimize(fun, c + [3, -1], jac=True)
     assert result.success and result.x == pytest.approx(c, abs=1e-3)
     assert qn.minimize(fun, c + [3, -1], (0.5,), jac=True).reason == qn.Reason.WRONG_GRADIENT
+
+
+@pytest.mark.parametrize("constant", [1e5, 1e6])
+def test_the_gradient_leads_on_where_a_constant_hides_the_gains(constant, seed):
+    def fun(x):
+        x = x.astype(single)
+        return single(optimize.rosen(x) + constant), optimize.rosen_der(x)
+
+    x0 = np.random.default_rng(seed).uniform(0, 0.2, 10)
+    result = qn.minimize(fun, x0, jac=True)
+    assert result.success and result.x == pytest.approx(1, abs=0.05)

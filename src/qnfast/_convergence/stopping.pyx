@@ -26,6 +26,7 @@ cdef double ROUGH_RUN_OFF = 1e-9
 cdef int RUNNING_OFF = 5
 cdef double GROWING = 1.01
 cdef double SHRINKING = 0.9
+cdef double LEAST_FALL = 1e-4  # of f, for a run that starts near its minimum
 cdef double HEADING = 8  # f is heading for 0 if this many steps of the model would remove it
 
 
@@ -90,7 +91,11 @@ cdef class Stopping:
         cdef double gain = promise(at)
         if gain > rounding(&at.now):
             return self.gauge.is_negligible(at, at.d, gain, WIDE_MARGIN)
-        return idle > 1 or self.gauge.is_negligible(at, at.d, gain, MARGIN)
+        # An exact gradient still leads where a constant in f has swallowed the gains.
+        cdef double fall = max(at.now.first_f - at.now.f, LEAST_FALL * fabs(at.now.f))
+        if idle > 1 and (at.now.error or gain * fabs(at.now.f) <= rounding(&at.now) * fall):
+            return True
+        return self.gauge.is_negligible(at, at.d, gain, MARGIN)
 
     cdef int step_is_small(self, const Iterate* at, const double* s) noexcept nogil:
         cdef double f = at.now.f, last = at.now.last_f
