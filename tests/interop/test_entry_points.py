@@ -81,3 +81,11 @@ def test_fsolve_reports_failures():
         qn.fsolve(lambda x: x**2 + 1, 1.0)
     _, info, code, _ = qn.fsolve(system, [9, 7], [13, 0], maxfev=4, full_output=True)
     assert (code, info["nfev"]) == (2, 4)
+
+
+def test_a_list_of_args_is_unpacked():
+    def fun(x, a, b):
+        return np.sum((x - a * b) ** 2)
+
+    assert qn.fmin_bfgs(fun, [0.0], args=[2, 3], disp=False) == pytest.approx([6])
+    assert qn.fmin_l_bfgs_b(fun, [0.0], args=[2, 3], approx_grad=1)[0] == pytest.approx([6])

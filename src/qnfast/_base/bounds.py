@@ -39,6 +39,8 @@ def _pairs(bounds: Any, n: int) -> Any:
         pairs = _as_array(bounds) if hasattr(bounds, "__array__") else None
         if pairs is None or pairs.ndim > 2 or (pairs.ndim == 1 and pairs.dtype.kind == "O"):
             pairs = _table(list(bounds))
+        elif pairs.dtype.names:
+            pairs = _table(pairs.tolist())
     else:
         pairs = np.array(None)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) not in (1, n):

@@ -62,7 +62,7 @@ def fmin_bfgs(
     result = minimize(
         f,
         _flat(x0),
-        args,
+        _unpacked(args),
         jac=fprime,
         callback=callback,
         form="inverse",
@@ -129,11 +129,11 @@ def fmin_l_bfgs_b(
     result = minimize(
         func,
         _flat(x0),
-        args,
+        _unpacked(args),
         "l-bfgs-b",
         None if approx_grad else True if fprime is None else fprime,
         bounds=bounds,
-        tol=pgtol,
+        tol=None if pgtol is None else inputs.tolerance(pgtol, "pgtol"),
         callback=callback,
         maxcor=m,
         ftol=None if factr is None else inputs.tolerance(factr, "factr") * EPSILON,
@@ -179,16 +179,17 @@ def fsolve(
     array([2.])
     """
     x = _flat(x0)
+    maxfev = inputs.limit(maxfev or inputs.UNLIMITED, "maxfev")
     jac = _transposed(fprime) if col_deriv and fprime is not None else fprime
     keywords = {
-        "maxfun": maxfev or None,
+        "maxfun": maxfev,
         "jac_sparsity": None if band is None or jac is not None else _band(band, len(x)),
         "x_scale": None if diag is None else 1 / inputs.positive_vector(diag, len(x), "diag"),
     }
     xtol = np.inf if xtol is None else inputs.tolerance(xtol, "xtol")
     result = root(func, x, args, jac=jac, options=keywords)
     if result.success and xtol < ROOT_ACCURACY:
-        _polish(result, func, args, xtol, maxfev or inputs.UNLIMITED)
+        _polish(result, func, args, xtol, maxfev)
     if full_output:
         code = 1 if result.success else MINPACK_CODES.get(result.reason, 4)
         return result.x, _infodict(result, jac is not None), code, result.message
@@ -199,6 +200,11 @@ def fsolve(
 
 def _flat(x0: ArrayLike) -> Array:
     return inputs.real_array(x0, "x0").ravel()
+
+
+def _unpacked(args: Any) -> Any:
+    """SciPy's two older minimizers unpack a list or an array, which `minimize` passes whole."""
+    return tuple(args) if np.iterable(args) else args
 
 
 def _transposed(fprime: Callable[..., Any]) -> Callable[..., Any]:
