@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -56,8 +57,7 @@ def minimize(fun: Callable[..., Any], x0: Any, args: Any = (), **keywords: Any) 
     if keywords.get("callback") is not None:
         keywords["callback"] = _on_trees(layout, keywords["callback"])
     x = inputs.start_point(layout.flatten(x0))
-    both, arrays = _value_and_gradient(fun, layout, args)
-    compiled = _compiled(both, x, arrays, ())
+    compiled, arrays = _compiled(fun, layout, args, x)
 
     def objective(x: Array) -> tuple[float, Array]:
         f, g = compiled(x, arrays, ())
@@ -103,7 +103,7 @@ def minimize_many(
     layout = Layout(x0s, "x0s", batched=True)
     m = len(jax.tree.leaves(x0s)[0])
     keywords = _flat_keywords(layout, keywords)
-    both, arrays = _value_and_gradient(fun, layout, keywords.pop("args", ()))
+    both, arrays = _value_and_gradient(fun, layout, keywords.pop("args", ()), _is_jax_data)
     data = () if batch_args is None else inputs.extra_arguments(batch_args)
     if any(np.shape(leaf)[:1] != (m,) for leaf in jax.tree.leaves(data)):
         raise ValueError(f"each leaf of batch_args needs a row for each of the {m} problems")
@@ -151,32 +151,37 @@ def _flat_keywords(layout: Layout, keywords: dict[str, Any]) -> dict[str, Any]:
     return keywords
 
 
-def _value_and_gradient(fun: Any, layout: Layout, args: Any) -> tuple[Any, list[Any]]:
-    """A function of the flat x, of the arrays among `args` and of a row's data; and those arrays.
-    They are its arguments because large constants make compiling slow."""
+def _value_and_gradient(
+    fun: Any, layout: Layout, args: Any, is_data: Callable[[Any], bool]
+) -> tuple[Any, list[Any]]:
+    """A function of the flat x, of those `args` that are data and of a row's own data; and those
+    `args`. They are its arguments because large constants make compiling slow."""
     inputs.function(fun, "fun")
-    leaves, structure = jax.tree.flatten(inputs.extra_arguments(args))
-    traced = [k for k, leaf in enumerate(leaves) if _is_data(leaf)]
+    given = dict(enumerate(inputs.extra_arguments(args)))
+    traced = [k for k, argument in given.items() if is_data(argument)]
 
     def value(x: Any, arrays: list[Any], data: tuple[Any, ...]) -> Any:
-        given = dict(enumerate(leaves)) | dict(zip(traced, arrays))
-        return fun(layout.unflatten(x), *jax.tree.unflatten(structure, given.values()), *data)
+        return fun(layout.unflatten(x), *(given | dict(zip(traced, arrays))).values(), *data)
 
-    return jax.value_and_grad(value), [jax.numpy.asarray(leaves[k]) for k in traced]
-
-
-def _is_data(leaf: Any) -> bool:
-    """Whole numbers and masks stay constants, as `fun` may take shapes from them."""
-    return isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype.kind in "fc"
+    return jax.value_and_grad(value), [given[k] for k in traced]
 
 
-def _compiled(function: Any, *example: Any) -> Any:
-    compiled, errors = jax.jit(function), jax.errors
-    try:
-        compiled.trace(*example)
-    except (errors.ConcretizationTypeError, errors.NonConcreteBooleanIndexError):
-        return function
-    return compiled
+def _is_jax_data(argument: Any) -> bool:
+    """Whole numbers and masks stay constants, as `fun` may take shapes from them. So do NumPy's
+    arrays: `fun` may work on them with NumPy, and in a precision that JAX would round off."""
+    return isinstance(argument, jax.Array) and jax.numpy.issubdtype(argument.dtype, np.inexact)
+
+
+def _compiled(fun: Any, layout: Layout, args: Any, x: Array) -> tuple[Any, list[Any]]:
+    """`_value_and_gradient`, with as much traced as `fun` allows."""
+    errors = jax.errors
+    for is_data in (_is_jax_data, lambda argument: False):
+        both, arrays = _value_and_gradient(fun, layout, args, is_data)
+        with suppress(errors.JAXTypeError, errors.JAXIndexError):
+            compiled = jax.jit(both)
+            compiled.trace(x, arrays, ())
+            return compiled, arrays
+    return both, arrays
 
 
 def _on_trees(layout: Layout, callback: Any) -> Callable[..., Any]:

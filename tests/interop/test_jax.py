@@ -105,3 +105,23 @@ def test_errors():
         qj.minimize_many(squares, [np.zeros(2), np.zeros(3)])
     with pytest.raises(ValueError, match="each leaf of batch_args"):
         qj.minimize_many(squares, np.zeros(2), np.zeros(3))
+
+
+def test_args_arrive_as_they_were_given():
+    def loss(p, t, y, key, named):
+        assert list(named) == ["z", 0]
+        return jnp.sum((p[0] * (t - t[0]) - np.asarray(y)) ** 2) + jax.random.normal(key)
+
+    with jax.enable_x64(False):
+        args = 1.7e9 + np.arange(10), 2 * jnp.arange(10.0), jax.random.key(0), {"z": 1, 0: 2}
+        result = qj.minimize(loss, jnp.zeros(1), args, x_scale=[2])
+    assert float(result.x[0]) == pytest.approx(2, abs=1e-3)
+
+
+def test_ambiguous_bounds_are_refused():
+    with pytest.raises(ValueError, match="could be .lower, upper. or a pair for each"):
+        qj.minimize(jnp.sum, jnp.zeros(2), bounds=[np.array([0, 1]), np.array([2, 5])])
+
+
+def test_a_result_shows_its_tree():
+    assert "'a': Array(3." in repr(qj.minimize(lambda p: (p["a"] - 3) ** 2, {"a": 3.0}))

@@ -65,6 +65,8 @@ class Layout:
         def repeat(value: Any, branch: Any) -> None:
             values.extend([missing if value is None else value] * len(jax.tree.leaves(branch)))
 
+        if isinstance(self.places, int) and isinstance(prefix, tuple | list):
+            prefix = np.asarray(prefix)
         parts = []
         try:
             jax.tree.map(repeat, prefix, self.places, is_leaf=lambda value: value is None)
@@ -81,10 +83,14 @@ class Layout:
         if hasattr(given, "lb") and hasattr(given, "ub"):
             return given
         is_pair = isinstance(given, tuple | list) and len(given) == 2
-        if isinstance(self.places, int) and not (
-            is_pair and not any(isinstance(side, tuple | list) for side in given)
-        ):
-            return given
+        if isinstance(self.places, int):
+            if not is_pair or any(isinstance(side, tuple | list) for side in given):
+                return given
+            if self.shapes[0] == np.shape(given[0]) == np.shape(given[1]) == (2,):
+                raise ValueError(
+                    "bounds of two arrays for two variables could be (lower, upper) or a pair for "
+                    "each; give scipy.optimize.Bounds(lower, upper), or a list of tuples"
+                )
         if not is_pair:
             raise ValueError("bounds must be a pair (lower, upper) of pytrees like x0")
         return SimpleNamespace(

@@ -24,14 +24,21 @@ def _describe(value: Any, width: int) -> str:
         if value.ndim > 1 and value.size > 16:
             return f"<{'x'.join(map(str, value.shape))} array>"
         return np.array2string(value, width, precision=6, threshold=16, edgeitems=3)
-    if isinstance(value, dict):
-        return textwrap.fill(f"<columns {', '.join(map(str, value))}>", width)
-    return f"<{len(value)} items>" if isinstance(value, list) else str(value)
+    return str(value)
+
+
+def _summarized(name: str, value: Any) -> Any:
+    """The fields that grow with the run are only named."""
+    if name == "trace" and isinstance(value, dict):
+        return f"<columns {', '.join(map(str, value))}>"
+    if isinstance(value, list) and name not in ("x", "jac"):
+        return f"<{len(value)} items>"
+    return value
 
 
 def _rows(fields: Mapping[str, Any], width: int) -> list[tuple[str, str]]:
     return [
-        (str(name), _describe(value, width))
+        (str(name), _describe(_summarized(name, value), width))
         for name, value in fields.items()
         if name not in QUIET_WHEN_ZERO or np.any(value)
     ]
