@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -63,11 +63,20 @@ class QuasiNewton(torch.optim.Optimizer):  # type: ignore[name-defined]
         **keywords: Any,
     ) -> None:
         check_keywords(method, keywords)
+        if isinstance(keywords.get("bounds"), Iterator):  # each new run reads them
+            keywords["bounds"] = list(keywords["bounds"])
         super().__init__(params, {"max_iter": inputs.count(max_iter, "max_iter")})
         self._keywords: dict[str, Any] = keywords | {"method": method}
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_keywords": self._keywords}
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters. All groups are one vector, so a group can have no options of its own."""
+        for name in param_group:
+            if name not in ("params", "param_names", "name"):
+                raise ValueError(f"a group of params cannot set {name!r}; all share one method")
+        super().add_param_group(param_group)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any]) -> Any:
@@ -99,7 +108,9 @@ class QuasiNewton(torch.optim.Optimizer):  # type: ignore[name-defined]
                 variables.write(solver.ask())
                 solver.tell(float(self._call(closure)), variables.gradient())
         finally:
-            variables.write(solver.result().x)
+            best = solver.result()
+            variables.write(best.x)
+            variables.write_gradient(best.jac)
         return loss
 
     def result(self) -> Result:
@@ -112,6 +123,8 @@ class QuasiNewton(torch.optim.Optimizer):  # type: ignore[name-defined]
         """The state, with the run as the bytes of a checkpoint: `torch.load` needs no pickle."""
         content = super().state_dict()
         if run := content["state"].get(_RUN):
+            if self._keywords.get("preconditioner") is not None:
+                raise ValueError("a state_dict cannot hold a preconditioner; pickle the optimizer")
             file = io.BytesIO()
             run["solver"].save(file)
             saved = torch.frombuffer(bytearray(file.getbuffer()), dtype=torch.uint8)
@@ -119,7 +132,7 @@ class QuasiNewton(torch.optim.Optimizer):  # type: ignore[name-defined]
         return content
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take over the run that `state_dict` gave, with its method and keywords."""
+        """Take over the run that `state_dict` gave, with the method and keywords that it had."""
         state = dict(state_dict["state"])
         if run := state.get(_RUN):
             file = io.BytesIO(run["solver"].cpu().numpy().tobytes())
@@ -139,19 +152,24 @@ class QuasiNewton(torch.optim.Optimizer):  # type: ignore[name-defined]
 
     def _solver(self, variables: _Variables, moving: list[int], loss: float) -> Solver:
         """The last step's, if that still describes the parameters and the loss. Else a new one."""
-        x, gradient, keywords = variables.read(), variables.gradient(), self._keywords
-        run = self.state.get(_RUN)
+        x, gradient = variables.read(), variables.gradient()
+        run, solver = self.state.get(_RUN), None
         if run and run["moving"] == moving and len((best := self.result()).x) == len(x):
             if best.fun == loss and np.array_equal(variables.rounded(best.x), x):
-                return run["solver"]
-            if (best.nit or run["seeded"]) and keywords.get("preconditioner") is None:
-                keywords = keywords | {"hess_inv0": best.hess_inv}
-        solver = Solver(x, **keywords)
+                known = np.isfinite(best.jac)
+                if _agree(best.jac[known], gradient[known]):
+                    return run["solver"]
+            solver = run["solver"]._again(x, best.hess_inv if best.nit else None)
+        solver = solver or Solver(x, **self._keywords)
         if np.array_equal(solver.ask(), x):  # unless it lies outside the bounds
             solver.tell(loss, gradient)
-        seeded = "hess_inv0" in keywords
-        self.state[_RUN] = {"solver": solver, "moving": moving, "seeded": seeded}
+        self.state[_RUN] = {"solver": solver, "moving": moving}
         return solver
+
+
+def _agree(old: Array, new: Array) -> bool:
+    """Some devices do not repeat a gradient bit for bit, so only a clear change counts."""
+    return bool(np.linalg.norm(new - old) <= np.linalg.norm(old) / 2)
 
 
 class _Variables:
@@ -175,6 +193,12 @@ class _Variables:
     def write(self, x: Array) -> None:
         for real, part in self._parts(x):
             real.copy_(part.view(real.shape))
+
+    def write_gradient(self, gradient: Array) -> None:
+        for p, (real, part) in zip(self.parameters, self._parts(gradient)):
+            if p.grad is not None and not p.grad.is_sparse:
+                p.grad = torch.empty_like(p)
+                _real(p.grad).copy_(part.view(real.shape))
 
     def rounded(self, x: Array) -> Array:
         """What `read` would give after `write`."""

@@ -170,3 +170,43 @@ def test_errors():
 def test_importing_qnfast_imports_no_framework():
     code = "import sys, qnfast; assert not {'torch', 'jax', 'scipy.optimize'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_loaded_run_keeps_its_method_and_bounds_when_the_loss_changes():
+    saved = Valley(method="l-bfgs", bounds=zip([-2] * 6, [0.5] * 6))
+    saved.optimizer.step(saved)
+    loaded = Valley()
+    loaded.optimizer.load_state_dict(saved.optimizer.state_dict())
+    for valley in (saved, loaded):
+        valley.target = 2
+        valley.optimizer.step(valley)
+        assert valley.optimizer.result().method == "l-bfgs" and valley.x.max() == 0.5
+
+
+def test_new_data_is_noticed_although_the_loss_is_the_same():
+    w, t = torch.zeros(2, requires_grad=True), torch.zeros(2)
+    optimizer = QuasiNewton([w])
+
+    def closure():
+        loss = w @ w - t @ w
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+    t += 4
+    optimizer.step(closure)
+    assert w.detach().numpy() == pytest.approx([2, 2], abs=1e-4)
+    assert np.array_equal(w.grad.numpy(), optimizer.result().jac)
+
+
+def test_a_matrix_that_cannot_be_carried_over_is_dropped():
+    solver = qn.Solver([1.0, 2.0])._again(np.array([3.0, 4.0]), np.diag([1.0, -1.0]))
+    while not solver.done:
+        x = solver.ask()
+        solver.tell(x @ x, 2 * x)
+    assert solver.result().x == pytest.approx(0, abs=1e-8)
+
+
+def test_a_group_takes_no_options():
+    with pytest.raises(ValueError, match="cannot set 'lr'"):
+        QuasiNewton([{"params": [torch.zeros(1, requires_grad=True)], "lr": 0}])

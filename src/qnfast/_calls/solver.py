@@ -16,8 +16,10 @@ from qnfast._base.inputs import Array
 from qnfast._calls.minimize import take_result
 from qnfast._plan.assemble import build_driver
 from qnfast._plan.options import Options
+from qnfast._plan.plan import SCALINGS, Plan
 from qnfast._plan.presets import find_preset
 from qnfast._plan.resolve import make_plan
+from qnfast._plan.seeds import make_seed
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, attach, outcome
 from qnfast._results.trace import trace_columns
@@ -89,8 +91,23 @@ class Solver:
         plan = make_plan(len(x), method, bounds, tol, settings)
         if plan.lower is not None and plan.upper is not None:  # they may be the user's arrays
             plan = replace(plan, lower=plan.lower.copy(), upper=plan.upper.copy())
-        self._run = _checkpoint.Run(plan, build_driver(plan), False, [] if settings.trace else None)
+        self._begin(plan, x, settings.trace)
+
+    def _begin(self, plan: Plan, x: Array, traced: bool) -> None:
+        self._run = _checkpoint.Run(plan, build_driver(plan), False, [] if traced else None)
         self._run.driver.begin(x)
+
+    def _again(self, x: Array, hess_inv: Any) -> Solver:
+        """A new run under the same plan, which begins with `hess_inv` if it can."""
+        plan, solver = self._run.plan, Solver.__new__(Solver)
+        if hess_inv is not None and plan.preconditioner is None:
+            unstaged = SCALINGS["grow"] if plan.scaling.staged else plan.scaling
+            try:
+                plan = replace(plan, scaling=unstaged, seed=make_seed(hess_inv, plan))
+            except ValueError:  # rounding has made it indefinite
+                plan = replace(plan, seed=None)
+        solver._begin(plan, inputs.start_point(x), self._run.trace is not None)
+        return solver
 
     def __copy__(self) -> Solver:
         return copy.deepcopy(self)
