@@ -18,3 +18,7 @@ cdef class Minimizer(Driver):
     cdef History history
     cdef const double[::1] lower, upper, x_scale  # each may be None
     cdef double[:, ::1] work
+
+    # The objective has changed, and `request` has its new f and g at the iterate. Searches on with
+    # the matrix as it is, even if the run had ended.
+    cdef int retarget(self) except -1 nogil

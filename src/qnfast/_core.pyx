@@ -24,11 +24,12 @@ cdef double TINY = 1e-100  # a start this small is as good as 0, and says nothin
 
 cdef inline int iterate(Minimizer self) except -1 nogil:
     """Takes the answer to the request, and goes on until there is a new one."""
-    cdef int order
     if self.referee.notes.phase == WATCHING:
-        order = continue_search(self)
-    else:
-        order = self.referee.tell()
+        return follow(self, continue_search(self))
+    return follow(self, self.referee.tell())
+
+
+cdef inline int follow(Minimizer self, int order) except -1 nogil:
     while order != WAIT:
         if order == TEST:
             self.milestones = self.at.now.nit + 1
@@ -169,6 +170,13 @@ cdef class Minimizer(Driver):
         if self.at.lower:
             tame(&self.at, &self.request)
         return iterate(self)
+
+    cdef int retarget(self) except -1 nogil:
+        self.reason = RUNNING
+        self.history.clear()
+        memset(self.at.d, 0, self.at.size * sizeof(double))
+        remember(&self.at, self.history, self.request.x)
+        return follow(self, self.referee.retarget())
 
     cdef int interrupt(self, int reason) except -1 nogil:
         if self.reason != RUNNING and reason != STOPPED:

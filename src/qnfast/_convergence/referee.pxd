@@ -72,7 +72,9 @@ cdef class Referee:
     cdef void resume(self) noexcept nogil
     # The driver has moved, and metric.s is still the step. `noise` is that of the old f.
     cdef void note_step(self, bint accepted, double noise) noexcept nogil
-    # The next three return an Order. The test before each iteration:
+    # The next four return an Order. As in `Minimizer`:
+    cdef int retarget(self) except -1 nogil
+    # The test before each iteration.
     cdef int review(self) except -1 nogil
     # No step was found: after a search if `searched`, else because d is not downhill.
     cdef int stall(self, bint searched) except -1 nogil

@@ -59,6 +59,17 @@ cdef class Referee:
         self._begin_notes()
         self._ask(RESUMING, WANT_BOTH)
 
+    cdef int retarget(self) except -1 nogil:
+        cdef Progress* now = &self.at.now
+        cdef double shift = self.request.f - now.f, last_f = now.last_f, far = self.notes.far
+        memset(&self.notes, 0, sizeof(Notes))
+        self._adopt()
+        now.first_f, now.last_f = now.first_f + shift, last_f + shift
+        self._begin_notes()
+        self.notes.far = far
+        self.model.reconsider()
+        return SEARCH if now.gnorm else TEST
+
     cdef void note_step(self, bint accepted, double noise) noexcept nogil:
         cdef Progress* now = &self.at.now
         cdef Notes* notes = &self.notes
