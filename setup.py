@@ -28,11 +28,12 @@ LINK_FLAGS = ["-pthread"]
 # code is Cython's own, which -O1 compiles in two thirds of the time.
 COLD = {
     "_checkpoint": ["state"],
+    "_constrained": ["audit", "augmented", "driver", "restoration", "sqp", "subproblem"],
     "_convergence": ["confirmation", "curvature", "probe"],
     "_iteration": ["revision", "sizes"],
     "_kernels": ["blas", "operator", "square", "tape"],
     "_metrics": ["base", "direct", "general", "rescaled"],
-    "_objectives": ["differences", "watch"],
+    "_objectives": ["constrained", "differences", "watch"],
     "_roots": ["probe", "starts"],
     "_searches": ["goldstein", "slope"],
 }

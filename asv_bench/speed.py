@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import qnfast as qn
 from asv_bench.report import figure, run_sections, table
-from asv_bench.suite import batches, common, large, small
+from asv_bench.suite import batches, common, constrained, large, small
 from asv_bench.suite import equations as systems
 from asv_bench.suite.common import SMALL, SOLVERS, own_time, race, sizes
 
@@ -292,6 +292,30 @@ def equations() -> None:
     )
 
 
+def portfolios() -> None:
+    """Whole solves, against SLSQP's time to the same value."""
+    table(
+        "n | ms, ours / SLSQP | evaluations | against SLSQP",
+        (
+            (
+                n,
+                f"{1e3 * ours:,.0f} / {1e3 * theirs:,.0f}",
+                f"{calls} / {more}",
+                f"{theirs / ours:.0f}x",
+            )
+            for n in constrained.PortfolioAgainstSLSQP.params
+            for ours, calls, theirs, more in [constrained.portfolio_race(n)]
+        ),
+    )
+    (n,) = sizes(100_000)
+    solve = constrained.our_solve(n)
+    vectors = common.peak_memory(solve) / (8 * n)
+    table(
+        "n | ms | evaluations | memory, vectors",
+        [(f"{n:,}", f"{1e3 * race(solve)[0]:,.0f}", solve().nfev, f"{vectors:.0f}")],
+    )
+
+
 def chart() -> None:
     """Draws the README's chart, docs/headline.svg."""
     if SMALL:
@@ -336,5 +360,6 @@ if __name__ == "__main__":
         throughput,
         small_problems,
         equations,
+        portfolios,
         chart,
     )

@@ -67,6 +67,14 @@ def test_a_pickled_hessian_goes_on():
     assert_close(strategy.get_matrix(), np.diag([3, 5]))
 
 
+@needs_numpy_2_names
+def test_pickled_constrained_results():
+    stored = pickle.loads((HERE / "version6.pickle").read_bytes())
+    assert stored["constrained"].multipliers == pytest.approx([0.5**0.5])
+    batch = stored["constrained batch"]
+    assert list(batch.maxcv) == [0.5, 0.5] and "constraints is off" in batch[1].message
+
+
 def test_pickles_name_only_modules_that_stay():
     words = {word for _, word, _ in pickletools.genops(pickle.dumps(samples.pickled(), 4))}
     private = {word for word in words if isinstance(word, str) and word.startswith("qnfast._")}

@@ -17,7 +17,7 @@ import qnfast as qn
 HERE = Path(__file__).parent
 EXPECTED = tomllib.loads((HERE / "expected.toml").read_text(encoding="utf-8"))
 METHODS = {
-    "minimize": (None, "bfgs", "l-bfgs-b"),
+    "minimize": (None, "bfgs", "l-bfgs-b", "slsqp"),
     "root": (None, "hybr", "broyden1", "broyden2", "anderson"),
 }
 
@@ -29,8 +29,7 @@ def redirected(name):
     def call(*arguments, **keywords):
         method = arguments[3] if len(arguments) > 3 else keywords.get("method")
         method = method.lower() if isinstance(method, str) else method
-        mine = method in METHODS[name] and not (method is None and keywords.get("constraints"))
-        return (ours if mine else theirs)(*arguments, **keywords)
+        return (ours if method in METHODS[name] else theirs)(*arguments, **keywords)
 
     return call
 

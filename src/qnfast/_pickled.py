@@ -12,6 +12,7 @@ import sys
 from typing import Any
 
 HOMES = {
+    "ConstrainedBatchResult": "_batches.result",
     "Dense": "_results.operators",
     "GradientCheck": "_calls.gradient_check",
     "Layout": "_interop.trees",

@@ -14,7 +14,7 @@ from qnfast import updates as U
 
 HERE = Path(__file__).parent
 PROBLEM = qn.problems.rosenbrock(12)
-PICKLES_VERSION = 5
+PICKLES_VERSION = 6
 
 
 def solved(**keywords):
@@ -44,6 +44,7 @@ def used_hessian():
 
 
 def pickled():
+    plane = {"type": "eq", "fun": lambda x: x.sum() - 1}
     results = {
         "inverse": solved(bounds=[(-2, 0.9)] * 12, trace=True, return_all=True),
         "low rank": solved(form="compact", maxiter=1),
@@ -57,6 +58,10 @@ def pickled():
         "root": qn.root(lambda x: x**2 - [4, 9], [1.0, 1.0]),
         "batch": qn.minimize_many(PROBLEM.native, [PROBLEM.x0, -PROBLEM.x0], bounds=[(-2, 2)]),
         "roots": qn.root_many(lambda x: x**2 - [4, 9], [[1.0, 1.0], [-1.0, 1.0]]),
+        "constrained": qn.minimize(np.linalg.norm, [1.0, 2.0], constraints=plane),
+        "constrained batch": qn.minimize_many(
+            np.sum, np.eye(2), constraints=plane, bounds=[(0, 0.25)]
+        ),
         "check": qn.check_gradient(PROBLEM.fun_and_grad, PROBLEM.x0),
         "scipy_method": qn.scipy_method("rbfgs", direction=qn.Revised()),
         "scipy_hessian": qn.scipy_hessian(U.ConvexClass(0.2)),

@@ -55,10 +55,10 @@ class Job(ABC):
     def _objectives(self, data: tuple[Any, ...]) -> tuple[Any, Objective]:
         """The user's function with a row's data, and the objective that the driver is to ask."""
 
-    @abstractmethod
     def _evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
         """For a vectorized batch: a number and a vector for each row, as `Driver.answer` takes.
         With differences there are no vectors."""
+        raise NotImplementedError
 
     def _block_size(self) -> int:
         return max(1, min(BLOCK, BLOCK_DOUBLES // self.plan.n**2))

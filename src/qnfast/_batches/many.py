@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._batches.job import Job
-from qnfast._batches.result import BatchResult, Columns, empty_columns
+from qnfast._batches.result import BatchResult, Columns, ConstrainedBatchResult, empty_columns
 from qnfast._batches.solve import solve_batch, start_rows
 from qnfast._driving.driver import Driver
 from qnfast._objectives.base import Objective
 from qnfast._objectives.native import NativeObjective, objective_function
 from qnfast._plan import objective as objectives
 from qnfast._plan.assemble import build_driver
+from qnfast._plan.constrained import ConstrainedPlan, is_constrained, plan_constrained
+from qnfast._plan.constraints import listed
 from qnfast._plan.options import Options
 from qnfast._plan.plan import Plan
 from qnfast._plan.resolve import make_plan
@@ -36,6 +38,7 @@ def minimize_many(
     jac: Callable[..., Any] | bool | str | None = None,
     *,
     bounds: Any = None,
+    constraints: Any = (),
     tol: float | None = None,
     options: Mapping[str, Any] | None = None,
     batch_args: Any = (),
@@ -54,8 +57,9 @@ def minimize_many(
         of `batch_args`.
     x0s : array_like, shape (m, n)
         One starting point for each problem.
-    args, method, jac, bounds, tol, options, **keywords
-        As in `minimize`, shared by all problems. Limits apply to each problem.
+    args, method, jac, bounds, constraints, tol, options, **keywords
+        As in `minimize`, shared by all problems. Limits apply to each problem. Constraints need
+        a Python `fun` that is not vectorized, and get no `batch_args`.
     batch_args : tuple of array_like
         Data with one row for each problem. A native objective takes one such array, and gets
         a pointer to the problem's row as its user data.
@@ -81,17 +85,50 @@ def minimize_many(
     settings = Options(keywords, options)
     settings.refuse(("trace", "return_all", "workers"), "the options of minimize_many")
     starts = start_rows(x0s)
-    job = Minimizations(
-        objective_function(fun),
-        jac,
-        inputs.extra_arguments(args),
-        make_plan(starts.shape[1], method, bounds, tol, settings),
-        settings,
-        bool(vectorized),
-        objectives.worker_count(workers),
-    )
-    job.check()
+    fun, args, named = objective_function(fun), inputs.extra_arguments(args), listed(constraints)
+    threads = objectives.worker_count(workers)
+    job: Minimizations | ConstrainedMinimizations
+    if not is_constrained(method, named):
+        plan = make_plan(starts.shape[1], method, bounds, tol, settings)
+        job = Minimizations(fun, jac, args, plan, settings, bool(vectorized), threads)
+        job.check()
+    elif vectorized or isinstance(fun, NativeObjective):
+        raise ValueError(
+            "a vectorized or native fun cannot take constraints; give a plain Python fun, or bounds"
+        )
+    else:
+        scheme, first = objectives.scheme_of(fun, jac, settings), _first_usable(starts)
+        constrained = plan_constrained(first, method, bounds, named, scheme, tol, settings)
+        job = ConstrainedMinimizations(fun, jac, args, constrained, settings, False, threads)
     return solve_batch(job, starts, batch_args, executor, chunksize)
+
+
+def _first_usable(starts: Array) -> Array:
+    return next((row for row in starts if np.isfinite(row).all()), np.ones(starts.shape[1]))
+
+
+def _objectives_of(job: Any, data: tuple[Any, ...]) -> tuple[Any, Objective]:
+    scheme = objectives.scheme_of(job.fun, job.jac, job.options)
+    inner = objectives.plain_objective(job.fun, job.jac, job.args + data)
+    return inner, objectives.with_differences(inner, scheme, job.plan.n, job.options)
+
+
+class ConstrainedMinimizations(Job):
+    plan: ConstrainedPlan
+
+    def empty_columns(self, x0s: Array) -> Columns:
+        shape = len(x0s), len(self.plan.constraints.lower) + 1
+        return empty_columns(x0s) | {"extra": np.full(shape, np.nan)}
+
+    def result(self, columns: Columns) -> BatchResult:
+        return ConstrainedBatchResult(columns, self.plan)
+
+    def _driver(self) -> Driver:
+        return self.plan.driver()
+
+    def _objectives(self, data: tuple[Any, ...]) -> tuple[Any, Objective]:
+        inner, objective = _objectives_of(self, data)
+        return inner, self.plan.objective(objective)
 
 
 class Minimizations(Job):
@@ -123,9 +160,7 @@ class Minimizations(Job):
         return [objectives.with_differences(unused, scheme, n, self.options) for _ in range(count)]
 
     def _objectives(self, data: tuple[Any, ...]) -> tuple[Any, Objective]:
-        scheme = objectives.scheme_of(self.fun, self.jac, self.options)
-        inner = objectives.plain_objective(self.fun, self.jac, self.args + data)
-        return inner, objectives.with_differences(inner, scheme, self.plan.n, self.options)
+        return _objectives_of(self, data)
 
     def empty_columns(self, x0s: Array) -> Columns:
         m, n = x0s.shape

@@ -10,8 +10,10 @@ import numpy as np
 
 from qnfast._base.inputs import Array
 from qnfast._calls.minimize import active_mask
+from qnfast._plan.constrained import ConstrainedPlan
 from qnfast._plan.plan import Plan
 from qnfast._results import display
+from qnfast._results.constrained import constrained_result
 from qnfast._results.reasons import STATUS, Reason
 from qnfast._results.result import Result, minimization_result, root_result
 
@@ -113,6 +115,39 @@ class BatchResult:
 
     def _repr_html_(self) -> str:
         return display.as_html(self._summary())
+
+
+class ConstrainedBatchResult(BatchResult):
+    """It adds `maxcv`, of shape (m,), and a row of `multipliers` for each problem. `best` is the
+    lowest success, or without one the solve that is nearest to feasible."""
+
+    __module__ = "qnfast._pickled"
+
+    def __init__(self, columns: Columns, plan: ConstrainedPlan) -> None:
+        super().__init__(columns, plan.base)
+        self.maxcv = columns["extra"][:, -1].copy()
+        self.multipliers = plan.order.multipliers(columns["extra"])
+        self.method, self.form, self._names = plan.name, plan.form, plan.names
+
+    def __getitem__(self, index: int) -> Result:
+        i = operator.index(index)
+        result = constrained_result(
+            self._counts[i].tolist(),
+            self._names,
+            fun=float(self.fun[i]),
+            x=self.x[i].copy(),
+            jac=self.jac[i].copy(),
+            maxcv=float(self.maxcv[i]),
+            multipliers=self.multipliers[i].copy(),
+            method=self.method,
+            form=self.form,
+        )
+        if self.active_mask is not None:
+            result["active_mask"] = self.active_mask[i].copy()
+        return result
+
+    def _heights(self) -> Array:
+        return np.where(self.success, self.fun, np.inf) if self.success.any() else self.maxcv
 
 
 class RootBatchResult(BatchResult):

@@ -5,6 +5,7 @@ cdef class Table:
     # The results of a batch, filled in row by row. See `result.empty_columns`.
     cdef const double[:, ::1] x0s
     cdef double[:, ::1] x, g
+    cdef double[:, ::1] extra  # of a constrained batch; else None
     cdef double[:, :, ::1] hess_inv
     cdef double[::1] f
     cdef long long[:, ::1] counts

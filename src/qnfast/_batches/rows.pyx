@@ -15,6 +15,7 @@ cdef class Table:
         self.x0s = x0s
         self.x, self.g, self.f = columns["x"], columns["g"], columns["f"]
         self.counts, self.hess_inv = columns["counts"], columns["hess_inv"]
+        self.extra = columns.get("extra")
 
     cdef int start(self, Driver driver, Py_ssize_t row) except -1 nogil:
         driver.start(&self.x0s[row, 0])
@@ -29,6 +30,8 @@ cdef class Table:
         memcpy(&self.x[row, 0], outcome.x, driver.request.n * sizeof(double))
         memcpy(&self.g[row, 0], outcome.g, driver.request.n * sizeof(double))
         self.f[row] = outcome.f
+        if self.extra is not None:
+            memcpy(&self.extra[row, 0], outcome.extra, self.extra.shape[1] * sizeof(double))
         if self.hess_inv is not None:
             driver.export(&self.hess_inv[row, 0, 0])
         return 0

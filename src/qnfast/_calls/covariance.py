@@ -49,6 +49,11 @@ def covariance(fun: Any, result: Mapping[str, Any], args: Any = (), jac: Any = N
     """
     if not isinstance(result, Mapping) or "x" not in result:
         raise TypeError(f"result must be what minimize returned, not {type(result).__name__}")
+    if np.any(result.get("multipliers", 0)):
+        raise ValueError(
+            "result has active constraints, which covariance cannot allow for; eliminate them by a "
+            "change of variables"
+        )
     x = inputs.start_point(result["x"], "result.x")
     f, gradient = functions_of(fun, args, jac, len(x))
     if not result.get("success", True):

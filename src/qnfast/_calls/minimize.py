@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,21 @@ from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._calls.observers import Observer
 from qnfast._core import Minimizer
+from qnfast._driving.driver import Driver
 from qnfast._objectives.base import Objective
 from qnfast._objectives.native import objective_function
 from qnfast._plan import objective as objectives
 from qnfast._plan.assemble import build_driver
+from qnfast._plan.constrained import ConstrainedPlan, is_constrained, plan_constrained
+from qnfast._plan.constraints import listed
 from qnfast._plan.options import Options
 from qnfast._plan.plan import Plan
 from qnfast._plan.pools import parallel_map
 from qnfast._plan.resolve import make_plan
+from qnfast._results.constrained import constrained_result
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, attach, minimization_result
+from qnfast._results.trace import CONSTRAINED_COLUMNS
 from qnfast.updates import Update
 
 
@@ -62,10 +67,12 @@ def minimize(
         Unused; giving one warns.
     bounds : sequence of (lower, upper) or scipy.optimize.Bounds, optional
         None is no bound. `fun` is never evaluated outside them.
-    constraints
-        Must be empty.
+    constraints : dict, LinearConstraint or NonlinearConstraint, or a sequence of them
+        As for SciPy's SLSQP. They take the method None, "sqp" or "slsqp", which
+        docs/constraints.md describes.
     tol : float, optional
-        Sets `gtol`. Without either, a minimum is confirmed by measuring the curvature there.
+        Sets `gtol`, or `ftol` with constraints. Without either, a minimum is confirmed by
+        measuring the curvature there.
     callback : callable, optional
         ``callback(x)`` or ``callback(intermediate_result)``, after each iteration. Raising
         StopIteration ends the run.
@@ -93,14 +100,18 @@ def minimize(
     if hess is not None or hessp is not None:
         name = "hess" if hess is not None else "hessp"
         warnings.warn(f"{name} is unused: quasi-Newton methods need no Hessian", RuntimeWarning, 2)
-    if constraints is not None and not (isinstance(constraints, Sized) and not constraints):
-        raise ValueError("constraints are not supported; only bounds are")
     settings = Options(keywords, options)
     x = inputs.start_point(x0)
-    plan = make_plan(len(x), method, bounds, tol, settings)
     fun, args = objective_function(fun), inputs.extra_arguments(args)
     scheme = objectives.scheme_of(fun, jac, settings)
     inner = objectives.plain_objective(fun, jac, args)
+    if callback is not None:
+        inputs.function(callback, "callback")
+    plan: Plan | ConstrainedPlan
+    if is_constrained(method, named := listed(constraints)):
+        plan = plan_constrained(x, method, bounds, named, scheme, tol, settings)
+    else:
+        plan = make_plan(len(x), method, bounds, tol, settings)
     if scheme is None:
         return _solve(plan, x, inner, callback, settings)
     with parallel_map(settings.workers, fun, args) as mapper:
@@ -108,8 +119,13 @@ def minimize(
         return _solve(plan, x, objective, callback, settings)
 
 
-def _solve(plan: Plan, x0: Array, objective: Objective, callback: Any, options: Options) -> Result:
-    driver = build_driver(plan)
+def _solve(plan: Any, x0: Array, objective: Objective, callback: Any, options: Options) -> Result:
+    driver: Driver
+    take: Callable[..., Result] = take_result
+    if isinstance(plan, ConstrainedPlan):
+        driver, objective, take = plan.driver(), plan.objective(objective), _take_constrained
+    else:
+        driver = build_driver(plan)
     observer = None
     if callback is not None or options.trace or options.progress or options.return_all:
         observer = Observer(callback, options, options.return_all)
@@ -119,21 +135,44 @@ def _solve(plan: Plan, x0: Array, objective: Objective, callback: Any, options: 
         driver.run(objective, options.maxtime, follow)
     except BaseException as error:
         driver.stop(Reason.EXCEPTION)
-        attach(error, take_result(driver, plan, observer))
+        attach(error, take(driver, plan, observer))
         raise
-    result = take_result(driver, plan, observer)
+    result = take(driver, plan, observer)
     if options.disp:
         print(result)
     return result
 
 
-def _follow(driver: Minimizer, observer: Observer) -> Callable[[], bool]:
+def _follow(driver: Any, observer: Observer) -> Callable[[], bool]:
     def describe() -> Result:
-        nit, fun, *_, nfev, njev = driver.progress()
+        nit, fun, _, _, _, nfev, njev, *maxcv = driver.progress()
         x, jac = driver.point()
-        return Result(x=x, fun=fun, jac=jac, nit=nit, nfev=nfev, njev=njev)
+        now = Result(x=x, fun=fun, jac=jac, nit=nit, nfev=nfev, njev=njev)
+        now.update(zip(["maxcv"], maxcv))
+        return now
 
     return lambda: observer(driver.progress(), describe)
+
+
+def _take_constrained(driver: Any, plan: ConstrainedPlan, observer: Observer | None) -> Result:
+    fun, counts, x, jac = driver.outcome()
+    extra = driver.extra()
+    result = constrained_result(
+        counts,
+        plan.names,
+        fun=fun,
+        x=x,
+        jac=jac,
+        maxcv=float(extra[-1]),
+        multipliers=plan.order.multipliers(extra),
+        method=plan.name,
+        form=plan.form,
+    )
+    if plan.base.lower is not None:
+        result["active_mask"] = active_mask(x, plan.base)
+    if observer is not None:
+        observer.close(result, CONSTRAINED_COLUMNS)
+    return result
 
 
 def take_result(driver: Minimizer, plan: Plan, observer: Observer | None = None) -> Result:

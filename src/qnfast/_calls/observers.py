@@ -8,7 +8,7 @@ from typing import Any
 from qnfast._base import inputs, machine
 from qnfast._plan.options import Keywords
 from qnfast._results.result import Result
-from qnfast._results.trace import trace_columns
+from qnfast._results.trace import COLUMNS, trace_columns
 
 
 def progress_bar(**settings: Any) -> Any:
@@ -65,10 +65,10 @@ class Observer:
             return True
         return False
 
-    def close(self, result: Result) -> None:
+    def close(self, result: Result, columns: Sequence[str] = COLUMNS) -> None:
         if self.bar is not None:
             self.bar.close()
         if self.rows is not None:
-            result["trace"] = trace_columns(self.rows)
+            result["trace"] = trace_columns(self.rows, columns)
         if self.iterates is not None:
             result["allvecs"] = self.iterates

@@ -13,6 +13,7 @@ cdef enum:
 cdef struct Outcome:
     const double* x
     const double* g
+    const double* extra  # of a constrained run: each row's multiplier, and the largest violation
     double f
     # reason, nit, nfev, njev, nskip, nsafeguard, nreset, and a detail for the message.
     long long[COUNTS] counts

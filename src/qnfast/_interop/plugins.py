@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from qnfast._calls.minimize import minimize
+from qnfast._plan.constrained import is_constrained
 from qnfast._plan.options import Options
 from qnfast._plan.presets import find_preset
 from qnfast.updates import BFGS, Update
@@ -17,7 +18,7 @@ class ScipyMethod(partial[Any]):
 
     def lower(self) -> str:
         """shgo takes any method for a name, and looks up by that which arguments to pass."""
-        return "l-bfgs-b"
+        return "slsqp"
 
 
 def scipy_method(method: str | Update | None = None, **keywords: Any) -> Callable[..., Any]:
@@ -36,7 +37,8 @@ def scipy_method(method: str | Update | None = None, **keywords: Any) -> Callabl
     callable
         It can be pickled, and returns a `scipy.optimize.OptimizeResult`.
     """
-    find_preset(method)
+    if not is_constrained(method, []):
+        find_preset(method)
     Options({name: value for name, value in keywords.items() if name != "tol"})
     return ScipyMethod(_minimize_for_scipy, method, keywords)
 

@@ -46,18 +46,15 @@ def with_differences(
         if not isinstance(inner, Python):
             raise ValueError('jac="cs" needs a Python objective that accepts complex x')
         return ComplexStep(inner, mapper)
-    absolute, relative = (
-        None if step is None else _step_lengths(step, n, name)
-        for name, step in (
-            ("eps", options.eps),
-            ("finite_diff_rel_step", options.finite_diff_rel_step),
-        )
-    )
+    absolute = step_lengths(options.eps, n, "eps")
+    relative = step_lengths(options.finite_diff_rel_step, n, "finite_diff_rel_step")
     return Differences(inner, n, scheme == "3-point", absolute, relative, mapper)
 
 
-def _step_lengths(step: Any, n: int, name: str) -> Array:
+def step_lengths(step: Any, n: int, name: str) -> Array | None:
     """The sign is dropped: the bounds and the domain choose the side."""
+    if step is None:
+        return None
     return inputs.positive_vector(abs(inputs.finite_array(step, name)), n, name)
 
 

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from qnfast._base.inputs import UNLIMITED, choice, count, limit, real_number, tolerance
 from qnfast._plan.forms import FORMS
@@ -87,6 +87,12 @@ class Keywords:
         near = get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
         return f"{name!r}" + (f"; did you mean {near[0]!r}?" if near and near[0] != name else "")
 
+    def without(self, name: str) -> Self:
+        rest = type(self)({})
+        vars(rest).update(vars(self))
+        vars(rest).pop(name, None)
+        return rest
+
     def refuse(self, names: tuple[str, ...], context: str) -> None:
         for name in names:
             if vars(self).get(name, False) is not False:
@@ -123,7 +129,7 @@ class Options(Keywords):
         "eps": as_given,
         "finite_diff_rel_step": as_given,
         "workers": as_given,
-        "iprint": as_given,  # of L-BFGS-B, and ignored, as it is in SciPy
+        "iprint": as_given,  # of L-BFGS-B and SLSQP, and ignored, as it is in SciPy
     }
     form = scaling = kernel = pair_precision = "auto"
     secant: str | None = None

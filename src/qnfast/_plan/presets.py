@@ -44,6 +44,8 @@ PRESETS = {
     "l-bfgs": Preset(updates.BFGS(), form=FORMS["limited"]),
     "l-bfgs-b": Preset(updates.BFGS(), form=FORMS["limited"], accepts_floor=True),
 }
+CONSTRAINED_NAMES = ("sqp", "slsqp")  # of the method in constrained.py, which has no axes
+NAMES = dict.fromkeys([*PRESETS, *CONSTRAINED_NAMES])
 SEARCHES = {
     "wolfe": Wolfe(),
     "goldstein": line_searches.Goldstein(),
@@ -67,7 +69,9 @@ def find_preset(method: Any) -> tuple[str, Preset]:
         return repr(method), preset
     if isinstance(method, type) and issubclass(method, Update):
         raise TypeError(f"method must be an instance, such as {method.__name__}(), not the class")
-    name = inputs.choice(method, "method", PRESETS)
+    name = inputs.choice(method, "method", NAMES)
+    if name in CONSTRAINED_NAMES:
+        raise ValueError(f'method="{name}" is for minimize and minimize_many alone')
     return name, PRESETS[name]
 
 

@@ -16,6 +16,7 @@ cdef enum:
     FLAT = 24
     UNBOUNDED = 25
     LOCAL_MINIMUM = 26
+    INFEASIBLE = 27
     BAD_START = 30
     BAD_GRADIENT = 31
     DOMAIN_EDGE = 32

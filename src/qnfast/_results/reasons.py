@@ -32,6 +32,7 @@ class Reason(IntEnum):
     DOMAIN_EDGE = 32
     STOPPED = 40
     EXCEPTION = 41
+    INFEASIBLE = 27
 
 
 STATUS = {reason: (0, 1, 2, 3, 99)[reason // 10] if reason else 1 for reason in Reason}
@@ -63,6 +64,8 @@ MESSAGES = {
     "grows. Check the sign of f, or add bounds.",
     Reason.LOCAL_MINIMUM: "No progress: x is near a local minimum of the residual's norm that is "
     "not a root. The system may have no root; otherwise try another x0.",
+    Reason.INFEASIBLE: "Infeasible: no point was found that meets the constraints. Their violation "
+    "is least at x, where {culprit} is off the most. Check them, or try another x0.",
     Reason.BAD_START: "Not finite: fun gives NaN or inf at x0. Check the data for missing values, "
     "and start inside the function's domain.",
     Reason.BAD_GRADIENT: "Not finite: the derivative has NaN or inf at x, although fun has none. "
@@ -89,4 +92,26 @@ ROOT_MESSAGES = MESSAGES | {
     "underflow. Try another x0, add bounds, or give tol if such a point will do.",
     Reason.DOMAIN_EDGE: "Not finite: fun gives NaN or inf just beyond x, and no shorter step "
     "helps. Start elsewhere, give bounds, or change variables so that fun is defined everywhere.",
+}
+
+CONSTRAINED_MESSAGES = MESSAGES | {
+    Reason.RUNNING: "Not finished: this is the last iterate.",
+    Reason.GRADIENT: "Converged: the constraints are met, and the gradient of the Lagrangian is "
+    "within tolerance.",
+    Reason.NOISE_FLOOR: "Converged: the conditions of a constrained minimum hold to within "
+    "rounding or noise.",
+    Reason.NO_PROGRESS: "No progress: no step helps, although x is no constrained minimum. Check "
+    "each jac with qnfast.check_gradient, check that f and the constraints are smooth, or try "
+    "x_scale.",
+    Reason.WRONG_GRADIENT: "No progress: the derivatives of fun or of a constraint disagree with "
+    "its values. Check each jac with qnfast.check_gradient.",
+    Reason.PRECISION: "No progress: x nearly meets the conditions of a minimum, but rounding or "
+    "noise is in the way, or the constraints just conflict. See maxcv, and loosen any gtol.",
+    Reason.BAD_START: "Not finite: {culprit} gives NaN or inf at x0. Check the data for missing "
+    "values, and start inside its domain.",
+    Reason.BAD_GRADIENT: "Not finite: the derivative of fun or of a constraint has NaN or inf at "
+    "x0. Check each jac, or start further inside their domain.",
+    Reason.DOMAIN_EDGE: "Not finite: fun or a constraint gives NaN or inf just beyond x, and no "
+    "shorter step helps. Give that edge as bounds or as a LinearConstraint.",
+    Reason.EXCEPTION: "Stopped by an exception: this is the last iterate.",
 }

@@ -48,6 +48,10 @@ class Result(dict[str, Any]):
         Updates that were skipped, updates that a safeguard replaced, and resets of the matrix.
     method, form : str
         What was chosen.
+    maxcv : float
+        With constraints: their largest violation. Such a result has no `hess_inv`.
+    multipliers : ndarray
+        With constraints: in the order and with the signs of SciPy's SLSQP.
     active_mask : ndarray of int
         With bounds: -1 on a lower bound, 1 on an upper bound, and 0 elsewhere.
     trace : dict of ndarray

@@ -1,0 +1,1 @@
+"""The drivers for general constraints, and their parts."""

@@ -1,0 +1,65 @@
+"""The iterate of a constrained run."""
+cimport cython
+from libc.math cimport NAN, isfinite, isnan
+from libc.string cimport memcmp, memcpy
+
+from qnfast._kernels.memory cimport block, from_array
+from qnfast._kernels.simd cimport padded
+
+
+@cython.final
+cdef class State:
+    def __init__(self, plan, bint dense):
+        constraints = plan.constraints
+        cdef Py_ssize_t n = plan.n, size = padded(n), m = len(constraints.lower)
+        self.n, self.size, self.m, self.memory = n, size, m, []
+        self.x = self.allocate(6 * size + 5 * m + 1)
+        self.g, self.lower, self.upper = self.x + size, self.x + 2 * size, self.x + 3 * size
+        self.typical, self.least, self.c = self.x + 4 * size, self.x + 5 * size, self.x + 6 * size
+        self.low, self.high, self.reach = self.c + m, self.c + 2 * m, self.c + 3 * m
+        self.u = self.c + 4 * m  # with one more entry, for `Outcome.extra`
+        self.A = self.allocate(m * size) if dense else NULL
+        from_array(plan.lower, self.lower, n)
+        from_array(plan.upper, self.upper, n)
+        from_array(constraints.lower, self.low, m)
+        from_array(constraints.upper, self.high, m)
+        self.linear, self.inexact = constraints.linear_rows(), constraints.differenced
+
+    cdef double* allocate(self, Py_ssize_t count) except NULL:
+        cdef double* data
+        self.memory.append(block(1, count, &data))
+        return data
+
+    cdef void take_jacobian(self, const double* A, unsigned char* changed) noexcept nogil:
+        cdef Py_ssize_t i, j
+        cdef double* row
+        cdef double reach
+        for i in range(self.m):
+            row, reach = self.A + i * self.size, 0
+            if memcmp(row, A + i * self.size, self.n * sizeof(double)):
+                memcpy(row, A + i * self.size, self.n * sizeof(double))
+                changed[i] = True
+            for j in range(self.n):
+                reach += fabs(row[j]) * size_of(self, j)
+            self.reach[i] = reach
+
+    cdef double length(self, const double* step) noexcept nogil:
+        cdef double longest = 0
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            if isnan(step[j]):
+                return NAN
+            longest = max(longest, fabs(step[j]) / size_of(self, j))
+        return longest
+
+    cdef double worst(self, Py_ssize_t* row) noexcept nogil:
+        cdef double largest = 0
+        cdef Py_ssize_t i
+        row[0] = 0
+        for i in range(self.m):
+            if not isfinite(self.c[i]):
+                row[0] = i
+                return NAN
+            if violation(self, i) > largest:
+                largest, row[0] = violation(self, i), i
+        return largest

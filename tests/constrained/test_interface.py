@@ -1,0 +1,199 @@
+"""What constraints share with the rest of minimize, and what is refused."""
+
+import pickle
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+import qnfast as qn
+
+both_forms = pytest.mark.parametrize("form", ["cholesky", "limited"])
+TARGET = np.array([3.0, -2, 1, 4, -3])
+PLANE = LinearConstraint(np.ones(5), 1, 1)
+
+
+def distance(x, target=TARGET):
+    return (x - target) @ (x - target)
+
+
+def never(x):
+    raise AssertionError("it was evaluated")
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+@pytest.mark.parametrize("method", [None, "sqp", "SLSQP"])
+def test_multipliers_have_the_order_and_signs_of_slsqp(method):
+    constraints = [
+        NonlinearConstraint(
+            lambda x: x[:3], [-1, -1, 2], [1, np.inf, 2], lambda x: sparse.eye(3, 5)
+        ),
+        {"type": "ineq", "fun": lambda x, a, b: a * b - x[3], "args": (1, 2)},
+        LinearConstraint(sparse.csr_array([[0, 0, 0, 1.0, 1]]), -9, 9),
+        {"type": "EQ", "fun": lambda x: [x[4] + 1], "jac": lambda x: np.eye(5)[4]},
+    ]
+    result = qn.minimize(distance, np.zeros(5), method=method, constraints=constraints, tol=1e-12)
+    assert result.x == pytest.approx([1, -1, 2, 2, -1])
+    assert result.multipliers == pytest.approx([2, 4, 4, 0, 0, 0, 2, 4], abs=1e-6)
+    theirs = optimize.minimize(distance, np.zeros(5), constraints=constraints, tol=1e-12)
+    assert result.multipliers == pytest.approx(
+        theirs.get("multipliers", result.multipliers), abs=1e-4
+    )
+
+
+def test_through_scipy():
+    for method in (qn.scipy_method(), qn.scipy_method("slsqp")):
+        options = {"ftol": 1e-9, "maxiter": 50, "iprint": 2, "eps": 1e-7}
+        result = optimize.minimize(
+            distance, np.zeros(5), method=method, constraints=PLANE, options=options
+        )
+        assert result.x == pytest.approx(TARGET - 0.4) and result.maxcv < 1e-12
+    found = optimize.shgo(
+        lambda x: x @ x,
+        [(-2, 2)] * 2,
+        constraints={"type": "ineq", "fun": lambda x: x[0] + x[1] - 0.6},
+        minimizer_kwargs={"method": qn.scipy_method()},
+    )
+    assert found.x == pytest.approx([0.3, 0.3])
+
+
+def test_slsqp_without_constraints():
+    result = qn.minimize(optimize.rosen, [-1.2, 1], method="slsqp", bounds=[(None, 0.5)] * 2)
+    assert result.x == pytest.approx([0.5, 0.25]) and list(result.active_mask) == [1, 0]
+    assert result.maxcv == 0 and result.multipliers.shape == (0,)
+
+
+def test_a_native_objective():
+    problem = qn.problems.rosenbrock(2)
+    result = qn.minimize(problem.native, problem.x0, constraints=LinearConstraint([1, 0], 0.5, 0.5))
+    assert result.x == pytest.approx([0.5, 0.25])
+
+
+@both_forms
+def test_observers_and_limits(form):
+    def solve(**keywords):
+        return qn.minimize(
+            optimize.rosen,
+            np.zeros(5),
+            jac=optimize.rosen_der,
+            constraints=PLANE,
+            form=form,
+            **keywords,
+        )
+
+    def stop(x):
+        raise StopIteration
+
+    seen = []
+    result = solve(
+        callback=lambda intermediate_result: seen.append(intermediate_result),
+        trace=True,
+        return_all=True,
+    )
+    assert [now.nit for now in seen] == list(range(1, result.nit + 1))
+    assert result.trace["maxcv"] == pytest.approx(
+        [abs(x.sum() - 1) for x in result.allvecs], abs=1e-12
+    )
+    assert [now.fun for now in seen] == [optimize.rosen(now.x) for now in seen]
+    assert solve(callback=stop).reason == qn.Reason.STOPPED
+    assert (solve(maxiter=3).nit, solve(maxiter=3).reason) == (3, qn.Reason.MAXITER)
+    assert solve(maxtime=0).reason == qn.Reason.MAXTIME
+    for limit in (1, 2, 7):
+        cut = solve(maxfun=limit)
+        assert (cut.reason, cut.nfev, cut.fun) == (qn.Reason.MAXFUN, limit, optimize.rosen(cut.x))
+
+
+@both_forms
+def test_an_exception_in_a_constraint_carries_the_result(form):
+    calls = []
+
+    def fragile(x):
+        calls.append(x)
+        x[:] = 0  # which must not reach the solver
+        if len(calls) == 4:
+            raise KeyError
+        return 1.0
+
+    constraint = {"type": "ineq", "fun": fragile, "jac": np.zeros_like}
+    with pytest.raises(KeyError) as caught:
+        qn.minimize(
+            optimize.rosen, [-1.2, 1], jac=optimize.rosen_der, constraints=constraint, form=form
+        )
+    so_far = caught.value.qnfast_result
+    assert so_far.reason == qn.Reason.EXCEPTION and so_far.fun == optimize.rosen(so_far.x)
+
+
+@both_forms
+def test_a_batch_is_its_single_solves(form):
+    targets = np.random.default_rng(0).normal(size=(6, 5))
+    starts, given = np.zeros((6, 5)), {"constraints": [PLANE], "bounds": [(0, 1)], "form": form}
+    starts[0] = np.nan
+    batch = qn.minimize_many(distance, starts, batch_args=targets, workers=2, **given)
+    batch = pickle.loads(pickle.dumps(batch))
+    assert list(batch.success) == [False] + [True] * 5 and batch.best.fun == batch.fun[1:].min()
+    for i in range(1, 6):
+        np.testing.assert_equal(
+            dict(batch[i]), dict(qn.minimize(distance, starts[i], targets[i], **given))
+        )
+
+
+def test_a_batch_on_processes():
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        batch = qn.minimize_many(np.linalg.norm, np.eye(5), constraints=PLANE, executor=pool)
+    assert batch.x == pytest.approx(0.2, abs=1e-5) and batch.multipliers == pytest.approx(0.2**0.5)
+
+
+@pytest.mark.parametrize(
+    "keywords, words",
+    [
+        ({"method": "bfgs"}, 'cannot take constraints; leave it out, or use "sqp"'),
+        ({"method": qn.updates.SR1()}, "cannot take constraints"),
+        ({"form": "compact"}, 'use "auto", "cholesky" or "limited"'),
+        ({"line_search": "exact"}, "line_search does not apply to constraints"),
+        ({"hess_inv0": np.eye(2)}, "hess_inv0 does not apply"),
+        ({"callback": 3}, "callback must be callable"),
+        ({"bounds": [(1, 0)] * 2}, "bounds at index 0"),
+    ],
+)
+def test_refused_before_any_evaluation(keywords, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        qn.minimize(never, [1.0, 2], constraints={"type": "eq", "fun": never}, **keywords)
+
+
+def test_what_cannot_take_constraints():
+    with pytest.raises(ValueError, match="vectorized or native fun cannot take constraints"):
+        qn.minimize_many(never, np.ones((2, 5)), constraints=PLANE, vectorized=True)
+    with pytest.raises(ValueError, match="for minimize and minimize_many alone"):
+        qn.Solver([1.0], "sqp")
+    with pytest.raises(ValueError, match="active constraints"):
+        qn.covariance(distance, qn.minimize(distance, np.zeros(5), constraints=PLANE))
+
+
+@pytest.mark.parametrize(
+    "constraint, words",
+    [
+        (np.sum, r"constraints\[1\] must be a dict"),
+        ({"type": "less", "fun": np.sum}, r'constraints\[1\]\["type"\] must be one of'),
+        ({"type": "eq"}, 'needs the keys "type" and "fun"'),
+        ({"type": "eq", "fun": lambda x: None}, r"value of constraints\[1\] is None"),
+        (
+            {"type": "eq", "fun": lambda x: x[: 1 + x.any()]},
+            "returned 2 values, but at x0 it gave 1",
+        ),
+        (
+            {"type": "eq", "fun": np.sum, "jac": lambda x: x[:3]},
+            r"shape \(3,\), but needs \(1, 5\)",
+        ),
+        ({"type": "eq", "fun": np.sum, "jac": "exact"}, r"jac of constraints\[1\] must be one of"),
+        (LinearConstraint(np.ones(4), 0, 1), r"constraints\[1\].A has shape \(1, 4\)"),
+        (LinearConstraint(np.full(5, np.inf), 0, 1), "A must be finite"),
+        (NonlinearConstraint(np.sum, 1, 0), "admit no value"),
+        (NonlinearConstraint(np.sin, [0, 0], 1), "but it has 5 rows"),
+    ],
+)
+def test_a_bad_constraint_is_named(constraint, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        qn.minimize(distance, np.zeros(5), constraints=[PLANE, constraint])
