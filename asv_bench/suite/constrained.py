@@ -14,7 +14,7 @@ import qnfast as qn
 
 from .common import peak_memory, race, sizes
 
-SAME_VALUE = 1e-6  # of |f|
+SAME_VALUE = 1e-12  # of |f|; our own is good to about 1e-14
 
 
 def portfolio(n: int) -> tuple[Callable[[Any], Any], Any, dict[str, Any]]:

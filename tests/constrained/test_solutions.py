@@ -30,6 +30,16 @@ def test_planted_solutions_and_multipliers(form, curved):
         assert result.multipliers == pytest.approx(in_slsqp_order(p, p.u), abs=1e-2)
 
 
+@both_kinds
+def test_larger_ones_whose_working_sets_change_often(curved):
+    for seed in range(6):
+        p = planted(seed, n=70, curved=curved)
+        result = qn.minimize(
+            p.fun, p.x0, jac=True, bounds=p.bounds, constraints=as_objects(p, curved)
+        )
+        assert result.success and result.x == pytest.approx(p.x, abs=1e-4)
+
+
 @both_forms
 @both_kinds
 def test_rescaled_and_duplicated_constraints(form, curved):

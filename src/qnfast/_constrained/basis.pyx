@@ -1,9 +1,9 @@
 """A factor of the inverse Hessian, kept orthogonal to the working constraints."""
 cimport cython
-from libc.math cimport hypot
+from libc.math cimport hypot, sqrt
 from libc.string cimport memmove
 
-from qnfast._kernels.loops cimport add, fill, inner
+from qnfast._kernels.loops cimport add, fill, inner, top
 from qnfast._kernels.memory cimport block
 from qnfast._kernels.simd cimport padded, simd
 
@@ -76,8 +76,12 @@ cdef class Basis:
         self._triangulate(position, self.q)
 
     cdef void update(self, double* v, const double* z, const double* s) noexcept nogil:
-        # Rotations gather v in its first entry, which leaves R with one subdiagonal.
         cdef Py_ssize_t i, last = min(self.q, self.n - 1)
+        if not top(self.q, NULL, z):  # s runs along the constraints, so R stays as it is
+            for i in range(self.n):
+                add(self.n, v[i], s, self.Z + i * self.size)
+            return
+        # Rotations gather v in its first entry, which leaves R with one subdiagonal.
         fill(self.q, 0, self.spare)
         for i in range(self.q):  # N's, as R'z
             add(self.q - i, z[i], self.R + i * self.size + i, self.spare + i)
@@ -93,7 +97,9 @@ cdef class Basis:
         """Turns rows i and j of Z, and of R from column `first` on, so that b goes into a."""
         if b[0] == 0:
             return
-        cdef double radius = hypot(a[0], b[0]), c = a[0] / radius, s = b[0] / radius
+        cdef double square = a[0] * a[0] + b[0] * b[0]
+        cdef double radius = sqrt(square) if 1e-280 < square < 1e280 else hypot(a[0], b[0])
+        cdef double c = a[0] / radius, s = b[0] / radius
         simd.rotate(self.size, c, s, self.Z + i * self.size, self.Z + j * self.size)
         if first < self.q:
             first &= ~7

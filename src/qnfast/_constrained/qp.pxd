@@ -21,6 +21,8 @@ cdef class Program:
     cdef double* low  # the limits of a'd
     cdef double* high
     cdef double* g  # with the pull of the constraints that are at their caps
+    cdef double* pull  # Z times that
+    cdef double* lengths  # of the last reset
     cdef double* w
     cdef double* r
     cdef Py_ssize_t* members  # the working set, in the order of R
@@ -28,6 +30,7 @@ cdef class Program:
     cdef signed char* side  # of a member: 1 on its lower limit, -1 on its upper. Else 0
     cdef unsigned char* stale  # its normal has changed since it was taken in
     cdef unsigned char* excused  # it follows from the members, to within rounding
+    cdef bint fresh  # nothing has been solved since that reset
     cdef bint drifted  # the factors have lost accuracy
 
     # A new H = diag(lengths)^2, with an empty working set.
@@ -52,7 +55,9 @@ cdef class Program:
     cdef void _add(self, Py_ssize_t k, int side) noexcept nogil
     cdef void _drop(self, Py_ssize_t position) noexcept nogil
     cdef void _renew(self, bint cold) noexcept nogil
+    cdef void _take_bounds_first(self) noexcept nogil
     cdef void _settle(self, const double* g) noexcept nogil
+    cdef double _meet_members(self) noexcept nogil
     cdef bint _mend_multipliers(self, bint dropping) noexcept nogil
     cdef Py_ssize_t _most_violated(self, int* way, int* side) noexcept nogil
     cdef bint _is_excusable(self, Py_ssize_t k, double gap) noexcept nogil

@@ -13,6 +13,7 @@ cdef double ROUGHLY_DEPENDENT = 1e-6
 cdef double EXCUSABLE = 1e-10  # of its terms: a tenth of what a solution may violate a row by
 cdef double CANCELLED = 1e-4  # a step that has shrunk so much has lost digits: work it out anew
 cdef double DRIFTED = 1e-8  # the step misses a member by this much: factor them anew
+cdef Py_ssize_t MANY = 32  # variables: with fewer, a second pass costs more than it saves
 cdef int ROUNDS = 10  # for each constraint; only a cycle in rounding errors could take so many
 
 
@@ -32,9 +33,10 @@ cdef class Program:
     def __init__(self, State at not None):
         cdef Py_ssize_t size = at.size, count = at.m + at.n
         self.at, self.basis = at, Basis(at.n)
-        self.d = at.allocate(7 * size + 5 * count)
+        self.d = at.allocate(9 * size + 5 * count)
         self.z, self.g, self.w = self.d + size, self.d + 2 * size, self.d + 3 * size
-        self.r, self.u = self.d + 4 * size, self.d + 7 * size
+        self.r, self.pull = self.d + 4 * size, self.d + 7 * size
+        self.lengths, self.u = self.d + 8 * size, self.d + 9 * size
         self.members, self.waiting = <Py_ssize_t*>(self.r + size), <Py_ssize_t*>(self.r + 2 * size)
         self.cap, self.low, self.high = self.u + count, self.u + 2 * count, self.u + 3 * count
         self.side = <signed char*>(self.u + 4 * count)
@@ -46,8 +48,9 @@ cdef class Program:
         cdef Py_ssize_t i
         for i in range(self.basis.q):
             self.side[self.members[i]] = 0
+        copy(self.at.n, lengths, self.lengths)
         self.basis.reset(lengths)
-        self.drifted = False
+        self.drifted, self.fresh = False, True
 
     cdef bint solve(self, const double* g, bint cold) noexcept nogil:
         cdef Py_ssize_t i, k, n = self.at.n, m = self.at.m
@@ -61,6 +64,10 @@ cdef class Program:
             self.high[m + i] = self.at.upper[i] - self.at.x[i]
         self._renew(cold)
         self._settle(g)
+        if self.fresh and not cold and n >= MANY:
+            self._take_bounds_first()
+            self._settle(g)
+        self.fresh = False
         while self._mend_multipliers(True):
             self._settle(g)
         for _ in range(ROUNDS * (m + n)):
@@ -97,7 +104,7 @@ cdef class Program:
 
     cdef void fit_multipliers(self, double* out) noexcept nogil:
         cdef Py_ssize_t i, k
-        self.basis.transform(self.g, self.w)
+        copy(self.basis.q, self.pull, self.w)
         self.basis.solve(self.w)
         fill(self.at.m, 0, out)
         for i in range(self.basis.q):
@@ -158,37 +165,56 @@ cdef class Program:
             if not self._is_dependent(k, &free):
                 self._add(k, 1 if self.waiting[i] > 0 else -1)
 
+    cdef void _take_bounds_first(self) noexcept nogil:
+        """While Z is diagonal a bound costs O(n). So begins again, with all that d violates."""
+        cdef Py_ssize_t j, k
+        self.reset(self.lengths)
+        for j in range(self.at.n):
+            k = self.at.m + j
+            if not self.low[k] <= self.d[j] <= self.high[k]:
+                self._transform(k)
+                self._add(k, 1 if self.d[j] < self.low[k] else -1)
+        self._renew(False)
+
     cdef void _settle(self, const double* g) noexcept nogil:
         """Works out the minimum on the working set and its multipliers, from the factors."""
         cdef Py_ssize_t i, k, n = self.at.n, m = self.at.m, q = self.basis.q
-        cdef double* pull = self.w
         copy(n, g, self.g)
         for k in range(m):
             if self.u[k] and not self.side[k]:
                 add(n, -self.u[k], self.at.A + k * self.at.size, self.g)
-        self.basis.transform(self.g, pull)
-        for i in range(n):
-            self.z[i] = -pull[i] if i >= q else target(self, self.members[i],
-                                                       self.side[self.members[i]])
-        self.basis.solve_transposed(self.z)
+        self.basis.transform(self.g, self.pull)
+        fill(q, 0, self.z)
         fill(n, 0, self.d)
-        self.basis.expand(1, self.z, 0, n, self.d)
-        cdef double reach = self.at.length(self.d)
-        for i in range(q):  # one step of refinement, so that linear rows are kept to rounding
-            k = self.members[i]
-            self.r[i] = target(self, k, self.side[k]) - self.apply(k, self.d)
-            self.drifted |= fabs(self.r[i]) > DRIFTED * reach * self.terms(k)
-        self.basis.solve_transposed(self.r)
-        self.basis.expand(1, self.r, 0, q, self.d)
+        for i in range(q, n):
+            self.z[i] = -self.pull[i]
+        self.basis.expand(1, self.z, q, n, self.d)
+        self._meet_members()
+        cdef double missed = self._meet_members()  # again, so that linear rows are kept to rounding
+        self.drifted |= missed > DRIFTED * self.at.length(self.d)
         for i in range(q):
-            self.z[i] += self.r[i]
-            pull[i] += self.z[i]
-        self.basis.solve(pull)
+            self.w[i] = self.pull[i] + self.z[i]
+        self.basis.solve(self.w)
         for i in range(q):
             k = self.members[i]
-            self.u[k] = pull[i]
+            self.u[k] = self.w[i]
             if k >= m:
                 self.d[k - m] = target(self, k, self.side[k])
+
+    cdef double _meet_members(self) noexcept nogil:
+        """Moves d and z onto the working set. Returns the largest gap, as a share of its terms."""
+        cdef Py_ssize_t i, k, q = self.basis.q
+        cdef double largest = 0
+        for i in range(q):
+            k = self.members[i]
+            self.r[i] = target(self, k, self.side[k]) - self.apply(k, self.d)
+            largest = max(largest, fabs(self.r[i]) / self.terms(k))
+        if largest <= ROUNDING:  # a z that stays 0 there spares most of an iteration's work
+            return 0
+        self.basis.solve_transposed(self.r)
+        self.basis.expand(1, self.r, 0, q, self.d)
+        add(q, 1, self.r, self.z)
+        return largest
 
     cdef bint _mend_multipliers(self, bint dropping) noexcept nogil:
         """Brings the members' multipliers into their ranges, and says if any was outside."""

@@ -47,9 +47,10 @@ cdef class State:
         cdef double longest = 0
         cdef Py_ssize_t j
         for j in range(self.n):
-            if isnan(step[j]):
-                return NAN
-            longest = max(longest, fabs(step[j]) / size_of(self, j))
+            if not fabs(step[j]) <= longest * size_of(self, j):
+                if isnan(step[j]):
+                    return NAN
+                longest = fabs(step[j]) / size_of(self, j)
         return longest
 
     cdef double worst(self, Py_ssize_t* row) noexcept nogil:
