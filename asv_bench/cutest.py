@@ -1,118 +1,19 @@
-"""Counts evaluations on the CUTEst problems in cases/, beside SciPy.
-
-The problems are the Python ones of S2MPJ (Gratton and Toint), as the package optiprofiler ships
-them. A problem is solved if the returned point passes the test, within 1000 gradients.
-"""
+"""Prints the CUTEst tables of docs/performance.md."""
 
 from __future__ import annotations
 
-import importlib
-import importlib.util
-import sys
-import warnings
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy import optimize
 
-import qnfast as qn
 from asv_bench.report import figure, run_sections, table
-from asv_bench.suite.common import SMALL, ours, scipys
+from asv_bench.suite import cutest_constrained, cutest_equations
+from asv_bench.suite.common import SMALL
+from asv_bench.suite.cutest import BUDGET, SOLVERS, listed, runs_on
 
-BUDGET = 1000
 FEW = 6  # variables, as in most fits that come without a gradient
-BY_DEFAULT = partial(qn.minimize, jac=True)
-SOLVERS: dict[str, dict[str, Callable[..., Any]]] = {  # the first of each is the baseline
-    "unconstrained": {
-        "SciPy BFGS": scipys("BFGS"),
-        "SciPy L-BFGS-B": scipys("L-BFGS-B"),
-        "default, gtol=1e-5": ours(),
-        "default, its own test": BY_DEFAULT,
-        **{name: ours(method=name) for name in ("bfgs", "ssbroyden", "l-bfgs")},
-    },
-    "bounded": {
-        "SciPy L-BFGS-B": scipys("L-BFGS-B"),
-        "default, gtol=1e-5": ours(),
-        "default, its own test": BY_DEFAULT,
-        "l-bfgs-b": ours(method="l-bfgs-b"),
-    },
-    "differences": {
-        "SciPy BFGS": partial(optimize.minimize, method="BFGS", options={"maxiter": 10**7}),
-        "default, gtol=1e-5": partial(qn.minimize, gtol=1e-5),
-        "default, its own test": qn.minimize,
-    },
-}
-
-
-def load(name: str) -> Any:
-    package = importlib.util.find_spec("optiprofiler")
-    if package is None or package.origin is None:
-        sys.exit('The CUTEst problems need the bench extra: pip install ".[bench]"')
-    source = Path(package.origin).parent / "problem_libs" / "s2mpj" / "src"
-    sys.path += [str(path) for path in (source, source / "python_problems")]
-    return getattr(importlib.import_module(name), name)()
-
-
-def listed(kind: str) -> list[str]:
-    names = (Path(__file__).parent / "cases" / f"cutest-{kind}.txt").read_text().split()
-    return names[:2] if SMALL else names
-
-
-class Run(NamedTuple):
-    calls: float  # inf unless it solved the problem
-    false_success: bool
-    n: int
-
-
-def runs_on(kind: str, name: str) -> list[Run]:
-    """One for each solver."""
-    problem = load(name)
-    x0, lower, upper = (
-        np.ravel(v).astype(float) for v in (problem.x0, problem.xlower, problem.xupper)
-    )
-    keywords = {"bounds": optimize.Bounds(lower, upper)} if kind == "bounded" else {}
-    budget = BUDGET * (len(x0) + 1 if kind == "differences" else 1)
-
-    @cache  # these problems are slow, and solvers share many points
-    def call(method: str, point: bytes) -> Any:
-        return getattr(problem, method)(np.frombuffer(point).reshape(-1, 1).copy())
-
-    def both(x: Any) -> Any:
-        f, g = call("fgx", x.tobytes())
-        return float(f), np.ravel(g).astype(float)
-
-    def value(x: Any) -> float:
-        return float(call("fx", x.tobytes()))
-
-    def can_go_lower(x: Any) -> bool:
-        f, further = both(x)[0], qn.minimize(both, x, jac=True, gtol=0, maxfun=BUDGET, **keywords)
-        return f - further.fun > max(1e-3 * abs(f), 1e-7)
-
-    def run(solver: Callable[..., Any]) -> Run:
-        calls = 0
-
-        def counted(x: Any) -> Any:
-            nonlocal calls
-            calls += 1
-            if calls > budget:
-                raise OverflowError
-            return value(x) if kind == "differences" else both(x)
-
-        try:
-            result = solver(counted, x0.copy(), **keywords)
-        except OverflowError:
-            return Run(np.inf, False, len(x0))
-        x = result.x
-        g = np.clip(both(x)[1], x - upper, x - lower) if kind == "bounded" else both(x)[1]
-        solved = np.abs(g).max() <= 1e-5
-        return Run(calls if solved else np.inf, result.success and can_go_lower(x), len(x0))
-
-    with warnings.catch_warnings(action="ignore"):
-        return [run(solver) for solver in SOLVERS[kind].values()]
 
 
 def compare(kind: str) -> None:
@@ -181,5 +82,60 @@ def differences() -> None:
     compare("differences")
 
 
+def equations() -> None:
+    """Means over perturbed starts. Solved means a residual of at most 1e-6, in the given units."""
+    names, starts = listed("equations"), cutest_equations.STARTS
+    with ProcessPoolExecutor() as pool:
+        runs = pool.map(
+            cutest_equations.runs_on, np.repeat(names, starts), list(range(starts)) * len(names)
+        )
+        calls, false, further = np.array(list(runs)).T
+
+    def ratio(own: Any) -> str:
+        both = np.isfinite(own + calls[0])
+        return f"{np.exp(np.mean(np.log(own[both] / calls[0][both]))):.2f}"
+
+    def missed(own: Any) -> str:
+        lost = np.isinf(own).reshape(len(names), starts).mean(axis=1) > 0.5
+        return ", ".join(np.array(names)[lost]) if lost.sum() <= 5 else ""
+
+    table(
+        f"solver | solved of {len(names)} | from a further start | calls | false successes "
+        "| mostly unsolved",
+        zip(
+            cutest_equations.SOLVERS,
+            np.isfinite(calls).sum(axis=1) / starts,
+            further.sum(axis=1) / starts,
+            map(ratio, calls),
+            np.count_nonzero(false, axis=1),
+            map(missed, calls),
+        ),
+    )
+
+
+def constrained() -> None:
+    """Calls and own time are geometric means against the first row, where both solve."""
+    names = listed("constrained")
+    with ProcessPoolExecutor() as pool:
+        calls, false, seconds = np.array(list(pool.map(cutest_constrained.runs_on, names))).T
+
+    def row(k: int, solver: str) -> list[Any]:
+        both = np.isfinite(calls[k]) & np.isfinite(calls[0])
+        means = [np.exp(np.mean(np.log(own[k, both] / own[0, both]))) for own in (calls, seconds)]
+        missed = [name for name, count in zip(names, calls[k]) if count == np.inf]
+        return [
+            solver,
+            len(names) - len(missed),
+            *(f"{mean:.2f}" for mean in means),
+            np.count_nonzero(false[k]),
+            ", ".join(missed) if len(missed) <= 7 else "",
+        ]
+
+    table(
+        f"solver | solved of {len(names)} | calls | own time | false successes | unsolved",
+        (row(k, solver) for k, solver in enumerate(cutest_constrained.SOLVERS)),
+    )
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, unconstrained, bounded, differences)
+    run_sections(__doc__, unconstrained, bounded, differences, equations, constrained)

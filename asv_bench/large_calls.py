@@ -1,52 +1,13 @@
-"""Counts evaluations on problems with hundreds to thousands of variables, beside L-BFGS-B."""
+"""Prints the evaluations on large problems, for docs/performance.md."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
-from typing import Any
-
 import numpy as np
 
-import qnfast as qn
 from asv_bench.report import run_sections, table
-from asv_bench.suite.common import SMALL, scipys
+from asv_bench.suite.common import SMALL
+from asv_bench.suite.large_calls import SOLVERS, calls_on
 from asv_bench.suite.large_problems import PROBLEMS
-
-BUDGET = 100 if SMALL else 12_000
-SOLVERS = {  # none stops of itself; the first is the baseline
-    "SciPy L-BFGS-B": partial(scipys("L-BFGS-B"), gtol=0),
-    "default": partial(qn.minimize, jac=True, gtol=0),
-    "l-bfgs-b": partial(qn.minimize, jac=True, gtol=0, method="l-bfgs-b"),
-    "the same, single": partial(
-        qn.minimize, jac=True, gtol=0, method="l-bfgs-b", pair_precision="single"
-    ),
-}
-
-
-def values_of(solver: Callable[..., Any], problem: Any) -> Any:
-    fun, x0, bounds = problem
-    values = []
-
-    def noted(x: Any) -> Any:
-        if len(values) == BUDGET:
-            raise OverflowError
-        f, g = fun(x)
-        values.append(f)
-        return f, g
-
-    with suppress(OverflowError):
-        solver(noted, x0.copy(), bounds=bounds)
-    return np.array(values)
-
-
-def calls_on(name: str) -> list[float]:
-    problem = PROBLEMS[name]()
-    runs = [values_of(solver, problem) for solver in SOLVERS.values()]
-    lowest = min(values.min() for values in runs)
-    level = lowest + 1e-8 * (runs[0][0] - lowest)
-    return [np.argmax(values <= level) + 1 if values.min() <= level else np.nan for values in runs]
 
 
 def large() -> None:

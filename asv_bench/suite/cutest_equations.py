@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from typing import Any
 
@@ -11,9 +10,9 @@ import numpy as np
 from scipy import optimize
 
 import qnfast as qn
-from asv_bench.cutest import BUDGET, listed, load
-from asv_bench.report import run_sections, table
-from asv_bench.suite.common import SMALL
+
+from .common import SMALL
+from .cutest import BUDGET, load
 
 STARTS = 2 if SMALL else 10
 SOLVERS = {  # each with the decades by which its equations are rescaled; the first is the baseline
@@ -57,36 +56,3 @@ def runs_on(name: str, seed: int) -> list[tuple[float, bool, bool]]:
 
     with warnings.catch_warnings(action="ignore"):
         return [run(*entry) for entry in SOLVERS.values()]
-
-
-def equations() -> None:
-    """Means over perturbed starts. Solved means a residual of at most 1e-6, in the given units."""
-    names = listed("equations")
-    with ProcessPoolExecutor() as pool:
-        runs = pool.map(runs_on, np.repeat(names, STARTS), list(range(STARTS)) * len(names))
-        calls, false, further = np.array(list(runs)).T
-
-    def ratio(own: Any) -> str:
-        both = np.isfinite(own + calls[0])
-        return f"{np.exp(np.mean(np.log(own[both] / calls[0][both]))):.2f}"
-
-    def missed(own: Any) -> str:
-        lost = np.isinf(own).reshape(len(names), STARTS).mean(axis=1) > 0.5
-        return ", ".join(np.array(names)[lost]) if lost.sum() <= 5 else ""
-
-    table(
-        f"solver | solved of {len(names)} | from a further start | calls | false successes "
-        "| mostly unsolved",
-        zip(
-            SOLVERS,
-            np.isfinite(calls).sum(axis=1) / STARTS,
-            further.sum(axis=1) / STARTS,
-            map(ratio, calls),
-            np.count_nonzero(false, axis=1),
-            map(missed, calls),
-        ),
-    )
-
-
-if __name__ == "__main__":
-    run_sections(__doc__, equations)

@@ -10,7 +10,6 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -18,8 +17,8 @@ import numpy as np
 from scipy import optimize
 
 import qnfast as qn
-from asv_bench.cutest import listed, load
-from asv_bench.report import run_sections, table
+
+from .cutest import load
 
 BUDGET = 500
 FEASIBLE, STATIONARY = 1e-6, 1e-5
@@ -117,31 +116,3 @@ def runs_on(name: str) -> list[Run]:
 
     with warnings.catch_warnings(action="ignore"):
         return [run(solver) for solver in SOLVERS.values()]
-
-
-def constrained() -> None:
-    """Calls and own time are geometric means against the first row, where both solve."""
-    names = listed("constrained")
-    with ProcessPoolExecutor() as pool:
-        calls, false, seconds = np.array(list(pool.map(runs_on, names))).T
-
-    def row(k: int, solver: str) -> list[Any]:
-        both = np.isfinite(calls[k]) & np.isfinite(calls[0])
-        means = [np.exp(np.mean(np.log(own[k, both] / own[0, both]))) for own in (calls, seconds)]
-        missed = [name for name, count in zip(names, calls[k]) if count == np.inf]
-        return [
-            solver,
-            len(names) - len(missed),
-            *(f"{mean:.2f}" for mean in means),
-            np.count_nonzero(false[k]),
-            ", ".join(missed) if len(missed) <= 7 else "",
-        ]
-
-    table(
-        f"solver | solved of {len(names)} | calls | own time | false successes | unsolved",
-        (row(k, solver) for k, solver in enumerate(SOLVERS)),
-    )
-
-
-if __name__ == "__main__":
-    run_sections(__doc__, constrained)
