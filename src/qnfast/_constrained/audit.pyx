@@ -3,7 +3,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
-from qnfast._constrained.state cimport confined
+from qnfast._constrained.state cimport confined, size_of
 from qnfast._kernels.loops cimport copy, inner
 
 cdef double SHORTEST = 1e-6  # of x: a shorter step shows mostly noise
@@ -11,7 +11,7 @@ cdef double SHORT = 1e-2  # over less, the third derivative explains ever less o
 cdef double LENGTH = 1e-5  # of x, for the further value; the nearer is at NEARER of that
 cdef double NEARER = 0.1
 cdef double ALIKE = 0.05
-cdef double ROUNDING = 100 * DBL_EPSILON  # of f
+cdef double ROUNDING = 100 * DBL_EPSILON  # of the Lagrangian's terms
 # A slope is wrong by an amount that matters if that is this much of its terms, and of its change
 # over a move by x's sizes. The errors of differences are far less.
 cdef double MATTERS = 3e-5
@@ -61,10 +61,12 @@ cdef class Audit:
 
     cdef bint tell(self, double rise, const double* r, Conditions conditions) noexcept nogil:
         cdef double mismatch = rise - inner(self.at.n, r, self.s), terms = 0
+        cdef double level = fabs(self.at.f)
         cdef Py_ssize_t j
         for j in range(self.at.n):
             terms += (conditions.force[j] + conditions.bend[j]) * fabs(self.s[j])
-        self.doubts = fabs(mismatch) > MATTERS * terms + ROUNDING * fabs(self.at.f)
+            level += conditions.force[j] * size_of(self.at, j)
+        self.doubts = fabs(mismatch) > MATTERS * terms + ROUNDING * level
         if self.asked == 1:
             self.mismatch = mismatch
             return False
