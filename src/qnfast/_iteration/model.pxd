@@ -29,6 +29,7 @@ cdef class Model:
     cdef Revision revision  # or None
     cdef bint plain  # the direction is -Hg as it stands
     cdef int secant
+    cdef bint scales_y  # the secant vector is a multiple of the change in g
     cdef bint scales  # H0 may be scaled
     cdef bint trusts_seed  # a given H0 keeps its scale
     cdef bint guesses_units

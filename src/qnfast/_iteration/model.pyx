@@ -7,7 +7,7 @@ from qnfast._iteration.iterate cimport Progress, size_of
 from qnfast._iteration.sizes cimport first_scale, units_differ
 from qnfast._kernels.simd cimport simd
 from qnfast._metrics.base cimport NO_SEED
-from qnfast._metrics.rules cimport Step, secant_vector
+from qnfast._metrics.rules cimport Step, keeps_direction, secant_vector
 
 from qnfast._metrics.rules import SECANTS
 
@@ -36,6 +36,7 @@ cdef class Model:
             raise ValueError("the diagonal of H0 does not fit the problem")
         self.plain = metric.definite and revision is None
         self.secant, self.scales = SECANTS[plan.secant], plan.scaling.initial
+        self.scales_y = keeps_direction(self.secant)
         given = seed is not None or plan.preconditioner is not None
         self.trusts_seed = automatic and given
         self.seed_scale = 1 if seed is None else seed.scale
@@ -100,13 +101,15 @@ cdef class Model:
                    double noise) except -1 nogil:
         cdef Iterate* at = self.at
         cdef Standing* standing = &self.standing
-        cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1, False, 0, False)
+        cdef Step step = Step(0, 0, NAN, standing.guessed, at.now.nit - 1, False, 0, False, 0)
         standing.age += 1
         step.sy = secant_vector(self.secant, at.simd, at.n, self.metric.s, self.metric.y,
                                 at.free_g, pair, at.now.last_f - at.now.f, noise)
         step.easing = step.sy < EASING * pair.sy
         if accepted and self.plain and not line.bent:
             step.sBs = -line.alpha * pair.sg
+            if self.scales_y and at.lower == NULL and pair.sy:
+                step.stretch = step.sy / pair.sy
         if self.revision is not None:
             self.revision.observe(self.metric.y, step.sy)
         if self.metric.rule.needs_curvature and not step.sy > CURVATURE_ROUNDING * pair.abs_sy:
@@ -144,7 +147,7 @@ cdef class Model:
     cdef int absorb(self, const double* s, const double* y, const double* r) except -1 nogil:
         cdef Iterate* at = self.at
         cdef Step step = Step(at.simd.dot(at.n, s, y), 0, NAN, self.standing.guessed, at.now.nit,
-                              True, 0, False)
+                              True, 0, False, 0)
         self.metric.claim()
         memcpy(self.metric.s, s, at.n * sizeof(double))
         memcpy(self.metric.y, y, at.n * sizeof(double))

@@ -38,7 +38,7 @@ cdef class BlasSymmetric(Symmetric):
 
     def __init__(self, Py_ssize_t n, int threads=1, Py_ssize_t most=0):
         Symmetric.__init__(self, n, threads, most)
-        self.batch = 2
+        self.batch, self.fused = 2, False
         self.work = vectors(2, self.size)
 
     cdef Py_ssize_t length(self) noexcept nogil:
@@ -75,10 +75,13 @@ cdef class BlasSymmetric(Symmetric):
                     self._rank_two(i, j, rows, columns, 0.5 * signs[t], terms[t], terms[t])
                 if x1:
                     self._product(i, j, rows, columns, x1, out1)
+                if x2 != x1:
                     self._product(i, j, rows, columns, x2, out2)
                 i += rows
                 rows = min(<Py_ssize_t>HEIGHT, self.n - i)
             j += columns
+        if x1 and x2 == x1:
+            memcpy(out2, out1, self.size * sizeof(double))
 
     cdef void _rank_two(self, Py_ssize_t i, Py_ssize_t j, Py_ssize_t height, Py_ssize_t width,
                         double alpha, const double* p, const double* q) noexcept nogil:

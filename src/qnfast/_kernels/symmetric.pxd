@@ -21,6 +21,7 @@ cdef class Symmetric:
     cdef double scale, base
     cdef const double* diagonal  # NULL is the identity
     cdef bint formed
+    cdef bint fused  # two products cost no more than one; else they do unless both vectors are one
     cdef double[:, ::1] core
     cdef Py_ssize_t count  # of queued terms
     cdef Py_ssize_t batch  # terms added to the core in one pass

@@ -29,6 +29,7 @@ cdef class Symmetric:
     def __init__(self, Py_ssize_t n, int threads=1, Py_ssize_t most=0):
         """`most` > 0 makes the matrix compact."""
         self.n, self.size, self.threads = n, padded(n), threads
+        self.fused = True
         self.batch = 2 if self.size <= FUSE_UP_TO else QN_MAX_TERMS
         # A product reads each term twice, and the triangle a little more than once.
         self.form_at = max(n // 3, 2) if most else 0

@@ -78,5 +78,5 @@ cdef class Metric:
         from_array(s, self.s, self.n)
         from_array(y, self.y, self.n)
         cdef Step step = Step(simd.dot(self.size, self.s, self.y), 0, sBs, initial, 0, False,
-                              0, False)
+                              0, False, 0)
         return not self.update(&step, &unused[0, 0], &unused[1, 0])

@@ -9,12 +9,14 @@ from qnfast._kernels.terms cimport Terms
 from qnfast._metrics.base cimport MATRIX_SEED, TERMS_SEED
 from qnfast._metrics.rules cimport H_SIDE, Rule, Step
 
+cdef double LEAST_CHANGE = 1e-2  # of g: a difference of products then loses two digits at most
+
 
 cdef class Inverse(Metric):
     def __init__(self, Rule rule, Symmetric matrix):
         Metric.__init__(self, matrix.n, rule)
         self.matrix = matrix
-        self.work = vectors(4 if rule.weight is not None else 3, self.size)
+        self.work = vectors(3 if rule.weight is None and matrix.fused else 4, self.size)
         self.s, self.y = &self.work[0, 0], &self.work[1, 0]
 
     cdef int reset(self, double scale, bint seeded) except -1 nogil:
@@ -41,7 +43,7 @@ cdef class Inverse(Metric):
         cdef double* p = self.s
         cdef double* q = u
         cdef Terms terms
-        self.matrix.multiply(self.y, g, u, d)
+        self._multiply(step, g, u, d)
         step.yHy = simd.dot(self.size, self.y, u)
         if not self.matrix.formed and step.yHy > 1e4 * CANCELLATION * fabs(step.sy):
             step.initial = True  # without a core there is nothing to refine: scale instead
@@ -55,6 +57,18 @@ cdef class Inverse(Metric):
         if self.matrix.formed and terms.scale * step.yHy > CANCELLATION * step.sy > 0:
             self.matrix.refine(self.y, self.s, step.sy, u, g, d)
         simd.axpby(self.size, -1, d, 0, NULL, d)
+        return 0
+
+    cdef int _multiply(self, const Step* step, const double* g, double* u,
+                       double* d) except -1 nogil:
+        """u = Hy and d = Hg. Where a second product is not free, Hy is the change in Hg."""
+        if self.matrix.fused or not step.stretch or (
+                simd.largest(self.n, self.y) < LEAST_CHANGE * simd.largest(self.n, g)):
+            return self.matrix.multiply(self.y, g, u, d)
+        cdef double* last = &self.work[3, 0]
+        memcpy(last, d, self.size * sizeof(double))
+        self.matrix.multiply(g, g, u, d)
+        simd.axpby(self.size, step.stretch, d, step.stretch, last, u)
         return 0
 
     cdef int export(self, double* out) except -1 nogil:

@@ -19,6 +19,7 @@ cdef struct Step:
     bint measured  # a probe of curvature, not a step: every rule takes plain BFGS for it
     double abs_sy  # the sum of |s[i] y[i]|, or 0 if the pair is not to teach a diagonal
     bint easing  # the curvature fell markedly along the step
+    double stretch  # y is this times the change in g, and d is still -H times the old g; else 0
 
 cdef enum Side:
     H_SIDE  # terms on p = s and q = Hy
@@ -58,3 +59,6 @@ cdef class Rule:
 cdef double secant_vector(int kind, const qn_kernels* kernels, Py_ssize_t size, const double* s,
                           double* y, const double* g, const qn_pair* pair, double decrease,
                           double noise) noexcept nogil
+
+# Whether the secant vector of that kind is a multiple of the change in g.
+cdef bint keeps_direction(int kind) noexcept nogil

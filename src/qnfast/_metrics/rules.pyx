@@ -193,3 +193,7 @@ cdef double secant_vector(int kind, const qn_kernels* kernels, Py_ssize_t size, 
     beta = root - decrease / sg
     kernels.axpby(size, beta * beta * beta, y, beta - beta * beta * beta, g, y)
     return kernels.dot(size, s, y)
+
+
+cdef bint keeps_direction(int kind) noexcept nogil:
+    return kind == GRADIENT_CHANGE or kind == CUBIC

@@ -56,7 +56,7 @@ cdef class Staged(Metric):
     cdef int _make_matrix(self) except -1 nogil:
         """Returns as `update` does."""
         cdef Py_ssize_t j
-        cdef Step step = Step(0, 0, 0, False, 0, True, 0, False)  # a measured pair scales nothing
+        cdef Step step = Step(0, 0, 0, False, 0, True, 0, False, 0)  # measured: it scales nothing
         self.early = False
         self.matrix.reset(self.pairs.gamma, False)
         for j in range(self.pairs.count):
