@@ -84,12 +84,16 @@ class Job(ABC):
             self._run_block(table, m, data, report, cancelled)
             return
         size = max(1, min(256, m // (16 * self.workers)))
-        chunks = iter(range(0, m, size))
+        firsts, lock = iter(range(0, m, size)), threading.Lock()
         errors: list[tuple[int, BaseException]] = []
+
+        def take() -> int:
+            with lock:
+                return next(firsts, m)
 
         def work(cancelled: Flag) -> None:
             watch = Watch(self.options.maxtime, cancelled)
-            rows = (range(first, min(first + size, m)) for first in chunks)
+            rows = (range(first, min(first + size, m)) for first in iter(take, m))
             self._run_rows(table, rows, data, watch, errors, report)
 
         if min(self.workers, m) == 1:
