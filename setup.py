@@ -40,20 +40,20 @@ COLD = {
 if SANITIZE:
     FLAGS += ["-O1", "-g1", "-fsanitize=address", "-fno-omit-frame-pointer"]
     LINK_FLAGS += ["-fsanitize=address"]
-if sys.platform == "win32":
-    FLAGS, LINK_FLAGS = ["/O2", "/std:c11"], []
+MSVC_FLAGS = ["/O2", "/std:c11"]
 
 
 def extension(name: str, sources: list[Path], optimize: bool = False) -> Extension:
     cold = sources[0].stem in COLD.get(sources[0].parent.name, [])
     level = ["-O3"] if optimize else ["-O1"] if cold else []
-    if SANITIZE or sys.platform == "win32":
+    if SANITIZE:
         level = []
+    headers = KERNELS.glob("*.h") if optimize else [KERNELS / "simd.h", KERNELS / "clock.h"]
     return Extension(
         name,
         [path.as_posix() for path in sources],
         include_dirs=[np.get_include(), str(KERNELS)],
-        depends=[path.as_posix() for path in KERNELS.glob("*.h" if optimize else "simd.h")],
+        depends=[path.as_posix() for path in headers],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
         extra_compile_args=FLAGS + level,
         extra_link_args=LINK_FLAGS,
@@ -78,6 +78,12 @@ class ParallelBuild(build_ext):
         super().finalize_options()
         self.parallel = self.parallel or os.cpu_count()
 
+    def build_extensions(self) -> None:
+        if self.compiler.compiler_type == "msvc":
+            for built in self.extensions:
+                built.extra_compile_args, built.extra_link_args = MSVC_FLAGS, []
+        super().build_extensions()
+
 
 if __name__ == "__main__":
     GENERATED.mkdir(parents=True, exist_ok=True)
@@ -97,6 +103,7 @@ if __name__ == "__main__":
                 "wraparound": False,
                 "cdivision": True,
                 "auto_pickle": False,
+                "freethreading_compatible": True,
             },
         ),
     )

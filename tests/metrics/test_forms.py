@@ -130,7 +130,16 @@ def test_the_default_is_the_same_in_every_full_form(form):
     )
 
 
-@pytest.mark.parametrize("name", ["portable", "avx2"])
+@pytest.mark.parametrize("bounds", [None, [(-0.5, 0.5)]])
+def test_the_default_is_the_same_with_one_product_an_iteration(bounds):
+    fun = Convex(210, condition=1000)
+    blas, fused = (
+        path(fun, fun.x0, kernel=k, bounds=bounds, maxiter=60)[1] for k in ("blas", "auto")
+    )
+    assert_close(blas, fused, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["scalar", "portable", "avx2"])
 def test_narrower_instruction_sets(name):
     command = [
         sys.executable,

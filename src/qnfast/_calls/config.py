@@ -8,6 +8,7 @@ import numpy as np
 
 from qnfast._base import machine
 from qnfast._kernels.simd import instruction_set
+from qnfast._plan.forms import BLAS_FROM, SCALAR
 from qnfast._plan.resolve import BUDGET
 
 __version__ = "0.1.0"
@@ -21,7 +22,8 @@ def show_config() -> None:
 
     print(f"qnfast {__version__} on {platform.system()} {platform.machine()}")
     print(f"Python {sys.version.split()[0]}, NumPy {np.__version__}, SciPy {scipy.__version__}")
-    print(f'kernel="auto": fused, {instruction_set()}')
+    beyond = f"; BLAS from n = {BLAS_FROM}" if SCALAR else ""
+    print(f'kernel="auto": fused, {instruction_set()}{beyond}')
     print('kernel="blas": dsymv and dsyr2 from scipy.linalg.cython_blas')
     print(f'form="auto": a budget of {BUDGET // 2**20} MiB for a matrix')
     print(f"cores: {machine.cores()}, memory: {machine.memory() / 2**30:.1f} GiB")

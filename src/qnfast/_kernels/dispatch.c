@@ -4,25 +4,34 @@
 
 #include "simd.h"
 
-#if defined(__GNUC__) && defined(__x86_64__)
+/* GCC for Windows cannot align the stack for wide vectors (its bug 54412). */
+#if defined(__GNUC__) && defined(__x86_64__) && (defined(__clang__) || !defined(_WIN32))
 #define X86 1
 #include <immintrin.h>
 #endif
 
-#if defined(__GNUC__)
+#ifdef __GNUC__
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define PREFETCH(p) __builtin_prefetch((const void *)((uintptr_t)(p) + 2048))
-#define WIDTH 2
 #else
 #define INLINE static inline
 #define PREFETCH(p)
-#define WIDTH 1
 #endif
 
-#define NAME(f) f##_portable
-#define LABEL "portable"
+/* All that MSVC gets, since it has no vector types. The others build it for the tests. */
+#define NAME(f) f##_scalar
+#define LABEL "scalar"
+#define WIDTH 1
 #define TARGET
 #include "simd_table.h"
+
+#ifdef __GNUC__
+#define NAME(f) f##_portable
+#define LABEL "portable"
+#define WIDTH 2
+#define TARGET
+#include "simd_table.h"
+#endif
 
 #ifdef X86
 #define NAME(f) f##_avx2
@@ -40,6 +49,8 @@
 
 const qn_kernels *qn_select(const char *limit)
 {
+    if (limit && !strcmp(limit, "scalar"))
+        return &table_scalar;
 #ifdef X86
     if (limit && !strcmp(limit, "portable"))
         return &table_portable;
@@ -51,6 +62,9 @@ const qn_kernels *qn_select(const char *limit)
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
         return &table_avx2;
 #endif
-    (void)limit;
+#ifdef __GNUC__
     return &table_portable;
+#else
+    return &table_scalar;
+#endif
 }

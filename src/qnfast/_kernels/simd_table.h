@@ -4,12 +4,13 @@
 #if WIDTH > 1
 typedef double V __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 typedef uint64_t W __attribute__((vector_size(8 * WIDTH)));
+#define ZERO {0}
 #else
 typedef double V;
 typedef uint64_t W;
+#define ZERO 0
 #endif
 #define AT(p) (*(V *)(p))
-#define ZERO {0}
 /* The vectors that cover n > 0 numbers. The last may reach into the padding. */
 #define EACH(i, n) for (ptrdiff_t i = 0, more = 1; more; more = (i += WIDTH) < (n))
 #define FOUR(c) for (int c = 0; c < 4; c++)
@@ -115,6 +116,7 @@ static const qn_kernels NAME(table) = {
 
 #undef V
 #undef W
+#undef ZERO
 #undef NAME
 #undef LABEL
 #undef WIDTH

@@ -7,6 +7,7 @@ from typing import Any
 from qnfast._base import machine
 from qnfast._base.inputs import Array
 from qnfast._kernels.shelf import Shelf, SingleShelf
+from qnfast._kernels.simd import instruction_set
 from qnfast._kernels.symmetric import Symmetric
 from qnfast._metrics.base import Metric
 from qnfast._metrics.cholesky import Cholesky
@@ -24,6 +25,8 @@ SPARE_TERMS = 16  # that a compact matrix always has room for, beyond those of i
 # How fast a diagonal learns. The gain saves a sixth of the evaluations on the large problems. It
 # adds noise where D is right as it is, and more so with few variables. Twice as much loses.
 GAIN, VARIABLES_PER_GAIN = 5, 50
+# Where the compiler gave the kernels no vectors, "auto" takes BLAS from this n on.
+SCALAR, BLAS_FROM = instruction_set() == "scalar", 33
 
 
 def _rule(plan: Plan) -> Rule:
@@ -41,7 +44,7 @@ def _first_matrix(plan: Plan) -> Array | None:
 
 
 def _symmetric(plan: Plan, most_terms: int = 0) -> Symmetric:
-    if plan.kernel == "blas":
+    if plan.kernel == "blas" or (SCALAR and plan.n >= BLAS_FROM and plan.threads == 1):
         from qnfast._kernels.blas import BlasSymmetric  # which imports scipy.linalg
 
         return BlasSymmetric(plan.n, plan.threads, most_terms)
