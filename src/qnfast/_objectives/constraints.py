@@ -14,6 +14,9 @@ EPSILON = float(np.finfo(float).eps)
 STEPS = {"2-point": EPSILON ** (1 / 2), "3-point": EPSILON ** (1 / 3), "cs": 1e-20}
 # A variable this small may be a stray 0, and an entry this much of its row is mostly rounding.
 FAINT = 1e-2
+# A row whose steps together change it by so little of its value has under two digits in its
+# slopes. It takes steps of LONGEST of x instead, which leave it as many at the worst.
+SWALLOWED, LONGEST = 100 * EPSILON, 1e-2
 
 
 class Stencil(NamedTuple):
@@ -88,14 +91,21 @@ class Nonlinear:
         with np.errstate(invalid="ignore", over="ignore"):
             for j, step in enumerate(steps.tolist()):
                 matrix[:, j] = self._column(x, c, j, step, scheme, stencil)
-            if scheme == "cs" or self.absolute_step is not None or sizes.min() >= FAINT:
+            if scheme == "cs" or self.absolute_step is not None:
                 return matrix
-            level = np.abs(c) + np.abs(matrix) @ np.abs(x)
-            for j in np.flatnonzero(sizes < FAINT).tolist():
-                faint = np.abs(matrix[:, j]) * sizes[j] <= FAINT * level
-                if faint.any():
-                    again = self._column(x, c, j, steps[j] / sizes[j], scheme, stencil)
-                    matrix[:, j] = np.where(faint & np.isfinite(again), again, matrix[:, j])
+
+            def again(j: int, step: float, rows: Any) -> None:
+                column = self._column(x, c, j, step, scheme, stencil)
+                matrix[:, j] = np.where(rows & np.isfinite(column), column, matrix[:, j])
+
+            if sizes.min() < FAINT:
+                level = np.abs(c) + np.abs(matrix) @ np.abs(x)
+                for j in np.flatnonzero(sizes < FAINT).tolist():
+                    if (faint := np.abs(matrix[:, j]) * sizes[j] <= FAINT * level).any():
+                        again(j, steps[j] / sizes[j], faint)
+            swallowed = np.abs(matrix) @ steps < SWALLOWED * np.abs(c)
+            for j in range(len(x) if swallowed.any() else 0):
+                again(j, LONGEST * max(sizes[j], 1), swallowed)
         return matrix
 
     def _column(self, x: Array, c: Array, j: int, h: float, scheme: str, stencil: Stencil) -> Any:
