@@ -187,3 +187,10 @@ def test_a_wrong_jacobian_is_no_success():
         )
         result = qn.minimize(p.fun, p.x0, jac=True, bounds=p.bounds, constraints=wrong)
         assert not result.success or result.x == pytest.approx(p.x, abs=1e-4)
+
+
+@both_forms
+def test_a_jacobian_with_the_wrong_sign_is_not_infeasibility(form):
+    disc = {"type": "ineq", "fun": lambda x: 1 - (x - 3) @ (x - 3), "jac": lambda x: 2 * (x - 3)}
+    result = qn.minimize(square, [1.0, 0.5], jac=True, constraints=disc, form=form)
+    assert result.reason == qn.Reason.WRONG_GRADIENT

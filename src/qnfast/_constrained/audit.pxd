@@ -27,6 +27,8 @@ cdef class Audit:
     # `other` is the end of the step that will not be the iterate.
     cdef void observe(self, double rise, const double* r, const double* y, const double* s,
                       const double* other) noexcept nogil
+    # Of a step from the iterate along which no search found what the slope promised.
+    cdef void doubt(self, const double* d) noexcept nogil
     # Writes the next point. False if there is none.
     cdef bint ask(self, double* x) noexcept nogil
     # Takes the rise to it, and r again. True if the derivatives are wrong.

@@ -4,7 +4,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
 from qnfast._constrained.state cimport confined, size_of
-from qnfast._kernels.loops cimport copy, inner
+from qnfast._kernels.loops cimport add, copy, inner
 
 cdef double SHORTEST = 1e-6  # of x: a shorter step shows mostly noise
 cdef double SHORT = 1e-2  # over less, the third derivative explains ever less of a mismatch
@@ -45,6 +45,11 @@ cdef class Audit:
             copy(self.at.n, other, self.witness)
         elif not self.firm:
             self.doubts = False
+
+    cdef void doubt(self, const double* d) noexcept nogil:
+        copy(self.at.n, self.at.x, self.witness)
+        add(self.at.n, 1, d, self.witness)
+        self.doubts = self.at.length(d) >= SHORTEST
 
     cdef bint ask(self, double* x) noexcept nogil:
         cdef Py_ssize_t j

@@ -5,7 +5,7 @@ multipliers have, those are updated, and it goes on with its pairs. It ends the 
 test, which counts only at a point where the constraints hold.
 """
 cimport cython
-from libc.math cimport INFINITY, NAN, fabs
+from libc.math cimport INFINITY, NAN, fabs, pow, sqrt
 
 from qnfast._constrained.driver cimport ConstrainedDriver
 from qnfast._constrained.state cimport excess, scale_of, size_of, violation
@@ -41,6 +41,10 @@ cdef int MOST_FUTILE = 12  # raises in a row: by then f has no say, and the viol
 cdef int MOST_ROUNDS = 3  # of each remedy, so that every run ends
 
 
+cdef inline bint differ(double a, double b) noexcept nogil:
+    return not b / CHANGED < a < CHANGED * b
+
+
 cdef enum Phase:
     OPENING  # the first point of an inner run
     MINIMIZING
@@ -60,7 +64,7 @@ cdef class Augmented(ConstrainedDriver):
     cdef double span, relief  # the length of x0, and what f would change by over it
     cdef double stiffness
     cdef double ceiling  # the inner test's own limit on the gradient
-    cdef double first_force  # the largest component of f's first gradient
+    cdef double first_f, first_force  # f where the inner run began, and its largest slope
     cdef double gap, lowest_gap  # the violation at the last update, and its record
     cdef int futile  # raises since that record was halved
     cdef int runaways, softenings
@@ -180,28 +184,35 @@ cdef class Augmented(ConstrainedDriver):
         with gil:
             from_array(products.reach(self.sample.blocks, to_array(sizes, self.at.n), self.at.m),
                        self.at.reach, self.at.m)
+        copy(self.at.m, self.at.reach, self.at.terms)  # an upper bound, which spares a product
         return 0
 
     # The outer iteration.
 
     cdef int _first_penalties(self) except -1 nogil:
-        self.span = max(length(self.at.n, NULL, self.at.x), 1)
-        self.relief = self.span * length(self.at.n, NULL, self.g) or fabs(self.f) or 1
-        self.first_force = top(self.at.n, NULL, self.g)
+        self.span = 0
+        self.first_f, self.first_force = self.f, top(self.at.n, NULL, self.g)
         self._measure_rows()
         self._set_penalties()
         return 0
 
     cdef bint _measure_rows(self) except -1 nogil:
-        """Updates `changes`, and says if any has."""
+        """Updates `span`, `relief` and `changes`, and says if any has."""
         cdef Py_ssize_t i
-        cdef double change
-        cdef bint changed = False
+        cdef double change, gap, span = max(length(self.at.n, NULL, self.at.x), 1)
+        cdef double relief = span * length(self.at.n, NULL, self.g)
+        cdef bint changed = differ(span, self.span) or relief > CHANGED * self.relief
+        if changed:  # but not for a gradient that fades, as at a minimum within the constraints
+            self.span, self.relief = span, relief or fabs(self.f) or 1
         with gil:
             from_array(products.lengths(self.sample.blocks, self.at.m), self.spare, self.at.m)
         for i in range(self.at.m):
-            change = self.span * self.spare[i] or violation(self.at, i)
-            if change and not self.changes[i] / CHANGED < change < CHANGED * self.changes[i]:
+            change, gap = self.span * self.spare[i], violation(self.at, i)
+            if gap > change:  # a row that is further off than `span` pulls no harder for that
+                change = sqrt(change) * sqrt(gap) or gap
+            if change > LEAP * self.changes[i]:  # the multiplier of a flat row was too large
+                self.estimates[i] *= self.changes[i] / change
+            if change and differ(change, self.changes[i]):
                 self.changes[i], changed = change, True
         return changed
 
@@ -224,9 +235,7 @@ cdef class Augmented(ConstrainedDriver):
             self.inner.referee.stopping.gtol = min(self.ceiling, BALANCED * self._force())
         cdef bint settled = self._is_settled() and not self.restoration.active
         if settled and reason != RUNNING and reason != MAXITER:
-            if self.conditions.gnorm > max(UNBALANCED * self._force(), self.conditions.gtol):
-                return self._soften()
-            return self._end(reason)
+            return self._end(reason) if self._is_balanced() else self._soften()
         if self.limit() == MAXITER:
             return self._end(MAXITER)
         if self.restoration.active:
@@ -297,6 +306,20 @@ cdef class Augmented(ConstrainedDriver):
             return INFINITY
         return max(top(self.at.n, NULL, self.g), FADED * self.first_force) or INFINITY
 
+    cdef bint _is_balanced(self) noexcept nogil:
+        """As the gradient stands, and in units of the variables' sizes."""
+        cdef double force = self._force(), largest = 0, left = 0, r
+        cdef Py_ssize_t j
+        if force == INFINITY or self.conditions.gnorm <= self.conditions.gtol:
+            return True
+        for j in range(self.at.n):
+            largest = max(largest, max(fabs(self.g[j]), FADED * self.first_force)
+                          * size_of(self.at, j))
+            r = self.inner.at.g[j]
+            if self.at.x[j] != (self.at.lower[j] if r > 0 else self.at.upper[j]):
+                left = max(left, fabs(r) * size_of(self.at, j))
+        return self.conditions.gnorm <= UNBALANCED * force and left <= UNBALANCED * largest
+
     cdef int _soften(self) except -1 nogil:
         if self.softenings == MOST_ROUNDS:
             return self._end(NO_PROGRESS)
@@ -308,14 +331,14 @@ cdef class Augmented(ConstrainedDriver):
 
     cdef int _after_runaway(self) except -1 nogil:
         """Weak penalties can leave the augmented Lagrangian unbounded where the problem is not."""
-        if self.conditions.is_nearly_feasible():
+        if self.conditions.is_nearly_feasible() and self.f < self.first_f:
             return self._end(UNBOUNDED)
         self.runaways += 1
         self.stiffness *= LEAP
         return self._begin(self.x0) if self.runaways <= MOST_ROUNDS else self._restore()
 
     cdef int _restore(self) except -1 nogil:
-        if self.restoration.rounds == MOST_ROUNDS or self.conditions.is_feasible():
+        if self.restoration.rounds == MOST_ROUNDS:
             return self._end(NO_PROGRESS)
         self.restoration.begin()
         return self._begin(self.at.x)
@@ -323,7 +346,7 @@ cdef class Augmented(ConstrainedDriver):
     cdef int _review_restoration(self) except -1 nogil:
         if self.conditions.is_feasible():
             self.restoration.active = False
-            self.stiffness *= LEAP
+            self.stiffness = STIFFNESS * pow(LEAP, self.restoration.rounds)
             return self._begin(self.at.x)
         if self.inner.reason == RUNNING:
             return self._pass_on()
@@ -331,5 +354,8 @@ cdef class Augmented(ConstrainedDriver):
             return self._end(NO_PROGRESS)
         if self.restoration.plain:
             return self._end(self.short_of_feasible())
+        self.restoration.note_attempt()
+        if self.restoration.attempts == 1 and not self.restoration.is_convex():
+            return self._begin(self.x0)  # f may have drawn x to where the rows are flat
         self.restoration.turn_plain()
-        return self._begin(self.at.x)
+        return self._begin(self.restoration.best)

@@ -25,12 +25,13 @@ cdef class Conditions:
     cdef bint lenient  # nothing more could be gained, so noise is allowed for
 
     cdef void clear(self) noexcept nogil
-    cdef void relent(self) noexcept nogil
     # Takes in the change y of r over the step s, which was a move of the iterate if `moved`.
     cdef void observe(self, const double* s, const double* y, bint moved) noexcept nogil
     cdef bint is_feasible(self) noexcept nogil
     # Whether it would be by a looser tolerance, which noise in the constraints can explain.
     cdef bint is_nearly_feasible(self) noexcept nogil
+    # Whether a linear row is off by more than rounding explains, since it has no other noise.
+    cdef bint breaks_linear(self) noexcept nogil
     # Whether row i is at the limit that its multiplier belongs to.
     cdef bint is_active(self, Py_ssize_t i) noexcept nogil
     # Leaves out of r what the bounds hold, and sets gnorm.
@@ -38,5 +39,6 @@ cdef class Conditions:
     # Of a projected r, given the model's step, by its length and what it would gain.
     cdef Standing judge(self, double length, double gain) noexcept nogil
 
+    cdef double _allowance(self, double scale, double level) noexcept nogil
     cdef double _tolerance(self, Py_ssize_t i) noexcept nogil
     cdef bint _is_stationary(self) noexcept nogil

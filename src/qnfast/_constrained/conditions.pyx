@@ -2,7 +2,7 @@
 cimport cython
 from libc.math cimport INFINITY, fabs
 
-from qnfast._constrained.state cimport scale_of, size_of, violation
+from qnfast._constrained.state cimport level_of, scale_of, size_of, violation
 from qnfast._kernels.loops cimport fill, top
 
 # Shares of x's sizes. Feasibility converges quadratically, so its further digits are cheap.
@@ -36,12 +36,6 @@ cdef class Conditions:
         fill(self.at.n, 0, self.bend)
         self.first_f, self.lenient = self.at.f, False
 
-    cdef void relent(self) noexcept nogil:
-        cdef Py_ssize_t j
-        self.lenient = True
-        for j in range(self.at.n):  # a start that was small may have been a stray 0
-            self.at.least[j] = max(self.at.least[j], 1)
-
     cdef void observe(self, const double* s, const double* y, bint moved) noexcept nogil:
         cdef double length = self.at.length(s), far = length / NEARBY
         cdef double kept = 1 / (1 + far * far) if moved else 1
@@ -50,11 +44,12 @@ cdef class Conditions:
         for j in range(self.at.n):
             self.bend[j] = max(kept * self.bend[j] if weight else 0, weight * fabs(y[j]))
 
+    cdef double _allowance(self, double scale, double level) noexcept nogil:
+        return min(FEASIBLE * scale,
+                   INFINITY if self.lenient else max(MOST_VIOLATION, ROUNDING * level))
+
     cdef double _tolerance(self, Py_ssize_t i) noexcept nogil:
-        cdef double scale = scale_of(self.at, i)
-        if self.lenient:
-            return FEASIBLE * scale
-        return min(FEASIBLE * scale, max(MOST_VIOLATION, ROUNDING * scale))
+        return self._allowance(scale_of(self.at, i), level_of(self.at, i))
 
     cdef bint is_feasible(self) noexcept nogil:
         cdef Py_ssize_t i
@@ -70,6 +65,14 @@ cdef class Conditions:
                 return False
         return True
 
+    cdef bint breaks_linear(self) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.at.m):
+            if self.at.linear[i] and violation(self.at, i) > max(
+                    self._tolerance(i), LENIENCE * ROUNDING * level_of(self.at, i)):
+                return True
+        return False
+
     cdef bint is_active(self, Py_ssize_t i) noexcept nogil:
         cdef double limit = self.at.low[i] if self.at.u[i] > 0 else self.at.high[i]
         return fabs(self.at.c[i] - limit) <= self._tolerance(i) or violation(self.at, i) > 0
@@ -79,7 +82,7 @@ cdef class Conditions:
         cdef double bound
         for j in range(self.at.n):
             bound = self.at.lower[j] if self.r[j] > 0 else self.at.upper[j]
-            if fabs(self.at.x[j] - bound) <= FEASIBLE * size_of(self.at, j):
+            if fabs(self.at.x[j] - bound) <= self._allowance(size_of(self.at, j), fabs(bound)):
                 self.r[j] = 0
         self.gnorm = top(self.at.n, NULL, self.r)
 

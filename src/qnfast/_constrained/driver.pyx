@@ -101,7 +101,9 @@ cdef class ConstrainedDriver(Driver):
         return BAD_GRADIENT if self.sample.have & WANT_G else BAD_START
 
     cdef int short_of_feasible(self) noexcept nogil:
-        return PRECISION if self.conditions.is_nearly_feasible() else INFEASIBLE
+        if self.conditions.is_nearly_feasible() and not self.conditions.breaks_linear():
+            return PRECISION
+        return INFEASIBLE
 
     cdef int interrupt(self, int reason) except -1 nogil:
         if self.reason == RUNNING and not self.milestones and self.request.have:

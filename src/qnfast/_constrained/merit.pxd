@@ -29,6 +29,7 @@ cdef class Merit:
     cdef int remembered  # iterates so far
     cdef int idle  # of them, since the merit last set a record
     cdef int trusted  # steps that were taken although the merit rose
+    cdef Py_ssize_t dropped  # stale weights
     cdef double start, reference  # the merit at the iterate, and that which a trial must beat
     cdef double predicted, noise  # the model's gain, and what rounding does to the merit
     cdef double alpha, widest, least_left

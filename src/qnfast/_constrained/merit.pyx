@@ -17,6 +17,10 @@ cdef double MOST_LEFT = 0.5
 cdef double LEAST_LEFT = 0.1
 cdef int WARY_FROM = 6  # idle steps, after which the merit must fall and its weights may not
 cdef double SETTLING = 100  # steps, after which weights fall ever less, so that no cycle can last
+# A row that was all but flat has had a huge multiplier, and a weight so far above the present one
+# would forbid every step along its curve. It is dropped at once, but only so often for each row.
+cdef double STALE = 1e3
+cdef int MOST_DROPPED = 3
 # Weights can be too small to show the worth of a feasible point. So a step that mostly mends the
 # constraints is taken on trust, if it leaves MENDED of their violation; but only so often.
 cdef double MENDED = 0.1
@@ -34,7 +38,7 @@ cdef class Merit:
 
     cdef void clear(self) noexcept nogil:
         fill(2 * self.at.m, 0, self.weights)
-        self.remembered = self.idle = self.trusted = self.undefined = 0
+        self.remembered = self.idle = self.trusted = self.dropped = self.undefined = 0
         self.noise = 0
         self.remember(0)
 
@@ -68,6 +72,8 @@ cdef class Merit:
             u, weight = fabs(self.program.u[i]), self.weights[i]
             if elastic and self.program.cap[i] < INFINITY:
                 self.weights[i] = self.program.cap[i]
+            elif u and weight > STALE * u and self.dropped < MOST_DROPPED * self.at.m:
+                self.weights[i], self.dropped = 2 * u, self.dropped + 1
             else:
                 self.weights[i] = max(u, weight + share * (u - weight))
             self.room[i] = max(self.room[i], self.at.reach[i] + min(

@@ -27,6 +27,8 @@ cdef double NEARLY_THERE = 3e-3  # differences turn accurate, as without constra
 cdef double TINY = 1e-6  # such a step shows no curvature, so a probe is made in its place:
 cdef double PROBE = 1e-5
 cdef double ROUGH_PROBE = 1e-3
+cdef double FURTHER = 20  # than the step, if that is less: twice what the test needs to see
+cdef double SHORTEST_PROBE = 1e-9  # it leaves y seven digits
 cdef double[2] KICKS = [0.1, 1]  # off a saddle of the violation, and then out of its basin
 # An iteration has stalled after so many steps without a new low, and one more for each variable
 # that H may have to learn, up to a limit. With only the absolute tolerances left, after a few.
@@ -37,7 +39,7 @@ cdef double NEW_LOW = 0.9
 cdef int MOST_STUCK = 5  # steps, before a restoration takes over
 cdef double STUCK_ALPHA = 0.01
 # Each remedy is tried so often at most, so that every run ends. A reset must have brought
-# WORTHWHILE of f to earn another.
+# WORTHWHILE of f to earn another, and a step as much to spare the next a probe.
 cdef int MOST_ROUNDS = 6
 cdef int MOST_RESETS = 20
 cdef double WORTHWHILE = 1e-6
@@ -56,6 +58,7 @@ cdef enum Phase:
 cdef struct Notes:
     Phase phase
     Standing standing
+    bint gaining  # the last step was worthwhile, however short it was
     bint probed, accurate  # of this iterate
     bint projected, nudged  # x0 was moved: onto the linear rows; off a bound where it is undefined
     int verdict  # that awaits the audit
@@ -113,6 +116,9 @@ cdef class SQP(ConstrainedDriver):
         if not self.is_defined():
             return self._tell_undefined()
         self._arrive()
+        if phase == OPENING and self.x_scale is None and self.at.enlarge_strays():
+            self.at.take_jacobian(self.at.A, self.program.stale)
+            self.hessian.sized = self.units_differ()
         if phase == RETIRING:
             self.restoration.active = self.audit.doubts = False
             return self._fail()
@@ -137,16 +143,17 @@ cdef class SQP(ConstrainedDriver):
             return self._refresh()
         if notes.standing == MET:
             return self._end_attempt() if self.restoration.active else self._finish(GRADIENT)
-        if notes.standing == NEARLY and (notes.idle > LAST_PATIENCE or self.conditions.lenient):
+        if notes.standing == NEARLY and self.conditions.lenient:
             return self._finish(self.at_floor())
         if self.limit() != RUNNING:
             return self.end(self.limit())
         if notes.stuck >= MOST_STUCK and not self.restoration.active:
             return self._restore()
-        if notes.idle > PATIENCE + min(self.at.n, MOST_LEARNED):
+        if notes.idle > (LAST_PATIENCE if notes.standing == NEARLY
+                         else PATIENCE + min(self.at.n, MOST_LEARNED)):
             return self._stall()
         if self._wants_probe(span) and self.subproblem.place_probe(
-                ROUGH_PROBE if self.conditions.rough or self.at.inexact else PROBE, self.request.x):
+                self._probe_length(span), self.request.x):
             return self._visit(PROBING, self.request.x)
         if not self.merit.begin(self.subproblem.elastic,
                                 FLT_EPSILON if is_single(self.request.digits) else DBL_EPSILON,
@@ -207,6 +214,7 @@ cdef class SQP(ConstrainedDriver):
         cdef double broken = 0
         self.merit.remember(self.restoration.least_gain())
         notes.idle = notes.idle + 1 if self.merit.idle else 0
+        notes.gaining = not self.merit.idle and self.merit.predicted > WORTHWHILE * fabs(self.at.f)
         for i in range(self.at.m):
             broken += violation(self.at, i) / (self.merit.room[i] or 1)
         if self.conditions.is_nearly_feasible():
@@ -255,7 +263,7 @@ cdef class SQP(ConstrainedDriver):
         self.conditions.clear()
         self.merit.clear()
         self.audit.clear()
-        self.notes.idle = self.notes.stuck = self.notes.probed = 0
+        self.notes.idle = self.notes.stuck = self.notes.probed = self.notes.gaining = 0
         self.notes.low_gnorm = self.notes.low_violation = INFINITY
         return self._iterate()
 
@@ -289,8 +297,16 @@ cdef class SQP(ConstrainedDriver):
         return 0
 
     cdef bint _wants_probe(self, double span) noexcept nogil:
-        return (span < TINY or self.conditions.lenient) and self.notes.standing == UNMET and not (
-            self.notes.probed or self.restoration.active) and self.conditions.is_feasible()
+        if self.notes.gaining or self.notes.probed or self.restoration.active:
+            return False
+        return ((span < TINY or self.conditions.lenient) and self.notes.standing == UNMET
+                and self.conditions.is_feasible())
+
+    cdef double _probe_length(self, double span) noexcept nogil:
+        """Where x has a large offset, f changes its shape over far less than x's size."""
+        if self.conditions.rough or self.at.inexact:
+            return ROUGH_PROBE
+        return min(max(FURTHER * span, SHORTEST_PROBE), PROBE)
 
     cdef int _tell_probe(self) except -1 nogil:
         self.notes.probed = True
@@ -308,12 +324,14 @@ cdef class SQP(ConstrainedDriver):
         return 0
 
     cdef int _tell_audit(self) noexcept nogil:
-        if self.request.f == self.f:  # too coarse to tell
+        cdef double goal = self._goal(self.request.f, self.sample.c)
+        cdef bint differenced = self.at.inexact if self.restoration.active else self.request.inexact
+        if goal == self.at.f:  # too coarse to tell
             return self.end(self.notes.verdict)
         self.subproblem.gradient(self.g, self.at.c, self.at.A, self.at.u, self.hessian.v)
-        if self.audit.tell(self.audit.rise(self.request.f, self.sample.c, self.at.u),
-                           self.hessian.v, self.conditions):
-            return self.end(PRECISION if self.request.inexact else WRONG_GRADIENT)
+        if self.audit.tell(self.audit.rise(goal, self.sample.c, self.at.u), self.hessian.v,
+                           self.conditions):
+            return self.end(PRECISION if differenced else WRONG_GRADIENT)
         return self._finish(self.notes.verdict)
 
     # After a stall.
@@ -321,9 +339,7 @@ cdef class SQP(ConstrainedDriver):
     cdef int _stall(self) except -1 nogil:
         """The remedies, in turn: better differences, a restoration, a new H, and lenience."""
         cdef Notes* notes = &self.notes
-        notes.idle = notes.probed = 0
-        if notes.standing == NEARLY:
-            return self._finish(self.at_floor())
+        notes.idle = notes.probed = notes.gaining = 0
         if self._is_rough() and not self.request.central:
             self.request.central = True
             return self._refresh()
@@ -337,9 +353,12 @@ cdef class SQP(ConstrainedDriver):
         if notes.remedies == 1:
             notes.reset_f, self.hessian.sized = self.f, True
             self.nreset += 1
+            self.merit.clear()
             self.hessian.guess(self.at.g, LATER_STEP)
+        elif notes.standing == NEARLY:  # and not because H had grown too small
+            return self._finish(self.at_floor())
         elif not self.conditions.lenient:
-            self.conditions.relent()
+            self.conditions.lenient = True
         else:
             return self._fail()
         return self._iterate()
@@ -369,7 +388,9 @@ cdef class SQP(ConstrainedDriver):
         """The violation has a minimum here. Looks elsewhere before it gives up."""
         cdef int attempt = self.restoration.attempts
         if self.restoration.plain:
-            return self.end(self.short_of_feasible())
+            if self.notes.standing == UNMET:  # the search failed, though the model saw a gain
+                self.audit.doubt(self.program.d)
+            return self._finish(self.short_of_feasible())
         self.restoration.note_attempt()
         if attempt < 2 and not self.restoration.is_convex() and self.subproblem.place_kick(
                 KICKS[attempt], self.request.nfev, self.request.x):

@@ -25,14 +25,18 @@ cdef class State:
     cdef double* typical  # x_scale, or the sizes at x0
     cdef double* least  # the size of a variable that nears 0
     cdef double* reach  # of each row: how much c changes, at this rate, if x moves by its sizes
+    cdef double* terms  # of each row: the same for a move by |x|, which is what rounding depends on
     cdef const unsigned char[::1] linear  # for each row
     cdef bint inexact  # A comes from differences
     cdef list memory
 
     # Zeroed room for `count` doubles, which lasts as long as the state.
     cdef double* allocate(self, Py_ssize_t count) except NULL
-    # Copies a new Jacobian at x, marks the rows that differ, and works out `reach`.
+    # Copies a new Jacobian at x, marks the rows that differ, and works out `reach` and `terms`.
     cdef void take_jacobian(self, const double* A, unsigned char* changed) noexcept nogil
+    # Raises the size of each variable that neither f nor a row would notice if it moved by that
+    # much: its start was a stray 0, and no sign of small units. Says if there was any.
+    cdef bint enlarge_strays(self) noexcept nogil
     # The largest component of a step, in units of the sizes.
     cdef double length(self, const double* step) noexcept nogil
     # The largest violation, and its row.
@@ -58,8 +62,13 @@ cdef inline double violation(State at, Py_ssize_t i) noexcept nogil:
 
 
 cdef inline double scale_of(State at, Py_ssize_t i) noexcept nogil:
-    """The size of the terms that make up a row, and so of its rounding errors."""
+    """The yardstick of a row's violation."""
     return at.reach[i] + fabs(at.c[i])
+
+
+cdef inline double level_of(State at, Py_ssize_t i) noexcept nogil:
+    """The size of the terms that make up a row, and so of its rounding errors."""
+    return at.terms[i] + fabs(at.c[i])
 
 
 cdef inline double confined(State at, Py_ssize_t j, double value) noexcept nogil:
