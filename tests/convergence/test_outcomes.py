@@ -97,6 +97,12 @@ def ridge(x):
     return 10 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
 
 
+def test_differences_do_not_take_a_kink_for_noise():
+    """The path along it hangs on the last bit, so one start would prove little."""
+    for x0 in X0 * np.random.default_rng(0).normal(1, 0.1, (60, 2)):
+        assert qn.minimize(ridge, x0).reason == Reason.KINK
+
+
 @pytest.mark.parametrize(
     ("f", "keywords", "reason", "status", "words"),
     [

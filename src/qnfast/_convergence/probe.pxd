@@ -36,6 +36,7 @@ cdef class Probe:
                       bint valid) except -1
 
     cdef void _measure(self, Iterate* at, const Request* trial) noexcept nogil
+    cdef bint _has_hidden_slope(self, const Iterate* at, double nearest) noexcept nogil
     cdef bint _zoom_in(self, Iterate* at, double bend, double rise) noexcept nogil
     cdef void _judge(self, const Iterate* at, const Request* trial) noexcept nogil
     cdef double _offset(self, const Iterate* at, Py_ssize_t i, int pair) noexcept nogil

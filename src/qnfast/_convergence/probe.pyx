@@ -110,6 +110,11 @@ cdef class Probe:
                 moves |= trial.x[i] != at.x[i]
             found.stage *= moves
             return WANT_BOTH if moves else self.ask(at, trial)
+        if stage < FAR_STAGE and stage % 2 and trial.inexact:
+            # Differences revise the sizes, and an uneven pair would show f's slope as noise.
+            for i in range(at.n):
+                trial.x[i] = within(at, i, at.x[i] - (trial.x[i] - at.x[i]))
+            return WANT_BOTH
         if FAR_STAGE < stage < HUNT_STAGE:
             pair = found.worst
         elif stage > FAR_STAGE:
@@ -195,17 +200,27 @@ cdef class Probe:
         if found.stage == 2 and self._zoom_in(at, fabs(found.bend + bend), rise):
             return
         even = 0.5 * fabs(rise - found.bend - bend)
+        odd = (found.f_first - trial.f) / 2 - slope
         if found.stage < FAR_STAGE:
             found.shrinks = (found.shrinks or found.stage == 2) and trial.inexact and (
                 even > SHRUNK * rise > 0)
         else:
-            found.shrinks &= trial.f != at.now.f and max(even, found.quantum) < SHRUNK * found.noise
+            found.shrinks &= max(even, found.quantum) < SHRUNK * found.noise
+            found.shrinks |= trial.inexact and self._has_hidden_slope(at, max(even, fabs(odd)))
+            found.shrinks &= trial.f != at.now.f
         found.noise = max(found.noise, even)
         if at.now.coarse:  # these points are exact, but a step's are not
             found.grain = max(found.grain, fabs(rise) / (LEAST_ROUNDINGS * LEAST_ROUNDINGS))
-        odd = (found.f_first - trial.f) / 2 - slope
         if found.stage == 2 or fabs(odd) - explained > fabs(found.mismatch) - found.margin:
             found.mismatch, found.margin, found.worst = odd, explained, found.stage // 2 - 1
+
+    cdef bint _has_hidden_slope(self, const Iterate* at, double nearest) noexcept nogil:
+        """Whether f has a slope that differences have missed, since they straddle a kink beside x.
+        `nearest` is how far the last pair disagrees with them."""
+        cdef Findings* found = &self.found
+        cdef double mismatch = fabs(found.mismatch)
+        return max(nearest, found.quantum) < SHRUNK * mismatch and (
+            mismatch > found.margin + WRONG_NOISE * NEAR * found.zoom * self.gauge.error(at))
 
     cdef bint _zoom_in(self, Iterate* at, double bend, double rise) noexcept nogil:
         """Starts again with smaller offsets if the far point would lie beyond f's features.
