@@ -140,11 +140,20 @@ def test_x_scale_serves_a_huge_offset():
     assert result.success and result.x[0] - 1e12 == pytest.approx(np.log(2), abs=1e-3)
 
 
-@pytest.mark.parametrize("power", [0.5, 2, 3, 5])
+@pytest.mark.parametrize("power", [2, 3, 5])
 def test_a_multiple_root_at_zero_is_found_promptly(power):
     result = qn.root(lambda x: [x[0] ** power, x[1] ** 2 - 2], [1.0, 1.0])
     assert_finds(result, [0, np.sqrt(2)])
     assert result.nfev < 150
+
+
+@pytest.mark.parametrize("bounds, most", [(None, 300), ([(0, None)] * 2, 60)])
+def test_a_root_on_the_edge_of_the_domain(bounds, most):
+    """Without the bound, only a step that happens to round to 0 is quick."""
+    for x0 in np.random.default_rng(0).normal(1, 1e-14, (10, 2)):
+        result = qn.root(lambda x: [np.sqrt(x[0]), x[1] ** 2 - 2], x0, bounds=bounds)
+        assert_finds(result, [0, np.sqrt(2)])
+        assert result.nfev < most
 
 
 @pytest.mark.parametrize(
