@@ -152,7 +152,7 @@ def test_a_root_on_the_edge_of_the_domain(bounds, most):
     """Without the bound, only a step that happens to round to 0 is quick."""
     for x0 in np.random.default_rng(0).normal(1, 1e-14, (10, 2)):
         result = qn.root(lambda x: [np.sqrt(x[0]), x[1] ** 2 - 2], x0, bounds=bounds)
-        assert_finds(result, [0, np.sqrt(2)])
+        assert result.success and result.x == pytest.approx([0, np.sqrt(2)], abs=1e-15, rel=1e-7)
         assert result.nfev < most
 
 
