@@ -9,6 +9,11 @@ from qnfast._metrics.base cimport Metric
 from qnfast._metrics.limited cimport Limited
 from qnfast._metrics.rules cimport Step
 
+# The pairs' H0 suits the stiffer directions, and those that remain are softer. This saves a
+# twentieth of the evaluations on trigonometric problems and regressions. 2 saves a little more
+# there, but costs a fifth on a long chain in raw units.
+cdef double HEADROOM = 1.5
+
 
 cdef class Staged(Metric):
     cdef Limited pairs
@@ -50,15 +55,18 @@ cdef class Staged(Metric):
     cdef int update(self, Step* step, const double* g, double* d) except -1 nogil:
         if not self.early:
             return self.matrix.update(step, g, d)
-        return self.pairs.update(step, g, d) or (
-            self.pairs.count == self.pairs.most and self._make_matrix())
+        if self.pairs.update(step, g, d):
+            return 1
+        if self.pairs.count < self.pairs.most:
+            return 0
+        return self._make_matrix(HEADROOM) or self.matrix.direction(g, d)
 
-    cdef int _make_matrix(self) except -1 nogil:
+    cdef int _make_matrix(self, double headroom) except -1 nogil:
         """Returns as `update` does."""
         cdef Py_ssize_t j
         cdef Step step = Step(0, 0, 0, False, 0, True, 0, False, 0)  # measured: it scales nothing
         self.early = False
-        self.matrix.reset(self.pairs.gamma, False)
+        self.matrix.reset(headroom * self.pairs.gamma, False)
         for j in range(self.pairs.count):
             self.matrix.claim()
             self.pairs.S.read(j, self.matrix.s)
@@ -70,12 +78,12 @@ cdef class Staged(Metric):
 
     cdef int export(self, double* out) except -1 nogil:
         if self.early:
-            self._make_matrix()
+            self._make_matrix(1)
         return self.matrix.export(out)
 
     def take_inverse(self):
         if self.early:
-            self._make_matrix()
+            self._make_matrix(1)
         return self.matrix.take_inverse()
 
     def get_state(self):
