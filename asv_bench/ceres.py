@@ -72,7 +72,7 @@ def trigonometric() -> None:
         solve = build(folder)
         table(
             "n | ms, ours / Ceres | evaluations | Ceres reached 1e-5 | against Ceres",
-            map(row, sizes(5, 10, 45, 200)),
+            map(row, sizes(5, 10, 45, 200, 500)),
         )
 
 

@@ -48,32 +48,35 @@ def timed_solve(name: str, problem: Any, limit: float) -> tuple[float, float]:
 
 
 @cache
-def trigonometric_race(n: int) -> tuple[Any, Any]:
+def trigonometric_race(n: int, blas_threads: int | None) -> tuple[Any, Any]:
     """Geometric means over the seeds of each solver's time and evaluations."""
     runs = []
     for seed in range(3 if n <= 200 else 2 if n <= 500 else 1):
         problem = qn.problems.trigonometric(n, seed)
-        ours = timed_solve(NAMES[0], problem, np.inf)
-        runs.append([ours, *(timed_solve(name, problem, PATIENCE * ours[0]) for name in NAMES[1:])])
+        with threadpool_limits(blas_threads):
+            ours = timed_solve(NAMES[0], problem, np.inf)
+            theirs = [timed_solve(name, problem, PATIENCE * ours[0]) for name in NAMES[1:]]
+        runs.append([ours, *theirs])
     return tuple(np.exp(np.log(runs).mean(0)).T)
 
 
 def trigonometric() -> None:
     """Whole solves with a NumPy objective: ours, SciPy's BFGS, and SciPy's L-BFGS-B."""
 
-    def row(n: int) -> list[Any]:
-        times, calls = trigonometric_race(n)
+    def row(n: int, blas_threads: int | None) -> list[Any]:
+        times, calls = trigonometric_race(n, blas_threads)
         marks, faster = np.where(np.isnan(calls), ">", ""), 1 + np.argmin(times[1:])
         return [
             n,
+            blas_threads or "default",
             " / ".join(f"{mark}{1e3 * t:,.1f}" for mark, t in zip(marks, times)),
             " / ".join(f"{c:.0f}" for c in calls),
             f"{marks[faster]}{times[faster] / times[0]:.0f}x",
         ]
 
     table(
-        "n | time, ms | evaluations | against the faster",
-        [row(n) for n in sizes(45, 200, 500, 1000)],
+        "n | BLAS threads | time, ms | evaluations | against the faster",
+        [row(n, k) for k in (None, 1) for n in sizes(45, 200, 500, 1000)],
     )
 
 
@@ -317,13 +320,14 @@ def portfolios() -> None:
 
 
 def chart() -> None:
-    """Draws the README's chart, docs/headline.svg."""
+    """Draws the README's chart, docs/headline.svg. Of two thread settings, it takes our worse."""
     if SMALL:
         return
     bars = {
-        f"trigonometric solve, n = {n}": min(times[1:]) / times[0]
-        for n in (45, 200)
-        for times in [trigonometric_race(n)[0]]
+        f"trigonometric solve, n = {n}": min(
+            min(times[1:]) / times[0] for k in (None, 1) for times in [trigonometric_race(n, k)[0]]
+        )
+        for n in (45, 200, 500)
     }
     ours, theirs, _ = limited_race(10**6, False)
     bars["L-BFGS iteration, n = 1,000,000"] = theirs / ours
