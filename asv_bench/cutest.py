@@ -10,20 +10,19 @@ import numpy as np
 
 from asv_bench.report import figure, run_sections, table
 from asv_bench.suite import cutest_constrained, cutest_equations
-from asv_bench.suite.common import SMALL
+from asv_bench.suite.common import SMALL, calls_ratio
 from asv_bench.suite.cutest import BUDGET, SOLVERS, listed, runs_on
 
 FEW = 6  # variables, as in most fits that come without a gradient
 
 
 def compare(kind: str) -> None:
-    names = listed("unconstrained" if kind == "differences" else kind)
+    names = listed(kind)
     with ProcessPoolExecutor() as pool:
         calls, false, n = np.array(list(pool.map(partial(runs_on, kind), names))).T
 
     def ratio(own: Any, among: Any = True) -> str:
-        both = np.isfinite(own) & np.isfinite(calls[0]) & among
-        return f"{np.exp(np.mean(np.log(own[both] / calls[0][both]))):.2f}"
+        return f"{calls_ratio(np.where(among, own, np.inf), calls[0]):.2f}"
 
     def unsolved(own: Any) -> str:
         missed = [name for name, count in zip(names, own) if count == np.inf]
@@ -86,14 +85,8 @@ def equations() -> None:
     """Means over perturbed starts. Solved means a residual of at most 1e-6, in the given units."""
     names, starts = listed("equations"), cutest_equations.STARTS
     with ProcessPoolExecutor() as pool:
-        runs = pool.map(
-            cutest_equations.runs_on, np.repeat(names, starts), list(range(starts)) * len(names)
-        )
+        runs = pool.map(cutest_equations.runs_on, *cutest_equations.listed_starts())
         calls, false, further = np.array(list(runs)).T
-
-    def ratio(own: Any) -> str:
-        both = np.isfinite(own + calls[0])
-        return f"{np.exp(np.mean(np.log(own[both] / calls[0][both]))):.2f}"
 
     def missed(own: Any) -> str:
         lost = np.isinf(own).reshape(len(names), starts).mean(axis=1) > 0.5
@@ -106,7 +99,7 @@ def equations() -> None:
             cutest_equations.SOLVERS,
             np.isfinite(calls).sum(axis=1) / starts,
             further.sum(axis=1) / starts,
-            map(ratio, calls),
+            (f"{calls_ratio(own, calls[0]):.2f}" for own in calls),
             np.count_nonzero(false, axis=1),
             map(missed, calls),
         ),
@@ -120,8 +113,8 @@ def constrained() -> None:
         calls, false, seconds = np.array(list(pool.map(cutest_constrained.runs_on, names))).T
 
     def row(k: int, solver: str) -> list[Any]:
-        both = np.isfinite(calls[k]) & np.isfinite(calls[0])
-        means = [np.exp(np.mean(np.log(own[k, both] / own[0, both]))) for own in (calls, seconds)]
+        timed = np.where(np.isfinite(calls), seconds, np.inf)
+        means = [calls_ratio(own[k], own[0]) for own in (calls, timed)]
         missed = [name for name, count in zip(names, calls[k]) if count == np.inf]
         return [
             solver,

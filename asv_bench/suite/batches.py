@@ -71,11 +71,11 @@ def empty_call(library: Any, tol: float | None = 1e-5) -> Callable[[], Any]:
 class Batch:
     params = ["SciPy loop", "numba, 1 thread", "numba, 2 threads", "vectorized"]
     param_names = ["how"]
-    unit = "solves per second"
+    unit = "seconds"
 
-    def track_rate(self, how: str) -> float:
+    def track_time_per_solve(self, how: str) -> float:
         run, solves = batch_runs()[how]
-        return solves / race(run)[0]
+        return race(run)[0] / solves
 
 
 class FixedCost:

@@ -23,6 +23,23 @@ def sizes(*full: int, small: int = 12) -> list[int]:
     return [small] if SMALL else list(full)
 
 
+def has_constraints() -> bool:
+    """asv runs this suite on older commits too."""
+    return hasattr(qn.Reason, "INFEASIBLE")
+
+
+def require(available: bool) -> None:
+    """In a `setup`, makes asv skip the benchmark on a commit that lacks its subject."""
+    if not available:
+        raise NotImplementedError
+
+
+def calls_ratio(own: Any, baseline: Any) -> float:
+    """The geometric mean, where both are finite."""
+    both = np.isfinite(own + baseline)
+    return float(np.exp(np.mean(np.log(own[both] / baseline[both]))))
+
+
 def ours(**keywords: Any) -> Solver:
     return partial(qn.minimize, jac=True, gtol=1e-5, **keywords)
 

@@ -12,7 +12,7 @@ from scipy import optimize
 
 import qnfast as qn
 
-from .common import peak_memory, race, sizes
+from .common import has_constraints, peak_memory, race, require, sizes
 
 SAME_VALUE = 1e-12  # of |f|; our own is good to about 1e-14
 
@@ -71,6 +71,7 @@ class Portfolio:
     param_names = ["n"]
 
     def setup(self, n: int) -> None:
+        require(has_constraints())
         self.solve = our_solve(n)
 
     def time_solve(self, n: int) -> None:
@@ -90,6 +91,9 @@ class PortfolioAgainstSLSQP:
     params = sizes(200, 500)
     param_names = ["n"]
     unit = "of SLSQP's time"
+
+    def setup(self, n: int) -> None:
+        require(has_constraints())
 
     def track_time(self, n: int) -> float:
         ours, _, theirs, _ = portfolio_race(n)

@@ -12,7 +12,7 @@ from scipy import optimize
 import qnfast as qn
 
 from .common import SMALL
-from .cutest import BUDGET, load
+from .cutest import BUDGET, listed, load
 
 STARTS = 2 if SMALL else 10
 SOLVERS = {  # each with the decades by which its equations are rescaled; the first is the baseline
@@ -23,6 +23,12 @@ SOLVERS = {  # each with the decades by which its equations are rescaled; the fi
     "default, tol=1e-6": (partial(qn.root, tol=1e-6), 0),
     "restart=False, tol=1e-6": (partial(qn.root, tol=1e-6, restart=False), 0),
 }
+
+
+def listed_starts() -> tuple[list[str], list[int]]:
+    """The name and the seed of each run."""
+    names = listed("equations")
+    return [name for name in names for _ in range(STARTS)], list(range(STARTS)) * len(names)
 
 
 def runs_on(name: str, seed: int) -> list[tuple[float, bool, bool]]:

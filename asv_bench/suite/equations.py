@@ -12,7 +12,7 @@ from scipy import linalg, optimize, sparse
 
 import qnfast as qn
 
-from .common import SMALL, peak_memory, race, sizes
+from .common import SMALL, peak_memory, race, require, sizes
 
 SOLVES = 50 if SMALL else 100_000
 SCIPY_SOLVES = 5 if SMALL else 1000  # enough for a rate
@@ -93,10 +93,10 @@ def batch_seconds() -> dict[str, float]:
 
 
 class DenseSystem:
-    params = [sizes(2, 10, 50, 1000), list(LIBRARIES)]
-    param_names = ["n", "solver"]
+    params = [list(LIBRARIES), sizes(2, 10, 50, 1000)]
+    param_names = ["solver", "n"]
 
-    def time_solve(self, n: int, solver: str) -> None:
+    def time_solve(self, solver: str, n: int) -> None:
         LIBRARIES[solver].root(tridiagonal, -np.ones(n))
 
 
@@ -118,6 +118,9 @@ class SparseSystem:
 
 
 class SystemBatch:
+    def setup(self) -> None:
+        require(hasattr(qn, "root_many"))
+
     def track_time_over_hybr(self) -> float:
         seconds = batch_seconds()
         return seconds["numba, 1 thread"] / seconds["hybr loop, numba"]

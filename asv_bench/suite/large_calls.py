@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from .common import SMALL, scipys
 from .large_problems import PROBLEMS
 
 BUDGET = 100 if SMALL else 12_000
+NAMES = list(PROBLEMS)[-2:-1] if SMALL else list(PROBLEMS)
 SOLVERS = {  # none stops of itself; the first is the baseline
     "SciPy L-BFGS-B": partial(scipys("L-BFGS-B"), gtol=0),
     "default": partial(qn.minimize, jac=True, gtol=0),
@@ -41,9 +42,9 @@ def values_of(solver: Callable[..., Any], problem: Any) -> Any:
     return np.array(values)
 
 
-def calls_on(name: str) -> list[float]:
+def calls_on(name: str, solvers: Iterable[str] = tuple(SOLVERS)) -> list[float]:
     problem = PROBLEMS[name]()
-    runs = [values_of(solver, problem) for solver in SOLVERS.values()]
+    runs = [values_of(SOLVERS[solver], problem) for solver in solvers]
     lowest = min(values.min() for values in runs)
     level = lowest + 1e-8 * (runs[0][0] - lowest)
     return [np.argmax(values <= level) + 1 if values.min() <= level else np.nan for values in runs]

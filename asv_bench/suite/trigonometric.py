@@ -7,31 +7,50 @@ from qnfast import updates
 
 from .common import SOLVERS, ours, own_time, peak_memory, sizes
 
+# A graph opens with eight curves at most, taken from the first parameter's values.
+MAIN = ["default", "inverse, auto", "inverse, blas", "cholesky"]
+PEERS = ["SciPy BFGS", "SciPy L-BFGS-B"]
 
-class Trigonometric:
-    params = [sizes(45, 100, 200, 500, 1000), list(SOLVERS)]
-    param_names = ["n", "solver"]
-    repeat, number, warmup_time, rounds = (1, 5, 5.0), 1, 0, 1
 
-    def setup(self, n: int, solver: str) -> None:
+class _Solves:
+    param_names = ["solver", "n"]
+    # The samples fill a second, since bursts of noise last longer than many short solves.
+    repeat, number, warmup_time, rounds = (3, 1000, 1.0), 1, 0, 1
+
+    def setup(self, solver: str, n: int) -> None:
         problem = qn.problems.trigonometric(n)
         self.solver, self.problem = SOLVERS[solver], (problem.fun_and_grad, problem.x0)
 
-    def time_solve(self, n: int, solver: str) -> None:
+    def time_solve(self, solver: str, n: int) -> None:
         self.solver(*self.problem)
 
-    def track_evaluations(self, n: int, solver: str) -> int:
+    def track_evaluations(self, solver: str, n: int) -> int:
         return self.solver(*self.problem).nfev
 
-    def track_time_per_iteration(self, n: int, solver: str) -> float:
+    def track_time_per_iteration(self, solver: str, n: int) -> float:
         return own_time(self.solver, *self.problem, maxiter=min(n, 100))
 
-    def track_peak_memory(self, n: int, solver: str) -> int:
+    def track_peak_memory(self, solver: str, n: int) -> int:
         return peak_memory(lambda: self.solver(*self.problem, maxiter=min(n, 300)))
 
     track_evaluations.unit = "evaluations"
     track_time_per_iteration.unit = "seconds"
     track_peak_memory.unit = "bytes"
+
+
+class Solve(_Solves):
+    params = [[*MAIN, "limited", *PEERS], sizes(45, 100, 200)]
+
+
+class LargeSolve(_Solves):
+    params = [MAIN, sizes(500, 1000)]
+
+
+class SlowSolve(_Solves):
+    """Those that take up to minutes, so that only a full profile runs them."""
+
+    params = [[name for name in SOLVERS if name not in MAIN], sizes(500, 1000)]
+    repeat = (1, 5, 5.0)
 
 
 FAMILIES = {
@@ -69,18 +88,18 @@ FAMILIES = {
 
 
 class Families:
-    params = [sizes(45, 500), list(FAMILIES)]
-    param_names = ["n", "method"]
+    params = [list(FAMILIES), sizes(45, 500)]
+    param_names = ["method", "n"]
 
-    def setup(self, n: int, method: str) -> None:
+    def setup(self, method: str, n: int) -> None:
         problem = qn.problems.trigonometric(n)
         self.solver = ours(method=FAMILIES[method], form="inverse")
         self.problem = problem.fun_and_grad, problem.x0
 
-    def track_evaluations(self, n: int, method: str) -> int:
+    def track_evaluations(self, method: str, n: int) -> int:
         return self.solver(*self.problem).nfev
 
-    def track_time_per_iteration(self, n: int, method: str) -> float:
+    def track_time_per_iteration(self, method: str, n: int) -> float:
         return own_time(self.solver, *self.problem, maxiter=96)
 
     track_evaluations.unit = "evaluations"
