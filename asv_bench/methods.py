@@ -63,8 +63,13 @@ def families() -> None:
     large = problems.trigonometric(*sizes(500))
 
     def cost(method: Any) -> float:
-        solver = ours(method=method, form="inverse", line_search="wolfe", maxiter=96)
-        return min(own_time(solver, large.native, large.x0) for _ in range(7))
+        """Against BFGS. They take turns, so that noise reaches both."""
+        pair = [
+            ours(method=each, form="inverse", line_search="wolfe", maxiter=96)
+            for each in (method, "bfgs")
+        ]
+        rounds = [[own_time(solver, large.native, large.x0) for solver in pair] for _ in range(15)]
+        return np.divide(*np.min(rounds, axis=0))
 
     def row(name: str, method: Any) -> list[Any]:
         results = [
@@ -78,7 +83,7 @@ def families() -> None:
             f"{nfev:.0f}",
             f"{njev:.0f}",
             f"{nfev + 20 * njev:.0f}",
-            f"{cost(method) / cost('bfgs'):.2f}",
+            f"{cost(method):.2f}",
         ]
 
     table(

@@ -87,7 +87,7 @@ def iteration() -> None:
         fun, x0, _ = common.diagonal_problem(n)
         own: Any = np.inf
         blas: Any = np.inf
-        for _ in range(1 if SMALL else 9 if n <= 1000 else 2):
+        for _ in range(1 if SMALL else 60 if n <= 1000 else 4):
             blas = np.minimum(blas, race(*common.blas_calls(n), seconds=0.05))
             own = np.minimum(
                 own,
@@ -327,7 +327,7 @@ def chart() -> None:
         f"trigonometric solve, n = {n}": min(
             min(times[1:]) / times[0] for k in (None, 1) for times in [trigonometric_race(n, k)[0]]
         )
-        for n in (45, 200, 500)
+        for n in (45, 500, 1000)
     }
     ours, theirs, _ = limited_race(10**6, False)
     bars["L-BFGS iteration, n = 1,000,000"] = theirs / ours

@@ -12,8 +12,9 @@ from scipy import optimize
 
 import qnfast as qn
 
-from .common import has_constraints, peak_memory, race, require, sizes
+from .common import SMALL, has_constraints, peak_memory, race, require, sizes
 
+ROUNDS = 1 if SMALL else 5
 SAME_VALUE = 1e-12  # of |f|; our own is good to about 1e-14
 
 
@@ -61,9 +62,11 @@ def slsqp_until(n: int, value: float) -> tuple[float, int]:
 
 
 def portfolio_race(n: int) -> tuple[float, int, float, int]:
-    """Our seconds and calls for a whole solve, and SLSQP's to our value."""
+    """Our seconds and calls for a whole solve, and SLSQP's to our value. They take turns."""
     result = our_solve(n)()
-    return race(our_solve(n))[0], result.nfev, *slsqp_until(n, result.fun)
+    rounds = [(race(our_solve(n))[0], *slsqp_until(n, result.fun)) for _ in range(ROUNDS)]
+    ours, theirs, calls = np.min(rounds, axis=0)
+    return ours, result.nfev, theirs, int(calls)
 
 
 class Portfolio:
