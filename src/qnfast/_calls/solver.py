@@ -138,6 +138,10 @@ class Solver:
         g : array_like, shape (n,)
             It may be None where `f` is not finite.
         """
+        with self._run.lock:
+            self._tell(f, g)
+
+    def _tell(self, f: float, g: ArrayLike | None) -> None:
         if self.done:
             raise RuntimeError("the solver is done, so there is nothing to tell; see result()")
         if not self._run.asked:

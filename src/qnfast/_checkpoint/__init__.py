@@ -7,8 +7,9 @@ the meaning of the plan or of the durable state needs a new VERSION, and a step 
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ class Run:
     driver: Minimizer
     asked: bool
     trace: list[Sequence[float]] | None
+    # Held while the driver is read or changed: without a GIL, a race could free its memory.
+    lock: Any = field(default_factory=threading.RLock)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return decode_run, (VERSION, encode_run(self))
@@ -38,19 +41,21 @@ class Run:
 def twin(run: Run) -> Minimizer:
     """A driver at the same point, for a result to use up."""
     driver = build_driver(run.plan)
-    state.restore(driver, state.durable_state(run.driver), None)
+    with run.lock:
+        state.restore(driver, state.durable_state(run.driver), None)
     return driver
 
 
 def encode_run(run: Run) -> dict[str, Any]:
-    trace = run.trace
-    exact = np.frombuffer(state.exact_state(run.driver), np.uint8)
+    with run.lock:
+        durable, exact = state.durable_state(run.driver), state.exact_state(run.driver)
+        asked, trace = run.asked, None if run.trace is None else np.array(run.trace, float)
     return {
         "plan": plans.encode(run.plan),
-        "state": state.durable_state(run.driver),
-        "asked": run.asked,
-        "trace": None if trace is None else np.reshape(np.array(trace, float), (-1, len(COLUMNS))),
-        "exact": {"layout": state.LAYOUT, "bytes": exact},
+        "state": durable,
+        "asked": asked,
+        "trace": None if trace is None else trace.reshape(-1, len(COLUMNS)),
+        "exact": {"layout": state.LAYOUT, "bytes": np.frombuffer(exact, np.uint8)},
     }
 
 
