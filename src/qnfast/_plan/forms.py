@@ -25,7 +25,8 @@ SPARE_TERMS = 16  # that a compact matrix always has room for, beyond those of i
 # How fast a diagonal learns. The gain saves a sixth of the evaluations on the large problems. It
 # adds noise where D is right as it is, and more so with few variables. Twice as much loses.
 GAIN, VARIABLES_PER_GAIN = 5, 50
-# Where the compiler gave the kernels no vectors, "auto" takes BLAS from this n on.
+# Where the compiler gave the kernels no vectors, "auto" takes BLAS from this n on. It wins by
+# a fifth there, and by 40% from n = 100.
 SCALAR, BLAS_FROM = instruction_set() == "scalar", 33
 
 
