@@ -4,7 +4,6 @@ import pickle
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-import numba
 import numpy as np
 import pytest
 
@@ -13,6 +12,7 @@ import qnfast as qn
 RNG = np.random.default_rng(0)
 STARTS, DATA = RNG.uniform(0.5, 3, (40, 2)), RNG.uniform(-1, 5, (40, 2))  # some have no root
 FIELDS = "x", "fun", "reason", "nit", "nfev", "njev", "nreset", "message", "method"
+numba = pytest.importorskip("numba")
 SIGNATURE = "intc(intc, CPointer(float64), CPointer(float64), voidptr)"
 
 
