@@ -28,7 +28,15 @@ LINK_FLAGS = ["-pthread"]
 # code is Cython's own, which -O1 compiles in two thirds of the time.
 COLD = {
     "_checkpoint": ["state"],
-    "_constrained": ["audit", "augmented", "driver", "restoration", "sqp", "subproblem"],
+    "_constrained": [
+        "audit",
+        "augmented",
+        "driver",
+        "iteration",
+        "restoration",
+        "sqp",
+        "subproblem",
+    ],
     "_convergence": ["confirmation", "curvature", "probe"],
     "_iteration": ["revision", "sizes"],
     "_kernels": ["blas", "operator", "square", "tape"],

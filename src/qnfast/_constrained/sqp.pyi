@@ -1,6 +1,6 @@
 from typing import Any
 
-from qnfast._constrained.driver import ConstrainedDriver
+from qnfast._constrained.iteration import Iteration
 
-class SQP(ConstrainedDriver):
+class SQP(Iteration):
     def __init__(self, plan: Any) -> None: ...
