@@ -40,6 +40,12 @@ cdef double LARGEST_PHI = 6
 cdef double HEADROOM = 4
 # A determinant that shrinks by more than this against DFP's counts as singular.
 cdef double SINGULAR = 1e-8
+# The other secant vectors rest on f - f+. y is kept unless that is CLEAR of its noise, and where a
+# step is so short that the true correction is less than the error that rounding x brings to f.
+cdef double CLEAR = 1e3
+cdef double SHORTEST = 1e-6  # of x
+# The cubic's factor on y. Wider limits cost up to 13% more evaluations on CUTEst.
+cdef double LEAST_FACTOR = 0.4, MOST_FACTOR = 3
 
 
 @cython.final
@@ -167,17 +173,15 @@ cdef double secant_vector(int kind, const qn_kernels* kernels, Py_ssize_t size, 
                           double* y, const double* g, const qn_pair* pair, double decrease,
                           double noise) noexcept nogil:
     cdef double sy = pair.sy, sg = pair.sg, factor, root, beta
-    # Each variant rests on f - f+. Keep y where that is mostly rounding, and where the step is
-    # so short that the true correction is smaller than the error that rounding x brings to f.
-    if kind == GRADIENT_CHANGE or -sg < 1e3 * noise or pair.s_max < 1e-6 * pair.x_max:
+    if kind == GRADIENT_CHANGE or -sg < CLEAR * noise or pair.s_max < SHORTEST * pair.x_max:
         return sy
     if kind == CUBIC:
         # Matches the curvature, at the new point, of the cubic through both points (Biggs,
         # "Minimization algorithms making use of non-quadratic properties of the objective
-        # function"). Wider limits cost up to 13% more evaluations on CUTEst.
+        # function").
         if not sy > 0:
             return sy
-        factor = min(max(4 + 6 * (decrease + sg) / sy, 0.4), 3)
+        factor = min(max(4 + 6 * (decrease + sg) / sy, LEAST_FACTOR), MOST_FACTOR)
         kernels.axpby(size, factor, y, 0, NULL, y)
         return factor * sy
     if kind == COOPE_PRICE:
