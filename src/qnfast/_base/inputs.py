@@ -18,9 +18,8 @@ def real_array(value: Any, name: str) -> Array:
     if (
         type(value) is np.ndarray
         and value.dtype == np.float64
-        and (
-            value.flags.c_contiguous and value.flags.carray  # the second warns on a broadcast array
-        )
+        and value.flags.c_contiguous
+        and value.flags.aligned  # `carray` would warn on a broadcast array
     ):
         return value
     if value is None:
