@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import cutest, cutest_constrained, cutest_equations, large_calls
-from .common import calls_ratio, has_constraints
+from .common import calls_ratio, has_constraints, require
 
 HOUR = 3600  # the CUTEst problems are slow Python
 
@@ -43,8 +43,7 @@ class CUTEst:
         return found
 
     def setup(self, found: Any, problems: str) -> None:
-        if problems not in found:
-            raise NotImplementedError
+        require(problems in found)
 
     def track_calls(self, found: Any, problems: str) -> float:
         return found[problems][0]
