@@ -61,7 +61,7 @@ cdef class Augmented(ConstrainedDriver):
     cdef double* changes  # of each row, at its present rate, over a move of `span`
     cdef double* spare
     cdef double* x0
-    cdef double span, relief  # the length of x0, and what f would change by over it
+    cdef double span, relief  # the length of x, lately, and what f would change by over it
     cdef double stiffness
     cdef double ceiling  # the inner test's own limit on the gradient
     cdef double first_f, first_force  # f where the inner run began, and its largest slope
