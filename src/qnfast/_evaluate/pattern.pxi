@@ -46,19 +46,31 @@ cdef class Pattern:
         sort_by_key(self.group_of, self.group_starts, self.members)
 
     cdef int _colour(self, const int[::1] row_starts, const int[::1] columns) except -1:
-        """Each column joins the first group with which it shares no row."""
+        """Each column joins the first group with which it shares no row. A row whose first k
+        entries have the first k groups need not be read there, so a full row costs no more than
+        its length."""
         cdef int[::1] barred_for = np.full(self.n + 1, -1, np.intc)
+        # For each row, that k, and the number of groups up to the last that it has.
+        cdef int[::1] filled = np.zeros(self.m, np.intc), reached = np.zeros(self.m, np.intc)
         cdef Py_ssize_t i, j, k, p, group
         self.group_of = np.zeros(self.n, np.intc)
         for j in range(self.n):
+            group = 0
+            for k in range(self.column_starts[j], self.column_starts[j + 1]):
+                group = max(group, filled[self.rows[self.positions[k]]])
             for k in range(self.column_starts[j], self.column_starts[j + 1]):
                 i = self.rows[self.positions[k]]
-                for p in range(row_starts[i], self.positions[k]):
-                    barred_for[self.group_of[columns[p]]] = j
-            group = 0
+                if reached[i] > group:
+                    for p in range(row_starts[i] + filled[i], self.positions[k]):
+                        barred_for[self.group_of[columns[p]]] = j
             while barred_for[group] == j:
                 group += 1
             self.group_of[j], self.groups = group, max(self.groups, group + 1)
+            for k in range(self.column_starts[j], self.column_starts[j + 1]):
+                i = self.rows[self.positions[k]]
+                reached[i] = max(reached[i], group + 1)
+                if reached[i] == self.positions[k] + 1 - row_starts[i]:
+                    filled[i] = reached[i]
         return 0
 
     def __reduce__(self):
