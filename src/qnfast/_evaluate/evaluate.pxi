@@ -14,6 +14,8 @@ from qnfast._protocol.codes cimport EXCEPTION, RUNNING, STOPPED
 from qnfast._protocol.driver cimport Driver
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, Request
 
+from qnfast._protocol.driver import LimitReached
+
 cdef enum:
     AWAITING = 100  # in place of a reason to stop: external values are needed
 
@@ -84,7 +86,15 @@ cdef class Evaluator:
         if self.first.differences is not None:
             self.first.differences.clear()
         self.limits.start_clock()
-        return driver.start(x0)
+        return driver.start(x0) if driver.watch is None else self._watch(driver, x0)
+
+    cdef int _watch(self, Driver driver, const double* x0) except -1 with gil:
+        """Starts the driver, or without x0 tells it, and ends its run if that meets a limit."""
+        driver.watch.poll = self.limits.reason
+        try:
+            return driver.start(x0) if x0 else driver.tell()
+        except LimitReached as reached:
+            return driver.interrupt(reached.args[0])
 
     cdef inline Py_ssize_t advance(self, Driver driver, long long until) except -1 nogil:
         """Runs to the end, or until so many milestones have been passed, and returns 0; or until
@@ -96,7 +106,10 @@ cdef class Evaluator:
             if reason == AWAITING:
                 return self.awaited
             if reason == RUNNING:
-                driver.tell()
+                if driver.watch is None:
+                    driver.tell()
+                else:
+                    self._watch(driver, NULL)
                 reason = self.limits.poll()
             if reason != RUNNING:
                 driver.interrupt(reason)

@@ -30,6 +30,9 @@ cdef class Limits:
     def is_cancelled(self):
         return self.cancelled[0] != 0
 
+    def reason(self):
+        return self.poll_now()
+
     cdef inline void start_clock(self) noexcept nogil:
         if self.maxtime < INFINITY:
             self.deadline = seconds() + self.maxtime

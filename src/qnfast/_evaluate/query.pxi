@@ -114,7 +114,3 @@ cdef class PartitionedFunction(PythonFunction):
         if reason := self.limits.forbids(self.request, 1) or self.limits.poll():
             raise LimitReached(reason)
         self.request.nfev += 1
-
-
-class LimitReached(Exception):
-    """Carries a Reason through Python code."""

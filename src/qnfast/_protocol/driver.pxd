@@ -21,10 +21,17 @@ cdef struct Outcome:
     long long[COUNTS] counts
 
 
+# Lets a long computation inside a driver hear the evaluator's limits. It is to be called every few
+# milliseconds, and raises LimitReached, which the evaluator catches.
+cdef class Watch:
+    cdef object poll  # returns a reason to stop, or RUNNING
+
+
 cdef class Driver:
     cdef Request* request
     cdef readonly bint shareable  # the block holds all of a run, so that one driver can serve many
     cdef readonly object memory  # the driver's own block
+    cdef Watch watch  # None where all steps are short
 
     # Divides a zeroed block among the parts of a run, and selects it; or only measures one.
     cdef void lay_out(self, Layout* layout) noexcept nogil

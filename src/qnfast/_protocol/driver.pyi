@@ -4,6 +4,8 @@ from qnfast._kernels import Array
 
 LAYOUT: str
 
+class LimitReached(Exception): ...
+
 class Driver:
     shareable: bool
     @property

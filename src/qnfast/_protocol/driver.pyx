@@ -28,6 +28,16 @@ cdef int serialize_request(Request* request, Serializer serializer) except -1:
     return serializer.require(VALUES <= request.want <= BOTH)
 
 
+class LimitReached(Exception):
+    """Carries a Reason through Python code."""
+
+
+cdef class Watch:
+    def __call__(self):
+        if self.poll is not None and (reason := self.poll()):
+            raise LimitReached(reason)
+
+
 cdef class Driver:
     cdef void lay_out(self, Layout* layout) noexcept nogil:
         pass
