@@ -23,6 +23,7 @@ from asv_bench.suite import (
     large,
     small,
     sparse_constraints,
+    sparse_fits,
     volatility,
 )
 from asv_bench.suite import equations as systems
@@ -390,6 +391,16 @@ def residuals() -> None:
     )
 
 
+def sparse_residuals() -> None:
+    """Sparse Jacobians of 40,000 columns, with each library's defaults."""
+
+    def cells(name: str) -> list[str]:
+        runs = (sparse_fits.seconds(name, cubic) for cubic in (0, 0.1))
+        return [name, *(f"{1e3 * ours:,.0f} / {1e3 * theirs:,.0f}" for ours, theirs in runs)]
+
+    table("pattern | linear: ms, ours / SciPy | nonlinear", map(cells, sparse_fits.PATTERNS))
+
+
 def chart() -> None:
     """Draws the README's chart, docs/headline.svg. Of two thread settings, it takes our worse."""
     if SMALL:
@@ -440,5 +451,6 @@ if __name__ == "__main__":
         without_derivatives,
         curve_fits,
         residuals,
+        sparse_residuals,
         chart,
     )

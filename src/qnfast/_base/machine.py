@@ -28,8 +28,12 @@ def memory() -> int:
     return int(min(total, cgroups.memory_limit()))
 
 
-def require_memory(doubles: int, what: str, advice: str) -> None:
-    if doubles > ALWAYS_FITS and 8 * doubles > 0.8 * memory():
+def fits(doubles: float) -> bool:
+    return doubles <= ALWAYS_FITS or 8 * doubles <= 0.8 * memory()
+
+
+def require_memory(doubles: float, what: str, advice: str) -> None:
+    if not fits(doubles):
         raise TooLargeError(
             f"{what} needs {8 * doubles / 2**30:,.1f} GiB of memory, and this machine has "
             f"{memory() / 2**30:,.1f} GiB; {advice}"

@@ -3,14 +3,18 @@ from libc.math cimport ldexp
 from libc.stdint cimport uint64_t
 
 
+cdef inline uint64_t scrambled(uint64_t bits) noexcept nogil:
+    """As in SplitMix64."""
+    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL
+    return (bits ^ (bits >> 27)) * 0x94D049BB133111EBULL
+
+
 cdef inline double pseudorandom(Py_ssize_t i, uint64_t seed) noexcept nogil:
     """A number of either sign, and of a magnitude from 1/4 to 1.
 
     The magnitudes step by the golden ratio, so that no two variables near each other get nearly
-    the same, which would hide a symmetry between them. The signs are mixed as in SplitMix64.
+    the same, which would hide a symmetry between them.
     """
     cdef uint64_t bits = (<uint64_t>i + 1) * 0x9E3779B97F4A7C15ULL + seed * 0x6A09E667F3BCC909ULL
     cdef double magnitude = 0.25 + 0.74 * ldexp(<double>(bits >> 44), -20)
-    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL
-    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBULL
-    return -magnitude if (bits >> 40) & 1 else magnitude
+    return -magnitude if (scrambled(bits) >> 40) & 1 else magnitude
