@@ -51,10 +51,10 @@ class LeastSquares(Problem):
         else:
             fun = None if external else self.fun
             function = FitValues(plan.m, plan.n, self.source, fun, self.jac, self.args)
-            function.dense = plan.form == "dense"
+            function.dense = plan.full
         if self.source != "separate":
             function.use_differences(False, None, plan.steps, plan.pattern, mapper)
-            function.difference_as_fit(plan.form == "dense")
+            function.difference_as_fit(plan.full)
         return function
 
     def driver(self) -> Driver:
@@ -97,9 +97,9 @@ class LeastSquares(Problem):
     def jacobian(self, driver: Any) -> Any:
         """With a robust loss, such that J'J stands for the Hessian, as in SciPy."""
         matrix, factors = driver.jacobian()
-        if matrix is None and self.plan.form == "dense":
+        if matrix is None and self.plan.full:
             return np.full((self.plan.m, self.plan.n), np.nan)
-        if self.plan.sparse and self.plan.form == "dense":
+        if self.plan.sparse and self.plan.full:
             from scipy.sparse import csr_array
 
             matrix = csr_array(matrix)

@@ -21,6 +21,8 @@ NO_BOUNDS = (-np.inf, np.inf)
 TOLERANCE = 1e-8  # SciPy's default for all three
 # Variables, and entries of J. Within both, the full form is faster, and has the secant term.
 DENSE_UP_TO, DENSE_ENTRIES = 100, 10**6
+# Variables, and variables for each residual. Beyond both, n x n matrices would be most of the work.
+WIDE_FROM, WIDE_RATIO = 500, 4
 
 Tables = dict[str, Any]  # what `FitDriver` takes
 
@@ -45,11 +47,12 @@ class FitPlan:
     # Once the residuals have been counted:
     m: int = 0
     sparse: bool = False
-    form: str = "dense"  # or "sparse", or "iterative"
+    form: str = "dense"  # or "wide", "sparse" or "iterative"
     pattern: Pattern | None = None
 
-    def complete(self, m: int, sparse: bool) -> None:
-        """`sparse` says how the user gives J, or its pattern."""
+    def complete(self, m: int, sparse: bool, covariance: bool = True) -> None:
+        """`sparse` says how the user gives J, or its pattern. A result with no `covariance` needs
+        no n x n matrix."""
         if m == 0:
             raise ValueError("fun returned no residuals")
         self.m, self.sparse, n = m, sparse, self.n
@@ -58,9 +61,18 @@ class FitPlan:
             self.pattern, self.sparsity = Pattern(pattern_of(matrix)), None
         if sparse and (n > DENSE_UP_TO or m * n > DENSE_ENTRIES):
             self.form = "iterative" if self.iterative else "sparse"
-        elif (needed := n * (3 * m + 4 * n)) > machine.ALWAYS_FITS:
+            return
+        if not covariance and n > max(WIDE_FROM, WIDE_RATIO * m):
+            self.form = "wide"
+        needed = n * (3 * m + 4 * n if self.form == "dense" else 7 * m + 50)
+        if needed > machine.ALWAYS_FITS:
             advice = "give least_squares a sparse jac, or jac_sparsity"
             machine.require_memory(needed, f"a full Jacobian of {m} x {n}", advice)
+
+    @property
+    def full(self) -> bool:
+        """Whether J is held as an array."""
+        return self.form in ("dense", "wide")
 
 
 @dataclass

@@ -159,6 +159,8 @@ FIT_MESSAGES = MESSAGES | {
     Reason.NOISE_FLOOR: "Converged: no step lowers the cost by more than its rounding or noise.",
     Reason.MAXFUN: "Stopped at the evaluation limit. Raise max_nfev or maxfun, or start again from "
     "x.",
+    Reason.NO_PROGRESS: "No progress: the sparse Jacobian is too ill-conditioned for its steps to "
+    "be found, so x may not be a minimum. Weigh the residuals more evenly, or regularize.",
     Reason.PRECISION: "No progress: the residuals are so noisy that x is hardly determined. "
     "Compute them more precisely, and with any random numbers fixed.",
     Reason.WRONG_GRADIENT: "No progress: jac disagrees with differences of the residuals. Check "

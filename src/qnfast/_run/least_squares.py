@@ -130,7 +130,8 @@ def least_squares(
     if callable(jac) and first is not None and np.isfinite(first).all():
         problem.jac = known = Known(jac, x, args)
         sparse = inputs.is_sparse(known.value) or inputs.is_operator(known.value)
-    plan.complete(native_count(plan.options.m) if first is None else len(first), sparse)
+    m = native_count(plan.options.m) if first is None else len(first)
+    plan.complete(m, sparse, covariance=False)
     plan.options.disp |= verbose > 0
     plan.reports_jacobian = True
     result = solve_fit(problem, x, first, _printing(callback) if verbose > 1 else callback, workers)

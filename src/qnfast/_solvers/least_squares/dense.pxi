@@ -3,7 +3,6 @@
 # Forming H = J'J squares the condition number. That does no harm while Cholesky's pivots are large.
 # Where they are not, L comes from the columns themselves, by a QR factorization, which loses no
 # more digits than J has. L's diagonal holds reciprocals, and 0 for a variable that is left out.
-cimport cython
 from libc.math cimport sqrt
 
 from qnfast._kernels.loops cimport add, copy, fill, inner, length
@@ -13,7 +12,6 @@ cdef const double CHOLESKY_FROM = 1e-6  # a squared pivot: ten digits are then l
 cdef const Py_ssize_t CACHED = 65536  # doubles of J that are multiplied out at a time
 
 
-@cython.final
 cdef class Dense(Linearization):
     cdef Rows columns
     cdef double* products  # two rows of H
@@ -153,6 +151,10 @@ cdef class Dense(Linearization):
             v[j] = (v[j] - inner(j, run.L + j * n, v)) * run.L[j * n + j]
         back_substitute(run, n, v)
         return 0
+
+    cdef bint solve_step(self, const Run* run, double* v) except -1 nogil:
+        self.solve(run, v)
+        return True
 
 
 cdef inline void back_substitute(const Run* run, Py_ssize_t count, double* v) noexcept nogil:

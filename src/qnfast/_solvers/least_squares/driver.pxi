@@ -10,7 +10,7 @@ from qnfast._numerics.box cimport clip
 from qnfast._numerics.curvature cimport CLEAR
 from qnfast._numerics.noise cimport LINE_POINTS
 from qnfast._numerics.scales cimport guess_scales
-from qnfast._protocol.driver cimport Driver, Outcome, vector_or_null
+from qnfast._protocol.driver cimport Driver, Outcome, Watch, vector_or_null
 from qnfast._protocol.request cimport Request, clear_request
 
 # A vector for each row of a batch, or one for all.
@@ -33,7 +33,9 @@ cdef inline const double* row_of(Shared table, Py_ssize_t row) noexcept nogil:
 cdef class FitDriver(Driver):
     cdef Run* run
     cdef Py_ssize_t m, n
-    cdef bint dense, supplied, absolute
+    cdef bint full  # J is an array
+    cdef bint dense  # and there are n x n matrices too
+    cdef bint supplied, absolute
     cdef bint ends_with_jacobian  # the result has J at x itself, and not from a tiny step before
     cdef double ftol, xtol, gtol
     cdef long long maxiter, max_nfev
@@ -55,7 +57,8 @@ cdef class FitDriver(Driver):
         self.m, self.n, self.dense, self.matrices = m, n, plan.form == "dense", [None]
         self.supplied, self.absolute = plan.source == "separate", plan.absolute
         self.ends_with_jacobian = plan.reports_jacobian and (self.supplied or plan.loss != "linear")
-        self.shareable = self.dense and not self.supplied
+        self.full = self.dense or plan.form == "wide"
+        self.shareable = self.full and not self.supplied
         self.ftol, self.xtol, self.gtol = plan.tolerances
         self.maxiter, self.max_nfev = plan.maxiter, plan.max_nfev
         self.sizes = vector_or_null(plan.x_scale, n)
@@ -63,7 +66,11 @@ cdef class FitDriver(Driver):
         self.y, self.weights = shared(tables.get("y"), m), shared(tables.get("weights"), m)
         self.lower, self.upper = shared(tables.get("lower"), n), shared(tables.get("upper"), n)
         self.residuals = Residuals(m, plan.loss, plan.f_scale)
-        self.J = Dense(n, self.supplied) if self.dense else Linearization(plan.form == "sparse")
+        if self.full:
+            self.J = (Dense if self.dense else Wide)(n, self.supplied)
+        else:
+            self.watch = Watch()
+            self.J = Linearization(plan.form == "sparse", self.watch)
         self.subproblem = Subproblem(self.J, m, n)
         self.arrays = tables, plan.x_scale, block(2, padded(m), &self.trial)
         self.change = self.trial + padded(m)
@@ -88,7 +95,9 @@ cdef class FitDriver(Driver):
         run.bend = take_doubles(layout, m)
         if self.dense:
             run.H, run.L = take_doubles(layout, n * n), take_doubles(layout, n * n)
-            run.S, run.J = take_doubles(layout, n * n), take_doubles(layout, n * padded(m))
+            run.S = take_doubles(layout, n * n)
+        if self.full:
+            run.J = take_doubles(layout, n * padded(m))
         run.table = take_doubles(layout, LINE_POINTS * m)
         run.m, run.n, run.size, request.m, request.n = m, n, padded(m), m, n
         if self.shareable:

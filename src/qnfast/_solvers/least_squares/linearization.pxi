@@ -10,10 +10,10 @@ cdef inline object view(const double* data, Py_ssize_t n):
 cdef class Linearization:
     cdef object sparse
 
-    def __init__(self, bint factors):
+    def __init__(self, bint may_factor, watch):
         from qnfast._solvers.least_squares.sparse import SparseJacobian
 
-        self.sparse = SparseJacobian(factors)
+        self.sparse = SparseJacobian(may_factor, watch)
 
     cdef int load(self, Run* run, const double* slopes) except -1 nogil:
         """Takes the request's derivatives, times a slope for each row unless those are NULL, and
@@ -38,11 +38,16 @@ cdef class Linearization:
         """
         run.pivot = 1
         with gil:
-            self.sparse.factor(view(shift, run.n), <unsigned char[:run.n]>run.free)
+            self.sparse.set_system(view(shift, run.n), <unsigned char[:run.n]>run.free)
         return True
 
     cdef int solve(self, const Run* run, double* v) except -1 nogil:
         """In place, with that matrix. The other variables get 0."""
         with gil:
-            view(v, run.n)[:] = self.sparse.solve(view(v, run.n))
+            self.sparse.solve_roughly(view(v, run.n))
         return 0
+
+    cdef bint solve_step(self, const Run* run, double* v) except -1 nogil:
+        """The same, for the first right side. False if its residual has not become small."""
+        with gil:
+            return self.sparse.solve_step(view(v, run.n))

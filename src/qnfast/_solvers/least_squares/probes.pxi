@@ -38,7 +38,7 @@ cdef bint place_probe(FitDriver self) except -1 nogil:
                         -1 if k >= 2 and j % 2 else 1)
         elif k >= NULL_SPACE:
             along_unmoved(run, k - NULL_SPACE, p)
-        elif singular and run.S:
+        elif singular and run.J:
             along_null_space(self, k // ALONG_ONE, p)
         longest = 0
         for j in range(run.n):

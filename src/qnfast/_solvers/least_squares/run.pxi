@@ -71,8 +71,8 @@ cdef struct Run:
     unsigned char* free
     unsigned char* pressed  # a step has stopped short of the variable's bound
     unsigned char* kinked  # it is held at a kink
-    double* J  # these four are the dense form's
-    double* H
+    double* J  # if it is full
+    double* H  # these three are the dense form's
     double* L
     double* S
     # From here on, a new run starts with zeros.
@@ -94,6 +94,7 @@ cdef struct Run:
     bint has_jacobian, has_pair, has_bend, uses_secant, finished
     bint doubtful  # a short trial has contradicted J
     bint mispredicted  # was the decrease of the step that led here
+    bint unsolved  # a linear system has been, and no undamped one was solved since
     bint polished  # the step that led here was a closing one
     Step step
     Here here

@@ -1,58 +1,74 @@
 """A Jacobian that is sparse, or only an operator, with its columns scaled to length 1.
 
-(J'J + diag(shift)) z = v is solved by conjugate gradients. For a sparse J they are preconditioned
-by an LDL' factor of
+(J'J + diag(shift)) z = v is solved by conjugate gradients. Where it pays, they are preconditioned
+by a factor of
 
     [ diag(shift)   J' ]
     [ J            -I  ]
 
-which, unlike J'J, stays sparse beside a full row. One or two iterations then do.
+and one or two iterations then do.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import qdldl
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from qnfast._base.inputs import Array
-from qnfast._solvers.constrained.sparse.pairs import dot
+from qnfast._base.inputs import Array, is_operator
+from qnfast._models.saddle_point.iterative import ConjugateGradients, Solution, System, dot
+from qnfast._models.saddle_point.normal import normal_product
 
-REGULARIZATION = 1e-13  # the least shift in the factor, which then keeps three digits
-SINGULAR = 1e-26  # the least in the system: beside a null vector, the rest of v is rounding
-SOLVED = 1e-16  # the share of the model's decrease that a last iteration brings
-MOST_REFINEMENTS = 30  # with a factor: each finds one more direction that it has damped
+EPSILON = float(np.finfo(float).eps)
+REGULARIZATION = 1e-13  # of a row sum of |J|'|J|: the factor then keeps three digits in any order
+# Residuals, as shares of |v|. The first is for an undamped step, which may end the run.
+TIGHT_RESIDUAL, LOOSE_RESIDUAL = 1e-8, 1e-3
+MOST_REFINEMENTS = 100  # with a factor: each finds one more direction that it has damped
+MOST_SWEEPS = 10  # iterations without one, for each variable. In exact arithmetic 1 would do
 SAMPLES = 8  # random products that estimate an operator's column norms to within a third
 
 
 class SparseJacobian:
     J: Any
     transposed: Any
+    solver: Any = None
+    step_iterations = 1
+    undamped: Solution
+    rounding: float  # of an entry of J'r, for an r of length 1
+    row_sums: Array  # of |J|'|J|, and at least 1. The largest bounds the norm of J'J
 
-    def __init__(self, factors: bool) -> None:
-        self.factors = factors
-        self.upper: Any = None
-        self.solver: Any = None
+    def __init__(self, may_factor: bool, watch: Callable[[], None]) -> None:
+        self.may_factor, self.watch = may_factor, watch
+        self.factored: tuple[Array, ...] = ()  # the entries and the diagonal that the factor has
+        self.undamped_for: tuple[Array, ...] = ()  # v and the free variables of the last such step
 
     def load(self, matrix: Any, slopes: Array | None) -> Array:
         """Returns the norms of the columns."""
-        m, n = matrix.shape
-        slopes = np.ones(m) if slopes is None else slopes.copy()
+        slopes = np.ones(matrix.shape[0]) if slopes is None else slopes.copy()
+        load = self._load_operator if is_operator(matrix) else self._load_matrix
         with np.errstate(all="ignore"):
-            if not (sparse.issparse(matrix) or isinstance(matrix, np.ndarray)):
-                return self._load_operator(matrix, slopes)
-            J = sparse.csr_array(matrix)
-            entries = J.data * np.repeat(slopes, np.diff(J.indptr))
-            unit = np.abs(entries).max(initial=0) or 1
-            norms: Array = unit * np.sqrt(np.bincount(J.indices, (entries / unit) ** 2, n))
-            entries /= np.where(norms > 0, norms, 1)[J.indices]
-        self.J = sparse.csr_array((entries, J.indices, J.indptr), shape=(m, n))
+            norms = load(matrix, slopes)
+        self.may_factor &= not is_operator(matrix)
+        if not (self.may_factor and self.solver and self.solver.factor.fits(self.J)):
+            self.solver = ConjugateGradients(self.J, self.watch, self.may_factor)
+            self.factored = ()
+        self.undamped_for = ()
+        return norms
+
+    def _load_matrix(self, matrix: Any, slopes: Array) -> Array:
+        J, n = sparse.csr_array(matrix), matrix.shape[1]
+        entries = J.data * np.repeat(slopes, np.diff(J.indptr))
+        unit = np.abs(entries).max(initial=0) or 1
+        norms: Array = unit * np.sqrt(np.bincount(J.indices, (entries / unit) ** 2, n))
+        entries /= np.where(norms > 0, norms, 1)[J.indices]
+        self.J = sparse.csr_array((entries, J.indices, J.indptr), shape=J.shape)
         self.transposed = self.J.T
-        if self.factors:
-            self._lay_out()
+        sums, _ = normal_product(self.J.indptr, self.J.indices, np.abs(entries), np.ones(n))
+        self.row_sums = np.maximum(sums, 1)
+        self.rounding = EPSILON * np.sqrt(np.bincount(J.indices, minlength=n).max())
         return norms
 
     def _load_operator(self, operator: Any, slopes: Array) -> Array:
@@ -60,52 +76,73 @@ class SparseJacobian:
         norms: Array = np.sqrt(np.mean([(operator.T @ (v * slopes)) ** 2 for v in signs], axis=0))
         rows, columns = sparse.diags(slopes), sparse.diags(np.where(norms > 0, 1 / norms, 0))
         self.J = aslinearoperator(rows) @ operator @ aslinearoperator(columns)
-        self.transposed, self.factors = self.J.T, False
+        self.transposed, self.row_sums = self.J.T, np.ones(len(norms))
+        self.rounding = EPSILON * np.sqrt(sum(operator.shape))  # as if it were full
         return norms
 
-    def _lay_out(self) -> None:
-        """The upper triangle by columns. The order of elimination lasts as long as its pattern."""
-        (m, n), J = self.J.shape, self.J
-        starts = np.concatenate([np.arange(n), n + J.indptr + np.arange(m + 1)])
-        self.entries = np.ones(starts[-1], bool)
-        self.entries[starts[1:] - 1] = False
-        rows = np.empty(starts[-1], np.int64)
-        rows[self.entries], rows[~self.entries] = J.indices, np.arange(n + m)
-        if self.upper is None or not (
-            np.array_equal(starts, self.upper.indptr) and np.array_equal(rows, self.upper.indices)
-        ):
-            self.upper = sparse.csc_matrix((-np.ones(len(rows)), rows, starts), shape=(n + m,) * 2)
-            self.solver = None
+    def set_system(self, shift: Array, free: Any) -> None:
+        self.shift, self.damped, self.free = shift.copy(), shift.any(), np.array(free, float)
 
-    def factor(self, shift: Array, free: Any) -> None:
-        self.shift, self.free = shift + SINGULAR, np.array(free, bool)
-        if not self.factors:
-            return
-        self.upper.data[: len(shift)] = shift + REGULARIZATION
-        self.upper.data[self.entries] = self.J.data * self.free[self.J.indices]
-        if self.solver is None:
-            self.solver = qdldl.Solver(self.upper, upper=True)
+    def solve_step(self, v: Array) -> bool:
+        """In place. False if the residual has not become small, although v is still downhill."""
+        if self.damped:
+            found = self._solve(v, LOOSE_RESIDUAL)
+        elif _are_equal(self.undamped_for, (v, self.free)):
+            found = self.undamped
         else:
-            self.solver.update(self.upper, upper=True)
+            found = self.undamped = self._solve(v, TIGHT_RESIDUAL)
+            self.undamped_for = v.copy(), self.free
+        v[:], self.step_iterations = found.z, max(found.iterations, 1)
+        return found.solved
 
-    def _precondition(self, v: Array) -> Array:
-        if not self.factors:
-            return v / (1 + self.shift)
-        solved: Array = self.solver.solve(np.concatenate([v, np.zeros(self.J.shape[0])]))
-        return solved[: len(v)]
+    def solve_roughly(self, v: Array) -> None:
+        """In place, in no more iterations than the step took: v may not lie in J's row space."""
+        system = self._by_factor() if self._has_factor() else self._by_diagonal()
+        v[:] = self.solver.solve(system, v, LOOSE_RESIDUAL, self.step_iterations).z
 
-    def solve(self, v: Array) -> Array:
-        left, z, direction = v * self.free, np.zeros(len(v)), np.zeros(len(v))
-        last, decrease = np.inf, 0.0
-        for _ in range(MOST_REFINEMENTS if self.factors else 10 * len(v)):
-            preconditioned = self._precondition(left)
-            slope = dot(left, preconditioned)
-            if not SOLVED * decrease < slope < np.inf:
-                break
-            direction = preconditioned + slope / last * direction
-            image, shifted = self.J @ direction, self.shift * direction
-            alpha = slope / (dot(image, image) + dot(direction, shifted))
-            z += alpha * direction
-            left -= alpha * (self.transposed @ image + shifted) * self.free
-            last, decrease = slope, decrease + alpha * slope
-        return z
+    def _solve(self, v: Array, share: float) -> Solution:
+        if not self._has_factor():
+            most = MOST_SWEEPS * len(v)
+            found: Solution = self.solver.solve(self._by_diagonal(), v, share, most, yields=True)
+            if not found.wants_factor:
+                return found
+            self.factored, parts = (), self._to_factor()
+            self.solver.factor.factor(*parts)
+            self.factored = parts
+        found = self.solver.solve(self._by_factor(), v, share, MOST_REFINEMENTS)
+        return found
+
+    def _to_factor(self) -> tuple[Array, Array]:
+        shift = self.shift + REGULARIZATION * self.row_sums
+        entries = self.J.data * self.free[self.J.indices]
+        return entries, np.concatenate([shift, np.full(self.J.shape[0], -1.0)])
+
+    def _has_factor(self) -> bool:
+        return bool(self.factored) and _are_equal(self.factored, self._to_factor())
+
+    def _by_diagonal(self) -> System:
+        weights = self.free / (1 + self.shift)
+        rounding = self.rounding * np.sqrt((self.row_sums * weights).max())
+        return System(self._times, lambda r: weights * r, rounding)
+
+    def _by_factor(self) -> System:
+        """Its inverse magnifies the rounding that lies in J's null space."""
+        rounding = self.rounding / np.sqrt(REGULARIZATION + (self.shift / self.row_sums).min())
+        solve = self.solver.factor.solve
+        return System(self._times, lambda r: solve(self.free * r), rounding, MOST_REFINEMENTS)
+
+    def _times(self, d: Array) -> tuple[Array, float]:
+        J = self.J
+        if is_operator(J):
+            image = J @ d
+            product, curvature = self.transposed @ image, dot(image, image)
+        else:
+            product, curvature = normal_product(J.indptr, J.indices, J.data, d)
+        if self.damped:
+            shifted = self.shift * d
+            product, curvature = product + shifted, curvature + dot(d, shifted)
+        return product, curvature
+
+
+def _are_equal(these: tuple[Array, ...], those: tuple[Array, ...]) -> bool:
+    return len(these) == len(those) and all(map(np.array_equal, these, those))

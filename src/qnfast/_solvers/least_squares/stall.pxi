@@ -11,7 +11,7 @@ from qnfast._numerics.noise cimport (
     Reading, begin_line, is_kink, next_multiple, read_line, tell_line,
 )
 from qnfast._numerics.random cimport pseudorandom
-from qnfast._protocol.codes cimport DOMAIN_EDGE, NOISE_FLOOR, WRONG_GRADIENT
+from qnfast._protocol.codes cimport DOMAIN_EDGE, NO_PROGRESS, NOISE_FLOOR, WRONG_GRADIENT
 
 cdef const double STALLED = 1e-11  # a decrease: a thousand such steps would hardly be significant
 cdef const int PATIENCE = 4  # such steps in a row
@@ -48,6 +48,8 @@ cdef int stall(FitDriver self) except -1 nogil:
         return iterate(self)
     if run.here.undefined:
         return end(run, DOMAIN_EDGE)
+    if run.unsolved:
+        return end(run, NO_PROGRESS)
     run.verdict, run.step.full = NOISE_FLOOR, False
     return conclude(self)
 

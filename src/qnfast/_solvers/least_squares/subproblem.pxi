@@ -70,7 +70,7 @@ cdef class Subproblem:
             return False
         if run.request.box.lower and not self._confine(run, radius / run.norm, secant):
             return False
-        step.full &= not step.cut
+        step.full &= not (step.cut or run.unsolved)
         step.length = run.norm * length(run.n, self.damping, run.z)
         step.secant_term = secant_term(run, run.z)
         step.predicted = self.decrease(run, run.z, False) - secant * step.secant_term
@@ -84,7 +84,10 @@ cdef class Subproblem:
             return NAN
         for j in range(run.n):
             run.z[j] = -self.rhs[j]
-        self.J.solve(run, run.z)
+        if not self.J.solve_step(run, run.z):
+            run.unsolved = True
+        elif multiplier == 0:
+            run.unsolved = False
         run.step.multiplier = multiplier
         return length(run.n, self.damping, run.z)
 
