@@ -6,6 +6,7 @@ from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import qnfast as qn
+from asv_bench.suite import sparse_fits
 from asv_bench.suite.sparse_problems import PROBLEMS, difference
 
 
@@ -99,3 +100,40 @@ def test_the_form_follows_the_structure(constraint, form):
         lambda x: (x @ x, 2 * x), np.zeros(500), jac=True, constraints=constraint, maxfun=1
     )
     assert result.form == form
+
+
+def planted_on(A, equations, seed):
+    """A strictly convex quadratic whose minimum on the rows of A is known."""
+    rng, (m, n) = np.random.default_rng(seed), A.shape
+    x, weights = rng.normal(size=n), rng.uniform(1, 5, n)
+    active = equations | (rng.random(m) < 0.3)
+    g, lower = A.T @ (active * rng.random(m)), A @ x - ~active * rng.random(m)
+    return x, {
+        "fun": lambda z: (1 + (g + weights * (z - x) / 2) @ (z - x), g + weights * (z - x)),
+        "x0": np.zeros(n),
+        "jac": True,
+        "constraints": LinearConstraint(A, lower, lower if equations else np.inf),
+    }
+
+
+@pytest.mark.parametrize("equations", [True, False])
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda: sparse_fits.PATTERNS["random pairs"](2000).T,
+        lambda: sparse_fits.PATTERNS["six full rows"](5000),
+        lambda: sparse.csr_array(np.ones((3, 5000))),
+    ],
+    ids=["a factor that fills in", "long rows", "one long row three times"],
+)
+def test_awkward_patterns(rows, seed, equations):
+    x, given = planted_on(rows(), equations, seed)
+    result = qn.minimize(**given)
+    assert result.success and result.x == pytest.approx(x, abs=1e-3)
+
+
+def test_maxtime_ends_the_first_subproblem():
+    _, given = planted_on(sparse_fits.PATTERNS["random pairs"](2000).T, False, 0)
+    result = qn.minimize(**given, maxtime=1e-6)
+    assert result.reason == qn.Reason.MAXTIME and result.nfev == 0

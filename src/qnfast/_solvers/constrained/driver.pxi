@@ -10,7 +10,7 @@ from qnfast._kernels.vectors cimport Serializer, from_array, rows_view, to_array
 from qnfast._numerics.box cimport clip
 from qnfast._numerics.scales cimport guess_scales
 from qnfast._protocol.codes cimport RUNNING, STOPPED
-from qnfast._protocol.driver cimport Driver, Outcome, serialize_request, vector_or_null
+from qnfast._protocol.driver cimport Driver, Outcome, Watch, serialize_request, vector_or_null
 from qnfast._protocol.request cimport Request, clear_request
 
 cdef struct DriverState:
@@ -42,7 +42,8 @@ cdef class ConstrainedDriver(Driver):
     def __init__(self, plan):
         cdef Iterate at = Iterate(plan, room_for_cuts(plan))
         self.at, self.trial_A, self.maxiter = at, Matrix(at.n, at.size), plan.base.maxiter
-        self.qp = ActiveSet(at) if at.dense else Limited(at, plan.base.maxcor)
+        self.watch = None if at.dense else Watch()
+        self.qp = ActiveSet(at) if at.dense else Limited(at, plan.base.maxcor, self.watch)
         self.feasibility = Feasibility(at, plan.feasibility_tol)
         self.conditions = Conditions(self.qp, self.feasibility, plan.gtol, plan.ftol)
         self.restoration, self.cuts = Restoration(at), Cuts(self.qp)

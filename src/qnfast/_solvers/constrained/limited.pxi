@@ -23,10 +23,10 @@ cdef class Limited(Subproblem):
     cdef double* terms_of_rows
     cdef object pairs, solver
 
-    def __init__(self, Iterate at not None, Py_ssize_t memory):
+    def __init__(self, Iterate at not None, Py_ssize_t memory, watch):
         from qnfast._solvers.constrained.sparse.subproblem import SparseSolver
 
-        self.at, self.memory, self.solver = at, min(memory, 2 * at.n + 1), SparseSolver()
+        self.at, self.memory, self.solver = at, min(memory, 2 * at.n + 1), SparseSolver(watch)
 
     cdef void lay_out(self, Layout* layout) noexcept nogil:
         cdef Py_ssize_t n = self.at.n, count = self.at.rows + n

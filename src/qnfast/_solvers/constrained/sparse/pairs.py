@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from qnfast._base.inputs import Array
+from qnfast._models.saddle_point.iterative import dot
 from qnfast._solvers.constrained.sparse.interior import combinations, inner_products
 
 DAMPED = 0.2  # Powell's share of the old curvature, which a step's may not fall below
@@ -22,11 +23,6 @@ PRIOR = 1e-2  # of the mean share in a step: a variable that has moved less keep
 MOST_CHANGE = 10  # of the diagonal in one step
 SLIGHT = 0.1  # a term that changes B by a smaller share is not worth its cost
 DEPENDENT = 1e-12  # of the largest squared singular value of the pairs: the rest is rounding
-
-
-def dot(a: Array, b: Array) -> float:
-    """Without waking the threads of BLAS."""
-    return float(np.einsum("i,i", a, b))
 
 
 class Pairs:

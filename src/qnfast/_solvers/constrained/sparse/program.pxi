@@ -68,7 +68,7 @@ cdef class Program:
         if not (system.fits(A) and U.shape == (len(values), self.n) and len(g) == self.n
                 and limits.shape == (4, self.m + self.n)):
             raise ValueError("the parts of the program do not fit each other")
-        system.set_jacobian(A)
+        system.A = A
         self.v, self.u, self.y, self.weights, self.q, self.solved = np.zeros((6, self.m + self.n))
         self.dual = np.empty(self.n)
         self.count = np.count_nonzero(np.isfinite(limits[:2]) & (limits[0] != limits[1]))
@@ -181,9 +181,9 @@ cdef class Program:
             self.solved[k] = 1 + self.weights[self.m + k]
         for k in range(self.m):
             self.solved[self.n + k] = -1 / self.weights[k]
-        return self.system.factor(&self.solved[0], self.U, self.values)
+        return self.system.factor(self.solved, self.U, self.values)
 
-    cdef double _direction(self) noexcept nogil:
+    cdef double _direction(self) except? -1:
         """Newton's, for the sides' targets. Leaves dp and -du in `solved`, and returns the longest
         step that keeps s and z positive. A multiplier changes by q - weight dv."""
         cdef Py_ssize_t k, m = self.m, n = self.n
@@ -201,7 +201,7 @@ cdef class Program:
             dp[k] = self.q[m + k] - self.dual[k]
         for k in range(m):
             dp[n + k] = self.q[k] / self.weights[k]
-        self.system.solve(dp)
+        self.system.solve(self.solved)
         for k in range(n):
             dv[m + k] = dp[k] = 0 if self.weights[m + k] == FIXED else dp[k]
         for k in range(m):  # under a large weight, the multiplier's change has more digits
@@ -214,7 +214,7 @@ cdef class Program:
             fastest = max(fastest, -side.dz / side.z, -side.ds / side.s)
         return 1 / fastest
 
-    cdef void _step(self) noexcept nogil:
+    cdef int _step(self) except -1:
         cdef Py_ssize_t k
         cdef Side* side
         cdef double alpha, left = 0, mu
@@ -236,6 +236,7 @@ cdef class Program:
         for k in range(self.count):
             side = &self.sides[k]
             side.s, side.z = side.s + alpha * side.ds, side.z + alpha * side.dz
+        return 0
 
     cdef bint _iterate(self, double tolerated) except -1:
         cdef double lowest_error = INFINITY, lowest_infeasibility = INFINITY, last = INFINITY

@@ -3,84 +3,71 @@
 #     [ P + U' diag(values) U    A' ]
 #     [ A                       -N  ]
 #
-# Without U it is quasi-definite, so it has a factorization L D L' in any order (Vanderbei,
-# "Symmetric quasidefinite matrices"), which QDLDL finds. U is added by the formula of Sherman,
-# Morrison and Woodbury. That needs only X = inv(L) U', whose columns are solved for together.
+# Without U it has a sparse factor L D L'. U is added by the formula of Sherman, Morrison and
+# Woodbury. That needs only X = inv(L) U', whose columns are solved for together. Where L would fill
+# in, dual.py takes over.
 import numpy as np
-import qdldl
-from scipy import sparse
 
 cimport cython
 
 from qnfast._kernels.loops cimport add, inner
+from qnfast._models.saddle_point.factor cimport Factor
+
+from qnfast._models.saddle_point.iterative import ConjugateGradients
+from qnfast._solvers.constrained.sparse.dual import DualSystem
 
 
 @cython.final
 cdef class SaddlePointSystem:
     cdef Py_ssize_t n, size
-    cdef object pattern, upper, factors
-    cdef object entries  # a mask of those of A, among the upper triangle's
-    cdef const Py_ssize_t[::1] diagonal  # the places of the others
-    # The factors, in the order of elimination.
-    cdef const Py_ssize_t[::1] order
-    cdef const Py_ssize_t[::1] starts, rows
-    cdef const double[::1] L
-    cdef double[::1] weights  # inv(D)
+    cdef object solver, A, parts  # the last are the arguments of `factor`
+    cdef Factor factors
+    cdef bint always_factors
+    cdef object dual  # None while the factors hold
     cdef double[:, ::1] X, core
     cdef double[::1] work, along
 
-    def __init__(self, A):
-        (m, self.n), self.pattern = A.shape, (A.shape, A.indptr.copy(), A.indices.copy())
-        self.size = self.n + m
-        starts = np.concatenate([np.arange(self.n), self.n + A.indptr + np.arange(m + 1)])
-        self.diagonal = diagonal = (starts[1:] - 1).astype(np.intp)
-        self.entries = np.ones(starts[self.size], bool)
-        self.entries[diagonal] = False
-        rows, data = np.empty(len(self.entries), np.int64), np.ones(len(self.entries))
-        rows[self.entries], rows[diagonal] = A.indices, np.arange(self.size)
-        data[diagonal[self.n:]] = -1
-        self.upper = sparse.csc_matrix((data, rows, starts), shape=(self.size, self.size))
-        self.factors = qdldl.Solver(self.upper, upper=True)
+    def __init__(self, A, watch):
+        self.n, self.size = A.shape[1], sum(A.shape)
+        self.solver = ConjugateGradients(A, watch)
+        self.factors, self.always_factors = self.solver.factor, self.solver.factor_is_cheap()
         self.work, self.X = np.empty(self.size), np.empty((0, self.size))
 
     def fits(self, A):
-        shape, indptr, indices = self.pattern
-        return A.shape == shape and np.array_equal(A.indptr, indptr) and np.array_equal(
-            A.indices, indices)
+        return self.factors.fits(A)
 
-    cdef int set_jacobian(self, A) except -1:
-        self.upper.data[self.entries] = A.data
+    cdef int factor(self, diagonal, U, values) except -1:
+        """`diagonal` holds P and -N."""
+        if self.always_factors:
+            return self._factor(diagonal, U, values)
+        self.parts = np.array(diagonal), np.asarray(U), values
+        self.dual = DualSystem(self.A, *self.parts)
         return 0
 
-    cdef int factor(self, const double* diagonal, const double[:, ::1] U, values) except -1:
-        """`diagonal` holds P and -N."""
-        cdef double[::1] data = self.upper.data
-        cdef Py_ssize_t i, rank = U.shape[0]
-        for i in range(self.size):
-            data[self.diagonal[i]] = diagonal[i]
-        self.factors.update(self.upper, upper=True)
-        lower, pivots, order = self.factors.factors()
-        self.starts, self.rows = lower.indptr.astype(np.intp), lower.indices.astype(np.intp)
-        self.order, self.L, self.weights = order.astype(np.intp, copy=False), lower.data, 1 / pivots
+    cdef int _factor(self, diagonal, const double[:, ::1] U, values) except -1:
+        cdef Py_ssize_t rank = U.shape[0]
+        self.factors.factor(self.A.data, diagonal)
         if self.X.shape[0] != rank:
             self.X, self.along = np.empty((rank, self.size)), np.empty(rank)
         if rank:
             self._eliminate(U)
             self.core = np.ascontiguousarray(np.linalg.inv(np.diag(1 / values) + self._gram()))
+        self.dual = None
         return 0
 
-    cdef void _eliminate(self, const double[:, ::1] U) noexcept nogil:
+    cdef void _eliminate(self, const double[:, ::1] U) noexcept:
         cdef Py_ssize_t r, j, k, rank = U.shape[0], size = self.size
         cdef double* X = &self.X[0, 0]
         cdef double* source
         cdef double* target
         cdef double entry
+        cdef const Py_ssize_t[::1] order = self.factors.order, starts = self.factors.starts
         for r in range(rank):
             for j in range(size):
-                X[r * size + j] = U[r, self.order[j]] if self.order[j] < self.n else 0
+                X[r * size + j] = U[r, order[j]] if order[j] < self.n else 0
         for j in range(size):
-            for k in range(self.starts[j], self.starts[j + 1]):
-                source, target, entry = X + j, X + self.rows[k], self.L[k]
+            for k in range(starts[j], starts[j + 1]):
+                source, target, entry = X + j, X + self.factors.rows[k], self.factors.L[k]
                 for r in range(rank):
                     target[r * size] -= entry * source[r * size]
 
@@ -92,32 +79,32 @@ cdef class SaddlePointSystem:
             count = min(STRETCH, self.size - first)
             for r in range(rank):
                 for j in range(count):
-                    self.work[j] = self.X[r, first + j] * self.weights[first + j]
+                    self.work[j] = self.X[r, first + j] * self.factors.reciprocals[first + j]
                 for q in range(r + 1):
                     out[r, q] += inner(count, &self.work[0], &self.X[q, first])
                     out[q, r] = out[r, q]
             first += count
         return out.base
 
-    cdef void solve(self, double* v) noexcept nogil:
+    cdef int solve(self, double[::1] v) except -1:
         """In place."""
-        cdef Py_ssize_t j, k, r, rank = self.X.shape[0]
-        cdef double* w = &self.work[0]
-        cdef double total
+        cdef Py_ssize_t j, r, rank
+        cdef double[::1] w = self.work
+        if self.dual is not None:
+            if self.dual.solve(self.solver, np.asarray(v)):
+                return 0
+            self._factor(self.parts[0], self.parts[1], self.parts[2])
         for j in range(self.size):
-            w[j] = v[self.order[j]]
+            w[j] = v[self.factors.order[j]]
+        self.factors.forward(w)
         for j in range(self.size):
-            for k in range(self.starts[j], self.starts[j + 1]):
-                w[self.rows[k]] -= self.L[k] * w[j]
-            v[j] = w[j] * self.weights[j]
+            v[j] = w[j] * self.factors.reciprocals[j]
+        rank = self.X.shape[0]
         for r in range(rank):
-            self.along[r] = inner(self.size, &self.X[r, 0], v)
+            self.along[r] = inner(self.size, &self.X[r, 0], &v[0])
         for r in range(rank):
-            add(self.size, -inner(rank, &self.core[r, 0], &self.along[0]), &self.X[r, 0], w)
-        for j in range(self.size - 1, -1, -1):
-            total = w[j] * self.weights[j]
-            for k in range(self.starts[j], self.starts[j + 1]):
-                total -= self.L[k] * w[self.rows[k]]
-            w[j] = total
+            add(self.size, -inner(rank, &self.core[r, 0], &self.along[0]), &self.X[r, 0], &w[0])
+        self.factors.backward(w)
         for j in range(self.size):
-            v[self.order[j]] = w[j]
+            v[self.factors.order[j]] = w[j]
+        return 0

@@ -7,15 +7,17 @@ multipliers are checked afterwards.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from qnfast._base.inputs import Array
+from qnfast._models.saddle_point.iterative import dot
 from qnfast._solvers.constrained.sparse.interior import Program, SaddlePointSystem
 from qnfast._solvers.constrained.sparse.matrices import stacked
-from qnfast._solvers.constrained.sparse.pairs import Pairs, dot
+from qnfast._solvers.constrained.sparse.pairs import Pairs
 
 PRESSED = 10  # a variable's reduced cost over its distance from the bound
 OVERLOOKED = 0.1  # of the predicted decrease, that may lie in variables wrongly fixed
@@ -41,7 +43,8 @@ class Solution(NamedTuple):
 class SparseSolver:
     """It keeps the order of elimination for as long as the pattern stays."""
 
-    def __init__(self) -> None:
+    def __init__(self, watch: Callable[[], None]) -> None:
+        self.watch = watch
         self.system: SaddlePointSystem | None = None
         self.tolerated = TOLERATED
 
@@ -143,5 +146,5 @@ class SparseSolver:
 
     def _program(self, A: Any, *parts: Any) -> Program:
         if self.system is None or not self.system.fits(A):
-            self.system = SaddlePointSystem(A)
+            self.system = SaddlePointSystem(A, self.watch)
         return Program(self.system, A, *parts)
