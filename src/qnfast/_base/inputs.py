@@ -84,15 +84,30 @@ def is_sparse(value: Any) -> bool:
     return hasattr(value, "tocsr")
 
 
-def square_matrix(value: Any, n: int, name: str) -> Any:
-    """A copy of an n x n array or sparse matrix, the latter as CSR in canonical form."""
-    if is_sparse(value):
-        from scipy import sparse
+def sparse_matrix(value: Any, name: str) -> Any:
+    """A copy, as CSR in canonical form. SciPy's conversions trust the indices, so those are
+    checked in the format that they come in."""
+    from scipy import sparse
 
-        matrix = sparse.csr_array(value, copy=True)
-        matrix.data = real_array(matrix.data, name)
+    try:
+        matrix = value.copy()
+        if not hasattr(matrix, "indptr"):
+            matrix = matrix.tocsr()
         matrix.check_format()
-        matrix.sum_duplicates()
+        if np.any(np.diff(matrix.indptr) < 0):  # which that overlooks in a matrix with no entries
+            raise ValueError("indptr must be a non-decreasing sequence")
+    except ValueError as error:
+        raise ValueError(f"{name} is not a valid sparse matrix: {error}") from None
+    matrix = sparse.csr_array(matrix.reshape(1, -1) if len(matrix.shape) == 1 else matrix)
+    matrix.data = real_array(matrix.data, name)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def square_matrix(value: Any, n: int, name: str) -> Any:
+    """A copy of an n x n matrix, as an array or as CSR."""
+    if is_sparse(value):
+        matrix = sparse_matrix(value, name)
     else:
         matrix = np.array(real_array(value, name), ndmin=2)
     if matrix.shape != (n, n):
@@ -105,13 +120,7 @@ def constraint_matrix(
 ) -> Any:
     """A copy, as an array or as CSR. One row or one column may come as a vector."""
     if is_sparse(value):
-        from scipy import sparse
-
-        matrix = sparse.csr_array(value.reshape(shape) if value.shape == shape[1:] else value)
-        matrix.check_format()
-        matrix = matrix.copy()
-        matrix.data = real_array(matrix.data, name)
-        matrix.sum_duplicates()
+        matrix = sparse_matrix(value, name)
     else:
         matrix = np.array(real_array(value, name))
         if matrix.size == shape[0] * shape[1] and (1 in shape or not matrix.size):

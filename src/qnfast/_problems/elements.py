@@ -95,7 +95,8 @@ def _element(element: Any, k: int, n: int) -> tuple[Any, Any, Any]:
         raise TypeError(f"{name} must be a triple (function, variables, equations)")
     function, variables, equations = element
     if sparse.issparse(variables) or np.ndim(variables) == 2:
-        S = sparse.csr_array(variables, dtype=float)
+        read = inputs.sparse_matrix if sparse.issparse(variables) else inputs.real_array
+        S = sparse.csr_array(read(variables, f"the variables of {name}"))
         if S.shape[1] != n or S.shape[0] == 0 or not np.isfinite(S.data).all():
             raise ValueError(f"the variables of {name} must be a finite matrix with {n} columns")
     else:

@@ -21,7 +21,10 @@ class Preconditioner:
             )
         if getattr(given, "shape", (n, n)) != (n, n):
             raise ValueError(f"preconditioner has shape {given.shape}, but x0 has {n} variables")
-        self.given, self.n = given, n
+        self.n = n
+        self.given = (
+            inputs.sparse_matrix(given, "preconditioner") if inputs.is_sparse(given) else given
+        )
 
     def __call__(self, vector: Array) -> Array:
         own = vector.copy()

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from qnfast._base.inputs import sparse_matrix
+
 
 def stacked(blocks: Sequence[Any], n: int) -> Any:
     """One CSR matrix with C ints for indices. A block that is a number is so many empty rows."""
@@ -24,8 +26,5 @@ def stacked(blocks: Sequence[Any], n: int) -> Any:
 
 def checked(parts: Sequence[Any], shape: tuple[int, int]) -> Any:
     """A CSR matrix from three arrays that come from a file."""
-    matrix = sparse.csr_array(tuple(parts), shape=shape)
-    matrix.check_format()
-    if np.any(np.diff(matrix.indptr) < 0):
-        raise ValueError("its Jacobian is inconsistent")
+    matrix = sparse_matrix(sparse.csr_array(tuple(parts), shape=shape), "its Jacobian")
     return stacked([matrix], shape[1])
