@@ -137,3 +137,9 @@ def test_maxtime_ends_the_first_subproblem():
     _, given = planted_on(sparse_fits.PATTERNS["random pairs"](2000).T, False, 0)
     result = qn.minimize(**given, maxtime=1e-6)
     assert result.reason == qn.Reason.MAXTIME and result.nfev == 0
+
+
+@pytest.mark.parametrize(("m", "n"), [(51_000, 20), (250_000, 10), (900_000, 20)])
+def test_many_full_rows_in_few_variables_are_not_sparse(m, n):
+    rows = LinearConstraint(np.random.default_rng(0).normal(size=(m, n)), -np.inf, 4)
+    assert qn.minimize(np.sum, np.zeros(n), constraints=rows, maxfun=1).form == "cholesky"

@@ -30,11 +30,11 @@ UNCONSTRAINED_ONLY = (
     *("line_search", "c1", "c2", "maxls", "secant", "direction", "scaling", "restart", "kernel"),
     *("hess_inv0", "preconditioner", "norm", "xrtol"),
 )
-MOST_ENTRIES = 2**24  # of a Jacobian that is held full; a pass over more takes tens of milliseconds
+MOST_ENTRIES = 2**24  # of a sparse Jacobian that is held full; a pass over more takes tens of ms
 # The dense QP takes up to m n^2 operations an iteration. From about ten milliseconds, the sparse
-# one is faster where the rows have few entries on average, although it may need more iterations.
+# one is faster where the rows have few entries on average, both in number and as a share of n.
 DENSE_WORK = 2e7
-SPARSE_ROW = 20
+SPARSE_ROW, SPARSE_SHARE = 20, 0.04
 
 
 @dataclass
@@ -153,9 +153,12 @@ def plan_constrained(
 
 def _suits_dense(n: int, constraints: Constraints) -> bool:
     m = len(constraints.lower)
-    if 16 * n * n > BUDGET or m * n > MOST_ENTRIES:
+    if 16 * n * n > BUDGET:
         return False
-    return m * n * n <= DENSE_WORK or constraints.entries() > SPARSE_ROW * m
+    if m * n * n <= DENSE_WORK:
+        return True
+    entries = constraints.entries()
+    return entries > SPARSE_SHARE * m * n or (entries > SPARSE_ROW * m and m * n <= MOST_ENTRIES)
 
 
 def _refuse(method: Any, options: Options) -> None:
