@@ -78,6 +78,25 @@ def test_a_callable_loss():
     assert given.jac == pytest.approx(named.jac, abs=1e-6)
 
 
+@pytest.mark.parametrize("offset", [0, 1e6])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_loss_with_constants_for_each_point(seed, offset):
+    """The likelihood of Cauchy errors, each with its own width, on all rows but the first five."""
+    rng = np.random.default_rng(seed)
+    m = 20 * 3**seed
+    A, c = rng.normal(size=(m, 2)), rng.uniform(0.01, 2, m - 5)
+    b = A @ [1, 2] + rng.normal(0, 0.1, m)
+
+    def loss(z):
+        u = c + z[5:]
+        return np.c_[[z[:5], [1] * 5, [0] * 5], [offset + np.log(u), 1 / u, -1 / u**2]]
+
+    result = linear(A, b, [0.9, 2.1], loss=loss)
+    rho = loss(result.fun**2)
+    assert result.success and result.cost == pytest.approx(rho[0].sum() / 2)
+    assert np.abs(rho[1] * result.fun @ A).max() < 1e-4 * m
+
+
 def test_the_secant_term_serves_a_large_residual():
     """On Brown and Dennis's problem, Gauss-Newton steps alone take hundreds."""
     t = np.arange(1, 21) / 5
@@ -211,6 +230,11 @@ def test_arguments_callbacks_and_output(capsys):
         ({"jac_sparsity": np.eye(2)}, ValueError, "jac_sparsity has shape"),
         ({"method": "bfgs"}, ValueError, "method must be one of"),
         ({"loss": lambda z: z}, ValueError, r"loss must return the shape \(3, 3\)"),
+        (
+            {"loss": lambda z: [np.log(z), 1 / z, -(z**-2)], "x0": [0.9, 1]},
+            ValueError,
+            "least at 0",
+        ),
         ({"f_scale": 0}, ValueError, "f_scale must be positive"),
         ({"x_scale": [1, 0]}, ValueError, "x_scale must be positive"),
         ({"bounds": (2, 3)}, ValueError, r"x0\[0\] is 1.0, which is outside"),

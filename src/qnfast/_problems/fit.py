@@ -62,8 +62,8 @@ class LeastSquares(Problem):
 
     def _cost(self, cost: Any) -> Any:
         plan = self.plan
-        constant = plan.loss.at_zero if isinstance(plan.loss, Loss) else 0
-        return cost + constant * plan.m * plan.f_scale**2 / 2 if constant else cost
+        constant = float(plan.loss.at_zero.sum()) if isinstance(plan.loss, Loss) else 0
+        return cost + constant * plan.f_scale**2 / 2 if constant else cost
 
     def describe(self, driver: Any) -> Result:
         (x, values), row = driver.point(), driver.progress()

@@ -23,6 +23,8 @@ TOLERANCE = 1e-8  # SciPy's default for all three
 DENSE_UP_TO, DENSE_ENTRIES = 100, 10**6
 # Variables, and variables for each residual. Beyond both, n x n matrices would be most of the work.
 WIDE_FROM, WIDE_RATIO = 500, 4
+# Shares of a loss's value at 0: its rounding, and a fall that even single precision cannot explain.
+LOSS_ROUNDING, LOSS_FALL = 1e-15, 1e-6
 
 Tables = dict[str, Any]  # what `FitDriver` takes
 
@@ -36,7 +38,7 @@ class FitPlan:
     maxiter: int
     x_scale: Array | None
     scales_region: bool  # x_scale shapes the trust region too
-    loss: Any  # a name, or a `Loss`
+    loss: Any  # a name or a function, which then becomes a `Loss`
     f_scale: float
     steps: Array | None  # of differences, relative
     sparsity: Any  # as given
@@ -56,6 +58,8 @@ class FitPlan:
         if m == 0:
             raise ValueError("fun returned no residuals")
         self.m, self.sparse, n = m, sparse, self.n
+        if callable(self.loss):
+            self.loss = Loss(self.loss, m)
         if self.sparsity is not None and self.source != "separate":
             matrix = inputs.constraint_matrix(self.sparsity, (m, n), "jac_sparsity", "residual")
             self.pattern, self.sparsity = Pattern(pattern_of(matrix)), None
@@ -75,18 +79,30 @@ class FitPlan:
         return self.form in ("dense", "wide")
 
 
-@dataclass
 class Loss:
-    """The user's, less its value at 0, since the driver takes its square root."""
+    """The user's, less its values at 0, since the driver takes its square root. Those may differ
+    from point to point."""
 
-    function: Callable[[Array], Any]
-    at_zero: float = 0.0
+    def __init__(self, function: Callable[[Array], Any], m: int) -> None:
+        self.function = function
+        with np.errstate(all="ignore"):
+            self.at_zero = np.nan_to_num(self._checked(np.zeros(m))[0], posinf=0, neginf=0)
 
-    def __call__(self, z: Array) -> Array:
+    def _checked(self, z: Array) -> Array:
         rho = np.array(inputs.real_array(self.function(z), "the value of loss"))
         if rho.shape != (3, len(z)):
             raise ValueError(f"loss must return the shape {(3, len(z))}, not {rho.shape}")
-        rho[0] = np.maximum(rho[0] - self.at_zero, 0)
+        return rho
+
+    def __call__(self, z: Array) -> Array:
+        """Where the subtraction cancels, Taylor's series has more digits."""
+        rho, rounding = self._checked(z), LOSS_ROUNDING * np.abs(self.at_zero)
+        with np.errstate(all="ignore"):
+            rise, series = rho[0] - self.at_zero, z * (rho[1] - z * rho[2] / 2)
+            rise = np.where(np.abs(series - rise) < rounding, series, rise)
+        if np.any(falls := rise < -LOSS_FALL * (1 + np.abs(self.at_zero))):
+            raise ValueError(f"loss must be least at 0, but is lower at {z[falls][0]}")
+        rho[0] = np.maximum(rise, 0)
         return rho
 
 
@@ -123,7 +139,7 @@ def plan_fit(
         200 * (n + 10) if options.maxiter is None else options.maxiter,
         sizes,
         sizes is not None and np.size(x_scale) > 1,
-        _loss(loss),
+        loss if callable(loss) else inputs.choice(loss, "loss", LOSSES),
         _positive(f_scale, "f_scale"),
         inputs.step_lengths(diff_step, n, "diff_step"),
         jac_sparsity,
@@ -148,14 +164,6 @@ def _sizes(x_scale: Any, n: int) -> Array | None:
         return None
     sizes = inputs.positive_vector(x_scale, n, "x_scale")
     return None if np.ndim(x_scale) == 0 and sizes[0] == 1 else sizes
-
-
-def _loss(loss: Any) -> Any:
-    if not callable(loss):
-        return inputs.choice(loss, "loss", LOSSES)
-    with np.errstate(all="ignore"):
-        at_zero = np.ravel(inputs.real_array(loss(np.zeros(1)), "the value of loss"))[0]
-    return Loss(loss, float(at_zero) if np.isfinite(at_zero) else 0.0)
 
 
 def _sides(bounds: Any) -> tuple[Any, Any]:
