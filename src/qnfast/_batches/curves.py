@@ -16,15 +16,11 @@ from qnfast._batches.first_calls import broadcasts, sampled_rows, starts_within,
 from qnfast._batches.fits import some_rows, split_bounds
 from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
+from qnfast._problems.conversion import numbers, predictors
 from qnfast._problems.curves import Curves, Model, default_start, parameter_count, parameter_names
 from qnfast._problems.fit_plan import NO_BOUNDS, Tables, batch_bounds
 from qnfast._problems.keywords import CurveManyKeywords
-from qnfast._problems.observations import (
-    covariance_factor,
-    numbers,
-    omits_nan,
-    predictors,
-)
+from qnfast._problems.observations import covariance_factor, omits_nan
 from qnfast._results import quality
 from qnfast._results.batch import BatchResult
 from qnfast._run.curve_fit import plan_curves

@@ -9,12 +9,9 @@ import numpy as np
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
+from qnfast._problems.conversion import is_pandas, numbers
 from qnfast._problems.curves import Curves
 from qnfast._problems.fit_plan import Tables
-from qnfast._problems.observations import (
-    is_pandas,
-    numbers,
-)
 
 COPIED = 2**20  # entries of an x that the model may write to; a larger one is only lent
 SAMPLED_ROWS = 16  # that are tried, for the shape of the residuals or the model

@@ -10,9 +10,9 @@ import numpy as np
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
+from qnfast._problems.conversion import numbers
 from qnfast._problems.fit import LeastSquares
 from qnfast._problems.fit_plan import FitPlan, Tables
-from qnfast._problems.observations import numbers
 from qnfast._protocol.driver import Driver
 from qnfast._results.batch import BatchResult, Columns
 from qnfast._results.fits import FitBatchResult

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
+from qnfast._problems.conversion import numbers
 from qnfast._problems.curves import Curve, Model, default_start, parameter_count, parameter_names
 from qnfast._problems.fit_plan import NO_BOUNDS, FitPlan, fit_bounds, plan_fit, start_within
 from qnfast._problems.keywords import CurveKeywords
-from qnfast._problems.observations import Observations, numbers, read_observations
+from qnfast._problems.observations import Observations, read_observations
 from qnfast._results import quality
 from qnfast._results.curve import CurveFit
 from qnfast._results.minpack import minpack_details, minpack_status
