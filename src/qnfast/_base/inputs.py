@@ -25,7 +25,7 @@ def real_array(value: Any, name: str) -> Array:
     if value is None:
         raise TypeError(f"{name} is None, but must hold real numbers")
     try:
-        array = np.ma.filled(value, np.nan) if _has_masked(value) else np.asarray(value)
+        array = np.ma.filled(value, np.nan) if has_masked(value) else np.asarray(value)
         if array.dtype.kind == "O":
             if any(item is None or isinstance(item, str) for item in array.flat):
                 raise TypeError("it holds None or text")
@@ -42,7 +42,15 @@ def real_array(value: Any, name: str) -> Array:
     return np.require(array, np.float64, ["C", "A", "E"])
 
 
-def _has_masked(value: Any) -> bool:
+def any_array(value: Any, name: str) -> Any:
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from error
+
+
+def has_masked(value: Any) -> bool:
+    """Unlike NumPy's test, it passes over other libraries' arrays that have a `_mask`."""
     return type(value).__module__.startswith("numpy.ma") and bool(np.ma.is_masked(value))
 
 

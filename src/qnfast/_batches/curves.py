@@ -17,8 +17,15 @@ from qnfast._batches.fits import some_rows, split_bounds
 from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
 from qnfast._problems.conversion import numbers, predictors
-from qnfast._problems.curves import Curves, Model, default_start, parameter_count, parameter_names
-from qnfast._problems.fit_plan import NO_BOUNDS, Tables, batch_bounds
+from qnfast._problems.curves import (
+    Curves,
+    Model,
+    default_start,
+    explain_count,
+    parameter_count,
+    parameter_names,
+)
+from qnfast._problems.fit_plan import NO_BOUNDS, Tables, batch_bounds, start_within
 from qnfast._problems.keywords import CurveManyKeywords
 from qnfast._problems.observations import covariance_factor, omits_nan
 from qnfast._results import quality
@@ -62,6 +69,7 @@ def curve_fit_many(
         A row of data for each fit. Masked points are left out.
     p0, sigma, bounds : optional
         As in `curve_fit`: shared, or with a row for each fit. A covariance matrix must be shared.
+        A start is moved onto its bounds, unless both are shared: that is an error.
     absolute_sigma, method, jac, **keywords
         As in `curve_fit`. ``progress=True`` shows a bar.
     nan_policy : {"raise", "omit"}, optional
@@ -99,12 +107,15 @@ def curve_fit_many(
             f"p0 has shape {start.shape}, but needs (parameters,) or ({rows}, parameters)"
         )
     limits, empty = batch_bounds(bounds, n, rows)
+    shared, own = split_bounds(dict(limits))
+    if start is not None and start.ndim == 1:
+        start = start_within(start, shared, "p0")
     starts = np.broadcast_to(default_start(n, limits) if start is None else start, (rows, n)).copy()
     starts[empty] = np.nan
     plan = plan_curves(n, jac, method, absolute_sigma, bool(limits), keywords)
     plan.options.refuse(("trace",), "curve_fit_many")
     plan.complete(int(np.prod(shape)), False)
-    (shared, own), model = split_bounds(dict(limits)), Model(f, predictors(xdata))
+    model = Model(f, predictors(xdata, f, starts[0] if rows else np.ones(n)))
     own, model.shape = own | {"y": data}, shape
     if sigma is not None:
         _read_sigma(_rows(sigma, "sigma"), data.shape, model, shared, own)
@@ -114,7 +125,11 @@ def curve_fit_many(
     if nan_policy == "raise":
         inputs.finite_array(np.ma.filled(data, 0), "Y")
     if len(sampled := sampled_rows(starts)):
-        try_model(problem, own, starts_within(starts, limits, sampled), sampled, limits)
+        try:
+            try_model(problem, own, starts_within(starts, limits, sampled), sampled, limits)
+        except TypeError as error:
+            explain_count(f, n, error)
+            raise
     job = Job(problem, plan.source in ("2-point", "3-point"), worker_count(workers))
     solve = partial(solve_batch, job, starts, (), executor, chunksize, problem.rows_of(own))
     result = solve()
@@ -147,7 +162,7 @@ def _read_sigma(
     elif sigma.size == 1 or sigma.shape == shape[1:]:
         shared["sigma"] = sigma
     elif square:
-        model.whiten_by(covariance_factor(numbers(sigma, "sigma")))
+        model.factor = covariance_factor(numbers(sigma, "sigma"))
     else:
         raise ValueError(
             f"sigma has shape {sigma.shape}, but must be a number, or have the shape {shape[1:]}, "

@@ -9,9 +9,10 @@ import numpy as np
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._problems.conversion import is_pandas, numbers
+from qnfast._problems.conversion import is_labelled, numbers
 from qnfast._problems.curves import Curves
 from qnfast._problems.fit_plan import Tables
+from qnfast._problems.observations import check_data
 
 COPIED = 2**20  # entries of an x that the model may write to; a larger one is only lent
 SAMPLED_ROWS = 16  # that are tried, for the shape of the residuals or the model
@@ -43,11 +44,9 @@ def first_that_works(call: Callable[[int], Any], rows: Any) -> Any:
 def try_model(problem: Curves, own: Tables, starts: Array, rows: Any, limits: Tables) -> None:
     """Finds whether x has a row for each fit, and whether the model broadcasts."""
     model, data = problem.fun, own["y"]
-    table = (
-        numbers(model.x, "xdata")
-        if np.shape(model.x) == data.shape and is_pandas(model.x)
-        else model.x
-    )
+    table = model.x
+    if is_labelled(table) and getattr(table, "shape", None) == data.shape:
+        table = numbers(table, "xdata")
     fits = (
         isinstance(table, np.ndarray)
         and len(table.shape) >= data.ndim
@@ -56,8 +55,8 @@ def try_model(problem: Curves, own: Tables, starts: Array, rows: Any, limits: Ta
     with np.errstate(all="ignore"):
         if fits and not _gives_one_row(problem, starts[0]):
             own["x"], model.x = table, None
-        elif isinstance(table, np.ndarray) and table.dtype.kind == "f":
-            model.x = _shared_points(problem, np.ma.filled(table, np.nan), np.ma.is_masked(table))
+        elif is_labelled(table) or (isinstance(table, np.ndarray) and table.dtype.kind == "f"):
+            _share_points(problem, table, starts[0])
         args = (numbers(own["x"][rows], "xdata"),) if "x" in own else ()
         first_that_works(
             lambda k: _check_shape(problem, starts[k], [a[k] for a in args]), range(len(rows))
@@ -79,10 +78,13 @@ def _gives_one_row(problem: Curves, p: Array) -> bool:
         return False
 
 
-def _shared_points(problem: Curves, x: Array, masked: bool) -> Array:
+def _share_points(problem: Curves, x: Any, start: Array) -> None:
+    model, masked = problem.fun, inputs.has_masked(x)
+    model.x = x.filled(np.nan) if np.ma.isMaskedArray(x) else x
     if problem.omits_nan or masked:
-        return problem.leave_out_missing(x)
-    return inputs.finite_array(x, "xdata")
+        model.x = problem.leave_out_missing(model.x, start)
+    else:
+        check_data(model.x, "xdata")
 
 
 def _check_shape(problem: Curves, p: Array, own: list[Any]) -> None:

@@ -53,7 +53,7 @@ def minimize_many(
         one point at a time, even if `fun` is vectorized, and get no `batch_args`.
     batch_args : tuple of array_like
         Data with one row for each problem. A native objective takes one such array, and gets
-        a pointer to the problem's row as its user data.
+        a pointer to the problem's row as its user data, so it can have no `user_data` too.
     workers : int, optional
         Threads, or -1 for one on each core. They help where `fun` releases the GIL, as a
         native objective does. The results do not depend on their number.

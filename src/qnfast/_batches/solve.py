@@ -34,7 +34,13 @@ def solve_batch(
 ) -> BatchResult:
     """Hands the rows to this process or to an executor. The arrays in `own` follow the user's, for
     the problem's `bind`."""
-    data = batch_data(batch_args, len(starts), isinstance(job.problem.fun, NativeObjective))
+    native = isinstance(job.problem.fun, NativeObjective)
+    data = batch_data(batch_args, len(starts), native)
+    if native and data and job.problem.fun._data:
+        raise ValueError(
+            "a native function gets one pointer, so it cannot have both user_data and batch_args; "
+            "put the shared data in each row"
+        )
     data += own
     if chunksize is not None:
         chunksize = inputs.count(chunksize, "chunksize")
@@ -65,7 +71,7 @@ def batch_data(batch_args: Any, m: int, native: bool) -> tuple[Any, ...]:
     data = []
     for k, given in enumerate(inputs.extra_arguments(batch_args)):
         try:
-            array = given if np.ma.is_masked(given) else np.asarray(given)
+            array = given if inputs.has_masked(given) else np.asarray(given)
         except ValueError:  # rows of unequal length
             array = np.fromiter(given, dtype=object)
         if array.shape[:1] != (m,):

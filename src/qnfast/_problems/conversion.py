@@ -1,4 +1,8 @@
-"""Columns of data, from the forms in which people hold them."""
+"""Columns of data, from the forms in which people hold them.
+
+All libraries are read through NumPy's own conversion, in which a missing value becomes NaN, NaT,
+None or an object that does not equal itself.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +13,21 @@ import numpy as np
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 
-
-def is_pandas(value: Any) -> bool:
-    return hasattr(value, "iloc") or hasattr(value, "is_monotonic_increasing")
+NAT = float(np.iinfo(np.int64).min)  # what a cast to numbers makes of a missing date
 
 
-def predictors(xdata: Any) -> Any:
-    """Numbers become doubles, which neither overflow nor round the model. A pandas object stays
-    one, and anything else is passed on as it is."""
+def is_labelled(value: Any) -> bool:
+    """Whether it is a column or a table of a data library, which a model may use as such."""
+    return hasattr(value, "to_numpy")
+
+
+def predictors(xdata: Any, f: Any, start: Array) -> Any:
+    """Numbers become doubles, which neither overflow nor round the model. Labelled data keep their
+    type, and anything else is passed on as it is."""
     if type(xdata) is np.ndarray and xdata.dtype == np.float64:
         return xdata
-    if is_pandas(xdata):
-        if hasattr(xdata, "columns"):
-            return _widened(xdata)
-        return xdata.astype(float) if getattr(xdata.dtype, "kind", "O") in "fiu" else xdata
+    if is_labelled(xdata):
+        return _widened_table(xdata) if hasattr(xdata, "columns") else _widened(xdata, f, start)
     if not isinstance(xdata, list | tuple | range | np.ndarray):
         return xdata
     try:
@@ -30,29 +35,90 @@ def predictors(xdata: Any) -> Any:
             return np.asarray(xdata)
         parts = xdata if isinstance(xdata, list | tuple) else ()
         if np.ma.isMaskedArray(xdata) or any(map(np.ma.isMaskedArray, parts)):
-            return np.ma.asarray(xdata).astype(float)
-        return np.asarray(xdata, float)
+            return _doubles(np.ma.asarray(xdata))
+        if any(hasattr(part, "__len__") for part in parts[:1]):  # each has a type of its own
+            return np.array([_doubles(np.asarray(part)) for part in parts])
+        return _doubles(np.asarray(xdata))
     except (TypeError, ValueError):  # text, or parts of unequal length
         return xdata
 
 
-def _widened(frame: Any) -> Any:
+def _doubles(array: Any) -> Any:
+    doubles = _with_nan(array).astype(float)
+    doubles[np.asarray(doubles) == NAT] = np.nan
+    return doubles
+
+
+def _widened(column: Any, f: Any, start: Array) -> Any:
+    """Integers stay such if the model `f` cannot do without, as where they index groups."""
+    kind = getattr(getattr(column, "dtype", None), "kind", "O")
+    doubles = column.astype(float) if kind in "fiu" else column
+    if kind in "iu":
+        try:
+            with np.errstate(all="ignore"):
+                f(doubles, *start)
+        except (IndexError, KeyError, TypeError):
+            return column
+    return doubles
+
+
+def _widened_table(data: Any) -> Any:
     """Integers stay such, since a column may index groups."""
+    if not hasattr(data, "astype"):
+        return data
     wide = {"f": np.float64, "i": np.int64, "u": np.int64}
     narrow = {
         name: wide[kind.kind]
-        for name, kind in frame.dtypes.items()
+        for name, kind in data.dtypes.items()
         if isinstance(kind, np.dtype) and kind.kind in wide and kind.itemsize < 8
     }
-    return frame.astype(narrow) if narrow else frame
+    return data.astype(narrow) if narrow else data
 
 
 def numbers(value: Any, name: str) -> Array:
     """With NaN for what is masked or missing."""
-    if is_pandas(value):
-        value = (
-            value.to_numpy(na_value=np.nan) if np.asarray(value.isna()).any() else value.to_numpy()
-        )
-    elif np.ma.isMaskedArray(value) and value.dtype.kind in "iub":
+    if inputs.has_masked(value) and value.dtype.kind in "iub":
         value = value.astype(float)
+    elif value is not None and not inputs.has_masked(value):
+        value = _with_nan(inputs.any_array(value, name))
     return inputs.real_array(value, name)
+
+
+def _with_nan(array: Any) -> Any:
+    return np.where(_are_missing(array), np.nan, array) if array.dtype.kind == "O" else array
+
+
+def gaps(x: Any) -> Any:
+    """Flags for the missing entries of any predictors. A table's columns are their rows. A gap
+    among text is one more category."""
+    if not hasattr(x, "__array__"):
+        return np.zeros(0, bool)
+    if hasattr(x, "columns"):
+        return np.vstack([gaps(x[name]).T for name in x.columns])
+    array = np.asarray(x)
+    if array.dtype.kind in "fcmM":
+        return np.isnan(array)
+    if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.flat):
+        return _are_missing(array)
+    return np.zeros(array.shape, bool)
+
+
+def _are_missing(objects: Any) -> Any:
+    return np.fromiter(map(_is_missing, objects.flat), bool).reshape(objects.shape)
+
+
+def _is_missing(item: Any) -> bool:
+    try:
+        return item is None or (np.ndim(item) == 0 and not item == item)  # noqa: SIM201
+    except TypeError:  # the answer is itself missing
+        return True
+
+
+def without_points(x: Any, kept: Any) -> Any:
+    """Along the last axis of their length, or a table's rows. pandas would take positions for
+    labels, and polars takes no mask."""
+    if hasattr(x, "iloc"):
+        return x[kept]
+    positions = np.flatnonzero(kept)
+    first = len(x.shape) == 1 or hasattr(x, "columns") or x.shape[-1] != len(kept)
+    return x[positions] if first else x[..., positions]

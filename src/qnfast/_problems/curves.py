@@ -10,7 +10,7 @@ import numpy as np
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._problems.conversion import numbers
+from qnfast._problems.conversion import gaps, is_labelled, numbers
 from qnfast._problems.fit import LeastSquares
 from qnfast._problems.fit_plan import FitPlan, Tables
 from qnfast._protocol.driver import Driver
@@ -26,7 +26,7 @@ UNDEFINED = ArithmeticError, ValueError, RuntimeError
 
 def parameter_count(f: Any) -> int:
     code = getattr(f, "__code__", None)
-    plain = code is not None and not hasattr(f, "__self__") and not hasattr(f, "__wrapped__")
+    plain = not any(hasattr(f, name) for name in ("__self__", "__wrapped__", "__signature__"))
     count = code.co_argcount - 1 if code is not None and plain else len(parameter_names(f))
     if count < 1:
         raise ValueError("the number of parameters cannot be read from f's signature; give p0")
@@ -44,6 +44,21 @@ def parameter_names(f: Any, n: int | None = None) -> list[str]:
     names = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][1:]
     rest = next((p.name for p in parameters if p.kind == p.VAR_POSITIONAL), "p")
     return names if n is None else (names + [f"{rest}[{j}]" for j in range(n - len(names))])[:n]
+
+
+def explain_count(f: Any, n: int, error: TypeError) -> None:
+    """After a first call has raised that error, which may come from the length of p0."""
+    from inspect import signature
+
+    try:
+        parameters = signature(f)
+    except (TypeError, ValueError):  # some builtins have no signature
+        return
+    try:
+        parameters.bind(*range(1 + n))
+    except TypeError:
+        names = ", ".join(parameter_names(f))
+        raise TypeError(f"p0 has {n} values, but the parameters of f are {names}") from error
 
 
 def default_start(n: int, tables: Tables) -> Array:
@@ -71,15 +86,19 @@ class Model:
         self.f, self.x = f, x
         self.shape: tuple[int, ...] | None = None  # that its values are broadcast to
         self.kept: Any = None  # a mask on those
-        self.whitening: Array | None = None  # the inverse Cholesky factor of the data's covariance
+        self.factor: Array | None = None  # the Cholesky factor of the data's covariance
 
     def __call__(self, p: Array, *own: Any) -> Any:
         x, missing = _split(own)
         value = self.adapt(self.f(self.x if x is None else x, *p))
         return value if missing is None else np.where(missing, 0, value)
 
-    def whiten_by(self, factor: Array) -> None:
-        self.whitening = np.asarray(np.linalg.inv(factor), float)
+    def whiten(self, columns: Any) -> Any:
+        if self.factor is None:
+            return columns
+        from scipy.linalg import solve_triangular
+
+        return solve_triangular(self.factor, columns, lower=True, check_finite=False)
 
     def adapt(self, value: Any) -> Any:
         value = (
@@ -90,7 +109,7 @@ class Model:
         if self.shape is not None and np.size(value) != np.prod(self.shape):
             value = np.broadcast_to(value, self.shape)
         value = np.ravel(value) if self.kept is None else np.ravel(value)[self.kept]
-        return value if self.whitening is None else self.whitening @ value
+        return self.whiten(value)
 
     def jacobian(self, jac: Any, m: int, transposed: bool, p: Array, *own: Any) -> Any:
         x, missing = _split(own)
@@ -100,15 +119,24 @@ class Model:
             value = np.where(missing[:, None], 0, inputs.fit_jacobian(value, (m, len(p))))
         if self.kept is not None:
             value = inputs.fit_jacobian(value, (len(self.kept), len(p)))[self.kept]
-        if self.whitening is None:
+        if self.factor is None:
             return value
-        return self.whitening @ inputs.fit_jacobian(value, (m, len(p)))
+        return self.whiten(inputs.fit_jacobian(value, (m, len(p))) @ np.eye(len(p)))
 
 
 class Curve(LeastSquares):
     """Its values are the model's, and the driver subtracts the data."""
 
     wants_jacobian = False
+
+    def residuals(self, values: Array) -> Array:
+        residuals: Array = (values - self.tables["y"]) * self.tables.get("weights", 1)
+        return residuals
+
+    def describe(self, driver: Any) -> Result:
+        now = super().describe(driver)
+        now["fun"] = self.residuals(now["fun"])
+        return now
 
     def add_details(self, result: Result, driver: Any, grad: Array) -> None:
         result["model"] = driver.values()
@@ -130,9 +158,14 @@ class Curves(LeastSquares):
         self.omits_nan = self.broadcasts = False
         self.absent: Any = False  # the points that a shared x lacks
 
-    def leave_out_missing(self, x: Array) -> Array:
-        """Of an x that all rows share."""
-        if x.shape[-len(self.shape) :] != self.shape:
+    def leave_out_missing(self, x: Any, start: Array) -> Any:
+        """Of an x that all rows share. Labelled data keep their gaps."""
+        if (flags := gaps(x)).shape[-len(self.shape) :] != self.shape:
+            return x
+        if is_labelled(x):
+            if hasattr(x, "columns"):  # the model may not use them all
+                flags = flags & np.isnan(self.fun(start)).reshape(self.shape)
+            self.absent = flags.reshape(-1, self.plan.m).any(axis=0)
             return x
         filled, self.absent = _fill_missing(x[None], self.plan.m)
         return np.asarray(filled[0])
@@ -165,8 +198,8 @@ class Curves(LeastSquares):
                 too_few, np.nan, np.where(missing, 0, 1 if weights is None else weights)
             )
             y, own = np.where(missing, 0, y), (*own, missing)
-        if self.fun.whitening is not None:
-            y = np.where(missing, np.nan, y) @ self.fun.whitening.T
+        if self.fun.factor is not None:
+            y = np.ascontiguousarray(self.fun.whiten(np.where(missing, np.nan, y).T).T)
         tables |= {"y": y, "weights": None if weights is None else np.ascontiguousarray(weights)}
         return tables, own
 
@@ -200,7 +233,7 @@ class Curves(LeastSquares):
             values = np.ascontiguousarray(np.broadcast_to(values, (len(X), *self.shape)))
         values = values.reshape(len(X), -1)
         values = values if missing is None else np.where(missing, 0, values)
-        return values if self.fun.whitening is None else values @ self.fun.whitening.T
+        return np.ascontiguousarray(self.fun.whiten(values.T).T)
 
     def _residual_column(self, rows: int) -> Columns:
         return {}

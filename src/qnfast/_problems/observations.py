@@ -9,7 +9,7 @@ import numpy as np
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._problems.conversion import is_pandas, numbers, predictors
+from qnfast._problems.conversion import gaps, numbers, predictors, without_points
 
 
 @dataclass(slots=True)
@@ -32,8 +32,9 @@ def omits_nan(nan_policy: Any) -> bool:
 def read_observations(
     xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any, f: Any, start: Array
 ) -> Observations:
-    """The model `f` is called only to see which columns of a table with NaN it reads."""
-    x, y = predictors(xdata), ydata
+    """The model `f` is called only to see whether it needs integers, and which columns of a table
+    with gaps it reads."""
+    x, y = predictors(xdata, f, start), ydata
     if (
         sigma is None
         and nan_policy is None
@@ -53,39 +54,27 @@ def read_observations(
                 f"{y.shape}, or be a covariance matrix of order {y.size}"
             )
         spread = spread.reshape(y.shape) if spread.size > 1 else np.full(y.shape, spread.item())
-    given = [(ydata, y), (x, _numbers_in(x))] + ([] if correlated else [(sigma, spread)])
     missing = np.zeros(y.size, bool)
-    for original, values in given:
-        if values is not None and (omits or np.ma.is_masked(original)):
-            flags = _by_point(np.isnan(values) if omits else original.mask, y)
-            if original is x and hasattr(x, "columns") and flags.any():
+    for original, values in [(ydata, y), (x, x)] + ([] if correlated else [(sigma, spread)]):
+        if values is not None and (omits or inputs.has_masked(original)):
+            flags = _by_point(gaps(values), y) if omits else False
+            if original is x and hasattr(x, "columns") and np.any(flags):
                 flags &= _by_point(np.isnan(numbers(f(x, *start), "the value of f")), y)
+            if inputs.has_masked(original):
+                flags |= _by_point(original.mask, y)
             missing |= flags
     data = Observations(
         np.ma.getdata(x) if np.ma.isMaskedArray(x) else x, y, spread, correlated, None
     )
     if missing.any():
-        _omit(data, ~missing, omits or np.ma.is_masked(x) or not _is_finite(x))
+        _omit(data, ~missing, omits or inputs.has_masked(x) or gaps(x).any())
     if check_finite is None or check_finite or nan_policy == "raise":
-        _check_finite(data.y, "ydata")
-        if data.kept is None and not hasattr(data.x, "columns"):  # the model may not use them all
-            _check_finite(_numbers_in(data.x), "xdata")
+        check_data(data.y, "ydata")
+        if data.kept is None:
+            check_data(data.x, "xdata")
     if data.sigma is not None:
         data.sigma = covariance_factor(data.sigma) if correlated else _positive(data.sigma)
     return data
-
-
-def _numbers_in(x: Any) -> Array | None:
-    """With the points along the last axis; None if x is no table of numbers."""
-    if hasattr(x, "columns") and is_pandas(x):
-        return numbers(x.select_dtypes("number"), "xdata").T
-    numeric = (is_pandas(x) or isinstance(x, np.ndarray)) and getattr(x.dtype, "kind", "O") == "f"
-    return numbers(x, "xdata") if numeric else None
-
-
-def _is_finite(x: Any) -> bool:
-    values = _numbers_in(x)
-    return values is None or bool(np.isfinite(values).all())
 
 
 def _by_point(flags: Any, y: Array) -> Any:
@@ -102,24 +91,28 @@ def _omit(data: Observations, kept: Any, shortens: bool) -> None:
     """Unless it `shortens` x, as SciPy does for NaN, the model sees all of it."""
     if not kept.any():
         raise ValueError("every point of xdata and ydata is NaN or masked")
-    m, x = len(kept), data.x
-    separable = data.y.ndim == 1 and (is_pandas(x) or isinstance(x, np.ndarray)) and m in x.shape
-    if not (shortens and separable):
-        data.kept = kept
-    elif is_pandas(x) or x.shape[-1] != m:
-        data.x = x[kept]
+    x = data.x
+    is_array = hasattr(x, "__array__")
+    if shortens and is_array and data.y.ndim == 1 and len(kept) in getattr(x, "shape", ()):
+        data.x = without_points(x, kept)
     else:
-        data.x = x[..., kept]
+        data.kept = kept
     data.y = data.y.reshape(-1)[kept]
     if data.sigma is not None:
         spread = data.sigma
         data.sigma = spread[np.ix_(kept, kept)] if data.correlated else spread.reshape(-1)[kept]
 
 
-def _check_finite(values: Array | None, name: str) -> None:
+def check_data(values: Any, name: str) -> None:
+    """A table passes, since the model may not use all its columns."""
+    if hasattr(values, "columns") or not (flags := gaps(values)).size:
+        return
     try:
-        if values is not None:
-            inputs.finite_array(values, name)
+        if (array := np.asarray(values)).dtype.kind == "f":
+            inputs.finite_array(array, name)
+        elif flags.any():
+            first = ", ".join(map(str, np.argwhere(flags)[0]))
+            raise ValueError(f"{name}[{first}] is missing, as NaN or NaT marks it")
     except ValueError as error:
         raise ValueError(f'{error}; nan_policy="omit" leaves out the points with NaN') from None
 
@@ -136,7 +129,11 @@ def _positive(sigma: Array) -> Array:
 
 
 def covariance_factor(sigma: Array) -> Array:
+    from scipy.linalg import cholesky
+
+    if not (np.array_equal(sigma, sigma.T) and np.isfinite(sigma).all()):
+        sigma = inputs.definite(sigma, "sigma", strict=False)
     try:
-        return np.asarray(np.linalg.cholesky(inputs.definite(sigma, "sigma")), float)
+        return np.asarray(cholesky(sigma, lower=True, check_finite=False))
     except np.linalg.LinAlgError:
-        raise np.linalg.LinAlgError("sigma must be positive definite, but is singular") from None
+        raise np.linalg.LinAlgError("sigma must be positive definite") from None

@@ -12,7 +12,14 @@ from numpy.typing import ArrayLike
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._problems.conversion import numbers
-from qnfast._problems.curves import Curve, Model, default_start, parameter_count, parameter_names
+from qnfast._problems.curves import (
+    Curve,
+    Model,
+    default_start,
+    explain_count,
+    parameter_count,
+    parameter_names,
+)
 from qnfast._problems.fit_plan import NO_BOUNDS, FitPlan, fit_bounds, plan_fit, start_within
 from qnfast._problems.keywords import CurveKeywords
 from qnfast._problems.observations import Observations, read_observations
@@ -49,11 +56,12 @@ def curve_fit(
     f : callable
         The model, ``f(x, a, b, ...)``, with a value for each point.
     xdata : array_like or any object
-        The predictors. Arrays and lists of numbers reach `f` as doubles.
+        The predictors. Arrays and lists of numbers or dates reach `f` as doubles. Data from
+        pandas, xarray or polars keep their type.
     ydata : array_like
         The data, of any shape. Masked points are left out, though `f` still gets their x.
     p0 : array_like, optional
-        The starting parameters. By default each is 1, or lies within its bounds.
+        The starting parameters, flattened. By default each is 1, or lies within its bounds.
     sigma : array_like, optional
         Each point's standard deviation, or the covariance matrix of all of them.
     absolute_sigma : bool
@@ -69,7 +77,7 @@ def curve_fit(
     full_output : bool
         Return SciPy's ``(popt, pcov, infodict, mesg, ier)``.
     nan_policy : {"raise", "omit"}, optional
-        "omit" leaves out the points with NaN in `xdata`, `ydata` or `sigma`.
+        "omit" leaves out the points with NaN, NaT or a null in `xdata`, `ydata` or `sigma`.
     **kwargs
         The keywords of `least_squares` or `leastsq`, such as `loss`, `f_scale` and `maxfev`.
 
@@ -100,21 +108,26 @@ def curve_fit(
     reduced chi-squared 0.041, with 2 degrees of freedom
     """
     f = inputs.function(f, "f")
-    start = None if p0 is None else inputs.start_point(p0, "p0")
+    start = None if p0 is None else inputs.start_point(inputs.real_array(p0, "p0").ravel(), "p0")
     n = parameter_count(f) if start is None else len(start)
     tables = fit_bounds(bounds, n)
     start = default_start(n, tables) if start is None else start_within(start, tables, "p0")
     callback, workers = kwargs.pop("callback", None), kwargs.pop("workers", None)
     transposed = bool(kwargs.pop("col_deriv", False))
     plan = plan_curves(n, jac, method, absolute_sigma, bool(tables), kwargs)
-    data = read_observations(xdata, ydata, sigma, check_finite, nan_policy, f, start)
+    try:
+        data = read_observations(xdata, ydata, sigma, check_finite, nan_policy, f, start)
+        value = f(data.x, *start)
+    except TypeError as error:
+        explain_count(f, n, error)
+        raise
     model = Model(f, data.x)
-    fun, first = _align(model, data, f(data.x, *start))
+    fun, first = _align(model, data, value)
     y, m = data.y.reshape(-1), len(first)
     free = n - int(np.count_nonzero(tables["lower"] == tables["upper"])) if tables else n
     if m < free and not tables and method in (None, "lm"):
         raise TypeError(f"f has {n} parameters, but there are only {m} points to fit")
-    tables["y"] = y if model.whitening is None else model.whitening @ y
+    tables["y"] = model.whiten(y)
     if data.sigma is not None and not data.correlated:
         tables["weights"] = 1 / data.sigma.reshape(-1)
     plan.complete(m, False)
@@ -123,9 +136,7 @@ def curve_fit(
     problem.wants_jacobian = full_output
     result = solve_fit(problem, start, first, callback, workers)
     fit = _describe(f, result, data, tables, m - free)
-    residuals = result["model"] - tables["y"]
-    if "weights" in tables:
-        residuals *= tables["weights"]
+    residuals = problem.residuals(result["model"])
     _raise_failure(result, start)
     if plan.loss != "linear" and quality.are_outlying(residuals, plan.f_scale):
         warn(f"In this fit {quality.SMALL_SCALE}")
@@ -181,8 +192,7 @@ def _align(model: Model, data: Observations, value: Any) -> tuple[Any, Array]:
     elif size != m or (lengths != wanted and min(len(lengths), len(wanted)) > 1):
         raise ValueError(f"f returns the shape {shape}, but ydata has the shape {data.y.shape}")
     model.kept = data.kept
-    if data.correlated and data.sigma is not None:
-        model.whiten_by(data.sigma)
+    model.factor = data.sigma if data.correlated else None
     return model, inputs.real_array(model.adapt(value), "the value of f")
 
 
