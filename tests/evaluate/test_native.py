@@ -192,3 +192,11 @@ def test_whole_numbers_as_batch_args_warn():
     with pytest.warns(RuntimeWarning, match="batch_args holds int") as caught:
         qn.minimize_many(ctypes.CFUNCTYPE(*BOWL_TYPES)(bowl), [[0.0]], batch_args=np.arange(1))
     assert caught[0].filename == __file__
+
+
+def test_user_data_is_not_dropped_for_batch_args():
+    pointer = ctypes.POINTER(ctypes.c_double)
+    kind = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int, pointer, pointer, ctypes.c_void_p)
+    objective = qn.NativeObjective(kind(lambda *_: 0.0), np.ones(1))
+    with pytest.raises(ValueError, match="both user_data and batch_args"):
+        qn.minimize_many(objective, [[0.0]], batch_args=np.ones((1, 1)))

@@ -1,6 +1,7 @@
 """curve_fit against oracles in NumPy, and with data in the forms that people hold them in."""
 
 import contextlib
+import inspect
 import pickle
 
 import numpy as np
@@ -259,6 +260,11 @@ def test_a_jacobian_that_would_give_wrong_errors_is_refused():
         ({"sigma": np.ones((40, 40))}, ValueError, "sigma must be positive definite"),
         ({"bounds": (2, 9)}, ValueError, r"p0\[1\] is 1.0, which is outside its bounds"),
         ({"bounds": [(0, 9)] * 3}, ValueError, r"bounds must be a pair \(lower, upper\)"),
+        ({"bounds": ([[0], [0, 0], 0], 9)}, ValueError, "bounds must be an array"),
+        ({"p0": [1, 1]}, TypeError, "p0 has 2 values, but the parameters of f are"),
+        ({"p0": [1] * 4}, TypeError, "p0 has 4 values"),
+        ({"verbose": "yes"}, ValueError, "verbose must be"),
+        ({"jac": np.eye(3)}, TypeError, "jac must be one of"),
         ({"p0": [1, np.nan, 1]}, ValueError, "p0 must be finite"),
         ({"p0": None, "f": lambda x, *p: x}, ValueError, "give p0"),
         ({"xdata": X[:2], "ydata": Y[:2]}, TypeError, "3 parameters, but there are only 2 points"),
@@ -271,6 +277,38 @@ def test_a_jacobian_that_would_give_wrong_errors_is_refused():
 def test_bad_input_is_named(given, error, said):
     with pytest.raises(error, match=said):
         qn.curve_fit(**{"f": decay, "xdata": X, "ydata": Y, "p0": P0} | given)
+
+
+@pytest.mark.parametrize("sigma", [None, 1 + X, np.eye(40) + 0.3], ids=["none", "vector", "matrix"])
+def test_a_callback_gets_the_weighted_residuals(sigma):
+    seen = []
+    qn.curve_fit(
+        decay,
+        X,
+        Y,
+        P0,
+        sigma,
+        callback=lambda intermediate_result: seen.append(intermediate_result),
+    )
+    factor = (
+        np.linalg.cholesky(sigma)
+        if np.ndim(sigma) == 2
+        else np.eye(40) * (1 if sigma is None else sigma)
+    )
+    assert seen
+    for now in seen:
+        assert factor @ now.fun == pytest.approx(decay(X, *now.x) - Y, abs=1e-12)
+
+
+def test_a_start_of_any_shape_and_a_declared_signature():
+    def model(x, *p):
+        return p[0] + p[1] * x + p[2] * x**2 + p[3] * x**3
+
+    expected = np.polyfit(X, Y, 3)[::-1]
+    assert qn.curve_fit(model, X, Y, np.ones((2, 2))).popt == pytest.approx(expected)
+    model.__signature__ = inspect.signature(lambda x, a, b, c, d: None)
+    fit = qn.curve_fit(model, X, Y)
+    assert fit.popt == pytest.approx(expected) and fit.names == list("abcd")
 
 
 def test_the_table():

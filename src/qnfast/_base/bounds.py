@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qnfast._base.inputs import Array, real_array
+from qnfast._base.inputs import Array, any_array, real_array
 
 
 def box(bounds: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
@@ -36,7 +36,7 @@ def limits(lows: Any, highs: Any, n: int, name: str, size: str) -> tuple[Array, 
 
 def _pairs(bounds: Any, n: int) -> Any:
     if isinstance(bounds, Iterable) and not isinstance(bounds, str | Mapping):
-        pairs = _as_array(bounds) if hasattr(bounds, "__array__") else None
+        pairs = _as_array(bounds, "bounds") if hasattr(bounds, "__array__") else None
         if pairs is None or pairs.ndim > 2 or (pairs.ndim == 1 and pairs.dtype.kind == "O"):
             pairs = _table(list(bounds))
         elif pairs.dtype.names:
@@ -51,9 +51,10 @@ def _pairs(bounds: Any, n: int) -> Any:
     return pairs
 
 
-def _as_array(table: Any) -> Any:
+def _as_array(table: Any, name: str) -> Any:
     """A plain array, or a masked one."""
-    return table if hasattr(table, "mask") and isinstance(table, np.ndarray) else np.asarray(table)
+    masked = hasattr(table, "mask") and isinstance(table, np.ndarray)
+    return table if masked else any_array(table, name)
 
 
 def _table(rows: list[Any]) -> Any:
@@ -72,7 +73,7 @@ def _entry(value: Any) -> Any:
 
 
 def _side(values: Any, n: int, missing: float, name: str, size: str) -> Array:
-    values = _as_array(values)
+    values = _as_array(values, name)
     if hasattr(values, "mask"):
         values = np.where(values.mask, missing, values.data)
     if values.dtype.kind == "O":

@@ -51,14 +51,15 @@ def _doubles(array: Any) -> Any:
 
 def _widened(column: Any, f: Any, start: Array) -> Any:
     """Integers stay such if the model `f` cannot do without, as where they index groups."""
-    kind = getattr(getattr(column, "dtype", None), "kind", "O")
-    doubles = column.astype(float) if kind in "fiu" else column
-    if kind in "iu":
-        try:
-            with np.errstate(all="ignore"):
-                f(doubles, *start)
-        except (IndexError, KeyError, TypeError):
-            return column
+    if getattr(getattr(column, "dtype", None), "kind", None) == "f":
+        return column.astype(float)
+    if np.asarray(column).dtype.kind not in "fiu":
+        return column
+    try:
+        with np.errstate(all="ignore"):
+            f(doubles := column + np.zeros(np.shape(column)), *start)
+    except (AttributeError, IndexError, KeyError, TypeError):
+        return column
     return doubles
 
 

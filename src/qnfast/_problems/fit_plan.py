@@ -133,7 +133,7 @@ def plan_fit(
     sizes = _sizes(x_scale, n)
     return FitPlan(
         n,
-        "separate" if callable(jac) else inputs.choice(jac or "2-point", "jac", SCHEMES),
+        "separate" if callable(jac) else _scheme(jac),
         (_tolerance(ftol, "ftol"), _tolerance(xtol, "xtol"), _tolerance(gtol, "gtol")),
         inputs.UNLIMITED if max_nfev is None else inputs.limit(max_nfev, "max_nfev"),
         200 * (n + 10) if options.maxiter is None else options.maxiter,
@@ -146,6 +146,10 @@ def plan_fit(
         tr_solver == "lsmr",
         options,
     )
+
+
+def _scheme(jac: Any) -> str:
+    return "2-point" if jac is None or inputs.is_false(jac) else inputs.choice(jac, "jac", SCHEMES)
 
 
 def _tolerance(value: Any, name: str) -> float:
@@ -188,7 +192,8 @@ def fit_bounds(bounds: Any, n: int) -> Tables:
 def batch_bounds(bounds: Any, n: int, rows: int) -> tuple[Tables, Any]:
     """A side may have a row for each problem. Also returns the rows whose bounds admit no value,
     which are to start at NaN."""
-    if bounds is None or max(map(np.ndim, sides := _sides(bounds))) < 2:
+    sides = () if bounds is None else _sides(bounds)
+    if all(inputs.any_array(side, "bounds").ndim < 2 for side in sides):
         return fit_bounds(bounds, n), []
     given = [inputs.real_array(side, "bounds") for side in sides]
     try:

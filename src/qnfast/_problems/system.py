@@ -164,7 +164,7 @@ def _first_jacobian(name: str, n: int, jac: Any, options: RootOptions) -> Any:
     if isinstance(jac0, str):
         inputs.choice(jac0, "jac0", ["difference"])
         return None
-    if not inputs.is_sparse(jac0) and np.ndim(jac0) == 0:
+    if not inputs.is_sparse(jac0) and inputs.any_array(jac0, "jac0").ndim == 0:
         return inputs.real_number(jac0, "jac0")
     if name == "partitioned":
         raise ValueError('with elements, jac0 must be a scalar or "difference"')

@@ -28,7 +28,7 @@ from qnfast._results.curve import CurveFit
 from qnfast._results.minpack import minpack_details, minpack_status
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result
-from qnfast._run.least_squares import raise_for, solve_fit, warn
+from qnfast._run.least_squares import raise_for, solve_fit, verbosity, warn
 
 VAGUE = 1e3  # times a parameter and its start: such an error leaves even its magnitude open
 
@@ -163,7 +163,7 @@ def plan_curves(
             keywords.setdefault(
                 "maxfun" if counts_all else "max_nfev", inputs.limit(maxfev, "maxfev")
             )
-        keywords["disp"] = keywords.get("disp") or keywords.pop("verbose", 0) > 0
+        keywords["disp"] = keywords.get("disp") or verbosity(keywords.get("verbose", 0)) > 0
         for name in ("epsfcn", "factor", "diag", "verbose"):
             keywords.pop(name, None)
     plan = plan_fit(n, jac, method, **keywords)

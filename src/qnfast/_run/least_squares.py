@@ -113,9 +113,7 @@ def least_squares(
     >>> qn.least_squares(lambda x: [x[0] - 1, x[0] - 2, x[0] * x[1] - 3], [1.0, 1.0]).x.round(6)
     array([1.5, 2. ])
     """
-    if verbose not in (0, 1, 2):
-        raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
-    x = inputs.start_point(x0)
+    x, verbose = inputs.start_point(x0), verbosity(verbose)
     plan = plan_fit(
         *(len(x), jac, method, ftol, xtol, gtol, x_scale, loss, f_scale, diff_step, tr_solver),
         *(tr_options, jac_sparsity, max_nfev),
@@ -139,6 +137,12 @@ def least_squares(
         raise_for(result, ValueError(result.message))
     warn_without_effect(result)
     return result
+
+
+def verbosity(verbose: Any) -> int:
+    if verbose not in (0, 1, 2):
+        raise ValueError(f"verbose must be 0, 1 or 2, not {verbose!r}")
+    return int(verbose)
 
 
 def warn_without_effect(result: Result) -> None:
