@@ -280,3 +280,15 @@ def test_the_model_need_not_be_defined_at_an_omitted_point(way):
     with np.errstate(divide="ignore"):
         fits = qn.curve_fit_many(f, X, data, nan_policy="omit", jac=jac if way == "jac" else None)
     assert_rows(fits, lambda i: qn.curve_fit(f, X[1:], Y[i, 1:]))
+
+
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0, np.inf)], ids=["free", "bounded"])
+@pytest.mark.parametrize("jac", [None, "cs"])
+@pytest.mark.parametrize("level", [0, 7, 1000])
+def test_a_flat_row_measures_no_rate(level, jac, bounds):
+    starts = np.random.default_rng(0).uniform(0.7, 1.3, (100, 3)) * [1000, 1, 10]
+    with pytest.warns(OptimizeWarning, match="do not determine"):
+        fits = qn.curve_fit_many(
+            decay, X, np.full((100, len(X)), level), starts, jac=jac, bounds=bounds
+        )
+    assert fits.success.all() and np.all(fits.errors[:, 1] > 0.1 * fits.x[:, 1])

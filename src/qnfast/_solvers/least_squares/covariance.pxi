@@ -2,7 +2,7 @@
 #
 # A variable is undetermined if it has no slope, or takes part in a combination of columns that is
 # within their errors of 0. Its row and column are inf. The others' are what they would be with the
-# redundant variables fixed.
+# redundant variables fixed. In an exact fit, slopes and |r| count only beyond the terms' rounding.
 from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._kernels.loops cimport copy, fill
@@ -20,6 +20,15 @@ cdef int finish(FitDriver self) except -1 nogil:
     return 0
 
 
+cdef double exact_terms(const Run* run) noexcept nogil:
+    """Those to whose rounding the fit is exact; else 0. Where they have vanished along with r, as
+    for data that are all 0, the variables' sizes stand in."""
+    if run.request.reason != RESIDUAL or run.pins.soft_norm < INFINITY:
+        return 0
+    return run.terms if noise(run) * LEAST_EFFECT > 1 and run.norm > 0 else max(
+        run.terms, largest_effect(run))
+
+
 cdef int write_covariance(FitDriver self, double* out) except -1 nogil:
     cdef Run* run = self.run
     cdef Py_ssize_t i, j, k, n = run.n, freedom = run.m
@@ -27,12 +36,16 @@ cdef int write_covariance(FitDriver self, double* out) except -1 nogil:
     cdef double* units = self.subproblem.base  # inf for a variable that is undetermined
     cdef double dependent = min(WITHIN_ERROR * max(precision(run), column_error(run)),
                                 sqrt(CHOLESKY_FROM))
+    cdef double terms = exact_terms(run), scatter = max(run.norm, precision(run) * terms)
+    if run.pins.soft_norm < INFINITY:
+        scatter = run.pins.soft_norm
     for j in range(n):
-        run.free[j] = not (is_held(run, j) or has_no_slope(run, j))
+        run.free[j] = not (is_held(run, j) or has_no_slope(run, j) or (
+            run.norms[j] * variable_size(run, j) <= LEAST_EFFECT * DBL_EPSILON * terms))
         units[j] = 0 if is_held(run, j) else 1 / run.norms[j] if run.free[j] else INFINITY
     fill(n, 0, self.subproblem.shift)
     if not (<Dense>self.J)._cholesky(run, self.subproblem.shift, False):
-        (<Dense>self.J).orthogonalize(run, self.subproblem.shift, dependent)
+        (<Dense>self.J).orthogonalize(run, self.subproblem.shift, dependent * run.pins.softness)
     for j in range(n):
         freedom -= run.L[j * n + j] != 0
         if run.free[j] and not run.L[j * n + j]:
@@ -45,7 +58,7 @@ cdef int write_covariance(FitDriver self, double* out) except -1 nogil:
         freedom -= run.weights[i] == 0
     for j in range(0 if self.absolute else n):
         if 0 < units[j] < INFINITY:
-            units[j] = units[j] * run.norm / sqrt(freedom) if freedom > 0 else INFINITY
+            units[j] = units[j] * scatter / sqrt(freedom) if freedom > 0 else INFINITY
     for j in range(n):
         fill(n, 0, v)
         v[j] = 1

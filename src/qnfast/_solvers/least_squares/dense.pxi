@@ -9,6 +9,7 @@ from qnfast._kernels.loops cimport add, copy, fill, inner, length
 from qnfast._kernels.vectors cimport Rows, block, padded, rows_view, simd
 
 cdef const double CHOLESKY_FROM = 1e-6  # a squared pivot: ten digits are then left
+cdef const double CANCELLED = 1e-10  # with less left of a column, it is orthogonalized again
 cdef const Py_ssize_t CACHED = 65536  # doubles of J that are multiplied out at a time
 
 
@@ -121,7 +122,7 @@ cdef class Dense(Linearization):
         cdef Py_ssize_t j, k, used, n = run.n, height = run.size + padded(n)
         cdef double* column
         cdef double* row
-        cdef double left
+        cdef double left, before, along
         if self.stacked == NULL:
             with gil:
                 self.more_memory = block(n, height, &self.stacked)
@@ -134,11 +135,14 @@ cdef class Dense(Linearization):
             copy(run.size, run.J + j * run.size, column)
             fill(height - run.size, 0, column + run.size)
             column[run.size + j], used = sqrt(shift[j]), run.size + padded(j + 1)
-            for k in range(j):
-                if run.L[k * n + k]:
-                    row[k] = simd.dot(used, self.stacked + k * height, column)
-                    simd.axpby(used, -row[k], self.stacked + k * height, 1, column, column)
-            left = length(used, NULL, column)
+            left, before = 1, INFINITY
+            while dependent < left < CANCELLED * before:
+                for k in range(j):
+                    if run.L[k * n + k]:
+                        along = simd.dot(used, self.stacked + k * height, column)
+                        simd.axpby(used, -along, self.stacked + k * height, 1, column, column)
+                        row[k] += along
+                left, before = length(used, NULL, column), left
             run.pivot = min(run.pivot, left)
             if left > dependent:
                 row[j] = 1 / left

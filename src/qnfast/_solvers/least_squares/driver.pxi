@@ -92,7 +92,7 @@ cdef class FitDriver(Driver):
         run.pressed, run.kinked = run.free + n, run.free + 2 * n
         request.values, run.values = take_doubles(layout, m), take_doubles(layout, m)
         run.r, run.kept_values = take_doubles(layout, m), take_doubles(layout, m)
-        run.bend = take_doubles(layout, m)
+        run.bend, run.soft_weights = take_doubles(layout, m), take_doubles(layout, m)
         if self.dense:
             run.H, run.L = take_doubles(layout, n * n), take_doubles(layout, n * n)
             run.S = take_doubles(layout, n * n)
@@ -122,7 +122,8 @@ cdef class FitDriver(Driver):
         memset(&run.phase, 0, <char*>(run + 1) - <char*>&run.phase)
         forget_secant(run)
         fill(self.m, NAN, run.values)
-        run.norm = NAN
+        run.norm = run.true_norm = NAN
+        run.pivot, run.pins.softness, run.pins.soft_norm = 1, 1, INFINITY
         return ask_values(self, STARTING)
 
     cdef int tell(self) except -1 nogil:
@@ -139,16 +140,18 @@ cdef class FitDriver(Driver):
             tell_diagnosis(self)
         else:
             tell_side(self)
-        return review_attempt(self)
+        review_attempt(self)
+        return review_pins(self)
 
     cdef void conclude(self, Outcome* outcome) noexcept nogil:
         cdef Run* run = self.run
         cdef Py_ssize_t j, inert = 0
+        run.has_jacobian &= not is_softened(run)
         for j in range(self.n):
             inert += self._is_without_effect(j)
             run.z[j] = run.g[j] * run.norms[j] * run.norm if run.has_jacobian else NAN
         outcome.x, outcome.g, outcome.extra = run.x, run.z, run.values
-        outcome.f = run.norm * run.norm / 2
+        outcome.f = run.true_norm * run.true_norm / 2
         outcome.counts[:] = [run.request.reason, run.nit, run.request.nfev, run.request.njev, 0, 0,
                              run.nreset, inert]
 
@@ -196,7 +199,8 @@ cdef class FitDriver(Driver):
     def progress(self):
         """A row of the trace."""
         run = self.run
-        return (run.nit, run.norm * run.norm / 2, top(run.n, run.norms, run.g) * run.norm, NAN,
+        return (run.nit, run.true_norm * run.true_norm / 2,
+                top(run.n, run.norms, run.g) * run.norm, NAN,
                 top(run.n, NULL, run.kept_x) if run.nit else 0, run.request.nfev, run.request.njev)
 
     def point(self):

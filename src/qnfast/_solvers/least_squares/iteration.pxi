@@ -42,9 +42,13 @@ cdef int adopt(FitDriver self, const double* x, const double* values) except -1 
     cdef Run* run = self.run
     copy(run.n, x, run.x)
     copy(run.m, values, run.values)
+    if is_softened(run):
+        run.true_norm = true_norm(self, values)
     self.residuals.write(run, values, run.r)
     run.last_norm, run.norm = run.norm, length(run.size, NULL, run.r)
     run.norm = 0 if run.norm < 1e-300 else run.norm
+    if not is_softened(run):
+        run.true_norm = run.norm
     run.highest = max(run.highest, run.norm)
     if 0 < run.norm < INFINITY:
         simd.axpby(run.size, 1 / run.norm, run.r, 0, NULL, run.r)
@@ -113,6 +117,8 @@ cdef int tell_jacobian(FitDriver self) except -1 nogil:
     if run.y != NULL and run.calls == 1 and run.norm and self.maxiter and (
             place_amplitudes(self, slopes)):
         return restart(self, FIRST_ATTEMPT)
+    if soften_pins(self, slopes):
+        return reweigh(self, run.x0)
     run.radius = run.radius or first_radius(run)
     return iterate(self) if run.norm else end(run, RESIDUAL)
 
@@ -151,10 +157,11 @@ cdef int move(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
     cdef Py_ssize_t j
     cdef double* s = self.subproblem.work
-    cdef bint short = True
+    cdef bint short = True, cancels = False
     for j in range(run.n):
         s[j] = run.kept_x[j] - run.x[j]
         short &= fabs(s[j]) <= SHORT * span(run, j)
+        cancels |= fabs(s[j]) > fabs(run.kept_x[j])
     copy(run.m, run.r, run.bend)
     adopt(self, run.kept_x, run.kept_values)
     copy(run.n, s, run.kept_x)
@@ -170,7 +177,8 @@ cdef int move(FitDriver self) except -1 nogil:
     if short and not (self.ends_with_jacobian or run.doubtful or run.kinks):
         measure_terms(run)
         run.verdict = RESIDUAL if noise(run) >= 1 / AT_NOISE else run.verdict * run.step.closing
-        if run.verdict:  # J has hardly changed
+        # J has hardly changed, unless an exact fit has taken an amplitude to 0.
+        if run.verdict and not (run.verdict == RESIDUAL and cancels):
             for j in range(run.n):
                 run.g[j] = run.crossed[j] * run.last_norm / run.norm if run.norm else 0
             run.request.milestones = run.nit + 1

@@ -48,11 +48,18 @@ cdef struct Remedies:
     int lines
     bint renewed, kink, located
 
+# Of the rows that pins.pxi has softened.
+cdef struct Pins:
+    double softness  # the least factor on a weight
+    int soft_reason  # why the softened fit has ended, or 0
+    double soft_norm  # |r| then, which is free of the pins' rounding; or inf
+
 cdef struct Run:
     Request request
     Py_ssize_t m, n, size  # the last is m, padded
     const double* y  # the data, and a weight for each; or NULL
     const double* weights
+    double* soft_weights
     double* x
     double* x0  # in a second attempt, the end of the first
     double* values  # the user's, at x
@@ -86,6 +93,7 @@ cdef struct Run:
     int verdict  # a success that awaits its last checks
     long long nit, calls, nreset  # the calls are those that are not for differences
     double norm, last_norm, highest  # |r| in the user's units: now, before, and at most
+    double true_norm  # the first of those, with the weights as they were given
     double terms  # the size of what r is made of, in the same units
     double radius
     double pivot  # the least of the last factorization
@@ -100,6 +108,7 @@ cdef struct Run:
     Here here
     bint outgrown  # `highest` has proved to be no guide to the spans
     Remedies remedies
+    Pins pins
     NoiseLine line
 
 

@@ -37,9 +37,19 @@ cdef inline double span(const Run* run, Py_ssize_t j) noexcept nogil:
     return min(variable_size(run, j), SPAN * level / run.norms[j])
 
 
+cdef inline double largest_effect(const Run* run) noexcept nogil:
+    """On r, of a move of one variable by its size."""
+    cdef Py_ssize_t j
+    cdef double largest = 0
+    for j in range(run.n):
+        largest = max(largest, run.norms[j] * variable_size(run, j))
+    return largest
+
+
 cdef inline bint has_no_slope(const Run* run, Py_ssize_t j) noexcept nogil:
     return not is_held(run, j) and (
-        run.norms[j] * variable_size(run, j) <= LEAST_EFFECT * DBL_EPSILON * run.norm)
+        run.norms[j] * variable_size(run, j)
+        <= LEAST_EFFECT * DBL_EPSILON * min(run.norm, run.pins.soft_norm))
 
 
 cdef int first_order_test(FitDriver self) except -1 nogil:
@@ -150,8 +160,7 @@ cdef int close(FitDriver self) except -1 nogil:
 
 cdef int succeed(Run* run) noexcept nogil:
     """Unless noise hides the variables' sizes. Near x = 0, those are more than the terms show."""
-    cdef Py_ssize_t j
     cdef double terms = run.terms
-    for j in range(run.n if precision(run) > MOST_NOISE else 0):
-        terms = max(terms, run.norms[j] * variable_size(run, j))
+    if precision(run) > MOST_NOISE:
+        terms = max(terms, largest_effect(run))
     return end(run, PRECISION if precision(run) * run.terms > MOST_NOISE * terms else run.verdict)
