@@ -65,9 +65,9 @@ cdef class Restoration:
         self.now.first = self.value(self.at.c)
 
     cdef bint is_done(self, bint feasible) noexcept nogil:
-        """Whether a restoration is under way, and has done enough."""
-        return self.now.active and (feasible or (
-            self.now.rounds == 1 and not (self.now.attempts or self.now.blind)
+        """Whether a restoration is under way, and has done enough. A blind one has no tolerance."""
+        return self.now.active and not self.now.blind and (feasible or (
+            self.now.rounds == 1 and not self.now.attempts
             and self.at.now.f < ENOUGH * self.now.first))
 
     cdef bint is_least(self, double decrease) noexcept nogil:

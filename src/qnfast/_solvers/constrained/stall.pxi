@@ -1,7 +1,7 @@
 # The remedies for a stall, and for steps that get no nearer to feasibility.
 from libc.math cimport INFINITY, cbrt, fabs
 
-from qnfast._protocol.codes cimport DOMAIN_EDGE, INFEASIBLE, KINK, NO_PROGRESS, PRECISION
+from qnfast._protocol.codes cimport DOMAIN_EDGE, INFEASIBLE, KINK, NO_PROGRESS
 from qnfast._protocol.request cimport VALUES, ask_constraints
 
 # Steps, as shares of x.
@@ -138,8 +138,6 @@ cdef int leave_restoration(SQP self) except -1 nogil:
     self.restoration.now.active = False
     if not self.restoration.now.blind:
         return begin_afresh(self)
-    if self.feasibility.breaks_kept(self.feasibility.c):
-        return self.end(PRECISION)
     self.restoration.now.blind = self.monitor.projected = False
     return visit(self, STARTING, self.at.x)
 
