@@ -47,6 +47,53 @@ def test_a_vertex_where_no_variable_can_move_alone():
         assert result.success and result.x == pytest.approx([1, 0, 0], abs=1e-7)
 
 
+def nearest_shares(t):
+    """The projection on x >= 0, sum(x) <= 1."""
+    level = ((np.cumsum(np.sort(t)[::-1]) - 1) / np.arange(1, len(t) + 1)).max()
+    return np.maximum(t - max(level, 0), 0)
+
+
+@pytest.mark.parametrize("jac", [None, "3-point"])
+@pytest.mark.parametrize("offset", [0, 1e4])
+@pytest.mark.parametrize("n", [2, 3, 8, 20])
+def test_shares_of_a_budget_that_is_spent(n, offset, jac):
+    row = LinearConstraint(np.ones(n), ub=1, keep_feasible=True)
+    for seed in range(10):
+        t = np.random.default_rng(seed).uniform(-0.2, 1, n)
+
+        def fun(x, t=t):
+            assert row.A @ x <= 1 and x.min() >= 0
+            return offset + np.sum((x - t) ** 2)
+
+        x0 = np.eye(n)[0] if seed % 2 else np.full(n, 0.5 / n)
+        result = qn.minimize(fun, x0, jac=jac, bounds=Bounds(0, 1), constraints=row)
+        assert result.success and result.x == pytest.approx(nearest_shares(t), abs=1e-3), seed
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize(("jac", "error"), [("2-point", 1e-5), ("3-point", 1e-7)])
+def test_the_gradient_where_all_variables_are_tied(jac, error, vectorized):
+    rising = LinearConstraint(np.diff(np.eye(6), axis=0), 0, keep_feasible=True)
+    weights = np.arange(1.0, 7)
+
+    def fun(x):
+        assert np.all(np.diff(x) >= 0)
+        return np.exp(x @ weights / 10)
+
+    given = {"bounds": Bounds(0), "constraints": rising, "vectorized": vectorized, "maxiter": 0}
+    result = qn.minimize_many(fun, np.zeros((2, 6)), jac=jac, **given)[1]
+    assert result.jac == pytest.approx(weights / 10, abs=error)
+
+
+@pytest.mark.parametrize("excess", [0, 1e-15, 1e-12, 1e-9])
+def test_a_start_just_outside(excess):
+    for seed in range(12):
+        v = np.random.default_rng(seed).normal(size=2)
+        x0 = v / np.linalg.norm(v) * (1 + excess)
+        result = qn.minimize(inside_the_disc, x0, constraints=DISC)
+        assert result.success and result.x == pytest.approx([0.6, 0.8], abs=1e-4), seed
+
+
 def test_only_the_rows_that_are_marked_are_kept():
     seen = []
     rows = NonlinearConstraint(lambda x: x**2, -np.inf, 1, keep_feasible=[True, False])

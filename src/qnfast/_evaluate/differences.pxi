@@ -30,6 +30,13 @@ cdef const double RESOLVED = 1e3  # roundings of a value: such a change still ha
 cdef enum Purpose:
     ALL_ENTRIES, SMALL_ENTRIES, LOST_ROWS
 
+# The two rounds of leaning.pxi.
+cdef enum Leaning:
+    UPRIGHT, BASES, COLUMNS
+
+cdef enum:
+    NO_COLUMN = -1
+
 cdef struct Column:
     double step  # 0 once the column is closed
     int side  # +-1 where only that side may be used, else 0
@@ -49,6 +56,8 @@ cdef struct Rounds:
     int points  # for each group
     int done
     Purpose purpose
+    Leaning leaning
+    double[2] bases  # f(x + t u)
     double relative, noise  # the usual step as a share of the size; and an objective's noise
     double least  # step of a constraint, as a share of |x|: it may round x as the objective does
     Column* columns
@@ -126,6 +135,7 @@ cdef class Differences:
         cdef Py_ssize_t i, j
         observe_digits(part.digits, self.m, part.values)
         now.shape.epsilon, now.done, now.purpose = epsilon_of(part.digits[0]), 0, ALL_ENTRIES
+        now.leaning = UPRIGHT
         if self.objective:
             asked.central |= self.scheme == CENTRAL
             now.noise = observe_objective(&now.shape, request)
@@ -189,20 +199,25 @@ cdef class Differences:
         cdef Rounds* now = self.now
         cdef Py_ssize_t j, group, count = 0
         cdef double[2] at
+        cdef bint blocked = False
         memset(now.pending, 0, self.groups)
+        now.leaning = COLUMNS if now.leaning == BASES else UPRIGHT
         for j in range(self.n):
             if not now.columns[j].step:
                 continue
-            if self._place(part.request, j, at) and (
-                    self.kept is None or self._keep_feasible(part.request, j)):
+            if not self._place(part.request, j, at):
+                now.columns[j].step = 0
+                if now.done == 0:
+                    self._fill(part, j, 0)
+            elif self.kept is None or now.leaning or moves_alone(self, part.request, j):
                 group = j if self.pattern is None else self.pattern.group_of[j]
                 count += 0 if now.pending[group] else now.points
                 now.pending[group] = True
             else:
-                now.columns[j].step = 0
+                blocked = True
                 if now.done == 0:
-                    self._fill(part, j, 0)
-        return count
+                    self._fill(part, j, NAN)
+        return plan_leaning(self, part.request) if blocked and not count else count
 
     cdef inline bint _place(self, const Request* request, Py_ssize_t j, double* at) noexcept nogil:
         """The values that x[j] takes, or for a complex step its imaginary part. False if the bounds
@@ -227,19 +242,6 @@ cdef class Differences:
         at[0], at[1] = clip(&request.box, j, at[0]), clip(&request.box, j, at[1])
         return at[0] != x and at[1] != x and (points == 1 or at[0] != at[1])
 
-    cdef bint _keep_feasible(self, const Request* request, Py_ssize_t j) except -1 nogil:
-        """Retreats until the column's points are in the kept set. False if no step is left."""
-        cdef double[2] at
-        cdef bint first, second
-        while self._place(request, j, at):
-            first = self.kept.admits(request.x, j, at[0])
-            second = first if self.now.points == 1 else self.kept.admits(request.x, j, at[1])
-            if first and second:
-                return True
-            self._retreat(&self.now.columns[j], at[0] - request.x[j], at[1] - request.x[j], first,
-                          second)
-        return False
-
     # Groups.
 
     cdef inline Py_ssize_t _first_member(self, Py_ssize_t group) noexcept nogil:
@@ -254,6 +256,10 @@ cdef class Differences:
         complex steps, x is the imaginary part."""
         cdef Py_ssize_t j, k
         cdef double[2] at
+        if self.now.leaning:
+            place_leaning(self, request, group if self.now.leaning == COLUMNS else NO_COLUMN, point,
+                          x)
+            return
         for k in range(self._first_member(group), self._first_member(group + 1)):
             j = self._member(k)
             x[j] = 0 if self.scheme == COMPLEX_STEP else request.x[j]
@@ -267,6 +273,9 @@ cdef class Differences:
         if self.objective or (part.index or self.fit and self.now.shape.epsilon > DBL_EPSILON) and (
                 self.scheme != COMPLEX_STEP):
             observe_digits(part.digits, self.now.points * self.m, values)
+        if self.now.leaning:
+            take_leaning(self, part, group, values)
+            return
         for k in range(self._first_member(group), self._first_member(group + 1)):
             if self.now.columns[self._member(k)].step:
                 self._take_column(part, self._member(k), values,

@@ -27,16 +27,27 @@ cdef class FeasibleSet:
                 return False
         return True
 
+    cdef int _evaluate(self, double[::1] point) except -1:
+        cdef Function function
+        cdef Py_ssize_t row = 0
+        for function in self.functions:
+            function.values(&point[0], &self.values[0] + row)
+            row += function.m
+        return 0
+
+    cdef object slacks(self, double[::1] point):
+        """The distance of the values from each finite limit, which is negative outside."""
+        self._evaluate(point)
+        limits = np.concatenate([self.lower, np.negative(self.upper)])
+        values = np.concatenate([self.values, np.negative(self.values)])
+        return values[limits > -np.inf] - limits[limits > -np.inf]
+
     cdef bint admits(self, const double* x, Py_ssize_t j, double value) except -1 with gil:
         """The point x with that value for x[j]. Once the time is up it passes unseen, since
         the evaluator then calls no point."""
         cdef double[::1] point = to_array(x, self.n)
-        cdef Function function
-        cdef Py_ssize_t row = 0
         if self.limits.poll_now():
             return True
         point[j] = value
-        for function in self.functions:
-            function.values(&point[0], &self.values[0] + row)
-            row += function.m
+        self._evaluate(point)
         return self.holds(&self.values[0])

@@ -30,6 +30,7 @@ cdef const double OFFSET = 1e6
 cdef struct Axis:
     double growth  # the factor by which a forward step had to grow
     bint responds  # a step has changed f, so one that does not has met a slope of 0
+    double lean  # its share of the move in leaning.pxi
     # From the last central difference, and 0 before it:
     double origin, step, second
     double curvature  # |second|, or more where noise could hide that

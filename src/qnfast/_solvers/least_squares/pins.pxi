@@ -1,4 +1,4 @@
-# Pins: rows with so much weight that they act as constraints, as a point with a sigma of 1e-10 does.
+# Pins: rows with so much weight that they act as constraints, like a point with a sigma of 1e-10.
 #
 # Their rounding hides the other rows from every test, and a curved one leaves a valley too narrow
 # to follow. So the fit is first made with their weights lowered until their terms are SOFT_RATIO
