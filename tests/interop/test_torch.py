@@ -216,3 +216,49 @@ def test_groups_share_their_options(name):
     a, b = (torch.zeros(1, requires_grad=True) for _ in "ab")
     with pytest.raises(ValueError, match=f"cannot set '{name}'"):
         QuasiNewton([{"params": [a]}, {"params": [b], name: 3}])
+
+
+def trained(parameters, target):
+    optimizer = QuasiNewton(parameters)
+
+    def closure():
+        loss = sum(((p - target).abs() ** 2).sum() for p in parameters)
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+    return optimizer
+
+
+@pytest.mark.parametrize("dtype", [torch.cfloat, torch.cdouble])
+def test_parameters_that_are_conjugated_or_negated_lazily(dtype):
+    def start():
+        return torch.full((2, 3), 1 + 2j, dtype=dtype)
+
+    negated, conjugated = (torch.nn.Parameter(p) for p in (start().conj().imag[0], start().mH))
+    trained([negated, conjugated], 3 - 1j)
+    assert negated.is_neg() and conjugated.is_conj()
+    assert (negated - 3).abs().max() < 1e-3 and (conjugated - (3 - 1j)).abs().max() < 1e-3
+
+
+def test_gradients_in_a_wider_precision():
+    p = torch.zeros(2, requires_grad=True)
+    p.grad_dtype = torch.float64
+    assert trained([p], 1).result().success and p.grad.dtype == torch.float64
+    assert p.tolist() == pytest.approx([1, 1])
+
+
+def test_no_copy_changes_both_the_device_and_the_precision():
+    """A subclass stands for a device without doubles."""
+
+    class Remote(torch.Tensor):
+        @classmethod
+        def __torch_function__(cls, function, types, args=(), kwargs=None):
+            result = super().__torch_function__(function, types, args, kwargs)
+            if function is torch.Tensor.copy_:
+                assert args[0].dtype == args[1].dtype
+            return result.as_subclass(torch.Tensor) if function is torch.Tensor.cpu else result
+
+    p = torch.zeros(2).as_subclass(Remote).requires_grad_()
+    trained([p], 1)
+    assert p.tolist() == pytest.approx([1, 1])

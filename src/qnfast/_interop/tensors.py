@@ -14,7 +14,8 @@ torch = machine.optional("torch", "qnfast.torch", "torch")
 
 
 class Variables:
-    """Some parameters as one vector. All copies go through one buffer, whose views are kept."""
+    """Some parameters as one vector. All copies go through one buffer, whose views are kept.
+    Precision changes on the CPU, since some devices have no doubles."""
 
     def __init__(self, parameters: Sequence[Any]) -> None:
         for p in parameters:
@@ -37,7 +38,7 @@ class Variables:
 
     def read(self) -> Array:
         for p, view in zip(self.parameters, self.views):
-            view.copy_(_real(p))
+            view.copy_(_real(p).cpu())
         return self.buffer.copy()
 
     def gradient(self) -> Array:
@@ -45,19 +46,19 @@ class Variables:
             if (grad := p.grad) is None:
                 view.zero_()
             else:
-                view.copy_(_real(grad.to_dense() if grad.is_sparse else grad))
+                view.copy_(_real(grad.to_dense() if grad.is_sparse else grad).cpu())
         return self.buffer.copy()
 
     def write(self, x: Array) -> None:
         self.buffer[:] = x
         for p, view in zip(self.parameters, self.views):
-            _real(p).copy_(view)
+            _assign(p, view)
 
     def write_gradient(self, gradient: Array, buffers: Gradients) -> None:
         self.buffer[:] = gradient
         for p, view in zip(self.parameters, self.views):
             if p.grad is not None and not p.grad.is_sparse:
-                _real(buffers.writable(p)).copy_(view)
+                _assign(buffers.writable(p), view)
 
     def rounded(self, x: Array) -> Array:
         """What `read` would give after `write`."""
@@ -86,7 +87,7 @@ class Gradients:
             if (grad := p.grad) is None:
                 continue
             if grad is self.assigned.get(id(p)) or grad.is_sparse or grad.requires_grad:
-                p.grad = grad = None if self.latest.get(id(p)) is None else torch.empty_like(p)
+                p.grad = grad = None if self.latest.get(id(p)) is None else _new_gradient(p)
             if grad is not None:
                 self.zeroed[id(p)] = grad, grad.zero_()._version
         self.assigned.clear()
@@ -128,7 +129,7 @@ class Gradients:
 
     def writable(self, p: Any) -> Any:
         if p.grad is not self.zeroed.get(id(p), (None,))[0]:
-            p.grad = self.assigned[id(p)] = torch.empty_like(p)
+            p.grad = self.assigned[id(p)] = _new_gradient(p)
         return p.grad
 
 
@@ -151,6 +152,21 @@ class Masks:
 
 def _kinds(parameters: Sequence[Any]) -> list[Any]:
     return [(id(p), p.shape, p.dtype) for p in parameters]
+
+
+def _new_gradient(p: Any) -> Any:
+    """In the precision of the one that it has, which need not be its own."""
+    return torch.empty_like(p, dtype=p.grad.dtype)
+
+
+def _assign(tensor: Any, doubles: Any) -> None:
+    """By parts, since a lazily conjugated tensor has no real view of both."""
+    values = doubles.to(tensor.real.dtype)
+    if tensor.is_complex():
+        tensor.real.copy_(values[..., 0])
+        tensor.imag.copy_(values[..., 1])
+    else:
+        tensor.copy_(values)
 
 
 def _real(tensor: Any) -> Any:
