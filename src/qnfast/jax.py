@@ -40,12 +40,14 @@ def minimize(
     """Minimize a function of a pytree, with JAX's gradient.
 
     It works under `jax.jit` and `jax.vmap`, and `jax.grad` differentiates the solution with respect
-    to `args`, the bounds and whatever `fun` closes over.
+    to `args`, the bounds and whatever `fun` closes over. That derivative is NaN after a failure,
+    and where the Hessian is too ill-conditioned for the precision.
 
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args)``, a real scalar. It is compiled once, unless it branches on values.
+        ``fun(x, *args)``, a real scalar. Each solve traces it, and compiles it only if its
+        code is new. One that branches on values runs uncompiled.
     x0 : pytree
         Its leaves keep their precision and their device, and may be complex.
     args : tuple
@@ -143,7 +145,7 @@ def least_squares(
     layout = Layout(x0, "x0")
     with jax.default_device(layout.device()):
         given = _flat_keywords(layout, keywords, takes_pairs=False)
-        function = Function(fun, layout, args, jac, has_aux, forward=True)
+        function = Function(fun, layout, args, jac, has_aux, mode="forward")
         if _is_traced([function], layout, x0, given):
             return traced.least_squares(function, layout, x0, given)
         x = layout.flatten(x0)
@@ -217,6 +219,8 @@ _BATCH_IS_TRACED = "minimize_many cannot be traced; use jax.vmap over qnfast.jax
 
 
 def _vectorized(function: Function, data: Any) -> Callable[[Array, Any], tuple[Array, Array]]:
+    function.require_trace()
+    columns = jax.tree.leaves(data)
     most = 0  # rows in a call so far, which is the first call's number
 
     def objective(X: Array, rows: Any) -> tuple[Array, Array]:
@@ -226,7 +230,7 @@ def _vectorized(function: Function, data: Any) -> Callable[[Array, Any], tuple[A
             size *= _ROW_FACTOR
         most = max(most, k)
         padded = np.minimum(np.arange(min(size, most)), k - 1)
-        both = function.compiled.rows(X[padded], function.data, rows[padded], data)
+        both = function.compiled.rows(function.constants, X[padded], rows[padded], *columns)
         if is_traced(both):
             raise TypeError(_BATCH_IS_TRACED)
         both = np.asarray(both)
@@ -268,7 +272,7 @@ def _as_trees(solve: Callable[[], Result], function: Function, layout: Layout) -
         if isinstance(so_far := getattr(error, "qnfast_result", None), Result):
             layout.restore(so_far)
         raise
-    if function.compiled.source.has_aux:
+    if function.has_aux:
         result.aux = function.aux(result.x)
     return layout.restore(result)
 

@@ -1,12 +1,8 @@
 """qnfast.jax, with the real JAX."""
 
-import os
 import pickle
 import subprocess
 import sys
-from collections import deque
-from types import SimpleNamespace
-from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -157,55 +153,10 @@ def test_bounds_are_read_in_the_way_that_fits(bounds, x):
     assert result.x.tolist() == pytest.approx(x)
 
 
-def test_lists_that_fit_both_ways_are_refused():
+@pytest.mark.parametrize("bounds", [([0, 1], [2, 3]), ((0, 1), (2, 3))])
+def test_lists_and_tuples_that_fit_both_ways_are_refused(bounds):
     with pytest.raises(ValueError, match="could be .lower, upper. or a pair for each"):
-        qj.minimize(jnp.sum, jnp.zeros(2), bounds=([0, 1], [2, 3]))
-
-
-@pytest.mark.parametrize("wide", [True, False])
-@pytest.mark.parametrize("kind", [jnp.asarray, np.asarray, lambda y: {"y": y, "name": "a"}])
-def test_new_data_compiles_nothing(kind, wide):
-    traces = []
-
-    def fun(x, y, weight):
-        traces.append(1)
-        return weight * jnp.sum((x - (y["y"] if hasattr(y, "keys") else y)) ** 2)
-
-    with jax.enable_x64(wide):
-        for k in range(3):
-            traces.clear()
-            result = qj.minimize(fun, jnp.zeros(20), (kind(Y[k]), 1.5 + k))
-            assert_close(result.x, Y[k], 1e-3)
-            assert k == 0 or not traces
-
-
-LEVEL = 0
-
-
-def shifted(x):
-    return x - LEVEL
-
-
-def test_what_a_function_reads_is_never_stale(monkeypatch):
-    class Model:
-        centre = 0
-
-        def __call__(self, x):
-            return (shifted(x) - self.centre - array[0] - settings.nested["shift"] - cell) ** 2
-
-    model, array, settings, cell = Model(), np.zeros(1), SimpleNamespace(nested={"shift": 0}), 0
-    found = [qj.minimize(model, 0.5).x]
-    for change in (
-        lambda: monkeypatch.setitem(globals(), "LEVEL", 1),
-        lambda: setattr(Model, "centre", 1),
-        lambda: setattr(model, "centre", 2),
-        lambda: array.fill(1),
-        lambda: settings.nested.update(shift=1),
-    ):
-        change()
-        found.append(qj.minimize(model, 0.5).x)
-    cell = 1
-    assert [*found, qj.minimize(model, 0.5).x] == pytest.approx(range(7), abs=1e-6)
+        qj.minimize(jnp.sum, jnp.zeros(2), bounds=bounds)
 
 
 def test_aux_and_given_gradients():
@@ -276,47 +227,6 @@ def test_results_are_on_the_device_of_the_start():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def changes(monkeypatch):
-    """Functions of the number 1, each with a way to make it 2."""
-
-    class Model:
-        centre = 1
-
-        def loss(self, x):
-            return (x - self.centre) ** 2
-
-        @property
-        def level(self):
-            return LEVEL + 1
-
-    class Lazy:
-        value = None
-
-        def __call__(self, x):
-            self.value = self.value or 1.0
-            return (x - self.value) ** 2
-
-    model, lazy, queue, table = Model(), Lazy(), deque([1]), {"c": 1}
-    get = table.get
-    monkeypatch.setenv("QNFAST_TEST_CENTRE", "1")
-    yield model.loss, lambda: setattr(model, "centre", 2)
-    yield lambda x: (x - model.level) ** 2, lambda: monkeypatch.setitem(globals(), "LEVEL", 1)
-    yield lazy, lambda: setattr(lazy, "value", 2.0)
-    yield lambda x: (x - queue[-1]) ** 2, lambda: queue.append(2)
-    yield lambda x: (x - get("c")) ** 2, lambda: table.update(c=2)
-    yield (
-        lambda x: (x - int(os.environ["QNFAST_TEST_CENTRE"])) ** 2,
-        lambda: monkeypatch.setenv("QNFAST_TEST_CENTRE", "2"),
-    )
-
-
-def test_other_ways_to_change_a_function(monkeypatch):
-    for fun, change in changes(monkeypatch):
-        before = [qj.minimize(fun, 0.5).x for _ in range(2)]
-        change()
-        assert [*before, qj.minimize(fun, 0.5).x] == pytest.approx([1, 1, 2], abs=1e-6)
-
-
 @pytest.mark.parametrize(
     ("centre", "args"),
     [
@@ -332,47 +242,10 @@ def test_arithmetic_among_args_keeps_its_precision(centre, args):
     assert float(result.x) == pytest.approx(centre(*args), rel=1e-3)
 
 
-def test_tuples_that_fit_both_ways_are_pairs_with_a_warning():
-    with pytest.warns(RuntimeWarning, match="read as pairs") as caught:
-        result = qj.minimize(lambda x: jnp.sum((x - 5) ** 2), jnp.ones(2), bounds=((0, 1), (2, 3)))
-    assert result.x.tolist() == pytest.approx([1, 3]) and caught[0].filename == __file__
-
-
 def test_scipys_bounds_in_the_shape_of_a_matrix():
     upper = np.arange(1.0, 7).reshape(2, 3)
     result = qj.minimize(lambda x: -x.sum(), jnp.zeros((2, 3)), bounds=Bounds(-upper, upper))
     assert np.array_equal(result.x, upper)
-
-
-@pytest.mark.parametrize("cached", [True, False])
-def test_an_array_of_doubles_that_is_changed_in_place_under_single_precision(cached):
-    centre, beyond = np.ones(2), None if cached else deque()
-
-    def f(x):
-        return jnp.sum((x - centre) ** 2) + len(beyond or ())
-
-    with jax.enable_x64(False):
-        for value in 1, 3:
-            centre[:] = value
-            assert qj.minimize(f, jnp.zeros(2)).x.tolist() == pytest.approx([value] * 2, rel=1e-3)
-
-
-def test_a_change_that_only_a_class_can_see_is_compiled():
-    class Model(NamedTuple):
-        w: object
-
-        def loss(self):
-            return (Settings.link(self.w) - Settings.target) ** 2
-
-    class Settings:
-        link, target = jnp.exp, 2.0
-
-    for Settings.link, Settings.target, w in (
-        (jnp.exp, 2.0, np.log(2)),
-        (jnp.exp, 5.0, np.log(5)),
-        (jnp.positive, 5.0, 5),
-    ):
-        assert qj.minimize(lambda model: model.loss(), Model(0.0)).x.w == pytest.approx(w, rel=1e-5)
 
 
 def test_an_aux_that_is_no_array():

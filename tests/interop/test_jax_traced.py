@@ -1,6 +1,8 @@
 """Solves under jit, vmap and grad, against solutions in closed form."""
 
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -186,3 +188,98 @@ def test_the_derivative_of_a_stiff_smoother_in_single_precision():
 
     with jax.enable_x64(False):
         assert jax.grad(mean)(1.0) == pytest.approx(1, abs=0.02)
+
+
+def test_a_row_with_bad_settings_fails_alone():
+    def solve(scale, lower):
+        return qj.minimize(lambda x: (x - 2) ** 2, 0.0, x_scale=scale, bounds=(lower, None))
+
+    result = jax.vmap(solve)(jnp.array([1, 0, -1, np.nan, 1]), jnp.array([0, 0, 0, 0, np.inf]))
+    assert result.reason[1:].tolist() == [qn.Reason.BAD_START] * 4
+    assert result.success[0] and result.x[0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("field", ["x", "fun"])
+@pytest.mark.parametrize("solver", [qj.minimize, qj.least_squares])
+def test_the_derivative_of_a_failed_solve_is_nan(solver, field, derivative):
+    def solve(c, x0):
+        def residuals(x):
+            return jnp.array([10 * (x[1] - x[0] ** 2), c - x[0]])
+
+        fun = residuals if solver is qj.least_squares else lambda x: jnp.sum(residuals(x) ** 2)
+        return solver(fun, x0, maxiter=1)[field]
+
+    for slope in derivative(solve, (0, 1))(1.0, jnp.array([-1.2, 1])):
+        assert np.isnan(slope).all()
+
+
+@pytest.mark.parametrize("solver", [qj.minimize, qj.least_squares])
+@pytest.mark.parametrize("n", [2, 5, 30])
+def test_a_derivative_in_single_precision_is_right_or_nan(n, solver):
+    """The solution is c itself."""
+
+    def total(c, A):
+        fun = (lambda r: r) if solver is qj.least_squares else lambda r: r @ r
+        return solver(lambda x: fun(A @ (x - c)), jnp.zeros(n)).x.sum()
+
+    with jax.enable_x64(False):
+        for seed in range(5):
+            rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(n, n)))[0]
+            for decades in np.arange(0, 9, 0.5):
+                A = jnp.asarray(np.logspace(0, -decades, n)[:, None] * rotation)
+                slope = jax.grad(total)(jnp.ones(n), A)
+                is_right = np.allclose(slope, 1, atol=0.05)
+                assert is_right or (decades > 2 and np.isnan(slope).all()), (seed, decades)
+
+
+@pytest.mark.parametrize("wide", [True, False])
+def test_what_is_determined_keeps_its_derivative_beside_what_is_not(wide):
+    def least(c):
+        return qj.minimize(lambda x: (x.sum() - c) ** 2 + x.sum() ** 2, jnp.zeros(2)).fun
+
+    def nearest(c):
+        twice = [{"type": "eq", "fun": lambda x: x.sum() - c}] * 2
+        return qj.minimize(lambda x: x @ x, jnp.zeros(2), constraints=twice).x[0]
+
+    with jax.enable_x64(wide):
+        assert jax.grad(least)(3.0) == pytest.approx(3, rel=1e-3)
+        assert jax.grad(nearest)(3.0) == pytest.approx(0.5, rel=1e-3)
+
+
+def test_shard_map():
+    """Each device solves its own rows without waiting for the other, or both share one solve."""
+    code = """if True:
+        import jax, jax.numpy as jnp, numpy as np, qnfast.jax as qj
+        jax.config.update("jax_num_cpu_devices", 2)
+        P, C = jax.sharding.PartitionSpec, jnp.arange(12.0).reshape(4, 3) ** 2 / 9
+        mesh = jax.sharding.Mesh(np.array(jax.devices()), ("i",))
+
+        def mapped(solve, out=P("i"), **settings):
+            return jax.shard_map(solve, mesh=mesh, in_specs=P("i"), out_specs=out, **settings)
+
+        def loss(x, c):
+            return ((x - c) ** 2 + x**2).sum()
+
+        def above(c):
+            return {"type": "ineq", "fun": lambda x: x - c / 2}
+
+        for solve in [
+            lambda c: qj.minimize(loss, jnp.zeros(c.shape), (c,)).x,
+            lambda c: qj.minimize(jax.jit(loss), c, (c,), bounds=(-99, 99)).x,
+            lambda c: qj.least_squares(lambda x: 2 * x - c, jnp.zeros(c.shape)).x,
+            lambda c: qj.minimize(jnp.sum, jnp.zeros(c.shape), constraints=above(c)).x,
+        ]:
+            for run in mapped(solve), mapped(jax.vmap(solve)), mapped(solve, check_vma=False):
+                compiled = jax.jit(run).lower(C).compile()
+                assert "all-reduce(" not in compiled.as_text()
+                assert np.allclose(compiled(C), C / 2, atol=0.01)
+            slope = jax.jit(jax.grad(lambda C: mapped(jax.vmap(solve))(C).sum()))(C)
+            assert np.allclose(slope, 0.5, atol=1e-3)
+
+        def together(c):
+            return qj.minimize(lambda x: jax.lax.psum(((x - c) ** 2).sum(), "i"), jnp.zeros(3)).x
+
+        assert np.allclose(jax.jit(mapped(together, P()))(C), C.mean(axis=0), atol=0.01)
+    """
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=300)

@@ -80,7 +80,12 @@ class Host:
                     continue
                 self.runs[handle] = Run(self.build, start)
             run = self.runs.pop(handle)
-            run.step(numbers[k, 4 * n :].reshape(self.m, n + 1))
+            try:
+                run.step(numbers[k, 4 * n :].reshape(self.m, n + 1))
+            except Exception:  # JAX cannot pass it on, and the other rows are not at fault
+                counts[k, REASON] = Reason.BAD_START if run.driver is None else Reason.EXCEPTION
+                answers[k, :n] = run.x
+                continue
             if run.driver.reason:
                 _, outcome, answers[k, :n], _ = run.driver.outcome()
                 counts[k, REASON:] = outcome[:4]

@@ -1,16 +1,21 @@
-"""`minimize` and `least_squares` under `jit`, `vmap` and `grad`."""
+"""`minimize` and `least_squares` under `jit`, `vmap`, `shard_map` and `grad`."""
 
 from __future__ import annotations
 
+import pickle
+from collections.abc import Callable
+from functools import lru_cache, partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._interop.jax.functions import Function
-from qnfast._interop.jax.loop import Traced
+from qnfast._interop.jax.functions import REMEMBERED, Function
+from qnfast._interop.jax.implicit import Conditions
+from qnfast._interop.jax.loop import run_loop
 from qnfast._interop.jax.trees import Layout, is_traced, jax, jnp
 from qnfast._problems.choose import minimization
 from qnfast._problems.fit import LeastSquares
@@ -48,72 +53,156 @@ class TracedResult(Result):
         return cls(zip(names, values))
 
 
-def minimize(
-    function: Function, layout: Layout, x0: Any, constraints: list[Any], keywords: dict[str, Any]
-) -> Result:
-    start, scaled = _start(layout, x0, keywords)
-    method, tol, options = (keywords.pop(name, None) for name in ("method", "tol", "options"))
-    _refuse(keywords | dict(options or {}))
-    parts = [function.both, *(_rows_of(given, k) for k, given in enumerate(constraints))]
-    ends = np.cumsum([len(jax.eval_shape(part, start[0])) for part in parts])
+class Solve:
+    """It holds for any constants and any start, so what it compiles can be used again. `tables` are
+    those of the functions, which have so many rows each."""
 
-    def build(x: Array, lower: Array, upper: Array, x_scale: Array, look_up: Any) -> Problem:
+    is_fit = False
+    equations = np.zeros(0, bool)  # whether each row of the constraints is one
+
+    def __init__(self, tables: tuple[Any, ...], sizes: tuple[int, ...], n: int, settings: Any):
+        self.tables, self.ends = tables, np.cumsum(sizes)
+        self.keywords, self.scaled, self.limits = settings
+        # So that bad keywords raise while tracing, and not inside the callback.
+        unbounded, table = np.full(n, np.inf), np.ones((sum(sizes), n + 1))
+        self.plan = self.build(np.ones(n), -unbounded, unbounded, np.ones(n), lambda x: table).plan
+        if self.limits:
+            self.equations = self.plan.constraints.lower == self.plan.constraints.upper
+        self.loop, self.compiled = jax.jit(self._loop), jax.jit(partial(self.run, tables))
+
+    def _loop(self, constants: list[Any], start: Any) -> tuple[Any, dict[str, Any]]:
+        table = partial(_stacked, self.tables, constants)
+        return run_loop(self.build, table, start, len(self.equations))
+
+    def run(self, tables: tuple[Any, ...], constants: list[Any], start: Any) -> dict[str, Any]:
+        """The result's fields, with flat vectors. Derivatives come from those `tables`."""
+        z, counts = self.loop(*lax.stop_gradient((constants, start)))
+        codes: Any = FIT_STATUS if self.is_fit else STATUS
+        status = jnp.array([codes.get(k, -1) for k in range(max(Reason) + 1)])[counts["reason"]]
+        success = status > 0 if self.is_fit else status == 0
+        conditions = Conditions(
+            partial(_stacked, tables), self.gradient, self.equations, self.is_fit
+        )
+        x, multipliers, x_for_f = conditions.attach(z, success, constants, start)
+        fields = self.describe(partial(tables[0], constants[0]), x, multipliers, x_for_f)
+        return counts | fields | {"x": x, "success": success, "status": status}
+
+    def build(self, x: Array, lower: Array, upper: Array, x_scale: Array, look_up: Any) -> Problem:
         read = [
             SimpleNamespace(
                 fun=lambda x, a=first, b=last: look_up(x)[a:b, 0],
                 jac=lambda x, a=first, b=last: look_up(x)[a:b, 1:],
-                lb=given.lb,
-                ub=given.ub,
+                lb=lb,
+                ub=ub,
             )
-            for given, first, last in zip(constraints, ends, ends[1:])
+            for (lb, ub), first, last in zip(self.limits, self.ends, self.ends[1:])
         ]
-        settings = Options(keywords | {"x_scale": x_scale} if scaled else keywords, options)
+        keywords = self.keywords | ({"x_scale": x_scale} if self.scaled else {})
+        method, tol, options = (keywords.pop(name, None) for name in ("method", "tol", "options"))
         bounds = SimpleNamespace(lb=lower, ub=upper) if _limit(lower, upper) else None
+        settings = Options(keywords, options)
         return minimization(None, x, (), method, True, bounds, read, tol, settings)
 
-    def table(x: Any) -> Any:
-        return jnp.concatenate([part(x) for part in parts])
+    def gradient(self, table: Any) -> Any:
+        return table[0, 1:]
 
-    plan = _rehearse(build, layout.size, ends[-1]).plan
-    equations = (
-        plan.constraints.lower == plan.constraints.upper if constraints else np.zeros(0, bool)
-    )
-    x, counts, multipliers = Traced(build, table, lambda t: t[0, 1:], start, equations).solve()
-    row, status = function.both(x)[0], _status(STATUS, counts["reason"])
-    result = TracedResult(success=status == 0, status=status, fun=row[0], **counts)
-    result.update(x=layout.unflatten(x), jac=layout.unflatten(row[1:]))
-    if constraints:
-        taken, signs = multipliers[plan.order.rows], plan.order.signs
-        result.multipliers = jnp.where(signs, jnp.maximum(signs * taken, 0), taken)
-    return _with_aux(result, function, x)
+    def describe(self, table: Any, x: Any, multipliers: Any, x_for_f: Any) -> dict[str, Any]:
+        row = table(x_for_f)[0]
+        fields = {"fun": row[0], "jac": row[1:]}
+        if self.limits:
+            taken, signs = multipliers[self.plan.order.rows], self.plan.order.signs
+            fields["multipliers"] = jnp.where(signs, jnp.maximum(signs * taken, 0), taken)
+        return fields
 
 
-def least_squares(function: Function, layout: Layout, x0: Any, keywords: dict[str, Any]) -> Result:
-    start, scaled = _start(layout, x0, keywords)
-    if callable(keywords.get("loss")):
-        raise TypeError("a callable loss cannot be traced; name one, or solve outside jit and vmap")
-    _refuse(keywords)
-    m = len(jax.eval_shape(function.both, start[0]))
+class Fit(Solve):
+    is_fit = True
 
-    def build(x: Array, lower: Array, upper: Array, x_scale: Array, look_up: Any) -> Problem:
-        plan = plan_fit(len(x), look_up, **keywords | {"x_scale": x_scale} if scaled else keywords)
-        plan.complete(m, False)
+    def build(self, x: Array, lower: Array, upper: Array, x_scale: Array, look_up: Any) -> Problem:
+        keywords = self.keywords | ({"x_scale": x_scale} if self.scaled else {})
+        plan = plan_fit(len(x), look_up, **keywords)
+        plan.complete(int(self.ends[0]), False, covariance=False)
         tables = {"lower": lower, "upper": upper} if _limit(lower, upper) else {}
         return LeastSquares(None, lambda x: look_up(x)[:, 1:], (), plan, tables)
 
-    def cost(r: Any) -> Any:
-        return plan.f_scale**2 / 2 * LOSSES[plan.loss]((r / plan.f_scale) ** 2).sum()
+    def cost(self, r: Any) -> Any:
+        scale = self.plan.f_scale
+        return scale**2 / 2 * LOSSES[self.plan.loss]((r / scale) ** 2).sum()
 
-    def gradient(table: Any) -> Any:
-        return jax.grad(cost)(table[:, 0]) @ table[:, 1:]
+    def gradient(self, table: Any) -> Any:
+        return jax.grad(self.cost)(table[:, 0]) @ table[:, 1:]
 
-    plan = _rehearse(build, layout.size, m).plan
-    x, counts, _ = Traced(build, function.both, gradient, start, np.zeros(0, bool), True).solve()
-    table, status = function.both(x), _status(FIT_STATUS, counts["reason"])
-    result = TracedResult(success=status > 0, status=status, cost=cost(table[:, 0]), **counts)
-    result.update(x=layout.unflatten(x), grad=layout.unflatten(gradient(table)))
-    result.update(fun=table[:, 0], jac=table[:, 1:])
-    return _with_aux(result, function, x)
+    def describe(self, table: Any, x: Any, multipliers: Any, x_for_f: Any) -> dict[str, Any]:
+        here, for_f = table(x), table(x_for_f)
+        fields = {"cost": self.cost(for_f[:, 0]), "grad": self.gradient(for_f)}
+        return fields | {"fun": here[:, 0], "jac": here[:, 1:]}
+
+
+def minimize(
+    function: Function, layout: Layout, x0: Any, constraints: list[Any], keywords: dict[str, Any]
+) -> Result:
+    functions = [function, *(_function_of(given, k, layout) for k, given in enumerate(constraints))]
+    limits = [(given.lb, given.ub) for given in constraints]
+    fields = _solve(Solve, functions, layout, x0, keywords, limits)
+    return _result(fields, function, "jac")
+
+
+def least_squares(function: Function, layout: Layout, x0: Any, keywords: dict[str, Any]) -> Result:
+    if callable(keywords.get("loss")):
+        raise TypeError("a callable loss cannot be traced; name one, or solve outside jit and vmap")
+    return _result(_solve(Fit, [function], layout, x0, keywords, []), function, "grad")
+
+
+def _solve(
+    kind: Any,
+    functions: list[Function],
+    layout: Layout,
+    x0: Any,
+    keywords: Any,
+    limits: Any,
+) -> dict[str, Any]:
+    start, scaled = _start(layout, x0, keywords)
+    _refuse({name: v for name, v in keywords.items() if name != "options"})
+    _refuse(dict(keywords.get("options") or {}))
+    for function in functions:
+        function.require_trace()
+    # Under shard_map, x differs between devices wherever the start or a function's value does.
+    start += sum(jnp.zeros_like(f.values_type, start.dtype, shape=()) for f in functions)
+    if (x := jax.typeof(start[0])) != jax.typeof(jnp.zeros(layout.size, start.dtype)):
+        for function in functions:
+            function.trace(x)
+    tables = tuple(function.compiled.table for function in functions)
+    sizes = tuple(len(function.values_type) for function in functions)
+    settings = keywords, scaled, limits
+    try:
+        frozen = pickle.dumps(settings)
+    except (pickle.PicklingError, AttributeError, TypeError):  # a method's part holds a lambda
+        solve = kind(tables, sizes, layout.size, settings)
+    else:
+        solve = _remembered(kind, tables, sizes, layout.size, frozen)
+    constants = [function.constants for function in functions]
+    if any(function.code.has_rules for function in functions):
+        return solve.run(tuple(f.table_as_traced() for f in functions), constants, start)
+    fields: dict[str, Any] = solve.compiled(constants, start)
+    return fields
+
+
+@lru_cache(REMEMBERED)
+def _remembered(kind: Any, tables: Any, sizes: Any, n: int, settings: bytes) -> Any:
+    """A pickle compares by value, and cannot change."""
+    return kind(tables, sizes, n, pickle.loads(settings))
+
+
+def _stacked(tables: tuple[Callable[..., Any], ...], constants: list[Any], x: Any) -> Any:
+    return jnp.concatenate([table(own, x) for table, own in zip(tables, constants)])
+
+
+def _result(fields: dict[str, Any], function: Function, gradient: str) -> Result:
+    if function.has_aux:
+        fields["aux"] = function.aux(fields["x"])
+    return TracedResult(
+        fields | {name: function.layout.unflatten(fields[name]) for name in ("x", gradient)}
+    )
 
 
 def _start(layout: Layout, x0: Any, keywords: dict[str, Any]) -> tuple[Any, bool]:
@@ -121,6 +210,8 @@ def _start(layout: Layout, x0: Any, keywords: dict[str, Any]) -> tuple[Any, bool
     bounds = keywords.pop("bounds", None)
     scaled = not isinstance(keywords.get("x_scale"), str | None)
     x_scale = keywords.pop("x_scale") if scaled else 1
+    if not is_traced(x_scale):
+        inputs.positive_vector(x_scale, layout.size, "x_scale")
     lower, upper = (-np.inf, np.inf) if bounds is None else (bounds.lb, bounds.ub)
     rows = layout.flatten(x0), lower, upper, x_scale
     return jnp.stack([jnp.broadcast_to(jnp.asarray(v, float), layout.size) for v in rows]), scaled
@@ -138,30 +229,17 @@ def _refuse(keywords: dict[str, Any]) -> None:
             raise TypeError(f"{name} cannot be traced; make it a static argument, or a constant")
 
 
-def _rows_of(given: Any, k: int) -> Any:
+def _function_of(given: Any, k: int, layout: Layout) -> Any:
     if np.any(getattr(given, "keep_feasible", False)):
         raise TypeError("keep_feasible cannot be traced: JAX evaluates all functions at each point")
     if is_traced([getattr(given, name, None) for name in ("lb", "ub")]):
         raise TypeError(f"the limits of constraints[{k}] cannot be traced; move them into its fun")
     if hasattr(given, "function"):
-        return given.function.both
+        return given.function
     if not hasattr(given, "A"):
         raise TypeError(f"constraints[{k}] must be a dict with a type and a fun, or SciPy's object")
-    A = np.atleast_2d(given.A.toarray() if inputs.is_sparse(given.A) else given.A)
-    return lambda x: jnp.column_stack([A @ x, A])
-
-
-def _rehearse(build: Any, n: int, m: int) -> Problem:
-    """So that bad keywords raise while tracing, and not inside the callback."""
-    unbounded = np.full(n, np.inf)
-    return build(np.ones(n), -unbounded, unbounded, np.ones(n), lambda x: np.ones((m, n + 1)))
-
-
-def _status(codes: Any, reason: Any) -> Any:
-    return jnp.array([codes.get(code, -1) for code in range(max(Reason) + 1)])[reason]
-
-
-def _with_aux(result: Result, function: Function, x: Any) -> Result:
-    if function.compiled.source.has_aux:
-        result.aux = function.aux(x)
-    return result
+    A = given.A
+    if inputs.is_sparse(A):
+        A = inputs.sparse_matrix(A, f"constraints[{k}].A").toarray()
+    A = A if is_traced(A) else np.atleast_2d(A)
+    return Function(lambda x: A @ x, Layout(np.zeros(layout.size), "x0"), jac=lambda x: A)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
@@ -63,9 +62,6 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(math.prod(s) * (1 + (d.kind == "c")) for s, d in zip(self.shapes, self.dtypes))
-
-    def signature(self) -> Any:
-        return jax.tree.structure(self.places), self.shapes, self.dtypes
 
     def abstract(self) -> Any:
         return jax.ShapeDtypeStruct((self.size,), jax.dtypes.canonicalize_dtype(float))
@@ -171,7 +167,7 @@ class Layout:
 
     def _are_sides(self, given: Any) -> bool:
         """Rather than a pair for each variable. Only two of each can be read both ways. Where both
-        readings fit, tuples or one array are how SciPy's pairs are written."""
+        readings fit, a list of tuples or one array is how SciPy's pairs are written."""
         if self.size != 2 or any(_length(part) != 2 for part in given):
             return True
         tuples = all(isinstance(part, tuple) for part in given)
@@ -182,11 +178,8 @@ class Layout:
                 return False
             if not (as_sides and as_pairs):
                 return as_sides
-        is_usual = tuples and (isinstance(given, list) or not is_traced(given))
-        if not is_usual and isinstance(given, tuple | list):
+        if isinstance(given, tuple) or (isinstance(given, list) and not tuples):
             raise ValueError(AMBIGUOUS)
-        if isinstance(given, tuple):
-            warnings.warn(f"{AMBIGUOUS}. These are read as pairs", RuntimeWarning, 5)
         return False
 
 
