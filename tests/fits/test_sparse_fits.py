@@ -66,6 +66,17 @@ def test_each_pattern(name, cubic):
         assert result.success and result.cost == pytest.approx(least, rel=1e-7, abs=1e-20), seed
 
 
+@pytest.mark.parametrize("name", ["chain", "image, light smoothing", "surface from its slopes"])
+def test_thousands_of_bounds_are_found_in_a_few_iterations(name):
+    A = PATTERNS[name](5000)
+    result = fit(A, A @ np.random.default_rng(0).normal(0, 2, A.shape[1]), bounds=(-0.2, 0.2))
+    slopes = A.T @ result.fun
+    pushing = np.where(result.x == -0.2 * np.sign(slopes), 0, slopes)
+    assert (
+        result.success and result.nit < 15 and np.abs(pushing).max() < 1e-5 * np.abs(slopes).max()
+    )
+
+
 @pytest.mark.parametrize("condition", [1e3, 1e6, 1e8])
 def test_an_ill_conditioned_matrix(condition):
     rng = np.random.default_rng(0)

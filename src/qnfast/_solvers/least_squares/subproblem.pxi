@@ -12,6 +12,7 @@ cdef const int MOST_FACTORS = 12  # for one radius; two or three are usual
 cdef const double SLIGHT = 1e-6  # a multiplier: far above the errors of differences, squared
 cdef const double SHARED_FROM = 1e-3  # a decrease that matters, and the share that may be lost
 cdef const int MOST_FIXINGS = 8  # rounds in which more variables are fixed on their bounds
+cdef const double SHORTEST_PROJECTION = 1e-4  # of a step, that is tried beyond the first bound
 # A first approach goes this share of the way to a bound. On it, as at an amplitude of 0, other
 # variables may lose their effect.
 cdef const double TO_BOUND = 0.9
@@ -164,28 +165,39 @@ cdef class Subproblem:
         return True
 
     cdef bint _fix(self, Run* run, bint secant) except -1 nogil:
-        """Moves the base to z's projection, or if that is worse, toward z up to the first bound.
-        False if z is within the bounds."""
+        """Moves the base along the projection of its line to z (Nocedal and Wright, section 16.7):
+        by the longest t of 1, 1/2, 1/4, ... that beats a stop at the first bound. False if z is
+        within the bounds."""
         cdef Py_ssize_t j, n = run.n
-        cdef double t = INFINITY
+        cdef double* breakpoints = self.shift
+        cdef double first = INFINITY, t = 1, projected, least
         for j in range(n):
-            self.work[j] = min(max(run.z[j], self.low[j]), self.high[j])
-            self.shift[j] = INFINITY if self.work[j] == run.z[j] else (
-                (self.work[j] - self.base[j]) / (run.z[j] - self.base[j]))
-            t = min(t, self.shift[j])
-        for j in range(n):
-            self.base[j] = self.work[j] if self.shift[j] <= t else (
-                self.base[j] + t * (run.z[j] - self.base[j]))
-        if t == INFINITY:
+            projected = min(max(run.z[j], self.low[j]), self.high[j])
+            breakpoints[j] = INFINITY if projected == run.z[j] else (
+                (projected - self.base[j]) / (run.z[j] - self.base[j]))
+            first = min(first, breakpoints[j])
+        if first == INFINITY:
+            copy(n, run.z, self.base)
             return False
-        if self.decrease(run, self.work, secant) >= self.decrease(run, self.base, secant):
-            copy(n, self.work, self.base)
-            t = 1
+        least = self.decrease(run, self._projected(run, first), secant)
+        while t > first and self.decrease(run, self._projected(run, t), secant) < least:
+            t = max(t / 2, first) if t > SHORTEST_PROJECTION else first
+        copy(n, self._projected(run, t), self.base)
         for j in range(n):
-            if self.shift[j] <= t:
+            if breakpoints[j] <= t:
                 run.free[j] = False
                 run.step.full &= run.pressed[j] != 0 or self.base[j] == 0
         return True
+
+    cdef double* _projected(self, const Run* run, double t) noexcept nogil:
+        """base + t (z - base), with each variable stopped at its breakpoint."""
+        cdef Py_ssize_t j
+        for j in range(run.n):
+            if self.shift[j] <= t:
+                self.work[j] = min(max(run.z[j], self.low[j]), self.high[j])
+            else:
+                self.work[j] = run.z[j] if t == 1 else self.base[j] + t * (run.z[j] - self.base[j])
+        return self.work
 
     cdef bint correct(self, Run* run, double longest) except -1 nogil:
         """Sets z to the plain step, corrected for r's curvature along s. It solves the same system
