@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from qnfast._base.inputs import Array, is_operator
 from qnfast._models.saddle_point.iterative import ConjugateGradients, Solution, System, dot
@@ -28,7 +28,7 @@ REGULARIZATION = 1e-13  # of a row sum of |J|'|J|: the factor then keeps three d
 TIGHT_RESIDUAL, LOOSE_RESIDUAL = 1e-8, 1e-3
 MOST_REFINEMENTS = 100  # with a factor: each finds one more direction that it has damped
 MOST_SWEEPS = 10  # iterations without one, for each variable. In exact arithmetic 1 would do
-SAMPLES = 8  # random products that estimate an operator's column norms to within a third
+SAMPLES = 16  # random products that estimate an operator's column norms to within a sixth
 
 
 class SparseJacobian:
@@ -72,11 +72,18 @@ class SparseJacobian:
         return norms
 
     def _load_operator(self, operator: Any, slopes: Array) -> Array:
-        signs = np.random.default_rng(0).standard_normal((SAMPLES, len(slopes)))
-        norms: Array = np.sqrt(np.mean([(operator.T @ (v * slopes)) ** 2 for v in signs], axis=0))
-        rows, columns = sparse.diags(slopes), sparse.diags(np.where(norms > 0, 1 / norms, 0))
-        self.J = aslinearoperator(rows) @ operator @ aslinearoperator(columns)
-        self.transposed, self.row_sums = self.J.T, np.ones(len(norms))
+        random, squares = np.random.default_rng(0), np.zeros(operator.shape[1])
+        for _ in range(SAMPLES):
+            squares += operator.rmatvec(slopes * random.uniform(-1, 1, len(slopes))) ** 2
+        norms: Array = np.sqrt(3 * squares / SAMPLES)  # the variance of those numbers is 1 / 3
+        units = np.where(norms > 0, 1 / norms, 0)
+        self.J = LinearOperator(
+            operator.shape,
+            lambda z: slopes * operator.matvec(units * z),
+            lambda r: units * operator.rmatvec(slopes * r),
+            dtype=float,
+        )
+        self.transposed, self.row_sums = self.J.H, np.ones(len(norms))
         self.rounding = EPSILON * np.sqrt(sum(operator.shape))  # as if it were full
         return norms
 
