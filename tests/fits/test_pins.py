@@ -46,6 +46,37 @@ def test_weighted_residuals_have_their_own_cost_however_the_run_ends(maxfun):
     assert not result.success or result.x[:-1] == pytest.approx(exact.popt, rel=1e-4)
 
 
+def decay(t, a, k, c):
+    return a * np.exp(-k * t) + c
+
+
+T = np.linspace(0, 3, 31)
+NOISE = np.r_[0, np.random.default_rng(0).normal(0, 0.02, 30)]
+
+
+@pytest.mark.parametrize(
+    ("p0", "loss"),
+    [([2, 1.6, 8500], "linear"), ([2, 1, 11000], "linear")]
+    + [([2, 1, 10001], loss) for loss in ("soft_l1", "huber", "cauchy")],
+)
+def test_a_pin_on_data_with_a_large_offset(p0, loss):
+    y = decay(T, 2, 1.3, 1e4) + NOISE
+    exact = qn.curve_fit(lambda t, a, k: decay(t, a, k, y[0] - a), T, y, [2, 1.3])
+    fit = qn.curve_fit(decay, T, y, p0, np.r_[1e-10, np.ones(30)], loss=loss)
+    assert fit.popt[:2] == pytest.approx(exact.popt, rel=1e-3)
+
+
+def test_pins_that_cannot_be_met():
+    """Their misses are then all of the scatter, so only absolute errors mean anything."""
+    y, sigma = decay(T, 2, 1.3, 0.5) + NOISE, np.r_[1e-10, np.ones(30)]
+    fit = qn.curve_fit(decay, T, y, [1.5, 3, 0.3], sigma, True, bounds=(0, [1.9, 5, 0.5]))
+    rate = qn.curve_fit(lambda t, k: decay(t, 1.9, k, 0.5), T, y).popt[0]
+    assert fit.popt == pytest.approx([1.9, rate, 0.5], rel=1e-4)
+    twice = np.r_[0, T], np.r_[2.52, y], [1.5, 1, 0.3], np.r_[1e-10, sigma], True
+    exact = qn.curve_fit(lambda t, a, k: decay(t, a, k, 2.51 - a), T, y, [2, 1.3])
+    assert qn.curve_fit(decay, *twice).popt[:2] == pytest.approx(exact.popt, rel=1e-2)
+
+
 def test_two_pins_of_unlike_weights():
     t = np.linspace(0, 3, 31)
     y, sigma = np.cos(t), np.r_[1e-14, np.ones(29), 1e-8]

@@ -36,8 +36,9 @@ cdef int write_covariance(FitDriver self, double* out) except -1 nogil:
     cdef double* units = self.subproblem.base  # inf for a variable that is undetermined
     cdef double dependent = min(WITHIN_ERROR * max(precision(run), column_error(run)),
                                 sqrt(CHOLESKY_FROM))
-    cdef double terms = exact_terms(run), scatter = max(run.norm, precision(run) * terms)
-    if run.pins.soft_norm < INFINITY:
+    cdef double terms = 0 if self.absolute else exact_terms(run)
+    cdef double scatter = max(run.norm, precision(run) * terms)
+    if run.pins.soft_norm < INFINITY and noise(run) * LEAST_EFFECT > 1:
         scatter = run.pins.soft_norm
     for j in range(n):
         run.free[j] = not (is_held(run, j) or has_no_slope(run, j) or (

@@ -1,17 +1,17 @@
 # Pins: rows with so much weight that they act as constraints, like a point with a sigma of 1e-10.
 #
 # Their rounding hides the other rows from every test, and a curved one leaves a valley too narrow
-# to follow. So the fit is first made with their weights lowered until their terms are SOFT_RATIO
-# times the other rows', which moves its minimum by 1 / SOFT_RATIO^2. The true weights then finish
-# it. This is the quadratic penalty method (Nocedal and Wright, section 17.1).
+# to follow. So their weights are lowered until their terms are those of all other rows together, and
+# then raised twice, each time after a fit: by FIRM_RATIO, which leaves the minimum 1 / FIRM_RATIO^2
+# off, and to their true values. This is the quadratic penalty method (Nocedal and Wright, 17.1).
 from libc.math cimport INFINITY, fabs, hypot
 
 from qnfast._kernels.loops cimport copy, length
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.codes cimport MAXFUN, RESIDUAL
 
-cdef const double PIN_RATIO = 1e5  # of a pin's terms to those of all rows that are not met
-cdef const double SOFT_RATIO = 1e3
+cdef const double PIN_RATIO = 1e5  # of a pin's terms to those of all rows that cannot be pins
+cdef const double FIRM_RATIO = 1e3
 cdef const double MET_SHARE = 1e-4  # of the largest relative residual: a row with less is met
 
 
@@ -32,38 +32,56 @@ cdef int measure_row_terms(FitDriver self, const double* slopes, double* out) ex
         self.J.times(run, z, self.subproblem.image)
         for i in range(run.m):
             out[i] += fabs(self.subproblem.image[i])
+    for i in range(run.m if self.residuals.loss != LINEAR else 0):  # the loss is not to hide one
+        out[i] *= weight(run.weights, i) / slopes[i] if slopes[i] else 0
     return 0
 
 
 cdef bint soften_pins(FitDriver self, const double* slopes) except -1 nogil:
-    """At a new J. Returns whether it has lowered a weight."""
+    """At a new J. A row may be a pin if it has a huge weight, or is met far better than others.
+    Returns whether a weight has been lowered."""
     cdef Run* run = self.run
     cdef double* terms = self.change
-    cdef double worst = 0, others = 0, factor
+    cdef double worst = 0, others = 0, lightest = INFINITY, heaviest = 0, factor
     cdef Py_ssize_t i, count = 0
-    if run.pins.soft_reason or not 0 < run.norm < MET_SHARE * largest_effect(run):
+    if run.pins.soft_reason or not run.norm:
+        return False
+    for i in range(run.m if run.weights and run.nit <= 1 else 0):
+        lightest, heaviest = min(lightest, run.weights[i] or INFINITY), max(heaviest, run.weights[i])
+    if heaviest < PIN_RATIO * lightest and run.norm > MET_SHARE * largest_effect(run):
         return False
     measure_row_terms(self, slopes, terms)
     for i in range(run.m):
         if terms[i]:
             worst = max(worst, fabs(run.r[i]) / terms[i])
     for i in range(run.m):
-        if fabs(run.r[i]) > MET_SHARE * worst * terms[i]:
+        if weight(run.weights, i) < PIN_RATIO * lightest and (
+                fabs(run.r[i]) > MET_SHARE * worst * terms[i]):
             others = hypot(others, terms[i])
-    for i in range(run.m):
+    for i in range(run.m if others else 0):
         count += terms[i] > PIN_RATIO * others
     if not count or (count >= run.n and run.pivot * PIN_RATIO > 1):  # they alone decide the fit
         return False
     for i in range(run.m):
-        factor = SOFT_RATIO * others / terms[i] if terms[i] > PIN_RATIO * others else 1
-        run.soft_weights[i] = factor * (run.weights[i] if run.weights else 1)
-        run.pins.softness = min(run.pins.softness, run.soft_weights[i] / given_weight(self, i))
-    run.weights = run.soft_weights
+        factor = others / terms[i] if terms[i] > PIN_RATIO * others else 1
+        run.soft_weights[i] = factor * weight(run.weights, i)
+    run.weights, run.pins.firm = run.soft_weights, False
     return True
 
 
-cdef inline double given_weight(FitDriver self, Py_ssize_t i) noexcept nogil:
-    cdef const double* weights = row_of(self.weights, self.run.request.row)
+cdef void firm_pins(FitDriver self) noexcept nogil:
+    cdef Run* run = self.run
+    cdef Py_ssize_t i
+    cdef double given
+    for i in range(run.m):
+        given = weight(row_of(self.weights, run.request.row), i)
+        if run.soft_weights[i] < given:
+            run.soft_weights[i] *= FIRM_RATIO
+            run.pins.softness = min(run.pins.softness, run.soft_weights[i] / given)
+    run.pins.firm = True
+
+
+cdef inline double weight(const double* weights, Py_ssize_t i) noexcept nogil:
     return weights[i] if weights else 1
 
 
@@ -89,12 +107,15 @@ cdef int reweigh(FitDriver self, const double* x) noexcept nogil:
 
 
 cdef int review_pins(FitDriver self) noexcept nogil:
-    """After each answer. Only the softened fit can see all rows, so its failure stands."""
+    """After each answer. The true weights hide the other rows, so the firm fit's failure stands."""
     cdef Run* run = self.run
     cdef int reason = run.request.reason
     if is_softened(run) and reason and reason != MAXFUN:
-        run.pins.soft_reason, run.pins.soft_norm = reason, run.norm
-        run.weights = row_of(self.weights, run.request.row)
+        if run.pins.firm:
+            run.pins.soft_reason, run.pins.soft_norm = reason, run.norm
+            run.weights = row_of(self.weights, run.request.row)
+        else:
+            firm_pins(self)
         return reweigh(self, run.x)
     if 0 < reason <= RESIDUAL < run.pins.soft_reason:
         run.request.reason = run.pins.soft_reason

@@ -50,8 +50,9 @@ cdef struct Remedies:
 
 # Of the rows that pins.pxi has softened.
 cdef struct Pins:
-    double softness  # the least factor on a weight
-    int soft_reason  # why the softened fit has ended, or 0
+    bint firm  # their weights have been raised once
+    double softness  # the least factor on a weight then
+    int soft_reason  # why that fit has ended, or 0
     double soft_norm  # |r| then, which is free of the pins' rounding; or inf
 
 cdef struct Run:
