@@ -85,6 +85,21 @@ def test_only_the_columns_that_the_model_reads_count(library, fit):
     assert fit(lambda d, a, b: a * d["t"] + b, table, Y, nan_policy="omit") == pytest.approx(LINE)
 
 
+def test_a_dataset_and_a_table_with_a_name_twice():
+    for x in xr.Dataset({"t": ("i", T)}), pd.DataFrame(np.c_[T, T, T], columns=["t", "u", "u"]):
+        found = one_fit(lambda d, a, b: a * d["t"].values + b, x, Y, nan_policy="omit")
+        assert found == pytest.approx(np.polyfit(T, Y, 1))
+
+
+@pytest.mark.parametrize(
+    "table", [pd.DataFrame, pl.DataFrame, lambda d: pd.DataFrame(d).convert_dtypes()]
+)
+def test_integers_in_a_table_do_not_overflow(table):
+    x = table({"t": np.int16(20 * T), "g": np.int8(T % 2)})
+    found = one_fit(lambda d, a, b: np.array([a, b])[d["g"]] * d["t"] ** 2, x, (1 + T % 2) * T**2)
+    assert found == pytest.approx([1 / 400, 2 / 400])
+
+
 @both_ways
 @pytest.mark.parametrize("column", [pd.Series, pd.Index, xr.DataArray, pl.Series])
 def test_integers_index_groups(column, fit):

@@ -16,6 +16,10 @@ from qnfast._base.inputs import Array
 NAT = float(np.iinfo(np.int64).min)  # what a cast to numbers makes of a missing date
 
 
+def is_array(value: Any) -> bool:
+    return hasattr(value, "__array__") and hasattr(value, "shape")
+
+
 def is_labelled(value: Any) -> bool:
     """Whether it is a column or a table of a data library, which a model may use as such."""
     return hasattr(value, "to_numpy")
@@ -58,22 +62,19 @@ def _widened(column: Any, f: Any, start: Array) -> Any:
     try:
         with np.errstate(all="ignore"):
             f(doubles := column + np.zeros(np.shape(column)), *start)
-    except (AttributeError, IndexError, KeyError, TypeError):
+    except Exception:  # any other fault shows again at the next call
         return column
     return doubles
 
 
-def _widened_table(data: Any) -> Any:
+def _widened_table(table: Any) -> Any:
     """Integers stay such, since a column may index groups."""
-    if not hasattr(data, "astype"):
-        return data
-    wide = {"f": np.float64, "i": np.int64, "u": np.int64}
-    narrow = {
-        name: wide[kind.kind]
-        for name, kind in data.dtypes.items()
-        if isinstance(kind, np.dtype) and kind.kind in wide and kind.itemsize < 8
-    }
-    return data.astype(narrow) if narrow else data
+    wide = {}
+    for name, declared in zip(table.columns, table.dtypes):
+        if getattr(declared, "kind", "f") in "fiu" and getattr(declared, "itemsize", 0) < 8:
+            kind = np.asarray(table[name]).dtype.kind
+            wide |= {name: float if kind == "f" else int} if kind in "fiu" else {}
+    return (table.astype if hasattr(table, "astype") else table.cast)(wide) if wide else table
 
 
 def numbers(value: Any, name: str) -> Array:
@@ -92,11 +93,14 @@ def _with_nan(array: Any) -> Any:
 def gaps(x: Any) -> Any:
     """Flags for the missing entries of any predictors. A table's columns are their rows. A gap
     among text is one more category."""
-    if not hasattr(x, "__array__"):
+    if not is_array(x):
         return np.zeros(0, bool)
     if hasattr(x, "columns"):
-        return np.vstack([gaps(x[name]).T for name in x.columns])
-    array = np.asarray(x)
+        return np.vstack([_gaps(np.asarray(x[name])).T for name in x.columns])
+    return _gaps(np.asarray(x))
+
+
+def _gaps(array: Any) -> Any:
     if array.dtype.kind in "fcmM":
         return np.isnan(array)
     if array.dtype.kind == "O" and not any(isinstance(item, str) for item in array.flat):

@@ -9,7 +9,7 @@ import numpy as np
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._problems.conversion import gaps, numbers, predictors, without_points
+from qnfast._problems.conversion import gaps, is_array, numbers, predictors, without_points
 
 
 @dataclass(slots=True)
@@ -92,8 +92,7 @@ def _omit(data: Observations, kept: Any, shortens: bool) -> None:
     if not kept.any():
         raise ValueError("every point of xdata and ydata is NaN or masked")
     x = data.x
-    is_array = hasattr(x, "__array__")
-    if shortens and is_array and data.y.ndim == 1 and len(kept) in getattr(x, "shape", ()):
+    if shortens and is_array(x) and data.y.ndim == 1 and len(kept) in x.shape:
         data.x = without_points(x, kept)
     else:
         data.kept = kept
