@@ -195,6 +195,7 @@ def readers(a):
     by_hand.defvjp(lambda x: (by_hand.fun(x), x), lambda x, g: (g * 2 * jnp.sum(x - a),))
     forward = jax.custom_jvp(by_hand.fun)
     forward.defjvps(lambda dx, _, x: dx * 2 * jnp.sum(x - a))
+    cg = jax.scipy.sparse.linalg.cg
     module = ModuleType("settings")
     module.a = a
     return {
@@ -206,6 +207,7 @@ def readers(a):
         "in a new jit": lambda x: jax.jit(lambda x: jnp.sum((x - a) ** 2))(x),
         "in a loop": lambda x: jax.lax.fori_loop(0, 2, lambda _, s: s + jnp.sum((x - a) ** 2), 0.0),
         "in a branch": lambda x: jax.lax.cond(x < 99, lambda: jnp.sum((x - a) ** 2), lambda: x),
+        "in a linear solve": lambda x: (x - cg(lambda v: v / a, jnp.ones(1))[0][0]) ** 2,
         "in a checkpoint": lambda x: jax.checkpoint(lambda x: jnp.sum((x - a) ** 2))(x),
         "in a reverse rule": by_hand,
         "in a forward rule": forward,

@@ -1,5 +1,6 @@
 """Solves under jit, vmap and grad, against solutions in closed form."""
 
+import os
 import pickle
 import subprocess
 import sys
@@ -247,6 +248,57 @@ def test_what_is_determined_keeps_its_derivative_beside_what_is_not(wide):
         assert jax.grad(nearest)(3.0) == pytest.approx(0.5, rel=1e-3)
 
 
+def test_nan_reaches_a_parameter_in_which_the_conditions_have_no_slope():
+    slope = jax.grad(lambda c: qj.minimize(lambda x: jnp.abs(x - c), 0.0, maxiter=0).x)(3.0)
+    assert np.isnan(slope)
+
+
+def test_a_failed_row_that_is_masked_out_spoils_no_gradient():
+    def total(w, masked):
+        rows = jax.vmap(lambda d: qj.minimize(lambda x: (x - w) ** 2 + d, 0.0))
+        result = rows(jnp.array([0, np.inf]))
+        return jnp.where(result.success | (not masked), result.x, 0).sum()
+
+    assert jax.grad(total)(2.0, True) == pytest.approx(1) and np.isnan(jax.grad(total)(2.0, False))
+
+
+@pytest.mark.parametrize("c", [[5, 0, 0], [3, 0, 0], [9, 0, 0], [5, 1, 1]])
+def test_a_vertex_of_the_simplex_does_not_move_in_single_precision(c):
+    def nearest(c):
+        given = {"bounds": (0.0, 1.0), "constraints": {"type": "eq", "fun": lambda x: x.sum() - 1}}
+        return qj.minimize(lambda x: jnp.sum((x - c) ** 2), jnp.ones(3) / 3, **given).x
+
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
+        assert np.allclose(jax.jacrev(nearest)(jnp.array(c, float)), 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(("limit", "slope"), [(100.0, 1), (3.0, 0.5)])
+def test_the_unit_of_a_constraint_changes_no_derivative(limit, slope, unit):
+    def first(c):
+        row = {"type": "ineq", "fun": lambda x: unit * (limit - x.sum())}
+        return qj.minimize(
+            lambda x: (x[0] - c) ** 2 + (x[1] - 2) ** 2, jnp.ones(2), constraints=row
+        )
+
+    with jax.enable_x64(False):
+        assert jax.grad(lambda c: first(c).x[0])(2.0) == pytest.approx(slope, rel=1e-3)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_a_derivative_on_one_core():
+    """XLA compiles in another way there."""
+    code = """if True:
+        import os
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        import jax, qnfast.jax as qj
+        for solve, fun in (qj.minimize, lambda r: r @ r), (qj.least_squares, lambda r: r):
+            total = lambda c: solve(lambda x: fun(x - c), jax.numpy.zeros(2)).x.sum()
+            assert abs(jax.grad(total)(1.0) - 2) < 1e-3 and abs(jax.hessian(total)(1.0)) < 1e-3
+    """
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
+
+
 def test_shard_map():
     """Each device solves its own rows without waiting for the other, or both share one solve."""
     code = """if True:
@@ -261,12 +313,16 @@ def test_shard_map():
         def loss(x, c):
             return ((x - c) ** 2 + x**2).sum()
 
+        def twice(x, c):
+            return jax.lax.fori_loop(0, 2, lambda _, s: s + x, jnp.zeros_like(x)) - c
+
         def above(c):
             return {"type": "ineq", "fun": lambda x: x - c / 2}
 
         for solve in [
             lambda c: qj.minimize(loss, jnp.zeros(c.shape), (c,)).x,
             lambda c: qj.minimize(jax.jit(loss), c, (c,), bounds=(-99, 99)).x,
+            lambda c: qj.least_squares(twice, jnp.zeros_like(c), (c,)).x,
             lambda c: qj.least_squares(lambda x: 2 * x - c, jnp.zeros(c.shape)).x,
             lambda c: qj.minimize(jnp.sum, jnp.zeros(c.shape), constraints=above(c)).x,
         ]:

@@ -86,6 +86,7 @@ class Function:
         self.args, self.has_aux, self.scalar = inputs.extra_arguments(args), has_aux, scalar
         self.mode = mode if self.jac is None else None
         self.error: Exception | None = None
+        self.x_type = None  # unless it is the layout's own
         try:
             self.trace(layout.abstract(), *row)
         except Exception as error:  # a plain call raises it again, if it is the user's
@@ -100,7 +101,11 @@ class Function:
             mode = None
         self.compiled = compiled(copy(self.code), mode)
 
-    def require_trace(self) -> None:
+    def require_trace(self, x: Any = None) -> None:
+        """For an x of that type, which may differ from the first trace's in its devices."""
+        if x is not None and x != (self.x_type or jax.typeof(jnp.zeros(x.shape, x.dtype))):
+            self.trace(x)
+            self.error, self.x_type = None, x
         if self.error:
             raise self.error
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -20,7 +21,9 @@ from qnfast._interop.jax.trees import jax, jnp
 
 DEPENDENT = 30  # roundings: what is left of a column that is a combination of the others
 EQUILIBRATIONS = 6  # each takes the square root of the rows' spread, so 1e32 becomes 3
-MOST_ERROR = 0.02  # of a derivative, as the rounding times the condition number estimates it
+# Of a derivative, as the rounding times K's condition number estimates it. The errors of fits
+# have been measured at up to ten times that estimate.
+MOST_ERROR, MOST_ERROR_OF_FIT = 0.02, 0.002
 LEAST_PART = 1e3  # roundings: the part of a singular vector that counts as lying in x
 
 
@@ -33,7 +36,12 @@ class Conditions:
 
     def attach(self, z: Any, success: Any, constants: Any, start: Any) -> tuple[Any, Any, Any]:
         """x and the multipliers, with their derivatives. And x again, with a derivative that may be
-        wrong along directions in which f is flat, and so serves for f itself."""
+        wrong along directions in which f is flat, and so serves for f itself.
+
+        The multipliers begin with a 0, for the objective's last row as a constraint that is never
+        active. On one core, jaxlib 0.10 cannot compile empty arrays here beside a callback.
+        """
+        z = jnp.insert(z, start.shape[1], 0)
         parameters, structure = jax.tree.flatten((constants, start))
         attached: tuple[Any, Any, Any] = _solution(self, structure, z, success, *parameters)
         return attached
@@ -41,22 +49,23 @@ class Conditions:
     def at(self, z: Any, constants: Any, start: Any) -> tuple[Callable[..., Any], Any]:
         """F, for the active set at z and but for a constant; and units for z."""
         n = start.shape[1]
-        on_lower, on_upper = z[:n] <= start[1], z[:n] >= start[2]
-        active, units = (z[n:] != 0) | self.equations, jnp.ones_like(z)
+        active, units = (z[n:] != 0) | np.r_[False, self.equations], jnp.ones_like(z)
+        x, here = lax.stop_gradient((z[:n], self.table(constants, z[:n])))
+        near = _rounding(x, jnp.where(active[:, None], here[len(here) - len(active) :, 1:], 0))
+        on_lower, on_upper = x - near <= start[1], x + near >= start[2]
         if self.is_fit:
-            J = lax.stop_gradient(self.table(constants, z))[:, 1:]
-            basis, units = _orthonormalizer(J, on_lower | on_upper)
+            basis, of_x = _orthonormalizer(here[:, 1:], on_lower | on_upper)
+            units = units.at[:n].set(of_x)
 
         def conditions(z: Any, constants: Any, start: Any) -> Any:
             x, multipliers, table = z[:n], z[n:], self.table(constants, z[:n])
-            x0, lower, upper, _ = start
+            _, lower, upper, _ = start
             rows = table[len(table) - len(multipliers) :]
             if self.is_fit:
                 # Without the barrier, XLA would multiply by the residuals first.
                 orthonormal = lax.optimization_barrier(table[:, 1:] @ basis)
                 table = jnp.column_stack([table[:, 0], orthonormal])
-            # The term in x0 is for the NaN of a failure to reach it.
-            slope = self.gradient(table) - multipliers @ rows[:, 1:] + 0 * x0
+            slope = self.gradient(table) - jnp.where(active, multipliers, 0) @ rows[:, 1:]
             slope = jnp.where(on_lower, x - lower, jnp.where(on_upper, x - upper, slope))
             return jnp.concatenate([slope, jnp.where(active, rows[:, 0], multipliers)])
 
@@ -67,7 +76,7 @@ class Conditions:
 def _solution(
     conditions: Conditions, structure: Any, z: Any, success: Any, *parameters: Any
 ) -> Any:
-    n = len(z) - len(conditions.equations)
+    n = len(z) - len(conditions.equations) - 1
     return z[:n], z[n:], z[:n]
 
 
@@ -87,10 +96,34 @@ def _derivative(conditions: Conditions, structure: Any, primals: Any, tangents: 
         lambda some: F(z, *given(some)), [{k: parameters[k] for k in moved}], [moved]
     )
     _, times = jax.linearize(lambda u: F(z + units * u, *given({})), jnp.zeros_like(z))
-    inverse, doubts = _inverse(times, z, n)
-    dz = units * (inverse @ -right) * jnp.where(success, 1, jnp.nan)
-    of_x, of_multipliers = (jnp.where(doubt, jnp.nan, 1) for doubt in doubts)
-    return outputs, (dz[:n] * of_x, dz[n:] * of_multipliers, dz[:n])
+    inverse, doubts = _inverse(times, z, n, MOST_ERROR_OF_FIT if conditions.is_fit else MOST_ERROR)
+    dz = units * (jnp.where(success, inverse, 0) @ -right)
+    # NaN is to reach every parameter, whether or not F shows a slope in it.
+    moves = dz + sum((t.real + t.imag).sum().astype(dz.dtype) for t in moved.values())
+    of_x, of_multipliers, for_f = (
+        dz + _nan_if(~success | doubt, moves) for doubt in (*doubts, False)
+    )
+    return outputs, (of_x[:n], of_multipliers[n:], for_f[:n])
+
+
+def _nan_if(bad: Any, tangent: Any) -> Any:
+    """NaN or 0, as a linear function of the tangent. Its transpose spares a cotangent of 0, so that
+    a row of a `vmap` that is masked out does not spoil the gradient of the others."""
+    return lax.custom_linear_solve(
+        lambda v: v,
+        tangent,
+        lambda _, v: jnp.where(bad, jnp.nan, jnp.zeros_like(v)),
+        lambda _, v: jnp.where(bad & (v != 0), jnp.nan, jnp.zeros_like(v)),
+    )
+
+
+def _rounding(x: Any, A: Any) -> Any:
+    """By which the active rows A may leave each variable off its bound."""
+    eps, magnitudes = 2 * jnp.finfo(x.dtype).eps, jnp.abs(A)
+    lost = jnp.where(
+        A != 0, (magnitudes @ jnp.abs(x))[:, None] / jnp.where(A != 0, magnitudes, 1), 0
+    )
+    return eps * jnp.minimum(lost.max(axis=0), jnp.abs(x).max())
 
 
 def _orthonormalizer(J: Any, held: Any) -> tuple[Any, Any]:
@@ -108,19 +141,26 @@ def _orthonormalizer(J: Any, held: Any) -> tuple[Any, Any]:
     return jnp.where(held[None] | held[:, None], jnp.eye(len(held), dtype=J.dtype), W), 1 / norms
 
 
-def _inverse(times: Callable[[Any], Any], z: Any, n: int) -> tuple[Any, tuple[Any, Any]]:
+def _inverse(
+    times: Callable[[Any], Any], z: Any, n: int, most: float
+) -> tuple[Any, tuple[Any, Any]]:
     """The pseudoinverse, since a spare variable or a repeated constraint makes K singular; and
     whether rounding may spoil its rows for x, and those for the multipliers. K is equilibrated
     first, so that units do not decide on its rank."""
     K = jax.vmap(times, out_axes=1)(jnp.diag(jnp.ones_like(z)))
-    fixed, scale, eps = lax.stop_gradient(K), jnp.ones(len(K), K.dtype), jnp.finfo(K.dtype).eps
+    fixed, eps = lax.stop_gradient(K), jnp.finfo(K.dtype).eps
+    # The variables begin in the units of their curvature, and the constraints in those of these.
+    curvatures = jnp.abs(jnp.diag(fixed))
+    scale = jnp.where(curvatures > 0, lax.rsqrt(jnp.where(curvatures > 0, curvatures, 1)), 0)
+    rows = (jnp.abs(fixed) * scale[None]).max(axis=1)
+    scale = jnp.where(curvatures > 0, scale, 1 / jnp.where(rows > 0, rows, 1))
     for _ in range(EQUILIBRATIONS):
         largest = (scale[:, None] * jnp.abs(fixed) * scale[None]).max(axis=1)
         scale /= jnp.sqrt(jnp.where(largest > 0, largest, 1))
     K, rank = scale[:, None] * K * scale[None], eps * len(K) ** 0.5  # its errors add at random
     spare = jnp.diag((largest == 0).astype(K.dtype))
     _, values, Vt = jnp.linalg.svd(lax.stop_gradient(K) + spare)
-    doubtful = ~(values * MOST_ERROR > eps * values[0])
+    doubtful = ~(values * most > eps * values[0])
     if K.dtype.itemsize == 8:  # sixteen digits tell a redundant direction from a flat one
         doubtful &= ~(values <= rank * values[0])
     in_x = doubtful & ~(jnp.linalg.norm(Vt[:, :n], axis=1) <= LEAST_PART * eps)

@@ -142,8 +142,8 @@ def _owned(value: Any, jitted: bool = False) -> Any:
         return line.replace(invars=_owned(line.invars), params=params)
     if isinstance(value, Literal):
         return Literal(_own(value.val), value.aval)
-    if type(value) in (tuple, list):
-        return type(value)(_owned(part, jitted) for part in value)
+    if type(value) in (tuple, list) or hasattr(value, "_make"):  # or a named tuple
+        return getattr(value, "_make", type(value))(_owned(part, jitted) for part in value)
     return value
 
 

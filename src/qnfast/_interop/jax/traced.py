@@ -110,8 +110,9 @@ class Solve:
         row = table(x_for_f)[0]
         fields = {"fun": row[0], "jac": row[1:]}
         if self.limits:
-            taken, signs = multipliers[self.plan.order.rows], self.plan.order.signs
-            fields["multipliers"] = jnp.where(signs, jnp.maximum(signs * taken, 0), taken)
+            taken = multipliers[1:][self.plan.order.rows]
+            signs = self.plan.order.signs.astype(x.dtype)
+            fields["multipliers"] = jnp.where(signs != 0, jnp.maximum(signs * taken, 0), taken)
         return fields
 
 
@@ -164,13 +165,12 @@ def _solve(
     start, scaled = _start(layout, x0, keywords)
     _refuse({name: v for name, v in keywords.items() if name != "options"})
     _refuse(dict(keywords.get("options") or {}))
-    for function in functions:
-        function.require_trace()
     # Under shard_map, x differs between devices wherever the start or a function's value does.
+    for function in functions:
+        function.require_trace(jax.typeof(start[0]))
     start += sum(jnp.zeros_like(f.values_type, start.dtype, shape=()) for f in functions)
-    if (x := jax.typeof(start[0])) != jax.typeof(jnp.zeros(layout.size, start.dtype)):
-        for function in functions:
-            function.trace(x)
+    for function in functions:
+        function.require_trace(jax.typeof(start[0]))
     tables = tuple(function.compiled.table for function in functions)
     sizes = tuple(len(function.values_type) for function in functions)
     settings = keywords, scaled, limits
