@@ -27,7 +27,7 @@ def networks() -> None:
 
 def regressions() -> None:
     """Milliseconds for logistic regressions, once compiled. Install optimistix and optax."""
-    names = "qnfast", "under jit", "optimistix", "optax"
+    names = "qnfast", "function jitted", "under jit", "optimistix", "optax"
     table(
         " | ".join(["n", "observations", "problems", *names]),
         (

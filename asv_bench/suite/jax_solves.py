@@ -23,13 +23,13 @@ def loss(w: Any, X: Any, y: Any) -> Any:
     return jnp.mean(jnp.logaddexp(0, z) - y * z) + 1e-4 * w @ w
 
 
-def by_qnfast(w: Any, X: Any, y: Any) -> Any:
+def by_qnfast(w: Any, X: Any, y: Any, loss: Any = loss) -> Any:
     import qnfast.jax
 
     return qnfast.jax.minimize(loss, w, (X, y), gtol=GTOL).x
 
 
-def by_our_batch(W: Any, X: Any, Y: Any) -> Any:
+def by_our_batch(W: Any, X: Any, Y: Any, loss: Any = loss) -> Any:
     import qnfast.jax
 
     return qnfast.jax.minimize_many(loss, W, Y, args=(X,), gtol=GTOL).x
@@ -81,7 +81,9 @@ def seconds(n: int, m: int, rows: int) -> dict[str, float]:
         found = solve(*given).reshape(rows, n)
         return abs(jax.vmap(jax.grad(loss), (0, None, 0))(found, X, Y)).max() <= GTOL
 
-    solvers = {"qnfast": by_our_batch if rows > 1 else by_qnfast, "under jit": compiled(by_qnfast)}
+    ours = by_our_batch if rows > 1 else by_qnfast
+    solvers = {"qnfast": ours, "function jitted": partial(ours, loss=jax.jit(loss))}
+    solvers["under jit"] = compiled(by_qnfast)
     if find_spec("optimistix"):
         tried = (compiled(partial(by_optimistix, tolerance=10.0**-k)) for k in range(4, 13))
         solvers["optimistix"] = next(filter(is_accurate, tried), None)

@@ -69,7 +69,7 @@ def _widened(column: Any, f: Any, start: Array) -> Any:
 
 def _widened_table(table: Any) -> Any:
     """Integers stay such, since a column may index groups."""
-    wide = {}
+    wide: dict[Any, type] = {}
     for name, declared in zip(table.columns, table.dtypes):
         if getattr(declared, "kind", "f") in "fiu" and getattr(declared, "itemsize", 0) < 8:
             kind = np.asarray(table[name]).dtype.kind

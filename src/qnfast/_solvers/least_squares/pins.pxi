@@ -1,9 +1,10 @@
 # Pins: rows with so much weight that they act as constraints, like a point with a sigma of 1e-10.
 #
 # Their rounding hides the other rows from every test, and a curved one leaves a valley too narrow
-# to follow. So their weights are lowered until their terms are those of all other rows together, and
-# then raised twice, each time after a fit: by FIRM_RATIO, which leaves the minimum 1 / FIRM_RATIO^2
-# off, and to their true values. This is the quadratic penalty method (Nocedal and Wright, 17.1).
+# to follow. So their weights are lowered until their terms are those of all other rows together.
+# They are then raised twice, each time after a fit: by FIRM_RATIO, which leaves the minimum off by
+# 1 / FIRM_RATIO^2, and to their true values. This is the quadratic penalty method (Nocedal and
+# Wright, section 17.1).
 from libc.math cimport INFINITY, fabs, hypot
 
 from qnfast._kernels.loops cimport copy, length
@@ -47,7 +48,8 @@ cdef bint soften_pins(FitDriver self, const double* slopes) except -1 nogil:
     if run.pins.soft_reason or not run.norm:
         return False
     for i in range(run.m if run.weights and run.nit <= 1 else 0):
-        lightest, heaviest = min(lightest, run.weights[i] or INFINITY), max(heaviest, run.weights[i])
+        lightest = min(lightest, run.weights[i] or INFINITY)
+        heaviest = max(heaviest, run.weights[i])
     if heaviest < PIN_RATIO * lightest and run.norm > MET_SHARE * largest_effect(run):
         return False
     measure_row_terms(self, slopes, terms)
