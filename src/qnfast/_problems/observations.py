@@ -104,12 +104,12 @@ def _omit(data: Observations, kept: Any, shortens: bool) -> None:
 
 def check_data(values: Any, name: str) -> None:
     """A table passes, since the model may not use all its columns."""
-    if hasattr(values, "columns") or not (flags := gaps(values)).size:
+    if hasattr(values, "columns") or not is_array(values):
         return
     try:
         if (array := np.asarray(values)).dtype.kind == "f":
             inputs.finite_array(array, name)
-        elif flags.any():
+        elif (flags := gaps(array)).any():
             first = ", ".join(map(str, np.argwhere(flags)[0]))
             raise ValueError(f"{name}[{first}] is missing, as NaN or NaT marks it")
     except ValueError as error:

@@ -97,11 +97,14 @@ class Solve:
             )
             for (lb, ub), first, last in zip(self.limits, self.ends, self.ends[1:])
         ]
-        keywords = self.keywords | ({"x_scale": x_scale} if self.scaled else {})
+        keywords = self.keywords_with(x_scale)
         method, tol, options = (keywords.pop(name, None) for name in ("method", "tol", "options"))
         bounds = SimpleNamespace(lb=lower, ub=upper) if _limit(lower, upper) else None
         settings = Options(keywords, options)
         return minimization(None, x, (), method, True, bounds, read, tol, settings)
+
+    def keywords_with(self, x_scale: Array) -> dict[str, Any]:
+        return {**self.keywords, "x_scale": x_scale} if self.scaled else dict(self.keywords)
 
     def gradient(self, table: Any) -> Any:
         return table[0, 1:]
@@ -120,8 +123,7 @@ class Fit(Solve):
     is_fit = True
 
     def build(self, x: Array, lower: Array, upper: Array, x_scale: Array, look_up: Any) -> Problem:
-        keywords = self.keywords | ({"x_scale": x_scale} if self.scaled else {})
-        plan = plan_fit(len(x), look_up, **keywords)
+        plan = plan_fit(len(x), look_up, **self.keywords_with(x_scale))
         plan.complete(int(self.ends[0]), False, covariance=False)
         tables = {"lower": lower, "upper": upper} if _limit(lower, upper) else {}
         return LeastSquares(None, lambda x: look_up(x)[:, 1:], (), plan, tables)

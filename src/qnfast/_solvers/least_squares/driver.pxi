@@ -57,7 +57,7 @@ cdef class FitDriver(Driver):
         self.m, self.n, self.dense, self.matrices = m, n, plan.form == "dense", [None]
         self.supplied, self.absolute = plan.source == "separate", plan.absolute
         self.ends_with_jacobian = plan.reports_jacobian and (self.supplied or plan.loss != "linear")
-        self.full = self.dense or plan.form == "wide"
+        self.full = plan.full
         self.shareable = self.full and not self.supplied
         self.ftol, self.xtol, self.gtol = plan.tolerances
         self.maxiter, self.max_nfev = plan.maxiter, plan.max_nfev
