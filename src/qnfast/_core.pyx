@@ -159,7 +159,7 @@ cdef class Minimizer(Driver):
         cdef Run* run = self.run
         clear_request(&run.request)
         memset(&run.f, 0, <char*>&run.noisy_point_f - <char*>&run.f)
-        run.curvature.round = run.diagnosis.round = 0
+        run.curvature.round = run.inquiry.round = 0
         run.f, run.free_g, run.line.alpha = NAN, run.g, 1  # for a first step that no search makes
         clear_history(run)
         forget_slopes(run)
@@ -201,7 +201,7 @@ cdef class Minimizer(Driver):
         outcome.counts[:] = [
             reason, run.nit, run.request.nfev, run.request.njev, run.nskip, run.tally.nsafeguard,
             run.nreset,
-            run.diagnosis.check.first if reason == WRONG_GRADIENT else run.monitor.falling > 0]
+            run.inquiry.first if reason == WRONG_GRADIENT else run.monitor.falling > 0]
 
     cdef int export(self, double* out) except -1 nogil:
         return self.hessian.export(out)

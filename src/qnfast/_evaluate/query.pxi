@@ -9,7 +9,6 @@ from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport all_finite
 from qnfast._kernels.vectors cimport from_array, to_array
 from qnfast._numerics.box cimport clip
-from qnfast._numerics.check cimport allowance
 from qnfast._numerics.noise cimport (
     LINE_POINTS, NoiseLine, begin_line, next_multiple, read_line, tell_line,
 )
@@ -86,11 +85,6 @@ cdef class Query(Driver):
                 return None
             tell_line(&line, 1, self.request.values, table)
         return read_line(&line, 1, table, 0)
-
-
-def tolerated_mismatch(double share, double terms, double noise):
-    """`allowance` of _numerics/check.pxd."""
-    return allowance(share, terms, noise)
 
 
 cdef class PartitionedFunction(PythonFunction):

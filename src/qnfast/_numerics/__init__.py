@@ -1,1 +1,1 @@
-"""Variable scales, noise and the derivative check, for every solver."""
+"""Variable scales, noise and precision, for every solver."""

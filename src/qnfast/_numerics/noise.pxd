@@ -3,6 +3,7 @@
 # part of a function, and multiply the standard deviation of its noise by sqrt(70).
 from libc.math cimport INFINITY, fabs, frexp, ldexp
 from libc.stdint cimport uint64_t
+from libc.string cimport memset
 
 from qnfast._kernels.loops cimport copy
 
@@ -16,15 +17,17 @@ cdef struct NoiseLine:
 
 # What a line shows of one function. Derivatives are with respect to k, at x.
 cdef struct Reading:
-    double change  # |last value - first value|
+    double level  # the largest |value|
     double slope, second
-    double largest_second, largest_fourth  # magnitudes, among the differences of that order
-    double small_second  # the second smallest
+    double largest_second, largest_third, largest_fourth  # magnitudes of the differences
+    double median_second
+    int peak  # the place of the largest second difference, from 0 to 4
     double noise  # largest_fourth / sqrt(70)
     bint alternates  # the fourth differences have both signs, as those of noise mostly do
     # For a kink between the middle three points: the slopes on its two sides, and the value at
     # which they meet if they are opposite.
     double before, after, apex
+    double turn  # the last first difference, less the first
     bint constant
     double quantum  # the lowest bit that is set in any value
 
@@ -61,23 +64,31 @@ cdef inline Reading read_line(const NoiseLine* line, Py_ssize_t m, const double*
                               Py_ssize_t i) noexcept nogil:
     """Of function i. The derivatives are those of the quartic through the five nearest points."""
     cdef double[LINE_POINTS] v, second, fourth
-    cdef double low = INFINITY, high = -INFINITY, least = INFINITY
     cdef Reading reading
-    cdef int k
-    reading.largest_second, reading.quantum, reading.constant = 0, INFINITY, True
-    reading.small_second = INFINITY
+    cdef int j, k, smaller
+    memset(&reading, 0, sizeof(Reading))
+    reading.quantum, reading.constant = INFINITY, True
     for k in range(LINE_POINTS):
         v[k] = table[k * m + i]
         reading.quantum = min(reading.quantum, lowest_bit(v[k]))
         reading.constant &= v[k] == v[0]
+        reading.level = max(reading.level, fabs(v[k]))
     for k in range(LINE_POINTS - 2):
         second[k] = (v[k + 2] - v[k + 1]) - (v[k + 1] - v[k])
-        reading.largest_second = max(reading.largest_second, fabs(second[k]))
-        reading.small_second = min(reading.small_second, max(least, fabs(second[k])))
-        least = min(least, fabs(second[k]))
+        if fabs(second[k]) > reading.largest_second:
+            reading.largest_second, reading.peak = fabs(second[k]), k
+        if k:
+            reading.largest_third = max(reading.largest_third, fabs(second[k] - second[k - 1]))
+    for k in range(LINE_POINTS - 2):
+        smaller = 0
+        for j in range(LINE_POINTS - 2):
+            smaller += fabs(second[j]) < fabs(second[k])
+        if smaller <= 2:
+            reading.median_second = max(reading.median_second, fabs(second[k]))
     for k in range(LINE_POINTS - 4):
         fourth[k] = (second[k + 2] - second[k + 1]) - (second[k + 1] - second[k])
-        low, high = min(low, fourth[k]), max(high, fourth[k])
+        reading.largest_fourth = max(reading.largest_fourth, fabs(fourth[k]))
+        reading.alternates |= (fourth[k] < 0) != (fourth[0] < 0)
     if line.centred:
         reading.slope = (v[4] - v[2]) / 2 - (second[3] - second[1]) / 12
         reading.second = second[2] - fourth[1] / 12
@@ -85,13 +96,7 @@ cdef inline Reading read_line(const NoiseLine* line, Py_ssize_t m, const double*
         reading.slope = v[1] - v[0] - second[0] / 2 + (second[1] - second[0]) / 3 - fourth[0] / 4
         reading.second = second[0] - (second[1] - second[0]) + 11 * fourth[0] / 12
     reading.before, reading.after = v[2] - v[1], v[5] - v[4]
+    reading.turn = (v[6] - v[5]) - (v[1] - v[0])
     reading.apex = ((v[2] + reading.before) + (v[4] - reading.after)) / 2
-    reading.change, reading.largest_fourth = fabs(v[6] - v[0]), max(high, -low)
-    reading.noise, reading.alternates = reading.largest_fourth / 8.4, low < 0 < high
+    reading.noise = reading.largest_fourth / 8.4
     return reading
-
-
-cdef inline bint is_kink(const Reading* seen, double rounding) noexcept nogil:
-    """Whether a second difference is far more than two others. An inflection makes only one
-    small."""
-    return seen.largest_second > 30 * max(seen.small_second, seen.quantum, rounding)

@@ -9,9 +9,10 @@ import numpy as np
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._evaluate.evaluator import Query, tolerated_mismatch
+from qnfast._evaluate.evaluator import Query
 from qnfast._evaluate.native import NativeObjective, objective_function
 from qnfast._evaluate.python import Objective
+from qnfast._verify.diagnosis import tolerated_mismatch
 
 EPS = float(np.finfo(float).eps)
 RATIO = 8  # the ratio of one line's step to the last one's
@@ -36,7 +37,7 @@ class Line(NamedTuple):
 
     def disagreement(self, slope: float) -> float:
         """Beyond what the line can resolve, as a share of the larger slope."""
-        doubt = tolerated_mismatch(0, 0, self.noise) / self.step
+        doubt = tolerated_mismatch(0, self.noise) / self.step
         with np.errstate(invalid="ignore"):
             excess = np.maximum(np.abs(slope - self.slope) - doubt, 0)
             return float(excess / np.maximum(max(abs(slope), abs(self.slope)), 1e-300))

@@ -2,32 +2,29 @@
 # conditions by their account alone.
 #
 # A step whose change in the Lagrangian is not what its slopes predict raises a doubt. Before the
-# run ends, the derivative check is made along that step. So it costs nothing while they behave.
+# run ends, the diagnosis is made along that step. So it costs nothing while they behave.
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport add, copy, inner
-from qnfast._numerics.check cimport (
-    UNDECIDED, WRONG, DerivativeCheck, allowance, begin_check, place_check, tell_check,
+from qnfast._numerics.noise cimport LINE_POINTS
+from qnfast._verify.diagnosis cimport (
+    DIAGNOSED, DIAGNOSIS_ROWS, Diagnosis, Finding, allowance, begin_diagnosis, findings, is_wrong,
+    line_step, place_diagnosis, tell_diagnosis,
 )
 
 # Steps, as shares of the spans.
 cdef const double SHORTEST_COMPARED = 1e-6  # a shorter one shows mostly noise
 cdef const double SHORT = 1e-2  # over less, the third derivative explains ever less of a mismatch
-cdef const double CHECK_STEP = 5e-6, SECOND_CHECK = 0.1  # the latter is a share of the former
-cdef const double TERM_ROUNDINGS = 5  # the noise of the Lagrangian, against its terms
-# A slope is wrong if it is off by this much of its terms, and of its change over a move by x's
-# sizes. The errors of differences are far less.
-cdef const double WRONG_SHARE = 3e-5
 
 cdef struct Doubt:
     bint raised
     bint firm  # it comes from a short step, so a later one does not lift it
     bint checking
-    double kept
-    DerivativeCheck check
+    Diagnosis diagnosis
+    double[DIAGNOSIS_ROWS] work
 
 
 @cython.final
@@ -64,7 +61,7 @@ cdef class Consistency:
         if length < SHORTEST_COMPARED:
             return
         if fabs(change - slope - second) > min(length / SHORT, 1) * fabs(second) + allowance(
-                WRONG_SHARE, fabs(slope), TERM_ROUNDINGS * DBL_EPSILON * fabs(self.at.now.f)):
+                fabs(slope), 5 * DBL_EPSILON * fabs(self.at.now.f)):
             self.now.raised, self.now.firm = True, length < SHORT
             copy(self.at.n, end, self.end)
         elif not self.now.firm:
@@ -79,31 +76,29 @@ cdef class Consistency:
     cdef bint place(self, double* x) noexcept nogil:
         """Writes the check's next point. False if there is none."""
         cdef Py_ssize_t j
-        cdef double share
-        if not self.now.raised:
-            return False
-        if not self.now.checking:
+        cdef double share, zero = 0
+        if self.now.raised and not self.now.checking:
             for j in range(self.at.n):
                 self.h[j] = self.end[j] - self.at.x[j]
-            share = min(CHECK_STEP / self.at.span(self.h), 0.5)
+            share = min(line_step() / self.at.span(self.h), 1.0 / LINE_POINTS)
             for j in range(self.at.n):
                 self.h[j] = (self.at.x[j] + share * self.h[j]) - self.at.x[j]
-            begin_check(&self.now.check, self.at.n, False, SECOND_CHECK)
+            begin_diagnosis(&self.now.diagnosis, self.now.work, 1, &zero, False)
             self.now.checking = True
-        place_check(&self.now.check, self.at.n, self.at.x, self.h, &self.at.box, x)
-        return True
+        return self.now.raised and place_diagnosis(&self.now.diagnosis, self.at.n, self.at.x,
+                                                   self.h, &self.at.box, x)
 
-    cdef bint tell(self, double change, const double* r, Conditions conditions,
-                   const double* stiffness) noexcept nogil:
+    cdef bint tell(self, double change, const double* r, Conditions conditions) noexcept nogil:
         """Takes the change to that point, and r again. True if the derivatives are wrong."""
-        cdef double predicted = inner(self.at.n, r, self.h), terms = 0, zero = 0, allowed
-        cdef double level = fabs(self.at.now.f)
+        cdef Diagnosis* diagnosis = &self.now.diagnosis
+        cdef Finding* found = findings(diagnosis, self.now.work)
+        cdef double terms = 0, level = fabs(self.at.now.f)
         cdef Py_ssize_t j
         for j in range(self.at.n):
-            terms += (conditions.terms_of_r[j] + stiffness[j] * self.at.spans[j]) * fabs(self.h[j])
+            terms += conditions.terms_of_r[j] * fabs(self.h[j])
             level += conditions.terms_of_r[j] * variable_size(self.at, j)
-        allowed = allowance(WRONG_SHARE, terms,
-                            TERM_ROUNDINGS * DBL_EPSILON * level + conditions.rounding())
-        self.now.raised = tell_check(&self.now.check, 1, &zero, &change, &self.now.kept, &predicted,
-                                     &allowed) == UNDECIDED
-        return self.now.check.verdict == WRONG
+        found.rounding = DBL_EPSILON * level + conditions.rounding()
+        tell_diagnosis(diagnosis, self.now.work, &change)
+        if diagnosis.stage == DIAGNOSED or diagnosis.lines == 0 and diagnosis.line.told == 2:
+            self.now.raised = is_wrong(found, inner(self.at.n, r, self.h), terms)
+        return self.now.raised and diagnosis.stage == DIAGNOSED

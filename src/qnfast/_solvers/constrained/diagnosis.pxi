@@ -1,38 +1,42 @@
-# What seven values along a short line through the iterate show of f and of each row: its noise, a
-# kink, or a fold. The line keeps to the bounds and linear rows, but crosses the others.
+# Puts f and the rows to _verify/diagnosis.pxd, along a line that keeps to the bounds and the linear
+# rows, but crosses the others. A row's kink or double root may prove to be a fold.
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, copysign, fabs, isfinite
+from libc.math cimport INFINITY, copysign, fabs
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport all_finite, copy
-from qnfast._numerics.noise cimport (
-    LINE_POINTS, NoiseLine, Reading, begin_line, is_kink, next_multiple, read_line, tell_line,
-)
+from qnfast._kernels.loops cimport copy
+from qnfast._numerics.curvature cimport CLEAR
+from qnfast._numerics.noise cimport LINE_POINTS, Reading, read_line
 from qnfast._numerics.random cimport pseudorandom
+from qnfast._verify.diagnosis cimport (
+    DIAGNOSED, DIAGNOSIS_ROWS, Diagnosis, Finding, begin_diagnosis, findings, line_step,
+    place_diagnosis, tell_diagnosis,
+)
 
-# The line's step, in spans. The fourth differences of a smooth function are then below rounding.
-cdef const double LINE_STEP = 1e-4
+cdef double LINE_STEP = line_step()  # in spans
 cdef const double SYMMETRIC = 0.05  # the slopes on the two sides of a fold cancel to this share
 cdef const double NEAR_KINK = 1e3  # steps of the line: a kink so near a limit is in the way
+cdef const double KINK_SHARE = 3e-3  # of a row's slope: a smaller jump in it needs no cuts
 cdef const double NOISE_BOUND = 4  # times the standard deviation
 
-cdef struct DiagnosisState:
-    NoiseLine line
+cdef struct InquiryState:
+    Diagnosis diagnosis
     int count  # of the lines in this run
     double range  # in spans: how far the iterate may still move before the last one is stale
     bint kink  # in f
-    bint is_long  # the line, so that smooth terms would pass for noise
+    bint for_kinks  # only, so that a line without any is the last
 
 
 @cython.final
-cdef class Diagnosis:
-    cdef DiagnosisState* now
+cdef class Inquiry:
+    cdef InquiryState* now
     cdef Iterate at
     cdef Subproblem qp
     cdef Conditions conditions
     cdef Folds folds
-    cdef double* table  # of the user's f and c
+    cdef double* work  # for the user's f and c
+    cdef Reading* first  # what the first line has shown of each
     cdef double* h
 
     def __init__(self, Conditions conditions not None, Folds folds not None):
@@ -40,18 +44,18 @@ cdef class Diagnosis:
         self.conditions, self.folds = conditions, folds
 
     cdef void lay_out(self, Layout* layout) noexcept nogil:
-        self.now = <DiagnosisState*>take(layout, sizeof(DiagnosisState))
-        self.table = take_doubles(layout, LINE_POINTS * (1 + self.at.m))
+        self.now = <InquiryState*>take(layout, sizeof(InquiryState))
+        self.work = take_doubles(layout, DIAGNOSIS_ROWS * (1 + self.at.m))
+        self.first = <Reading*>take(layout, (1 + self.at.m) * sizeof(Reading))
         self.h = take_doubles(layout, self.at.n)
 
-    cdef bint begin(self, double f, double step) except -1 nogil:
+    cdef bint begin(self, double f, double step, bint for_kinks) except -1 nogil:
         """It spoils H. False if there is no room for a line."""
         cdef Py_ssize_t j, k
-        cdef double* centre = self.table + 3 * (1 + self.at.m)
         cdef double unit
         cdef bint held
         self.now.count, self.now.range = self.now.count + 1, 3 * step
-        self.now.is_long = step > LINE_STEP
+        self.now.for_kinks = for_kinks
         self.qp.reset(self.at.spans)
         self.qp.pose()
         for k in range(self.at.rows + self.at.n):
@@ -65,10 +69,18 @@ cdef class Diagnosis:
         unit = step / self.at.span(self.qp.d)
         for j in range(self.at.n):
             self.h[j] = (self.at.x[j] + unit * self.qp.d[j]) - self.at.x[j]
-        centre[0] = f
-        copy(self.at.m, self.conditions.feasibility.c, centre + 1)
-        begin_line(&self.now.line, True, 1 + self.at.m, centre, self.table)
+        self._begin(f, True)
         return True
+
+    cdef void _begin(self, double f, bint centred) noexcept nogil:
+        cdef Py_ssize_t i
+        self.work[0] = f
+        copy(self.at.m, self.conditions.feasibility.c, self.work + 1)
+        begin_diagnosis(&self.now.diagnosis, self.work, 1 + self.at.m, self.work, centred)
+        cdef Finding* found = findings(&self.now.diagnosis, self.work)
+        for i in range(self.at.m):
+            found[1 + i].rounding = max(self.conditions.now.epsilon,
+                                        CLEAR * DBL_EPSILON) * level_of(self.at, i)
 
     cdef void move(self, double span) noexcept nogil:
         """Follows the iterate's step."""
@@ -80,67 +92,64 @@ cdef class Diagnosis:
         cdef Py_ssize_t j
         for j in range(self.at.n):
             self.h[j] = -s[j] / (LINE_POINTS - 1.0)
-        copy(self.at.m, self.conditions.feasibility.c, self.table + 1)
-        begin_line(&self.now.line, False, 1 + self.at.m, self.table, self.table)
+        self._begin(0, False)
+        self.now.diagnosis.shortest = 1
 
     cdef bint place(self, double* x) noexcept nogil:
-        cdef Py_ssize_t j
-        cdef int k = next_multiple(&self.now.line)
-        for j in range(self.at.n):
-            x[j] = clip(&self.at.box, j, self.at.x[j] + k * self.h[j])
-        return k != 0
+        return place_diagnosis(&self.now.diagnosis, self.at.n, self.at.x, self.h, &self.at.box, x)
 
     cdef void tell(self, const double* values) noexcept nogil:
-        if next_multiple(&self.now.line):
-            tell_line(&self.now.line, 1 + self.at.m, values, self.table)
+        cdef Diagnosis* diagnosis = &self.now.diagnosis
+        cdef Py_ssize_t i
+        cdef bint kinks = False
+        tell_diagnosis(diagnosis, self.work, values)
+        if diagnosis.lines == 1 and diagnosis.line.told == 0:
+            for i in range(diagnosis.m):
+                self.first[i] = read_line(&diagnosis.line, diagnosis.m, self.work, i)
+                kinks |= findings(diagnosis, self.work)[i].kink
+            if self.now.for_kinks and not kinks:
+                diagnosis.stage = DIAGNOSED
 
     cdef bint conclude(self) noexcept nogil:
-        """Takes in what the line has shown. Returns whether a row is of another kind now."""
+        """Takes in the findings. Returns whether a row is of another kind now."""
+        cdef const Finding* found = findings(&self.now.diagnosis, self.work)
         cdef Py_ssize_t i
         cdef bint changed = False
         cdef unsigned char kind
-        cdef Reading seen = read_line(&self.now.line, 1 + self.at.m, self.table, 0)
-        if self.now.line.centred and isfinite(seen.noise + seen.slope):
-            self.now.kink = has_kink(&seen, DBL_EPSILON * fabs(self.table[0]))
-            self.conditions.now.noise = 0 if self.now.kink or self.now.is_long else (
-                self.conditions.now.unit * noise_beyond_rounding(&seen))
+        if self.now.diagnosis.line.centred and found[0].spacing:
+            self.now.kink = found[0].kink
+            self.conditions.now.noise = self.conditions.now.unit * self._noise(&found[0])
         for i in range(self.at.m):
-            seen, kind = read_line(&self.now.line, 1 + self.at.m, self.table, 1
-                                   + i), self.at.kind[i]
-            if (kind == SMOOTH or kind == KINKED) and isfinite(seen.noise + seen.slope):
-                self._read_row(i, &seen)
+            kind = self.at.kind[i]
+            if (kind == SMOOTH or kind == KINKED) and found[1 + i].spacing:
+                self._read_row(i, &found[1 + i], &self.first[1 + i])
                 changed |= self.at.kind[i] != kind
         return changed
 
-    cdef void _read_row(self, Py_ssize_t i, const Reading* seen) noexcept nogil:
+    cdef void _read_row(self, Py_ssize_t i, const Finding* found,
+                        const Reading* seen) noexcept nogil:
         cdef double centre = self.conditions.feasibility.c[i], jump = seen.after - seen.before
         cdef double slack = min(centre - self.at.given_low[i], self.at.given_high[i] - centre)
         cdef double rounding = 1e3 * DBL_EPSILON * (level_of(self.at, i) + seen.largest_second)
-        cdef bint centred = self.now.line.centred
-        if has_kink(seen, max(rounding, self.conditions.now.epsilon * level_of(self.at, i))):
+        cdef bint centred = self.now.diagnosis.line.centred
+        if found.kink and seen.largest_second > KINK_SHARE * fabs(seen.slope):
             if centred and fabs(seen.after + seen.before) < SYMMETRIC * fabs(jump) and (
                     self.folds.fold(i, ABS, copysign(1, jump), seen.apex, SYMMETRIC * fabs(jump))):
                 return
             if not centred or slack <= NEAR_KINK * seen.largest_second:
                 self.at.kind[i] = KINKED
         elif centred and self.at.kind[i] == SMOOTH and not self._fold_square(i, seen, rounding):
-            self.conditions.feasibility.noise[i] = NOISE_BOUND * noise_beyond_rounding(seen) if (
-                seen.noise <= SYMMETRIC * fabs(seen.slope) and not self.now.is_long) else 0
+            self.conditions.feasibility.noise[i] = NOISE_BOUND * self._noise(found) if (
+                found.noise <= SYMMETRIC * fabs(seen.slope)) else 0
+
+    cdef inline double _noise(self, const Finding* found) noexcept nogil:
+        return 0 if found.kink or found.open and self.now.for_kinks else found.noise
 
     cdef bint _fold_square(self, Py_ssize_t i, const Reading* seen, double rounding) noexcept nogil:
         """If the values lie on a parabola whose vertex is on the line, and at the row's limit."""
-        cdef double third = seen.largest_second - seen.small_second
+        cdef double third = seen.largest_second - seen.median_second
         cdef double vertex = self.conditions.feasibility.c[i] - seen.slope * (
             seen.slope / seen.second) / 2
         return third < SYMMETRIC * fabs(seen.second) and fabs(seen.slope) <= 3 * fabs(
             seen.second) and self.folds.fold(i, SQUARE, copysign(1, seen.second), vertex,
                                              5 * third + rounding)
-
-
-cdef inline double noise_beyond_rounding(const Reading* seen) noexcept nogil:
-    """Where the line is too long, its values are large, and their rounding is not that of x."""
-    return seen.noise if seen.noise > 1e3 * DBL_EPSILON * seen.largest_second else 0
-
-
-cdef inline bint has_kink(const Reading* seen, double rounding) noexcept nogil:
-    return is_kink(seen, max(rounding, LINE_STEP * fabs(seen.slope)))

@@ -178,7 +178,7 @@ cdef int take_step(SQP self) except -1 nogil:
     if self.steps.now.elastic or self.qp.now.guessed:
         self.check.recent.clear()
     self.check.now.travelled += self.at.span(self.s)
-    self.diagnosis.move(self.at.span(self.s))
+    self.inquiry.move(self.at.span(self.s))
     accept_point(self)
     self.now.nit += 1
     self.now.alpha, self.now.step = alpha, top(self.at.n, NULL, self.s)

@@ -47,7 +47,7 @@ cdef void watch_row(SQP self, Py_ssize_t i, double span) noexcept nogil:
 
 cdef int retrace(SQP self) except -1 nogil:
     memset(self.jumps, 0, self.at.m)
-    self.diagnosis.begin_along(self.s)
+    self.inquiry.begin_along(self.s)
     return go_on_diagnosing(self)
 
 

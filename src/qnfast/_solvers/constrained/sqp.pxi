@@ -6,9 +6,9 @@ from libc.string cimport memset
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport copy, fill
 from qnfast._kernels.vectors cimport Serializer
-from qnfast._numerics.check cimport DerivativeCheck
 from qnfast._numerics.scales cimport move_inside
 from qnfast._protocol.codes cimport BAD_GRADIENT, BAD_START, DOMAIN_EDGE
+from qnfast._verify.diagnosis cimport is_valid_diagnosis
 
 cdef enum Phase:
     STARTING
@@ -55,7 +55,7 @@ cdef class SQP(Points):
     cdef Merit merit
     cdef SecondOrder check
     cdef Consistency consistency
-    cdef Diagnosis diagnosis
+    cdef Inquiry inquiry
     cdef Monitor* monitor
     cdef double* x0
     cdef unsigned char* jumps  # for each row: see kinks.pxi
@@ -65,7 +65,7 @@ cdef class SQP(Points):
         self.steps, self.merit = Steps(self.qp, self.restoration), Merit(self.qp)
         self.check = SecondOrder(self.conditions, self.scaling)
         self.consistency = Consistency(self.at)
-        self.diagnosis = Diagnosis(self.conditions, self.folds)
+        self.inquiry = Inquiry(self.conditions, self.folds)
         self.build(plan)
 
     cdef void lay_out_parts(self, Layout* layout) noexcept nogil:
@@ -77,26 +77,26 @@ cdef class SQP(Points):
         self.merit.lay_out(layout)
         self.check.lay_out(layout)
         self.consistency.lay_out(layout)
-        self.diagnosis.lay_out(layout)
+        self.inquiry.lay_out(layout)
 
     cdef int serialize(self, Serializer serializer) except -1:
         ConstrainedDriver.serialize(self, serializer)
-        cdef const DerivativeCheck* check = &self.consistency.now.check
         return serializer.require(
             self.restoration.now.attempts >= 0 and self.check.recent.is_consistent()
             and 0 <= self.monitor.probed <= self.at.n
             and (self.monitor.phase != PROBING or self.monitor.probed < self.at.n)
             and (self.at.dense or self.monitor.phase != CUTTING)
-            and (0 <= self.diagnosis.now.line.centred <= 1)
+            and (self.monitor.phase != DIAGNOSING
+                 or is_valid_diagnosis(&self.inquiry.now.diagnosis, 1 + self.at.m))
             and (self.merit.now.remembered > 0 or self.monitor.phase == STARTING)
-            and (not self.consistency.now.checking or check.row == check.first == 0
-                 and check.last == self.at.n))
+            and (not (self.consistency.now.checking or self.monitor.phase == CHECKING)
+                 or is_valid_diagnosis(&self.consistency.now.diagnosis, 1)))
 
     cdef int begin(self) except -1 nogil:
         cdef Monitor* monitor = self.monitor
         memset(monitor, 0, sizeof(Monitor))
         memset(self.points, 0, sizeof(PointsState))
-        memset(self.diagnosis.now, 0, sizeof(DiagnosisState))
+        memset(self.inquiry.now, 0, sizeof(InquiryState))
         memset(self.predicted, 0, self.at.n)
         memset(self.jumps, 0, self.at.m)
         monitor.reset_f = monitor.escape_f = monitor.uncut_f = INFINITY
@@ -122,7 +122,7 @@ cdef class SQP(Points):
         if phase == MEASURING:
             return tell_second_order(self)
         if phase == DIAGNOSING:
-            self.diagnosis.tell(self.request.values)
+            self.inquiry.tell(self.request.values)
             return go_on_diagnosing(self)
         if phase == PROBING:
             return tell_probe(self)

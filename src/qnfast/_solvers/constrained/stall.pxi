@@ -56,25 +56,26 @@ cdef int stall(SQP self) except -1 nogil:
 
 
 cdef bint may_diagnose(SQP self) noexcept nogil:
-    return self.diagnosis.now.count < MOST_ROUNDS
+    return self.inquiry.now.count < MOST_ROUNDS
 
 
 cdef int diagnose(SQP self, double step) except -1 nogil:
+    cdef bint for_kinks = self.monitor.abrupt > 0
     self.monitor.abrupt = 0
-    if self.diagnosis.begin(self.now.f, step):
+    if self.inquiry.begin(self.now.f, step, for_kinks):
         return go_on_diagnosing(self)
     return reset_hessian(self)
 
 
 cdef int go_on_diagnosing(SQP self) except -1 nogil:
-    cdef bint centred = self.diagnosis.now.line.centred
-    if self.diagnosis.place(self.request.x):
+    cdef bint centred = self.inquiry.now.diagnosis.line.centred
+    if self.inquiry.place(self.request.x):
         self.monitor.phase, self.request.values[0] = DIAGNOSING, 0
         if centred:
             return self.ask(VALUES)
         ask_constraints(self.request, VALUES)
         return 0
-    if self.diagnosis.conclude():
+    if self.inquiry.conclude():
         self.points.kinks = True
         self.restoration.now.active = self.restoration.now.blind
         self.monitor.remedies = 0
@@ -97,7 +98,7 @@ cdef int reset_hessian(SQP self) except -1 nogil:
 
 cdef int fail(SQP self) except -1 nogil:
     """Checks the derivatives first, along the steepest descent that the constraints allow."""
-    if self.points.kinks or self.diagnosis.now.kink:
+    if self.points.kinks or self.inquiry.now.kink:
         return self.end(KINK)
     if not self.restoration.now.active:
         self.aim()

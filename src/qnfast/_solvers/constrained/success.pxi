@@ -46,7 +46,7 @@ cdef int go_on_checking(SQP self) except -1 nogil:
     if (check.doubtful or is_biased(self)) and is_crude(self):
         check.valid = not check.doubtful
         return refine(self, True)
-    if check.doubtful and self.diagnosis.now.range <= 0 and may_diagnose(self):
+    if check.doubtful and self.inquiry.now.range <= 0 and may_diagnose(self):
         return diagnose(self, LINE_STEP)
     return iterate(self)
 
@@ -133,7 +133,7 @@ cdef int conclude(SQP self) except -1 nogil:
             self.request.x[j] = max(-self.at.x[j], self.at.box.lower[j])
             monitor.phase, monitor.probed = PROBING, j
             return self.ask(VALUES)
-    if self.diagnosis.now.kink:
+    if self.inquiry.now.kink:
         return self.end(KINK)
     if self.conditions.now.noise > MOST_NOISE * max(self.at.now.change, fabs(self.at.now.f)):
         return self.end(PRECISION)
@@ -163,7 +163,7 @@ cdef int succeed(SQP self, int verdict) except -1 nogil:
 
 cdef int finish(SQP self, int verdict) noexcept nogil:
     """Ends the run with that reason, unless the derivatives prove wrong."""
-    if is_single(self.request.digits) or self.points.kinks or self.diagnosis.now.kink or (
+    if is_single(self.request.digits) or self.points.kinks or self.inquiry.now.kink or (
             not self.consistency.place(self.request.x)):
         return self.end(verdict)
     self.monitor.phase, self.monitor.verdict = CHECKING, verdict
@@ -178,6 +178,6 @@ cdef int tell_consistency(SQP self) noexcept nogil:
         return self.end(self.monitor.verdict)
     self.gradient(self.g, self.at.c, self.at.A, self.at.u, self.r)
     if self.consistency.tell(self.consistency.change(goal, self.c, self.at.u), self.r,
-                             self.conditions, self.scaling.stiffness):
+                             self.conditions):
         return self.end(PRECISION if differenced else WRONG_GRADIENT)
     return finish(self, self.monitor.verdict)

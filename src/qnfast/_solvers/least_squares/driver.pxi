@@ -8,10 +8,10 @@ from qnfast._kernels.loops cimport fill, top
 from qnfast._kernels.vectors cimport block, new_square, padded, rows_view, to_array
 from qnfast._numerics.box cimport clip
 from qnfast._numerics.curvature cimport CLEAR
-from qnfast._numerics.noise cimport LINE_POINTS
 from qnfast._numerics.scales cimport guess_scales
 from qnfast._protocol.driver cimport Driver, Outcome, Watch, vector_or_null
 from qnfast._protocol.request cimport Request, clear_request
+from qnfast._verify.diagnosis cimport DIAGNOSIS_ROWS, tell_diagnosis
 
 # A vector for each row of a batch, or one for all.
 cdef struct Shared:
@@ -98,7 +98,7 @@ cdef class FitDriver(Driver):
             run.S = take_doubles(layout, n * n)
         if self.full:
             run.J = take_doubles(layout, n * padded(m))
-        run.table = take_doubles(layout, LINE_POINTS * m)
+        run.diagnosis_work = take_doubles(layout, DIAGNOSIS_ROWS * m)
         run.m, run.n, run.size, request.m, request.n = m, n, padded(m), m, n
         if self.shareable:
             request.derivatives, request.stride, request.rows = run.J, run.size, m
@@ -137,7 +137,8 @@ cdef class FitDriver(Driver):
         elif phase == PROBING:
             tell_probe(self)
         elif phase == DIAGNOSING:
-            tell_diagnosis(self)
+            tell_diagnosis(&self.run.diagnosis, self.run.diagnosis_work, self.request.values)
+            go_on_diagnosing(self)
         else:
             tell_side(self)
         review_attempt(self)

@@ -6,13 +6,14 @@
 #     decrease(z) = -2 g'z - |J z|^2 - z'S z,      g = J'r,      |damping z| <= radius / norm
 #
 # where S is the secant term, or is left out.
-from libc.float cimport DBL_EPSILON
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport sqrt
 
-from qnfast._numerics.noise cimport NoiseLine
-from qnfast._numerics.precision cimport epsilon_of
+from qnfast._numerics.box cimport clip
+from qnfast._numerics.precision cimport epsilon_of, to_single
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Request
+from qnfast._verify.diagnosis cimport Diagnosis
 
 cdef enum Phase:
     STARTING, LINEARIZING, TRYING, PROBING, DIAGNOSING, LOCATING
@@ -75,7 +76,7 @@ cdef struct Run:
     double* plain  # z before any correction
     double* s  # the last trial, or the step that led here, in the units of z
     double* bend  # r at its other end, less what J predicts for that point
-    double* table  # of a diagnosis
+    double* diagnosis_work
     unsigned char* free
     unsigned char* pressed  # a step has stopped short of the variable's bound
     unsigned char* kinked  # it is held at a kink
@@ -110,7 +111,7 @@ cdef struct Run:
     bint outgrown  # `highest` has proved to be no guide to the spans
     Remedies remedies
     Pins pins
-    NoiseLine line
+    Diagnosis diagnosis
 
 
 cdef inline Here new_here(bint responds) noexcept nogil:
@@ -127,6 +128,15 @@ cdef inline double damping(const Run* run, Py_ssize_t j) noexcept nogil:
 
 cdef inline double precision(const Run* run) noexcept nogil:
     return max(epsilon_of(run.request.digits), run.request.differences.precision)
+
+
+cdef inline double epsilon_of_x(const Run* run) noexcept nogil:
+    return FLT_EPSILON if run.request.differences.rounds_x else DBL_EPSILON
+
+
+cdef inline double admissible(const Run* run, Py_ssize_t j, double value) noexcept nogil:
+    return clip(&run.request.box, j,
+                to_single(value) if run.request.differences.rounds_x else value)
 
 
 cdef inline double noise(const Run* run) noexcept nogil:

@@ -1,17 +1,16 @@
 # The remedies for steps that fail however short they are, or that bring nothing.
 #
-# They are: seven values along a line, which show noise, a kink or a wrong J; better differences;
+# They are: the diagnosis, which shows noise, a kink or a wrong J; better differences;
 # and a new trust region. If r is smooth, J is right and still no step helps, x is a minimum.
-from libc.math cimport INFINITY, fabs, isfinite, sqrt
+from libc.math cimport fabs, hypot, sqrt
+from libc.string cimport memset
 
-from qnfast._kernels.loops cimport add, copy, fill, length
-from qnfast._numerics.box cimport clip, inward, room
-from qnfast._numerics.check cimport allowance
-from qnfast._numerics.noise cimport (
-    Reading, begin_line, is_kink, next_multiple, read_line, tell_line,
-)
+from qnfast._kernels.loops cimport copy, fill
+from qnfast._numerics.box cimport inward, room
+from qnfast._numerics.noise cimport LINE_POINTS
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.codes cimport DOMAIN_EDGE, NO_PROGRESS, NOISE_FLOOR, WRONG_GRADIENT
+from qnfast._verify.diagnosis cimport Finding, begin_diagnosis, findings, is_wrong, place_diagnosis
 
 cdef const double STALLED = 1e-11  # a decrease: a thousand such steps would hardly be significant
 cdef const int PATIENCE = 4  # such steps in a row
@@ -67,10 +66,6 @@ cdef int refine(Run* run) noexcept nogil:
     return ask_jacobian(run)
 
 
-cdef inline double line_step(const Run* run, Py_ssize_t j) noexcept nogil:
-    return SHORT * span(run, j) * pseudorandom(j, run.nreset + run.remedies.lines)
-
-
 cdef bint is_near_bound(const Run* run, Py_ssize_t j) noexcept nogil:
     return 3 * SHORT * span(run, j) > min(room(&run.request.box, j, run.x[j], 1),
                                           room(&run.request.box, j, run.x[j], -1))
@@ -86,84 +81,84 @@ cdef bint may_diagnose(const Run* run) noexcept nogil:
 
 
 cdef int diagnose(FitDriver self) except -1 nogil:
+    """Of the user's own values, whose last bits show what has cancelled. h is kept in z."""
     cdef Run* run = self.run
     cdef double* h = run.z
-    cdef Py_ssize_t j
+    cdef Py_ssize_t i, j
     cdef bint centred = not run.remedies.lines
+    cdef double step
     run.here.diagnosed = True
     run.remedies.lines, run.remedied_norm = run.remedies.lines + 1, run.remedied_norm or run.norm
     for j in range(run.n):
-        h[j] = inward(&run.request.box, j, run.x[j], 6 * line_step(run, j)) / 6
+        step = max(SHORT * span(run, j), 8 * epsilon_of_x(run) * fabs(run.x[j]))
+        step *= pseudorandom(j, run.nreset + run.remedies.lines)
+        step = inward(&run.request.box, j, run.x[j], 6 * step) / 6
         h[j] = 0 if run.kinked[j] or centred and is_near_bound(run, j) else (
-            (run.x[j] + h[j]) - run.x[j])
-    begin_line(&run.line, centred, run.m, run.r, run.table)
+            admissible(run, j, run.x[j] + step) - run.x[j])
+    begin_diagnosis(&run.diagnosis, run.diagnosis_work, run.m, run.values, centred)
+    run.diagnosis.rounds_x, run.diagnosis.probes_rounding = run.request.differences.rounds_x, True
+    cdef Finding* found = findings(&run.diagnosis, run.diagnosis_work)
+    for i in range(run.m):
+        found[i].rounding = precision(run) * run.terms / sqrt(run.m) / weight(run.weights, i)
     return go_on_diagnosing(self)
 
 
 cdef int go_on_diagnosing(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
-    cdef Py_ssize_t j
-    cdef int k = next_multiple(&run.line)
-    for j in range(run.n):
-        run.request.x[j] = clip(&run.request.box, j, run.x[j] + k * run.z[j])
-    return ask_values(self, DIAGNOSING) if k else read_diagnosis(self)
-
-
-cdef int tell_diagnosis(FitDriver self) except -1 nogil:
-    """A robust loss is taken as linear, or its bend would look like a kink or like noise."""
-    cdef Run* run = self.run
-    cdef Py_ssize_t i
-    if actual_decrease(self) == -INFINITY:
-        return iterate(self)
-    if self.residuals.loss != LINEAR:
-        self.residuals.slopes(run, self.trial)
-        for i in range(run.m):
-            self.trial[i] *= (run.request.values[i] - run.values[i]) / run.norm
-        add(run.m, 1, run.r, self.trial)
-    tell_line(&run.line, run.m, self.trial, run.table)
-    return go_on_diagnosing(self)
-
-
-cdef bint may_be_too_long(const Run* run) noexcept nogil:
-    """Whether the line's length comes from a far start. It may then cross poles, which look like
-    noise; but noise remains on a shorter line."""
-    return not run.outgrown and run.step.predicted > HALF and (
-        run.terms < run.highest < run.norm / VANISHED)
+    if place_diagnosis(&run.diagnosis, run.n, run.x, run.z, &run.request.box, run.request.x):
+        return ask_values(self, DIAGNOSING)
+    if run.diagnosis.rounds_x and not run.request.differences.rounds_x:
+        return allow_for_rounding(self)
+    return read_diagnosis(self)
 
 
 cdef int read_diagnosis(FitDriver self) except -1 nogil:
-    """Each figure is a norm over the residuals."""
+    """The findings are joined into one, of norms in the units of r."""
     cdef Run* run = self.run
+    cdef const Finding* found = findings(&run.diagnosis, run.diagnosis_work)
+    cdef Finding joined
     cdef Py_ssize_t i
-    cdef Reading row, seen
-    cdef double mismatch = 0, terms = 0, rough = 0, smooth = 0, known = noise(run)
+    cdef double terms = 0, kinks = 0, factor
+    memset(&joined, 0, sizeof(Finding))
     for i in range(run.n):
         run.z[i] *= run.norms[i] / run.norm
         terms += fabs(run.z[i])
     self.J.times(run, run.z, self.change)
-    seen.largest_second = seen.small_second = seen.quantum = 0
+    if self.residuals.loss != LINEAR:
+        self.residuals.slopes(run, self.trial)
+    joined.spacing, joined.rounding = 1, noise(run)
     for i in range(run.m):
-        row = read_line(&run.line, run.m, run.table, i)
-        seen.largest_second += row.largest_second ** 2
-        seen.small_second += row.small_second ** 2
-        rough += row.noise ** 2 if row.alternates else 0
-        smooth += 0 if row.alternates else row.noise ** 2
-        mismatch += (row.slope - self.change[i]) ** 2
-    seen.largest_second, seen.small_second = sqrt(seen.largest_second), sqrt(seen.small_second)
-    known += precision(run) * LINE_POINTS * (seen.largest_second + terms)  # the line's own rounding
-    if sqrt(rough + smooth) * run.norm > MOST_NOISE * run.terms and may_be_too_long(run):
-        run.outgrown, run.remedies.lines = True, run.remedies.lines - 1
-        return diagnose(self)
-    if is_kink(&seen, known):
+        factor = (weight(run.weights, i) if self.residuals.loss == LINEAR
+                  else self.trial[i]) / run.norm
+        if not factor:
+            continue
+        if not found[i].spacing:
+            return iterate(self)
+        joined.spacing = min(joined.spacing, found[i].spacing)
+        if found[i].kink:
+            kinks = hypot(kinks, factor * found[i].noise)
+        else:
+            joined.noise = hypot(joined.noise, factor * found[i].noise)
+            joined.slope = hypot(joined.slope, factor * found[i].slope - self.change[i])
+    run.outgrown |= joined.spacing < 1 and not kinks
+    if kinks > max(joined.noise, noise(run)):
         run.remedies.kink = True
-        return iterate(self)
-    if not run.request.differences.inexact and sqrt(mismatch) > allowance(
-            WRONG_SHARE / 10, terms, max(known, sqrt(rough + smooth))):
+    elif not run.request.differences.inexact and is_wrong(&joined, 0, terms):
         return end(run, WRONG_GRADIENT)
-    if rough > smooth and sqrt(rough) > AT_NOISE * known:
-        run.here.noise = sqrt(rough) * run.norm
+    elif joined.noise > AT_NOISE * (noise(run) + precision(run) * LINE_POINTS * terms):
+        run.here.noise = joined.noise * run.norm
         return allow_for_noise(self)
     return iterate(self)
+
+
+cdef int allow_for_rounding(FitDriver self) except -1 nogil:
+    """From now on every point is one that single precision has, so that differences are exact."""
+    cdef Run* run = self.run
+    cdef Py_ssize_t j
+    run.request.differences.rounds_x, run.remedies.lines = True, 0
+    for j in range(run.n):
+        run.x[j] = admissible(run, j, run.x[j])
+    return linearize_afresh(run)
 
 
 cdef int allow_for_noise(FitDriver self) except -1 nogil:
@@ -173,6 +168,10 @@ cdef int allow_for_noise(FitDriver self) except -1 nogil:
     run.request.differences.precision = run.here.noise / run.terms
     if not (run.request.differences.inexact and precision(run) > 10 * before):
         return iterate(self)
+    return linearize_afresh(run)
+
+
+cdef int linearize_afresh(Run* run) noexcept nogil:
     forget_secant(run)
     fill(run.n, 0, run.D)
     run.radius, run.here.failures, run.doubtful = 0, 0, False

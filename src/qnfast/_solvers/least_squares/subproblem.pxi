@@ -254,6 +254,6 @@ cdef bint place_step(Run* run) noexcept nogil:
             run.pressed[j] = True
             if fabs(p) > (1 + TO_BOUND) / 2 * room(&run.request.box, j, run.x[j], p):
                 p *= INFINITY
-        run.request.x[j] = clip(&run.request.box, j, run.x[j] + p)
+        run.request.x[j] = admissible(run, j, run.x[j] + p)
         moves |= run.request.x[j] != run.x[j]
     return moves

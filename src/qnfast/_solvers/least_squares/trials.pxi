@@ -8,11 +8,10 @@ from qnfast._globalize.trust_region cimport (
 from qnfast._kernels.loops cimport all_finite, copy, inner, length
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.box cimport clip
-from qnfast._numerics.check cimport allowance
 from qnfast._protocol.codes cimport DECREASE
+from qnfast._verify.diagnosis cimport allowance
 
 cdef const int MOST_TRIALS = 20
-cdef const double WRONG_SHARE = 3e-3  # of the terms of J p: a mismatch that raises a doubt
 
 # A step's reach is the multiple of it at which r's curvature would spoil this share of its effect.
 cdef const double NONLINEAR = 0.1
@@ -114,7 +113,7 @@ cdef int compare_with_jacobian(FitDriver self) except -1 nogil:
     mismatch = sqrt(simd.subtract(run.size, 1, self.change, run.bend, run.bend))
     run.has_bend = mismatch > noise(run)
     if short:
-        run.doubtful = mismatch > allowance(WRONG_SHARE, terms, noise(run))
+        run.doubtful = mismatch > allowance(30 * terms, noise(run))
     if step.cut and step.trials == 1 and CLEAR * rounding(run) < step.predicted:
         step.reach = sqrt(NONLINEAR * sqrt(step.predicted * max(1 - step.predicted, 0)) / mismatch)
     return 0

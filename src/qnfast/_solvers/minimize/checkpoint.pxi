@@ -3,15 +3,14 @@ from libc.math cimport INFINITY
 
 from qnfast._kernels.vectors cimport Serializer, from_array, to_array
 from qnfast._protocol.codes cimport (
-    DOMAIN_EDGE, FLAT, KINK, NOISE_FLOOR, NO_PROGRESS, PRECISION, RUNNING, UNBOUNDED,
-    WRONG_GRADIENT,
+    DOMAIN_EDGE, FLAT, KINK, NOISE_FLOOR, NO_PROGRESS, PRECISION, RUNNING, WRONG_GRADIENT,
 )
 from qnfast._protocol.driver cimport serialize_request
 from qnfast._protocol.request cimport BOTH
 from qnfast._solvers.minimize.run cimport (
-    CHECKING, CONCLUDED, DESCENDING, DIAGNOSING, MEASURING, RESUMING, ROUNDING_OF_X, SEARCHING,
-    UNDERSCALED, Run,
+    CHECKING, DESCENDING, DIAGNOSING, MEASURING, RESUMING, SEARCHING, UNDERSCALED, Run,
 )
+from qnfast._verify.diagnosis cimport is_valid_diagnosis
 
 
 cdef dict durable_state(Minimizer self):
@@ -30,7 +29,7 @@ cdef dict durable_state(Minimizer self):
         "awaited": self.awaited(), "best": best,
         "nit": run.nit, "nfev": run.request.nfev, "nskip": run.nskip,
         "nsafeguard": run.tally.nsafeguard, "nreset": run.nreset,
-        "culprit": run.diagnosis.check.first, "falling": run.monitor.falling > 0,
+        "culprit": run.inquiry.first, "falling": run.monitor.falling > 0,
         "guessed": run.model.guessed,
         "diagonal": self.hessian.get_diagonal(), "metric": self.hessian.get_state(),
     }
@@ -63,7 +62,7 @@ cdef int restore(Minimizer self, dict state, Serializer exact) except -1:
 cdef int improvise(Minimizer self, dict state) except -1:
     """Stands in for the exact state: the run takes the awaited answer, and searches anew."""
     cdef Run* run = self.run
-    run.diagnosis.check.first, run.monitor.falling = state["culprit"], state["falling"]
+    run.inquiry.first, run.monitor.falling = state["culprit"], state["falling"]
     make_best(run, run.f if state["started"] and state["best"] is None else INFINITY, True)
     if (best := state["best"]) is not None:
         from_array(best["x"], run.request.x, run.n)
@@ -110,10 +109,8 @@ cdef bint is_consistent(const Run* run) noexcept:
         and (not checking or MEASURING <= run.check.stage <= UNDERSCALED and run.check.trials >= 0
              and 0 <= run.curvature.products <= run.curvature.most <= 2 * MOST_PRODUCTS + 1
              and run.curvature.flats >= 0)
-        and (not (diagnosing or run.monitor.diagnosed) or run.diagnosis.verdict in (
-            DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR, PRECISION, UNBOUNDED,
-            WRONG_GRADIENT))
-        and (not diagnosing or ROUNDING_OF_X <= run.diagnosis.stage < CONCLUDED
-             and run.diagnosis.line.centred == 1 and run.diagnosis.check.row == 0
-             and 0 <= run.diagnosis.check.told < 200
-             and 0 <= run.diagnosis.check.first < run.diagnosis.check.last <= run.n))
+        and (not (diagnosing or run.monitor.diagnosed) or run.inquiry.verdict in (
+            RUNNING if diagnosing else FLAT, DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR,
+            PRECISION, WRONG_GRADIENT))
+        and (not diagnosing or is_valid_diagnosis(&run.inquiry.diagnosis, 1)
+             and 0 <= run.inquiry.first < run.inquiry.last <= run.n))

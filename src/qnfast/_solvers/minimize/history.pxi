@@ -6,9 +6,7 @@ from libc.string cimport memset
 from qnfast._kernels.loops cimport all_finite, copy, fill
 from qnfast._protocol.request cimport DERIVATIVES
 from qnfast._solvers.minimize.run cimport SETS, WAYS, Best, Neighbour, Run
-
-cdef const double NOISE_RATIO = 100  # two measurements of the same noise differ by up to ten times
-cdef const double BY_CHANCE = 20  # times the noise: how much lower the lowest of many values can be
+from qnfast._verify.diagnosis cimport NOISE_SPREAD, allowance
 
 
 cdef inline void make_best(Run* run, double f, bint is_current) noexcept nogil:
@@ -109,11 +107,11 @@ cdef bint noise_explains_progress(Minimizer self, double noise) except -1 nogil:
     decrease since the last such point, makes that point the best, and returns True."""
     cdef Run* run = self.run
     cdef double* point = provide(self, &run.noisy_point, 2)
-    if run.noisy_point_f - run.f >= BY_CHANCE * noise:
+    if run.noisy_point_f - run.f >= allowance(0, noise):
         copy_iterate(run, point)
         run.noisy_point_f, run.noisy_point_noise = run.f, max(noise, rounding(run))
         return False
-    if noise < NOISE_RATIO * run.noisy_point_noise:
+    if noise < NOISE_SPREAD * NOISE_SPREAD * run.noisy_point_noise:
         return False
     copy(2 * run.size, point, provide(self, &run.best_point, 2))
     make_best(run, run.noisy_point_f, False)

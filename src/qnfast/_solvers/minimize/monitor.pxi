@@ -139,7 +139,7 @@ cdef int tell_monitor(Minimizer self) except -1 nogil:
     if phase == CHECKING:
         return tell_check_trial(self)
     if phase == DIAGNOSING:
-        tell_diagnosis(run)
+        tell_inquiry(run)
         return continue_diagnosis(self)
     return MOVE if recall_best(run, run.f) else search_again(self)
 
@@ -243,7 +243,7 @@ cdef int continue_check(Minimizer self) except -1 nogil:
     if not monitor.diagnosed:
         return stop(run, NOISE_FLOOR) if minimum and not partial else stall(self, False)
     # A gradient that stands out from its noise is explained only by a full measurement.
-    if minimum and (run.diagnosis.verdict == NOISE_FLOOR or run.curvature.complete):
+    if minimum and (run.inquiry.verdict == NOISE_FLOOR or run.curvature.complete):
         return stop(run, NOISE_FLOOR)
     return restart(self)
 

@@ -10,9 +10,8 @@ from libc.stdint cimport int16_t, uint32_t
 from qnfast._globalize.searches cimport Line
 from qnfast._kernels.vectors cimport qn_kernels
 from qnfast._models.hessians cimport Tally
-from qnfast._numerics.check cimport DerivativeCheck
-from qnfast._numerics.noise cimport LINE_POINTS, NoiseLine
 from qnfast._protocol.request cimport Request
+from qnfast._verify.diagnosis cimport DIAGNOSIS_ROWS, Diagnosis
 
 # What the iteration is to do next.
 cdef enum Action:
@@ -112,23 +111,16 @@ cdef struct SecondOrder:
     bint refuted
     bint underscaled  # the LOWER trial was one of that stage
 
-cdef enum Inquiry:
-    ROUNDING_OF_X, NEAR_LINE, FAR_POINT, FAR_ROUNDED, NEARER_LINE, DERIVATIVE, CULPRIT, CONCLUDED
-
-cdef struct Diagnosis:
-    int round  # of diagnosing in this run; it seeds the direction, so that no point recurs
-    Inquiry stage
-    int verdict  # a reason to stop
-    double shortening  # a factor on all steps, where f curves on a finer scale than that of x
+cdef struct Inquiry:
+    int round  # in this run; it seeds the direction, so that no point recurs
+    int verdict  # a reason to stop; 0 until there is one
     double noise  # of f
-    double allowed  # mismatch between f's slope along h and g'h
-    double grain  # the noise that rounding x to single precision brings to f
-    double far_f
-    bint found_rounding  # of x, which the gradient by differences has not allowed for
-    double kept  # from one point to the next
-    NoiseLine line
-    double[LINE_POINTS] table
-    DerivativeCheck check
+    # The bisection: the components under suspicion, their part of the mismatch, and f ahead.
+    Py_ssize_t first, last
+    double mismatch, ahead
+    int told
+    Diagnosis diagnosis
+    double[DIAGNOSIS_ROWS] work
 
 cdef enum:
     SETS = 16  # queues of fingerprints
@@ -170,7 +162,7 @@ cdef struct Run:
     double noisy_point_f, noisy_point_noise  # inf while there is none
     Curvature curvature
     SecondOrder check
-    Diagnosis diagnosis
+    Inquiry inquiry
     uint32_t[SETS * WAYS] fingerprints  # of the latest points
 
 

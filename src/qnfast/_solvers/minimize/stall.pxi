@@ -5,7 +5,7 @@ from libc.math cimport fabs
 
 from qnfast._numerics.scales cimport is_unbounded
 from qnfast._protocol.codes cimport NOISE_FLOOR, NO_PROGRESS, PRECISION, UNBOUNDED, WRONG_GRADIENT
-from qnfast._protocol.request cimport Differencing
+from qnfast._protocol.request cimport VALUES, Differencing
 from qnfast._solvers.minimize.run cimport DIAGNOSING, MOVE, TEST, Monitor, Run
 
 # Each remedy is tried so often at most, so that every run ends. A restart must have lowered f by
@@ -27,31 +27,34 @@ cdef int stall(Minimizer self, bint searched) except -1 nogil:
         differences.central = run.accurate or differences.accurate
         return refine_gradient(run)
     run.monitor.diagnosed = True
-    begin_diagnosis(self)
+    begin_inquiry(self)
     return continue_diagnosis(self)
 
 
 cdef int continue_diagnosis(Minimizer self) except -1 nogil:
-    cdef int want = place_diagnosis(self.run)
-    return ask_for(self.run, DIAGNOSING, want) if want else act_on_diagnosis(self)
+    if place_inquiry(self.run):
+        return ask_for(self.run, DIAGNOSING, VALUES)
+    return act_on_diagnosis(self)
 
 
 cdef int act_on_diagnosis(Minimizer self) except -1 nogil:
     cdef Run* run = self.run
     cdef Monitor* monitor = &run.monitor
     cdef Differencing* differences = &run.request.differences
-    cdef int verdict = run.diagnosis.verdict
-    cdef double noise = run.diagnosis.noise
+    cdef int verdict = run.inquiry.verdict
+    cdef double noise = run.inquiry.noise
     differences.stretch, monitor.idle, run.unresolved = 1, 0, False
-    if verdict == WRONG_GRADIENT and not monitor.vanished:  # what is left of f may be cancellation
-        return stop(run, verdict)
-    if run.diagnosis.found_rounding:
+    if run.inquiry.diagnosis.rounds_x and not differences.rounds_x:
+        differences.rounds_x = True
         round_iterate(run)
+        if not differences.used:
+            return stall(self, False)
         forget_slopes(run)
         monitor.diagnosed = False
         return refine_gradient(run)
-    if verdict != UNBOUNDED and noise > 0 and noise_explains_progress(
-            self, max(noise, significant_share(run))):
+    if verdict == WRONG_GRADIENT and not monitor.vanished:  # what is left of f may be cancellation
+        return stop(run, verdict)
+    if noise > 0 and noise_explains_progress(self, max(noise, significant_share(run))):
         return stop(run, PRECISION)
     if monitor.passed:  # the diagnosis was only to check the gradient
         adapt_to_noise(run)
@@ -63,8 +66,7 @@ cdef int act_on_diagnosis(Minimizer self) except -1 nogil:
         if differences.used:
             forget_slopes(run)  # the steepest so far may have been that noise
             return refine_gradient(run)
-        if verdict != NOISE_FLOOR:
-            return search_again(self)
+        return search_again(self)
     if not self.accepts_floor:
         project(run, NULL, NULL)
         if verdict == NOISE_FLOOR or (verdict == NO_PROGRESS and is_at_rest(run, PATIENCE)):
@@ -79,7 +81,7 @@ cdef int act_on_diagnosis(Minimizer self) except -1 nogil:
 
 cdef bint adapt_to_noise(Run* run) noexcept nogil:
     """Takes up the measured noise if it is well above what has been assumed."""
-    cdef double noise = run.diagnosis.noise
+    cdef double noise = run.inquiry.noise
     if run.monitor.noise_updates >= MOST_NOISE_UPDATES:
         return False
     if run.request.differences.used:
@@ -96,9 +98,9 @@ cdef int restart(Minimizer self) except -1 nogil:
     """H may have become far too small in some variable. Starts again, in units of the extents."""
     cdef Run* run = self.run
     cdef Monitor* monitor = &run.monitor
-    cdef int verdict = run.diagnosis.verdict
+    cdef int verdict = run.inquiry.verdict
     if monitor.restarts >= MOST_RESTARTS or not run.f < monitor.restart_f - max(
-            CLEAR * run.diagnosis.noise, WORTHWHILE * fabs(run.f)):
+            CLEAR * run.inquiry.noise, WORTHWHILE * fabs(run.f)):
         return stop(run, PRECISION if verdict == NOISE_FLOOR else verdict)
     monitor.restarts, monitor.restart_f, monitor.forced = monitor.restarts + 1, run.f, 0
     project(run, NULL, NULL)

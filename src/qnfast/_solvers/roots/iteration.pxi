@@ -17,6 +17,7 @@ from qnfast._protocol.request cimport BOTH, VALUES, ask
 cdef const long long UNREPORTED = 5000  # steps that are no iterates may be so many, or maxiter
 # The merit's gradient has vanished if a step of this length has less than this predicted decrease.
 cdef const double NEARBY = 1e-3, STATIONARY = 1e-5
+cdef const double STEP_RATIO = 1e3  # between two tries of a scalar estimate's step
 cdef const double UNRESOLVED = 1e-8  # differences cannot tell a smaller merit's gradient from 0
 
 
@@ -41,7 +42,7 @@ cdef int take_answer(Run* run) except -1 nogil:
     if run.phase == CONFIRMING:
         return after_confirmation(run, tell_confirmation(run))
     if run.phase == DIAGNOSING:
-        return after_diagnosis(run, tell_diagnosis(run))
+        return after_diagnosis(run, tell_inquiry(run))
     if run.phase == LOOKING_AHEAD:
         return after_decay(run, tell_decay(run))
     if run.phase == SCALING:
@@ -95,7 +96,7 @@ cdef int follow(Run* run, int action) except -1 nogil:
     if action == AT_EDGE:
         return give_up(run, DOMAIN_EDGE)
     run.trouble = action
-    return after_diagnosis(run, begin_diagnosis(run)) if run.fresh else estimate(run)
+    return after_diagnosis(run, begin_inquiry(run, False)) if run.fresh else estimate(run)
 
 
 cdef int take_start(Run* run) except -1 nogil:
@@ -174,10 +175,10 @@ cdef int take_secant(Run* run) except -1 nogil:
         s[j], y[j] = run.request.x[j] - run.x[j], run.request.values[j] - run.r[j]
     cdef double change = length(run.n, NULL, y)
     if run.trial_norm == INFINITY and fabs(run.secant_step) > DBL_EPSILON:
-        run.secant_step *= -1 if run.secant_step > 0 else 1 / SPACING_RATIO
-    elif change < SPACING_RATIO * DBL_EPSILON * run.norm and (
-            0 < SPACING_RATIO * run.secant_step < 1):
-        run.secant_step *= SPACING_RATIO
+        run.secant_step *= -1 if run.secant_step > 0 else 1 / STEP_RATIO
+    elif change < STEP_RATIO * DBL_EPSILON * run.norm and (
+            0 < STEP_RATIO * run.secant_step < 1):
+        run.secant_step *= STEP_RATIO
     else:
         run.request.njev += 1
         (<Jacobian>run.B).reset(copysign(change / (length(run.n, NULL, s) or 1),
@@ -207,7 +208,7 @@ cdef int take_estimate(Run* run) except -1 nogil:
     elif renews or run.trouble != PROCEED:
         learn_scales(run, not (run.starts.patient and run.scaled))
     if run.trouble != PROCEED:
-        return after_diagnosis(run, begin_diagnosis(run))
+        return after_diagnosis(run, begin_inquiry(run, False))
     return follow(run, review_region(run) if renews else PROCEED)
 
 
@@ -235,9 +236,9 @@ cdef int after_diagnosis(Run* run, int action) except -1 nogil:
     if action == EVALUATE:
         return ask_for(run, DIAGNOSING)
     run.trouble = PROCEED
-    if run.diagnosis.cause == NOISE and not (has_diverged(run) or has_only_wandered(run)):
+    if run.inquiry.cause == NOISE and not (has_diverged(run) or has_only_wandered(run)):
         return end(run, PRECISION) if run.settings.given else succeed(run, NOISE_FLOOR)
-    if run.diagnosis.cause == BAD_STEPS and run.strategy == TRUST_REGION:
+    if run.inquiry.cause == BAD_STEPS and run.strategy == TRUST_REGION:
         begin_region(run)
         return follow(run, RENEW)
     if trouble == SUSPICIOUS:
@@ -251,7 +252,7 @@ cdef int after_diagnosis(Run* run, int action) except -1 nogil:
 
 cdef bint is_stationary(Run* run, int trouble) noexcept nogil:
     """A trust region that stalls has shown it, by steps down the gradient that brought nothing."""
-    if run.diagnosis.cause != GENUINE or not run.whole or run.merit < UNRESOLVED:
+    if run.inquiry.cause != GENUINE or not run.whole or run.merit < UNRESOLVED:
         return False
     return trouble == STALLED and is_monotone(run) or solve_subproblem(run, NEARBY) < STATIONARY
 
@@ -267,7 +268,7 @@ cdef int give_up(Run* run, int reason) except -1 nogil:
 cdef int go_on(Run* run) noexcept nogil:
     if place_next_start(run):
         return ask_for(run, STARTING)
-    return end(run, WRONG_GRADIENT if run.diagnosis.wrong else run.starts.reason or NO_PROGRESS)
+    return end(run, WRONG_GRADIENT if run.inquiry.wrong else run.starts.reason or NO_PROGRESS)
 
 
 cdef int succeed(Run* run, int reason) noexcept nogil:

@@ -7,9 +7,8 @@
 #     norm      |r|_2; the merit is |weight r|_2
 #     length    of a step: max |step[j]| / scale[j]
 #     descent   the iterations from one start
-from qnfast._numerics.check cimport DerivativeCheck
-from qnfast._numerics.noise cimport NoiseLine
 from qnfast._protocol.request cimport Request
+from qnfast._verify.diagnosis cimport Diagnosis
 
 cdef enum:
     WORK = 6
@@ -85,20 +84,12 @@ cdef enum Cause:
     BAD_STEPS  # the differences were too long or too short, and their step is now better
     MISMATCH  # B does not describe r, and other steps would not help
 
-# B is wrong only if the derivative check says so on both sides, since at a kink one would agree;
-# and if it does not pass over the shortest step, since a variable's size may be mostly an offset.
-cdef enum Repeat:
-    FIRST_SIDE, OTHER_SIDE, SHORTEST_CHECK
-
-cdef struct Diagnosis:
+cdef struct Inquiry:
     Cause cause
     int measurements  # of the noise, in this run
-    double spacing  # the line's step, as a share of the sizes; 0 during the derivative check
-    double step, best_spacing, least_roughness  # `step` is that of the differences, likewise
-    Repeat repeat
+    bint other_side  # the line is the second one, opposite to the first
     bint wrong  # in this run, it has found the user's Jacobian wrong on both
-    NoiseLine line
-    DerivativeCheck check
+    Diagnosis diagnosis
 
 cdef struct Starts:
     int taken  # further starts
@@ -134,7 +125,7 @@ cdef struct Run:
     (double*)[WORK] work  # any part's, until it returns an Action other than EVALUATE
     # Few runs need these, so they are NULL until `provide` makes them.
     double* kept  # x, r and the weights at the lowest point where a descent has ended
-    double* noise_table  # the diagnosis's
+    double* inquiry_work
 
     double norm, merit, trial_norm, trial_merit, best_norm, first_norm
     double alpha, step  # of the last move: its share of the direction, and its largest part
@@ -162,5 +153,5 @@ cdef struct Run:
     Search search
     Test test
     Decay decay
-    Diagnosis diagnosis
+    Inquiry inquiry
     Starts starts

@@ -1,0 +1,1 @@
+"""How a run ends: the parts that all solvers share."""

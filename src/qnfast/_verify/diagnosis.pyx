@@ -1,0 +1,306 @@
+"""The diagnosis of a stall. diagnosis.pxd describes the method and the interface."""
+import numpy as np
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
+from libc.string cimport memset
+
+from qnfast._numerics.box cimport clip
+from qnfast._numerics.noise cimport (
+    Reading, begin_line, lowest_bit, next_multiple, read_line, tell_line,
+)
+from qnfast._numerics.precision cimport to_single
+from qnfast._protocol.codes cimport (
+    DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR, PRECISION, WRONG_GRADIENT,
+)
+
+cdef const double KINK_RATIO = 30  # of the largest second difference to the median one
+# A wrong slope is harmless if it moves the minimum along the line by less than this share of h.
+cdef const double HARMLESS_SHIFT = 0.3
+cdef const double MOST_NOISE = 1e-4  # of an objective: with more, x has hardly two digits
+
+
+cdef void begin_diagnosis(Diagnosis* diagnosis, double* work, Py_ssize_t m, const double* at_x,
+                          bint centred) noexcept nogil:
+    cdef Py_ssize_t i
+    memset(diagnosis, 0, sizeof(Diagnosis))
+    diagnosis.m, diagnosis.t, diagnosis.longest = m, 1, 1
+    diagnosis.shortest = 1.0 / LINE_RATIO / LINE_RATIO / LINE_RATIO
+    begin_line(&diagnosis.line, centred, m, at_x, work)
+    cdef Finding* found = findings(diagnosis, work)
+    memset(found, 0, m * sizeof(Finding))
+    for i in range(m):
+        found[i].open = True
+
+
+cdef bint place_diagnosis(Diagnosis* diagnosis, Py_ssize_t n, const double* x, const double* h,
+                          const Box* box, double* out) noexcept nogil:
+    """Each step is one that x can take exactly, which keeps the rounding of x out of the noise."""
+    cdef int k = next_multiple(&diagnosis.line)
+    cdef bint probing = diagnosis.stage == ROUNDING_X, moves = False
+    cdef double origin, step, point
+    cdef Py_ssize_t j
+    if diagnosis.stage == DIAGNOSED:
+        return False
+    if probing:  # the line's end, where even a minimum has a slope
+        k = 3 if diagnosis.line.centred else LINE_POINTS - 1
+    diagnosis.rounding_move = diagnosis.step_error = 0
+    for j in range(n):
+        origin, point = x[j], x[j] + diagnosis.t * h[j]
+        if diagnosis.rounds_x:
+            origin, point = to_single(origin), to_single(point)
+        step = point - origin
+        point = clip(box, j, origin + k * step)
+        out[j] = clip(box, j, to_single(point)) if probing else point
+        if h[j]:
+            diagnosis.step_error = max(diagnosis.step_error, fabs(step / h[j] / diagnosis.t - 1))
+        if step:
+            moves = True
+            diagnosis.rounding_move = max(diagnosis.rounding_move, fabs((out[j] - point) / step))
+    if not moves:
+        diagnosis.stage = DIAGNOSED
+    return moves
+
+
+cdef void tell_diagnosis(Diagnosis* diagnosis, double* work, const double* values) noexcept nogil:
+    if diagnosis.stage == ROUNDING_X:
+        diagnosis.probes_rounding = False
+        diagnosis.rounds_x = shows_rounding(diagnosis, work, values)
+        choose_line(diagnosis, work)
+        if diagnosis.rounds_x:  # the caller has to choose h for that precision
+            diagnosis.stage = DIAGNOSED
+    elif diagnosis.stage != DIAGNOSED:
+        tell_line(&diagnosis.line, diagnosis.m, values, work)
+        if diagnosis.lines == 0 and diagnosis.line.told == 2:
+            fit_parabolas(diagnosis, work)
+        if not next_multiple(&diagnosis.line):
+            read_findings(diagnosis, work)
+            choose_line(diagnosis, work)
+
+
+cdef bint is_valid_diagnosis(const Diagnosis* diagnosis, Py_ssize_t m) noexcept nogil:
+    return diagnosis.m == m and (
+        0 <= diagnosis.line.centred <= 1 and diagnosis.lines >= 0
+        and 0 < diagnosis.t <= diagnosis.longest < INFINITY)
+
+
+cdef bint is_wrong(const Finding* found, double predicted, double terms) noexcept nogil:
+    cdef double noise = max(found.noise, found.rounding, found.truncated * found.roughness)
+    return not (found.kink or found.constant) and fabs(found.slope - predicted) > (
+        allowance(terms, noise / found.spacing) + found.step_error * terms
+        + HARMLESS_SHIFT * fabs(found.second) * found.spacing)
+
+
+cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double predicted,
+                        double terms, bint inexact, double level) noexcept nogil:
+    cdef double noise = NOISE_SPREAD * max(found.noise, found.rounding)
+    if not found.spacing:
+        return DOMAIN_EDGE if diagnosis.lines else NO_PROGRESS
+    if found.constant:
+        return FLAT
+    if found.kink:
+        return KINK
+    if not inexact and is_wrong(found, predicted, terms):
+        return WRONG_GRADIENT
+    if found.noise > MOST_NOISE * level:
+        return PRECISION
+    # The minimum along the line is slope^2 / (2 second) lower.
+    cdef double second = max(found.second, noise / found.spacing / found.spacing)
+    return NOISE_FLOOR if predicted * (predicted / second) / 2 <= noise else NO_PROGRESS
+
+
+cdef double best_spacing(const Finding* found) noexcept nogil:
+    """The error is noise / t + |second| t / 2."""
+    cdef double noise = max(found.noise, found.rounding)
+    return min(sqrt(2 * noise / fabs(found.second)), found.spacing) if noise else found.spacing
+
+
+cdef void fit_parabolas(const Diagnosis* diagnosis, double* work) noexcept nogil:
+    """Through the first three values, which are adjacent in the table."""
+    cdef Py_ssize_t i, m = diagnosis.m
+    cdef const double* v = work + (2 * m if diagnosis.line.centred else 0)
+    cdef Finding* found = findings(diagnosis, work)
+    for i in range(m):
+        found[i].second = (v[2 * m + i] - v[m + i]) - (v[m + i] - v[i])
+        found[i].slope = (v[2 * m + i] - v[i]) / 2
+        if not diagnosis.line.centred:
+            found[i].slope -= found[i].second
+        found[i].spacing, found[i].step_error = 1, diagnosis.step_error
+
+
+cdef bint shows_rounding(const Diagnosis* diagnosis, const double* work,
+                         const double* values) noexcept nogil:
+    """Whether no value has changed at the rounded point, though one has the bits to show it. If
+    the values are only rounded to few decimals, no harm comes of that mistake."""
+    cdef Py_ssize_t i, m = diagnosis.m
+    cdef const double* last = work + (LINE_POINTS - 1) * m
+    cdef bint visible = False
+    for i in range(m):
+        if values[i] != last[i]:
+            return False
+        visible |= diagnosis.rounding_move * fabs(last[i] - last[i - m]) > NOISE_SPREAD * max(
+            lowest_bit(last[i]), DBL_EPSILON * fabs(last[i]))
+    return visible
+
+
+cdef void choose_line(Diagnosis* diagnosis, double* work) noexcept nogil:
+    cdef Finding* found = findings(diagnosis, work)
+    cdef bint shorter = False, longer = False, changed = False
+    cdef Py_ssize_t i
+    for i in range(diagnosis.m):
+        # A line that was too long does not count toward the shortest.
+        shorter |= found[i].open and diagnosis.t / LINE_RATIO >= diagnosis.shortest * (
+            diagnosis.t if found[i].truncated else min(found[i].spacing, 1))
+        longer |= found[i].spacing > 0 and not (found[i].kink or is_resolved(&found[i]))
+        changed |= not found[i].constant
+    if diagnosis.probes_rounding and changed and not diagnosis.rounds_x:
+        diagnosis.stage = ROUNDING_X
+        return
+    diagnosis.stage, diagnosis.line.told = DIAGNOSED, 0
+    if shorter and diagnosis.t <= 1 and diagnosis.lines < MOST_LINES:
+        diagnosis.stage, diagnosis.t = SHORTENING, diagnosis.t / LINE_RATIO
+    elif longer and max(diagnosis.t, 1) * LINE_RATIO <= diagnosis.longest:
+        diagnosis.stage, diagnosis.t = LENGTHENING, max(diagnosis.t, 1) * LINE_RATIO
+
+
+# What one line shows of one function.
+
+
+cdef inline double noise_floor(const Finding* found, const Reading* seen) noexcept nogil:
+    return max(found.rounding, DBL_EPSILON * seen.level, 0 if seen.constant else seen.quantum)
+
+
+cdef inline bint is_rough(const Finding* found, const Reading* seen) noexcept nogil:
+    return seen.noise > NOISE_SPREAD * noise_floor(found, seen)
+
+
+cdef inline bint is_truncated(const Finding* found, const Reading* seen) noexcept nogil:
+    """The differences of noise grow with their order, and those of a smooth function fall."""
+    return is_rough(found, seen) and (
+        seen.largest_fourth < seen.largest_third / 2 or not seen.alternates)
+
+
+cdef inline bint bends(const Reading* seen) noexcept nogil:
+    """Whether the slopes differ between the two sides, unlike those beside a jump."""
+    return min(fabs(seen.after - seen.before), fabs(seen.turn)) > seen.largest_second / 2
+
+
+cdef inline bint has_shape(const Reading* seen) noexcept nogil:
+    return seen.median_second > seen.largest_fourth
+
+
+cdef inline bint has_corner(const Finding* found, const Reading* seen) noexcept nogil:
+    """Whether one or two second differences stand out, as at a kink or a jump."""
+    return seen.largest_second > KINK_RATIO * max(seen.median_second, noise_floor(found, seen))
+
+
+cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
+    cdef Finding* found = findings(diagnosis, work)
+    cdef bint afresh = diagnosis.lines == 0
+    cdef Reading seen
+    cdef double noise
+    cdef Py_ssize_t i
+    if diagnosis.stage == SHORTENING and not afresh:
+        for i in range(diagnosis.m):
+            seen = read_line(&diagnosis.line, diagnosis.m, work, i)
+            if found[i].open and was_too_long(&found[i], &seen, diagnosis.t):
+                afresh |= not found[i].shaped  # and then it was so for all functions
+                found[i].truncated = True
+    for i in range(diagnosis.m):
+        seen = read_line(&diagnosis.line, diagnosis.m, work, i)
+        if diagnosis.stage == LENGTHENING:
+            if not (found[i].kink or is_resolved(&found[i])):
+                noise = found[i].noise
+                adopt_reading(diagnosis, &found[i], &seen)
+                found[i].kink, found[i].noise = False, max(noise, found[i].noise)
+        elif diagnosis.lines and found[i].open and seen.constant and found[i].spacing:
+            note_staircase(&found[i])
+        elif found[i].open and (afresh or found[i].truncated):
+            adopt_reading(diagnosis, &found[i], &seen)
+        elif found[i].open:
+            compare_reading(&found[i], &seen)
+    diagnosis.lines += 1
+
+
+cdef bint was_too_long(const Finding* found, const Reading* seen, double t) noexcept nogil:
+    """Whether this shorter line shows a smooth shape that explains the roughness of the longer one.
+    Small jumps do not count where the longer one has shown a shape through them."""
+    cdef double second = seen.median_second * (found.spacing / t) ** 2
+    if found.truncated or not has_shape(seen) or (
+            seen.median_second < NOISE_SPREAD * noise_floor(found, seen)):
+        return False
+    if found.shaped and not found.kink:
+        return NOISE_SPREAD * seen.largest_fourth < found.roughness
+    return second > 2 * found.noise or is_truncated(found, seen)
+
+
+cdef void adopt_reading(const Diagnosis* diagnosis, Finding* found,
+                        const Reading* seen) noexcept nogil:
+    cdef double t = diagnosis.t
+    if not isfinite(seen.slope + seen.second + seen.after + seen.level):
+        if not (diagnosis.lines and found.spacing):
+            found.spacing, found.truncated = 0, True
+        return
+    found.slope, found.second = seen.slope / t, seen.second / t / t
+    found.spacing, found.step_error, found.roughness = t, diagnosis.step_error, seen.largest_fourth
+    found.constant, found.shaped = seen.constant, has_shape(seen)
+    found.kink = has_corner(found, seen)
+    found.clipped = bends(seen) and not (seen.before and seen.after)
+    found.open = is_rough(found, seen) or found.kink
+    if found.kink:  # a one-sided line that can shrink is for what lies at x
+        found.truncated = not diagnosis.line.centred and diagnosis.shortest < t
+    else:
+        found.truncated = is_truncated(found, seen)
+    found.noise = 0 if seen.constant or found.truncated else seen.quantum / 2
+    if seen.noise > NOISE_SPREAD * DBL_EPSILON * seen.level and not found.truncated:
+        found.noise = max(found.noise, seen.noise)  # and not the rounding of far larger values
+    found.shrunk = False
+    # A straight line may be a staircase with as many steps between any two points.
+    found.open |= seen.largest_second < NOISE_SPREAD * noise_floor(found, seen) < (
+        fabs(seen.slope) / LINE_RATIO)
+
+
+cdef void note_staircase(Finding* found) noexcept nogil:
+    """The function is constant on a shorter line. Unless that is the flat side of a kink, it moves
+    in steps, which are noise."""
+    found.open = False
+    if found.kink and found.clipped and not found.truncated:
+        return
+    found.noise = max(found.noise, found.roughness / 8)
+    if found.noise < fabs(found.slope) * found.spacing / LINE_RATIO:
+        found.noise = fabs(found.slope) * found.spacing / 2
+    found.kink = found.truncated = False
+
+
+cdef void compare_reading(Finding* found, const Reading* seen) noexcept nogil:
+    """With the longer lines. A kink that has left the shorter line lies beside x, and stands."""
+    cdef bint corner = has_corner(found, seen)
+    if NOISE_SPREAD * seen.largest_fourth > found.roughness:
+        found.kink &= corner or found.shrunk
+        found.noise = max(found.noise, seen.noise)
+    else:
+        found.shrunk = found.kink
+        found.kink |= corner and bends(seen)
+    found.roughness = seen.largest_fourth
+    found.open = corner or is_rough(found, seen) and not has_shape(seen)
+
+
+def tolerated_mismatch(double terms, double noise):
+    return allowance(terms, noise)
+
+
+assert LINE_POINTS * sizeof(double) + sizeof(Finding) == DIAGNOSIS_ROWS * sizeof(double)
+
+
+def diagnose(fun, const double[::1] x, const double[::1] h, bint centred=True, double longest=1):
+    """The whole of it for a Python function: its findings as dicts, and whether it rounds x."""
+    cdef Diagnosis diagnosis
+    cdef Box box = Box(NULL, NULL)
+    cdef const double[::1] values = np.array(fun(np.array(x)), float, ndmin=1)
+    cdef double[::1] work = np.empty(DIAGNOSIS_ROWS * len(values)), point = np.empty(len(x))
+    begin_diagnosis(&diagnosis, &work[0], len(values), &values[0], centred)
+    diagnosis.longest, diagnosis.probes_rounding = longest, True
+    while place_diagnosis(&diagnosis, len(x), &x[0], &h[0], &box, &point[0]):
+        values = np.array(fun(np.array(point)), float).reshape(diagnosis.m)
+        tell_diagnosis(&diagnosis, &work[0], &values[0])
+    return [findings(&diagnosis, &work[0])[i] for i in range(diagnosis.m)], diagnosis.rounds_x
