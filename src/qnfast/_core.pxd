@@ -7,6 +7,9 @@ from qnfast._models.hessians cimport HessianApproximation
 from qnfast._numerics.box cimport Box
 from qnfast._protocol.driver cimport Driver
 from qnfast._solvers.minimize.run cimport Run
+from qnfast._verify.second_order cimport SecondOrder, Trials
+
+cdef class Minimizer
 
 
 @cython.final
@@ -19,11 +22,30 @@ cdef class Revision:
 
 
 @cython.final
+cdef class Checker(SecondOrder):
+    cdef void* driver  # a Minimizer
+    cdef Run* run
+
+    cdef void attach(self, Minimizer driver) noexcept nogil
+    cdef int start(self, Minimizer driver) except -1 nogil
+    cdef int tell(self) except -1 nogil
+    cdef void _sample(self) noexcept nogil
+    cdef bint _is_between_sweeps(self) noexcept nogil
+    cdef void _aim_by_scales(self) noexcept nogil
+    cdef double _place(self, double t) noexcept nogil
+    cdef Trials* _begin_along(self, const double* step, double second, double least) noexcept nogil
+    cdef void _begin_newton(self) noexcept nogil
+    cdef void _begin_steepest(self) noexcept nogil
+    cdef void _begin_underscaled(self) noexcept nogil
+
+
+@cython.final
 cdef class Minimizer(Driver):
     cdef Run* run
     cdef HessianApproximation hessian
     cdef Search search
     cdef Revision revision  # or None
+    cdef Checker checker
     cdef object arrays, extras  # what the settings point to; vectors beyond the block
 
     cdef Box box

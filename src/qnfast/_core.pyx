@@ -29,7 +29,6 @@ include "_solvers/minimize/revision.pxi"
 include "_solvers/minimize/model.pxi"
 include "_solvers/minimize/thresholds.pxi"
 include "_solvers/minimize/first_order.pxi"
-include "_solvers/minimize/curvature.pxi"
 include "_solvers/minimize/second_order.pxi"
 include "_solvers/minimize/diagnosis.pxi"
 include "_solvers/minimize/monitor.pxi"
@@ -144,6 +143,7 @@ cdef class Minimizer(Driver):
         self.accepts_floor = self.automatic or plan.accepts_floor
         self.gtol = DEFAULT_GTOL if self.automatic else plan.gtol
         self.norm, self.ftol, self.xrtol = plan.norm, plan.ftol, plan.xrtol
+        self.checker = Checker.__new__(Checker)
         self.allocate()
 
     cdef void lay_out(self, Layout* layout) noexcept nogil:
@@ -159,7 +159,7 @@ cdef class Minimizer(Driver):
         cdef Run* run = self.run
         clear_request(&run.request)
         memset(&run.f, 0, <char*>&run.noisy_point_f - <char*>&run.f)
-        run.curvature.round = run.inquiry.round = 0
+        run.check.round = run.inquiry.round = 0
         run.f, run.free_g, run.line.alpha = NAN, run.g, 1  # for a first step that no search makes
         clear_history(run)
         forget_slopes(run)

@@ -6,7 +6,7 @@ from libc.math cimport INFINITY, copysign, fabs
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport copy
-from qnfast._numerics.curvature cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.noise cimport LINE_POINTS, Reading, read_line
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._verify.diagnosis cimport (

@@ -5,7 +5,7 @@
 from libc.math cimport INFINITY, fabs, pow, sqrt
 
 from qnfast._kernels.loops cimport fill, inner, length, top
-from qnfast._numerics.curvature cimport CLEAR, MOST_PRODUCTS
+from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.scales cimport is_unbounded
 from qnfast._protocol.codes cimport GRADIENT, KINK, MAXITER, NO_PROGRESS, UNBOUNDED
 
@@ -105,12 +105,10 @@ cdef bint find_step(SQP self) except -1 nogil:
 cdef bint test(SQP self) except -1 nogil:
     """Goes as far toward a success as the iterate allows. False if a step is to follow."""
     cdef Monitor* monitor = self.monitor
-    cdef Check* check = self.check.now
+    cdef CheckerState* check = self.check.state
     cdef bint feasible = self.feasibility.is_feasible() and not self.steps.now.elastic
-    cdef bint spanned = check.complete if check.valid else (
-        self.check.freedom() <= MOST_PRODUCTS)
     cdef bint close = (feasible or self.feasibility.is_nearly_feasible()) and (
-        self.conditions.is_negligible(1 if spanned else UNMEASURED))
+        self.conditions.is_negligible(1 if self.check.is_spanned() else UNMEASURED))
     if self.conditions.now.decrease < PLATEAU * fabs(self.at.now.f):
         self.forget_start()
     if feasible:
@@ -154,7 +152,7 @@ cdef bint mend_scales(SQP self, bint close) except -1 nogil:
         return False
     self.now.nreset += 1
     self.monitor.mended_f = self.at.now.f - self.conditions.least()
-    self.steps.now.sized, self.check.now.valid = True, False
+    self.steps.now.sized, self.check.state.valid = True, False
     self.qp.reset(lengths)
     return True
 
@@ -177,7 +175,7 @@ cdef int take_step(SQP self) except -1 nogil:
                             self.conditions.rounding())
     if self.steps.now.elastic or self.qp.now.guessed:
         self.check.recent.clear()
-    self.check.now.travelled += self.at.span(self.s)
+    self.check.state.travelled += self.at.span(self.s)
     self.inquiry.move(self.at.span(self.s))
     accept_point(self)
     self.now.nit += 1
@@ -260,7 +258,7 @@ cdef int begin_afresh(SQP self) except -1 nogil:
     self.merit.clear()
     self.consistency.clear()
     self.check.recent.clear()
-    self.check.now.valid = self.conditions.now.allows_noise = False
+    self.check.state.valid = self.conditions.now.allows_noise = False
     monitor.idle = monitor.stuck = monitor.hovering = monitor.cuts = 0
     monitor.low_gnorm = monitor.low_violation = INFINITY
     monitor.last_normal = monitor.mended_f = INFINITY

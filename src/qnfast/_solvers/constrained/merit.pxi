@@ -11,7 +11,7 @@ from libc.math cimport INFINITY, fabs, isfinite
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport copy, fill, inner
-from qnfast._numerics.curvature cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR
 
 cdef const double SUFFICIENT = 1e-4  # of the predicted decrease: the customary Armijo constant
 cdef const double ROUNDINGS = 10  # of the merit's terms, which mean nothing

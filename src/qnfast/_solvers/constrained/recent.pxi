@@ -9,7 +9,7 @@ from libc.math cimport fabs, pow
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport add, copy, inner
-from qnfast._numerics.curvature cimport MOST_PRODUCTS
+from qnfast._verify.second_order cimport MOST_PRODUCTS
 
 cdef const double CLEAR_OF_ERROR = 3
 cdef const double LEAST_ERROR = 1e-2  # since noise may be far more than is known

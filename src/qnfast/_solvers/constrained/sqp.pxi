@@ -9,6 +9,7 @@ from qnfast._kernels.vectors cimport Serializer
 from qnfast._numerics.scales cimport move_inside
 from qnfast._protocol.codes cimport BAD_GRADIENT, BAD_START, DOMAIN_EDGE
 from qnfast._verify.diagnosis cimport is_valid_diagnosis
+from qnfast._verify.second_order cimport is_valid_check
 
 cdef enum Phase:
     STARTING
@@ -53,7 +54,7 @@ cdef struct Monitor:
 cdef class SQP(Points):
     cdef Steps steps
     cdef Merit merit
-    cdef SecondOrder check
+    cdef Checker check
     cdef Consistency consistency
     cdef Inquiry inquiry
     cdef Monitor* monitor
@@ -63,7 +64,7 @@ cdef class SQP(Points):
     def __init__(self, plan):
         super().__init__(plan)
         self.steps, self.merit = Steps(self.qp, self.restoration), Merit(self.qp)
-        self.check = SecondOrder(self.conditions, self.scaling)
+        self.check = Checker(self.conditions, self.scaling)
         self.consistency = Consistency(self.at)
         self.inquiry = Inquiry(self.conditions, self.folds)
         self.build(plan)
@@ -75,7 +76,7 @@ cdef class SQP(Points):
         self.jumps = <unsigned char*>take(layout, self.at.m)
         self.steps.lay_out(layout)
         self.merit.lay_out(layout)
-        self.check.lay_out(layout)
+        self.check.lay_out(layout, self.request.x if self.request else NULL)
         self.consistency.lay_out(layout)
         self.inquiry.lay_out(layout)
 
@@ -83,6 +84,7 @@ cdef class SQP(Points):
         ConstrainedDriver.serialize(self, serializer)
         return serializer.require(
             self.restoration.now.attempts >= 0 and self.check.recent.is_consistent()
+            and is_valid_check(self.check.now)
             and 0 <= self.monitor.probed <= self.at.n
             and (self.monitor.phase != PROBING or self.monitor.probed < self.at.n)
             and (self.at.dense or self.monitor.phase != CUTTING)

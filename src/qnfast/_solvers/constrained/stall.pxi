@@ -23,10 +23,10 @@ cdef int stall(SQP self) except -1 nogil:
     self.rescale()
     if self.points.stale:
         return refine(self, False)
-    if monitor.converged and self.check.now.valid and not (
+    if monitor.converged and self.check.state.valid and not (
             self.restoration.now.active or self.conditions.gtol >= 0 and is_crude(self)):
         return conclude(self)
-    if monitor.passes == 1 and not (self.restoration.now.active or self.check.now.valid) and (
+    if monitor.passes == 1 and not (self.restoration.now.active or self.check.state.valid) and (
             self.feasibility.is_feasible() and self.conditions.is_negligible(1)):
         return begin_second_order(self)  # the margin for an unmeasured H cannot be had
     if self.is_differenced() and not self.request.differences.central:
@@ -90,7 +90,7 @@ cdef int go_on_diagnosing(SQP self) except -1 nogil:
 
 cdef int reset_hessian(SQP self) except -1 nogil:
     self.now.nreset += 1
-    self.steps.now.sized, self.check.now.valid = True, False
+    self.steps.now.sized, self.check.state.valid = True, False
     self.merit.clear()
     self.steps.guess(LATER_STEP)
     return iterate(self)

@@ -3,7 +3,7 @@
 from libc.math cimport NAN, fabs, pow, sqrt
 
 from qnfast._kernels.loops cimport copy
-from qnfast._numerics.curvature cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR, LOWER, PRODUCT, TRIAL
 from qnfast._numerics.precision cimport is_single
 from qnfast._protocol.codes cimport (
     DOMAIN_EDGE, GRADIENT, KINK, NOISE_FLOOR, NO_PROGRESS, PRECISION, WRONG_GRADIENT,
@@ -21,28 +21,30 @@ cdef int begin_second_order(SQP self) except -1 nogil:
     for i in range(self.at.m if self.at.inexact else 0):
         error += pow(self.feasibility.precision[i], 2 / 3.0 if central else 0.5) * fabs(
             self.at.u[i]) * sqrt(level_of(self.at, i) * self.qp.spanned(i))
-    self.check.begin(self.scaling.level() or 1, error, central, True)
+    self.check.start(self.scaling.level() or 1, error, central, True)
     for i in range(self.at.n):
         self.skipped[i] = self.request.differences.used and self.check.held[self.at.rows + i]
     return go_on_checking(self)
 
 
 cdef int go_on_checking(SQP self) except -1 nogil:
-    cdef Check* check = self.check.now
-    if check.stage == AGAIN:
+    cdef CheckerState* check = self.check.state
+    cdef int want
+    if check.again:
         self.check.recent.clear()
         check.valid = False
         return iterate(self)
     if check.collinear and not self.request.differences.central:
         self.request.differences.central, check.valid = True, False
         return refine(self, True)
-    if self.monitor.escapes >= MOST_FUTILE and check.stage == DOWNHILL:
+    if self.monitor.escapes >= MOST_FUTILE and self.check.now.stage == TRIAL and (
+            not self.check.now.lines):
         if check.concave:
             return self.end(NO_PROGRESS)
-        check.stage = PRODUCT
-    if self.check.place(self.request.x):
+        self.check.now.stage = PRODUCT
+    if want := self.check.advance():
         self.monitor.phase = MEASURING
-        return self.ask(BOTH if check.stage == PRODUCT or self.points.kinks else VALUES)
+        return self.ask(BOTH if self.points.kinks else want)
     if (check.doubtful or is_biased(self)) and is_crude(self):
         check.valid = not check.doubtful
         return refine(self, True)
@@ -63,20 +65,20 @@ cdef bint is_biased(SQP self) noexcept nogil:
 
 
 cdef int tell_second_order(SQP self) except -1 nogil:
-    cdef Check* check = self.check.now
-    cdef double change = NAN, departure = 0, gap
+    cdef CheckerState* check = self.check.state
+    cdef double change = NAN, departure = 0, least = self.check.now.least, gap
     cdef Py_ssize_t i
     if is_outside(self) and return_to_rows(self):
         return 0
-    if check.stage == PRODUCT:
+    if self.check.now.stage == PRODUCT:
         if self.is_defined() and self.has_derivatives():
             change = observe_pair(self, self.at.u, 0, self.request.x)
             for i in range(self.at.n):
                 if self.skipped[i]:
                     self.y[i] = -check.t * self.check.r[i]  # B s, as d solves the QP for r
-            self.check.tell_product(change, self.s, self.r, self.y)
+            self.check.take_product(change, self.s, self.r, self.y)
         else:
-            check.stage, check.complete = CHECKED, False
+            self.check.now.done = check.blocked = True
         return go_on_checking(self)
     if self.is_defined():
         change = self.consistency.change(self.goal(self.request.values[0], self.c), self.c,
@@ -87,21 +89,20 @@ cdef int tell_second_order(SQP self) except -1 nogil:
             departure += fabs(self.at.u[i] * (self.c[i] - self.at.c[i]))
         elif gap > violation(self.at, i) + NEARLY_FEASIBLE * scale_of(self.at, i):
             change = NAN
-    if change < -check.least and not self.check.is_lower(change, departure) and (
-            return_to_rows(self)):
+    if self.check.decrease(change, departure) <= least < -change and return_to_rows(self):
         return 0
-    check.t2 = 0
-    self.check.tell_trial(change, departure)
-    if check.stage != LOWER:
+    check.change = change
+    self.check.tell_trial(self.check.decrease(change, departure), False)
+    if self.check.now.stage != LOWER:
         return go_on_checking(self)
-    self.monitor.escapes += not self.at.now.f < self.monitor.escape_f - check.least
+    self.monitor.escapes += not self.at.now.f < self.monitor.escape_f - least
     self.monitor.escape_f = min(self.monitor.escape_f, self.at.now.f)
     return visit(self, RESTARTING, self.request.x)
 
 
 cdef bint return_to_rows(SQP self) except -1 nogil:
     """Asks for the check's point again with a second-order correction, unless it has one."""
-    cdef Check* check = self.check.now
+    cdef CheckerState* check = self.check.state
     if check.t2 or not self.merit.aim_inward(check.t, 0, self.c):
         return False
     check.t2 = check.t * check.t
@@ -117,7 +118,7 @@ cdef int conclude(SQP self) except -1 nogil:
     if fabs(self.at.now.f - monitor.uncut_f) > self.conditions.least() * UNMEASURED * UNMEASURED:
         monitor.uncut_f = self.at.now.f
         if self.cuts.clear(LINE_STEP) or has_kinked_row(self.at):
-            monitor.cuts, self.check.now.valid = 0, False
+            monitor.cuts, self.check.state.valid = 0, False
             copy(self.at.n, self.at.spans, self.y)
             self.forget_start()
             self.scaling.measure_responses(self.conditions.terms_of_r)

@@ -7,7 +7,7 @@ from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport fill, top
 from qnfast._kernels.vectors cimport block, new_square, padded, rows_view, to_array
 from qnfast._numerics.box cimport clip
-from qnfast._numerics.curvature cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.scales cimport guess_scales
 from qnfast._protocol.driver cimport Driver, Outcome, Watch, vector_or_null
 from qnfast._protocol.request cimport Request, clear_request
@@ -45,6 +45,7 @@ cdef class FitDriver(Driver):
     cdef Residuals residuals
     cdef Linearization J
     cdef Subproblem subproblem
+    cdef Checker checker
     cdef double* trial  # the residuals at the request's point, in the units of r,
     cdef double* change  # and their change from r
     cdef list matrices
@@ -71,7 +72,7 @@ cdef class FitDriver(Driver):
         else:
             self.watch = Watch()
             self.J = Linearization(plan.form == "sparse", self.watch)
-        self.subproblem = Subproblem(self.J, m, n)
+        self.subproblem, self.checker = Subproblem(self.J, m, n), Checker.__new__(Checker)
         self.arrays = tables, plan.x_scale, block(2, padded(m), &self.trial)
         self.change = self.trial + padded(m)
         self.allocate()
@@ -82,13 +83,13 @@ cdef class FitDriver(Driver):
         self.run = <Run*>take(layout, sizeof(Run))
         cdef Run* run = self.run if self.run else &measured
         cdef Request* request = &run.request
-        cdef (double**)[12] named = [
+        cdef (double**)[13] named = [
             &request.x, &request.scales.typical, &run.x, &run.x0, &run.g, &run.norms, &run.D,
-            &run.z, &run.kept_x, &run.crossed, &run.s, &run.plain]
-        cdef double* vectors = take_doubles(layout, 12 * n + (3 * n + 7) // 8)
-        for k in range(12):
+            &run.z, &run.kept_x, &run.crossed, &run.s, &run.plain, &run.direction]
+        cdef double* vectors = take_doubles(layout, 13 * n + (3 * n + 7) // 8)
+        for k in range(13):
             named[k][0] = vectors + k * n
-        run.free = <unsigned char*>(vectors + 12 * n)
+        run.free = <unsigned char*>(vectors + 13 * n)
         run.pressed, run.kinked = run.free + n, run.free + 2 * n
         request.values, run.values = take_doubles(layout, m), take_doubles(layout, m)
         run.r, run.kept_values = take_doubles(layout, m), take_doubles(layout, m)

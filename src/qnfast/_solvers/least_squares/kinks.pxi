@@ -48,7 +48,7 @@ cdef int tell_side(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
     cdef Py_ssize_t j = run.here.sides // 2
     cdef double actual = actual_decrease(self), z = SHORT * span(run, j) * run.norms[j] / run.norm
-    if run.verdict and is_lower(run, actual):
+    if run.verdict and actual > least_decrease(run):
         forget_kinks(run)
         run.remedies.kink, run.remedies.located = True, False  # it may lie on the other side now
         return move_to_probe(self, actual)

@@ -8,12 +8,14 @@
 # where S is the secant term, or is left out.
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport sqrt
+from libc.string cimport memset
 
 from qnfast._numerics.box cimport clip
 from qnfast._numerics.precision cimport epsilon_of, to_single
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Request
 from qnfast._verify.diagnosis cimport Diagnosis
+from qnfast._verify.second_order cimport Check
 
 cdef enum Phase:
     STARTING, LINEARIZING, TRYING, PROBING, DIAGNOSING, LOCATING
@@ -36,10 +38,11 @@ cdef struct Step:
 
 # What is known at the present iterate, and forgotten at the next.
 cdef struct Here:
-    int failures, probes, retreats, sides
+    int failures, retreats, sides
     double noise  # as measured, in the user's units
     bint undefined  # the last failure was
-    bint far  # probes go half of the variables' sizes, since a short one showed nothing
+    bint checked, probed  # the second-order check has begun, and has made a trial
+    bint singular, level  # J was then; and a trial along its null space has left r as it is
     bint diagnosed  # by a line through it
     bint switched  # from one model to the other
     bint responds  # a probe along the variables that have no slope has changed r
@@ -76,6 +79,7 @@ cdef struct Run:
     double* plain  # z before any correction
     double* s  # the last trial, or the step that led here, in the units of z
     double* bend  # r at its other end, less what J predicts for that point
+    double* direction  # of the second-order check
     double* diagnosis_work
     unsigned char* free
     unsigned char* pressed  # a step has stopped short of the variable's bound
@@ -112,10 +116,14 @@ cdef struct Run:
     Remedies remedies
     Pins pins
     Diagnosis diagnosis
+    Check check
 
 
 cdef inline Here new_here(bint responds) noexcept nogil:
-    return Here(0, 0, 0, 0, 0, False, False, False, False, responds)
+    cdef Here here
+    memset(&here, 0, sizeof(Here))
+    here.responds = responds
+    return here
 
 
 cdef inline double variable_size(const Run* run, Py_ssize_t j) noexcept nogil:

@@ -133,7 +133,7 @@ cdef int conclude(FitDriver self) except -1 nogil:
         return refine(run) if run.remedies.lines or run.nreset else diagnose(self)
     if not run.polished and place_probe(self):
         return ask_values(self, PROBING)
-    if run.here.probes:  # they have used the subproblem
+    if run.here.probed:  # they have used the subproblem
         self.subproblem.solve(run, run.radius, False)
     if run.step.full and not run.polished and run.nit < self.maxiter and (
             run.step.predicted > FURTHER * self.ftol * (1 if self.ends_with_jacobian else FURTHER)

@@ -7,10 +7,9 @@ from qnfast._protocol.codes cimport (
 )
 from qnfast._protocol.driver cimport serialize_request
 from qnfast._protocol.request cimport BOTH
-from qnfast._solvers.minimize.run cimport (
-    CHECKING, DESCENDING, DIAGNOSING, MEASURING, RESUMING, SEARCHING, UNDERSCALED, Run,
-)
+from qnfast._solvers.minimize.run cimport CHECKING, DESCENDING, DIAGNOSING, RESUMING, SEARCHING, Run
 from qnfast._verify.diagnosis cimport is_valid_diagnosis
+from qnfast._verify.second_order cimport is_valid_check
 
 
 cdef dict durable_state(Minimizer self):
@@ -106,9 +105,7 @@ cdef bint is_consistent(const Run* run) noexcept:
         SEARCHING <= run.monitor.phase <= DESCENDING and run.monitor.step_test == RUNNING
         and -1 <= run.best.lowest.index < run.n and -1 <= run.neighbour.index < run.n
         and run.line.trials >= 0 and (run.request.box.lower != NULL or not run.line.projected)
-        and (not checking or MEASURING <= run.check.stage <= UNDERSCALED and run.check.trials >= 0
-             and 0 <= run.curvature.products <= run.curvature.most <= 2 * MOST_PRODUCTS + 1
-             and run.curvature.flats >= 0)
+        and (not checking or is_valid_check(&run.check))
         and (not (diagnosing or run.monitor.diagnosed) or run.inquiry.verdict in (
             RUNNING if diagnosing else FLAT, DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR,
             PRECISION, WRONG_GRADIENT))

@@ -14,9 +14,10 @@ from qnfast._protocol.codes cimport (
 )
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, Differencing, Request
 from qnfast._solvers.minimize.run cimport (
-    CHECKING, DESCENDING, DIAGNOSING, LOWER, MINIMUM, MOVE, REFINING, SEARCH, SEARCHING, STARTING,
-    STOP, TEST, WAIT, Monitor, Phase, Run, predicted_decrease,
+    CHECKING, DESCENDING, DIAGNOSING, MOVE, REFINING, SEARCH, SEARCHING, STARTING, STOP, TEST, WAIT,
+    Monitor, Phase, Run, predicted_decrease,
 )
+from qnfast._verify.second_order cimport LOWER
 
 # Differences turn accurate once steps are this much of x, just before that is needed. Anything
 # from 1e-3 to 1e-2 saves a twentieth of the calls on CUTEst over waiting for the test to ask.
@@ -127,7 +128,7 @@ cdef int tell_monitor(Minimizer self) except -1 nogil:
     if phase >= REFINING and not all_finite(run.n, run.request.derivatives):
         return stop(run, BAD_GRADIENT)
     if phase == DESCENDING:
-        if run.check.underscaled and self.scales:
+        if run.check.lines == UNDERSCALED_LINE and self.scales:
             use_responses(self)
         return MOVE
     if phase == REFINING:
@@ -202,23 +203,26 @@ cdef int check_iterate(Minimizer self, bint passes) except -1 nogil:
     monitor.passed, monitor.vanished = passes, has_vanished(run)
     monitor.predicted = 0 if run.model.guessed else predicted_decrease(run)
     monitor.nearing_zero = passes and monitor.predicted > 0 and is_nearing_zero(run)
-    begin_second_order(self)
+    self.checker.start(self)
     return continue_check(self)
 
 
 cdef int tell_check_trial(Minimizer self) except -1 nogil:
     cdef Run* run = self.run
     cdef Differencing* differences = &run.request.differences
-    tell_second_order(self)
-    if run.check.refuted:
+    self.checker.attach(self)
+    self.checker.tell()
+    if run.check.trials.refuted:
         make_best(run, run.f, True)
-    if run.curvature.doubtful and not run.monitor.diagnosed:
+    if run.monitor.doubtful and not run.monitor.diagnosed:
         return stall(self, False)
-    if run.curvature.open_ended and differences.inexact and not differences.central:
+    if run.check.flat and differences.inexact and not differences.central:
         differences.central = True  # a direction may look flat only for the error of one side
         return refine_gradient(run)
     if run.check.stage != LOWER:
         return continue_check(self)
+    if run.check.lines == UNDERSCALED_LINE:
+        enlarge_underscaled(run)
     if run.nit >= self.maxiter:
         run.monitor.falling = LATELY
         return stop(run, MAXITER)
@@ -229,10 +233,10 @@ cdef int tell_check_trial(Minimizer self) except -1 nogil:
 cdef int continue_check(Minimizer self) except -1 nogil:
     cdef Run* run = self.run
     cdef Monitor* monitor = &run.monitor
-    cdef int want = place_second_order(self)
-    cdef bint minimum = run.check.stage == MINIMUM, partial = run.curvature.partial
+    cdef int want = self.checker.advance()
     if want:
         return ask_for(run, CHECKING, want)
+    cdef bint minimum = shows_minimum(run), partial = run.check.partial
     if monitor.passed and partial and needs_more_steps(run):
         monitor.overruled = True
         project(run, NULL, NULL)
@@ -243,7 +247,7 @@ cdef int continue_check(Minimizer self) except -1 nogil:
     if not monitor.diagnosed:
         return stop(run, NOISE_FLOOR) if minimum and not partial else stall(self, False)
     # A gradient that stands out from its noise is explained only by a full measurement.
-    if minimum and (run.inquiry.verdict == NOISE_FLOOR or run.curvature.complete):
+    if minimum and (run.inquiry.verdict == NOISE_FLOOR or run.check.complete):
         return stop(run, NOISE_FLOOR)
     return restart(self)
 

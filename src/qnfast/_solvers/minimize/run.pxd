@@ -12,6 +12,7 @@ from qnfast._kernels.vectors cimport qn_kernels
 from qnfast._models.hessians cimport Tally
 from qnfast._protocol.request cimport Request
 from qnfast._verify.diagnosis cimport DIAGNOSIS_ROWS, Diagnosis
+from qnfast._verify.second_order cimport Check
 
 # What the iteration is to do next.
 cdef enum Action:
@@ -43,7 +44,13 @@ cdef struct Monitor:
     # As they were when it passed, before the second-order check changed H:
     bint nearing_zero, vanished
     double predicted
+    # Of the second-order check:
+    Py_ssize_t free  # variables
+    bint aimed  # d is its next direction
+    bint doubtful  # f at the end of some product contradicted the gradients
     double low_f, low_gnorm
+    double stiffness  # what the first step's curvature would add to f over the size of x
+    int polishing  # steps since the model's was first negligible
     double last_x_max, far_x_max, top_f  # top_f is f when x_max was last near far_x_max
     double first_x_max, least_x  # least_x stands in for x_max where that nears 0
     bint overruled  # the test has passed, but a flat direction left it in doubt
@@ -72,44 +79,6 @@ cdef struct Best:
     Neighbour lowest  # its f is the lowest seen: the point's own, unless there is an index
     bint is_current  # it is the iterate, and so has no copy
     bint usable  # it was never an iterate, and its gradient is known
-
-cdef struct Curvature:
-    int round  # of measuring in this run; it seeds r
-    Py_ssize_t free  # variables
-    int products, most, flats
-    bint done
-    bint partial  # some direction could not be measured
-    bint complete  # r has been solved for, so no direction was missed
-    bint open_ended  # the last s found no curvature that would limit a step along it
-    bint doubtful  # f at the end of some s contradicted the gradients
-    double share  # of one direction in the square of the first r
-    double stiffest  # curvature so far, against the scales
-    double sy  # of the last product
-    double decrease  # that the Newton step predicts
-    double sure_decrease  # the part of it that the error of the gradient cannot explain
-    double error  # of the gradient, times the scales
-
-cdef enum Stage:
-    MEASURING
-    DOWNHILL  # trials along a direction that is flat or curves down
-    OPPOSITE  # and the other way, where the slope does not tell which is downhill
-    NEWTON  # trials along the Newton step
-    STEEPEST  # one trial down the scaled gradient, unless the curvature is known completely
-    UNDERSCALED  # trials in the variables whose response is far beyond their scale
-    LOWER  # done: the last trial is significantly lower
-    MINIMUM  # done: no significant decrease is predicted
-    BLOCKED  # done: one is predicted, but no trial brought it
-
-cdef struct SecondOrder:
-    Stage stage
-    double least  # significant decrease
-    double t  # the next trial is at x + t d
-    double low, high  # the longest t that left f as it is, and the shortest that raised it; or 0
-    double slope, second  # of f along d
-    int trials
-    double claimed  # as in a search's Line
-    bint refuted
-    bint underscaled  # the LOWER trial was one of that stage
 
 cdef struct Inquiry:
     int round  # in this run; it seeds the direction, so that no point recurs
@@ -160,8 +129,7 @@ cdef struct Run:
     unsigned char[SETS] queued  # in each queue so far, modulo 256
     Monitor monitor
     double noisy_point_f, noisy_point_noise  # inf while there is none
-    Curvature curvature
-    SecondOrder check
+    Check check
     Inquiry inquiry
     uint32_t[SETS * WAYS] fingerprints  # of the latest points
 

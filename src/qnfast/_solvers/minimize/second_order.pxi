@@ -1,238 +1,344 @@
-# The second-order check: whether the iterate is a minimum. It measures the curvature there, and
-# then tries to go lower wherever that says it can. Like a line search, it places a trial and is
-# told its value, until it has none to place.
+# A minimization's side of _verify/second_order.pxd. After the products, trials follow three further
+# lines: the Newton step, the scaled gradient, and the variables whose scale is far too small.
+cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
-from qnfast._globalize.line_search.surprise cimport bears_out, is_surprising, neighbour
-from qnfast._kernels.loops cimport all_finite
-from qnfast._numerics.curvature cimport BEYOND, CLEAR, MOST_TRIALS, STRIDE
+from qnfast._kernels.loops cimport all_finite, fill
+from qnfast._kernels.vectors cimport norm
+from qnfast._numerics.box cimport Box, room
+from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.scales cimport enlarge
-from qnfast._numerics.significance cimport variation
-from qnfast._protocol.request cimport BOTH, VALUES
-from qnfast._solvers.minimize.run cimport (
-    BLOCKED, DOWNHILL, LOWER, MEASURING, MINIMUM, NEWTON, OPPOSITE, STEEPEST, UNDERSCALED,
-    Curvature, Run, SecondOrder, Stage,
+from qnfast._numerics.significance cimport significant, variation
+from qnfast._solvers.minimize.run cimport Run
+from qnfast._verify.second_order cimport (
+    BEYOND, CLEAR, MOST_PRODUCTS, PRODUCT, STRIDE, Check, SecondOrder, Trials, find_ties,
+    longest_product, predicted_at,
 )
 
-cdef const double NARROWEST = 1.5  # a bracket, as a ratio: no dip that matters hides in less
+cdef enum:  # the work vectors
+    SCALES, RESIDUAL, NEWTON_STEP, LAST_S, LAST_Y, WORK_VECTORS
+
+cdef enum:
+    NEWTON_LINE = 1, STEEPEST_LINE, UNDERSCALED_LINE
+
+# Where f is nearing 0, a direction that is nearly flat can remove the rest of it by a long step,
+# and lead x far along a set of minima. So H does not learn such a direction.
+cdef const double NEARLY_FLAT = 1e-6
 
 
-cdef inline double decrease_at_trial(const SecondOrder* check) noexcept nogil:
-    """As the slope and the curvature predict it."""
-    return -check.t * (check.slope + check.t * check.second / 2)
+cdef inline double* work(const Run* run, int row) noexcept nogil:
+    return run.work + row * run.size
 
 
-cdef double least_decrease(const Run* run) noexcept nogil:
-    """That a trial must bring. Along a flat direction, a little of what H's own step would bring
-    comes by accident."""
-    if run.check.stage == UNDERSCALED:
-        return max(run.check.least, significant_share(run))
-    return max(run.check.least, BEYOND * run.monitor.predicted if run.check.stage < NEWTON else 0)
+cdef void multiply(Py_ssize_t n, double factor, const double* x, double* out) noexcept nogil:
+    """The factor may be infinite, so this keeps off the padding, where the kernels need zeros."""
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = factor * x[i]
 
 
-cdef inline double significant_step(const Run* run) noexcept nogil:
-    """The t at which the slope predicts STRIDE times that."""
-    return STRIDE * least_decrease(run) / -run.check.slope
-
-
-cdef int begin_second_order(Minimizer self) except -1 nogil:
-    cdef Run* run = self.run
-    # Once f has vanished, only a negative f is significantly lower.
-    run.check.least = max(2 * run.f if run.monitor.vanished else 0, significant_decrease(run),
-                          rounding(run))
-    run.check.stage, run.check.refuted = MEASURING, False
-    return begin_curvature(self)
-
-
-cdef int place_second_order(Minimizer self) except -1 nogil:
-    """Sets the next trial, and returns what is wanted there; or 0 when done."""
-    cdef Run* run = self.run
-    while run.check.stage < LOWER:
-        if run.check.stage == MEASURING:
-            if place_product(self):
-                return BOTH
-        elif place_on_line(run):
-            return VALUES
-        next_line(self)
-    return 0
-
-
-cdef inline bint slope_is_rounding(const Run* run, double decrease) noexcept nogil:
-    """Whether the slope is so small that it may be, and the trial has not borne it out."""
-    cdef double predicted = decrease_at_trial(&run.check)
-    return -run.check.slope <= 1e3 * DBL_EPSILON * fabs(run.f) and fabs(decrease - predicted) > (
-        predicted / 2 + 4 * epsilon_of_x(run) * fabs(run.f))
-
-
-cdef int tell_second_order(Minimizer self) except -1 nogil:
-    cdef Run* run = self.run
-    cdef SecondOrder* check = &run.check
-    cdef double decrease = run.f - run.trial_f, least = least_decrease(run)
-    if check.stage == MEASURING:
-        return tell_product(self)
-    check.trials += 1
-    check.refuted = check.claimed and not bears_out(decrease, check.claimed, rounding(run))
-    if isfinite(decrease) and not check.refuted and decrease > least:
-        if check.claimed or not (run.request.differences.inexact or is_surprising(
-                decrease, decrease_at_trial(check), INFINITY, 0)):
-            check.underscaled = check.stage == UNDERSCALED
-            if check.underscaled:
-                enlarge_underscaled(run)
-            check.stage = LOWER
-        else:
-            check.claimed, check.t = decrease, neighbour(check.t)
-        return 0
-    check.claimed = 0
-    if check.stage == UNDERSCALED:
-        if not (fabs(decrease) <= least and check.t < significant_step(run)) or (
-                slope_is_rounding(run, decrease)):
-            check.trials = MOST_TRIALS
-        check.t = min(check.t * STRIDE * STRIDE, significant_step(run))
-        return 0
-    if check.stage == STEEPEST:
-        check.trials = MOST_TRIALS
-    # On a plateau, a dip may lie between a trial that leaves f as it is and one that raises it.
-    if check.refuted or check.stage == NEWTON or not (
-            isfinite(decrease) and decrease >= -check.least):
-        check.high = check.t
-    else:
-        check.low = check.t
-    if check.high and check.low:
-        check.t = sqrt(check.low * check.high)
-    elif check.high:
-        check.t /= STRIDE
-    elif check.t < 1 or decrease > max(decrease_at_trial(check) / 2, 0):
-        check.t *= STRIDE
-    else:
-        check.trials = MOST_TRIALS
-    return 0
-
-
-cdef void begin_trials(Run* run, Stage stage, const double* direction, double sign,
-                       double second) noexcept nogil:
-    """Makes d the multiple of `direction`, of that sign, whose scaled length is 1."""
-    cdef double unit = copysign(1 / scaled_length(run, direction), sign)
-    multiply(run.n, unit, direction, run.d)
-    run.check = SecondOrder(stage, run.check.least, 1.0 / STRIDE, 0, 0,
-                            run.simd.dot(run.n, run.g, run.d), second * unit * unit, 0, 0, False,
-                            False)
-
-
-cdef bint newton_step_is_negligible(const Run* run) noexcept nogil:
-    cdef double decrease = run.curvature.decrease
-    return decrease <= run.check.least or is_negligible(
-        run, work(run, NEWTON_STEP), max(decrease, run.monitor.predicted), 1)
-
-
-cdef inline bint explains_slope(const Run* run) noexcept nogil:
-    """Whether the measurement is complete, and its decrease is about the least that the slope
-    implies, where f changes by its whole decrease over the scales. Once in fifty times, the
-    products miss a direction."""
-    cdef double curvature = max(variation(run.f, total_decrease(run)), run.curvature.stiffest)
-    return run.curvature.complete and not run.check.slope * (run.check.slope / curvature) > (
-        CLEAR * max(run.check.least, run.curvature.decrease))
-
-
-cdef void begin_steepest(Run* run) noexcept nogil:
-    """H can be so small in a variable that the products never reach it. Then the shortest step
-    that is not negligible, down the gradient in units of the scales, shows that."""
-    cdef SecondOrder* check = &run.check
-    cdef const double* scales = work(run, SCALES)
-    cdef double* step = work(run, LAST_S)
-    cdef double longest = INFINITY
+cdef bint has_left_iterate(const Run* run) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(run.n):
-        step[i] = -run.g[i] * scales[i] * scales[i]
-    begin_trials(run, STEEPEST, step, 1, 0)
+        if run.request.x[i] != run.x[i]:
+            return True
+    return False
+
+
+cdef Py_ssize_t choose_free(const Run* run, double* scales) noexcept nogil:
+    """Sets the scales, and returns how many are not 0. A variable on its bound is held unless its
+    slope points inward; but a few whose slope is negligible may hide a saddle."""
+    cdef const Box* box = &run.request.box
+    cdef double least = significant(run.f, variation_of(run))
+    cdef Py_ssize_t i, free = 0
     for i in range(run.n):
-        if run.d[i]:
-            longest = min(longest, max(fabs(run.x[i]), scales[i]) / fabs(run.d[i]))
-    check.t = max(significant_step(run), DBL_EPSILON)
-    while check.t <= longest and check.slope < 0 and not explains_slope(run):
-        multiply(run.n, check.t, run.d, step)
-        if not is_negligible(run, step, decrease_at_trial(check), 1):
-            return
-        check.t *= 2
-    check.trials = MOST_TRIALS
+        scales[i] = scale_of(run, i)
+        if box.lower:
+            scales[i] = min(scales[i], box.upper[i] - box.lower[i])
+            if downhill_room(run, i) == 0 and fabs(run.g[i]) * longest_product() * scales[i] > least:
+                scales[i] = 0
+        free += scales[i] > 0
+    if free > MOST_PRODUCTS:
+        for i in range(run.n):
+            if scales[i] and downhill_room(run, i) == 0:
+                scales[i], free = 0, free - 1
+    return free
 
 
-cdef inline bint is_underscaled(const Run* run, Py_ssize_t i) noexcept nogil:
+cdef inline bint is_underscaled(const Run* run, Py_ssize_t i, double least) noexcept nogil:
     """Whether x[i] has a slope that is negligible over its scale, but not over its response."""
     cdef double response = response_of(run, i), scale = scale_of(run, i)
     cdef double slope = fabs(run.g[i]) * response, decrease = total_decrease(run)
     return min(response, downhill_room(run, i)) > STRIDE * STRIDE * scale and (
-        slope * (slope / decrease) > STRIDE * least_decrease(run))
-
-
-cdef void begin_underscaled(Run* run) noexcept nogil:
-    """A variable in large units that starts near 0 has hardly moved, so its size says nothing, and
-    H is far too small in it. This goes down the gradient in units of the responses, in steps that
-    grow from the scales until f changes."""
-    cdef double* step = work(run, LAST_S)
-    cdef Py_ssize_t i
-    run.check.stage = UNDERSCALED
-    for i in range(run.n):
-        step[i] = -run.g[i] * response_of(run, i) * response_of(run, i) if (
-            is_underscaled(run, i)) else 0
-    begin_trials(run, UNDERSCALED, step, 1, 0)
-    run.check.t = min(1, significant_step(run))
-    if not run.check.slope < 0:
-        run.check.trials = MOST_TRIALS
+        slope * (slope / decrease) > STRIDE * least)
 
 
 cdef void enlarge_underscaled(Run* run) noexcept nogil:
-    """After those trials have gone lower."""
+    """Raises the scale of each such x[i] to (f0 - f) / (n max |g[i]|)."""
     cdef Py_ssize_t i
     for i in range(run.n):
-        if is_underscaled(run, i):
+        if is_underscaled(run, i, run.check.trials.least):
             enlarge(&run.request.scales, run.n, i, response_of(run, i) / run.n)
 
 
-cdef int next_line(Minimizer self) except -1 nogil:
-    cdef Run* run = self.run
-    cdef SecondOrder* check = &run.check
-    cdef Curvature* found = &run.curvature
-    cdef const double* s = work(run, LAST_S)
-    cdef const double* newton = work(run, NEWTON_STEP)
-    if check.stage == STEEPEST:
-        begin_underscaled(run)
-    elif check.stage == UNDERSCALED:
-        check.stage = MINIMUM if (
-            newton_step_is_negligible(run) or found.sure_decrease <= check.least) else BLOCKED
-    elif check.stage == NEWTON:
-        begin_steepest(run)
-    elif check.stage == MEASURING and found.open_ended:
-        begin_trials(run, DOWNHILL, s, -run.simd.dot(run.n, run.g, s), min(found.sy, 0))
-    elif check.stage == DOWNHILL and -check.slope <= check.least + found.error:
-        begin_trials(run, OPPOSITE, s, run.simd.dot(run.n, run.g, s), min(found.sy, 0))
-    elif check.stage != MEASURING:
-        check.stage, check.refuted = MEASURING, False
-        deflate(self)
-    elif newton_step_is_negligible(run):
-        begin_steepest(run)
-    elif run.monitor.nearing_zero and found.decrease <= BEYOND * run.monitor.predicted:
-        found.partial, check.stage = True, BLOCKED  # H's own short step may do as well
-    else:
-        begin_trials(run, NEWTON, newton, 1, 2 * found.decrease)
-        # No longer than the scales, unless it takes that for a significant decrease.
-        check.t = min(scaled_length(run, newton), max(1, significant_step(run)))
-    return 0
+cdef inline bint slope_is_rounding(const Run* run) noexcept nogil:
+    """Whether the slope is so small that it may be, and the trial has not borne it out."""
+    cdef double predicted = predicted_at(&run.check.trials, run.check.trials.t)
+    return -run.check.trials.slope <= 1e3 * DBL_EPSILON * fabs(run.f) and fabs(
+        run.f - run.trial_f - predicted) > predicted / 2 + 4 * epsilon_of_x(run) * fabs(run.f)
 
 
-cdef bint place_on_line(Run* run) noexcept nogil:
-    """Sets the trial to x + t d. False if that is not worth an evaluation."""
-    cdef SecondOrder* check = &run.check
-    cdef double* step = work(run, LAST_Y)
-    cdef double decrease = decrease_at_trial(check)
-    cdef Py_ssize_t i
-    multiply(run.n, check.t, run.d, step)
-    if check.trials >= MOST_TRIALS or 0 < check.high < NARROWEST * check.low or not all_finite(
-            run.n, step):
-        return False
-    if check.high and not check.low and is_negligible(
-            run, step, decrease if decrease > rounding(run) else 0, 1):
-        return False
-    for i in range(run.n):
-        run.request.x[i] = admissible(run, i, run.x[i] + step[i])
-    return has_left_iterate(run)
+cdef bint newton_step_is_negligible(const Run* run) noexcept nogil:
+    cdef double decrease = run.check.decrease
+    return decrease <= run.check.least or is_negligible(
+        run, work(run, NEWTON_STEP), max(decrease, run.monitor.predicted), 1)
+
+
+cdef bint shows_minimum(const Run* run) noexcept nogil:
+    """After a check that found no lower point: whether it predicts none either."""
+    return newton_step_is_negligible(run) or (
+        run.check.sure_decrease <= run.check.least and not leaves_it_to_h(run))
+
+
+cdef inline bint leaves_it_to_h(const Run* run) noexcept nogil:
+    """Where f is nearing 0, H's own short step may do as well as the Newton step."""
+    return run.monitor.nearing_zero and run.check.decrease <= BEYOND * run.monitor.predicted
+
+
+@cython.final
+cdef class Checker(SecondOrder):
+    cdef void attach(self, Minimizer driver) noexcept nogil:
+        """Before each use, since one driver may serve many runs."""
+        cdef Run* run = driver.run
+        self.driver, self.run, self.now, self.n = <void*>driver, run, &run.check, run.n
+        self.scales, self.r, self.d = work(run, SCALES), work(run, RESIDUAL), run.d
+        self.newton = work(run, NEWTON_STEP)
+
+    cdef int start(self, Minimizer driver) except -1 nogil:
+        cdef Run* run = driver.run
+        cdef Check* now = &run.check
+        cdef Py_ssize_t i
+        fill(WORK_VECTORS * run.size, 0, provide(driver, &run.work, WORK_VECTORS))
+        self.attach(driver)
+        round_iterate(run)
+        run.monitor.free = choose_free(run, work(run, SCALES))
+        run.monitor.aimed = run.monitor.doubtful = False
+        self.prepare(1)
+        # Once f has vanished, only a negative f is significantly lower.
+        now.least = max(2 * run.f if run.monitor.vanished else 0, significant_decrease(run),
+                        rounding(run))
+        now.least_if_flat = max(now.least, BEYOND * run.monitor.predicted)
+        now.rounding, now.error, now.plateau = rounding(run), scaled_error(run), 1
+        now.most_longer = 4 * run.request.differences.central
+        if run.monitor.nearing_zero:
+            now.flat_share = NEARLY_FLAT
+        for i in range(run.n):
+            if room(&run.request.box, i, run.x[i], -self.r[i]) == 0:
+                self.r[i] = -self.r[i]
+        # Each variable gets two products, since inexact ones need a second sweep. One lies between.
+        now.most = 2 * run.monitor.free + 1
+        if run.monitor.free > MOST_PRODUCTS:
+            self._sample()
+        self.begin(run.monitor.free)
+        return 0
+
+    cdef void _sample(self) noexcept nogil:
+        """Where the products cannot span the space, the gradient gets as large a part of r as
+        chance does. So do the variables that have had no slope, or are equal to others: no step has
+        broken their symmetry. If they are many, the check spends in proportion to the run."""
+        cdef Run* run = self.run
+        cdef double* ties = work(run, LAST_S)
+        cdef double* scaled = work(run, LAST_Y)
+        cdef Py_ssize_t i, tied = 0, free = run.monitor.free
+        find_ties(run.n, run.x, ties, scaled)
+        for i in range(run.n):
+            ties[i] = self.scales[i] > 0 and (ties[i] or run.peaks[i] <= 0)
+            tied += ties[i] > 0
+            scaled[i] = run.g[i] * self.scales[i]
+        cdef double slope = norm(run.size, scaled) / sqrt(free)
+        for i in range(run.n):
+            if ties[i]:
+                self.r[i] *= sqrt(<double>free / tied)
+            if self.scales[i] and slope > 0:
+                self.r[i] += run.g[i] / slope
+        self.now.most = max(MOST_PRODUCTS, min(run.nit, CLEAR) // 2 if 2 * tied > free else 0)
+
+    cdef int tell(self) except -1 nogil:
+        cdef Run* run = self.run
+        cdef Check* now = self.now
+        cdef double* s = work(run, LAST_S)
+        cdef double* y = work(run, LAST_Y)
+        cdef Py_ssize_t i
+        if now.stage != PRODUCT:
+            if now.trials.grows and slope_is_rounding(run):
+                now.trials.longest = 0
+            self.tell_trial(run.f - run.trial_f, run.request.differences.inexact)
+            return 0
+        if not (isfinite(run.trial_f) and all_finite(run.n, run.request.derivatives)):
+            now.done = True
+            return 0
+        for i in range(run.n):
+            s[i] = run.request.x[i] - run.x[i]
+            y[i] = run.request.derivatives[i] - run.g[i] if self.scales[i] else 0
+        cdef double slope = run.simd.dot(run.n, s, run.g)
+        self.tell_product(run.trial_f - run.f, s, y, run.g, run.g)
+        run.monitor.doubtful |= not run.request.differences.used and now.mismatch > (
+            fabs(slope) + fabs(now.sy) + CLEAR * (rounding(run) + rounding_through_x(run)))
+        return 0
+
+    cdef bint _is_between_sweeps(self) noexcept nogil:
+        """What a whole sweep has left of r lies where H is far too small to lead. One product along
+        the scaled r gives H that direction."""
+        return self.now.products == self.run.monitor.free and not self.now.flat
+
+    cdef void _aim_by_scales(self) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.n):
+            self.d[i] = -self.r[i] * self.scales[i] * self.scales[i]
+
+    cdef double precondition(self) except? -1 nogil:
+        """The scales stand in for an H that may be indefinite."""
+        cdef Run* run = self.run
+        cdef bint definite = (<Minimizer>self.driver).hessian.definite, aimed = run.monitor.aimed
+        run.monitor.aimed = False
+        if self._is_between_sweeps() or not (definite or aimed):
+            self._aim_by_scales()
+            definite = False
+        elif not aimed:
+            (<Minimizer>self.driver).hessian.direction(self.r, self.d)
+        if not all_finite(self.n, self.d):
+            return NAN
+        return fabs(run.simd.dot(self.n, self.r, self.d)) if definite and not run.model.fresh else 0
+
+    cdef int learn(self, const double* s, const double* y) except -1 nogil:
+        """An update of H makes d conjugate by itself."""
+        cdef Run* run = self.run
+        cdef Py_ssize_t i
+        cdef double weight
+        run.monitor.aimed = True
+        if not (<Minimizer>self.driver).hessian.definite:
+            self._aim_by_scales()
+            weight = run.simd.dot(self.n, self.d, y) / self.now.sy
+            for i in range(self.n):
+                self.d[i] -= weight * s[i]
+        elif absorb_pair(<Minimizer>self.driver, s, y, self.r):
+            run.free_g = run.g  # the trial has overwritten it, and only its length is needed
+            reset_model(<Minimizer>self.driver, False)
+            run.monitor.aimed, self.now.partial = False, True
+        return 0
+
+    cdef double product_step(self, double t, double curvature) noexcept nogil:
+        """At least 1000 roundings of x, or 30 where the points are rounded as f rounds them. The
+        jitter keeps a later round at the same x from repeating a point."""
+        cdef Run* run = self.run
+        cdef double unit = 1 / self.length(self.d), x = 0
+        cdef Py_ssize_t i
+        if not curvature and (self.now.error or run.noise or epsilon_of_x(run) > DBL_EPSILON):
+            t = longest_product() * unit
+        for i in range(self.n):
+            if self.scales[i]:
+                x = max(x, fabs(self.d[i] * unit / self.scales[i] * run.x[i] / self.scales[i]))
+        t = max(t, x * epsilon_of_x(run) * (30 if rounds_x(run) else 1000) * unit)
+        return t * (1 + pseudorandom(self.now.products, self.now.round) / 8)
+
+    cdef double farthest(self) noexcept nogil:
+        cdef double t = INFINITY
+        cdef Py_ssize_t i
+        for i in range(self.n):
+            if self.scales[i] and self.d[i]:
+                t = min(t, max(fabs(self.run.x[i]), self.scales[i]) / fabs(self.d[i]))
+        return t
+
+    cdef bint place(self, double t) except -1 nogil:
+        """A product takes the side on which the bounds leave more room."""
+        cdef double ahead = self._place(t)
+        if self.now.stage == PRODUCT and self.run.request.box.lower:
+            self.now.t = t if fabs(self._place(-t)) <= 1.01 * fabs(ahead) else -t
+            self._place(self.now.t)
+        return all_finite(self.n, self.run.request.x) and has_left_iterate(self.run)
+
+    cdef double _place(self, double t) noexcept nogil:
+        """Returns r's."""
+        cdef Run* run = self.run
+        cdef double total = 0
+        cdef Py_ssize_t i
+        for i in range(self.n):
+            run.request.x[i] = admissible(run, i, run.x[i] + t * self.d[i]) if (
+                self.scales[i] or self.now.lines) else run.x[i]
+            total += self.r[i] * (run.request.x[i] - run.x[i])
+        return total
+
+    cdef bint is_too_short(self, double t) noexcept nogil:
+        cdef double decrease = predicted_at(&self.now.trials, t)
+        multiply(self.n, self.now.trials.sign * t, self.d, work(self.run, LAST_Y))
+        return is_negligible(self.run, work(self.run, LAST_Y),
+                             decrease if decrease > rounding(self.run) else 0, 1)
+
+    cdef bint further_line(self) except -1 nogil:
+        if self.now.lines == NEWTON_LINE and not newton_step_is_negligible(self.run):
+            if leaves_it_to_h(self.run):
+                self.now.partial = True
+                return False
+            self._begin_newton()
+        elif self.now.lines == STEEPEST_LINE:
+            self._begin_steepest()
+        elif self.now.lines == UNDERSCALED_LINE:
+            self._begin_underscaled()
+        return self.now.lines <= UNDERSCALED_LINE
+
+    cdef Trials* _begin_along(self, const double* step, double second, double least) noexcept nogil:
+        """Makes d the multiple of `step` whose length is 1. The first t is that at which the slope
+        predicts STRIDE times the least decrease."""
+        cdef double unit = 1 / self.length(step)
+        multiply(self.n, unit, step, self.d)
+        cdef double slope = self.run.simd.dot(self.n, self.run.g, self.d)
+        cdef Trials* trials = self.begin_trials(STRIDE * least / fabs(slope), slope,
+                                                second * unit * unit)
+        trials.least, trials.most = least, trials.most * (slope < 0)
+        return trials
+
+    cdef void _begin_newton(self) noexcept nogil:
+        """No longer than the scales, unless it takes that for a significant decrease."""
+        cdef Trials* trials = self._begin_along(self.newton, 2 * self.now.decrease, self.now.least)
+        trials.t, trials.shrinks = min(self.length(self.newton), max(1, trials.t)), True
+
+    cdef void _begin_steepest(self) noexcept nogil:
+        """H can be so small in a variable that the products never reach it. Then the shortest step
+        that is not negligible, down the gradient in units of the scales, shows that. It is not
+        needed after a complete measurement whose decrease is about the least that the slope
+        implies."""
+        cdef Run* run = self.run
+        cdef double* step = work(run, LAST_S)
+        cdef Py_ssize_t i
+        for i in range(self.n):
+            step[i] = -run.g[i] * self.scales[i] * self.scales[i]
+        cdef Trials* trials = self._begin_along(step, 0, self.now.least)
+        cdef double curvature = max(variation(run.f, total_decrease(run)), self.now.stiffest)
+        cdef double longest = self.farthest()
+        trials.t, trials.most = max(trials.t, DBL_EPSILON), 0
+        if self.now.complete and not trials.slope * (trials.slope / curvature) > (
+                CLEAR * max(self.now.least, self.now.decrease)):
+            return
+        while trials.t <= longest and trials.slope < 0:
+            multiply(self.n, trials.t, self.d, step)
+            if not is_negligible(run, step, predicted_at(trials, trials.t), 1):
+                trials.most = 1
+                return
+            trials.t *= 2
+
+    cdef void _begin_underscaled(self) noexcept nogil:
+        """A variable in large units that starts near 0 has hardly moved, so its size says nothing,
+        and H is far too small in it. This goes down the gradient in units of the responses, in
+        steps that grow from the scales until f changes."""
+        cdef Run* run = self.run
+        cdef double* step = work(run, LAST_S)
+        cdef double least = max(self.now.least, significant_share(run))
+        cdef Py_ssize_t i
+        for i in range(self.n):
+            step[i] = 0
+            if is_underscaled(run, i, least):
+                step[i] = -run.g[i] * response_of(run, i) * response_of(run, i)
+        cdef Trials* trials = self._begin_along(step, 0, least)
+        trials.longest, trials.t, trials.stride = trials.t, min(1, trials.t), STRIDE * STRIDE
+        trials.grows = True

@@ -7,6 +7,7 @@ from qnfast._numerics.scales cimport is_unbounded
 from qnfast._protocol.codes cimport NOISE_FLOOR, NO_PROGRESS, PRECISION, UNBOUNDED, WRONG_GRADIENT
 from qnfast._protocol.request cimport VALUES, Differencing
 from qnfast._solvers.minimize.run cimport DIAGNOSING, MOVE, TEST, Monitor, Run
+from qnfast._verify.second_order cimport CLEAR
 
 # Each remedy is tried so often at most, so that every run ends. A restart must have lowered f by
 # WORTHWHILE of itself to earn another.
@@ -58,7 +59,7 @@ cdef int act_on_diagnosis(Minimizer self) except -1 nogil:
         return stop(run, PRECISION)
     if monitor.passed:  # the diagnosis was only to check the gradient
         adapt_to_noise(run)
-        begin_second_order(self)
+        self.checker.start(self)
         return continue_check(self)
     if monitor.forced < MOST_FORCED and recall_best(run, run.f - max(CLEAR * noise, rounding(run))):
         return MOVE
@@ -74,7 +75,7 @@ cdef int act_on_diagnosis(Minimizer self) except -1 nogil:
     # Differences state their own error, so the second-order check can tell if it is too large.
     elif monitor.forced < MOST_FORCED and (verdict in (NOISE_FLOOR, NO_PROGRESS) or (
             verdict == PRECISION and differences.inexact)):
-        begin_second_order(self)
+        self.checker.start(self)
         return continue_check(self)
     return restart(self)
 

@@ -13,6 +13,10 @@ cdef inline double total_decrease(const Run* run) noexcept nogil:
     return run.first_f - run.f
 
 
+cdef inline double variation_of(const Run* run) noexcept nogil:
+    return total_decrease(run)
+
+
 cdef inline double significant_share(const Run* run) noexcept nogil:
     """Of the run's decrease, however small f is."""
     return significant(total_decrease(run), total_decrease(run))

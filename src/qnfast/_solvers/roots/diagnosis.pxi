@@ -6,7 +6,7 @@ from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from qnfast._kernels.loops cimport top
 from qnfast._models.jacobians cimport Jacobian
 from qnfast._numerics.box cimport room
-from qnfast._numerics.curvature cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.noise cimport LINE_POINTS
 from qnfast._numerics.precision cimport epsilon_of
 from qnfast._numerics.random cimport pseudorandom

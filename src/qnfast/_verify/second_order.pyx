@@ -1,0 +1,273 @@
+"""The second-order check. second_order.pxd describes the method and the interface."""
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, isnan, sqrt
+from libc.stdint cimport uint32_t, uint64_t
+from libc.string cimport memset
+
+from qnfast._globalize.line_search.surprise cimport bears_out, is_surprising, neighbour
+from qnfast._kernels.bits cimport digits_of
+from qnfast._kernels.loops cimport fill, inner
+from qnfast._numerics.random cimport pseudorandom, scrambled
+from qnfast._protocol.request cimport BOTH, VALUES
+from qnfast._verify.diagnosis cimport NOISE_SPREAD
+
+cdef const double SHORTEST_PRODUCT = 1e-6  # it leaves ten digits of the change in g
+cdef const double FAINT_DECREASE = 1e-6  # of a significant one: a few longer trials bring that
+cdef const double NARROWEST_BRACKET = 1.5  # as a ratio: no dip that matters hides in less
+
+
+cdef inline void accumulate(Py_ssize_t n, double a, const double* x, double* out) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(n):
+        out[j] += a * x[j]
+
+
+cdef class SecondOrder:
+    cdef void prepare(self, double level) noexcept nogil:
+        cdef int round = self.now.round + 1
+        cdef Py_ssize_t j
+        memset(self.now, 0, sizeof(Check))
+        # The flat share is what the inexactness of s leaves of the other directions.
+        self.now.round, self.now.epsilon, self.now.flat_share = round, CLEAR * DBL_EPSILON, 1e-14
+        if self.r:
+            fill(self.n, 0, self.newton)
+            for j in range(self.n):
+                self.r[j] = level * pseudorandom(j, round) / self.scales[j] if self.scales[j] else 0
+
+    cdef void begin(self, Py_ssize_t count) noexcept nogil:
+        """r has so many components."""
+        self.now.share = self.residual() / max(count, 1)
+
+    cdef int advance(self) except -1 nogil:
+        cdef Check* now = self.now
+        while now.stage < LOWER:
+            if now.stage == LONGER:
+                now.stage = PRODUCT
+                if self.place(now.t):
+                    return BOTH
+                now.done = True
+            elif now.stage == PRODUCT and not now.done:
+                if self._place_product():
+                    return BOTH
+                now.done = True
+            elif now.stage == PRODUCT:
+                now.lines += 1
+                if not self.further_line():
+                    now.stage = CHECKED
+            elif self._place_trial():
+                return VALUES
+            else:
+                self._end_trials()
+        return 0
+
+    cdef double length(self, const double* step) noexcept nogil:
+        """max |step[j]| / scales[j], over the variables that are not held."""
+        cdef double longest = 0
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            if isnan(step[j]):
+                return NAN
+            if self.scales[j]:
+                longest = max(longest, fabs(step[j]) / self.scales[j])
+        return longest
+
+    cdef double residual(self) noexcept nogil:
+        """Its squared length."""
+        cdef double total = 0
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            total += (self.r[j] * self.scales[j]) ** 2
+        return total
+
+    # Products.
+
+    cdef bint _place_product(self) except -1 nogil:
+        cdef Check* now = self.now
+        cdef double curvature = self.precondition(), unit, length
+        # With 1e-3 of a direction's share left, r had only a 2% chance to miss a given direction.
+        # After the first product a smaller rest costs nothing.
+        if not self.residual() > (1e-5 if now.products <= 1 else 1e-3) * now.share:
+            now.complete = not now.partial
+            return False
+        if isnan(curvature) or now.products >= now.most or now.flats >= MOST_FLATS:
+            return False
+        # So long that the change which H predicts stands clear of every known error.
+        unit = 1 / self.length(self.d)
+        curvature = curvature * unit * unit
+        length = SHORTEST_PRODUCT
+        if curvature > 0:
+            length = max(length, sqrt(CLEAR * now.rounding / curvature),
+                         CLEAR * now.error / curvature)
+        now.t, now.longer = self.product_step(min(length, longest_product()) * unit, curvature), 0
+        return isfinite(now.t) and self.place(now.t)
+
+    cdef int tell_product(self, double change, const double* s, const double* y, const double* g,
+                          const double* terms) except -1 nogil:
+        cdef Check* now = self.now
+        cdef Py_ssize_t j, n = self.n
+        cdef double sy = inner(n, s, y), slope = inner(n, s, g), length = self.length(s), error = 0
+        cdef double decrease, t = now.t
+        cdef Trials* trials
+        for j in range(n):
+            error += now.epsilon * fabs(s[j]) * (fabs(terms[j]) + fabs(y[j]))
+        error += length * (2 * now.error + length * now.flat_share * now.stiffest)
+        now.sy, now.sy_error, now.mismatch = sy, error, fabs(change - slope - sy / 2)
+        if fabs(sy) < NOISE_SPREAD * error and self._lengthen(length, slope):
+            return 0
+        now.products += 1
+        now.stiffest = max(now.stiffest, sy / length / length)
+        now.flat = not sy > error
+        if now.flat:
+            self._leave_out(s, length)
+            trials = self.begin_trials(fabs(t) / length / <double>STRIDE, slope / t,
+                                       min(sy, 0) / t / t)
+            if fabs(slope) > max(now.error * length, fabs(sy)):
+                trials.t = max(trials.t, fabs(t))  # as far as the product has shown a descent
+            trials.least, trials.longest = now.least_if_flat, now.plateau * fabs(t) / length
+            trials.both_sides = fabs(slope) / length <= now.least + now.error or sy < -error
+            return 0
+        decrease = slope * (slope / sy) / 2
+        now.decrease += decrease
+        now.sure_decrease += decrease if fabs(slope) > error else 0
+        accumulate(n, -slope / sy, s, self.newton)
+        accumulate(n, -inner(n, self.r, s) / sy, y, self.r)
+        return self.learn(s, y)
+
+    cdef bint _lengthen(self, double length, double slope) noexcept nogil:
+        """After a product whose curvature is lost in the error of differences. Without a slope, the
+        variables may be redundant, and a far point overflow."""
+        cdef Check* now = self.now
+        cdef double sign = copysign(1, now.t), factor = longest_product() / length
+        if now.most_longer > 1:
+            factor = max(factor, STRIDE * STRIDE)
+        cdef double t = min(factor * fabs(now.t), self.room(sign) / 2)
+        if not fabs(slope) > now.error * length:
+            t = min(t, STRIDE * self.farthest())
+        if now.error and t > STRIDE * fabs(now.t) and now.longer < now.most_longer:
+            now.stage, now.t, now.longer = LONGER, sign * t, now.longer + 1
+        return now.stage == LONGER
+
+    cdef void _leave_out(self, const double* s, double length) noexcept nogil:
+        """Takes a flat direction out of r, to go on with the others."""
+        cdef double part = 0, norm = 0, u
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            u = s[j] / length / self.scales[j] if self.scales[j] else 0
+            part, norm = part + u * self.r[j] * self.scales[j], norm + u * u
+        for j in range(self.n):
+            if self.scales[j]:
+                self.r[j] -= part / norm * (s[j] / length / self.scales[j]) / self.scales[j]
+        self.now.flats, self.now.partial = self.now.flats + 1, True
+
+    # Trials.
+
+    cdef Trials* begin_trials(self, double t, double slope, double second) noexcept nogil:
+        """Downhill, given f's derivatives along d. The caller may then change the settings."""
+        cdef Trials* trials = &self.now.trials
+        memset(trials, 0, sizeof(Trials))
+        trials.t, trials.sign = t, -1 if slope > 0 else 1
+        trials.slope, trials.second = -fabs(slope), second
+        trials.least, trials.stride, trials.most = self.now.least, STRIDE, MOST_TRIALS
+        self.now.stage, self.now.t = TRIAL, t
+        return trials
+
+    cdef bint _place_trial(self) except -1 nogil:
+        cdef Trials* trials = &self.now.trials
+        trials.t = min(trials.t, self.room(trials.sign))
+        if trials.count >= trials.most or not trials.low < trials.t < INFINITY or (
+                0 < trials.high < NARROWEST_BRACKET * trials.low):
+            return False
+        if trials.high and not trials.low and not trials.claimed and self.is_too_short(trials.t):
+            return False
+        return self.place(trials.sign * trials.t)
+
+    cdef void tell_trial(self, double decrease, bint doubts) noexcept nogil:
+        """With `doubts`, a neighbour must bear out even a decrease that was predicted."""
+        cdef Trials* trials = &self.now.trials
+        cdef double predicted = predicted_at(trials, trials.t)
+        trials.count += 1
+        trials.refuted = trials.claimed and not bears_out(decrease, trials.claimed,
+                                                          self.now.rounding)
+        if trials.least < decrease < INFINITY and not trials.refuted:
+            if trials.claimed or not (doubts or is_surprising(decrease, predicted, INFINITY, 0)):
+                self.now.stage = LOWER
+            else:
+                trials.claimed, trials.t = decrease, neighbour(trials.t)
+                trials.count -= 1
+            return
+        trials.claimed = 0
+        # On a plateau, a dip may lie between a trial that leaves f as it is and one that raises it.
+        if trials.refuted or trials.shrinks or not -self.now.least <= decrease < INFINITY and (
+                not trials.grows or not fabs(decrease) <= trials.least):
+            trials.high = trials.t
+        else:
+            trials.low = trials.t
+        if trials.high and (trials.grows or trials.low and trials.low >= trials.longest):
+            trials.most = 0
+        elif trials.high and trials.low:
+            trials.t = sqrt(trials.low * trials.high)
+        elif trials.high:
+            trials.t /= trials.stride
+        elif decrease > max(predicted / 2, FAINT_DECREASE * trials.least) and not trials.grows:
+            trials.t *= trials.stride
+        else:
+            trials.t = min(trials.t * trials.stride, trials.longest)
+
+    cdef int _end_trials(self) except -1 nogil:
+        cdef Trials* trials = &self.now.trials
+        if trials.both_sides and (trials.high or trials.longest or not trials.low):
+            trials.sign, trials.slope, trials.t = -trials.sign, -trials.slope, self.now.t
+            trials.low = trials.high = trials.count = 0
+            trials.both_sides, trials.most = False, MOST_TRIALS
+        else:
+            self.now.stage = PRODUCT
+        return 0
+
+    # The solver's operations.
+
+    cdef double precondition(self) except? -1 nogil:
+        raise NotImplementedError
+
+    cdef bint place(self, double t) except -1 nogil:
+        raise NotImplementedError
+
+    cdef int learn(self, const double* s, const double* y) except -1 nogil:
+        return 0
+
+    cdef double room(self, double sign) noexcept nogil:
+        return INFINITY
+
+    cdef double product_step(self, double t, double curvature) noexcept nogil:
+        return t
+
+    cdef double farthest(self) noexcept nogil:
+        return 1 / self.length(self.d)
+
+    cdef bint is_too_short(self, double t) noexcept nogil:
+        return predicted_at(&self.now.trials, t) <= self.now.least
+
+    cdef bint further_line(self) except -1 nogil:
+        return False
+
+
+cdef bint is_valid_check(const Check* check) noexcept nogil:
+    return (PRODUCT <= check.stage <= CHECKED and check.products >= 0 and check.flats >= 0
+            and check.most <= CLEAR and 0 <= check.longer and check.most_longer <= MOST_TRIALS
+            and check.lines >= 0 and check.trials.count >= 0 and check.trials.most <= MOST_TRIALS)
+
+
+cdef void find_ties(Py_ssize_t n, const double* x, double* ties, double* table) noexcept nogil:
+    """By a hash table with 2 n places. The last 14 bits do not count."""
+    cdef uint32_t* places = <uint32_t*>table  # an index plus 1, or 0 where empty
+    cdef uint64_t key, place
+    cdef Py_ssize_t j
+    fill(n, 0, table)
+    fill(n, 0, ties)
+    for j in range(n):
+        key = digits_of(fabs(x[j])) >> 14
+        place = scrambled(key) % (2 * n)
+        while places[place] and digits_of(fabs(x[places[place] - 1])) >> 14 != key:
+            place = (place + 1) % (2 * n)
+        if places[place]:
+            ties[j] = ties[places[place] - 1] = 1
+        places[place] = j + 1
