@@ -29,7 +29,9 @@ cdef class Checker(SecondOrder):
     cdef void attach(self, Minimizer driver) noexcept nogil
     cdef int start(self, Minimizer driver) except -1 nogil
     cdef int tell(self) except -1 nogil
-    cdef void _sample(self) noexcept nogil
+    cdef void _prepare(self) noexcept nogil
+    cdef void _begin_products(self) noexcept nogil
+    cdef bint _break_symmetry(self) noexcept nogil
     cdef bint _is_between_sweeps(self) noexcept nogil
     cdef void _aim_by_scales(self) noexcept nogil
     cdef double _place(self, double t) noexcept nogil

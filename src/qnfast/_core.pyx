@@ -103,7 +103,7 @@ cdef inline int step(Minimizer self, bint accepted) except -1 nogil:
     run.s_max, run.x_max = pair.s_max, pair.x_max
     run.recent_s_max = max(pair.s_max, run.recent_s_max / 2)
     run.alpha = run.line.alpha if accepted else NAN
-    note_step(self, accepted, noise)
+    note_step(self, accepted, noise, pair.sy)
     update_model(self, &pair, accepted, noise)
     return TEST
 

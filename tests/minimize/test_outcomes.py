@@ -228,9 +228,9 @@ def test_success_implies_the_test_and_nothing_hangs(method, form):
             if result.reason == Reason.GRADIENT:
                 assert projected <= (gtol or 1e-5)
             else:
-                assert (
-                    gtol is None and projected <= 1e-12 * np.abs(objective(result.x + 1)[1]).max()
-                )
+                share = 1e-6 if result.reason == Reason.DECREASE else 1e-12
+                assert gtol is None
+                assert projected <= share * np.abs(objective(result.x + 1)[1]).max()
         elif np.isfinite(result.fun):
             assert result.fun == min(filter(np.isfinite, recorder.values))
 

@@ -75,7 +75,7 @@ MESSAGES = {
     Reason.NOISE_FLOOR: "Converged: x is a minimum to within the measured noise of f and its "
     "gradient.",
     Reason.STEP: "Converged: the last step is within xrtol.",
-    Reason.DECREASE: "Converged: the last decrease in f is within ftol.",
+    Reason.DECREASE: "Converged: what a step gains is negligible, or within ftol.",
     Reason.RESIDUAL: "Converged: the residual is within tolerance.",
     Reason.MAXITER: "Stopped at the iteration limit. Raise maxiter, or start again from x.",
     Reason.MAXFUN: "Stopped at the evaluation limit. Raise maxfun, or start again from x.",

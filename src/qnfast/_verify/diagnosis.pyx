@@ -71,6 +71,7 @@ cdef void tell_diagnosis(Diagnosis* diagnosis, double* work, const double* value
             diagnosis.stage = DIAGNOSED
     elif diagnosis.stage != DIAGNOSED:
         tell_line(&diagnosis.line, diagnosis.m, values, work)
+        diagnosis.left_domain |= not isfinite(values[0])
         if diagnosis.lines == 0 and diagnosis.line.told == 2:
             fit_parabolas(diagnosis, work)
         if not next_multiple(&diagnosis.line):
@@ -92,7 +93,7 @@ cdef bint is_wrong(const Finding* found, double predicted, double terms) noexcep
 
 
 cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double predicted,
-                        double terms, bint inexact, double level) noexcept nogil:
+                        double terms, bint inexact, double least, double level) noexcept nogil:
     cdef double noise = NOISE_SPREAD * max(found.noise, found.rounding)
     if not found.spacing:
         return DOMAIN_EDGE if diagnosis.lines else NO_PROGRESS
@@ -105,8 +106,11 @@ cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double
     if found.noise > MOST_NOISE * level:
         return PRECISION
     # The minimum along the line is slope^2 / (2 second) lower.
-    cdef double second = max(found.second, noise / found.spacing / found.spacing)
-    return NOISE_FLOOR if predicted * (predicted / second) / 2 <= noise else NO_PROGRESS
+    if fabs(predicted) * found.spacing <= noise or (
+            found.second * found.spacing * found.spacing > noise
+            and predicted * (predicted / found.second) / 2 <= max(noise, least)):
+        return NOISE_FLOOR
+    return DOMAIN_EDGE if diagnosis.left_domain else NO_PROGRESS
 
 
 cdef double best_spacing(const Finding* found) noexcept nogil:

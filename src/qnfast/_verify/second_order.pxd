@@ -52,6 +52,7 @@ cdef struct Check:
     double flat_share  # of the largest curvature: a smaller one counts as 0
     double plateau  # the length up to which a flat direction is followed while f stays level
     int most, most_longer  # products, and times that one may be lengthened
+    int spare  # further products while r grows, as it does near a direction of little curvature
     # What the products have found:
     int products, flats, longer, lines
     bint done
@@ -59,11 +60,13 @@ cdef struct Check:
     bint partial  # some direction could not be measured
     bint flat  # the last product found no curvature that would limit a step along it
     double share  # of one direction in the square of the first r
+    double last_residual
     double stiffest  # curvature so far
     double t  # the last product's step is t d
     double sy, sy_error, mismatch  # of that product. The last is its miss of the trapezoid rule
     double decrease  # that the Newton step predicts
     double sure_decrease  # the part of it that the error of the gradient cannot explain
+    double hidden  # decrease that the error of the gradient could hide
     Trials trials
 
 
@@ -98,6 +101,7 @@ cdef class SecondOrder:
     cdef double residual(self) noexcept nogil
     cdef bint _place_product(self) except -1 nogil
     cdef bint _lengthen(self, double length, double slope) noexcept nogil
+    cdef void _note_unresolved(self) noexcept nogil
     cdef void _leave_out(self, const double* s, double length) noexcept nogil
     cdef bint _place_trial(self) except -1 nogil
     cdef int _end_trials(self) except -1 nogil
@@ -124,6 +128,7 @@ cdef class SecondOrder:
 
 # Whether the state, which may have come from a file, bounds every loop.
 cdef bint is_valid_check(const Check* check) noexcept nogil
-# Sets ties[j] to 1 where |x[j]| equals another component, as it does in a run that has kept a
-# symmetry of its start, and else to 0. `table` is room for n doubles.
-cdef void find_ties(Py_ssize_t n, const double* x, double* ties, double* table) noexcept nogil
+# Sets r to a random vector that would part the variables whose |x[j]| are equal, as they are in a
+# run that has kept a symmetry of its start. It is 0 in the others. `table` is room for n doubles.
+cdef void across_ties(Py_ssize_t n, const double* x, const double* scales, double* r,
+                      double* table) noexcept nogil

@@ -83,13 +83,18 @@ cdef class SecondOrder:
 
     cdef bint _place_product(self) except -1 nogil:
         cdef Check* now = self.now
-        cdef double curvature = self.precondition(), unit, length
+        cdef double curvature = self.precondition(), residual = self.residual(), unit, length
+        cdef int most = now.most + (now.spare if residual > now.last_residual else 0)
+        now.last_residual = residual
         # With 1e-3 of a direction's share left, r had only a 2% chance to miss a given direction.
         # After the first product a smaller rest costs nothing.
-        if not self.residual() > (1e-5 if now.products <= 1 else 1e-3) * now.share:
+        if not residual > (1e-5 if now.products <= 1 else 1e-3) * now.share:
             now.complete = not now.partial
             return False
-        if isnan(curvature) or now.products >= now.most or now.flats >= MOST_FLATS:
+        if isnan(curvature):
+            return False
+        if now.products >= most or now.flats >= MOST_FLATS:
+            self._note_unresolved()
             return False
         # So long that the change which H predicts stands clear of every known error.
         unit = 1 / self.length(self.d)
@@ -118,6 +123,7 @@ cdef class SecondOrder:
         now.stiffest = max(now.stiffest, sy / length / length)
         now.flat = not sy > error
         if now.flat:
+            self._note_unresolved()
             self._leave_out(s, length)
             trials = self.begin_trials(fabs(t) / length / <double>STRIDE, slope / t,
                                        min(sy, 0) / t / t)
@@ -128,6 +134,8 @@ cdef class SecondOrder:
             return 0
         decrease = slope * (slope / sy) / 2
         now.decrease += decrease
+        error = now.error * length
+        now.hidden = max(now.hidden, error * (error / sy) / 2)
         now.sure_decrease += decrease if fabs(slope) > error else 0
         accumulate(n, -slope / sy, s, self.newton)
         accumulate(n, -inner(n, self.r, s) / sy, y, self.r)
@@ -146,6 +154,11 @@ cdef class SecondOrder:
         if now.error and t > STRIDE * fabs(now.t) and now.longer < now.most_longer:
             now.stage, now.t, now.longer = LONGER, sign * t, now.longer + 1
         return now.stage == LONGER
+
+    cdef void _note_unresolved(self) noexcept nogil:
+        """No curvature is known to limit a step along d, whose slope has the gradient's error."""
+        cdef double error = self.now.error * self.length(self.d)
+        self.now.hidden = max(self.now.hidden, error * self.farthest())
 
     cdef void _leave_out(self, const double* s, double length) noexcept nogil:
         """Takes a flat direction out of r, to go on with the others."""
@@ -252,22 +265,29 @@ cdef class SecondOrder:
 
 cdef bint is_valid_check(const Check* check) noexcept nogil:
     return (PRODUCT <= check.stage <= CHECKED and check.products >= 0 and check.flats >= 0
-            and check.most <= CLEAR and 0 <= check.longer and check.most_longer <= MOST_TRIALS
+            and 0 <= check.most <= CLEAR and 0 <= check.spare <= CLEAR and 0 <= check.longer
+            and check.most_longer <= MOST_TRIALS
             and check.lines >= 0 and check.trials.count >= 0 and check.trials.most <= MOST_TRIALS)
 
 
-cdef void find_ties(Py_ssize_t n, const double* x, double* ties, double* table) noexcept nogil:
-    """By a hash table with 2 n places. The last 14 bits do not count."""
+cdef void across_ties(Py_ssize_t n, const double* x, const double* scales, double* r,
+                      double* table) noexcept nogil:
+    """By a hash table with 2 n places. The last 30 bits do not count, since a saddle
+    magnifies the rounding errors across it."""
     cdef uint32_t* places = <uint32_t*>table  # an index plus 1, or 0 where empty
     cdef uint64_t key, place
-    cdef Py_ssize_t j
+    cdef Py_ssize_t i, j
     fill(n, 0, table)
-    fill(n, 0, ties)
+    fill(n, 0, r)
     for j in range(n):
-        key = digits_of(fabs(x[j])) >> 14
+        if not scales[j]:
+            continue
+        key = digits_of(fabs(x[j])) >> 30
         place = scrambled(key) % (2 * n)
-        while places[place] and digits_of(fabs(x[places[place] - 1])) >> 14 != key:
+        while places[place] and digits_of(fabs(x[places[place] - 1])) >> 30 != key:
             place = (place + 1) % (2 * n)
         if places[place]:
-            ties[j] = ties[places[place] - 1] = 1
+            i = places[place] - 1
+            r[j] = pseudorandom(j, 0) / scales[j]
+            r[i] -= r[j] if (x[i] < 0) == (x[j] < 0) else -r[j]
         places[place] = j + 1

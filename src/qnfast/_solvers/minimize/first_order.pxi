@@ -5,10 +5,14 @@ from libc.math cimport INFINITY, fabs, pow
 
 from qnfast._kernels.vectors cimport norm
 from qnfast._numerics.scales cimport extent_of
+from qnfast._numerics.significance cimport significant
 from qnfast._protocol.codes cimport DECREASE, RUNNING, STEP
 from qnfast._solvers.minimize.run cimport Monitor, Run, predicted_decrease
+from qnfast._verify.second_order cimport CLEAR
 
-cdef const double DEFAULT_GTOL = 1e-5  # SciPy's, so that no success of ours fails its test
+cdef const double DEFAULT_GTOL = 1e-5  # SciPy's
+cdef const int LEAST_POLISHING = 6  # steps toward it, and one more for every 16 of the run
+cdef const double WITHIN_REACH = 1e5  # times that gradient
 cdef const double LEVEL = 1e-5  # |g| extent / |f|: a run that has converged leaves about so much
 # H's step must be negligible by this margin, so that the measured one seldom overrules it. Where a
 # small gradient cannot be had, by a wider one.
@@ -45,6 +49,21 @@ cdef inline bint passes_first_order(Minimizer self, bint with_error) noexcept no
     cdef double gnorm = run.gnorm if self.norm == INFINITY else gradient_norm(self)
     return gnorm + with_error * run.error <= self.gtol and (
         not self.automatic or step_is_negligible(run))
+
+
+cdef inline bint has_settled(Run* run) noexcept nogil:
+    """Whether the step is negligible, and a gradient that is not yet small has had its few steps
+    more. Those do not count while f still falls toward 0, and the gradient is within reach. A large
+    last decrease answers without a pass over the vectors."""
+    cdef double decrease = run.last_f - run.f
+    if not (run.nit and decrease <= CLEAR * significant_share(run)) or (
+            decrease > significant(run.f, run.f) and run.gnorm < WITHIN_REACH * DEFAULT_GTOL
+            and fabs(run.f) < significant_share(run)):
+        return False
+    if not is_negligible(run, run.d, predicted_decrease(run), MARGIN):
+        return False
+    run.monitor.polishing += 1
+    return run.monitor.polishing > LEAST_POLISHING + run.nit // 16
 
 
 cdef double gradient_norm(Minimizer self) noexcept nogil:

@@ -10,7 +10,8 @@ from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.noise cimport STALE
 from qnfast._numerics.scales cimport is_unbounded, move_inside
 from qnfast._protocol.codes cimport (
-    BAD_GRADIENT, BAD_START, GRADIENT, MAXITER, NOISE_FLOOR, RUNNING, UNBOUNDED,
+    BAD_GRADIENT, BAD_START, DECREASE, GRADIENT, MAXITER, NOISE_FLOOR, PRECISION, RUNNING,
+    UNBOUNDED,
 )
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, Differencing, Request
 from qnfast._solvers.minimize.run cimport (
@@ -69,7 +70,7 @@ cdef int adopt_trial(Minimizer self) except -1 nogil:
     return 0
 
 
-cdef inline void note_step(Minimizer self, bint accepted, double noise) noexcept nogil:
+cdef inline void note_step(Minimizer self, bint accepted, double noise, double sy) noexcept nogil:
     """The iteration has moved, and hessian.s is still the step. `noise` is that of the last f."""
     cdef Run* run = self.run
     cdef Monitor* monitor = &run.monitor
@@ -81,6 +82,8 @@ cdef inline void note_step(Minimizer self, bint accepted, double noise) noexcept
     monitor.predicted = 0
     if self.automatic:
         note_divergence(run)
+        if run.nit == 1:
+            monitor.stiffness = sy / 2 * (run.x_max / run.s_max) * (run.x_max / run.s_max)
     monitor.falling = LATELY if run.last_f - run.f > max(
         noise, significant_decrease(run)) else max(monitor.falling - 1, 0)
     monitor.idle += 1
@@ -106,8 +109,13 @@ cdef inline int test_iterate(Minimizer self) except -1 nogil:
         return stop(run, step_test)
     if rough and run.nit < self.maxiter and wants_accuracy(self):
         return refine_gradient(run)
-    if passes or (self.automatic and not (rough or monitor.diagnosed)
-                  and is_at_rest(run, monitor.idle)):
+    cdef bint may_end = self.automatic and not (passes or rough or monitor.diagnosed)
+    monitor.settled = may_end and has_settled(run)
+    if monitor.settled and run.error:  # differences cannot doubt a product
+        monitor.polishing = 0
+        return stall(self, False)
+    if passes or monitor.settled or may_end and is_at_rest(run, monitor.idle):
+        monitor.polishing = 0
         return check_iterate(self, passes) if monitor.forced < MOST_FORCED else stall(self, False)
     if is_unbounded(run.f, run.x_max, monitor.first_x_max):
         return stop(run, UNBOUNDED)
@@ -242,10 +250,15 @@ cdef int continue_check(Minimizer self) except -1 nogil:
         project(run, NULL, NULL)
         take_new_gradient(self)
         return TEST
+    if is_unresolved(run):
+        monitor.passed, run.inquiry.verdict = False, PRECISION
+        return restart(self) if monitor.diagnosed else stall(self, False)
     if monitor.passed:
         return stop(run, GRADIENT)
     if not monitor.diagnosed:
-        return stop(run, NOISE_FLOOR) if minimum and not partial else stall(self, False)
+        if minimum and not partial:
+            return stop(run, DECREASE if monitor.settled else NOISE_FLOOR)
+        return stall(self, False)
     # A gradient that stands out from its noise is explained only by a full measurement.
     if minimum and (run.inquiry.verdict == NOISE_FLOOR or run.check.complete):
         return stop(run, NOISE_FLOOR)

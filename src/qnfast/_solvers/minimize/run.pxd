@@ -40,12 +40,14 @@ cdef struct Monitor:
     int idle  # steps since f or the gradient last reached a new low
     int falling  # positive for a few steps after a significant decrease
     int diverging  # recent steps on which x grew and f shrank, less the others
+    bint settled  # it is checked because its steps are negligible, though its gradient is not small
     bint passed, diagnosed  # this iterate: the first-order test; a stall
     # As they were when it passed, before the second-order check changed H:
     bint nearing_zero, vanished
     double predicted
     # Of the second-order check:
     Py_ssize_t free  # variables
+    bint across  # its products are those across a symmetry
     bint aimed  # d is its next direction
     bint doubtful  # f at the end of some product contradicted the gradients
     double low_f, low_gnorm

@@ -4,16 +4,15 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
-from qnfast._kernels.loops cimport all_finite, fill
-from qnfast._kernels.vectors cimport norm
+from qnfast._kernels.loops cimport all_finite, fill, length
 from qnfast._numerics.box cimport Box, room
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.scales cimport enlarge
 from qnfast._numerics.significance cimport significant, variation
 from qnfast._solvers.minimize.run cimport Run
 from qnfast._verify.second_order cimport (
-    BEYOND, CLEAR, MOST_PRODUCTS, PRODUCT, STRIDE, Check, SecondOrder, Trials, find_ties,
-    longest_product, predicted_at,
+    BEYOND, CLEAR, MOST_FLATS, MOST_PRODUCTS, PRODUCT, STRIDE, Check, SecondOrder, Trials,
+    across_ties, longest_product, predicted_at,
 )
 
 cdef enum:  # the work vectors
@@ -69,7 +68,7 @@ cdef Py_ssize_t choose_free(const Run* run, double* scales) noexcept nogil:
 cdef inline bint is_underscaled(const Run* run, Py_ssize_t i, double least) noexcept nogil:
     """Whether x[i] has a slope that is negligible over its scale, but not over its response."""
     cdef double response = response_of(run, i), scale = scale_of(run, i)
-    cdef double slope = fabs(run.g[i]) * response, decrease = total_decrease(run)
+    cdef double slope = fabs(run.g[i]) * response, decrease = variation_of(run)
     return min(response, downhill_room(run, i)) > STRIDE * STRIDE * scale and (
         slope * (slope / decrease) > STRIDE * least)
 
@@ -101,6 +100,14 @@ cdef bint shows_minimum(const Run* run) noexcept nogil:
         run.check.sure_decrease <= run.check.least and not leaves_it_to_h(run))
 
 
+cdef bint is_unresolved(const Run* run) noexcept nogil:
+    """Whether the error of differences could hide a decrease that matters. That is known only where
+    the products should have spanned the space."""
+    cdef double hidden = min(run.check.hidden, run.f) if run.f >= 0 else run.check.hidden
+    return run.monitor.free <= MOST_PRODUCTS and hidden > CLEAR * max(run.check.least,
+                                                                      significant_share(run))
+
+
 cdef inline bint leaves_it_to_h(const Run* run) noexcept nogil:
     """Where f is nearing 0, H's own short step may do as well as the Newton step."""
     return run.monitor.nearing_zero and run.check.decrease <= BEYOND * run.monitor.predicted
@@ -117,52 +124,65 @@ cdef class Checker(SecondOrder):
 
     cdef int start(self, Minimizer driver) except -1 nogil:
         cdef Run* run = driver.run
-        cdef Check* now = &run.check
-        cdef Py_ssize_t i
         fill(WORK_VECTORS * run.size, 0, provide(driver, &run.work, WORK_VECTORS))
         self.attach(driver)
         round_iterate(run)
         run.monitor.free = choose_free(run, work(run, SCALES))
-        run.monitor.aimed = run.monitor.doubtful = False
+        run.monitor.doubtful = False
+        if not (run.monitor.free > 3 * MOST_PRODUCTS and self._break_symmetry()):
+            self._begin_products()
+        return 0
+
+    cdef void _prepare(self) noexcept nogil:
+        cdef Run* run = self.run
+        cdef Check* now = self.now
+        run.monitor.aimed = run.monitor.across = False
         self.prepare(1)
         # Once f has vanished, only a negative f is significantly lower.
         now.least = max(2 * run.f if run.monitor.vanished else 0, significant_decrease(run),
                         rounding(run))
         now.least_if_flat = max(now.least, BEYOND * run.monitor.predicted)
         now.rounding, now.error, now.plateau = rounding(run), scaled_error(run), 1
-        now.most_longer = 4 * run.request.differences.central
         if run.monitor.nearing_zero:
             now.flat_share = NEARLY_FLAT
+        if now.error and run.monitor.free <= MOST_PRODUCTS:  # the flattest direction is sought
+            now.most_longer = 4 * run.request.differences.central
+            now.flat_share *= run.monitor.nearing_zero
+
+    cdef void _begin_products(self) noexcept nogil:
+        """Each variable gets two, since inexact ones need a second sweep, and one lies between.
+        Where they cannot span the space, half of r is the gradient."""
+        cdef Run* run = self.run
+        cdef Py_ssize_t i, free = run.monitor.free
+        cdef bint samples = free > MOST_PRODUCTS
+        cdef double slope = length(run.n, self.scales, run.g) / sqrt(free) if samples else 0
+        self._prepare()
         for i in range(run.n):
             if room(&run.request.box, i, run.x[i], -self.r[i]) == 0:
                 self.r[i] = -self.r[i]
-        # Each variable gets two products, since inexact ones need a second sweep. One lies between.
-        now.most = 2 * run.monitor.free + 1
-        if run.monitor.free > MOST_PRODUCTS:
-            self._sample()
-        self.begin(run.monitor.free)
-        return 0
-
-    cdef void _sample(self) noexcept nogil:
-        """Where the products cannot span the space, the gradient gets as large a part of r as
-        chance does. So do the variables that have had no slope, or are equal to others: no step has
-        broken their symmetry. If they are many, the check spends in proportion to the run."""
-        cdef Run* run = self.run
-        cdef double* ties = work(run, LAST_S)
-        cdef double* scaled = work(run, LAST_Y)
-        cdef Py_ssize_t i, tied = 0, free = run.monitor.free
-        find_ties(run.n, run.x, ties, scaled)
-        for i in range(run.n):
-            ties[i] = self.scales[i] > 0 and (ties[i] or run.peaks[i] <= 0)
-            tied += ties[i] > 0
-            scaled[i] = run.g[i] * self.scales[i]
-        cdef double slope = norm(run.size, scaled) / sqrt(free)
-        for i in range(run.n):
-            if ties[i]:
-                self.r[i] *= sqrt(<double>free / tied)
             if self.scales[i] and slope > 0:
                 self.r[i] += run.g[i] / slope
-        self.now.most = max(MOST_PRODUCTS, min(run.nit, CLEAR) // 2 if 2 * tied > free else 0)
+        self.now.most = MOST_PRODUCTS if samples else (2 + run.request.differences.central) * free + 1
+        self.now.spare = min(run.nit // 4, CLEAR) if samples and not run.error else 0
+        self.begin(free)
+
+    cdef bint _break_symmetry(self) noexcept nogil:
+        """No step leaves a symmetry of the start, and a sample seldom finds a saddle across it. So
+        the first products are for an r that lies wholly across it: in the variables that have had
+        no slope, and in the differences of equal ones. The larger their share, the more of the
+        run's calls they may take. False if there are none."""
+        cdef Run* run = self.run
+        cdef Py_ssize_t i, count = 0
+        self._prepare()
+        across_ties(run.n, run.x, self.scales, self.r, work(run, LAST_Y))
+        for i in range(run.n):
+            if self.scales[i] and run.peaks[i] <= 0:
+                self.r[i] = pseudorandom(i, 0) / self.scales[i]
+            count += self.r[i] != 0
+        self.now.most = min(count, 2 + min(run.nit, CLEAR) * count // (2 * run.monitor.free))
+        self.now.flats, run.monitor.across = MOST_FLATS - 1, True
+        self.begin(count)
+        return count > 0
 
     cdef int tell(self) except -1 nogil:
         cdef Run* run = self.run
@@ -176,15 +196,18 @@ cdef class Checker(SecondOrder):
             self.tell_trial(run.f - run.trial_f, run.request.differences.inexact)
             return 0
         if not (isfinite(run.trial_f) and all_finite(run.n, run.request.derivatives)):
-            now.done = True
+            now.done = now.partial = True
             return 0
         for i in range(run.n):
             s[i] = run.request.x[i] - run.x[i]
             y[i] = run.request.derivatives[i] - run.g[i] if self.scales[i] else 0
         cdef double slope = run.simd.dot(run.n, s, run.g)
         self.tell_product(run.trial_f - run.f, s, y, run.g, run.g)
+        # A kink makes a mismatch of up to s'y / 2. A small gradient speaks against one.
+        cdef double allowed = fabs(now.sy) / 10 if run.monitor.settled else (
+            fabs(slope) + fabs(now.sy))
         run.monitor.doubtful |= not run.request.differences.used and now.mismatch > (
-            fabs(slope) + fabs(now.sy) + CLEAR * (rounding(run) + rounding_through_x(run)))
+            allowed + CLEAR * (rounding(run) + rounding_through_x(run)))
         return 0
 
     cdef bint _is_between_sweeps(self) noexcept nogil:
@@ -276,7 +299,9 @@ cdef class Checker(SecondOrder):
                              decrease if decrease > rounding(self.run) else 0, 1)
 
     cdef bint further_line(self) except -1 nogil:
-        if self.now.lines == NEWTON_LINE and not newton_step_is_negligible(self.run):
+        if self.run.monitor.across:
+            self._begin_products()
+        elif self.now.lines == NEWTON_LINE and not newton_step_is_negligible(self.run):
             if leaves_it_to_h(self.run):
                 self.now.partial = True
                 return False
@@ -314,7 +339,7 @@ cdef class Checker(SecondOrder):
         for i in range(self.n):
             step[i] = -run.g[i] * self.scales[i] * self.scales[i]
         cdef Trials* trials = self._begin_along(step, 0, self.now.least)
-        cdef double curvature = max(variation(run.f, total_decrease(run)), self.now.stiffest)
+        cdef double curvature = max(variation(run.f, variation_of(run)), self.now.stiffest)
         cdef double longest = self.farthest()
         trials.t, trials.most = max(trials.t, DBL_EPSILON), 0
         if self.now.complete and not trials.slope * (trials.slope / curvature) > (
