@@ -40,7 +40,7 @@ cdef struct Line:
 
 cdef class Search:
     cdef int most  # trials
-    cdef bint doubts_leaps  # see surprise.pxd; not so in the textbook iteration
+    cdef bint doubts_leaps  # see _numerics/surprise.pxd; not so in the textbook iteration
     cdef bint eager  # nearly every trial needs its slope, so ask for it at once
     cdef bint precise  # it compares points that only the rounding of x sets apart
 

@@ -3,7 +3,7 @@
 # The base class is itself the search called "none": it takes the first finite point.
 from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, isinf, isnan, pow, sqrt
 
-from qnfast._globalize.line_search.surprise cimport bears_out, is_surprising, neighbour
+from qnfast._numerics.surprise cimport bears_out, is_surprising, neighbour
 
 
 cdef double cubic_minimum(Trial a, Trial b) noexcept nogil:

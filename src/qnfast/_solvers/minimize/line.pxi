@@ -8,7 +8,7 @@ from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES
 from qnfast._solvers.minimize.run cimport SEARCHING, Run
 
 # A step so many times longer than the last few must be borne out by a neighbour, as a surprising
-# decrease must (line_search/surprise.pxd): where differences may have led it astray, and where
+# decrease must (_numerics/surprise.pxd): where differences may have led it astray, and where
 # decreases are so small against f that cancellation can fake them. With 10, a likelihood that
 # cancels is still lost once in 150.
 cdef const double LEAP = 5
