@@ -10,7 +10,7 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, cbrt, fabs, sqrt
 
-from qnfast._numerics.noise cimport STALE
+from qnfast._numerics.noise cimport is_stale
 from qnfast._numerics.precision cimport is_single
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Differencing, Request
@@ -59,7 +59,7 @@ cdef double observe_objective(Shape* shape, const Request* request) noexcept nog
     cdef double f = request.values[0]
     shape.level, shape.highest = max(shape.level, fabs(f)), max(shape.highest, f)
     shape.variation = max(shape.highest - f, LEAST_VARIATION * fabs(f)) if request.njev else fabs(f)
-    if fabs(f - shape.noisy_f) > STALE * shape.noise:
+    if is_stale(shape.noise, shape.noisy_f, f):
         shape.noise = 0
     return max(request.differences.noise, shape.noise, shape.epsilon * fabs(f))
 

@@ -9,7 +9,6 @@ from qnfast._kernels.loops cimport copy
 
 cdef enum:
     LINE_POINTS = 7
-    STALE = 10000  # a measured noise no longer holds once the value has moved by this many times it
 
 cdef struct NoiseLine:
     int told  # points after x itself
@@ -52,6 +51,11 @@ cdef inline void tell_line(NoiseLine* line, Py_ssize_t m, const double* values,
                            double* table) noexcept nogil:
     copy(m, values, table + (next_multiple(line) + 3 * line.centred) * m)
     line.told += 1
+
+
+cdef inline bint is_stale(double noise, double then, double now) noexcept nogil:
+    """Whether a value has moved too far for the noise that was measured then to hold."""
+    return fabs(now - then) > 1e4 * noise
 
 
 cdef inline double lowest_bit(double value) noexcept nogil:

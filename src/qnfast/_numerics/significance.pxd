@@ -25,6 +25,16 @@ cdef inline double negligible_length(double f, double total, double decrease,
     return 1e-4 / margin * min(decrease / fabs(f), 1)
 
 
+cdef inline bint is_too_noisy(double noise, double f, double total) noexcept nogil:
+    """Whether f's noise leaves x hardly two digits."""
+    return noise > 1e-5 * max(total, fabs(f) / 10)
+
+
+cdef inline bint has_polished(long long steps, long long nit) noexcept nogil:
+    """Whether so many negligible steps are all that an absolute tolerance may ask for."""
+    return steps > 6 + nit // 16
+
+
 cdef inline double least_scale(double x) noexcept nogil:
     """So that a negligible step is still some tens of roundings."""
     return 1e-10 * fabs(x)

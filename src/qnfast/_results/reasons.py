@@ -130,6 +130,7 @@ CONSTRAINED_MESSAGES = MESSAGES | {
     Reason.RUNNING: "Not finished: this is the last iterate.",
     Reason.GRADIENT: "Converged: the constraints are met, and the gradient of the Lagrangian is "
     "within tolerance.",
+    Reason.DECREASE: "Converged: the constraints are met, and a further step gains next to nothing.",
     Reason.NOISE_FLOOR: "Converged: the conditions of a constrained minimum hold to within "
     "rounding or noise.",
     Reason.NO_PROGRESS: "No progress: no step helps, although x is no constrained minimum. Check "

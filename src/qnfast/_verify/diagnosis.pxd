@@ -49,7 +49,7 @@ cdef struct Diagnosis:
     NoiseLine line
     int lines  # that have been read
     double t, shortest, longest
-    bint left_domain  # of the first function, at some point
+    bint left_domain, met_corner  # the first function has, on some line
     bint rounds_x  # the functions round x to single precision
     bint probes_rounding  # that is yet to be tested
     double step_error  # the most by which rounding has changed a step of this line, as a share of it
@@ -93,9 +93,9 @@ cdef bint is_valid_diagnosis(const Diagnosis* diagnosis, Py_ssize_t m) noexcept 
 
 # Whether the slope differs from the `predicted` J h by more than any error explains.
 cdef bint is_wrong(const Finding* found, double predicted, double terms) noexcept nogil
-# Of an objective whose size is `level`, as a Reason. NOISE_FLOOR means that what there is to gain
-# along the line is hidden in noise, or at most `least`. An `inexact` J is never wrong.
+# Of an objective f that varies by `total`, as a Reason. NOISE_FLOOR means that what there is to gain
+# along the line is hidden in noise, or not significant. An `inexact` J is never wrong.
 cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double predicted,
-                        double terms, bint inexact, double least, double level) noexcept nogil
+                        double terms, bint inexact, double f, double total) noexcept nogil
 # The multiple of h at which a forward difference has the least error.
 cdef double best_spacing(const Finding* found) noexcept nogil

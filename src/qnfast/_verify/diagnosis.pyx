@@ -10,6 +10,7 @@ from qnfast._numerics.noise cimport (
     Reading, begin_line, lowest_bit, next_multiple, read_line, tell_line,
 )
 from qnfast._numerics.precision cimport to_single
+from qnfast._numerics.significance cimport is_too_noisy, significant
 from qnfast._protocol.codes cimport (
     DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR, PRECISION, WRONG_GRADIENT,
 )
@@ -17,7 +18,6 @@ from qnfast._protocol.codes cimport (
 cdef const double KINK_RATIO = 30  # of the largest second difference to the median one
 # A wrong slope is harmless if it moves the minimum along the line by less than this share of h.
 cdef const double HARMLESS_SHIFT = 0.3
-cdef const double MOST_NOISE = 1e-4  # of an objective: with more, x has hardly two digits
 
 
 cdef void begin_diagnosis(Diagnosis* diagnosis, double* work, Py_ssize_t m, const double* at_x,
@@ -93,7 +93,7 @@ cdef bint is_wrong(const Finding* found, double predicted, double terms) noexcep
 
 
 cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double predicted,
-                        double terms, bint inexact, double least, double level) noexcept nogil:
+                        double terms, bint inexact, double f, double total) noexcept nogil:
     cdef double noise = NOISE_SPREAD * max(found.noise, found.rounding)
     if not found.spacing:
         return DOMAIN_EDGE if diagnosis.lines else NO_PROGRESS
@@ -103,12 +103,12 @@ cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double
         return KINK
     if not inexact and is_wrong(found, predicted, terms):
         return WRONG_GRADIENT
-    if found.noise > MOST_NOISE * level:
+    if is_too_noisy(found.noise, f, total):
         return PRECISION
     # The minimum along the line is slope^2 / (2 second) lower.
     if fabs(predicted) * found.spacing <= noise or (
             found.second * found.spacing * found.spacing > noise
-            and predicted * (predicted / found.second) / 2 <= max(noise, least)):
+            and predicted * (predicted / found.second) / 2 <= max(noise, significant(f, total))):
         return NOISE_FLOOR
     return DOMAIN_EDGE if diagnosis.left_domain else NO_PROGRESS
 
@@ -223,7 +223,7 @@ cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
             adopt_reading(diagnosis, &found[i], &seen)
         elif found[i].open:
             compare_reading(&found[i], &seen)
-    diagnosis.lines += 1
+    diagnosis.lines, diagnosis.met_corner = diagnosis.lines + 1, diagnosis.met_corner or found.kink
 
 
 cdef bint was_too_long(const Finding* found, const Reading* seen, double t) noexcept nogil:

@@ -46,12 +46,13 @@ cdef struct Check:
     # What the solver sets, between `prepare` and `begin`:
     double least  # significant decrease
     double least_if_flat  # along a flat direction, where a little comes by accident
-    double rounding  # of f
+    double f, rounding  # the latter is that of f
     double error  # of the gradient, times the scales
     double epsilon  # the relative rounding error of its terms
     double flat_share  # of the largest curvature: a smaller one counts as 0
     double plateau  # the length up to which a flat direction is followed while f stays level
     int most, most_longer  # products, and times that one may be lengthened
+    bint thorough  # see `seek_flattest`
     int spare  # further products while r grows, as it does near a direction of little curvature
     # What the products have found:
     int products, flats, longer, lines
@@ -90,6 +91,9 @@ cdef class SecondOrder:
     # Clears the state, and gives r random entries of up to `level` over the scales.
     cdef void prepare(self, double level) noexcept nogil
     cdef void begin(self, Py_ssize_t count) noexcept nogil
+    # For differences in a space that can be spanned: any curvature beyond their error counts, and
+    # products grow until they show one.
+    cdef void seek_flattest(self, bint central) noexcept nogil
     # Places the next point, and returns what is wanted there; or 0 when done.
     cdef int advance(self) except -1 nogil
     # For a step s, over which f has changed so and its gradient g by y. `terms` make up g.
@@ -97,6 +101,9 @@ cdef class SecondOrder:
                           const double* terms) except -1 nogil
     cdef void tell_trial(self, double decrease, bint doubts) noexcept nogil
     cdef Trials* begin_trials(self, double t, double slope, double second) noexcept nogil
+    # Whether the error of differences could hide a decrease that is far more than `least`.
+    cdef bint is_unresolved(self, double least) noexcept nogil
+    cdef double _hidden(self) noexcept nogil
     cdef double length(self, const double* step) noexcept nogil
     cdef double residual(self) noexcept nogil
     cdef bint _place_product(self) except -1 nogil

@@ -38,6 +38,10 @@ cdef class SecondOrder:
         """r has so many components."""
         self.now.share = self.residual() / max(count, 1)
 
+    cdef void seek_flattest(self, bint central) noexcept nogil:
+        self.now.flat_share, self.now.thorough = 0, central
+        self.now.most_longer = 6 if central else 1
+
     cdef int advance(self) except -1 nogil:
         cdef Check* now = self.now
         while now.stage < LOWER:
@@ -59,6 +63,12 @@ cdef class SecondOrder:
             else:
                 self._end_trials()
         return 0
+
+    cdef bint is_unresolved(self, double least) noexcept nogil:
+        return self._hidden() > CLEAR * least
+
+    cdef double _hidden(self) noexcept nogil:
+        return min(self.now.hidden, fabs(self.now.f))
 
     cdef double length(self, const double* step) noexcept nogil:
         """max |step[j]| / scales[j], over the variables that are not held."""
@@ -88,13 +98,15 @@ cdef class SecondOrder:
         now.last_residual = residual
         # With 1e-3 of a direction's share left, r had only a 2% chance to miss a given direction.
         # After the first product a smaller rest costs nothing.
-        if not residual > (1e-5 if now.products <= 1 else 1e-3) * now.share:
+        if not residual > (1e-5 if now.products <= 1 or now.thorough else 1e-3) * now.share:
             now.complete = not now.partial
-            return False
-        if isnan(curvature):
             return False
         if now.products >= most or now.flats >= MOST_FLATS:
             self._note_unresolved()
+            if now.thorough and now.flats < MOST_FLATS and residual > now.share / <double>CLEAR:
+                now.hidden = INFINITY  # even several sweeps have not found where r lies
+            return False
+        if isnan(curvature):
             return False
         # So long that the change which H predicts stands clear of every known error.
         unit = 1 / self.length(self.d)
@@ -124,6 +136,8 @@ cdef class SecondOrder:
         now.flat = not sy > error
         if now.flat:
             self._note_unresolved()
+            if now.thorough and change > CLEAR * now.least:
+                now.hidden = INFINITY  # f is not level there: a valley that differences cannot follow
             self._leave_out(s, length)
             trials = self.begin_trials(fabs(t) / length / <double>STRIDE, slope / t,
                                        min(sy, 0) / t / t)
@@ -146,10 +160,10 @@ cdef class SecondOrder:
         variables may be redundant, and a far point overflow."""
         cdef Check* now = self.now
         cdef double sign = copysign(1, now.t), factor = longest_product() / length
-        if now.most_longer > 1:
+        if now.thorough:
             factor = max(factor, STRIDE * STRIDE)
         cdef double t = min(factor * fabs(now.t), self.room(sign) / 2)
-        if not fabs(slope) > now.error * length:
+        if not fabs(slope) > now.error * length or now.longer >= 4:
             t = min(t, STRIDE * self.farthest())
         if now.error and t > STRIDE * fabs(now.t) and now.longer < now.most_longer:
             now.stage, now.t, now.longer = LONGER, sign * t, now.longer + 1
@@ -198,10 +212,12 @@ cdef class SecondOrder:
         """With `doubts`, a neighbour must bear out even a decrease that was predicted."""
         cdef Trials* trials = &self.now.trials
         cdef double predicted = predicted_at(trials, trials.t)
+        # Beside what the error hides, a far smaller gain would only make the run creep.
+        cdef double least = max(trials.least, self._hidden() / <double>(CLEAR * CLEAR))
         trials.count += 1
-        trials.refuted = trials.claimed and not bears_out(decrease, trials.claimed,
+        trials.refuted = trials.claimed and not bears_out(decrease, trials.claimed, self.now.f,
                                                           self.now.rounding)
-        if trials.least < decrease < INFINITY and not trials.refuted:
+        if least < decrease < INFINITY and not trials.refuted:
             if trials.claimed or not (doubts or is_surprising(decrease, predicted, INFINITY, 0)):
                 self.now.stage = LOWER
             else:
@@ -221,7 +237,8 @@ cdef class SecondOrder:
             trials.t = sqrt(trials.low * trials.high)
         elif trials.high:
             trials.t /= trials.stride
-        elif decrease > max(predicted / 2, FAINT_DECREASE * trials.least) and not trials.grows:
+        elif decrease > max(predicted / 2, FAINT_DECREASE * trials.least, self.now.rounding) and (
+                not trials.grows):
             trials.t *= trials.stride
         else:
             trials.t = min(trials.t * trials.stride, trials.longest)

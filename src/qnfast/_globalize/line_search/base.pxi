@@ -3,7 +3,7 @@
 # The base class is itself the search called "none": it takes the first finite point.
 from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, isinf, isnan, pow, sqrt
 
-from qnfast._numerics.surprise cimport bears_out, is_surprising, neighbour
+from qnfast._numerics.surprise cimport bears_out, is_sudden, is_surprising, neighbour
 
 
 cdef double cubic_minimum(Trial a, Trial b) noexcept nogil:
@@ -38,7 +38,8 @@ cdef inline bint needs_neighbour(const Line* line, double decrease) noexcept nog
     """Whether a neighbour should bear out this decrease. It cannot where a bound has stopped a
     variable, and need not where the search has already believed half as much."""
     return (is_surprising(decrease, -line.predicted, line.last_decrease, line.noise)
-            or (line.alpha > line.leap and decrease > line.noise)) and not (
+            or (line.alpha > line.leap and decrease > line.noise)
+            or (line.leap < INFINITY and is_sudden(decrease, line.last_decrease))) and not (
         line.borne_out or line.projected or decrease < -2 * line.low.change)
 
 
@@ -64,7 +65,7 @@ cdef class Search:
         cdef Verdict verdict
         cdef double claimed = line.claimed
         line.claimed = 0
-        line.refuted = claimed and not bears_out(-now.change, claimed, line.noise)
+        line.refuted = claimed and not bears_out(-now.change, claimed, line.f0, line.noise)
         line.borne_out |= claimed != 0
         if line.refuted or not isfinite(now.change) or (has_slope and not isfinite(slope)):
             line.high = now = Trial(line.alpha, INFINITY, NAN)

@@ -19,6 +19,7 @@ cdef const double UNSEEN_STEP = 1e-12  # of x: negligible, even where f has no s
 # Of its terms: at an edge, such an r[j] can be worth a factor e.
 cdef const double UNBALANCED = 0.02
 cdef const double NOISE_SLACK = 10  # on the length of a negligible step, once no search succeeds
+cdef const double LOOSEST = 1e-4  # of |f|: a larger ftol was meant for an f in other units
 
 cdef struct ConditionsState:
     double unit  # the power of 2 by which the user's f is multiplied, so that no step depends on it
@@ -26,6 +27,7 @@ cdef struct ConditionsState:
     double steepest  # the largest component of g so far
     double decrease, normal  # the latter is the sum in the former
     double epsilon, noise  # of f: its precision, and its noise as measured
+    double noisy_f  # where that was
     bint leaving  # a variable is pushed away from its edge, where a short step says nothing
     bint rough  # a derivative is by differences, or in single precision
     bint allows_noise  # nothing more could be had, so noise is allowed for
@@ -108,6 +110,8 @@ cdef class Conditions:
     cdef double least(self) noexcept nogil:
         """The least significant decrease. Exact derivatives can go on below the rounding of f."""
         cdef double f = self.at.now.f, least = significant(f, variation(f, self.at.now.change))
+        if self.ftol < INFINITY:
+            least = max(least, min(self.ftol * self.now.unit, LOOSEST * fabs(f)))
         return max(least, self.rounding()) if self.now.rough or self.now.allows_noise else least
 
     cdef bint is_negligible(self, double margin) noexcept nogil:

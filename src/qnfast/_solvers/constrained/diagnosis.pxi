@@ -24,7 +24,7 @@ cdef struct InquiryState:
     Diagnosis diagnosis
     int count  # of the lines in this run
     double range  # in spans: how far the iterate may still move before the last one is stale
-    bint kink  # in f
+    bint kink, had_kink  # in f: at the last line, and at any
     bint for_kinks  # only, so that a line without any is the last
 
 
@@ -117,7 +117,8 @@ cdef class Inquiry:
         cdef bint changed = False
         cdef unsigned char kind
         if self.now.diagnosis.line.centred and found[0].spacing:
-            self.now.kink = found[0].kink
+            self.now.kink, self.conditions.now.noisy_f = found[0].kink, self.at.now.f
+            self.now.had_kink |= self.now.kink
             self.conditions.now.noise = self.conditions.now.unit * self._noise(&found[0])
         for i in range(self.at.m):
             kind = self.at.kind[i]

@@ -3,6 +3,7 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport uint64_t
+from libc.string cimport memset
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport copy, fill, top
@@ -104,8 +105,9 @@ cdef class ConstrainedDriver(Driver):
         clear_request(self.request)
         guess_scales(&self.at.scales, n, self.at.x, self.x_scale)
         self.now[0] = DriverState(NAN, 0, 0, 0, NAN, 0, top(n, NULL, self.at.scales.typical), False)
-        self.conditions.now[0] = ConditionsState(1, NAN, 0, 0, 0, DBL_EPSILON, 0, False, False,
-                                                 False)
+        memset(self.conditions.now, 0, sizeof(ConditionsState))
+        self.conditions.now.unit, self.conditions.now.gnorm = 1, NAN
+        self.conditions.now.epsilon = DBL_EPSILON
         fill(n, NAN, self.g)
         fill(n, NAN, self.at.edge)
         fill(self.at.rows, 0, self.at.u)

@@ -7,7 +7,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 
-from qnfast._kernels.layout cimport Layout, take_doubles
+from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport fill
 from qnfast._numerics.noise cimport lowest_bit
 
@@ -22,6 +22,10 @@ cdef const double ROUNDING = 1e-14  # of a row's terms
 cdef const double CUT_ACCURACY = 1e-7  # of a row's change over the spans
 cdef const double WIDER = 1.25  # times the violation, which leaves the widened limits an interior
 
+cdef enum:
+    BELOW = 1
+    ABOVE_LIMIT = 2
+
 
 @cython.final
 cdef class Feasibility:
@@ -34,6 +38,7 @@ cdef class Feasibility:
     cdef double* high
     cdef double* widened  # by so much in all
     cdef double* slack  # the most that an iterate has had
+    cdef unsigned char* sides  # BELOW and ABOVE its limits, where the row has been seen so
     cdef double given  # feasibility_tol, or negative
 
     def __init__(self, Iterate at not None, given):
@@ -45,11 +50,13 @@ cdef class Feasibility:
         self.precision, self.largest = take_doubles(layout, m), take_doubles(layout, m)
         self.low, self.high = take_doubles(layout, m), take_doubles(layout, m)
         self.widened, self.slack = take_doubles(layout, m), take_doubles(layout, m)
+        self.sides = <unsigned char*>take(layout, m)
 
     cdef void clear(self) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.at.m):
             self.set_limits(i, self.at.given_low[i], self.at.given_high[i])
+            self.sides[i] = 0
         fill(self.at.m, NAN, self.c)
         fill(self.at.m, 0, self.slack)
         fill(self.at.m, DBL_EPSILON, self.precision)
@@ -58,6 +65,19 @@ cdef class Feasibility:
         self.at.low[i] = self.low[i] = low
         self.at.high[i] = self.high[i] = high
         self.noise[i] = self.largest[i] = self.widened[i] = 0
+
+    cdef void note_sides(self, const double* c) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.at.m):
+            self.sides[i] |= BELOW * (c[i] < self.at.given_low[i]) | ABOVE_LIMIT * (
+                c[i] > self.at.given_high[i])
+
+    cdef bint may_be_clipped(self, Py_ssize_t i) noexcept nogil:
+        """Whether the row is an equation that f pulls to a side on which it has never been seen.
+        max(0, c) == 0 has no such side, and its multiplier then holds nothing."""
+        return self.at.kind[i] in (SMOOTH, KINKED) and self.low[i] == self.high[i] and (
+            self.at.u[i] != 0 and not self.at.kept[i]
+            and not self.sides[i] & (BELOW if self.at.u[i] > 0 else ABOVE_LIMIT))
 
     cdef void update(self) noexcept nogil:
         """At a new iterate. A row that is kept feasible gets a margin, for rounding and for the

@@ -7,7 +7,8 @@ from libc.math cimport INFINITY, fabs, pow, sqrt
 from qnfast._kernels.loops cimport fill, inner, length, top
 from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.scales cimport is_unbounded
-from qnfast._protocol.codes cimport GRADIENT, KINK, MAXITER, NO_PROGRESS, UNBOUNDED
+from qnfast._numerics.significance cimport has_polished, significant
+from qnfast._protocol.codes cimport DECREASE, GRADIENT, KINK, MAXITER, NO_PROGRESS, UNBOUNDED
 
 cdef const double FIRST_STEP = 0.9  # of x, as without constraints
 # Margins on a negligible step: where the second-order check cannot span the null space, so that H
@@ -129,11 +130,27 @@ cdef bint test(SQP self) except -1 nogil:
     elif monitor.converged and is_crude(self) and self.conditions.gtol >= 0:
         refine(self, True)
     elif monitor.converged and (self.conditions.now.allows_noise
-                                or self.conditions.meets_absolute(monitor.polished)):
+                                or self.conditions.meets_absolute(monitor.polished)
+                                or has_settled(self)):
         conclude(self)
     else:
         return False
     return True
+
+
+cdef bint has_settled(SQP self) noexcept nogil:
+    """Whether a gradient that is not yet small has had its few steps more."""
+    cdef double most = min(self.conditions.least(), self.conditions.ftol * self.conditions.now.unit)
+    return self.conditions.gtol < 0 and self.conditions.now.decrease <= most and has_polished(
+        self.monitor.polishing, self.now.nit)
+
+
+cdef bint has_vanished(SQP self) noexcept nogil:
+    """Whether f is within a given ftol of 0, and is nothing beside its rise at the last trials."""
+    cdef double rise = self.merit.now.highest_rise
+    return fabs(self.now.f) <= self.conditions.ftol < INFINITY and self.conditions.gtol < 0 and (
+        fabs(self.at.now.f) < significant(rise, rise)
+        and self.feasibility.is_feasible() and not self.restoration.now.active)
 
 
 cdef bint mend_scales(SQP self, bint close) except -1 nogil:
@@ -177,9 +194,12 @@ cdef int take_step(SQP self) except -1 nogil:
         self.check.recent.clear()
     self.check.state.travelled += self.at.span(self.s)
     self.inquiry.move(self.at.span(self.s))
+    self.monitor.last_decrease = fabs(self.merit.now.rise)
     accept_point(self)
     self.now.nit += 1
     self.now.alpha, self.now.step = alpha, top(self.at.n, NULL, self.s)
+    self.monitor.recent_step = max(self.now.step, self.monitor.recent_step / 2)
+    self.monitor.polishing = self.monitor.polishing + 1 if self.monitor.converged else 0
     if self.steps.now.elastic:  # its multipliers are caps, and would teach H nothing
         self.steps.guess(FIRST_STEP)
     note_progress(self)
@@ -191,6 +211,8 @@ cdef int take_step(SQP self) except -1 nogil:
     self.monitor.suspected += self.monitor.jumped or self.monitor.abrupt > 0
     if self.monitor.jumped and not self.monitor.abrupt:
         return retrace(self)
+    if alpha < STUCK_ALPHA and self.monitor.idle > 1 and has_vanished(self):
+        return succeed(self, DECREASE)
     if alpha < STUCK_ALPHA and self.at.span(self.s) < LINE_STEP and is_crude(self):
         return refine(self, True)
     return iterate(self)

@@ -63,7 +63,7 @@ cdef struct MeritState:
     double start, reference  # the merit at the iterate, and that which a trial must beat
     double predicted, noise  # the predicted decrease, and what rounding does to the merit
     double alpha, widest, least_left
-    double rise  # of the merit at the last trial
+    double rise, highest_rise  # of the merit: at the last trial, and since the record
     double kept_alpha, kept_rise  # of an acceptable trial that the next is to improve on; else 0
     bint corrected, improved
     int pulled  # times that a trial has been corrected back into the rows that are kept feasible
@@ -107,7 +107,7 @@ cdef class Merit:
         if not self.now.remembered or self._recalled(slot) < self._recalled(MEMORY) - max(
                 least, self.now.noise):
             self._store(MEMORY)
-            self.now.idle = 0
+            self.now.idle, self.now.highest_rise = 0, 0
         self.now.remembered += 1
 
     cdef void _store(self, int slot) noexcept nogil:
@@ -185,6 +185,7 @@ cdef class Merit:
             too_infeasible |= self.qp.cap[i] > 0 and self.room[i] > 0 and (
                 broken > violation(self.at, i) + self.now.widest * self.room[i])
         self.now.rise = rise = f + penalty - self.now.start
+        self.now.highest_rise = max(self.now.highest_rise, rise)
         if self.now.kept_alpha:
             self.now.rise = INFINITY if too_infeasible else rise
             return ACCEPT

@@ -10,6 +10,7 @@ from libc.string cimport memset
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport add, all_finite, copy, fill
 from qnfast._numerics.box cimport inward
+from qnfast._numerics.noise cimport is_stale
 from qnfast._numerics.precision cimport epsilon_of, is_single, observe_digits
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, ask, ask_constraints
@@ -93,6 +94,7 @@ cdef class Points(ConstrainedDriver):
         copy(n, self.request.x, self.s)
         add(n, -1, self.at.x, self.s)
         copy(self.at.m, values, self.c)
+        self.feasibility.note_sides(values)
         for i in range(self.at.m if self.points.kinks else 0):
             if is_folded(self.at, i) and isfinite(values[i]):
                 self.c[i] = self.folds.unfold(
@@ -249,6 +251,8 @@ cdef class Points(ConstrainedDriver):
         self.conditions.now.epsilon = epsilon_of(request.digits)
         self.conditions.now.rough = self.is_differenced() or is_single(request.digits)
         self.aim()
+        if is_stale(self.conditions.now.noise, self.conditions.now.noisy_f, self.at.now.f):
+            self.conditions.now.noise = request.differences.noise = 0
         self.rescale()
         for k in range(self.functions):
             first, last = self.first_rows[k], self.first_rows[k + 1]

@@ -1,7 +1,8 @@
 # The points that the iteration asks for: the trials of a search, and better differences.
 from libc.math cimport sqrt
 
-from qnfast._kernels.loops cimport all_finite, copy, fill, inner
+from qnfast._kernels.loops cimport all_finite, copy, fill, inner, top
+from qnfast._numerics.surprise cimport bears_out, is_sudden, is_surprising, leap, neighbour
 from qnfast._protocol.request cimport BOTH, VALUES, ask_constraints
 
 cdef const int MOST_UNDEFINED = 4  # full steps that may leave the domain by chance
@@ -19,7 +20,23 @@ cdef int search(SQP self, Verdict verdict) except -1 nogil:
     return self.ask(VALUES)
 
 
+cdef bint needs_neighbour(SQP self, double decrease) noexcept nogil:
+    """To bear out that decrease of the merit: see _numerics/surprise.pxd."""
+    cdef Monitor* monitor = self.monitor
+    cdef double noise = self.merit.now.noise
+    cdef double predicted = self.merit.now.alpha * self.merit.now.predicted
+    if not (decrease > noise and self.now.nit) or self.restoration.now.active:
+        return False
+    if is_surprising(decrease, predicted, monitor.last_decrease, noise):
+        return True
+    return self.request.differences.inexact and (
+        leap(monitor.recent_step, top(self.at.n, NULL, self.s)) < 1
+        or is_sudden(decrease, monitor.last_decrease))
+
+
 cdef int tell_search(SQP self) except -1 nogil:
+    cdef double claimed = self.monitor.claimed
+    self.monitor.claimed = 0
     if self.merit.now.kept_alpha and not self.is_defined() and not self.has_derivatives():
         return return_to_kept(self)
     if is_outside(self):
@@ -40,6 +57,13 @@ cdef int tell_search(SQP self) except -1 nogil:
         ask_constraints(self.request, BOTH)
         return 0
     cdef Verdict verdict = self.merit.judge(f, self.c)
+    if claimed and not bears_out(-self.merit.now.rise, claimed, self.at.now.f,
+                                 self.merit.now.noise):
+        return search(self, self.merit.retreat())
+    if verdict == ACCEPT and not claimed and needs_neighbour(self, -self.merit.now.rise):
+        self.monitor.claimed = -self.merit.now.rise
+        self.merit.now.alpha = neighbour(self.merit.now.alpha)
+        return search(self, TRY)
     if verdict == ACCEPT and self.request.differences.used:
         verdict = self.merit.improve(self.request.values, max(self.qp.room(1, NULL), 1))
     if verdict != ACCEPT:

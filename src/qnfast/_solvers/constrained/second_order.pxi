@@ -94,7 +94,7 @@ cdef class Checker(SecondOrder):
             self.conditions.least(), ROUNDINGS * self.conditions.rounding(),
             BEYOND * self.conditions.now.decrease,
             ROUNDINGS * DBL_EPSILON * DBL_EPSILON * self.at.now.change)
-        now.error, now.rounding = error, CLEAR * self.conditions.rounding()
+        now.f, now.error, now.rounding = self.at.now.f, error, CLEAR * self.conditions.rounding()
         now.epsilon = max(now.epsilon, self.conditions.now.epsilon)
         for k in range(rows + n):
             reach = self.qp.spanned(k) if self.qp.cap[k] else 0
@@ -111,7 +111,9 @@ cdef class Checker(SecondOrder):
         memset(self.state, 0, sizeof(CheckerState))
         self.state.valid, self.state.small, self.state.level = True, free <= MOST_PRODUCTS, level
         now.most = min(free, MOST_PRODUCTS) if self.at.dense else MOST_PRODUCTS
-        now.most_longer = 4 if central else 1
+        now.most_longer = 1
+        if error and self.state.small:
+            self.seek_flattest(central)
         self.begin(n)
         self.recent.recall(now.most * (recalls and self.state.small and not central), self.held,
                            self._nominal_length() / 100 * self.conditions.now.rough, error,

@@ -20,6 +20,7 @@ cdef enum Phase:
     RESTARTING  # to a point where the iteration begins anew
     DIAGNOSING
     PROBING  # beyond an edge
+    CROSSING  # the limits of equations
     CHECKING  # the derivatives
     ENDING  # to the best feasible point, to end there
 
@@ -31,6 +32,8 @@ cdef struct Monitor:
     bint accurate  # are the differences at this iterate
     # X0 was moved: onto the linear rows; off a bound where it is undefined.
     bint projected, moved_inside
+    bint crossed  # that has been done
+    bint unresolved  # a second-order check has been
     int verdict  # that awaits the consistency
     int idle  # steps since the merit or the residual last reached a new low
     int stuck  # short or elastic steps since the violation last reached a new low
@@ -42,6 +45,9 @@ cdef struct Monitor:
     int suspected  # steps that seemed to cross a kink
     int undefined  # full steps that have left the domain
     Py_ssize_t probed  # the edges of the variables before this one are confirmed
+    int polishing  # steps since the first-order test held
+    double recent_step, last_decrease  # the longest of the last few steps, halved for each since
+    double claimed  # a decrease of f that awaits its neighbour; or 0
     double cut_curvature  # d'Bd before the last cut, which is of no use if that stays
     double abrupt  # the length of a step that has met a kink, or 0
     double low_gnorm, low_violation, last_normal
@@ -128,6 +134,8 @@ cdef class SQP(Points):
             return go_on_diagnosing(self)
         if phase == PROBING:
             return tell_probe(self)
+        if phase == CROSSING:
+            return tell_crossing(self)
         if phase == CHECKING:
             return tell_consistency(self)
         if not self.is_defined():

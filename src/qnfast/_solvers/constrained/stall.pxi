@@ -109,8 +109,13 @@ cdef int fail(SQP self) except -1 nogil:
             self.consistency.doubt(self.qp.d)
     if self.merit.now.undefined:
         return finish(self, DOMAIN_EDGE)
-    # No line need cross the tip of a cone, such as two eigenvalues make where they meet.
-    return finish(self, KINK if self.monitor.suspected >= MOST_ROUNDS else NO_PROGRESS)
+    return finish(self, KINK if suspects_kink(self) else NO_PROGRESS)
+
+
+cdef bint suspects_kink(SQP self) noexcept nogil:
+    """As the cause of a failure. No line need cross the tip of a cone, such as two eigenvalues make
+    where they meet."""
+    return self.points.kinks or self.inquiry.now.had_kink or self.monitor.suspected >= MOST_ROUNDS
 
 
 cdef int unsolved(SQP self) except -1 nogil:

@@ -1,17 +1,17 @@
 # From the first-order test to a verdict: the second-order check, the test of what the iteration has
 # assumed, and the derivative check.
-from libc.math cimport NAN, fabs, pow, sqrt
+from libc.math cimport INFINITY, NAN, copysign, fabs, pow, sqrt
 
-from qnfast._kernels.loops cimport copy
+from qnfast._kernels.loops cimport copy, fill, top
 from qnfast._verify.second_order cimport CLEAR, LOWER, PRODUCT, TRIAL
 from qnfast._numerics.precision cimport is_single
+from qnfast._numerics.significance cimport is_too_noisy, significant
 from qnfast._protocol.codes cimport (
-    DOMAIN_EDGE, GRADIENT, KINK, NOISE_FLOOR, NO_PROGRESS, PRECISION, WRONG_GRADIENT,
+    DECREASE, DOMAIN_EDGE, GRADIENT, KINK, NOISE_FLOOR, NO_PROGRESS, PRECISION, WRONG_GRADIENT,
 )
-from qnfast._protocol.request cimport BOTH, VALUES
+from qnfast._protocol.request cimport BOTH, VALUES, ask_constraints
 
 cdef const int MOST_FUTILE = 2  # moves off a saddle that lead to no lower minimum
-cdef const double MOST_NOISE = 1e-4  # of f: with more, x is hardly determined
 
 
 cdef int begin_second_order(SQP self) except -1 nogil:
@@ -92,7 +92,8 @@ cdef int tell_second_order(SQP self) except -1 nogil:
     if self.check.decrease(change, departure) <= least < -change and return_to_rows(self):
         return 0
     check.change = change
-    self.check.tell_trial(self.check.decrease(change, departure), False)
+    self.check.tell_trial(self.check.decrease(change, departure),
+                          self.request.differences.inexact)
     if self.check.now.stage != LOWER:
         return go_on_checking(self)
     self.monitor.escapes += not self.at.now.f < self.monitor.escape_f - least
@@ -134,14 +135,64 @@ cdef int conclude(SQP self) except -1 nogil:
             self.request.x[j] = max(-self.at.x[j], self.at.box.lower[j])
             monitor.phase, monitor.probed = PROBING, j
             return self.ask(VALUES)
+    if not monitor.crossed and place_crossing(self):
+        monitor.phase, self.request.values[0] = CROSSING, 0
+        ask_constraints(self.request, VALUES)
+        return 0
     if self.inquiry.now.kink:
         return self.end(KINK)
-    if self.conditions.now.noise > MOST_NOISE * max(self.at.now.change, fabs(self.at.now.f)):
-        return self.end(PRECISION)
+    if is_unresolved(self):
+        if monitor.unresolved or not may_diagnose(self):
+            return self.end(KINK if suspects_kink(self) else PRECISION)
+        monitor.unresolved = True  # a kink would look the same, and have shrunk the spans
+        return diagnose(self, LINE_STEP / self.at.length(self.at.spans))
+    if is_too_noisy(self.conditions.now.noise, self.at.now.f, self.at.now.change):
+        return self.end(KINK if suspects_kink(self) else PRECISION)
     if self.conditions.meets_absolute(
             self.monitor.polished) and not self.conditions.now.allows_noise:
         return succeed(self, GRADIENT)
+    if has_settled(self) and not self.conditions.now.allows_noise:
+        return succeed(self, DECREASE)
     return succeed(self, NOISE_FLOOR if self.conditions.gtol < 0 else PRECISION)
+
+
+cdef bint is_unresolved(SQP self) noexcept nogil:
+    """Whether the error of differences could hide a decrease, among collinear variables. A jump in
+    a row's gradient passes for collinearity."""
+    cdef double change = self.at.now.change
+    return self.check.state.valid and self.check.state.collinear and not (
+        self.monitor.suspected or self.points.kinks) and (
+        self.check.is_unresolved(max(self.check.now.least, significant(change, change))))
+
+
+cdef bint place_crossing(SQP self) except -1 nogil:
+    """A point just across the limits of the rows that may be clipped. False if there are none."""
+    cdef double* changes = self.merit.changes
+    cdef Py_ssize_t i
+    fill(self.at.rows, 0, changes)
+    for i in range(self.at.m):
+        if self.qp.side[i] and self.feasibility.may_be_clipped(i):
+            changes[i] = -copysign(LINE_STEP * self.qp.spanned(i), self.at.u[i])
+    self.monitor.crossed = True
+    if not top(self.at.m, NULL, changes):
+        return False
+    self.qp.correct(changes)
+    return self.qp.place(0, 1, self.request.x)
+
+
+cdef int tell_crossing(SQP self) except -1 nogil:
+    """A row that has stayed at its limit is an inequality from now on."""
+    cdef Py_ssize_t i
+    cdef double limit
+    cdef bint clipped = False
+    for i in range(self.at.m):
+        limit = self.at.given_low[i]
+        if self.merit.changes[i] and self.request.values[1 + i] == limit:
+            self.feasibility.set_limits(i, -INFINITY if self.merit.changes[i] < 0 else limit,
+                                        limit if self.merit.changes[i] < 0 else INFINITY)
+            clipped = True
+    self.monitor.crossed = not clipped
+    return begin_afresh(self) if clipped else conclude(self)
 
 
 cdef int tell_probe(SQP self) except -1 nogil:
@@ -180,5 +231,8 @@ cdef int tell_consistency(SQP self) noexcept nogil:
     self.gradient(self.g, self.at.c, self.at.A, self.at.u, self.r)
     if self.consistency.tell(self.consistency.change(goal, self.c, self.at.u), self.r,
                              self.conditions):
-        return self.end(PRECISION if differenced else WRONG_GRADIENT)
+        if not differenced:
+            return self.end(WRONG_GRADIENT)
+        return self.end(KINK if self.consistency.now.diagnosis.met_corner or suspects_kink(self)
+                        else PRECISION)
     return finish(self, self.monitor.verdict)

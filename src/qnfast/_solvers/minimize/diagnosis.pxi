@@ -54,7 +54,7 @@ cdef bint place_inquiry(Run* run) noexcept nogil:
         inquiry.mismatch = finding(run).slope - predicted
         inquiry.verdict = cause_of_stall(
             &inquiry.diagnosis, finding(run), predicted, terms, run.request.differences.inexact,
-            significant_decrease(run), max(fabs(run.f), total_decrease(run)))
+            run.f, variation_of(run))
         inquiry.noise = 0 if finding(run).kink else 2 * finding(run).noise
     while inquiry.verdict == WRONG_GRADIENT and inquiry.last - inquiry.first > 1:
         copy(run.n, run.x, run.request.x)

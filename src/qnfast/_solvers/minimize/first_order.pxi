@@ -5,13 +5,12 @@ from libc.math cimport INFINITY, fabs, pow
 
 from qnfast._kernels.vectors cimport norm
 from qnfast._numerics.scales cimport extent_of
-from qnfast._numerics.significance cimport significant
+from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, RUNNING, STEP
 from qnfast._solvers.minimize.run cimport Monitor, Run, predicted_decrease
 from qnfast._verify.second_order cimport CLEAR
 
 cdef const double DEFAULT_GTOL = 1e-5  # SciPy's
-cdef const int LEAST_POLISHING = 6  # steps toward it, and one more for every 16 of the run
 cdef const double WITHIN_REACH = 1e5  # times that gradient
 cdef const double LEVEL = 1e-5  # |g| extent / |f|: a run that has converged leaves about so much
 # H's step must be negligible by this margin, so that the measured one seldom overrules it. Where a
@@ -63,7 +62,7 @@ cdef inline bint has_settled(Run* run) noexcept nogil:
     if not is_negligible(run, run.d, predicted_decrease(run), MARGIN):
         return False
     run.monitor.polishing += 1
-    return run.monitor.polishing > LEAST_POLISHING + run.nit // 16
+    return has_polished(run.monitor.polishing, run.nit)
 
 
 cdef double gradient_norm(Minimizer self) noexcept nogil:

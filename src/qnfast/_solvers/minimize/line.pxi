@@ -1,18 +1,12 @@
 # Connects a line search, which knows only numbers, to the points along x + alpha d.
-from libc.math cimport INFINITY, NAN, fabs, isfinite
+from libc.math cimport INFINITY, NAN, isfinite
 
 from qnfast._globalize.searches cimport FAIL, TRY, Line, Verdict
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.box cimport Box
+from qnfast._numerics.surprise cimport leap, may_leap
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES
 from qnfast._solvers.minimize.run cimport SEARCHING, Run
-
-# A step so many times longer than the last few must be borne out by a neighbour, as a surprising
-# decrease must (_numerics/surprise.pxd): where differences may have led it astray, and where
-# decreases are so small against f that cancellation can fake them. With 10, a likelihood that
-# cancels is still lost once in 150.
-cdef const double LEAP = 5
-cdef const double SMALL_DECREASE = 1e-4  # of |f|
 
 
 cdef inline bint begin_search(Minimizer self) noexcept nogil:
@@ -30,8 +24,8 @@ cdef inline bint begin_search(Minimizer self) noexcept nogil:
     line.fresh, line.guessed = run.model.fresh, run.model.guessed
     line.last_decrease = max(run.last_f - run.f, line.noise) if run.nit else INFINITY
     line.leap = INFINITY
-    if run.nit and (run.error or line.last_decrease < SMALL_DECREASE * fabs(run.f)):
-        line.leap = LEAP * run.recent_s_max / run.simd.largest(run.n, run.d)
+    if run.nit and may_leap(run.f, line.last_decrease, run.error > 0) and not rounds_x(run):
+        line.leap = leap(run.recent_s_max, run.simd.largest(run.n, run.d))
     if self.search.precise:
         line.noise += rounding_through_x(run)
         line.unit = (run.x_max or 1) / run.simd.largest(run.n, run.d)

@@ -7,18 +7,18 @@ from libc.string cimport memset
 
 from qnfast._kernels.loops cimport all_finite, copy
 from qnfast._kernels.vectors cimport simd
-from qnfast._numerics.noise cimport STALE
+from qnfast._numerics.noise cimport is_stale
 from qnfast._numerics.scales cimport is_unbounded, move_inside
 from qnfast._protocol.codes cimport (
-    BAD_GRADIENT, BAD_START, DECREASE, GRADIENT, MAXITER, NOISE_FLOOR, PRECISION, RUNNING,
-    UNBOUNDED,
+    BAD_GRADIENT, BAD_START, DECREASE, GRADIENT, MAXITER, NO_PROGRESS, NOISE_FLOOR, PRECISION,
+    RUNNING, UNBOUNDED,
 )
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, Differencing, Request
 from qnfast._solvers.minimize.run cimport (
     CHECKING, DESCENDING, DIAGNOSING, MOVE, REFINING, SEARCH, SEARCHING, STARTING, STOP, TEST, WAIT,
     Monitor, Phase, Run, predicted_decrease,
 )
-from qnfast._verify.second_order cimport LOWER
+from qnfast._verify.second_order cimport LOWER, MOST_PRODUCTS
 
 # Differences turn accurate once steps are this much of x, just before that is needed. Anything
 # from 1e-3 to 1e-2 saves a twentieth of the calls on CUTEst over waiting for the test to ask.
@@ -75,7 +75,7 @@ cdef inline void note_step(Minimizer self, bint accepted, double noise, double s
     cdef Run* run = self.run
     cdef Monitor* monitor = &run.monitor
     note_slopes(run)
-    if run.noise and run.f < monitor.noisy_f - STALE * run.noise:
+    if run.noise and is_stale(run.noise, monitor.noisy_f, run.f):
         run.noise = run.request.differences.noise = monitor.noise_updates = 0
     monitor.forced = 0 if accepted else monitor.forced + 1
     monitor.diagnosed = monitor.passed = monitor.nearing_zero = monitor.vanished = False
@@ -250,7 +250,8 @@ cdef int continue_check(Minimizer self) except -1 nogil:
         project(run, NULL, NULL)
         take_new_gradient(self)
         return TEST
-    if is_unresolved(run):
+    if monitor.free <= MOST_PRODUCTS and self.checker.is_unresolved(
+            max(run.check.least, significant_share(run))):
         monitor.passed, run.inquiry.verdict = False, PRECISION
         return restart(self) if monitor.diagnosed else stall(self, False)
     if monitor.passed:
@@ -260,7 +261,8 @@ cdef int continue_check(Minimizer self) except -1 nogil:
             return stop(run, DECREASE if monitor.settled else NOISE_FLOOR)
         return stall(self, False)
     # A gradient that stands out from its noise is explained only by a full measurement.
-    if minimum and (run.inquiry.verdict == NOISE_FLOOR or run.check.complete):
+    if minimum and (run.inquiry.verdict == NOISE_FLOOR
+                    or run.inquiry.verdict == NO_PROGRESS and run.check.complete):
         return stop(run, NOISE_FLOOR)
     return restart(self)
 

@@ -100,14 +100,6 @@ cdef bint shows_minimum(const Run* run) noexcept nogil:
         run.check.sure_decrease <= run.check.least and not leaves_it_to_h(run))
 
 
-cdef bint is_unresolved(const Run* run) noexcept nogil:
-    """Whether the error of differences could hide a decrease that matters. That is known only where
-    the products should have spanned the space."""
-    cdef double hidden = min(run.check.hidden, run.f) if run.f >= 0 else run.check.hidden
-    return run.monitor.free <= MOST_PRODUCTS and hidden > CLEAR * max(run.check.least,
-                                                                      significant_share(run))
-
-
 cdef inline bint leaves_it_to_h(const Run* run) noexcept nogil:
     """Where f is nearing 0, H's own short step may do as well as the Newton step."""
     return run.monitor.nearing_zero and run.check.decrease <= BEYOND * run.monitor.predicted
@@ -142,12 +134,11 @@ cdef class Checker(SecondOrder):
         now.least = max(2 * run.f if run.monitor.vanished else 0, significant_decrease(run),
                         rounding(run))
         now.least_if_flat = max(now.least, BEYOND * run.monitor.predicted)
-        now.rounding, now.error, now.plateau = rounding(run), scaled_error(run), 1
+        now.f, now.rounding, now.error, now.plateau = run.f, rounding(run), scaled_error(run), 1
+        if now.error and run.monitor.free <= MOST_PRODUCTS:
+            self.seek_flattest(run.request.differences.central)
         if run.monitor.nearing_zero:
             now.flat_share = NEARLY_FLAT
-        if now.error and run.monitor.free <= MOST_PRODUCTS:  # the flattest direction is sought
-            now.most_longer = 4 * run.request.differences.central
-            now.flat_share *= run.monitor.nearing_zero
 
     cdef void _begin_products(self) noexcept nogil:
         """Each variable gets two, since inexact ones need a second sweep, and one lies between.
@@ -193,7 +184,8 @@ cdef class Checker(SecondOrder):
         if now.stage != PRODUCT:
             if now.trials.grows and slope_is_rounding(run):
                 now.trials.longest = 0
-            self.tell_trial(run.f - run.trial_f, run.request.differences.inexact)
+            self.tell_trial(run.f - run.trial_f,
+                            run.request.differences.inexact and not rounds_x(run))
             return 0
         if not (isfinite(run.trial_f) and all_finite(run.n, run.request.derivatives)):
             now.done = now.partial = True
