@@ -51,6 +51,7 @@ cdef struct Diagnosis:
     double t, shortest, longest
     bint left_domain, met_corner  # the first function has, on some line
     bint rounds_x  # the functions round x to single precision
+    bint single  # the values come in single precision, and cannot show that clearly
     bint probes_rounding  # that is yet to be tested
     double step_error  # the most by which rounding has changed a step of this line, as a share of it
     double rounding_move  # of that test's point, as a share of a step

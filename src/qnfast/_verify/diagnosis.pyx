@@ -138,7 +138,7 @@ cdef bint shows_rounding(const Diagnosis* diagnosis, const double* work,
     the values are only rounded to few decimals, no harm comes of that mistake."""
     cdef Py_ssize_t i, m = diagnosis.m
     cdef const double* last = work + (LINE_POINTS - 1) * m
-    cdef bint visible = False
+    cdef bint visible = diagnosis.single
     for i in range(m):
         if values[i] != last[i]:
             return False

@@ -79,17 +79,23 @@ cdef int retreat(FitDriver self, int reason) except -1 nogil:
     return ask_values(self, STARTING)
 
 
+cdef const double* load_jacobian(FitDriver self) except? NULL nogil:
+    """Returns the factors on its rows, or NULL."""
+    cdef const double* slopes = self.run.weights if self.residuals.loss == LINEAR else self.trial
+    if self.residuals.loss != LINEAR:
+        self.residuals.slopes(self.run, self.trial)
+    self.J.load(self.run, slopes)
+    return slopes
+
+
 cdef int tell_jacobian(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
     cdef Py_ssize_t j, n = run.n
     cdef double* old_norms = self.subproblem.base
     cdef double* old_g = self.subproblem.rhs
-    cdef const double* slopes = run.weights if self.residuals.loss == LINEAR else self.trial
     copy(n, run.norms, old_norms)
     copy(n, run.g, old_g)
-    if self.residuals.loss != LINEAR:
-        self.residuals.slopes(run, self.trial)
-    self.J.load(run, slopes)
+    cdef const double* slopes = load_jacobian(self)
     if not all_finite(n, run.norms):
         forget_secant(run)
         return retreat(self, BAD_GRADIENT)
@@ -103,7 +109,7 @@ cdef int tell_jacobian(FitDriver self) except -1 nogil:
         self.J.times(run, run.s, self.change)
         simd.axpby(run.size, run.last_norm / run.norm, run.bend, 1, self.change, run.bend)
         add(run.size, -1, run.r, run.bend)
-    if run.S != NULL and run.radius and run.norm and not run.here.noise:
+    if run.S != NULL and run.radius and run.norm and not (run.here.noise or run.on_kink):
         update_secant(run, old_norms, old_g)
     run.has_pair = False
     for j in range(n):
@@ -124,7 +130,10 @@ cdef int tell_jacobian(FitDriver self) except -1 nogil:
 
 
 cdef inline void measure_terms(Run* run) noexcept nogil:
+    """Where the points are rounded as the function rounds them, x adds nothing that is known."""
     run.terms = length(run.n, run.norms, run.x) + run.norm
+    if run.request.differences.rounds_x:
+        run.terms = min(run.terms, CLEAR * run.highest)
     if run.y != NULL:
         run.terms += length(run.m, run.weights, run.values)
 
@@ -140,7 +149,9 @@ cdef int iterate(FitDriver self) except -1 nogil:
         run.uses_secant = False
         self.subproblem.solve(run, run.radius, False)
     step.closing, step.trials, step.best, step.extended = False, 0, -INFINITY, 0
-    run.verdict = first_order_test(self) if step.full else 0
+    if run.on_kink and not run.here.sampled:
+        return sample_side(self) if step.predicted > 0 else follow_kink(self)
+    run.verdict = first_order_test(self) if step.full and not run.on_kink else 0
     if run.verdict:
         return conclude(self)
     if run.nit >= self.maxiter:
@@ -174,7 +185,7 @@ cdef int move(FitDriver self) except -1 nogil:
     run.here = new_here(run.here.responds and short)
     if run.norm < (1 - WORTHWHILE) * run.remedied_norm:
         run.remedies, run.remedied_norm = Remedies(0, False, False, False), 0
-    if short and not (self.ends_with_jacobian or run.doubtful or run.kinks):
+    if short and not (self.ends_with_jacobian or run.doubtful or run.on_kink):
         measure_terms(run)
         run.verdict = RESIDUAL if noise(run) >= 1 / AT_NOISE else run.verdict * run.step.closing
         # J has hardly changed, unless an exact fit has taken an amplitude to 0.

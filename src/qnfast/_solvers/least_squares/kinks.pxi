@@ -1,58 +1,87 @@
-# Kinks along single variables, as the break between two lines has at each point of the data.
+# A minimum on a kink, as the break between two lines has at each point of the data.
 #
-# A variable along which the cost's second difference is far more than J explains is held while the
-# others converge. If it is the only one, and the cost then falls on neither side, x is a minimum.
-from libc.string cimport memset
+# Once the diagnosis has shown a kink, each failed step is followed by J at a point just along it.
+# That gives the gradient on the side to which the step led. g becomes the shortest mixture of this
+# and the last g, in the norm of inv(J'J), so that the next step follows the kink (Kiwiel, "An
+# aggregate subgradient method for nonsmooth convex minimization"). Where the mixture vanishes, no
+# side leads down.
+from libc.math cimport INFINITY, fabs
 
-from qnfast._kernels.loops cimport copy
-from qnfast._numerics.box cimport clip
-from qnfast._protocol.codes cimport KINK
+from qnfast._kernels.loops cimport all_finite, inner
+from qnfast._numerics.random cimport pseudorandom
+from qnfast._protocol.codes cimport DECREASE, KINK
+from qnfast._protocol.request cimport BOTH, DERIVATIVES
+from qnfast._verify.second_order cimport CLEAR
 
-cdef const Py_ssize_t MOST_SEARCHED = 100  # variables, each of which takes two calls
-cdef const int MOST_SEARCHES = 30  # after so many, the run is only creeping along a ridge
+cdef const int MOST_SAMPLES = 100  # of J; after so many, the run is only creeping along a ridge
 
 
-cdef int locate_kinks(FitDriver self) except -1 nogil:
+cdef int follow_kink(FitDriver self) except -1 nogil:
+    """After a stall. Differences may have straddled the kink, so g is of neither side."""
     cdef Run* run = self.run
-    run.searches += 1
-    if run.n > MOST_SEARCHED or run.searches > MOST_SEARCHES:
+    cdef Py_ssize_t j
+    if run.remedies.followed:
         return end(run, KINK)
-    forget_kinks(run)
-    run.here.sides, run.remedies.kink = 0, False
-    return go_on_locating(self)
-
-
-cdef inline void forget_kinks(Run* run) noexcept nogil:
-    memset(run.kinked, 0, run.n)
-    run.kinks = 0
-
-
-cdef int go_on_locating(FitDriver self) except -1 nogil:
-    cdef Run* run = self.run
-    cdef Py_ssize_t j = run.here.sides // 2
-    if j < run.n:
-        copy(run.n, run.x, run.request.x)
-        run.request.x[j] = clip(&run.request.box, j,
-                                run.x[j] + SHORT * span(run, j) * (1 if run.here.sides % 2 else -1))
-        return ask_values(self, LOCATING)
-    if run.verdict:
-        return close(self) if run.kinks <= 1 else end(run, KINK)
-    if not run.kinks or run.remedies.located:
-        return end(run, KINK)
-    run.remedies.located, run.doubtful = True, False
+    run.on_kink = run.remedies.followed = True
+    run.doubtful = run.request.differences.accurate = False
+    run.here.sampled = False
     renew_region(run)
-    return iterate(self)
+    for j in range(run.n):
+        run.plain[j] = pseudorandom(j, run.samples) * span(run, j) * run.norms[j] / run.norm
+    return sample_side(self)
+
+
+cdef int sample_side(FitDriver self) except -1 nogil:
+    """Along the step, but no further than a tenth of a short one."""
+    cdef Run* run = self.run
+    cdef double* p = self.subproblem.work
+    cdef double longest = 0
+    cdef Py_ssize_t j
+    run.samples += 1
+    if run.samples > MOST_SAMPLES:
+        return end(run, KINK)
+    for j in range(run.n):
+        p[j] = run.plain[j] * run.norm / run.norms[j] if run.norms[j] else 0
+        longest = max(longest, fabs(p[j]) / span(run, j))
+        run.direction[j] = run.g[j] * run.norms[j]
+    for j in range(run.n):
+        run.request.x[j] = admissible(run, j, run.x[j] + SHORT / 10 * p[j] / longest)
+    ask_values(self, SAMPLING)
+    run.request.want = BOTH
+    return 0
 
 
 cdef int tell_side(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
-    cdef Py_ssize_t j = run.here.sides // 2
-    cdef double actual = actual_decrease(self), z = SHORT * span(run, j) * run.norms[j] / run.norm
-    if run.verdict and actual > least_decrease(run):
-        forget_kinks(run)
-        run.remedies.kink, run.remedies.located = True, False  # it may lie on the other side now
-        return move_to_probe(self, actual)
-    if run.here.sides % 2 and -actual - run.step.first > 10 * (z * z + rounding(run)):
-        run.kinked[j], run.kinks = True, run.kinks + 1
-    run.step.first, run.here.sides = actual, run.here.sides + 1
-    return go_on_locating(self)
+    cdef double* gap = self.subproblem.base  # the last g, less the new one
+    cdef double* solved = self.subproblem.work
+    cdef double share = 0
+    cdef Py_ssize_t j
+    if not run.request.have & DERIVATIVES:
+        return end(run, KINK)
+    load_jacobian(self)
+    if not all_finite(run.n, run.norms):
+        run.has_jacobian = False
+        return end(run, KINK)
+    self.J.transposed_times(run, run.r, run.g)
+    for j in range(run.n):
+        gap[j] = solved[j] = run.direction[j] / run.norms[j] - run.g[j] if run.norms[j] else 0
+    if run.here.sampled:
+        self.subproblem.release(run)
+        self.subproblem.factor(run, 0, False)
+        self.J.solve(run, solved)
+        share = -inner(run.n, run.g, solved) / inner(run.n, gap, solved)
+        share = min(share, 1) if share > 0 else 0
+    for j in range(run.n):
+        run.g[j] += share * gap[j]
+    run.here.sampled, run.has_bend, run.doubtful = True, False, False
+    forget_secant(run)
+    cdef double before = run.here.gain, length = run.step.length
+    self.subproblem.solve(run, INFINITY, False)
+    run.here.gain = run.step.predicted
+    if run.step.full and run.step.predicted <= CLEAR * self.ftol:
+        run.verdict = DECREASE
+        return close(self)
+    if not run.step.predicted > HALF * before > 0:  # the step failed for its direction
+        run.radius = max(run.radius, length)
+    return iterate(self)

@@ -51,5 +51,5 @@ cdef int restart(FitDriver self, int attempt) noexcept nogil:
     run.request.differences.accurate = False
     fill(run.n, 0, run.D)
     forget_secant(run)
-    forget_kinks(run)
+    run.on_kink = False
     return ask_values(self, STARTING)

@@ -8,6 +8,7 @@ from libc.string cimport memset
 from qnfast._kernels.loops cimport copy, fill
 from qnfast._numerics.box cimport inward, room
 from qnfast._numerics.noise cimport LINE_POINTS
+from qnfast._numerics.precision cimport is_single
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.codes cimport DOMAIN_EDGE, NO_PROGRESS, NOISE_FLOOR, WRONG_GRADIENT
 from qnfast._verify.diagnosis cimport Finding, begin_diagnosis, findings, is_wrong, place_diagnosis
@@ -32,8 +33,8 @@ cdef int stall(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
     run.idle, run.remedied_norm = 0, run.remedied_norm or run.norm
     run.verdict = 0
-    if run.remedies.kink:
-        return locate_kinks(self)
+    if run.remedies.kink or run.on_kink:
+        return follow_kink(self)
     if may_diagnose(run) and (run.doubtful or is_crude(run) and not run.remedies.lines):
         return diagnose(self)
     if is_crude(run):
@@ -93,10 +94,11 @@ cdef int diagnose(FitDriver self) except -1 nogil:
         step = max(SHORT * span(run, j), 8 * epsilon_of_x(run) * fabs(run.x[j]))
         step *= pseudorandom(j, run.nreset + run.remedies.lines)
         step = inward(&run.request.box, j, run.x[j], 6 * step) / 6
-        h[j] = 0 if run.kinked[j] or centred and is_near_bound(run, j) else (
+        h[j] = 0 if centred and is_near_bound(run, j) else (
             admissible(run, j, run.x[j] + step) - run.x[j])
     begin_diagnosis(&run.diagnosis, run.diagnosis_work, run.m, run.values, centred)
     run.diagnosis.rounds_x, run.diagnosis.probes_rounding = run.request.differences.rounds_x, True
+    run.diagnosis.single = is_single(run.request.digits)
     cdef Finding* found = findings(&run.diagnosis, run.diagnosis_work)
     for i in range(run.m):
         found[i].rounding = precision(run) * run.terms / sqrt(run.m) / weight(run.weights, i)

@@ -121,7 +121,7 @@ cdef int conclude_inquiry(Run* run) except -1 nogil:
     cdef Inquiry* inquiry = &run.inquiry
     cdef const Finding* found = findings(&inquiry.diagnosis, run.inquiry_work)
     cdef double logarithm = 0, step
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, count = 0
     if is_within_noise(run):
         inquiry.cause = NOISE
         return PROCEED
@@ -131,8 +131,9 @@ cdef int conclude_inquiry(Run* run) except -1 nogil:
             return begin_inquiry(run, True)
         inquiry.wrong = True
     for i in range(run.n):
-        logarithm += log(best_spacing(&found[i]) or inquiry.diagnosis.shortest)
-    step = line_step() * exp(logarithm / run.n)
+        if is_resolved(&found[i]):
+            logarithm, count = logarithm + log(best_spacing(&found[i])), count + 1
+    step = line_step() * exp(logarithm / count) if count else difference_step(run)
     if not run.settings.checks and not 1.0 / LINE_RATIO < step / difference_step(run) < LINE_RATIO:
         inquiry.cause, run.request.differences.step = BAD_STEPS, step
     return PROCEED

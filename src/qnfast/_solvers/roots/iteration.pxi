@@ -8,6 +8,7 @@ from libc.math cimport INFINITY, copysign, fabs, isfinite
 
 from qnfast._kernels.loops cimport all_finite, copy, inner, length, top
 from qnfast._models.jacobians cimport Jacobian
+from qnfast._numerics.scales cimport Scales, guess_scales, move_inside
 from qnfast._protocol.codes cimport (
     BAD_GRADIENT, BAD_START, DOMAIN_EDGE, FLAT, LOCAL_MINIMUM, MAXITER, NOISE_FLOOR, NO_PROGRESS,
     PRECISION, RESIDUAL, RUNNING, WRONG_GRADIENT,
@@ -105,7 +106,7 @@ cdef int take_start(Run* run) except -1 nogil:
         if not first:
             return go_on(run)
         copy(run.n, run.request.values, run.best_r)
-        return end(run, BAD_START)
+        return recover_start(run, BAD_START)
     begin_descent(run)
     use_plain_scales(run)
     begin_region(run)
@@ -124,6 +125,17 @@ cdef int take_start(Run* run) except -1 nogil:
         if run.norm == 0:
             return succeed(run, RESIDUAL)
     return iterate(run)
+
+
+cdef int recover_start(Run* run, int reason) noexcept nogil:
+    """From a first point where r or B is not finite: off the bounds, once."""
+    cdef Scales guessed = run.request.scales
+    guess_scales(&guessed, run.n, run.x0, run.settings.x_scale)
+    copy(run.n, run.x0, run.request.x)
+    if run.starts.inside or not move_inside(&guessed, &run.request.box, run.n, run.request.x):
+        return end(run, reason)
+    run.starts.inside, run.request.milestones, run.descents = True, 0, 0
+    return ask_for(run, STARTING)
 
 
 cdef int take_zeros(Run* run) except -1 nogil:
@@ -202,7 +214,8 @@ cdef int take_estimate(Run* run) except -1 nogil:
     run.aimed = run.outdated = False
     magnitudes(run, run.request.scales.typical, run.work[1])
     if not all_finite(run.n, run.work[1]):
-        return give_up(run, BAD_GRADIENT)
+        return recover_start(run, BAD_GRADIENT) if run.moves == 0 and run.descents == 1 else (
+            give_up(run, BAD_GRADIENT))
     if not run.whole:
         use_plain_scales(run)
     elif renews or run.trouble != PROCEED:

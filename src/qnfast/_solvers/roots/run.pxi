@@ -95,6 +95,7 @@ cdef struct Starts:
     int taken  # further starts
     int reason  # why the descent to the kept point ended, or RUNNING if it was cut short
     bint further, kept_is_further  # this descent, and that one, go back to a further start
+    bint inside  # x0 has been moved off a bound where it could not be evaluated
     bint retried  # with other scales, if that was worth trying
     bint patient  # this descent is the last, and is not given up for being slow
 
