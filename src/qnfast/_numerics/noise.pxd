@@ -19,14 +19,13 @@ cdef struct Reading:
     double level  # the largest |value|
     double slope, second
     double largest_second, largest_third, largest_fourth  # magnitudes of the differences
-    double median_second
-    int peak  # the place of the largest second difference, from 0 to 4
+    double median_second, small_second  # the latter is the second smallest
     double noise  # largest_fourth / sqrt(70)
     bint alternates  # the fourth differences have both signs, as those of noise mostly do
     # For a kink between the middle three points: the slopes on its two sides, and the value at
     # which they meet if they are opposite.
     double before, after, apex
-    double turn  # the last first difference, less the first
+    double turn, total_second  # the sum of the second differences, and of their magnitudes
     bint constant
     double quantum  # the lowest bit that is set in any value
 
@@ -79,14 +78,16 @@ cdef inline Reading read_line(const NoiseLine* line, Py_ssize_t m, const double*
         reading.level = max(reading.level, fabs(v[k]))
     for k in range(LINE_POINTS - 2):
         second[k] = (v[k + 2] - v[k + 1]) - (v[k + 1] - v[k])
-        if fabs(second[k]) > reading.largest_second:
-            reading.largest_second, reading.peak = fabs(second[k]), k
+        reading.largest_second = max(reading.largest_second, fabs(second[k]))
+        reading.total_second += fabs(second[k])
         if k:
             reading.largest_third = max(reading.largest_third, fabs(second[k] - second[k - 1]))
     for k in range(LINE_POINTS - 2):
         smaller = 0
         for j in range(LINE_POINTS - 2):
             smaller += fabs(second[j]) < fabs(second[k])
+        if smaller <= 1:
+            reading.small_second = max(reading.small_second, fabs(second[k]))
         if smaller <= 2:
             reading.median_second = max(reading.median_second, fabs(second[k]))
     for k in range(LINE_POINTS - 4):

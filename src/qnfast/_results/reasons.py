@@ -83,7 +83,8 @@ MESSAGES = {
     Reason.NO_PROGRESS: "No progress: no step lowers f, although the gradient is not small. The "
     "problem may be badly scaled, noisy or not smooth. Try x_scale, and qnfast.check_gradient.",
     Reason.PRECISION: "No progress: rounding error or noise in f and its gradient hides any "
-    "further decrease. Loosen gtol, supply an exact gradient, or compute f more precisely.",
+    "further decrease. Loosen any gtol, supply an exact gradient, centre the variables, or compute "
+    "f more precisely.",
     Reason.WRONG_GRADIENT: "No progress: the gradient disagrees with differences of f, most of "
     "all in component {culprit}. Check jac with qnfast.check_gradient.",
     Reason.KINK: "No progress: the gradient jumps at x, so f has a kink there (it is not smooth), "
@@ -130,7 +131,7 @@ CONSTRAINED_MESSAGES = MESSAGES | {
     Reason.RUNNING: "Not finished: this is the last iterate.",
     Reason.GRADIENT: "Converged: the constraints are met, and the gradient of the Lagrangian is "
     "within tolerance.",
-    Reason.DECREASE: "Converged: the constraints are met, and a further step gains next to nothing.",
+    Reason.DECREASE: "Converged: the constraints are met, and a further step gains too little.",
     Reason.NOISE_FLOOR: "Converged: the conditions of a constrained minimum hold to within "
     "rounding or noise.",
     Reason.NO_PROGRESS: "No progress: no step helps, although x is no constrained minimum. Check "

@@ -81,7 +81,8 @@ def minimize(
     xrtol : float, optional
         Also stop when ``norm(step) <= xrtol * (xrtol + norm(x))``.
     ftol : float, optional
-        Also stop when a step lowers f by at most ``ftol * max(abs(f), 1)``.
+        Also stop when a step lowers f by at most ``ftol * max(abs(f), 1)``. With constraints, a
+        step that would gain less than `ftol` and ``1e-4 * abs(f)`` is negligible.
     feasibility_tol : float, optional
         The largest violation of a constraint to accept. By default the test has no units.
     maxiter : int, default max(200 n, 15000)

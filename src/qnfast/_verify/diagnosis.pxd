@@ -4,7 +4,7 @@
 # causes of roughness differ in how they shrink with t:
 #
 #     noise                        not at all; or it vanishes, if it consists of many small jumps
-#     a kink                       as t. Two second differences stand out on each line that holds it
+#     a kink                       as t. A few second differences stand out on a line that holds it
 #     a line that is too long      as t^4, once the line is short enough to show a curvature
 #
 # Longer lines follow for a function that has hardly changed. Like a line search, the diagnosis
@@ -53,7 +53,7 @@ cdef struct Diagnosis:
     bint rounds_x  # the functions round x to single precision
     bint single  # the values come in single precision, and cannot show that clearly
     bint probes_rounding  # that is yet to be tested
-    double step_error  # the most by which rounding has changed a step of this line, as a share of it
+    double step_error  # the largest share by which rounding has changed this line's steps
     double rounding_move  # of that test's point, as a share of a step
 
 
@@ -94,8 +94,8 @@ cdef bint is_valid_diagnosis(const Diagnosis* diagnosis, Py_ssize_t m) noexcept 
 
 # Whether the slope differs from the `predicted` J h by more than any error explains.
 cdef bint is_wrong(const Finding* found, double predicted, double terms) noexcept nogil
-# Of an objective f that varies by `total`, as a Reason. NOISE_FLOOR means that what there is to gain
-# along the line is hidden in noise, or not significant. An `inexact` J is never wrong.
+# Of an objective f that varies by `total`, as a Reason. NOISE_FLOOR means that the gain along the
+# line is hidden in noise, or not significant. An `inexact` J is never wrong.
 cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double predicted,
                         double terms, bint inexact, double f, double total) noexcept nogil
 # The multiple of h at which a forward difference has the least error.

@@ -15,7 +15,7 @@ from qnfast._protocol.codes cimport (
     DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR, PRECISION, WRONG_GRADIENT,
 )
 
-cdef const double KINK_RATIO = 30  # of the largest second difference to the median one
+cdef const double KINK_RATIO = 30  # of the largest second difference to the second smallest
 # A wrong slope is harmless if it moves the minimum along the line by less than this share of h.
 cdef const double HARMLESS_SHIFT = 0.3
 
@@ -194,8 +194,11 @@ cdef inline bint has_shape(const Reading* seen) noexcept nogil:
 
 
 cdef inline bint has_corner(const Finding* found, const Reading* seen) noexcept nogil:
-    """Whether one or two second differences stand out, as at a kink or a jump."""
-    return seen.largest_second > KINK_RATIO * max(seen.median_second, noise_floor(found, seen))
+    """Whether one or two second differences stand out, as at a kink or a jump; or three of one
+    sign, as at two kinks. An inflection makes only one small."""
+    cdef bint one_sign = 2 * fabs(seen.turn) > seen.total_second
+    return seen.largest_second > KINK_RATIO * max(
+        seen.small_second if one_sign else seen.median_second, noise_floor(found, seen))
 
 
 cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
@@ -222,7 +225,7 @@ cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
         elif found[i].open and (afresh or found[i].truncated):
             adopt_reading(diagnosis, &found[i], &seen)
         elif found[i].open:
-            compare_reading(&found[i], &seen)
+            compare_reading(&found[i], &seen, diagnosis.rounds_x)
     diagnosis.lines, diagnosis.met_corner = diagnosis.lines + 1, diagnosis.met_corner or found.kink
 
 
@@ -276,11 +279,12 @@ cdef void note_staircase(Finding* found) noexcept nogil:
     found.kink = found.truncated = False
 
 
-cdef void compare_reading(Finding* found, const Reading* seen) noexcept nogil:
-    """With the longer lines. A kink that has left the shorter line lies beside x, and stands."""
+cdef void compare_reading(Finding* found, const Reading* seen, bint rounds_x) noexcept nogil:
+    """With the longer lines. A kink that has left the shorter line lies beside x, and stands. Where
+    x is rounded, no line is short enough to tell a jump from a staircase."""
     cdef bint corner = has_corner(found, seen)
     if NOISE_SPREAD * seen.largest_fourth > found.roughness:
-        found.kink &= corner or found.shrunk
+        found.kink &= corner and not rounds_x or found.shrunk
         found.noise = max(found.noise, seen.noise)
     else:
         found.shrunk = found.kink
@@ -296,15 +300,18 @@ def tolerated_mismatch(double terms, double noise):
 assert LINE_POINTS * sizeof(double) + sizeof(Finding) == DIAGNOSIS_ROWS * sizeof(double)
 
 
-def diagnose(fun, const double[::1] x, const double[::1] h, bint centred=True, double longest=1):
+def diagnose(fun, const double[::1] x, const double[::1] h, bint centred=True, double longest=1,
+             bint rounds_x=False):
     """The whole of it for a Python function: its findings as dicts, and whether it rounds x."""
     cdef Diagnosis diagnosis
     cdef Box box = Box(NULL, NULL)
     cdef const double[::1] values = np.array(fun(np.array(x)), float, ndmin=1)
     cdef double[::1] work = np.empty(DIAGNOSIS_ROWS * len(values)), point = np.empty(len(x))
     begin_diagnosis(&diagnosis, &work[0], len(values), &values[0], centred)
-    diagnosis.longest, diagnosis.probes_rounding = longest, True
+    diagnosis.longest, diagnosis.rounds_x, diagnosis.probes_rounding = longest, rounds_x, True
     while place_diagnosis(&diagnosis, len(x), &x[0], &h[0], &box, &point[0]):
         values = np.array(fun(np.array(point)), float).reshape(diagnosis.m)
         tell_diagnosis(&diagnosis, &work[0], &values[0])
+    if diagnosis.rounds_x and not rounds_x:
+        return diagnose(fun, x, h, centred, longest, True)
     return [findings(&diagnosis, &work[0])[i] for i in range(diagnosis.m)], diagnosis.rounds_x

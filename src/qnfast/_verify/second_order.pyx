@@ -1,4 +1,6 @@
 """The second-order check. second_order.pxd describes the method and the interface."""
+import numpy as np
+
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, isnan, sqrt
 from libc.stdint cimport uint32_t, uint64_t
@@ -129,6 +131,8 @@ cdef class SecondOrder:
             error += now.epsilon * fabs(s[j]) * (fabs(terms[j]) + fabs(y[j]))
         error += length * (2 * now.error + length * now.flat_share * now.stiffest)
         now.sy, now.sy_error, now.mismatch = sy, error, fabs(change - slope - sy / 2)
+        if now.error and length < 2 * longest_product() and now.mismatch > fabs(sy) + error:
+            now.hidden = max(now.hidden, now.mismatch)  # f is rougher than was known
         if fabs(sy) < NOISE_SPREAD * error and self._lengthen(length, slope):
             return 0
         now.products += 1
@@ -137,14 +141,14 @@ cdef class SecondOrder:
         if now.flat:
             self._note_unresolved()
             if now.thorough and change > CLEAR * now.least:
-                now.hidden = INFINITY  # f is not level there: a valley that differences cannot follow
+                now.hidden = INFINITY  # f is not level: a valley that differences cannot follow
             self._leave_out(s, length)
             trials = self.begin_trials(fabs(t) / length / <double>STRIDE, slope / t,
                                        min(sy, 0) / t / t)
             if fabs(slope) > max(now.error * length, fabs(sy)):
                 trials.t = max(trials.t, fabs(t))  # as far as the product has shown a descent
             trials.least, trials.longest = now.least_if_flat, now.plateau * fabs(t) / length
-            trials.both_sides = fabs(slope) / length <= now.least + now.error or sy < -error
+            trials.both_sides = now.error > 0 or fabs(slope) / length <= now.least or sy < -error
             return 0
         decrease = slope * (slope / sy) / 2
         now.decrease += decrease
@@ -163,7 +167,9 @@ cdef class SecondOrder:
         if now.thorough:
             factor = max(factor, STRIDE * STRIDE)
         cdef double t = min(factor * fabs(now.t), self.room(sign) / 2)
-        if not fabs(slope) > now.error * length or now.longer >= 4:
+        if now.near:
+            t = min(t, self.farthest() / 2)
+        elif not fabs(slope) > now.error * length or now.longer >= 4:
             t = min(t, STRIDE * self.farthest())
         if now.error and t > STRIDE * fabs(now.t) and now.longer < now.most_longer:
             now.stage, now.t, now.longer = LONGER, sign * t, now.longer + 1
@@ -237,8 +243,8 @@ cdef class SecondOrder:
             trials.t = sqrt(trials.low * trials.high)
         elif trials.high:
             trials.t /= trials.stride
-        elif decrease > max(predicted / 2, FAINT_DECREASE * trials.least, self.now.rounding) and (
-                not trials.grows):
+        elif not trials.grows and decrease > max(predicted / 2, FAINT_DECREASE * trials.least,
+                                                 self.now.rounding / <double>NOISE_SPREAD):
             trials.t *= trials.stride
         else:
             trials.t = min(trials.t * trials.stride, trials.longest)
@@ -308,3 +314,46 @@ cdef void across_ties(Py_ssize_t n, const double* x, const double* scales, doubl
             r[j] = pseudorandom(j, 0) / scales[j]
             r[i] -= r[j] if (x[i] < 0) == (x[j] < 0) else -r[j]
         places[place] = j + 1
+
+
+cdef class Plain(SecondOrder):
+    """The check alone, for a Python function that returns f and g, with H = I and scales of 1."""
+
+    cdef Check state
+    cdef double[:, ::1] vectors  # the scales, r, d, the Newton step and the step to the point
+
+    cdef double precondition(self) except? -1 nogil:
+        accumulate(self.n, -1, self.r, self.d)
+        return 0
+
+    cdef int learn(self, const double* s, const double* y) except -1 nogil:
+        """Leaves in d what makes the next direction conjugate."""
+        fill(self.n, 0, self.d)
+        accumulate(self.n, inner(self.n, self.r, y) / self.now.sy, s, self.d)
+        return 0
+
+    cdef bint place(self, double t) except -1 nogil:
+        fill(self.n, 0, &self.vectors[4, 0])
+        accumulate(self.n, t, self.d, &self.vectors[4, 0])
+        return True
+
+    def run(self, fun, x, double least, double error=0):
+        """The state at the end, the Newton step, and the step to a lower point or None."""
+        cdef const double[::1] g, y
+        self.n, self.now, self.vectors = len(x), &self.state, np.zeros((5, len(x)))
+        self.scales, self.r, self.d = &self.vectors[0, 0], &self.vectors[1, 0], &self.vectors[2, 0]
+        self.newton, self.vectors[0, :] = &self.vectors[3, 0], 1
+        f, g = fun(x)
+        self.prepare(1)
+        self.now.f, self.now.least, self.now.least_if_flat, self.now.error = f, least, least, error
+        self.now.most, self.now.plateau = 2 * self.n, 1
+        self.begin(self.n)
+        step = np.asarray(self.vectors[4])
+        while want := self.advance():
+            value, gradient = fun(x + step)
+            y = gradient - g
+            if want == BOTH:
+                self.tell_product(value - f, &self.vectors[4, 0], &y[0], &g[0], &g[0])
+            else:
+                self.tell_trial(f - value, False)
+        return self.state, np.asarray(self.vectors[3]), step if self.now.stage == LOWER else None

@@ -148,7 +148,7 @@ cdef class Inquiry:
 
     cdef bint _fold_square(self, Py_ssize_t i, const Reading* seen, double rounding) noexcept nogil:
         """If the values lie on a parabola whose vertex is on the line, and at the row's limit."""
-        cdef double third = seen.largest_second - seen.median_second
+        cdef double third = seen.largest_second - seen.small_second
         cdef double vertex = self.conditions.feasibility.c[i] - seen.slope * (
             seen.slope / seen.second) / 2
         return third < SYMMETRIC * fabs(seen.second) and fabs(seen.slope) <= 3 * fabs(

@@ -8,7 +8,7 @@ from qnfast._kernels.loops cimport fill, inner, length, top
 from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.scales cimport is_unbounded
 from qnfast._numerics.significance cimport has_polished, significant
-from qnfast._protocol.codes cimport DECREASE, GRADIENT, KINK, MAXITER, NO_PROGRESS, UNBOUNDED
+from qnfast._protocol.codes cimport DECREASE, GRADIENT, KINK, NO_PROGRESS, UNBOUNDED
 
 cdef const double FIRST_STEP = 0.9  # of x, as without constraints
 # Margins on a negligible step: where the second-order check cannot span the null space, so that H
@@ -65,11 +65,10 @@ cdef int iterate(SQP self) except -1 nogil:
             self.now.first_x_max):
         return self.end(UNBOUNDED)
     if self.now.nit >= self.maxiter:
-        return self.end(MAXITER)
+        return run_out(self)
     if monitor.stuck >= MOST_STUCK and not restoring:
         return restore(self)
-    if monitor.idle > (LAST_PATIENCE if monitor.converged and self.conditions.now.decrease <= (
-            self.conditions.least()) else PATIENCE + min(self.at.n, MOST_LEARNED)):
+    if monitor.idle > patience(self):
         return stall(self)
     self.cuts.gather(self.qp.u, self.merit.changes)
     if not self.merit.begin(self.merit.changes, self.steps.now.elastic,
@@ -77,6 +76,13 @@ cdef int iterate(SQP self) except -1 nogil:
         return stall(self)
     choose_skipped(self)
     return search(self, TRY)
+
+
+cdef int patience(SQP self) noexcept nogil:
+    """A restoration only has to show that the violation stays."""
+    if self.monitor.converged and self.conditions.now.decrease <= self.conditions.least():
+        return LAST_PATIENCE
+    return PATIENCE + min(self.at.n, MOST_LEARNED) // (8 if self.restoration.now.active else 1)
 
 
 cdef bint find_step(SQP self) except -1 nogil:

@@ -6,15 +6,15 @@
 # The weights remove the rows' units. Only after all has failed do they turn equal, so that an
 # infeasible problem ends where its violation is least as the user wrote it.
 cimport cython
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport copy
 
 # Shares of the sum. A first round ends at ENOUGH, as the main iteration may do better from there.
 cdef const double ENOUGH = 1e-2
-# A decrease this small marks a minimum; and the square root of it, over many steps, a stall. Only
-# the last attempt's end is reported, so the others need be less exact.
+# A decrease this small marks a minimum. Only the last attempt's end is reported, so the others
+# need be less exact.
 cdef const double LEAST = 1e-7
 cdef const double LEAST_AT_LAST = 1e-11
 
@@ -76,8 +76,8 @@ cdef class Restoration:
 
     cdef double least_gain(self) noexcept nogil:
         """What counts as progress; 0 outside a restoration."""
-        return sqrt(LEAST_AT_LAST if self.now.plain
-                    else LEAST) * self.at.now.f if self.now.active else 0
+        cdef double share = 1e-4 if self.now.plain else ENOUGH
+        return share * self.at.now.f if self.now.active else 0
 
     cdef bint is_convex(self) noexcept nogil:
         """Whether the sum has only linear rows, and so no minimum but the least."""

@@ -275,4 +275,4 @@ cdef class Checker(SecondOrder):
         if self.now.lines:  # a single variable's span says nothing
             span = sqrt(departure / self.state.level)
         cdef double decrease = -change - min(span, 1) * departure
-        return decrease if decrease > self.now.least or departure <= self.now.least else -INFINITY
+        return decrease if decrease > 0 or departure <= self.now.least else -INFINITY

@@ -33,7 +33,7 @@ cdef struct Monitor:
     # X0 was moved: onto the linear rows; off a bound where it is undefined.
     bint projected, moved_inside
     bint crossed  # that has been done
-    bint unresolved  # a second-order check has been
+    bint unexplained  # differences have proved too poor, and a kink has been looked for
     int verdict  # that awaits the consistency
     int idle  # steps since the merit or the residual last reached a new low
     int stuck  # short or elastic steps since the violation last reached a new low

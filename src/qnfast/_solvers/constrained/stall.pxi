@@ -1,7 +1,7 @@
 # The remedies for a stall, and for steps that get no nearer to feasibility.
 from libc.math cimport INFINITY, cbrt, fabs
 
-from qnfast._protocol.codes cimport DOMAIN_EDGE, INFEASIBLE, KINK, NO_PROGRESS
+from qnfast._protocol.codes cimport DOMAIN_EDGE, INFEASIBLE, KINK, MAXITER, NO_PROGRESS
 from qnfast._protocol.request cimport VALUES, ask_constraints
 
 # Steps, as shares of x.
@@ -82,6 +82,8 @@ cdef int go_on_diagnosing(SQP self) except -1 nogil:
         return visit(self, RESTARTING, self.at.x)
     if not centred:
         return iterate(self)
+    if self.monitor.unexplained and self.inquiry.now.kink:
+        return self.end(KINK)
     if roughness := self.feasibility.roughness():
         self.request.differences.step = cbrt(roughness)
     self.request.differences.noise = self.conditions.now.noise / self.conditions.now.unit
@@ -146,6 +148,19 @@ cdef int leave_restoration(SQP self) except -1 nogil:
         return begin_afresh(self)
     self.restoration.now.blind = self.monitor.projected = False
     return visit(self, STARTING, self.at.x)
+
+
+cdef int run_out(SQP self) except -1 nogil:
+    """Of iterations. Where an attempt has found a minimum of the violation, that is the cause."""
+    cdef RestorationState* search = self.restoration.now
+    cdef Py_ssize_t row
+    if search.active and search.plain:
+        return self.end(INFEASIBLE)
+    if not (search.active and search.attempts and search.watchdog_f == INFINITY
+            and self.restoration.value(self.at.c) >= search.lowest):
+        return self.end(MAXITER)
+    self.restoration.turn_plain(self.feasibility.worst(&row))
+    return visit(self, RESTARTING, self.restoration.best)
 
 
 cdef int end_attempt(SQP self) except -1 nogil:

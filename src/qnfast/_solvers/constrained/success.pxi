@@ -142,10 +142,9 @@ cdef int conclude(SQP self) except -1 nogil:
     if self.inquiry.now.kink:
         return self.end(KINK)
     if is_unresolved(self):
-        if monitor.unresolved or not may_diagnose(self):
+        if monitor.unexplained:
             return self.end(KINK if suspects_kink(self) else PRECISION)
-        monitor.unresolved = True  # a kink would look the same, and have shrunk the spans
-        return diagnose(self, LINE_STEP / self.at.length(self.at.spans))
+        return look_for_kink(self)
     if is_too_noisy(self.conditions.now.noise, self.at.now.f, self.at.now.change):
         return self.end(KINK if suspects_kink(self) else PRECISION)
     if self.conditions.meets_absolute(
@@ -154,6 +153,13 @@ cdef int conclude(SQP self) except -1 nogil:
     if has_settled(self) and not self.conditions.now.allows_noise:
         return succeed(self, DECREASE)
     return succeed(self, NOISE_FLOOR if self.conditions.gtol < 0 else PRECISION)
+
+
+cdef int look_for_kink(SQP self) except -1 nogil:
+    """Once, before differences are blamed. A kink spoils them too, and has shrunk the spans."""
+    self.monitor.unexplained = True
+    self.consistency.clear()
+    return diagnose(self, LINE_STEP / self.at.length(self.at.spans))
 
 
 cdef bint is_unresolved(SQP self) noexcept nogil:
@@ -222,7 +228,7 @@ cdef int finish(SQP self, int verdict) noexcept nogil:
     return self.ask(VALUES)
 
 
-cdef int tell_consistency(SQP self) noexcept nogil:
+cdef int tell_consistency(SQP self) except -1 nogil:
     cdef double goal = self.goal(self.request.values[0], self.c)
     cdef bint differenced = self.at.inexact if self.restoration.now.active else (
         self.request.differences.inexact)
@@ -233,6 +239,9 @@ cdef int tell_consistency(SQP self) noexcept nogil:
                              self.conditions):
         if not differenced:
             return self.end(WRONG_GRADIENT)
-        return self.end(KINK if self.consistency.now.diagnosis.met_corner or suspects_kink(self)
-                        else PRECISION)
+        if self.consistency.now.diagnosis.met_corner or suspects_kink(self):
+            return self.end(KINK)
+        if self.monitor.unexplained or self.restoration.now.active:
+            return self.end(PRECISION)
+        return look_for_kink(self)
     return finish(self, self.monitor.verdict)

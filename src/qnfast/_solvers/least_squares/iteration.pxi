@@ -149,9 +149,9 @@ cdef int iterate(FitDriver self) except -1 nogil:
         run.uses_secant = False
         self.subproblem.solve(run, run.radius, False)
     step.closing, step.trials, step.best, step.extended = False, 0, -INFINITY, 0
-    if run.on_kink and not run.here.sampled:
+    if run.on_kink:
         return sample_side(self) if step.predicted > 0 else follow_kink(self)
-    run.verdict = first_order_test(self) if step.full and not run.on_kink else 0
+    run.verdict = first_order_test(self) if step.full else 0
     if run.verdict:
         return conclude(self)
     if run.nit >= self.maxiter:

@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.loops cimport all_finite, inner
 from qnfast._numerics.random cimport pseudorandom
-from qnfast._protocol.codes cimport DECREASE, KINK
+from qnfast._protocol.codes cimport DECREASE, KINK, MAXITER
 from qnfast._protocol.request cimport BOTH, DERIVATIVES
 from qnfast._verify.second_order cimport CLEAR
 
@@ -84,4 +84,20 @@ cdef int tell_side(FitDriver self) except -1 nogil:
         return close(self)
     if not run.step.predicted > HALF * before > 0:  # the step failed for its direction
         run.radius = max(run.radius, length)
-    return iterate(self)
+    return try_along_kink(self)
+
+
+cdef int try_along_kink(FitDriver self) except -1 nogil:
+    """The full step is cut to the radius, since a damped one would leave the kink."""
+    cdef Run* run = self.run
+    cdef Step* step = &run.step
+    cdef double share = min(run.radius / step.length, 1)
+    cdef Py_ssize_t j
+    for j in range(run.n):
+        run.z[j] = run.plain[j] = share * run.z[j]
+    step.length, step.full = share * step.length, False
+    step.predicted = self.subproblem.decrease(run, run.z, False)
+    step.closing, step.trials, step.best, step.extended = False, 0, -INFINITY, 0
+    if run.nit >= self.maxiter:
+        return end(run, MAXITER)
+    return ask_values(self, TRYING) if step.predicted > STALLED and place_step(run) else stall(self)

@@ -49,13 +49,14 @@ cdef Py_ssize_t choose_free(const Run* run, double* scales) noexcept nogil:
     """Sets the scales, and returns how many are not 0. A variable on its bound is held unless its
     slope points inward; but a few whose slope is negligible may hide a saddle."""
     cdef const Box* box = &run.request.box
-    cdef double least = significant(run.f, variation_of(run))
+    cdef double least = significant(run.f, variation_of(run)), slope
     cdef Py_ssize_t i, free = 0
     for i in range(run.n):
         scales[i] = scale_of(run, i)
         if box.lower:
             scales[i] = min(scales[i], box.upper[i] - box.lower[i])
-            if downhill_room(run, i) == 0 and fabs(run.g[i]) * longest_product() * scales[i] > least:
+            slope = fabs(run.g[i]) * longest_product() * scales[i]
+            if downhill_room(run, i) == 0 and slope > least:
                 scales[i] = 0
         free += scales[i] > 0
     if free > MOST_PRODUCTS:
@@ -137,14 +138,16 @@ cdef class Checker(SecondOrder):
         now.f, now.rounding, now.error, now.plateau = run.f, rounding(run), scaled_error(run), 1
         if now.error and run.monitor.free <= MOST_PRODUCTS:
             self.seek_flattest(run.request.differences.central)
+            now.near = True
         if run.monitor.nearing_zero:
             now.flat_share = NEARLY_FLAT
 
     cdef void _begin_products(self) noexcept nogil:
-        """Each variable gets two, since inexact ones need a second sweep, and one lies between.
+        """Inexact ones need further sweeps over the variables, and one lies after the first.
         Where they cannot span the space, half of r is the gradient."""
         cdef Run* run = self.run
         cdef Py_ssize_t i, free = run.monitor.free
+        cdef int sweeps = 3 if run.request.differences.central else 2
         cdef bint samples = free > MOST_PRODUCTS
         cdef double slope = length(run.n, self.scales, run.g) / sqrt(free) if samples else 0
         self._prepare()
@@ -153,7 +156,7 @@ cdef class Checker(SecondOrder):
                 self.r[i] = -self.r[i]
             if self.scales[i] and slope > 0:
                 self.r[i] += run.g[i] / slope
-        self.now.most = MOST_PRODUCTS if samples else (2 + run.request.differences.central) * free + 1
+        self.now.most = MOST_PRODUCTS if samples else sweeps * free + 1
         self.now.spare = min(run.nit // 4, CLEAR) if samples and not run.error else 0
         self.begin(free)
 

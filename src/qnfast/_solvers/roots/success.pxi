@@ -157,9 +157,12 @@ cdef bint place_zeros(Run* run) noexcept nogil:
 cdef bint step_is_negligible(Run* run) noexcept nogil:
     cdef Py_ssize_t j
     cdef bint with_responses
-    if run.singular or top(run.n, NULL, run.r) > FATOL or (
+    if top(run.n, NULL, run.r) > FATOL or (
             run.whole and not run.fresh and run.contraction > CONTRACTED):
         return False
+    if run.singular:  # so each equation is judged alone
+        set_negligible_steps(run, False)
+        return run.fresh and run.whole and is_within_reach(run, run.r)
     for with_responses in range(2):  # the second is dearer, and seldom needed
         set_negligible_steps(run, with_responses)
         for j in range(run.n):
@@ -175,6 +178,12 @@ cdef bint is_rounding(Run* run, const double* x, const double* r) noexcept nogil
     cdef Py_ssize_t i
     for i in range(run.n):
         run.work[0][i] = uncertainty(run, x, i)
+    return is_within_reach(run, r)
+
+
+cdef bint is_within_reach(Run* run, const double* r) noexcept nogil:
+    """Whether |r| <= |B| (the steps in work[0])."""
+    cdef Py_ssize_t i
     magnitudes(run, run.work[0], run.work[1])
     for i in range(run.n):
         if not fabs(r[i]) <= run.work[1][i]:
