@@ -1,0 +1,304 @@
+"""How a run ends: each trouble is put to every solver that can meet it."""
+
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+import qnfast as qn
+from qnfast import Reason
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+INACTIVE = {"type": "ineq", "fun": lambda x: 1e9 - x[0], "jac": lambda x: -np.eye(len(x))[0]}
+MINIMIZERS = {
+    "minimize": {},
+    "l-bfgs-b": {"method": "l-bfgs-b"},
+    "sqp": {"constraints": INACTIVE},
+}
+
+
+def solve(solver, residuals, x0, **keywords):
+    if solver in ("root", "least_squares"):
+        return getattr(qn, solver)(residuals, x0, **keywords)
+    return qn.minimize(lambda x: np.sum(residuals(x) ** 2), x0, **MINIMIZERS[solver], **keywords)
+
+
+def over(*solvers):
+    return pytest.mark.parametrize("solver", solvers)
+
+
+fitters = over(*MINIMIZERS, "least_squares")
+
+
+# No false success.
+
+
+@over("minimize", "sqp")
+def test_a_likelihood_that_cancels_far_out(solver):
+    """A beta-binomial's precision runs off to infinity, where gammaln's differences are lost."""
+
+    def f(p, y):
+        a, b = np.exp(p[1]) * special.expit([p[0], -p[0]])
+        terms = special.gammaln([y + a, 20 - y + b]).sum(axis=0) - special.gammaln(20 + a + b)
+        return -np.sum(terms - special.gammaln(a) - special.gammaln(b) + special.gammaln(a + b))
+
+    for seed in range(12):
+        y = np.random.default_rng(seed).hypergeometric(30, 70, 20, 200)
+        result = qn.minimize(f, [0.0, 0.0], (y,), **MINIMIZERS[solver])
+        assert not result.success or abs(special.expit(result.x[0]) - y.mean() / 20) < 2e-3, seed
+
+
+@over("minimize", "sqp", "least_squares")
+@pytest.mark.parametrize(("degree", "years"), [(1, 10), (2, 5), (2, 20)])
+def test_a_polynomial_in_calendar_years(solver, degree, years):
+    t = np.arange(2020.0 - years, 2021)
+    V, centred = np.vander(t, degree + 1), np.vander((t - t.mean()) * 2 / years, degree + 1)
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        y = 10 + centred @ rng.normal(0, 3, degree + 1) + rng.normal(0, 0.3, len(t))
+        result = solve(solver, lambda p, y=y: V @ p - y, np.zeros(degree + 1))
+        right = np.sum((V @ result.x - y) ** 2) < 1.01 * np.linalg.lstsq(centred, y, None)[1][0]
+        assert right if result.success else years == 5, seed
+
+
+@pytest.mark.parametrize("form", ["cholesky", "limited"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_clipped_equation_does_not_hold_x_on_its_rim(form, sign):
+    disc = {"type": "eq", "fun": lambda x: sign * max(0, x @ x - 1)}
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        A, x0 = rng.normal(size=(2, 2)) + 2 * np.eye(2), rng.normal(0, 3, 2)
+        result = qn.minimize(
+            lambda x, A=A: np.sum((A @ (x - [0.2, -0.1])) ** 2), x0, constraints=disc, form=form
+        )
+        assert not result.success or result.x == pytest.approx([0.2, -0.1], abs=1e-2), seed
+
+
+@over("minimize", "l-bfgs-b")
+@pytest.mark.parametrize("n", [30, 100, 600])
+@pytest.mark.parametrize("across", [[1, 0], [1, -1], [1, 1]], ids=["zero", "equal", "opposite"])
+def test_a_saddle_across_a_symmetry_of_the_start(solver, n, across):
+    """It curves down as much as the softest other direction curves up."""
+    across = np.array(across) / np.linalg.norm(across)
+    along = np.array([-across[1], across[0]])
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        A = np.geomspace(1, 10, n - 1)[:, None] * np.linalg.qr(rng.normal(size=(n - 1, n - 1)))[0]
+        centre = rng.normal(size=n - 1)
+
+        def fun(x, A=A, centre=centre):
+            u, r = (across * x[:2]).sum(), A @ (np.r_[along @ x[:2], x[2:]] - centre)
+            g = 2 * A.T @ r
+            first = u * (u * u - 2) * across + g[0] * along
+            return r @ r + (u * u - 2) ** 2 / 4, np.r_[first, g[1:]]
+
+        result = qn.minimize(fun, np.zeros(n), jac=True, **MINIMIZERS[solver])
+        assert result.success and result.fun < 1e-6, seed
+
+
+def peak(t, height, centre, width, floor):
+    return floor + height * np.exp(-0.5 * ((t - centre) / width) ** 2)
+
+
+@pytest.mark.parametrize(("centre", "data"), [(656, float), (1e4, float), (1e5, "f4")])
+def test_a_single_precision_peak_far_from_zero(centre, data):
+    t = (centre + np.linspace(-5, 5, 80)).astype("f4")
+    near = t.astype(float) - centre
+    for seed in range(8):
+        y = peak(near, 2, 0.2, 1, 0.5) + np.random.default_rng(seed).normal(0, 0.03, 80)
+        best, covariance = optimize.curve_fit(peak, near, y, [2, 0.2, 1, 0.5])
+        result = qn.least_squares(
+            lambda p, y=y: peak(t, *np.float32(p)) - y.astype(data), [1.7, centre + 0.4, 1.2, 0.4]
+        )
+        errors = abs(result.x - [0, centre, 0, 0] - best) / np.sqrt(covariance.diagonal())
+        assert result.success and errors.max() < 2, seed
+
+
+# No false failure.
+
+
+@over(*MINIMIZERS, "least_squares", "root")
+def test_a_start_on_a_bound_where_the_function_is_undefined(solver):
+    result = solve(solver, lambda x: np.log(x) - [1, 2], [0, 0], bounds=optimize.Bounds(0, np.inf))
+    assert result.success and result.x == pytest.approx(np.exp([1, 2]), rel=1e-4)
+
+
+@over("least_squares", "root")
+def test_a_start_on_a_bound_where_the_derivative_is_infinite(solver):
+    result = solve(
+        solver,
+        lambda x: np.sqrt(x) - [1, 2],
+        [0, 0],
+        jac=lambda x: np.diag(0.5 / np.sqrt(x)),
+        bounds=optimize.Bounds(0, np.inf),
+    )
+    assert result.success and result.x == pytest.approx([1, 4])
+
+
+@fitters
+def test_a_model_that_rounds_x_to_single_precision(solver):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(12, 3))
+        y = A @ rng.uniform(1, 5, 3) + rng.normal(0, 0.1, 12)
+        result = solve(solver, lambda x, A=A, y=y: A @ np.float32(x) - y, np.ones(3))
+        best = np.linalg.lstsq(A, y, None)[0]
+        assert result.success and result.x == pytest.approx(best, abs=1e-3), seed
+
+
+@over("minimize", "l-bfgs-b")
+def test_a_minimum_in_a_box_under_a_large_constant(solver):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        centre = rng.normal(0, 2, 4)
+        result = qn.minimize(
+            lambda x, centre=centre: 1e12 + np.sum((x - centre) ** 2),
+            rng.random(4),
+            bounds=[(0, 1)] * 4,
+            **MINIMIZERS[solver],
+        )
+        assert result.success and result.x == pytest.approx(centre.clip(0, 1), abs=0.1), seed
+
+
+@over("minimize", "l-bfgs-b")
+def test_rounding_in_a_smooth_likelihood_is_no_kink(solver):
+    """Counts with next to no overdispersion send a negative binomial's size to its bound."""
+
+    def f(p, y):
+        mean, size = np.exp([p[0], -p[1]])
+        ways = special.gammaln(y + size) - special.gammaln(size) - special.gammaln(y + 1)
+        return -np.sum(
+            ways + size * np.log(size / (size + mean)) + y * np.log(mean / (size + mean))
+        )
+
+    for seed in range(40):
+        y = np.random.default_rng(seed).poisson(4, 12)
+        result = qn.minimize(f, [1, -2], (y,), bounds=[(-5, 5), (-18, 3)], **MINIMIZERS[solver])
+        assert result.reason != Reason.KINK, seed
+        assert np.exp(result.x[0]) == pytest.approx(y.mean(), rel=1e-2), seed
+
+
+@pytest.mark.parametrize(
+    "shape", [lambda z: z.clip(0, 1), lambda z: (1 - abs(z)).clip(0)], ids=["ramp", "triangle"]
+)
+def test_a_fit_whose_minimum_is_on_a_kink(shape):
+    """The oracle is that a simplex around the answer finds nothing lower."""
+    t = np.linspace(0, 10, 100)
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        y = 100 * shape((t - rng.uniform(4, 5)) / rng.uniform(1.5, 3)) + rng.normal(12, 5, 100)
+
+        def residuals(p, y=y):
+            return p[0] * shape((t - p[1]) / p[2]) + p[3] - y
+
+        result = qn.least_squares(residuals, [110, 4.5, 2, 5])
+        simplex = result.x * (1 + 1e-5 * np.eye(5, 4))
+        lowest = optimize.minimize(
+            lambda p, residuals=residuals: np.sum(residuals(p) ** 2) / 2,
+            result.x,
+            method="Nelder-Mead",
+            options={"initial_simplex": simplex, "maxfev": 150},
+        )
+        assert result.success and result.cost < (1 + 1e-4) * lowest.fun, seed
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_a_sum_of_squares_given_to_root_with_zeros(n):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        anchors, place = rng.uniform(0, 10, (n + 2, n)), rng.uniform(2, 8, n)
+        ranges = np.linalg.norm(anchors - place, axis=1)
+
+        def fun(x, anchors=anchors, ranges=ranges):
+            return np.r_[
+                np.sum((np.linalg.norm(anchors - x, axis=1) - ranges) ** 2), np.zeros(n - 1)
+            ]
+
+        result = qn.root(fun, place + rng.normal(size=n))
+        assert result.success and result.x == pytest.approx(place, rel=1e-6), seed
+
+
+# No wasted calls.
+
+
+def deblurring(factor=1.0, single=(), n=400):
+    """A nonnegative signal, of which much is 0. `single` names what is rounded so."""
+    rng = np.random.default_rng(0)
+    A = np.exp(-0.5 * (np.subtract.outer(*[np.arange(n)] * 2) / 2) ** 2)
+    seen = A @ np.sin(np.arange(n) / 15).clip(0) + rng.normal(0, 0.2, n)
+
+    def rounded(name, value):
+        return np.float32(value).astype(float) if name in single else value
+
+    def fun(x):
+        x = rounded("x", x)
+        r = A @ x - seen
+        f, g = r @ r + 0.1 * x @ x, 2 * A @ r + 0.2 * x
+        return rounded("f", factor * f), rounded("g", factor * g)
+
+    return fun
+
+
+def deblur(solver, fun, x0=None):
+    x0 = np.ones(400) if x0 is None else x0
+    return qn.minimize(fun, x0, jac=True, bounds=optimize.Bounds(0), **MINIMIZERS[solver])
+
+
+@over("minimize", "l-bfgs-b")
+@pytest.mark.parametrize("factor", [2.0**30, 2.0**-30])
+def test_the_units_of_f_do_not_hold_a_run(solver, factor):
+    plain, scaled = deblur(solver, deblurring()), deblur(solver, deblurring(factor))
+    assert scaled.success and scaled.nfev <= 1.2 * plain.nfev
+    assert scaled.fun / factor == pytest.approx(plain.fun, rel=1e-7)
+
+
+@over("minimize", "l-bfgs-b")
+@pytest.mark.parametrize("single", ["xg", "xfg"])
+def test_single_precision_with_active_bounds(solver, single):
+    plain, rough = deblur(solver, deblurring()), deblur(solver, deblurring(single=single))
+    assert rough.success and rough.nfev <= 1.5 * plain.nfev
+    assert deblurring()(rough.x)[0] == pytest.approx(plain.fun, rel=1e-4)
+
+
+@over("minimize", "l-bfgs-b")
+@pytest.mark.parametrize("factor", [1, 2.0**30])
+def test_a_restart_at_the_answer_ends_at_once(solver, factor):
+    first = deblur(solver, deblurring(factor))
+    again = deblur(solver, deblurring(factor), first.x)
+    assert again.success and again.nfev <= 30 and again.fun <= first.fun
+
+
+def test_a_loose_ftol_is_honoured_under_constraints():
+    """f falls forever, by ever less."""
+    keywords = {"fun": lambda x: 2 + 1 / np.log(2 + x @ x) ** 3, "x0": [1.0, 2], "method": "SLSQP"}
+    loose, strict = qn.minimize(**keywords, tol=1e-4), qn.minimize(**keywords)
+    assert loose.success and loose.fun < 2.01 and loose.nfev < 0.8 * strict.nfev
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e-12])
+def test_ftol_is_not_met_merely_because_f_is_small(factor):
+    result = qn.minimize(lambda x: factor * optimize.rosen(x), [-1.2, 1], method="SLSQP", tol=1e-4)
+    assert result.success and result.x == pytest.approx([1, 1], abs=1e-3)
+
+
+def test_an_exact_fit_is_confirmed_despite_a_long_difference_step():
+    t, truth = np.arange(21.0), [10, 4, 0.3, 0]
+    result = qn.minimize(
+        lambda p: np.sum((peak(t, *p) - peak(t, *truth)) ** 2),
+        truth,
+        method="SLSQP",
+        options={"eps": 1e-2, "ftol": 1e-6},
+    )
+    assert result.success and result.x == pytest.approx(truth, abs=1e-6) and result.nfev < 200
+
+
+def test_a_minimum_of_the_violation_is_named_when_the_iterations_run_out():
+    keywords = {
+        "fun": lambda x: x.sum(),
+        "x0": np.arange(1.0, 11),
+        "constraints": {"type": "eq", "fun": lambda x: np.cosh(x - np.roll(x, 1) / 2)},
+    }
+    full = qn.minimize(**keywords)
+    cut = qn.minimize(**keywords, maxiter=full.nit - 5)
+    assert full.reason == cut.reason == Reason.INFEASIBLE
+    assert cut.maxcv == pytest.approx(1, rel=1e-2)
