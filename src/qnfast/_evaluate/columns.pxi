@@ -146,7 +146,8 @@ cdef double better_step(Differences self, Request* request, Py_ssize_t j,
         trend.response * trend.slope)
     cdef double longest = LONGEST * size if trend.responds else (
         LONGEST * max(size, 1) if request.x[j] or request.scales.given else FROM_ZERO)
-    if trend.second > max(trend.step * trend.slope, self.now.shape.level / CURVED):
+    if CURVED * trend.step < fabs(request.x[j]) and trend.second > max(
+            trend.step * trend.slope, RESOLVED * self.now.shape.epsilon * self.now.shape.level):
         h = max(trend.step / IMPROVED, 4 * self.now.shape.epsilon * fabs(request.x[j]))
         return h if 2 * h < trend.step else 0  # it has gone past the function's features
     if not trend.slope:

@@ -69,6 +69,14 @@ cdef inline double enlarge_near_zero(double size, double response) noexcept nogi
     return max(size, min(response, 1)) if size < 1e-5 * response else size
 
 
+cdef inline bint is_underscaled(double size, double response, double slope, double level,
+                                double least) noexcept nogil:
+    """Whether a variable's slope is negligible over its size, but worth a decrease of `least` over
+    its response. One in large units that starts near 0 has hardly moved, and so looks small."""
+    cdef double fall = fabs(slope) * response
+    return response > 64 * size and fall * (fall / level) > least
+
+
 cdef inline bint units_differ(Py_ssize_t n, const double* x, const double* g) noexcept nogil:
     """Under a change of units, x[j] and g[j] vary inversely. So this asks that log2 |x[j]| have a
     variance over 5, and log2 |x[j] g[j]| less than half that of log2 |g[j]|."""

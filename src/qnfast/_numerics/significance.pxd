@@ -27,7 +27,7 @@ cdef inline double negligible_length(double f, double total, double decrease,
 
 cdef inline bint is_too_noisy(double noise, double f, double total) noexcept nogil:
     """Whether f's noise leaves x hardly two digits."""
-    return noise > 1e-5 * max(total, fabs(f) / 10)
+    return noise > 1e-4 * max(total, fabs(f) / 10)
 
 
 cdef inline bint has_polished(long long steps, long long nit) noexcept nogil:

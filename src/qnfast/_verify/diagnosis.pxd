@@ -95,7 +95,7 @@ cdef bint is_valid_diagnosis(const Diagnosis* diagnosis, Py_ssize_t m) noexcept 
 # Whether the slope differs from the `predicted` J h by more than any error explains.
 cdef bint is_wrong(const Finding* found, double predicted, double terms) noexcept nogil
 # Of an objective f that varies by `total`, as a Reason. NOISE_FLOOR means that the gain along the
-# line is hidden in noise, or not significant. An `inexact` J is never wrong.
+# line is hidden in noise. An `inexact` J is never wrong.
 cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double predicted,
                         double terms, bint inexact, double f, double total) noexcept nogil
 # The multiple of h at which a forward difference has the least error.

@@ -2,7 +2,7 @@
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, fabs, hypot, isfinite, sqrt
 from libc.string cimport memset
 
 from qnfast._numerics.box cimport clip
@@ -10,7 +10,7 @@ from qnfast._numerics.noise cimport (
     Reading, begin_line, lowest_bit, next_multiple, read_line, tell_line,
 )
 from qnfast._numerics.precision cimport to_single
-from qnfast._numerics.significance cimport is_too_noisy, significant
+from qnfast._numerics.significance cimport is_too_noisy
 from qnfast._protocol.codes cimport (
     DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR, PRECISION, WRONG_GRADIENT,
 )
@@ -108,7 +108,7 @@ cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double
     # The minimum along the line is slope^2 / (2 second) lower.
     if fabs(predicted) * found.spacing <= noise or (
             found.second * found.spacing * found.spacing > noise
-            and predicted * (predicted / found.second) / 2 <= max(noise, significant(f, total))):
+            and predicted * (predicted / found.second) / 2 <= noise):
         return NOISE_FLOOR
     return DOMAIN_EDGE if diagnosis.left_domain else NO_PROGRESS
 
@@ -221,7 +221,7 @@ cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
                 adopt_reading(diagnosis, &found[i], &seen)
                 found[i].kink, found[i].noise = False, max(noise, found[i].noise)
         elif diagnosis.lines and found[i].open and seen.constant and found[i].spacing:
-            note_staircase(&found[i])
+            note_staircase(&found[i], LINE_RATIO * diagnosis.t)
         elif found[i].open and (afresh or found[i].truncated):
             adopt_reading(diagnosis, &found[i], &seen)
         elif found[i].open:
@@ -267,15 +267,15 @@ cdef void adopt_reading(const Diagnosis* diagnosis, Finding* found,
         fabs(seen.slope) / LINE_RATIO)
 
 
-cdef void note_staircase(Finding* found) noexcept nogil:
-    """The function is constant on a shorter line. Unless that is the flat side of a kink, it moves
-    in steps, which are noise."""
+cdef void note_staircase(Finding* found, double t) noexcept nogil:
+    """The function is constant on the line after that of t. Unless that is the flat side of a
+    kink, it moves in steps, which are noise."""
     found.open = False
     if found.kink and found.clipped and not found.truncated:
         return
     found.noise = max(found.noise, found.roughness / 8)
-    if found.noise < fabs(found.slope) * found.spacing / LINE_RATIO:
-        found.noise = fabs(found.slope) * found.spacing / 2
+    if found.noise < fabs(found.slope) * t / LINE_RATIO:
+        found.noise = fabs(found.slope) * t / 2
     found.kink = found.truncated = False
 
 
@@ -283,14 +283,17 @@ cdef void compare_reading(Finding* found, const Reading* seen, bint rounds_x) no
     """With the longer lines. A kink that has left the shorter line lies beside x, and stands. Where
     x is rounded, no line is short enough to tell a jump from a staircase."""
     cdef bint corner = has_corner(found, seen)
-    if NOISE_SPREAD * seen.largest_fourth > found.roughness:
+    cdef bint stays = NOISE_SPREAD * seen.largest_fourth > found.roughness
+    if stays:
         found.kink &= corner and not rounds_x or found.shrunk
-        found.noise = max(found.noise, seen.noise)
+        found.noise = hypot(found.noise, seen.noise) / sqrt(2)
     else:
         found.shrunk = found.kink
         found.kink |= corner and bends(seen)
     found.roughness = seen.largest_fourth
-    found.open = corner or is_rough(found, seen) and not has_shape(seen)
+    # Noise that has stayed is no sign of a line too long, if the first one rose clear of it.
+    cdef bint clear = fabs(found.slope) * found.spacing > LINE_RATIO * found.noise
+    found.open = corner or is_rough(found, seen) and not (has_shape(seen) or stays and clear)
 
 
 def tolerated_mismatch(double terms, double noise):

@@ -53,6 +53,7 @@ cdef struct Check:
     double plateau  # the length up to which a flat direction is followed while f stays level
     int most, most_longer  # products, and times that one may be lengthened
     bint thorough  # see `seek_flattest`
+    bint trusts  # any decrease, without a neighbour
     bint near  # no product may change a variable by more than half of its size
     int spare  # further products while r grows, as it does near a direction of little curvature
     # What the products have found:

@@ -224,7 +224,8 @@ cdef class SecondOrder:
         trials.refuted = trials.claimed and not bears_out(decrease, trials.claimed, self.now.f,
                                                           self.now.rounding)
         if least < decrease < INFINITY and not trials.refuted:
-            if trials.claimed or not (doubts or is_surprising(decrease, predicted, INFINITY, 0)):
+            if trials.claimed or self.now.trusts or not (
+                    doubts or is_surprising(decrease, predicted, INFINITY, 0)):
                 self.now.stage = LOWER
             else:
                 trials.claimed, trials.t = decrease, neighbour(trials.t)

@@ -12,12 +12,11 @@ from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 from qnfast._kernels.layout cimport Layout, take_doubles
 from qnfast._kernels.loops cimport fill, top
 from qnfast._numerics.box cimport room
-from qnfast._numerics.scales cimport enlarge, enlarge_near_zero, is_zero
+from qnfast._numerics.scales cimport enlarge, enlarge_near_zero, is_underscaled, is_zero
 from qnfast._numerics.significance cimport least_scale, variation
 
 cdef const double WIDTH = 3
 cdef const double OVERSIZED = 10  # a guess from x0 is cut to so many spans
-cdef const double UNDERSIZED = 100  # one that is smaller than a response by this factor is replaced
 # BFGS takes many steps to mend an H that is too small by this factor, and they look like the end.
 cdef const double TOO_STIFF = 1e4
 # With a tenth of this, starts that are small by chance cost 2% on CUTEst.
@@ -139,10 +138,9 @@ cdef class Scaling:
 
     cdef bint enlarge_undersized(self, const double* r, const double* terms,
                                  double least) noexcept nogil:
-        """A variable in large units that starts near 0 has hardly moved, so its size says nothing.
-        Its response does: how far it must go, at its steepest, to bring the whole change of f.
-        Returns whether one has a slope that is worth `least` over that distance."""
-        cdef double change = self.level(), response, slope
+        """To their responses: how far each must go, at its steepest, to bring the whole change of
+        f. Returns whether there was any."""
+        cdef double change = self.level(), response
         cdef bint found = False
         cdef Py_ssize_t j
         for j in range(self.at.n):
@@ -151,8 +149,7 @@ cdef class Scaling:
                 continue
             response = min(change / self.peak[j], sqrt(change / self.stiffness[j]),
                            room(&self.at.box, j, self.at.x[j], -r[j]))
-            slope = fabs(r[j]) * response
-            if response > UNDERSIZED * self.at.sizes[j] and slope * (slope / change) > least:
+            if is_underscaled(self.at.sizes[j], response, r[j], change, least):
                 enlarge(&self.at.scales, self.at.n, j, response)
                 found = True
         return found

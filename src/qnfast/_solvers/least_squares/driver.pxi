@@ -86,11 +86,11 @@ cdef class FitDriver(Driver):
         cdef (double**)[13] named = [
             &request.x, &request.scales.typical, &run.x, &run.x0, &run.g, &run.norms, &run.D,
             &run.z, &run.kept_x, &run.crossed, &run.s, &run.plain, &run.direction]
-        cdef double* vectors = take_doubles(layout, 13 * n + (2 * n + 7) // 8)
+        cdef double* vectors = take_doubles(layout, 13 * n + (3 * n + 7) // 8)
         for k in range(13):
             named[k][0] = vectors + k * n
         run.free = <unsigned char*>(vectors + 13 * n)
-        run.pressed = run.free + n
+        run.pressed, run.kinked = run.free + n, run.free + 2 * n
         request.values, run.values = take_doubles(layout, m), take_doubles(layout, m)
         run.r, run.kept_values = take_doubles(layout, m), take_doubles(layout, m)
         run.bend, run.soft_weights = take_doubles(layout, m), take_doubles(layout, m)
@@ -117,7 +117,7 @@ cdef class FitDriver(Driver):
         request.box.upper = row_of(self.upper, request.row)
         for j in range(self.n):
             request.x[j] = run.x[j] = run.x0[j] = clip(&request.box, j, x0[j])
-            run.D[j] = run.pressed[j] = 0
+            run.D[j] = run.pressed[j] = run.kinked[j] = 0
         clear_request(request)
         guess_scales(&request.scales, self.n, run.x, self.sizes)
         memset(&run.phase, 0, <char*>(run + 1) - <char*>&run.phase)
@@ -140,8 +140,10 @@ cdef class FitDriver(Driver):
         elif phase == DIAGNOSING:
             tell_diagnosis(&self.run.diagnosis, self.run.diagnosis_work, self.request.values)
             go_on_diagnosing(self)
-        else:
+        elif phase == LOCATING:
             tell_side(self)
+        else:
+            tell_sample(self)
         review_attempt(self)
         return review_pins(self)
 

@@ -109,7 +109,7 @@ cdef int tell_jacobian(FitDriver self) except -1 nogil:
         self.J.times(run, run.s, self.change)
         simd.axpby(run.size, run.last_norm / run.norm, run.bend, 1, self.change, run.bend)
         add(run.size, -1, run.r, run.bend)
-    if run.S != NULL and run.radius and run.norm and not (run.here.noise or run.on_kink):
+    if run.S != NULL and run.radius and run.norm and not (run.here.noise or run.on_ridge):
         update_secant(run, old_norms, old_g)
     run.has_pair = False
     for j in range(n):
@@ -149,8 +149,8 @@ cdef int iterate(FitDriver self) except -1 nogil:
         run.uses_secant = False
         self.subproblem.solve(run, run.radius, False)
     step.closing, step.trials, step.best, step.extended = False, 0, -INFINITY, 0
-    if run.on_kink:
-        return sample_side(self) if step.predicted > 0 else follow_kink(self)
+    if run.on_ridge:
+        return sample_side(self) if step.predicted > 0 else follow_ridge(self)
     run.verdict = first_order_test(self) if step.full else 0
     if run.verdict:
         return conclude(self)
@@ -184,8 +184,8 @@ cdef int move(FitDriver self) except -1 nogil:
     run.linear = run.linear + 1 if run.norm > LINEAR_RATE * run.last_norm else 0
     run.here = new_here(run.here.responds and short)
     if run.norm < (1 - WORTHWHILE) * run.remedied_norm:
-        run.remedies, run.remedied_norm = Remedies(0, False, False, False), 0
-    if short and not (self.ends_with_jacobian or run.doubtful or run.on_kink):
+        run.remedies, run.remedied_norm = Remedies(0, False, False, False, False), 0
+    if short and not (self.ends_with_jacobian or run.doubtful or run.kinks or run.on_ridge):
         measure_terms(run)
         run.verdict = RESIDUAL if noise(run) >= 1 / AT_NOISE else run.verdict * run.step.closing
         # J has hardly changed, unless an exact fit has taken an amplitude to 0.

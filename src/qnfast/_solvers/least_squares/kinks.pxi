@@ -1,103 +1,58 @@
-# A minimum on a kink, as the break between two lines has at each point of the data.
+# Kinks and jumps along single variables, as the break between two lines has at each data point.
 #
-# Once the diagnosis has shown a kink, each failed step is followed by J at a point just along it.
-# That gives the gradient on the side to which the step led. g becomes the shortest mixture of this
-# and the last g, in the norm of inv(J'J), so that the next step follows the kink (Kiwiel, "An
-# aggregate subgradient method for nonsmooth convex minimization"). Where the mixture vanishes, no
-# side leads down.
-from libc.math cimport INFINITY, fabs
+# A variable along which the cost's second difference is far more than J explains is held while the
+# others converge. If it is the only one, and the cost then falls on neither side, x is a minimum.
+# Any other kink is left to ridges.pxi.
+from libc.string cimport memset
 
-from qnfast._kernels.loops cimport all_finite, inner
-from qnfast._numerics.random cimport pseudorandom
-from qnfast._protocol.codes cimport DECREASE, KINK, MAXITER
-from qnfast._protocol.request cimport BOTH, DERIVATIVES
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._kernels.loops cimport copy
+from qnfast._numerics.box cimport clip
 
-cdef const int MOST_SAMPLES = 100  # of J; after so many, the run is only creeping along a ridge
+cdef const Py_ssize_t MOST_SEARCHED = 100  # variables, each of which takes two calls
+cdef const int MOST_SEARCHES = 30  # after so many, the run is only creeping along a ridge
 
 
-cdef int follow_kink(FitDriver self) except -1 nogil:
-    """After a stall. Differences may have straddled the kink, so g is of neither side."""
+cdef int locate_kinks(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
-    cdef Py_ssize_t j
-    if run.remedies.followed:
-        return end(run, KINK)
-    run.on_kink = run.remedies.followed = True
-    run.doubtful = run.request.differences.accurate = False
-    run.here.sampled = False
+    run.searches += 1
+    if run.n > MOST_SEARCHED or run.searches > MOST_SEARCHES:
+        return follow_ridge(self)
+    forget_kinks(run)
+    run.here.sides, run.remedies.kink = 0, False
+    return go_on_locating(self)
+
+
+cdef inline void forget_kinks(Run* run) noexcept nogil:
+    memset(run.kinked, 0, run.n)
+    run.kinks = 0
+
+
+cdef int go_on_locating(FitDriver self) except -1 nogil:
+    cdef Run* run = self.run
+    cdef Py_ssize_t j = run.here.sides // 2
+    if j < run.n:
+        copy(run.n, run.x, run.request.x)
+        run.request.x[j] = clip(&run.request.box, j,
+                                run.x[j] + SHORT * span(run, j) * (1 if run.here.sides % 2 else -1))
+        return ask_values(self, LOCATING)
+    if run.verdict:
+        return close(self) if run.kinks <= 1 else follow_ridge(self)
+    if not run.kinks or run.remedies.located:
+        return follow_ridge(self)
+    run.remedies.located, run.doubtful = True, False
     renew_region(run)
-    for j in range(run.n):
-        run.plain[j] = pseudorandom(j, run.samples) * span(run, j) * run.norms[j] / run.norm
-    return sample_side(self)
-
-
-cdef int sample_side(FitDriver self) except -1 nogil:
-    """Along the step, but no further than a tenth of a short one."""
-    cdef Run* run = self.run
-    cdef double* p = self.subproblem.work
-    cdef double longest = 0
-    cdef Py_ssize_t j
-    run.samples += 1
-    if run.samples > MOST_SAMPLES:
-        return end(run, KINK)
-    for j in range(run.n):
-        p[j] = run.plain[j] * run.norm / run.norms[j] if run.norms[j] else 0
-        longest = max(longest, fabs(p[j]) / span(run, j))
-        run.direction[j] = run.g[j] * run.norms[j]
-    for j in range(run.n):
-        run.request.x[j] = admissible(run, j, run.x[j] + SHORT / 10 * p[j] / longest)
-    ask_values(self, SAMPLING)
-    run.request.want = BOTH
-    return 0
+    return iterate(self)
 
 
 cdef int tell_side(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
-    cdef double* gap = self.subproblem.base  # the last g, less the new one
-    cdef double* solved = self.subproblem.work
-    cdef double share = 0
-    cdef Py_ssize_t j
-    if not run.request.have & DERIVATIVES:
-        return end(run, KINK)
-    load_jacobian(self)
-    if not all_finite(run.n, run.norms):
-        run.has_jacobian = False
-        return end(run, KINK)
-    self.J.transposed_times(run, run.r, run.g)
-    for j in range(run.n):
-        gap[j] = solved[j] = run.direction[j] / run.norms[j] - run.g[j] if run.norms[j] else 0
-    if run.here.sampled:
-        self.subproblem.release(run)
-        self.subproblem.factor(run, 0, False)
-        self.J.solve(run, solved)
-        share = -inner(run.n, run.g, solved) / inner(run.n, gap, solved)
-        share = min(share, 1) if share > 0 else 0
-    for j in range(run.n):
-        run.g[j] += share * gap[j]
-    run.here.sampled, run.has_bend, run.doubtful = True, False, False
-    forget_secant(run)
-    cdef double before = run.here.gain, length = run.step.length
-    self.subproblem.solve(run, INFINITY, False)
-    run.here.gain = run.step.predicted
-    if run.step.full and run.step.predicted <= CLEAR * self.ftol:
-        run.verdict = DECREASE
-        return close(self)
-    if not run.step.predicted > HALF * before > 0:  # the step failed for its direction
-        run.radius = max(run.radius, length)
-    return try_along_kink(self)
-
-
-cdef int try_along_kink(FitDriver self) except -1 nogil:
-    """The full step is cut to the radius, since a damped one would leave the kink."""
-    cdef Run* run = self.run
-    cdef Step* step = &run.step
-    cdef double share = min(run.radius / step.length, 1)
-    cdef Py_ssize_t j
-    for j in range(run.n):
-        run.z[j] = run.plain[j] = share * run.z[j]
-    step.length, step.full = share * step.length, False
-    step.predicted = self.subproblem.decrease(run, run.z, False)
-    step.closing, step.trials, step.best, step.extended = False, 0, -INFINITY, 0
-    if run.nit >= self.maxiter:
-        return end(run, MAXITER)
-    return ask_values(self, TRYING) if step.predicted > STALLED and place_step(run) else stall(self)
+    cdef Py_ssize_t j = run.here.sides // 2
+    cdef double actual = actual_decrease(self), z = SHORT * span(run, j) * run.norms[j] / run.norm
+    if run.verdict and actual > least_decrease(run):
+        forget_kinks(run)
+        run.remedies.kink, run.remedies.located = True, False  # it may lie on the other side now
+        return move_to_probe(self, actual)
+    if run.here.sides % 2 and -actual - run.step.first > 10 * (z * z + rounding(run)):
+        run.kinked[j], run.kinks = True, run.kinks + 1
+    run.step.first, run.here.sides = actual, run.here.sides + 1
+    return go_on_locating(self)

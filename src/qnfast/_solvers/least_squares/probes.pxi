@@ -81,7 +81,7 @@ cdef bint place_probe(FitDriver self) except -1 nogil:
     if not run.here.checked:
         self.checker.prepare(1)
         run.here.checked, run.check.done, run.check.rounding = True, True, rounding(run)
-        run.check.f = 1
+        run.check.trusts = True
         run.here.singular = run.J != NULL and (run.pivot < SINGULAR or not run.step.full)
         run.check.least = max(least_decrease(run), BEYOND * run.step.predicted * run.step.full)
     return self.checker.advance()

@@ -46,10 +46,11 @@ cdef int restart(FitDriver self, int attempt) noexcept nogil:
     cdef Run* run = self.run
     run.attempt, run.request.reason, run.radius, run.idle, run.last_predicted = attempt, 0, 0, 0, 0
     run.has_pair = run.polished = run.doubtful = run.mispredicted = False
-    run.here, run.remedies = new_here(False), Remedies(0, False, False, False)
+    run.here, run.remedies = new_here(False), Remedies(0, False, False, False, False)
     run.here.retreats = MOST_RETREATS
     run.request.differences.accurate = False
     fill(run.n, 0, run.D)
     forget_secant(run)
-    run.on_kink = False
+    forget_kinks(run)
+    run.on_ridge = False
     return ask_values(self, STARTING)

@@ -18,7 +18,7 @@ from qnfast._verify.diagnosis cimport Diagnosis
 from qnfast._verify.second_order cimport Check
 
 cdef enum Phase:
-    STARTING, LINEARIZING, TRYING, PROBING, DIAGNOSING, SAMPLING
+    STARTING, LINEARIZING, TRYING, PROBING, DIAGNOSING, LOCATING, SAMPLING
 
 # The trials from one solution of the subproblem.
 cdef struct Step:
@@ -38,7 +38,7 @@ cdef struct Step:
 
 # What is known at the present iterate, and forgotten at the next.
 cdef struct Here:
-    int failures, retreats
+    int failures, retreats, sides
     bint sampled  # g is made of gradients beside a kink
     double gain  # that a full step for it predicts
     double noise  # as measured, in the user's units
@@ -52,7 +52,7 @@ cdef struct Here:
 # What has been tried since the last significant decrease.
 cdef struct Remedies:
     int lines
-    bint renewed, kink, followed
+    bint renewed, kink, located, followed
 
 # Of the rows that pins.pxi has softened.
 cdef struct Pins:
@@ -85,6 +85,7 @@ cdef struct Run:
     double* diagnosis_work
     unsigned char* free
     unsigned char* pressed  # a step has stopped short of the variable's bound
+    unsigned char* kinked  # it is held at a kink
     double* J  # if it is full
     double* H  # these three are the dense form's
     double* L
@@ -94,7 +95,8 @@ cdef struct Run:
     int attempt
     long long first_nit  # at the end of the first attempt,
     double first_end  # and the norm there
-    bint on_kink  # see kinks.pxi
+    int kinks, searches  # so many are held, and so often they have been looked for
+    bint on_ridge  # see ridges.pxi
     int samples  # of J beside it
     int idle  # steps in a row that have brought nothing
     int linear  # steps in a row that have left more than LINEAR_RATE of |r|

@@ -20,9 +20,10 @@ cdef const double WORTHWHILE = 1e-6  # of |r|: a decrease that earns the remedie
 
 
 cdef bint is_stalled(const Run* run) noexcept nogil:
-    """Also where the model has just been wrong, and the errors of differences can explain that."""
+    """Also where the model has just been wrong, and the errors of differences can explain that. In
+    single precision their steps are so long that they can, once the run is no longer far out."""
     if is_crude(run) and (run.here.failures or run.mispredicted) and (
-            run.doubtful
+            run.doubtful or is_single(run.request.digits) and run.nit > 3 * PATIENCE
             or run.step.predicted <= min(column_error(run) / run.pivot, MOST_BIAS) ** 2):
         return True
     return run.idle >= PATIENCE or not run.step.predicted > (
@@ -33,8 +34,10 @@ cdef int stall(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
     run.idle, run.remedied_norm = 0, run.remedied_norm or run.norm
     run.verdict = 0
-    if run.remedies.kink or run.on_kink:
-        return follow_kink(self)
+    if run.on_ridge:
+        return follow_ridge(self)
+    if run.remedies.kink:
+        return locate_kinks(self)
     if may_diagnose(run) and (run.doubtful or is_crude(run) and not run.remedies.lines):
         return diagnose(self)
     if is_crude(run):
@@ -94,7 +97,7 @@ cdef int diagnose(FitDriver self) except -1 nogil:
         step = max(SHORT * span(run, j), 8 * epsilon_of_x(run) * fabs(run.x[j]))
         step *= pseudorandom(j, run.nreset + run.remedies.lines)
         step = inward(&run.request.box, j, run.x[j], 6 * step) / 6
-        h[j] = 0 if centred and is_near_bound(run, j) else (
+        h[j] = 0 if run.kinked[j] or centred and is_near_bound(run, j) else (
             admissible(run, j, run.x[j] + step) - run.x[j])
     begin_diagnosis(&run.diagnosis, run.diagnosis_work, run.m, run.values, centred)
     run.diagnosis.rounds_x, run.diagnosis.probes_rounding = run.request.differences.rounds_x, True

@@ -52,7 +52,8 @@ cdef class Subproblem:
         cdef Py_ssize_t j
         for j in range(run.n):
             self.damping[j] = damping(run, j)
-            run.free[j] = run.norms[j] > 0 and room(&run.request.box, j, run.x[j], -run.g[j]) > 0
+            run.free[j] = run.norms[j] > 0 and not run.kinked[j] and (
+                room(&run.request.box, j, run.x[j], -run.g[j]) > 0)
 
     cdef bint factor(self, Run* run, double multiplier, bint secant) except -1 nogil:
         cdef Py_ssize_t j

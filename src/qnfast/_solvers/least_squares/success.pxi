@@ -128,7 +128,8 @@ cdef int conclude(FitDriver self) except -1 nogil:
         return succeed(run)
     if run.doubtful and may_diagnose(run):
         return diagnose(self)
-    if is_crude(run) and run.request.differences.error > BIAS * run.pivot and self.ftol <= LOOSE:
+    if is_crude(run) and run.request.differences.error > BIAS * run.pivot and not (
+            self.ftol > LOOSE or run.kinks):
         return refine(run) if run.remedies.lines or run.nreset else diagnose(self)
     if not run.polished and place_probe(self):
         return ask_values(self, PROBING)
@@ -146,6 +147,8 @@ cdef int close(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
     cdef Py_ssize_t j
     cdef bint flat = False
+    if run.kinks and run.phase != LOCATING:
+        return locate_kinks(self)
     if run.doubtful and may_diagnose(run):
         return diagnose(self)
     for j in range(run.n):

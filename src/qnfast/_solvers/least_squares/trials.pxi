@@ -171,4 +171,4 @@ cdef int judge(FitDriver self) except -1 nogil:
     else:
         run.radius = shrunk_radius(step.length, -inner(run.n, run.g, run.plain), step.first)
         run.radius = run.radius if run.radius < step.length else step.length / 10
-    return sample_side(self) if run.on_kink else iterate(self)
+    return sample_side(self) if run.on_ridge else iterate(self)

@@ -51,7 +51,8 @@ cdef bint place_inquiry(Run* run) noexcept nogil:
         predicted = inner(run.n, run.g, h)
         for i in range(run.n):
             terms += fabs(run.g[i] * h[i])
-        inquiry.mismatch = finding(run).slope - predicted
+        finding(run).rounding = rounding_through_x(run)
+        inquiry.slope, inquiry.mismatch = predicted, finding(run).slope - predicted
         inquiry.verdict = cause_of_stall(
             &inquiry.diagnosis, finding(run), predicted, terms, run.request.differences.inexact,
             run.f, variation_of(run))

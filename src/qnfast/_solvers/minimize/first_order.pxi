@@ -8,10 +8,11 @@ from qnfast._numerics.scales cimport extent_of
 from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, RUNNING, STEP
 from qnfast._solvers.minimize.run cimport Monitor, Run, predicted_decrease
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR, MOST_PRODUCTS
 
 cdef const double DEFAULT_GTOL = 1e-5  # SciPy's
 cdef const double WITHIN_REACH = 1e5  # times that gradient
+cdef const double SETTLED_SLOPE = 2e-6  # |g| extent, as a share of what f varies by
 cdef const double LEVEL = 1e-5  # |g| extent / |f|: a run that has converged leaves about so much
 # H's step must be negligible by this margin, so that the measured one seldom overrules it. Where a
 # small gradient cannot be had, by a wider one.
@@ -28,6 +29,7 @@ cdef const double VANISHED_FAR = 1e-10
 cdef const int DIVERGING = 5
 cdef const double GROWING = 1.01
 cdef const double SHRINKING = 0.9
+cdef const double WARM = 1e-15  # of the stiffness: an f0 so small has x0 right to seven digits
 cdef const double HIDDEN = 1e-4  # of |f|: in single precision a smaller decrease has few digits
 cdef const double NEARING = 8  # f is nearing 0 if so many steps of the model would remove it
 
@@ -54,15 +56,28 @@ cdef inline bint has_settled(Run* run) noexcept nogil:
     """Whether the step is negligible, and a gradient that is not yet small has had its few steps
     more. Those do not count while f still falls toward 0, and the gradient is within reach. A large
     last decrease answers without a pass over the vectors."""
+    cdef Monitor* monitor = &run.monitor
     cdef double decrease = run.last_f - run.f
-    if not (run.nit and decrease <= CLEAR * significant_share(run)) or (
-            decrease > significant(run.f, run.f) and run.gnorm < WITHIN_REACH * DEFAULT_GTOL
-            and fabs(run.f) < significant_share(run)):
+    if not (run.nit and decrease <= CLEAR * significant_share(run)):
+        monitor.polishing = 0
+        return False
+    if (decrease > significant(run.f, run.f) and fabs(run.f) < significant_share(run)
+            and run.gnorm < WITHIN_REACH * DEFAULT_GTOL
+            and DBL_EPSILON * monitor.stiffness < DEFAULT_GTOL * run.x_max):
         return False
     if not is_negligible(run, run.d, predicted_decrease(run), MARGIN):
         return False
-    run.monitor.polishing += 1
-    return has_polished(run.monitor.polishing, run.nit)
+    monitor.polishing += 1
+    if not has_polished(monitor.polishing, run.nit):
+        return False
+    # H may not yet have seen a soft direction. Only a slope that is small for the size of x rules
+    # that out; or else as many steps again, where rounding keeps the slope from that.
+    return is_nearing_zero(run) or has_little_slope(run) or (
+        not run.error and 2 * monitor.polishing > run.nit + min(run.n, CLEAR))
+
+
+cdef bint has_little_slope(const Run* run) noexcept nogil:
+    return is_level(run, SETTLED_SLOPE * min(fabs(run.f), variation_of(run)))
 
 
 cdef double gradient_norm(Minimizer self) noexcept nogil:
@@ -82,18 +97,19 @@ cdef double gradient_norm(Minimizer self) noexcept nogil:
 cdef bint step_is_negligible(const Run* run) noexcept nogil:
     """The model's; or at the start, where its length is a guess, any step."""
     if run.nit == 0 and (run.model.guessed or run.monitor.overruled):
-        return not run.monitor.overruled and is_level(run)
+        return not run.monitor.overruled and is_level(run, LEVEL * fabs(run.f))
     if has_vanished(run):
         return True
     return not (run.monitor.overruled and is_nearing_zero(run)) and is_negligible(
         run, run.d, predicted_decrease(run), MARGIN)
 
 
-cdef bint is_level(const Run* run) noexcept nogil:
+cdef bint is_level(const Run* run, double most) noexcept nogil:
+    """Whether no variable's slope is worth more over its extent."""
     cdef Py_ssize_t i
     for i in range(run.n):
-        if not fabs(run.free_g[i]) * extent_of(&run.request.scales, run.x, i) <= LEVEL * fabs(
-                run.f):
+        if not fabs(run.g[i]) * min(extent_of(&run.request.scales, run.x, i),
+                                    downhill_room(run, i)) <= most:
             return False
     return True
 
@@ -105,6 +121,8 @@ cdef inline bint is_nearing_zero(const Run* run) noexcept nogil:
 cdef bint has_vanished(const Run* run) noexcept nogil:
     """Whether f is as good as 0, and nearing it, however far x would still move."""
     cdef double decrease = run.monitor.top_f - run.f
+    if run.n > MOST_PRODUCTS and 0 <= run.f <= run.first_f < WARM * run.monitor.stiffness:
+        return True
     if run.monitor.diverging >= DIVERGING:
         return 0 <= run.f <= VANISHED_FAR * decrease
     return run.f <= VANISHED * decrease and is_nearing_zero(run)

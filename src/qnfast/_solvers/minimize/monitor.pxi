@@ -2,7 +2,7 @@
 # near the end. The iteration reports each step to it, and takes the Action that it returns.
 #
 # An iterate that passes the default first-order test goes to the second-order check.
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
 from libc.string cimport memset
 
 from qnfast._kernels.loops cimport all_finite, copy
@@ -18,7 +18,8 @@ from qnfast._solvers.minimize.run cimport (
     CHECKING, DESCENDING, DIAGNOSING, MOVE, REFINING, SEARCH, SEARCHING, STARTING, STOP, TEST, WAIT,
     Monitor, Phase, Run, predicted_decrease,
 )
-from qnfast._verify.second_order cimport LOWER, MOST_PRODUCTS
+from qnfast._verify.diagnosis cimport NOISE_SPREAD, Finding
+from qnfast._verify.second_order cimport CLEAR, LOWER, MOST_PRODUCTS
 
 # Differences turn accurate once steps are this much of x, just before that is needed. Anything
 # from 1e-3 to 1e-2 saves a twentieth of the calls on CUTEst over waiting for the test to ask.
@@ -187,10 +188,11 @@ cdef int tell_start(Minimizer self) except -1 nogil:
 cdef bint wants_accuracy(Minimizer self) noexcept nogil:
     """Whether a gradient by forward differences must be repeated. The next may be better."""
     cdef Run* run = self.run
-    if run.nit == 0:
-        return run.unresolved or passes_first_order(self, False) or is_level(run)
-    run.request.differences.accurate |= run.s_max <= NEARLY_THERE * max(
-        run.x_max, run.monitor.least_x)
+    if run.nit:
+        run.request.differences.accurate |= run.s_max <= NEARLY_THERE * max(
+            run.x_max, run.monitor.least_x)
+    elif is_level(run, LEVEL * fabs(run.f)):
+        return True
     return run.unresolved or passes_first_order(self, False)
 
 
@@ -261,10 +263,26 @@ cdef int continue_check(Minimizer self) except -1 nogil:
             return stop(run, DECREASE if monitor.settled else NOISE_FLOOR)
         return stall(self, False)
     # A gradient that stands out from its noise is explained only by a full measurement.
-    if minimum and (run.inquiry.verdict == NOISE_FLOOR
-                    or run.inquiry.verdict == NO_PROGRESS and run.check.complete):
+    if minimum and run.inquiry.verdict in (NOISE_FLOOR, NO_PROGRESS) and (
+            run.check.complete or has_little_slope(run) or slope_is_noise(run)):
         return stop(run, NOISE_FLOOR)
     return restart(self)
+
+
+cdef bint slope_is_noise(const Run* run) noexcept nogil:
+    """That noise hides the gain along one line says nothing of a valley. The slope must be within
+    its own error, which for a given gradient is about noise sqrt(f'' / f)."""
+    cdef const Finding* found = finding(<Run*>run)
+    cdef double error = NOISE_SPREAD * scaled_error(run), noise = max(found.noise, found.rounding)
+    cdef double level = max(min(fabs(run.f), variation_of(run)), noise)
+    cdef Py_ssize_t i
+    if not error and fabs(run.inquiry.slope) > CLEAR * NOISE_SPREAD * noise * sqrt(
+            max(found.second, noise) / level):
+        return False
+    for i in range(run.n if error else 0):
+        if fabs(run.g[i]) * min(scale_of(run, i), downhill_room(run, i)) > error:
+            return False
+    return run.inquiry.verdict == NOISE_FLOOR
 
 
 cdef bint needs_more_steps(const Run* run) noexcept nogil:

@@ -85,7 +85,7 @@ cdef struct Best:
 cdef struct Inquiry:
     int round  # in this run; it seeds the direction, so that no point recurs
     int verdict  # a reason to stop; 0 until there is one
-    double noise  # of f
+    double noise, slope  # of f, and g'h
     # The bisection: the components under suspicion, their part of the mismatch, and f ahead.
     Py_ssize_t first, last
     double mismatch, ahead

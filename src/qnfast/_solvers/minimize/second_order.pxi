@@ -7,7 +7,7 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 from qnfast._kernels.loops cimport all_finite, fill, length
 from qnfast._numerics.box cimport Box, room
 from qnfast._numerics.random cimport pseudorandom
-from qnfast._numerics.scales cimport enlarge
+from qnfast._numerics.scales cimport enlarge, is_underscaled
 from qnfast._numerics.significance cimport significant, variation
 from qnfast._solvers.minimize.run cimport Run
 from qnfast._verify.second_order cimport (
@@ -66,19 +66,16 @@ cdef Py_ssize_t choose_free(const Run* run, double* scales) noexcept nogil:
     return free
 
 
-cdef inline bint is_underscaled(const Run* run, Py_ssize_t i, double least) noexcept nogil:
-    """Whether x[i] has a slope that is negligible over its scale, but not over its response."""
-    cdef double response = response_of(run, i), scale = scale_of(run, i)
-    cdef double slope = fabs(run.g[i]) * response, decrease = variation_of(run)
-    return min(response, downhill_room(run, i)) > STRIDE * STRIDE * scale and (
-        slope * (slope / decrease) > STRIDE * least)
+cdef inline bint looks_small(const Run* run, Py_ssize_t i, double least) noexcept nogil:
+    return is_underscaled(scale_of(run, i), min(response_of(run, i), downhill_room(run, i)),
+                          run.g[i], variation_of(run), STRIDE * least)
 
 
 cdef void enlarge_underscaled(Run* run) noexcept nogil:
     """Raises the scale of each such x[i] to (f0 - f) / (n max |g[i]|)."""
     cdef Py_ssize_t i
     for i in range(run.n):
-        if is_underscaled(run, i, run.check.trials.least):
+        if looks_small(run, i, run.check.trials.least):
             enlarge(&run.request.scales, run.n, i, response_of(run, i) / run.n)
 
 
@@ -348,16 +345,15 @@ cdef class Checker(SecondOrder):
             trials.t *= 2
 
     cdef void _begin_underscaled(self) noexcept nogil:
-        """A variable in large units that starts near 0 has hardly moved, so its size says nothing,
-        and H is far too small in it. This goes down the gradient in units of the responses, in
-        steps that grow from the scales until f changes."""
+        """H is far too small in such variables. This goes down the gradient in units of the
+        responses, in steps that grow from the scales until f changes."""
         cdef Run* run = self.run
         cdef double* step = work(run, LAST_S)
         cdef double least = max(self.now.least, significant_share(run))
         cdef Py_ssize_t i
         for i in range(self.n):
             step[i] = 0
-            if is_underscaled(run, i, least):
+            if looks_small(run, i, least):
                 step[i] = -run.g[i] * response_of(run, i) * response_of(run, i)
         cdef Trials* trials = self._begin_along(step, 0, least)
         trials.longest, trials.t, trials.stride = trials.t, min(1, trials.t), STRIDE * STRIDE

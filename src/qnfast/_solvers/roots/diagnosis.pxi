@@ -1,6 +1,6 @@
 # Puts the equations to _verify/diagnosis.pxd after a stall, at a point where B is fresh. Where B is
 # right and the residual is large, the first two points are enough.
-from libc.float cimport DBL_EPSILON
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 
 from qnfast._kernels.loops cimport top
@@ -52,6 +52,8 @@ cdef int begin_inquiry(Run* run, bint other_side) except -1 nogil:
     magnitudes(run, run.work[0], inquiry_row(run, LINE_TERMS))
     begin_diagnosis(&inquiry.diagnosis, run.inquiry_work, run.n, run.r, False)
     inquiry.diagnosis.longest, inquiry.other_side = max(longest, 1), other_side
+    inquiry.diagnosis.rounds_x = run.request.differences.rounds_x
+    inquiry.diagnosis.probes_rounding = True
     cdef Finding* found = findings(&inquiry.diagnosis, run.inquiry_work)
     for j in range(run.n):
         found[j].rounding = epsilon * (inquiry_row(run, LINE_TERMS)[j] / line_step()
@@ -94,7 +96,8 @@ cdef bint is_within_noise(Run* run) noexcept nogil:
     """The noisiest equation also hides the others' residuals from the merit."""
     cdef const Finding* found = findings(&run.inquiry.diagnosis, run.inquiry_work)
     cdef double* terms = run.work[1]
-    cdef double share = ROUNDINGS * DBL_EPSILON, residual
+    cdef double share = FLT_EPSILON if run.inquiry.diagnosis.rounds_x else ROUNDINGS * DBL_EPSILON
+    cdef double residual
     cdef Py_ssize_t i
     for i in range(run.n):
         run.work[0][i] = fabs(run.x[i])
@@ -124,6 +127,10 @@ cdef int conclude_inquiry(Run* run) except -1 nogil:
     cdef Py_ssize_t i, count = 0
     if is_within_noise(run):
         inquiry.cause = NOISE
+        return PROCEED
+    if inquiry.diagnosis.rounds_x and not run.request.differences.rounds_x:
+        inquiry.cause, run.request.differences.rounds_x = BAD_STEPS, True
+        run.request.differences.step = sqrt(FLT_EPSILON)
         return PROCEED
     inquiry.cause = GENUINE if agrees(run) and not inquiry.other_side else MISMATCH
     if run.settings.checks and run.whole and not agrees(run):
