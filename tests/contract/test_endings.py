@@ -96,6 +96,39 @@ def test_a_saddle_across_a_symmetry_of_the_start(solver, n, across):
         assert result.success and result.fun < 1e-6, seed
 
 
+@over("minimize", "l-bfgs-b")
+@pytest.mark.parametrize(("n", "exact"), [(10, False), (20, True), (50, True)])
+def test_negligible_steps_before_a_soft_direction_is_seen(solver, n, exact):
+    """Features with a mean of 1000 make the intercept one."""
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(200, n))
+        y, A = X @ rng.normal(size=n) + rng.normal(size=200), np.c_[np.ones(200), X[:, 1:] + 1000]
+
+        def fun(x, A=A, y=y):
+            r = A @ x - y
+            return (r @ r, 2 * r @ A) if exact else r @ r
+
+        result = qn.minimize(fun, np.zeros(n), jac=exact, **MINIMIZERS[solver])
+        assert not result.success or result.fun < 1.001 * np.linalg.lstsq(A, y, None)[1][0], seed
+
+
+def test_a_line_rounded_to_seven_decimals():
+    t = np.linspace(0, 5, 40)
+    for seed in range(20):
+        y = 1 + 2 * t + np.random.default_rng(seed).normal(0, 1e-4, 40)
+        result = qn.least_squares(lambda p, y=y: np.round(p[0] * t + p[1], 7) - y, [1.7, 1.2])
+        assert result.success and result.x == pytest.approx(np.polyfit(t, y, 1), abs=5e-6), seed
+
+
+def test_a_saddle_of_a_rounded_model_is_left():
+    t = np.linspace(0, 4, 40)
+    result = qn.least_squares(
+        lambda p: np.round(p[0] * p[1] * np.exp(-p[2] * t), 4) - 2 * np.exp(-t / 2), [0, 0, 1.0]
+    )
+    assert result.success and result.cost < 1e-6
+
+
 def peak(t, height, centre, width, floor):
     return floor + height * np.exp(-0.5 * ((t - centre) / width) ** 2)
 
@@ -144,6 +177,29 @@ def test_a_model_that_rounds_x_to_single_precision(solver):
         result = solve(solver, lambda x, A=A, y=y: A @ np.float32(x) - y, np.ones(3))
         best = np.linalg.lstsq(A, y, None)[0]
         assert result.success and result.x == pytest.approx(best, abs=1e-3), seed
+
+
+def test_an_equation_that_rounds_x_to_single_precision():
+    for c in np.linspace(2, 9, 20):
+        result = qn.root(
+            lambda x, c=c: (u := np.float32(x).astype(float) - 1000) ** 3 + u - c, [1001]
+        )
+        u = result.x[0] - 1000
+        assert result.success and u**3 + u == pytest.approx(c, abs=2e-3), c
+
+
+def test_a_fit_with_a_jump():
+    """The oracle is linear least squares for the split that the fit has chosen."""
+    t = np.linspace(0, 10, 30)
+    for seed in range(20):
+        y = np.where(t < 3, 1, 3.5 + t / 2) + np.random.default_rng(seed).normal(0, 0.4, 30)
+        result = qn.least_squares(
+            lambda p, y=y: np.where(t < p[2], p[0], p[1] + p[3] * (t - p[2])) - y,
+            [1, 4.5, 2.5, 0.4],
+        )
+        right = t >= result.x[2]
+        least = np.linalg.lstsq(np.c_[~right, right, right * t], y, None)[1][0]
+        assert result.success and 2 * result.cost == pytest.approx(least, rel=1e-6), seed
 
 
 @over("minimize", "l-bfgs-b")
@@ -302,3 +358,11 @@ def test_a_minimum_of_the_violation_is_named_when_the_iterations_run_out():
     cut = qn.minimize(**keywords, maxiter=full.nit - 5)
     assert full.reason == cut.reason == Reason.INFEASIBLE
     assert cut.maxcv == pytest.approx(1, rel=1e-2)
+
+
+@over("minimize", "l-bfgs-b")
+def test_a_restart_at_a_minimum_of_zero_ends_at_once(solver):
+    problem = qn.problems.trigonometric(45)
+    first = qn.minimize(problem.fun_and_grad, problem.x0, jac=True, **MINIMIZERS[solver])
+    again = qn.minimize(problem.fun_and_grad, first.x, jac=True)
+    assert again.success and again.nfev <= 30

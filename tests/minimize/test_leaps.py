@@ -36,7 +36,8 @@ def test_a_start_on_a_plateau_is_left():
 def test_a_likelihood_that_cancels_far_out():
     """The data are underdispersed, so the beta-binomial's precision runs off to infinity. Out there
     the path hangs on rounding, and up to one run in a hundred is lost: which, depends on the
-    compiler and the CPU. It must then be no success."""
+    compiler and the CPU. It must then be no success, unless f is within its noise, as it can be up
+    to an error of 1e-3."""
     G, lost = special.gammaln, 0
 
     def f(p, y):
@@ -46,9 +47,9 @@ def test_a_likelihood_that_cancels_far_out():
     for seed in range(40):
         y = np.random.default_rng(seed).hypergeometric(30, 70, 20, 200)
         result = qn.minimize(f, [0.0, 0.0], (y,))
-        if special.expit(result.x[0]) != pytest.approx(y.mean() / 20, abs=5e-4):
-            assert not result.success
-            lost += 1
+        error = abs(special.expit(result.x[0]) - y.mean() / 20)
+        assert error < 1e-3 or not result.success, seed
+        lost += error > 5e-4
     assert lost <= 2
 
 
