@@ -7,7 +7,7 @@
 #     response     how far x[j] must move to change a function by its own terms:
 #                  min over i of (|v[i]| + sum over k of |J[i, k] x[k]|) / |J[i, j]|
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, exp2, fabs, sqrt
 
 from qnfast._kernels.bits cimport exponent_of
 from qnfast._numerics.box cimport Box
@@ -92,6 +92,18 @@ cdef inline bint units_differ(Py_ssize_t n, const double* x, const double* g) no
         return False
     aa, ab, bb = aa - sum_a * sum_a / count, ab - sum_a * sum_b / count, bb - sum_b * sum_b / count
     return aa > 5 * count and aa + 2 * ab + bb < 0.5 * bb
+
+
+cdef inline (double, double) stiffness_of(Py_ssize_t n, const double* x, const double* y,
+                                          double sy) noexcept nogil:
+    """What curvature adds to f over the size of x, by one pair: B[j, j] >= y[j]^2 / s'y. And the
+    same by the geometric mean of the terms, which a few variables with an offset cannot inflate."""
+    cdef double count = 0, total = 0, powers = 0, term
+    cdef Py_ssize_t j
+    for j in range(n if sy > 0 else 0):
+        if term := fabs(x[j] * y[j] / sy):
+            count, total, powers = count + 1, total + term, powers + exponent_of(term)
+    return total * total * sy, (count * exp2(powers / (count or 1))) ** 2 * sy
 
 
 cdef inline bint move_inside(const Scales* scales, const Box* box, Py_ssize_t n,

@@ -121,7 +121,7 @@ cdef inline bint is_nearing_zero(const Run* run) noexcept nogil:
 cdef bint has_vanished(const Run* run) noexcept nogil:
     """Whether f is as good as 0, and nearing it, however far x would still move."""
     cdef double decrease = run.monitor.top_f - run.f
-    if run.n > MOST_PRODUCTS and 0 <= run.f <= run.first_f < WARM * run.monitor.stiffness:
+    if run.n > MOST_PRODUCTS and 0 <= run.f <= run.first_f < WARM * run.monitor.least_stiffness:
         return True
     if run.monitor.diverging >= DIVERGING:
         return 0 <= run.f <= VANISHED_FAR * decrease

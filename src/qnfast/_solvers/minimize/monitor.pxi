@@ -8,7 +8,7 @@ from libc.string cimport memset
 from qnfast._kernels.loops cimport all_finite, copy
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.noise cimport is_stale
-from qnfast._numerics.scales cimport is_unbounded, move_inside
+from qnfast._numerics.scales cimport is_unbounded, move_inside, stiffness_of
 from qnfast._protocol.codes cimport (
     BAD_GRADIENT, BAD_START, DECREASE, GRADIENT, MAXITER, NO_PROGRESS, NOISE_FLOOR, PRECISION,
     RUNNING, UNBOUNDED,
@@ -84,7 +84,8 @@ cdef inline void note_step(Minimizer self, bint accepted, double noise, double s
     if self.automatic:
         note_divergence(run)
         if run.nit == 1:
-            monitor.stiffness = sy / 2 * (run.x_max / run.s_max) * (run.x_max / run.s_max)
+            monitor.stiffness, monitor.least_stiffness = stiffness_of(
+                run.n, run.x, self.hessian.y, sy)
     monitor.falling = LATELY if run.last_f - run.f > max(
         noise, significant_decrease(run)) else max(monitor.falling - 1, 0)
     monitor.idle += 1
