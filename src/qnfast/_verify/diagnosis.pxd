@@ -69,11 +69,13 @@ cdef inline double allowance(double terms, double noise) noexcept nogil:
     return 1e-4 * terms + 20 * noise
 
 
-cdef inline bint is_resolved(const Finding* found) noexcept nogil:
-    """Whether the change over the line stands out from the noise."""
+cdef inline double change_over_line(const Finding* found) noexcept nogil:
     cdef double reach = (LINE_POINTS - 1) * found.spacing
-    return reach * (fabs(found.slope) + reach * fabs(found.second) / 2) > (
-        2 * NOISE_SPREAD * found.noise) and not found.constant
+    return reach * (fabs(found.slope) + reach * fabs(found.second) / 2)
+
+
+cdef inline bint is_resolved(const Finding* found) noexcept nogil:
+    return change_over_line(found) > 2 * NOISE_SPREAD * found.noise and not found.constant
 
 
 cdef inline Finding* findings(const Diagnosis* diagnosis, double* work) noexcept nogil:

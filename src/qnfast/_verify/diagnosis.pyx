@@ -1,7 +1,7 @@
 """The diagnosis of a stall. diagnosis.pxd describes the method and the interface."""
 import numpy as np
 
-from libc.float cimport DBL_EPSILON
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, fabs, hypot, isfinite, sqrt
 from libc.string cimport memset
 
@@ -230,9 +230,13 @@ cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
 
 
 cdef bint was_too_long(const Finding* found, const Reading* seen, double t) noexcept nogil:
-    """Whether this shorter line shows a smooth shape that explains the roughness of the longer one.
-    Small jumps do not count where the longer one has shown a shape through them."""
+    """Whether this shorter line explains the roughness of the longer one: as the rounding of far
+    larger values, or by a smooth shape. Small jumps do not count where the longer one has shown a
+    shape through them."""
     cdef double second = seen.median_second * (found.spacing / t) ** 2
+    if NOISE_SPREAD * seen.largest_fourth < found.roughness < NOISE_SPREAD * FLT_EPSILON * (
+            change_over_line(found)) and seen.level < change_over_line(found) / NOISE_SPREAD:
+        return not found.kink
     if found.truncated or not has_shape(seen) or (
             seen.median_second < NOISE_SPREAD * noise_floor(found, seen)):
         return False

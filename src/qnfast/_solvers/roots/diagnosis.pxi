@@ -35,13 +35,17 @@ cdef inline double difference_step(const Run* run) noexcept nogil:
 cdef int begin_inquiry(Run* run, bint other_side) except -1 nogil:
     """Like `tell_inquiry`, it returns EVALUATE, or PROCEED once there is a cause."""
     cdef Inquiry* inquiry = &run.inquiry
-    cdef double step, longest = INFINITY, epsilon = epsilon_of(run.request.digits)
+    cdef double step, share, longest = INFINITY, epsilon = epsilon_of(run.request.digits)
     cdef Py_ssize_t j
     provide(run, &run.inquiry_work, INQUIRY_ROWS)
     set_typical(run)
     cdef double* h = inquiry_row(run, LINE_STEP)
     for j in range(run.n):
-        step = small_step(&run.request.scales, run.x, j, line_step()) * pseudorandom(j, 0)
+        # A short way from x0 may mean that x is mostly an offset.
+        share = line_step() * sqrt(min(fabs(1 - run.x0[j] / run.x[j]), 1) or 1 if run.x[j] else 1)
+        inquiry.share = min(inquiry.share, share) if j else share
+        step = max(small_step(&run.request.scales, run.x, j, share),
+                   DBL_EPSILON * run.largest[j] / line_step()) * pseudorandom(j, 0)
         step = (nearby(run, j, (-1 if other_side else 1) * LINE_POINTS * step) - run.x[j])
         h[j] = (run.x[j] + step / <double>LINE_POINTS) - run.x[j]
         step = small_step(&run.request.scales, run.x, j, INFINITY)
@@ -55,7 +59,7 @@ cdef int begin_inquiry(Run* run, bint other_side) except -1 nogil:
     inquiry.diagnosis.rounds_x = run.request.differences.rounds_x
     inquiry.diagnosis.probes_rounding = True
     cdef Finding* found = findings(&inquiry.diagnosis, run.inquiry_work)
-    for j in range(run.n):
+    for j in range(run.n if run.settings.checks else 0):  # differences may be far too large
         found[j].rounding = epsilon * (inquiry_row(run, LINE_TERMS)[j] / line_step()
                                        + fabs(run.r[j]))
     return go_on_inquiring(run)
@@ -72,8 +76,8 @@ cdef int tell_inquiry(Run* run) except -1 nogil:
     cdef Inquiry* inquiry = &run.inquiry
     tell_diagnosis(&inquiry.diagnosis, run.inquiry_work, run.request.values)
     if inquiry.diagnosis.lines == 0 and inquiry.diagnosis.line.told == 2:
-        if inquiry.measurements == MOST_MEASUREMENTS or (
-                agrees(run) and top(run.n, run.weight, run.r) > MOST_NOISE):
+        if inquiry.measurements == MOST_MEASUREMENTS or agrees(run) and MOST_NOISE < min(
+                top(run.n, run.weight, run.r), top(run.n, run.first_weight, run.r)):
             inquiry.cause = GENUINE if agrees(run) else MISMATCH
             return PROCEED
         inquiry.measurements += 1
@@ -140,7 +144,8 @@ cdef int conclude_inquiry(Run* run) except -1 nogil:
     for i in range(run.n):
         if is_resolved(&found[i]):
             logarithm, count = logarithm + log(best_spacing(&found[i])), count + 1
-    step = line_step() * exp(logarithm / count) if count else difference_step(run)
-    if not run.settings.checks and not 1.0 / LINE_RATIO < step / difference_step(run) < LINE_RATIO:
+    step = inquiry.share * exp(logarithm / count) if count else difference_step(run)
+    cdef double ratio = LINE_RATIO if agrees(run) else NOISE_SPREAD
+    if not run.settings.checks and not 1 / ratio < step / difference_step(run) < ratio:
         inquiry.cause, run.request.differences.step = BAD_STEPS, step
     return PROCEED

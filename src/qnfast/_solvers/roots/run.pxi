@@ -85,6 +85,7 @@ cdef enum Cause:
     MISMATCH  # B does not describe r, and other steps would not help
 
 cdef struct Inquiry:
+    double share  # the least, of a variable's size, that a step of the line has
     Cause cause
     int measurements  # of the noise, in this run
     bint other_side  # the line is the second one, opposite to the first
