@@ -135,6 +135,12 @@ def test_an_offset_in_x(seed):
     assert result.success and result.x - offset == pytest.approx(root, abs=1e-3)
 
 
+@pytest.mark.parametrize("unit", [1, 1e-6, 1e-12])
+def test_a_time_since_1970_in_an_equation_with_small_units(unit):
+    result = qn.root(lambda x: unit * np.sinh((x - 1.7e9 - 3.3) / 5), [1.7e9])
+    assert result.success and result.x - 1.7e9 == pytest.approx(3.3, abs=1e-3)
+
+
 def test_x_scale_serves_a_huge_offset():
     result = qn.root(lambda x: np.expm1(x - 1e12) - 1, [1e12 - 2], x_scale=1)
     assert result.success and result.x[0] - 1e12 == pytest.approx(np.log(2), abs=1e-3)

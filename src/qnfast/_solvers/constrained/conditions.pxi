@@ -15,7 +15,6 @@ from qnfast._numerics.significance cimport negligible_length, significant, varia
 # rounding forbids it.
 cdef const double MOST_RESIDUAL = 1e-6  # of the gradient, if that is above 1
 cdef const double LAST_STEP = 2e-6  # of the spans: what that residual is worth
-cdef const double UNSEEN_STEP = 1e-12  # of x: negligible, even where f has no scale
 # Of its terms: at an edge, such an r[j] can be worth a factor e.
 cdef const double UNBALANCED = 0.02
 cdef const double NOISE_SLACK = 10  # on the length of a negligible step, once no search succeeds
@@ -25,7 +24,7 @@ cdef struct ConditionsState:
     double unit  # the power of 2 by which the user's f is multiplied, so that no step depends on it
     double gnorm  # the largest component of r that no bound holds
     double steepest  # the largest component of g so far
-    double decrease, normal  # the latter is the sum in the former
+    double decrease
     double epsilon, noise  # of f: its precision, and its noise as measured
     double noisy_f  # where that was
     bint leaving  # a variable is pushed away from its edge, where a short step says nothing
@@ -78,13 +77,12 @@ cdef class Conditions:
                     has_edge(self.at, j) and self.qp.side[self.at.rows + j]):
                 self.r[j] = 0
         self.now.steepest = max(self.now.steepest, top(n, NULL, self.at.g))
-        self.now.gnorm, self.now.normal = top(n, NULL, self.r), 0
+        self.now.gnorm, self.now.decrease = top(n, NULL, self.r), self.qp.now.tangential / 2
         for k in range(self.at.rows + n):
             if self.qp.side[k]:
                 gap = fabs(target(self.qp, k, self.qp.side[k]))
                 if k >= self.at.m or gap > self.feasibility.error(k):
-                    self.now.normal += fabs(self.qp.u[k]) * gap
-        self.now.decrease = self.qp.now.tangential / 2 + self.now.normal
+                    self.now.decrease += fabs(self.qp.u[k]) * gap
 
     cdef bint _is_active(self, Py_ssize_t i) noexcept nogil:
         """Whether row i is at the limit that its multiplier belongs to, or beyond. A slack that
@@ -126,7 +124,7 @@ cdef class Conditions:
                                               margin)
         for j in range(self.at.n):  # a size above |x| and 1 may be the work of a far start
             if not fabs(self.qp.d[j]) <= max(
-                    max(share, UNSEEN_STEP) * min(self.at.spans[j], max(fabs(self.at.x[j]), 1)),
+                    share * min(self.at.spans[j], max(fabs(self.at.x[j]), 1)),
                     2 * self.now.epsilon * fabs(self.at.x[j])):
                 return False
         return True

@@ -2,7 +2,7 @@
 #
 # Here and in the files that follow, a function that returns an int leaves a new request behind, or
 # a reason to stop.
-from libc.math cimport INFINITY, fabs, pow, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._kernels.loops cimport fill, inner, length, top
 from qnfast._verify.second_order cimport CLEAR
@@ -17,20 +17,14 @@ cdef const double UNMEASURED = 10
 cdef const double OVERRULED = 0.3
 cdef const double PLATEAU = 1e-2  # of |f|: with less to gain, f is not on its way to 0
 # An iteration has stalled after so many steps without a new low, and one more for each variable
-# that H may have to learn, up to a limit. With only the last digits left, after a few.
+# that H may have to learn, up to a limit.
 cdef const int PATIENCE = 12
 cdef const Py_ssize_t MOST_LEARNED = 100
-cdef const int LAST_PATIENCE = 2
 cdef const double NEW_LOW = 0.9
 cdef const int MOST_STUCK = 5  # steps that get no nearer to feasibility
 cdef const double STUCK_ALPHA = 0.01
-# A tiny violation cannot be closed if it keeps costing this many times what is left to gain along
-# the constraints, and does not shrink as fast.
-cdef const double DOMINANT = 10
 cdef const int MOST_RESETS = 20
 cdef const int MOST_PASSES = 200  # without a step: far more than all remedies take
-# The violation that a step may reach shrinks so much at each return to the watchdog iterate.
-cdef const double CAUTION = 10
 # Rounding swallows the constants in constraints long before x has grown as far as it may without
 # them. So it counts as this many times larger.
 cdef const double CONSTRAINED_GROWTH = 1e30
@@ -72,7 +66,7 @@ cdef int iterate(SQP self) except -1 nogil:
         return stall(self)
     self.cuts.gather(self.qp.u, self.merit.changes)
     if not self.merit.begin(self.merit.changes, self.steps.now.elastic,
-                            self.conditions.rounding(), pow(CAUTION, monitor.returns)):
+                            self.conditions.rounding()):
         return stall(self)
     choose_skipped(self)
     return search(self, TRY)
@@ -80,8 +74,6 @@ cdef int iterate(SQP self) except -1 nogil:
 
 cdef int patience(SQP self) noexcept nogil:
     """A restoration only has to show that the violation stays."""
-    if self.monitor.converged and self.conditions.now.decrease <= self.conditions.least():
-        return LAST_PATIENCE
     return PATIENCE + min(self.at.n, MOST_LEARNED) // (8 if self.restoration.now.active else 1)
 
 
@@ -255,7 +247,7 @@ cdef double observe_pair(SQP self, const double* u, double t, const double* end)
 cdef void note_progress(SQP self) noexcept nogil:
     cdef Monitor* monitor = self.monitor
     cdef Py_ssize_t i
-    cdef double broken = 0, normal = self.conditions.now.normal
+    cdef double broken = 0
     self.merit.remember(self.restoration.least_gain())
     monitor.idle = monitor.idle + 1 if self.merit.now.idle else 0
     monitor.cuts = monitor.passes = 0
@@ -263,16 +255,10 @@ cdef void note_progress(SQP self) noexcept nogil:
         broken += violation(self.at, i) / (self.merit.room[i] or 1)
     if self.feasibility.is_nearly_feasible():
         monitor.stuck, monitor.low_violation = 0, INFINITY
-        monitor.hovering += self.feasibility.is_tolerable() and normal > max(
-            monitor.last_normal / DOMINANT, DOMINANT * self.qp.now.tangential)
     elif broken < NEW_LOW * monitor.low_violation:
         monitor.stuck, monitor.low_violation = 0, broken
     else:
         monitor.stuck += self.steps.now.elastic or self.now.alpha < STUCK_ALPHA
-    monitor.last_normal = normal
-    if monitor.hovering >= MOST_STUCK and self.feasibility.is_tolerable() and (
-            self.feasibility.widen()):
-        monitor.hovering = 0
 
 
 cdef int begin_afresh(SQP self) except -1 nogil:
@@ -287,7 +273,6 @@ cdef int begin_afresh(SQP self) except -1 nogil:
     self.consistency.clear()
     self.check.recent.clear()
     self.check.state.valid = self.conditions.now.allows_noise = False
-    monitor.idle = monitor.stuck = monitor.hovering = monitor.cuts = 0
-    monitor.low_gnorm = monitor.low_violation = INFINITY
-    monitor.last_normal = monitor.mended_f = INFINITY
+    monitor.idle = monitor.stuck = monitor.cuts = 0
+    monitor.low_gnorm = monitor.low_violation = monitor.mended_f = INFINITY
     return iterate(self)

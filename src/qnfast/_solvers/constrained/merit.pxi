@@ -62,7 +62,7 @@ cdef struct MeritState:
     Py_ssize_t dropped  # stale weights
     double start, reference  # the merit at the iterate, and that which a trial must beat
     double predicted, noise  # the predicted decrease, and what rounding does to the merit
-    double alpha, widest, least_left
+    double alpha, least_left
     double rise, highest_rise  # of the merit: at the last trial, and since the record
     double kept_alpha, kept_rise  # of an acceptable trial that the next is to improve on; else 0
     bint corrected, improved
@@ -137,10 +137,8 @@ cdef class Merit:
             self.room[i] = max(self.room[i], self.at.row_scale[i] + min(
                 fabs(self.at.c[i] - self.at.low[i]), fabs(self.at.c[i] - self.at.high[i])))
 
-    cdef bint begin(self, const double* multipliers, bint elastic, double rounding,
-                    double caution) noexcept nogil:
-        """False if the step does not lead downhill. `rounding` is that of the Lagrangian, and
-        `caution` narrows the violation that a step may reach."""
+    cdef bint begin(self, const double* multipliers, bint elastic, double rounding) noexcept nogil:
+        """False if the step does not lead downhill. `rounding` is that of the Lagrangian."""
         cdef double* d = self.qp.d
         cdef double terms = 0, longest = 0
         cdef Py_ssize_t i, n = self.at.n
@@ -163,8 +161,7 @@ cdef class Merit:
             not monotone and self.now.trusted < MOST_TRUSTED
             and 2 * (self.now.start - self.at.now.f) > max(self.now.predicted, self.now.noise)
             and self.qp.now.curvature > 2 * self.qp.now.tangential)
-        self.now.widest = WIDEST / caution
-        self.now.alpha, self.now.least_left = min(self.now.widest / longest, 1), LEAST_LEFT
+        self.now.alpha, self.now.least_left = min(WIDEST / longest, 1), LEAST_LEFT
         self.now.corrected = self.now.improved = False
         self.now.pulled, self.now.kept_alpha = 0, 0
         return -self.now.noise < self.now.predicted < INFINITY
@@ -183,7 +180,7 @@ cdef class Merit:
             broken = fabs(excess(c[i], self.at.low[i], self.at.high[i]))
             penalty += self.weights[i] * broken
             too_infeasible |= self.qp.cap[i] > 0 and self.room[i] > 0 and (
-                broken > violation(self.at, i) + self.now.widest * self.room[i])
+                broken > violation(self.at, i) + WIDEST * self.room[i])
         self.now.rise = rise = f + penalty - self.now.start
         self.now.highest_rise = max(self.now.highest_rise, rise)
         if self.now.kept_alpha:
@@ -220,7 +217,7 @@ cdef class Merit:
         if self.now.kept_alpha:
             return ACCEPT if self.now.rise <= self.now.kept_rise else RETURN
         factor = expected / (2 * max(self.now.rise + expected, 0))
-        factor = min(max(factor, LEAST_LEFT), FURTHEST, room / alpha, self.now.widest)
+        factor = min(max(factor, LEAST_LEFT), FURTHEST, room / alpha, WIDEST)
         if self.now.corrected or self.now.restoring or self.now.improved or not (
                 expected > CLEAR * self.now.noise and fabs(factor - 1) > WELL_AWAY
                 * max(factor, 1)):

@@ -100,7 +100,7 @@ cdef class Checker(SecondOrder):
             reach = self.qp.spanned(k) if self.qp.cap[k] else 0
             self.held[k] = self.qp.cap[k] > 0 and (
                 self.qp.low[k] == self.qp.high[k] or self.qp.side[k] != 0 and (
-                    longest_product() * self._firm_multiplier(k) * reach > now.least + error
+                    longest_product() * fabs(self.qp.u[k]) * reach > now.least + error
                     or k >= rows and has_edge(self.at, k - rows)))
             free -= self.held[k] != 0 and self.qp.side[k] != 0
             if reach and not self.held[k] and self._is_near(k, reach):
@@ -123,21 +123,6 @@ cdef class Checker(SecondOrder):
             now.most *= 3  # sweeps, since the products are inexact
         if not self._recalled_suffice():
             self.start(level, error, central, False)
-
-    cdef double _firm_multiplier(self, Py_ssize_t k) noexcept nogil:
-        """|u[k]|, less twice the part that B d supplies in place of the gradient."""
-        cdef Py_ssize_t j
-        cdef double along = 0, squared = 0, weighted
-        cdef Row a
-        if k >= self.at.rows:
-            along, squared = self.conditions.r[k - self.at.rows], 1
-        else:
-            a = self.at.A.row(k)
-            for j in range(a.count):
-                weighted = a.values[j] * self.at.spans[column(a, j)] ** 2
-                along += weighted * self.conditions.r[column(a, j)]
-                squared += weighted * a.values[j]
-        return fabs(self.qp.u[k]) + 2 * min(self.qp.side[k] * along / squared, 0)
 
     cdef bint _recalled_suffice(self) noexcept nogil:
         """H has not learned all that they show. So they can only confirm that little is left."""

@@ -37,10 +37,8 @@ cdef struct Monitor:
     int verdict  # that awaits the consistency
     int idle  # steps since the merit or the residual last reached a new low
     int stuck  # short or elastic steps since the violation last reached a new low
-    int hovering  # steps that have failed to close a tiny violation
     int cuts, passes  # since the last step: cuts made, and solves of the QP
     int remedies  # tried on the present stall
-    int returns  # to the watchdog iterate
     int escapes  # from a saddle, that have brought nothing
     int suspected  # steps that seemed to cross a kink
     int undefined  # full steps that have left the domain
@@ -50,7 +48,7 @@ cdef struct Monitor:
     double claimed  # a decrease of f that awaits its neighbour; or 0
     double cut_curvature  # d'Bd before the last cut, which is of no use if that stays
     double abrupt  # the length of a step that has met a kink, or 0
-    double low_gnorm, low_violation, last_normal
+    double low_gnorm, low_violation
     double full_decrease  # predicted when all of g was last differenced
     double mended_f  # below which H may be reset again for its scales
     double reset_f, escape_f, uncut_f  # where it was for a stall, a saddle left, far cuts dropped

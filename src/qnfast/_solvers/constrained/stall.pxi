@@ -26,9 +26,6 @@ cdef int stall(SQP self) except -1 nogil:
     if monitor.converged and self.check.state.valid and not (
             self.restoration.now.active or self.conditions.gtol >= 0 and is_crude(self)):
         return conclude(self)
-    if monitor.passes == 1 and not (self.restoration.now.active or self.check.state.valid) and (
-            self.feasibility.is_feasible() and self.conditions.is_negligible(1)):
-        return begin_second_order(self)  # the margin for an unmeasured H cannot be had
     if self.is_differenced() and not self.request.differences.central:
         self.request.differences.central = True
         return refine(self, True)
@@ -181,7 +178,6 @@ cdef int end_attempt(SQP self) except -1 nogil:
         return visit(self, RESTARTING, self.request.x)
     if self.restoration.now.watchdog_f < INFINITY:
         self.restoration.now.active = False
-        self.monitor.returns += 1
         return visit(self, RESTARTING, self.restoration.watchdog)
     self.restoration.turn_plain(self.feasibility.worst(&row))
     return visit(self, RESTARTING, self.restoration.best)

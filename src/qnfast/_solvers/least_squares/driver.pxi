@@ -144,7 +144,6 @@ cdef class FitDriver(Driver):
             tell_side(self)
         else:
             tell_sample(self)
-        review_attempt(self)
         return review_pins(self)
 
     cdef void conclude(self, Outcome* outcome) noexcept nogil:

@@ -4,7 +4,7 @@
 # a reason to stop.
 from libc.math cimport INFINITY, fabs, isfinite
 
-from qnfast._kernels.loops cimport add, all_finite, copy, length
+from qnfast._kernels.loops cimport add, all_finite, copy, fill, length
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.precision cimport observe_digits
 from qnfast._numerics.scales cimport enlarge_near_zero, move_inside
@@ -55,6 +55,21 @@ cdef int adopt(FitDriver self, const double* x, const double* values) except -1 
     if not run.request.differences.used:
         observe_digits(&run.request.digits, run.m, values)
     return 0
+
+
+cdef int restart(FitDriver self) noexcept nogil:
+    """From the request's point."""
+    cdef Run* run = self.run
+    run.request.reason, run.radius, run.idle, run.last_predicted = 0, 0, 0, 0
+    run.has_pair = run.polished = run.doubtful = run.mispredicted = False
+    run.here, run.remedies = new_here(False), Remedies(0, False, False, False, False)
+    run.here.retreats = MOST_RETREATS
+    run.request.differences.accurate = False
+    fill(run.n, 0, run.D)
+    forget_secant(run)
+    forget_kinks(run)
+    run.on_ridge = False
+    return ask_values(self, STARTING)
 
 
 cdef int tell_start(FitDriver self) except -1 nogil:
@@ -122,7 +137,7 @@ cdef int tell_jacobian(FitDriver self) except -1 nogil:
                                                           run.terms / run.norms[j])
     if run.y != NULL and run.calls == 1 and run.norm and self.maxiter and (
             place_amplitudes(self, slopes)):
-        return restart(self, FIRST_ATTEMPT)
+        return restart(self)
     if soften_pins(self, slopes):
         return reweigh(self, run.x0)
     run.radius = run.radius or first_radius(run)

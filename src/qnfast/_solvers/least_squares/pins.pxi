@@ -105,7 +105,7 @@ cdef int reweigh(FitDriver self, const double* x) noexcept nogil:
     cdef Run* run = self.run
     copy(run.n, x, run.request.x)
     run.highest, run.has_jacobian = 0, False
-    return restart(self, run.attempt)
+    return restart(self)
 
 
 cdef int review_pins(FitDriver self) noexcept nogil:

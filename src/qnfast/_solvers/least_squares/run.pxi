@@ -68,7 +68,7 @@ cdef struct Run:
     const double* weights
     double* soft_weights
     double* x
-    double* x0  # in a second attempt, the end of the first
+    double* x0
     double* values  # the user's, at x
     double* r
     double* g
@@ -92,9 +92,6 @@ cdef struct Run:
     double* S
     # From here on, a new run starts with zeros.
     Phase phase
-    int attempt
-    long long first_nit  # at the end of the first attempt,
-    double first_end  # and the norm there
     int kinks, searches  # so many are held, and so often they have been looked for
     bint on_ridge  # see ridges.pxi
     int samples  # of J beside it
@@ -116,7 +113,6 @@ cdef struct Run:
     bint polished  # the step that led here was a closing one
     Step step
     Here here
-    bint outgrown  # `highest` has proved to be no guide to the spans
     Remedies remedies
     Pins pins
     Diagnosis diagnosis

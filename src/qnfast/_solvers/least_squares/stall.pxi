@@ -145,7 +145,6 @@ cdef int read_diagnosis(FitDriver self) except -1 nogil:
         else:
             joined.noise = hypot(joined.noise, factor * found[i].noise)
             joined.slope = hypot(joined.slope, factor * found[i].slope - self.change[i])
-    run.outgrown |= joined.spacing < 1 and not kinks
     if kinks > max(joined.noise, noise(run)):
         run.remedies.kink = True
     elif not run.request.differences.inexact and is_wrong(&joined, 0, terms):

@@ -32,8 +32,7 @@ cdef const double SPAN = 10  # times the move by which a variable changes r by t
 cdef inline double span(const Run* run, Py_ssize_t j) noexcept nogil:
     """A guess at the distance over which x[j] changes the shape of r. Its size and the highest |r|
     may both be those of a far start. But where r is vanishing, its terms may be too."""
-    cdef bint vanishing = run.step.predicted > HALF and not run.outgrown
-    cdef double level = run.highest if vanishing else min(run.highest, run.terms)
+    cdef double level = run.highest if run.step.predicted > HALF else min(run.highest, run.terms)
     return min(variable_size(run, j), SPAN * level / run.norms[j])
 
 

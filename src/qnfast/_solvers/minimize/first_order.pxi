@@ -30,7 +30,6 @@ cdef const int DIVERGING = 5
 cdef const double GROWING = 1.01
 cdef const double SHRINKING = 0.9
 cdef const double WARM = 1e-15  # of the stiffness: an f0 so small has x0 right to seven digits
-cdef const double HIDDEN = 1e-4  # of |f|: in single precision a smaller decrease has few digits
 cdef const double NEARING = 8  # f is nearing 0 if so many steps of the model would remove it
 
 
@@ -128,22 +127,14 @@ cdef bint has_vanished(const Run* run) noexcept nogil:
     return run.f <= VANISHED * decrease and is_nearing_zero(run)
 
 
-cdef bint is_at_rest(const Run* run, int idle) noexcept nogil:
-    """In single precision, or by differences, a small gradient may be out of reach. Rather than
-    wait for a search to fail, this asks whether a further step could show in f or in x, after
-    `idle` that did not."""
-    if run.nit == 0:
+cdef bint is_at_rest(const Run* run) noexcept nogil:
+    """In single precision a small gradient may be out of reach. Rather than wait for a search to
+    fail, this asks whether a further step could show in f or in x."""
+    if run.nit == 0 or epsilon_of_x(run) == DBL_EPSILON:
         return False
-    if epsilon_of_x(run) == DBL_EPSILON:
-        return idle > 1 and run.gnorm <= run.error and step_is_negligible(run)
     cdef double predicted = predicted_decrease(run)
-    if predicted > rounding(run):
-        return is_negligible(run, run.d, predicted, WIDE_MARGIN)
-    # An exact gradient still leads where a constant in f hides the decreases.
-    cdef double decrease = max(total_decrease(run), HIDDEN * fabs(run.f))
-    if idle > 1 and (run.error or predicted * fabs(run.f) <= rounding(run) * decrease):
-        return True
-    return is_negligible(run, run.d, predicted, MARGIN)
+    cdef double margin = WIDE_MARGIN if predicted > rounding(run) else MARGIN
+    return is_negligible(run, run.d, predicted, margin)
 
 
 cdef int test_step(Minimizer self, const double* s) noexcept nogil:

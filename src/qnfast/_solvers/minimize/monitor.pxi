@@ -116,7 +116,7 @@ cdef inline int test_iterate(Minimizer self) except -1 nogil:
     if monitor.settled and run.error:  # differences cannot doubt a product
         monitor.polishing = 0
         return stall(self, False)
-    if passes or monitor.settled or may_end and is_at_rest(run, monitor.idle):
+    if passes or monitor.settled or may_end and is_at_rest(run):
         monitor.polishing = 0
         return check_iterate(self, passes) if monitor.forced < MOST_FORCED else stall(self, False)
     if is_unbounded(run.f, run.x_max, monitor.first_x_max):

@@ -70,7 +70,7 @@ cdef int act_on_diagnosis(Minimizer self) except -1 nogil:
         return search_again(self)
     if not self.accepts_floor:
         project(run, NULL, NULL)
-        if verdict == NOISE_FLOOR or (verdict == NO_PROGRESS and is_at_rest(run, PATIENCE)):
+        if verdict == NOISE_FLOOR:
             return stop(run, PRECISION)
     # Differences state their own error, so the second-order check can tell if it is too large.
     elif monitor.forced < MOST_FORCED and (verdict in (NOISE_FLOOR, NO_PROGRESS) or (

@@ -1,7 +1,7 @@
 # Which decrease is significant, and which step negligible, whatever the units.
 from libc.math cimport fabs, ldexp
 
-from qnfast._numerics.scales cimport enlarge_near_zero, size_of
+from qnfast._numerics.scales cimport size_of
 from qnfast._numerics.significance cimport least_scale, negligible_length, significant, variation
 from qnfast._solvers.minimize.run cimport Run
 from qnfast._verify.second_order cimport MOST_PRODUCTS
@@ -47,8 +47,7 @@ cdef double scale_of(const Run* run, Py_ssize_t i) noexcept nogil:
     cdef const double* spans = run.request.differences.spans
     cdef double size = size_of(&run.request.scales, run.x, i), response = response_of(run, i)
     if response:
-        size = min(enlarge_near_zero(size, min(response, run.x_max)),
-                   max(response, least_scale(run.x[i])))
+        size = min(size, max(response, least_scale(run.x[i])))
     return min(size, spans[i]) if spans and spans[i] else size
 
 

@@ -26,7 +26,7 @@ cdef int take_trial(Run* run) except -1 nogil:
     run.r, run.request.values = run.request.values, run.r
     observe_digits(&run.request.digits, run.n, run.r)
     run.norm, run.evaluation = run.trial_norm, run.request.nfev
-    run.aimed = run.misjudged = False
+    run.aimed = False
     if run.settings.supplied:
         with gil:
             (<RootDriver>run.driver).keep_jacobian()
@@ -40,7 +40,7 @@ cdef int begin_descent(Run* run) except -1 nogil:
     for j in range(run.n):
         run.largest[j] = fabs(run.x[j])
     run.fresh = run.scaled = False
-    run.descents, run.misjudgments = run.descents + 1, 0
+    run.descents += 1
     run.alpha, run.step, run.contraction = 0, INFINITY, 1
     return 0
 

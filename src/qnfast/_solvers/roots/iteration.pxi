@@ -19,7 +19,6 @@ cdef const long long UNREPORTED = 5000  # steps that are no iterates may be so m
 # The merit's gradient has vanished if a step of this length has less than this predicted decrease.
 cdef const double NEARBY = 1e-3, STATIONARY = 1e-5
 cdef const double STEP_RATIO = 1e3  # between two tries of a scalar estimate's step
-cdef const double UNRESOLVED = 1e-8  # differences cannot tell a smaller merit's gradient from 0
 
 
 cdef inline int ask_for(Run* run, Phase phase) noexcept nogil:
@@ -152,9 +151,7 @@ cdef int take_zeros(Run* run) except -1 nogil:
 
 cdef int estimate(Run* run) except -1 nogil:
     set_typical(run)
-    run.misjudgments += run.misjudged
-    run.scaled &= not run.misjudged  # so the next scales count as the first
-    run.has_jacobian = run.misjudged = False
+    run.has_jacobian = False
     if not run.settings.supplied:
         (<RootDriver>run.driver).turn_to_differences()
         if not run.whole:
@@ -249,7 +246,7 @@ cdef int after_diagnosis(Run* run, int action) except -1 nogil:
     if action == EVALUATE:
         return ask_for(run, DIAGNOSING)
     run.trouble = PROCEED
-    if run.inquiry.cause == NOISE and not (has_diverged(run) or has_only_wandered(run)):
+    if run.inquiry.cause == NOISE and not has_diverged(run):
         return end(run, PRECISION) if run.settings.given else succeed(run, NOISE_FLOOR)
     if run.inquiry.cause == BAD_STEPS and run.strategy == TRUST_REGION:
         begin_region(run)
@@ -265,7 +262,7 @@ cdef int after_diagnosis(Run* run, int action) except -1 nogil:
 
 cdef bint is_stationary(Run* run, int trouble) noexcept nogil:
     """A trust region that stalls has shown it, by steps down the gradient that brought nothing."""
-    if run.inquiry.cause != GENUINE or not run.whole or run.merit < UNRESOLVED:
+    if run.inquiry.cause != GENUINE or not run.whole:
         return False
     return trouble == STALLED and is_monotone(run) or solve_subproblem(run, NEARBY) < STATIONARY
 

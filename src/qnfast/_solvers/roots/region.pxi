@@ -118,9 +118,6 @@ cdef int judge_in_region(Run* run) except -1 nogil:
     cdef Region* region = &run.region
     cdef double merit = weigh_trial(run), left = merit / run.merit
     cdef double decrease = 1 - left * left, ratio = decrease / region.predicted
-    if run.misjudged and run.fresh and is_poor(ratio):
-        begin_region(run)
-        return RENEW
     if run.fresh and max(region.predicted, decrease, -0.01 * decrease) < NEGLIGIBLE and not (
             region.cut and is_good(ratio)):  # else the radius is only too small
         if region.failures or not region.cut:

@@ -135,9 +135,7 @@ cdef struct Run:
     bint fresh  # B was estimated at x, and has not been updated
     bint scaled  # the scales come from an estimate
     bint alike  # in this descent, variables that started at 0 take the largest scale
-    bint misjudged  # the scales show that the size of a variable at 0 was guessed far out
     int descents  # begun
-    int misjudgments  # in this descent
     bint aimed, singular  # d is up to date; B is singular, and so d is not
     bint clipped  # the bounds have changed the trial step
     bint iterated  # an iteration has ended, and is yet to be reported

@@ -9,8 +9,6 @@ from qnfast._numerics.scales cimport is_zero
 cdef const double TINY = 1e-300  # what is smaller counts as 0, so that its reciprocal stays finite
 cdef const int PASSES = 2  # more through the equations, for variables at 0 in equations that hold
 cdef const double OF_STEP = 0.1  # the least scale, as a share of d: the first radius allows it
-cdef const double FAR_OUT = 1e5  # a difference with a size so wrong has three digits at best
-cdef const int MOST_GUESSES = 4  # which reach a size of 1e20
 # The first step of a descent is at most this many times the largest variable, or 1. It is the
 # one guess that has units: a Newton step from a flat place can overflow the user's arithmetic.
 cdef const double FIRST_STEP = 10
@@ -30,10 +28,6 @@ cdef void use_plain_scales(Run* run) noexcept nogil:
     run.merit = run.norm
 
 
-cdef inline double scale_or_step(const Run* run, Py_ssize_t j) noexcept nogil:
-    return max(run.scale[j], 0 if run.singular else fabs(run.d[j]))
-
-
 cdef void set_typical(Run* run) noexcept nogil:
     """The sizes that differences go by: the scales, but no larger than a variable has been."""
     cdef double* typical = run.request.scales.typical
@@ -43,8 +37,6 @@ cdef void set_typical(Run* run) noexcept nogil:
         bound = max(run.largest[j], 1 if is_zero(min(fabs(run.x0[j]), run.largest[j])) else 0)
         if run.settings.x_scale:
             typical[j] = run.settings.x_scale[j]
-        elif run.misjudged and run.largest[j] == 0:
-            typical[j] = min(scale_or_step(run, j), FAR_OUT * typical[j])
         else:
             typical[j] = max(fabs(run.x[j]), min(run.scale[j] if run.scaled else 1, bound))
 
@@ -96,11 +88,8 @@ cdef void scale_variables(Run* run) noexcept nogil:
         scale = min(sizes[j], max(run.first_scale[j], run.largest[j]))
         run.scale[j] = scale if scale > TINY else run.first_scale[j]
         run.unit[j] = 1 / run.scale[j]
-        if run.largest[j] == 0 and not (
-                1 / FAR_OUT < scale_or_step(run, j) / run.request.scales.typical[j] < FAR_OUT):
-            run.misjudged = run.misjudgments < MOST_GUESSES
     if run.alike:
-        scale, run.misjudged = top(run.n, NULL, run.scale), False
+        scale = top(run.n, NULL, run.scale)
         for j in range(run.n):
             if run.x0[j] == 0:
                 run.scale[j], run.unit[j] = scale, 1 / scale

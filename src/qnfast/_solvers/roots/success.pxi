@@ -29,8 +29,6 @@ cdef const double NEAR = 1e-12  # a merit above this is not worth comparing with
 # contradiction. So once x is FAR beyond the size of x0, the residual and its rounding must be
 # under LEFT of the first residual. That still admits a condition number of 1e10.
 cdef const double FAR = 1e4, LEFT = 1e-5
-# Noise excuses a residual only if that has fallen so, or if x is within this share of x0.
-cdef const double FALLEN = 1e-2, WARM = 0.05
 # Steps never become small beside a variable that creeps toward a multiple root at 0. So 0 itself
 # is tried each time that such variables have shrunk by this factor.
 cdef const double SHRUNK = 1e-3
@@ -99,18 +97,6 @@ cdef bint has_diverged(Run* run) noexcept nogil:
     for j in range(n):
         doubt[j] += fabs(run.r[j])
     return not top(n, run.first_weight, doubt) <= LEFT * top(n, run.first_weight, run.r0)
-
-
-cdef bint has_only_wandered(const Run* run) noexcept nogil:
-    """Whether x has left x0 for a residual much like the first. Its noise is then just jumps."""
-    cdef Py_ssize_t j, n = run.n
-    cdef double near = WARM * top(n, NULL, run.x0)
-    if top(n, run.first_weight, run.r) <= FALLEN * top(n, run.first_weight, run.r0):
-        return False
-    for j in range(n):
-        if not fabs(run.x[j] - run.x0[j]) < near:
-            return True
-    return False
 
 
 cdef inline double uncertainty(const Run* run, const double* x, Py_ssize_t j) noexcept nogil:
