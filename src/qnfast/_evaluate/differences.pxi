@@ -9,21 +9,19 @@
 # to rounding for a longer step. It never calls the function: the evaluator does.
 cimport cython
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
-from libc.math cimport INFINITY, NAN, cbrt, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, fabs, isfinite
 from libc.string cimport memset
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport fill, length
 from qnfast._numerics.box cimport clip, room
 from qnfast._numerics.precision cimport epsilon_of, observe_digits, to_single
-from qnfast._numerics.scales cimport extent_of, size_of, small_step
+from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.driver cimport vector_or_null
 from qnfast._protocol.request cimport Differencing, Request
+from qnfast._verify.steps cimport Column, lengthen_step, longest_step
 
 cdef const int MOST_ROUNDS = 12  # enough to grow a step from a start of 1e-20 that stands for 0
-cdef const double FURTHER = 97  # the factor on a lost step; not round, so that no point recurs
-cdef const double LONGEST = 1e-2  # of max(extent, 1): a longer step would measure no slope
-cdef const double FROM_ZERO = 1e5  # that limit, for a variable of whose size nothing is known
 cdef const double RESOLVED = 1e3  # roundings of a value: such a change still has three digits
 
 # Which entries a round replaces.
@@ -37,19 +35,15 @@ cdef enum Leaning:
 cdef enum:
     NO_COLUMN = -1
 
-cdef struct Column:
-    double step  # 0 once the column is closed
-    int side  # +-1 where only that side may be used, else 0
-
 # What the differences of a fit have shown along one variable. See columns.pxi.
 cdef struct Trend:
-    double step, slope, second  # the last step, and the norms of its column and second difference
+    double slope, second  # the norms of the last column and second difference
     double largest  # change that a step has made, which may prove to have been noise
     double response
     double span  # 0 until it is measured
     double grain  # a step that has changed nothing, although a longer one has,
     double quantum  # and the change that this hid. At a steeper slope, a shorter step shows
-    bint responds, fresh  # the latter: it was measured in the last round
+    bint fresh  # it was measured in the last round
 
 cdef struct Rounds:
     bint open  # one of them awaits its values
@@ -58,21 +52,13 @@ cdef struct Rounds:
     Purpose purpose
     Leaning leaning
     double[2] bases  # f(x + t u)
-    double relative, noise  # the usual step as a share of the size; and an objective's noise
-    double least  # step of a constraint, as a share of |x|: it may round x as the objective does
+    double noise  # of an objective
     Column* columns
     unsigned char* pending  # for each group, whether it has an open column
     double* terms  # for each row, |v| + |J| |x|
     double* change  # and the largest change that any step has made
     Trend* trends  # of a fit
     Shape shape  # of an objective; a fit uses its epsilon and level
-
-
-cdef inline double longest_for_system(const Request* request, Py_ssize_t j) noexcept nogil:
-    cdef const double* largest = request.scales.largest
-    if largest and not largest[j]:
-        return FROM_ZERO
-    return LONGEST * max(largest[j] if largest else extent_of(&request.scales, request.x, j), 1)
 
 
 @cython.final
@@ -118,6 +104,7 @@ cdef class Differences:
         """Forgets the last run."""
         cdef Shape* shape = &self.now.shape
         self.now.open = False
+        memset(self.now.columns, 0, self.n * sizeof(Column))
         if self.fit:
             memset(self.now.trends, 0, self.n * sizeof(Trend))
             shape.level = 0
@@ -149,13 +136,10 @@ cdef class Differences:
         else:
             now.points = 2 if self.scheme == CENTRAL or (self.scheme == FORWARD
                                                          and asked.accurate) else 1
-            now.relative = asked.step or (
-                sqrt(now.shape.epsilon) if now.points == 1 else cbrt(now.shape.epsilon))
-            now.least = RESOLVED * epsilon_of(request.digits) if part.index else 0
             for i in range(self.m):
                 now.terms[i], now.change[i] = fabs(part.values[i]), 0
         for j in range(self.n):
-            now.columns[j] = Column(self._first_step(request, j, now.noise), 0)
+            now.columns[j].step, now.columns[j].side = self._first_step(request, j, now.noise), 0
             if asked.skipped and not part.index and asked.skipped[j]:
                 now.columns[j].step = 0
         return self._plan(part)
@@ -181,12 +165,11 @@ cdef class Differences:
         elif self.relative:
             h = self.relative[j] * (x or size)
         elif self.objective:
-            h = best_step(&self.now.shape, request, j, self.now.points == 2, noise)
+            h = objective_step(self.now, request, j, noise)
         elif self.fit:
             h = fit_step(self.now, request, j)
         else:
-            h = max(small_step(&request.scales, request.x, j, self.now.relative), self.now.least
-                    * x)
+            h = system_step(self.now, request, j)
         h = max(h * request.differences.stretch, 1e-300,
                 4 * x * (FLT_EPSILON if request.differences.rounds_x else DBL_EPSILON))
         if self.objective and not self.absolute:
@@ -310,10 +293,12 @@ cdef class Differences:
         cdef double[2] at
         cdef double x = part.request.x[j], u = 0, w = 0, a, b, change
         cdef double* entry
+        cdef const double* largest = part.request.scales.largest
         cdef bint finite_a = True, finite_b = True, resolved = False
         self._place(part.request, j, at)
         x = to_single(x) if part.request.differences.rounds_x else x
         a, b = at[0] - x, at[1] - x
+        cdef Column* column = &now.columns[j]
         if self.fit and self.scheme != COMPLEX_STEP:
             take_fit_column(self, part, j, a, b, at_a, at_b)
             return
@@ -342,30 +327,23 @@ cdef class Differences:
                 now.terms[i], now.change[i] = now.terms[i] + fabs(entry[0] * x), max(
                     now.change[i], change)
                 resolved |= change > RESOLVED * DBL_EPSILON * fabs(part.values[i])
+        column.last = fabs(a)
         if self.objective:
             review_slope(self, part.request, j, a, b, u, w, part.derivatives + j)
         # A constraint need not depend on every variable, but the first function does.
         elif resolved or part.index or self.absolute or now.purpose != ALL_ENTRIES or (
-                not self._lengthen(part.request, j, fabs(a),
-                                   longest_for_system(part.request, j) / FURTHER, INFINITY)):
-            now.columns[j].step = 0
+                not self._lengthen(part.request, j, largest != NULL and not largest[j])):
+            column.step = 0
+
+    cdef bint _lengthen(self, Request* request, Py_ssize_t j, bint unknown) noexcept nogil:
+        return self.now.done < MOST_ROUNDS - 1 and lengthen_step(
+            &self.now.columns[j], &request.scales, request.x, j,
+            longest_step(&request.scales, request.x, j, unknown))
 
     cdef void _retreat(self, Column* column, double a, double b, bint finite_a,
                        bint finite_b) noexcept nogil:
         """From a point outside the domain: to the other side, and after that much nearer."""
         if column.side == 0 and (self.now.points == 1 or finite_a != finite_b and a * b < 0):
-            column[0] = Column(0.7 * column.step, 1 if (a > 0) == finite_a else -1)
+            column.step, column.side = 0.7 * column.step, 1 if (a > 0) == finite_a else -1
         else:
-            column[0] = Column(0.01 * column.step, 0)
-
-    cdef bint _lengthen(self, Request* request, Py_ssize_t j, double h, double limit,
-                        double longest) noexcept nogil:
-        """After a step of h whose change was lost to rounding. False if that has reached
-        `limit`."""
-        cdef Column* column = &self.now.columns[j]
-        cdef double size = size_of(&request.scales, request.x, j)
-        if not 0.5 * column.step < h < limit or self.now.done == MOST_ROUNDS - 1:
-            return False
-        column.step = min(FURTHER * column.step, longest)
-        request.scales.typical[j] = max(request.scales.typical[j], min(FURTHER * size, 1))
-        return True
+            column.step, column.side = 0.01 * column.step, 0

@@ -1,13 +1,28 @@
-# The entries of a Jacobian that need longer steps than the rest of their column.
+# The columns of a system, whose rows may be in any units. So the driver's scales stand in for a
+# measurement, and single entries may need a longer step than the rest of their column.
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs, pow
 
-from qnfast._numerics.scales cimport size_of
+from qnfast._numerics.precision cimport epsilon_of
+from qnfast._numerics.scales cimport Scales, size_of, small_step
 from qnfast._protocol.request cimport Request
+from qnfast._verify.steps cimport STEPS_PER_SIZE, best_step, guess_column
 
 # A variable below SMALL may stand for 0. Its entries that make up less than SMALL of their row
 # have too few digits, and are measured again as if its size were 1.
 cdef const double SMALL = 1e-2
+
+
+cdef double system_step(Rounds* now, const Request* request, Py_ssize_t j) noexcept nogil:
+    cdef const Scales* scales = &request.scales
+    cdef double size = size_of(scales, request.x, j)
+    cdef double span = scales.spans[j] if scales.spans else scales.typical[j] if scales.given else size
+    cdef double precision = pow(request.differences.step, now.points + 1) or now.shape.epsilon
+    guess_column(&now.columns[j], precision * size, span)
+    # A constraint may round x as the objective does.
+    cdef double grain = RESOLVED * epsilon_of(request.digits) if scales.spans else 16 * DBL_EPSILON
+    return max(min(best_step(&now.columns[j], now.points), small_step(scales, request.x, j, INFINITY)),
+               grain * fabs(request.x[j]))
 
 
 cdef inline bint needs_longer_step(Differences self, Part* part, Py_ssize_t i, Py_ssize_t j,
@@ -40,13 +55,14 @@ cdef bint reopen_columns(Differences self, Part* part) noexcept nogil:
         lost |= needs_longer_step(self, part, i, 0, 0)
     for j in range(self.n if lost else 0):
         size = size_of(&request.scales, request.x, j)
-        reopened |= open_column(self, part, j, LONGEST * (max(size, 1) if part.index else size))
+        reopened |= open_column(self, part, j,
+                                (max(size, 1) if part.index else size) / STEPS_PER_SIZE)
     return reopened
 
 
 cdef bint open_column(Differences self, Part* part, Py_ssize_t j, double step) noexcept nogil:
     cdef Py_ssize_t k
-    self.now.columns[j] = Column(0, 0)
+    self.now.columns[j].step, self.now.columns[j].side = 0, 0
     for k in range(self._first_entry(j), self._end(j) if step else 0):
         if needs_longer_step(self, part, self._row(k), j, self._entry(part, j, k)[0]):
             self.now.columns[j].step = step

@@ -1,10 +1,11 @@
 # What follows the difference for one component of an objective's gradient.
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport fabs
 
 from qnfast._numerics.box cimport room
-from qnfast._numerics.scales cimport enlarge, extent_of, size_of
+from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Differencing, Request
+from qnfast._verify.steps cimport Column, note_response
 
 
 cdef void review_slope(Differences self, Request* request, Py_ssize_t j, double a, double b,
@@ -46,24 +47,15 @@ cdef bint resize_step(Differences self, Request* request, Py_ssize_t j, double n
     cdef Column* column = &self.now.columns[j]
     cdef double x = fabs(request.x[j]), size = size_of(&request.scales, request.x, j)
     cdef bint forward = self.now.points == 1
-    cdef double limit = LONGEST * max(extent_of(&request.scales, request.x, j), 1)
     # In single precision a step of 1 cannot show a size of 1e5. But at the start a variable may
     # have no effect only because another is 0, and a long step could overflow.
-    if x <= 1 and shape.epsilon > DBL_EPSILON and request.njev and not axis.responds:
-        limit = FROM_ZERO / FURTHER
+    cdef bint single = shape.epsilon > DBL_EPSILON
+    cdef bint unknown = x <= 1 and single and request.njev and not column.responds
     if change > 4 * noise:
-        if not axis.responds and h > LONGEST * max(size, 1):  # it has large units
-            enlarge(&request.scales, self.n, j, h / LONGEST)
-        axis.responds = True
-        if forward and change * sqrt(shape.epsilon) > 10 * noise:  # the slope has grown since
-            axis.growth = max(axis.growth / FURTHER, 1)
-    elif forward and axis.responds and (change > 0 or shape.epsilon > DBL_EPSILON):
+        note_response(column, &request.scales, self.n, request.x, j, h)
+    elif forward and column.responds and (change > 0 or single):
         return False  # a longer step on one side would only add a bias
-    elif noise > 0 and (
-            self._lengthen(request, j, h, limit, 2 * limit if axis.responds else INFINITY)):
-        if forward:
-            size = size_of(&request.scales, request.x, j)
-            axis.growth = min(column.step / (sqrt(shape.epsilon) * size), 1e4)
+    elif noise > 0 and self._lengthen(request, j, unknown):
         return True
     if self.absolute or self.relative:
         return False

@@ -1,19 +1,16 @@
-# The steps of an objective's differences. Near a minimum the gradient vanishes but its error does
-# not, so these steps follow the measured noise and curvature:
+# An objective's noise and curvature along each variable, for _verify/steps.pxd. Near a minimum the
+# gradient vanishes but its error does not, so both are measured by second differences.
 #
-#     forward   error = noise / h + |f''| h / 2
-#     central   error = noise / h + |f'''| h^2 / 6,   with |f'''| taken as |f''| / span
-#
-# A span is the distance over which f changes its shape: sqrt(variation / |f''|), at most the size.
 # Differences start forward. Once the driver asks for accuracy, one central gradient measures f'',
 # which then corrects the forward ones for as long as x stays near.
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, cbrt, fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._numerics.noise cimport is_stale
 from qnfast._numerics.precision cimport is_single
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Differencing, Request
+from qnfast._verify.steps cimport Column, best_step, guess_column, resumed_step
 
 # A run that starts near its minimum has no decrease, so this much of |f| counts as its variation.
 # With less, the first central steps would be judged too long and be repeated.
@@ -28,8 +25,6 @@ cdef const double OFFSET = 1e6
 
 # What differences have shown of f along one variable.
 cdef struct Axis:
-    double growth  # the factor by which a forward step had to grow
-    bint responds  # a step has changed f, so one that does not has met a slope of 0
     double lean  # its share of the move in leaning.pxi
     # From the last central difference, and 0 before it:
     double origin, step, second
@@ -92,22 +87,21 @@ cdef double cancellation(const Shape* shape, const Request* request, Py_ssize_t 
     return DBL_EPSILON * x * f * sqrt(shape.axes[j].curvature / f)
 
 
-cdef double best_step(const Shape* shape, const Request* request, Py_ssize_t j, bint central,
-                      double noise) noexcept nogil:
-    """The h at which the error is least."""
+cdef double objective_step(Rounds* now, const Request* request, Py_ssize_t j,
+                           double noise) noexcept nogil:
+    cdef const Shape* shape = &now.shape
     cdef const Axis* axis = &shape.axes[j]
-    cdef double size = size_of(&request.scales, request.x, j), span = span_of(shape, request, j), h
-    cdef double least = 1e3 * shape.epsilon * fabs(request.x[j])  # f may round x: that costs 0.1%
-    noise = max(noise, cancellation(shape, request, j))
-    if axis.curvature > 0 and central:
-        h = cbrt(3 * noise * span / axis.curvature)
-        return max(min(max(h, 1e-7 * span), 0.05 * span), least)
-    if axis.curvature > 0 and request.differences.accurate:
-        h = sqrt(2 * noise / (axis.curvature * shape.drift))
-        return min(max(h, sqrt(shape.epsilon) * span, least), axis.step)
-    if central:
-        return cbrt(shape.epsilon) * size
-    return sqrt(shape.epsilon) * size * max(axis.growth, 1)
+    cdef Column* column = &now.columns[j]
+    cdef double size = size_of(&request.scales, request.x, j), span = span_of(shape, request, j)
+    cdef double least = RESOLVED * shape.epsilon * fabs(request.x[j])  # f may round x
+    if not (axis.curvature > 0 and (now.points == 2 or request.differences.accurate)):
+        guess_column(column, shape.epsilon * size, size)
+        return max(best_step(column, now.points), resumed_step(column, size))
+    column.noise, column.span = max(noise, cancellation(shape, request, j)), span
+    column.curvature = axis.curvature * (shape.drift if now.points == 1 else 1)
+    if now.points == 1:
+        return min(max(best_step(column, 1), sqrt(shape.epsilon) * span, least), axis.step)
+    return max(min(max(best_step(column, 2), 1e-7 * span), 0.05 * span), least)
 
 
 cdef bint learn_curvature(Shape* shape, Py_ssize_t j, double second, double h, double area,
