@@ -2,7 +2,7 @@
 # vanish, so an error in J moves the solution, and the covariance rests on J too.
 #
 # resolution = precision * response is the move of x[j] that is lost in the noise. The response is
-# that of _numerics/scales.pxd, as a mean over the rows in which the column is large. The span,
+# that of _verify/scales.pxd, as a mean over the rows in which the column is large. The span,
 # over which the column changes, is a guess until central differences have measured it.
 from libc.math cimport INFINITY, fabs, isfinite
 
@@ -11,11 +11,11 @@ from qnfast._kernels.vectors cimport padded, simd
 from qnfast._numerics.precision cimport epsilon_of
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Request
+from qnfast._verify.scales cimport span_by
 from qnfast._verify.steps cimport (
     STEPS_PER_SIZE, Column, best_step, guess_column, longest_step, note_response, step_error,
 )
 
-cdef const double SPAN = 10  # times the move that changes the values by the most they have been
 cdef const double CURVED = 10  # times the noise: a second difference that shows the span
 # A column is measured again if its error is above TOLERATED, and could be IMPROVED times less. Once
 # accuracy is asked for, none is tolerated.
@@ -36,7 +36,7 @@ cdef inline double column_span(const Rounds* now, const Request* request,
     cdef double size = size_of(&request.scales, request.x, j)
     if trend.span:
         return trend.span if now.points == 2 else min(trend.span, size)
-    return min(size, trend.response, SPAN * now.shape.level / trend.slope or size)
+    return span_by(min(size, trend.response), request.x[j], now.shape.level, trend.slope, 0)
 
 
 cdef double fit_step(Rounds* now, const Request* request, Py_ssize_t j) noexcept nogil:

@@ -10,6 +10,7 @@ from qnfast._numerics.noise cimport is_stale
 from qnfast._numerics.precision cimport is_single
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Differencing, Request
+from qnfast._verify.scales cimport span_by
 from qnfast._verify.steps cimport Column, best_step, guess_column, resumed_step
 
 # A run that starts near its minimum has no decrease, so this much of |f| counts as its variation.
@@ -118,7 +119,7 @@ cdef bint learn_curvature(Shape* shape, Py_ssize_t j, double second, double h, d
         shape.noise = max(shape.noise, curvature * area)
         return False
     axis.curvature = max(curvature, 4 * noise / area)
-    span = sqrt(shape.variation / axis.curvature)
+    span = span_by(INFINITY, 0, shape.variation, 0, axis.curvature)
     # Noise also looks like curvature. So a span is believed only if two different steps agree
     # on it, or if the second difference is a millionth of the variation, which noise seldom is.
     if repeated or 0 < span < 1e3 * h or span > shape.spans[j] > 0:

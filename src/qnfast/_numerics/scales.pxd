@@ -4,10 +4,10 @@
 #                  measurement replaces it
 #     size         max(|x[j]|, min(typical[j], ceiling)), for tests and differences
 #     extent       max(|x[j]|, typical[j]), for the length of a first step
-#     response     how far x[j] must move to change a function by its own terms:
-#                  min over i of (|v[i]| + sum over k of |J[i, k] x[k]|) / |J[i, j]|
+#
+# _verify/scales.pxd has what a run learns of them.
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, exp2, fabs, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._kernels.bits cimport exponent_of
 from qnfast._numerics.box cimport Box
@@ -63,20 +63,6 @@ cdef inline double small_step(const Scales* scales, const double* x, Py_ssize_t 
     return max(min(share * size, longest), 16 * DBL_EPSILON * fabs(x[j]))
 
 
-cdef inline double enlarge_near_zero(double size, double response) noexcept nogil:
-    """The size of a variable that may have started as a rounded 0, such as sin(pi). If moving it by
-    `size` changes no function by 1e-5 of its terms, that start was no sign of small units."""
-    return max(size, min(response, 1)) if size < 1e-5 * response else size
-
-
-cdef inline bint is_underscaled(double size, double response, double slope, double level,
-                                double least) noexcept nogil:
-    """Whether a variable's slope is negligible over its size, but worth a decrease of `least` over
-    its response. One in large units that starts near 0 has hardly moved, and so looks small."""
-    cdef double fall = fabs(slope) * response
-    return response > 64 * size and fall * (fall / level) > least
-
-
 cdef inline bint units_differ(Py_ssize_t n, const double* x, const double* g) noexcept nogil:
     """Under a change of units, x[j] and g[j] vary inversely. So this asks that log2 |x[j]| have a
     variance over 5, and log2 |x[j] g[j]| less than half that of log2 |g[j]|."""
@@ -92,18 +78,6 @@ cdef inline bint units_differ(Py_ssize_t n, const double* x, const double* g) no
         return False
     aa, ab, bb = aa - sum_a * sum_a / count, ab - sum_a * sum_b / count, bb - sum_b * sum_b / count
     return aa > 5 * count and aa + 2 * ab + bb < 0.5 * bb
-
-
-cdef inline (double, double) stiffness_of(Py_ssize_t n, const double* x, const double* y,
-                                          double sy) noexcept nogil:
-    """What curvature adds to f over the size of x, by one pair: B[j, j] >= y[j]^2 / s'y. And the
-    same by the geometric mean of the terms, which a few variables with an offset cannot inflate."""
-    cdef double count = 0, total = 0, powers = 0, term
-    cdef Py_ssize_t j
-    for j in range(n if sy > 0 else 0):
-        if term := fabs(x[j] * y[j] / sy):
-            count, total, powers = count + 1, total + term, powers + exponent_of(term)
-    return total * total * sy, (count * exp2(powers / (count or 1))) ** 2 * sy
 
 
 cdef inline bint move_inside(const Scales* scales, const Box* box, Py_ssize_t n,

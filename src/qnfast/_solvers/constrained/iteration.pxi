@@ -9,6 +9,7 @@ from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.scales cimport is_unbounded
 from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, GRADIENT, KINK, NO_PROGRESS, UNBOUNDED
+from qnfast._verify.progress cimport MOST_RESETS, is_new_low, note_gradient, patience
 
 cdef const double FIRST_STEP = 0.9  # of x, as without constraints
 # Margins on a negligible step: where the second-order check cannot span the null space, so that H
@@ -16,14 +17,8 @@ cdef const double FIRST_STEP = 0.9  # of x, as without constraints
 cdef const double UNMEASURED = 10
 cdef const double OVERRULED = 0.3
 cdef const double PLATEAU = 1e-2  # of |f|: with less to gain, f is not on its way to 0
-# An iteration has stalled after so many steps without a new low, and one more for each variable
-# that H may have to learn, up to a limit.
-cdef const int PATIENCE = 12
-cdef const Py_ssize_t MOST_LEARNED = 100
-cdef const double NEW_LOW = 0.9
 cdef const int MOST_STUCK = 5  # steps that get no nearer to feasibility
 cdef const double STUCK_ALPHA = 0.01
-cdef const int MOST_RESETS = 20
 cdef const int MOST_PASSES = 200  # without a step: far more than all remedies take
 # Rounding swallows the constants in constraints long before x has grown as far as it may without
 # them. So it counts as this many times larger.
@@ -62,7 +57,7 @@ cdef int iterate(SQP self) except -1 nogil:
         return run_out(self)
     if monitor.stuck >= MOST_STUCK and not restoring:
         return restore(self)
-    if monitor.idle > patience(self):
+    if monitor.progress.idle > (patience(0) if restoring else patience(self.at.n) // 2):
         return stall(self)
     self.cuts.gather(self.qp.u, self.merit.changes)
     if not self.merit.begin(self.merit.changes, self.steps.now.elastic,
@@ -70,11 +65,6 @@ cdef int iterate(SQP self) except -1 nogil:
         return stall(self)
     choose_skipped(self)
     return search(self, TRY)
-
-
-cdef int patience(SQP self) noexcept nogil:
-    """A restoration only has to show that the violation stays."""
-    return PATIENCE + min(self.at.n, MOST_LEARNED) // (8 if self.restoration.now.active else 1)
 
 
 cdef bint find_step(SQP self) except -1 nogil:
@@ -112,8 +102,7 @@ cdef bint test(SQP self) except -1 nogil:
         self.forget_start()
     if feasible:
         self.restoration.note_feasible()
-        if self.conditions.now.gnorm < NEW_LOW * monitor.low_gnorm:
-            monitor.idle, monitor.low_gnorm = 0, self.conditions.now.gnorm
+        note_gradient(&monitor.progress, self.conditions.now.gnorm)
         monitor.converged = close
         if self.conditions.meets_gtol():
             refine(self, True) if is_crude(self) else succeed(self, GRADIENT)
@@ -209,7 +198,7 @@ cdef int take_step(SQP self) except -1 nogil:
     self.monitor.suspected += self.monitor.jumped or self.monitor.abrupt > 0
     if self.monitor.jumped and not self.monitor.abrupt:
         return retrace(self)
-    if alpha < STUCK_ALPHA and self.monitor.idle > 1 and has_vanished(self):
+    if alpha < STUCK_ALPHA and self.monitor.progress.idle > 1 and has_vanished(self):
         return succeed(self, DECREASE)
     if alpha < STUCK_ALPHA and self.at.span(self.s) < LINE_STEP and is_crude(self):
         return refine(self, True)
@@ -249,13 +238,13 @@ cdef void note_progress(SQP self) noexcept nogil:
     cdef Py_ssize_t i
     cdef double broken = 0
     self.merit.remember(self.restoration.least_gain())
-    monitor.idle = monitor.idle + 1 if self.merit.now.idle else 0
+    monitor.progress.idle = monitor.progress.idle + 1 if self.merit.now.idle else 0
     monitor.cuts = monitor.passes = 0
     for i in range(self.at.m):
         broken += violation(self.at, i) / (self.merit.room[i] or 1)
     if self.feasibility.is_nearly_feasible():
         monitor.stuck, monitor.low_violation = 0, INFINITY
-    elif broken < NEW_LOW * monitor.low_violation:
+    elif is_new_low(broken, monitor.low_violation):
         monitor.stuck, monitor.low_violation = 0, broken
     else:
         monitor.stuck += self.steps.now.elastic or self.now.alpha < STUCK_ALPHA
@@ -273,6 +262,6 @@ cdef int begin_afresh(SQP self) except -1 nogil:
     self.consistency.clear()
     self.check.recent.clear()
     self.check.state.valid = self.conditions.now.allows_noise = False
-    monitor.idle = monitor.stuck = monitor.cuts = 0
-    monitor.low_gnorm = monitor.low_violation = monitor.mended_f = INFINITY
+    monitor.progress.idle = monitor.stuck = monitor.cuts = 0
+    monitor.progress.low_gnorm = monitor.low_violation = monitor.mended_f = INFINITY
     return iterate(self)

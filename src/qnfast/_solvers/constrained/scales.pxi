@@ -2,8 +2,7 @@
 #
 #     stiffness[j]   the largest y[j]^2 / (|s|'|y| + |s'r|) of the run, with r the Lagrangian's
 #                    gradient. Since y[j]^2 <= B[j, j] s'y, it is a curvature that x[j] has shown
-#     span           the distance over which x[j] changes the shape of the Lagrangian:
-#                    min(size, WIDTH sqrt(change of f / stiffness), range, distance to an edge)
+#     span           that of _verify/scales.pxd, within the range and the distance to an edge
 #
 # An edge is a bound, or 0, at which a function has proved undefined, as a logarithm is.
 cimport cython
@@ -12,10 +11,10 @@ from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 from qnfast._kernels.layout cimport Layout, take_doubles
 from qnfast._kernels.loops cimport fill, top
 from qnfast._numerics.box cimport room
-from qnfast._numerics.scales cimport enlarge, enlarge_near_zero, is_underscaled, is_zero
+from qnfast._numerics.scales cimport enlarge, is_zero
 from qnfast._numerics.significance cimport least_scale, variation
+from qnfast._verify.scales cimport is_underscaled, observe_response, response, span_by
 
-cdef const double WIDTH = 3
 cdef const double OVERSIZED = 10  # a guess from x0 is cut to so many spans
 # BFGS takes many steps to mend an H that is too small by this factor, and they look like the end.
 cdef const double TOO_STIFF = 1e4
@@ -76,8 +75,7 @@ cdef class Scaling:
         cdef double* typical = self.at.scales.typical
         cdef double span, change = variation(self.at.now.f, self.at.now.change)
         for j in range(self.at.n):
-            span = WIDTH * sqrt(change / self.stiffness[j]) if change else INFINITY
-            span = min(span, self.responses[j])
+            span = span_by(self.responses[j], 0, change, 0, self.stiffness[j])
             if self.at.scales.given:
                 span = min(span, typical[j])
             elif span > 0:
@@ -98,7 +96,7 @@ cdef class Scaling:
         cdef double change = variation(self.at.now.f, self.at.now.change)
         cdef double level = min(change, max(fabs(self.at.now.f), LEAST_SHARE * change))
         for j in range(self.at.n if level else 0):
-            self.responses[j] = max(min(OVERSIZED * level / terms[j], 2 * self.responses[j]),
+            self.responses[j] = max(span_by(2 * self.responses[j], 0, level, terms[j], 0),
                                     LEAST_SHARE * fabs(self.at.x[j]))
 
     cdef void recover(self, const double* x0) noexcept nogil:
@@ -118,11 +116,10 @@ cdef class Scaling:
         return UNLIKE * least < largest
 
     cdef void enlarge_near_zeros(self, const double* x0, double* slopes) noexcept nogil:
-        """By their responses, for which `slopes` is room. A variable that started at 0, or has come
-        there, may be as large as the others."""
+        """By their responses, for which `slopes` is room."""
         cdef Py_ssize_t i, k
         cdef Row a
-        cdef double terms, x_max = top(self.at.n, NULL, self.at.x), size
+        cdef double terms, x_max = top(self.at.n, NULL, self.at.x)
         fill(self.at.n, 0, slopes)
         for i in range(-1, self.at.m):
             a = self.at.A.row(i) if i >= 0 else Row(self.at.n, self.at.g, NULL)
@@ -130,27 +127,23 @@ cdef class Scaling:
             for k in range(a.count if terms else 0):
                 slopes[column(a, k)] = max(slopes[column(a, k)], fabs(a.values[k]) / terms)
         for k in range(self.at.n):
-            self.at.scales.typical[k] = enlarge_near_zero(self.at.scales.typical[k], 1 / slopes[k])
-            size = min(1 / slopes[k], x_max) / OVERSIZED
-            size = size if is_zero(x0[k]) else min(size, fabs(x0[k]))
-            if slopes[k] and size > OVERSIZED * variable_size(self.at, k):
-                enlarge(&self.at.scales, self.at.n, k, size)
+            observe_response(&self.at.scales, self.at.n, self.at.x, k, x0[k], x_max, 1 / slopes[k])
 
     cdef bint enlarge_undersized(self, const double* r, const double* terms,
                                  double least) noexcept nogil:
         """To their responses: how far each must go, at its steepest, to bring the whole change of
         f. Returns whether there was any."""
-        cdef double change = self.level(), response
+        cdef double change = self.level(), move
         cdef bint found = False
         cdef Py_ssize_t j
         for j in range(self.at.n):
             self.peak[j] = max(self.peak[j], terms[j])
             if not r[j] or self.at.scales.given:
                 continue
-            response = min(change / self.peak[j], sqrt(change / self.stiffness[j]),
-                           room(&self.at.box, j, self.at.x[j], -r[j]))
-            if is_underscaled(self.at.sizes[j], response, r[j], change, least):
-                enlarge(&self.at.scales, self.at.n, j, response)
+            move = min(response(change, self.peak[j], self.stiffness[j]),
+                       room(&self.at.box, j, self.at.x[j], -r[j]))
+            if is_underscaled(self.at.sizes[j], move, r[j], change, least):
+                enlarge(&self.at.scales, self.at.n, j, move)
                 found = True
         return found
 

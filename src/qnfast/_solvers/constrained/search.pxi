@@ -119,7 +119,7 @@ cdef void choose_skipped(SQP self) noexcept nogil:
         self.monitor.full_decrease = decrease
     for j in range(self.at.n):
         self.skipped[j] = self.request.differences.used and not self.restoration.now.active and (
-            decrease > REFRESH * self.monitor.full_decrease and not self.monitor.idle
+            decrease > REFRESH * self.monitor.full_decrease and not self.monitor.progress.idle
             and self.qp.side[self.at.rows + j] != 0 and not self.qp.d[j])
         count += self.skipped[j]
     if count < FEWEST_SKIPPED:

@@ -10,6 +10,7 @@ from qnfast._numerics.scales cimport move_inside
 from qnfast._protocol.codes cimport BAD_GRADIENT, BAD_START, DOMAIN_EDGE
 from qnfast._verify.diagnosis cimport is_valid_diagnosis
 from qnfast._verify.second_order cimport is_valid_check
+from qnfast._verify.progress cimport Progress, clear_progress
 
 cdef enum Phase:
     STARTING
@@ -35,7 +36,7 @@ cdef struct Monitor:
     bint crossed  # that has been done
     bint unexplained  # differences have proved too poor, and a kink has been looked for
     int verdict  # that awaits the consistency
-    int idle  # steps since the merit or the residual last reached a new low
+    Progress progress  # of the merit and the residual
     int stuck  # short or elastic steps since the violation last reached a new low
     int cuts, passes  # since the last step: cuts made, and solves of the QP
     int remedies  # tried on the present stall
@@ -48,10 +49,10 @@ cdef struct Monitor:
     double claimed  # a decrease of f that awaits its neighbour; or 0
     double cut_curvature  # d'Bd before the last cut, which is of no use if that stays
     double abrupt  # the length of a step that has met a kink, or 0
-    double low_gnorm, low_violation
+    double low_violation
     double full_decrease  # predicted when all of g was last differenced
     double mended_f  # below which H may be reset again for its scales
-    double reset_f, escape_f, uncut_f  # where it was for a stall, a saddle left, far cuts dropped
+    double escape_f, uncut_f  # where it was when a saddle was left, and far cuts dropped
 
 
 @cython.final
@@ -105,7 +106,8 @@ cdef class SQP(Points):
         memset(self.inquiry.now, 0, sizeof(InquiryState))
         memset(self.predicted, 0, self.at.n)
         memset(self.jumps, 0, self.at.m)
-        monitor.reset_f = monitor.escape_f = monitor.uncut_f = INFINITY
+        clear_progress(&monitor.progress)
+        monitor.escape_f = monitor.uncut_f = INFINITY
         self.check.now.round, self.at.now.f, self.at.now.change = 0, 0, 0
         self.request.differences.skipped = self.skipped
         fill(self.at.m, 0, self.extra_values)

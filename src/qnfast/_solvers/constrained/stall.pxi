@@ -1,16 +1,13 @@
 # The remedies for a stall, and for steps that get no nearer to feasibility.
-from libc.math cimport INFINITY, cbrt, fabs
+from libc.math cimport INFINITY, cbrt
 
 from qnfast._protocol.codes cimport DOMAIN_EDGE, INFEASIBLE, KINK, MAXITER, NO_PROGRESS
 from qnfast._protocol.request cimport VALUES, ask_constraints
+from qnfast._verify.progress cimport MOST_DIAGNOSES, MOST_RESETS, earns_remedies
 
 # Steps, as shares of x.
 cdef const double LATER_STEP = 0.01  # the first after a stall
 cdef double[2] RESTART_STEPS = [0.1, 1]  # off a saddle of the violation, and then out of its basin
-# Each remedy is tried so often at most, so that every run ends. A reset must have brought
-# WORTHWHILE of f to earn another.
-cdef const int MOST_ROUNDS = 6
-cdef const double WORTHWHILE = 1e-6
 
 
 cdef int stall(SQP self) except -1 nogil:
@@ -18,7 +15,7 @@ cdef int stall(SQP self) except -1 nogil:
     wider limits or a restoration, and allowance for noise."""
     cdef Monitor* monitor = self.monitor
     cdef Py_ssize_t i
-    monitor.idle = 0
+    monitor.progress.idle = 0
     self.forget_start()
     self.rescale()
     if self.points.stale:
@@ -31,12 +28,11 @@ cdef int stall(SQP self) except -1 nogil:
         return refine(self, True)
     if self.restoration.now.active:
         return end_attempt(self)
-    if self.now.f < monitor.reset_f - WORTHWHILE * fabs(self.now.f) and (
-            self.now.nreset < MOST_RESETS):
+    if earns_remedies(&monitor.progress, self.now.f, 0) and self.now.nreset < MOST_RESETS:
         monitor.remedies = 0
     monitor.remedies += 1
     if monitor.remedies == 1:
-        monitor.reset_f = self.now.f
+        monitor.progress.remedied_f = self.now.f
         return diagnose(self, LINE_STEP) if may_diagnose(self) else reset_hessian(self)
     for i in range(self.at.m if self.at.dense else 0):
         if is_folded(self.at, i) and not self.conditions.is_negligible(1 / UNMEASURED):
@@ -53,7 +49,7 @@ cdef int stall(SQP self) except -1 nogil:
 
 
 cdef bint may_diagnose(SQP self) noexcept nogil:
-    return self.inquiry.now.count < MOST_ROUNDS
+    return self.inquiry.now.count < MOST_DIAGNOSES
 
 
 cdef int diagnose(SQP self, double step) except -1 nogil:
@@ -114,7 +110,7 @@ cdef int fail(SQP self) except -1 nogil:
 cdef bint suspects_kink(SQP self) noexcept nogil:
     """As the cause of a failure. No line need cross the tip of a cone, such as two eigenvalues make
     where they meet."""
-    return self.points.kinks or self.inquiry.now.had_kink or self.monitor.suspected >= MOST_ROUNDS
+    return self.points.kinks or self.inquiry.now.had_kink or self.monitor.suspected >= MOST_DIAGNOSES
 
 
 cdef int unsolved(SQP self) except -1 nogil:
@@ -129,7 +125,7 @@ cdef int unsolved(SQP self) except -1 nogil:
 
 
 cdef int restore(SQP self) except -1 nogil:
-    if self.restoration.now.rounds < MOST_ROUNDS:
+    if self.restoration.now.rounds < MOST_DIAGNOSES:
         if not self.restoration.now.rounds:
             self.scaling.recover(self.x0)
         self.restoration.begin()

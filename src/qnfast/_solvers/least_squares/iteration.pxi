@@ -4,12 +4,14 @@
 # a reason to stop.
 from libc.math cimport INFINITY, fabs, isfinite
 
-from qnfast._kernels.loops cimport add, all_finite, copy, fill, length
+from qnfast._kernels.loops cimport add, all_finite, copy, fill, length, top
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.precision cimport observe_digits
-from qnfast._numerics.scales cimport enlarge_near_zero, move_inside
+from qnfast._numerics.scales cimport move_inside
 from qnfast._protocol.codes cimport BAD_GRADIENT, BAD_START, MAXFUN, MAXITER, RESIDUAL
 from qnfast._protocol.request cimport BOTH, VALUES, ask
+from qnfast._verify.progress cimport earns_remedies
+from qnfast._verify.scales cimport observe_response
 
 cdef const int MOST_RETREATS = 3  # along a step at whose end J is not finite
 cdef const double RETREAT = 0.1  # of that step
@@ -60,7 +62,7 @@ cdef int adopt(FitDriver self, const double* x, const double* values) except -1 
 cdef int restart(FitDriver self) noexcept nogil:
     """From the request's point."""
     cdef Run* run = self.run
-    run.request.reason, run.radius, run.idle, run.last_predicted = 0, 0, 0, 0
+    run.request.reason, run.radius, run.progress.idle, run.last_predicted = 0, 0, 0, 0
     run.has_pair = run.polished = run.doubtful = run.mispredicted = False
     run.here, run.remedies = new_here(False), Remedies(0, False, False, False, False)
     run.here.retreats = MOST_RETREATS
@@ -108,6 +110,7 @@ cdef int tell_jacobian(FitDriver self) except -1 nogil:
     cdef Py_ssize_t j, n = run.n
     cdef double* old_norms = self.subproblem.base
     cdef double* old_g = self.subproblem.rhs
+    cdef double x_max
     copy(n, run.norms, old_norms)
     copy(n, run.g, old_g)
     cdef const double* slopes = load_jacobian(self)
@@ -132,9 +135,11 @@ cdef int tell_jacobian(FitDriver self) except -1 nogil:
     measure_terms(run)
     if run.here.noise > 10 * precision(run) * run.terms:  # noise had inflated J, and so the terms
         return allow_for_noise(self)
-    for j in range(0 if run.radius or run.request.scales.given else n):
-        run.request.scales.typical[j] = enlarge_near_zero(run.request.scales.typical[j],
-                                                          run.terms / run.norms[j])
+    if not (run.radius or run.request.scales.given):
+        x_max = top(n, NULL, run.x)
+        for j in range(n):
+            observe_response(&run.request.scales, n, run.x, j, run.x0[j], x_max,
+                             run.terms / run.norms[j])
     if run.y != NULL and run.calls == 1 and run.norm and self.maxiter and (
             place_amplitudes(self, slopes)):
         return restart(self)
@@ -195,11 +200,11 @@ cdef int move(FitDriver self) except -1 nogil:
         run.step.best > rounding(run))
     run.last_predicted = run.step.predicted if run.step.full else 0
     run.mispredicted = not is_good(1 - fabs(run.step.best / run.step.predicted - 1))
-    run.idle = run.idle + 1 if run.step.best < STALLED else 0
+    run.progress.idle = run.progress.idle + 1 if run.step.best < STALLED else 0
     run.linear = run.linear + 1 if run.norm > LINEAR_RATE * run.last_norm else 0
     run.here = new_here(run.here.responds and short)
-    if run.norm < (1 - WORTHWHILE) * run.remedied_norm:
-        run.remedies, run.remedied_norm = Remedies(0, False, False, False, False), 0
+    if earns_remedies(&run.progress, run.norm, 0):
+        run.remedies, run.progress.remedied_f = Remedies(0, False, False, False, False), 0
     if short and not (self.ends_with_jacobian or run.doubtful or run.kinks or run.on_ridge):
         measure_terms(run)
         run.verdict = RESIDUAL if noise(run) >= 1 / AT_NOISE else run.verdict * run.step.closing

@@ -15,6 +15,7 @@ from qnfast._numerics.precision cimport epsilon_of, to_single
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Request
 from qnfast._verify.diagnosis cimport Diagnosis
+from qnfast._verify.progress cimport Progress
 from qnfast._verify.second_order cimport Check
 
 cdef enum Phase:
@@ -95,7 +96,7 @@ cdef struct Run:
     int kinks, searches  # so many are held, and so often they have been looked for
     bint on_ridge  # see ridges.pxi
     int samples  # of J beside it
-    int idle  # steps in a row that have brought nothing
+    Progress progress  # of |r|. Its remedied_f is 0 while no remedy is in use
     int linear  # steps in a row that have left more than LINEAR_RATE of |r|
     int verdict  # a success that awaits its last checks
     long long nit, calls, nreset  # the calls are those that are not for differences
@@ -105,7 +106,6 @@ cdef struct Run:
     double radius
     double pivot  # the least of the last factorization
     double last_predicted  # by the step that led here, if that was full
-    double remedied_norm  # when the remedies were last forgotten
     bint has_jacobian, has_pair, has_bend, uses_secant, finished
     bint doubtful  # a short trial has contradicted J
     bint mispredicted  # was the decrease of the step that led here

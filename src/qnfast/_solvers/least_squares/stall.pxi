@@ -16,7 +16,6 @@ from qnfast._verify.diagnosis cimport Finding, begin_diagnosis, findings, is_wro
 cdef const double STALLED = 1e-11  # a decrease: a thousand such steps would hardly be significant
 cdef const int PATIENCE = 4  # such steps in a row
 cdef const double MOST_BIAS = 1e-2  # of |r|: the most that is blamed on the errors of differences
-cdef const double WORTHWHILE = 1e-6  # of |r|: a decrease that earns the remedies again
 
 
 cdef bint is_stalled(const Run* run) noexcept nogil:
@@ -26,14 +25,14 @@ cdef bint is_stalled(const Run* run) noexcept nogil:
             run.doubtful or is_single(run.request.digits) and run.nit > 3 * PATIENCE
             or run.step.predicted <= min(column_error(run) / run.pivot, MOST_BIAS) ** 2):
         return True
-    return run.idle >= PATIENCE or not run.step.predicted > (
+    return run.progress.idle >= PATIENCE or not run.step.predicted > (
         max(STALLED, rounding(run)) if run.here.failures else 0)
 
 
 cdef int stall(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
-    run.idle, run.remedied_norm = 0, run.remedied_norm or run.norm
-    run.verdict = 0
+    run.progress.idle = run.verdict = 0
+    run.progress.remedied_f = run.progress.remedied_f or run.norm
     if run.on_ridge:
         return follow_ridge(self)
     if run.remedies.kink:
@@ -92,7 +91,8 @@ cdef int diagnose(FitDriver self) except -1 nogil:
     cdef bint centred = not run.remedies.lines
     cdef double step
     run.here.diagnosed = True
-    run.remedies.lines, run.remedied_norm = run.remedies.lines + 1, run.remedied_norm or run.norm
+    run.remedies.lines += 1
+    run.progress.remedied_f = run.progress.remedied_f or run.norm
     for j in range(run.n):
         step = max(SHORT * span(run, j), 8 * epsilon_of_x(run) * fabs(run.x[j]))
         step *= pseudorandom(j, run.nreset + run.remedies.lines)

@@ -8,6 +8,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._protocol.codes cimport DECREASE, FLAT, GRADIENT, NOISE_FLOOR, PRECISION, RESIDUAL, STEP
+from qnfast._verify.scales cimport span_by
 
 cdef const double AT_NOISE = 2  # times the noise: a part of r that no step can be seen to remove
 # Beyond ftol, the iteration goes on until each variable has five digits, or until the decrease is
@@ -26,14 +27,13 @@ cdef const double LEAST_EFFECT = 1e3  # roundings, by which a variable's own siz
 cdef const double VANISHED = 1e-12  # of the highest |r|: with a digit or two left, r counts as 0
 cdef const double LINEAR_RATE = 1e-6  # of |r|: where J is regular, a last step leaves less
 cdef const double MOST_NOISE = 1e-3  # of r's terms: with more, x is hardly determined
-cdef const double SPAN = 10  # times the move by which a variable changes r by the most it has been
 
 
 cdef inline double span(const Run* run, Py_ssize_t j) noexcept nogil:
     """A guess at the distance over which x[j] changes the shape of r. Its size and the highest |r|
     may both be those of a far start. But where r is vanishing, its terms may be too."""
     cdef double level = run.highest if run.step.predicted > HALF else min(run.highest, run.terms)
-    return min(variable_size(run, j), SPAN * level / run.norms[j])
+    return span_by(variable_size(run, j), run.x[j], level, run.norms[j], 0)
 
 
 cdef inline double largest_effect(const Run* run) noexcept nogil:

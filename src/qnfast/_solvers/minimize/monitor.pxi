@@ -8,7 +8,7 @@ from libc.string cimport memset
 from qnfast._kernels.loops cimport all_finite, copy
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.noise cimport is_stale
-from qnfast._numerics.scales cimport is_unbounded, move_inside, stiffness_of
+from qnfast._numerics.scales cimport is_unbounded, move_inside
 from qnfast._protocol.codes cimport (
     BAD_GRADIENT, BAD_START, DECREASE, GRADIENT, MAXITER, NO_PROGRESS, NOISE_FLOOR, PRECISION,
     RUNNING, UNBOUNDED,
@@ -19,16 +19,13 @@ from qnfast._solvers.minimize.run cimport (
     Monitor, Phase, Run, predicted_decrease,
 )
 from qnfast._verify.diagnosis cimport NOISE_SPREAD, Finding
+from qnfast._verify.progress cimport clear_progress, note_gradient, patience
+from qnfast._verify.scales cimport stiffness_of
 from qnfast._verify.second_order cimport CLEAR, LOWER, MOST_PRODUCTS
 
 # Differences turn accurate once steps are this much of x, just before that is needed. Anything
 # from 1e-3 to 1e-2 saves a twentieth of the calls on CUTEst over waiting for the test to ask.
 cdef const double NEARLY_THERE = 3e-3
-# An iteration has stalled after so many steps without a new low, and two more for each variable
-# that H may have to learn, up to a limit.
-cdef const int PATIENCE = 20
-cdef const Py_ssize_t MOST_LEARNED = 500
-cdef const double NEW_LOW = 0.9  # of the gradient
 cdef const int LATELY = 5  # steps
 cdef const int MOST_FORCED = 8  # moves in a row that no search accepted, so that every run ends
 
@@ -48,7 +45,7 @@ cdef void begin_monitor(Run* run) noexcept nogil:
     monitor.first_x_max = monitor.last_x_max = monitor.far_x_max = run.x_max = simd.largest(
         run.n, run.x)
     monitor.low_f = monitor.top_f = run.f
-    monitor.low_gnorm = monitor.restart_f = INFINITY
+    clear_progress(&monitor.progress)
     monitor.least_x = min(simd.largest(run.n, run.request.scales.typical), 1)
 
 
@@ -88,11 +85,10 @@ cdef inline void note_step(Minimizer self, bint accepted, double noise, double s
                 run.n, run.x, self.hessian.y, sy)
     monitor.falling = LATELY if run.last_f - run.f > max(
         noise, significant_decrease(run)) else max(monitor.falling - 1, 0)
-    monitor.idle += 1
-    if run.f < monitor.low_f - noise or run.gnorm < NEW_LOW * monitor.low_gnorm:
-        monitor.idle = 0
-        monitor.low_f, monitor.low_gnorm = min(monitor.low_f, run.f), min(
-            monitor.low_gnorm, run.gnorm)
+    monitor.progress.idle += 1
+    note_gradient(&monitor.progress, run.gnorm)
+    if run.f < monitor.low_f - noise:
+        monitor.progress.idle, monitor.low_f = 0, run.f
     if accepted and (self.ftol or self.xrtol):
         monitor.step_test = test_step(self, self.hessian.s)
 
@@ -123,7 +119,7 @@ cdef inline int test_iterate(Minimizer self) except -1 nogil:
         return stop(run, UNBOUNDED)
     if run.nit >= self.maxiter:
         return stop(run, MAXITER)
-    if monitor.idle > PATIENCE + 2 * min(run.n, MOST_LEARNED) or run.gnorm == 0 or run.unresolved:
+    if monitor.progress.idle > patience(run.n) or run.gnorm == 0 or run.unresolved:
         return stall(self, False)
     return SEARCH
 
@@ -143,7 +139,7 @@ cdef int tell_monitor(Minimizer self) except -1 nogil:
         return MOVE
     if phase == REFINING:
         adopt_trial(self)
-        run.monitor.idle, run.monitor.low_gnorm = 0, INFINITY
+        run.monitor.progress.idle, run.monitor.progress.low_gnorm = 0, INFINITY
         take_new_gradient(self)
         return TEST
     note_trial(self)

@@ -12,6 +12,7 @@ from qnfast._kernels.vectors cimport qn_kernels
 from qnfast._models.hessians cimport Tally
 from qnfast._protocol.request cimport Request
 from qnfast._verify.diagnosis cimport DIAGNOSIS_ROWS, Diagnosis
+from qnfast._verify.progress cimport Progress
 from qnfast._verify.second_order cimport Check
 
 # What the iteration is to do next.
@@ -37,7 +38,7 @@ cdef struct Monitor:
     int verdict  # a reason to stop
     int step_test  # STEP or DECREASE if the last step met that test, else RUNNING
     int forced  # steps in a row that no search accepted
-    int idle  # steps since f or the gradient last reached a new low
+    Progress progress
     int falling  # positive for a few steps after a significant decrease
     int diverging  # recent steps on which x grew and f shrank, less the others
     bint settled  # it is checked because its steps are negligible, though its gradient is not small
@@ -50,7 +51,7 @@ cdef struct Monitor:
     bint across  # its products are those across a symmetry
     bint aimed  # d is its next direction
     bint doubtful  # f at the end of some product contradicted the gradients
-    double low_f, low_gnorm
+    double low_f
     double stiffness, least_stiffness  # by the first pair: see stiffness_of
     int polishing  # steps since the model's was first negligible
     double last_x_max, far_x_max, top_f  # top_f is f when x_max was last near far_x_max
@@ -58,7 +59,7 @@ cdef struct Monitor:
     bint overruled  # the test has passed, but a flat direction left it in doubt
     bint moved_inside  # x0 lay on a bound where it could not be evaluated
     int restarts, noise_updates
-    double noisy_f, restart_f  # f when its noise was measured, and at the last restart
+    double noisy_f  # f when its noise was measured
 
 cdef struct Model:
     bint fresh  # H has had no update since its reset

@@ -7,9 +7,10 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 from qnfast._kernels.loops cimport all_finite, fill, length
 from qnfast._numerics.box cimport Box, room
 from qnfast._numerics.random cimport pseudorandom
-from qnfast._numerics.scales cimport enlarge, is_underscaled
+from qnfast._numerics.scales cimport enlarge
 from qnfast._numerics.significance cimport significant, variation
 from qnfast._solvers.minimize.run cimport Run
+from qnfast._verify.scales cimport is_underscaled
 from qnfast._verify.second_order cimport (
     BEYOND, CLEAR, MOST_FLATS, MOST_PRODUCTS, PRODUCT, STRIDE, Check, SecondOrder, Trials,
     across_ties, longest_product, predicted_at,

@@ -7,13 +7,8 @@ from qnfast._numerics.scales cimport is_unbounded
 from qnfast._protocol.codes cimport NOISE_FLOOR, NO_PROGRESS, PRECISION, UNBOUNDED, WRONG_GRADIENT
 from qnfast._protocol.request cimport VALUES, Differencing
 from qnfast._solvers.minimize.run cimport DIAGNOSING, MOVE, TEST, Monitor, Run
+from qnfast._verify.progress cimport MOST_DIAGNOSES, MOST_RESETS, earns_remedies
 from qnfast._verify.second_order cimport CLEAR
-
-# Each remedy is tried so often at most, so that every run ends. A restart must have lowered f by
-# WORTHWHILE of itself to earn another.
-cdef const int MOST_NOISE_UPDATES = 3
-cdef const int MOST_RESTARTS = 20
-cdef const double WORTHWHILE = 1e-6
 
 
 cdef int stall(Minimizer self, bint searched) except -1 nogil:
@@ -44,7 +39,7 @@ cdef int act_on_diagnosis(Minimizer self) except -1 nogil:
     cdef Differencing* differences = &run.request.differences
     cdef int verdict = run.inquiry.verdict
     cdef double noise = run.inquiry.noise
-    differences.stretch, monitor.idle, run.unresolved = 1, 0, False
+    differences.stretch, monitor.progress.idle, run.unresolved = 1, 0, False
     if run.inquiry.diagnosis.rounds_x and not differences.rounds_x:
         differences.rounds_x = True
         round_iterate(run)
@@ -83,7 +78,7 @@ cdef int act_on_diagnosis(Minimizer self) except -1 nogil:
 cdef bint adapt_to_noise(Run* run) noexcept nogil:
     """Takes up the measured noise if it is well above what has been assumed."""
     cdef double noise = run.inquiry.noise
-    if run.monitor.noise_updates >= MOST_NOISE_UPDATES:
+    if run.monitor.noise_updates >= MOST_DIAGNOSES:
         return False
     if run.request.differences.used:
         if not noise > 10 * max(run.noise, DBL_EPSILON * fabs(run.f)):
@@ -100,10 +95,10 @@ cdef int restart(Minimizer self) except -1 nogil:
     cdef Run* run = self.run
     cdef Monitor* monitor = &run.monitor
     cdef int verdict = run.inquiry.verdict
-    if monitor.restarts >= MOST_RESTARTS or not run.f < monitor.restart_f - max(
-            CLEAR * run.inquiry.noise, WORTHWHILE * fabs(run.f)):
+    if monitor.restarts >= MOST_RESETS or not earns_remedies(
+            &monitor.progress, run.f, CLEAR * run.inquiry.noise):
         return stop(run, PRECISION if verdict == NOISE_FLOOR else verdict)
-    monitor.restarts, monitor.restart_f, monitor.forced = monitor.restarts + 1, run.f, 0
+    monitor.restarts, monitor.progress.remedied_f, monitor.forced = monitor.restarts + 1, run.f, 0
     project(run, NULL, NULL)
     if self.scales:
         use_extents(self)

@@ -1,9 +1,10 @@
 # Which decrease is significant, and which step negligible, whatever the units.
-from libc.math cimport fabs, ldexp
+from libc.math cimport INFINITY, fabs, ldexp
 
 from qnfast._numerics.scales cimport size_of
-from qnfast._numerics.significance cimport least_scale, negligible_length, significant, variation
+from qnfast._numerics.significance cimport negligible_length, significant, variation
 from qnfast._solvers.minimize.run cimport Run
+from qnfast._verify.scales cimport response, size_near_zero, span_by
 from qnfast._verify.second_order cimport MOST_PRODUCTS
 
 cdef const double ROUNDINGS_OF_X = 2  # no shorter step can be aimed
@@ -33,21 +34,23 @@ cdef inline double significant_decrease(const Run* run) noexcept nogil:
     return max(decrease, rounding(run) / 10) if run.error else decrease
 
 
+cdef inline double steepest(const Run* run, Py_ssize_t i) noexcept nogil:
+    """The largest |g[i]| of the run, to a power of 2. 0 where that is not known."""
+    return ldexp(1, run.peaks[i] - BIAS) if run.peaks and run.peaks[i] > 0 else 0
+
+
 cdef inline double response_of(const Run* run, Py_ssize_t i) noexcept nogil:
-    """(f0 - f) / max |g[i]|: how far x[i] would have to go, at its steepest slope of the run, to
-    bring the whole decrease. 0 where that is not known."""
-    if run.peaks == NULL or run.peaks[i] <= 0:
-        return 0
-    return ldexp(variation(run.f, variation_of(run)), BIAS - run.peaks[i])
+    """To the run's whole decrease. 0 where that is not known."""
+    cdef double move = response(variation(run.f, variation_of(run)), steepest(run, i), 0)
+    return move if move < INFINITY else 0
 
 
 cdef double scale_of(const Run* run, Py_ssize_t i) noexcept nogil:
-    """The distance over which x[i] changes f's shape, as far as the run has shown it. Its size
-    overstates that for a variable with an offset, as a date has."""
+    """The span of x[i], as far as the run has shown it."""
     cdef const double* spans = run.request.differences.spans
-    cdef double size = size_of(&run.request.scales, run.x, i), response = response_of(run, i)
-    if response:
-        size = min(size, max(response, least_scale(run.x[i])))
+    cdef double size = size_near_zero(size_of(&run.request.scales, run.x, i),
+                                      min(response_of(run, i), run.x_max))
+    size = span_by(size, run.x[i], variation(run.f, variation_of(run)), steepest(run, i), 0)
     return min(size, spans[i]) if spans and spans[i] else size
 
 

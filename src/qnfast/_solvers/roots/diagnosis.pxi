@@ -15,13 +15,13 @@ from qnfast._verify.diagnosis cimport (
     DIAGNOSIS_ROWS, LINE_RATIO, NOISE_SPREAD, Finding, begin_diagnosis, best_spacing, findings,
     is_resolved, is_wrong, line_step, place_diagnosis, tell_diagnosis,
 )
+from qnfast._verify.progress cimport MOST_DIAGNOSES
 
 cdef enum:  # the rows of `inquiry_work` after those of the diagnosis: h, B h and |B| |h|
     LINE_STEP = DIAGNOSIS_ROWS, PREDICTED, LINE_TERMS, INQUIRY_ROWS
 
 cdef const double MOST_NOISE = 1e-4  # a weighted residual above this is not noise, if B is right
 cdef const double SHARED_NOISE = 1e-6  # of its terms, that an equation may keep because of others
-cdef const int MOST_MEASUREMENTS = 6  # of the noise, in a run
 
 
 cdef inline double* inquiry_row(const Run* run, int row) noexcept nogil:
@@ -76,7 +76,7 @@ cdef int tell_inquiry(Run* run) except -1 nogil:
     cdef Inquiry* inquiry = &run.inquiry
     tell_diagnosis(&inquiry.diagnosis, run.inquiry_work, run.request.values)
     if inquiry.diagnosis.lines == 0 and inquiry.diagnosis.line.told == 2:
-        if inquiry.measurements == MOST_MEASUREMENTS or agrees(run) and MOST_NOISE < min(
+        if inquiry.measurements == MOST_DIAGNOSES or agrees(run) and MOST_NOISE < min(
                 top(run.n, run.weight, run.r), top(run.n, run.first_weight, run.r)):
             inquiry.cause = GENUINE if agrees(run) else MISMATCH
             return PROCEED

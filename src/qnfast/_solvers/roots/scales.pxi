@@ -1,5 +1,5 @@
 # The scales of the variables and the weights of the equations, in which their units cancel. They
-# come from the responses of _numerics/scales.pxd, since a variable may start at 0, or pass it.
+# come from the responses of _verify/scales.pxd, since a variable may start at 0, or pass it.
 from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.loops cimport copy, fill, length, top
