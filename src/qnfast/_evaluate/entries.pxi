@@ -16,13 +16,15 @@ cdef const double SMALL = 1e-2
 cdef double system_step(Rounds* now, const Request* request, Py_ssize_t j) noexcept nogil:
     cdef const Scales* scales = &request.scales
     cdef double size = size_of(scales, request.x, j)
-    cdef double span = scales.spans[j] if scales.spans else scales.typical[j] if scales.given else size
+    cdef double span = scales.typical[j] if scales.given else size
+    if scales.spans:
+        span = scales.spans[j]
     cdef double precision = pow(request.differences.step, now.points + 1) or now.shape.epsilon
     guess_column(&now.columns[j], precision * size, span)
     # A constraint may round x as the objective does.
     cdef double grain = RESOLVED * epsilon_of(request.digits) if scales.spans else 16 * DBL_EPSILON
-    return max(min(best_step(&now.columns[j], now.points), small_step(scales, request.x, j, INFINITY)),
-               grain * fabs(request.x[j]))
+    cdef double longest = small_step(scales, request.x, j, INFINITY)
+    return max(min(best_step(&now.columns[j], now.points), longest), grain * fabs(request.x[j]))
 
 
 cdef inline bint needs_longer_step(Differences self, Part* part, Py_ssize_t i, Py_ssize_t j,

@@ -110,7 +110,8 @@ cdef int fail(SQP self) except -1 nogil:
 cdef bint suspects_kink(SQP self) noexcept nogil:
     """As the cause of a failure. No line need cross the tip of a cone, such as two eigenvalues make
     where they meet."""
-    return self.points.kinks or self.inquiry.now.had_kink or self.monitor.suspected >= MOST_DIAGNOSES
+    return (self.points.kinks or self.inquiry.now.had_kink
+            or self.monitor.suspected >= MOST_DIAGNOSES)
 
 
 cdef int unsolved(SQP self) except -1 nogil:
