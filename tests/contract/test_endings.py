@@ -61,6 +61,16 @@ def test_a_polynomial_in_calendar_years(solver, degree, years):
         assert right if result.success else years == 5, seed
 
 
+@over("minimize", "sqp")
+@pytest.mark.parametrize("seed", [10, 17, 19, 24, 68])
+def test_a_valley_that_one_check_has_lost_is_not_passed_by_the_next(solver, seed):
+    rng = np.random.default_rng(seed)
+    V, centred = np.vander(np.linspace(2000, 2030, 30), 4), np.vander(np.linspace(-1, 1, 30), 4)
+    y = centred @ rng.normal(size=4) * 10 ** rng.uniform() + rng.normal(0, 0.3, 30)
+    result = solve(solver, lambda p: V @ p - y, np.zeros(4))
+    assert not result.success or result.fun < 1.01 * np.linalg.lstsq(centred, y, None)[1][0]
+
+
 @pytest.mark.parametrize("form", ["cholesky", "limited"])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_clipped_equation_does_not_hold_x_on_its_rim(form, sign):

@@ -70,6 +70,7 @@ cdef struct Check:
     double decrease  # that the Newton step predicts
     double sure_decrease  # the part of it that the error of the gradient cannot explain
     double hidden  # decrease that the error of the gradient could hide
+    double lost_at  # f at the check before, if nothing limited that decrease; else infinite
     Trials trials
 
 

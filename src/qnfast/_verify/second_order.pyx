@@ -27,8 +27,10 @@ cdef inline void accumulate(Py_ssize_t n, double a, const double* x, double* out
 cdef class SecondOrder:
     cdef void prepare(self, double level) noexcept nogil:
         cdef int round = self.now.round + 1
+        cdef double lost_at = self.now.f if self.now.hidden == INFINITY else INFINITY
         cdef Py_ssize_t j
         memset(self.now, 0, sizeof(Check))
+        self.now.lost_at = lost_at
         # The flat share is what the inexactness of s leaves of the other directions.
         self.now.round, self.now.epsilon, self.now.flat_share = round, CLEAR * DBL_EPSILON, 1e-14
         if self.r:
@@ -37,8 +39,11 @@ cdef class SecondOrder:
                 self.r[j] = level * pseudorandom(j, round) / self.scales[j] if self.scales[j] else 0
 
     cdef void begin(self, Py_ssize_t count) noexcept nogil:
-        """r has so many components."""
+        """r has so many components. A valley that differences could not follow is still there
+        until f falls, even if this r misses it."""
         self.now.share = self.residual() / max(count, 1)
+        if self.now.thorough and self.now.lost_at - self.now.f <= CLEAR * self.now.least:
+            self.now.hidden = INFINITY
 
     cdef void seek_flattest(self, bint central) noexcept nogil:
         self.now.flat_share, self.now.thorough = 0, central
@@ -100,7 +105,10 @@ cdef class SecondOrder:
         now.last_residual = residual
         # With 1e-3 of a direction's share left, r had only a 2% chance to miss a given direction.
         # After the first product a smaller rest costs nothing.
-        if not residual > (1e-5 if now.products <= 1 or now.thorough else 1e-3) * now.share:
+        cdef double rest = 1e-5 if now.products <= 1 or now.thorough else 1e-3
+        if now.thorough and now.products <= now.most // 3:  # the first sweep takes no chance
+            rest *= rest
+        if not residual > rest * now.share:
             now.complete = not now.partial
             return False
         if now.products >= most or now.flats >= MOST_FLATS:

@@ -17,7 +17,7 @@ from qnfast._verify.second_order cimport (
 
 cdef const double NO_EFFECT = 1e-4  # of their scales: the change of f and the rows over a span
 # Variables are collinear if a product's curvature is this share of what they have apart, or if the
-# squared residual grows by its inverse. Forward differences then lose the flattest direction.
+# squared residual grows CLEAR times. Forward differences then lose the flattest direction.
 cdef const double COLLINEAR = 1e-4
 
 cdef struct CheckerState:
@@ -27,6 +27,7 @@ cdef struct CheckerState:
     bint doubtful  # the values contradict the slopes by an amount that matters
     bint concave  # along the last product
     bint collinear
+    bint proven  # collinear by a curvature beyond its error, which holds for later checks too
     bint again  # it must be made without the recent pairs
     Py_ssize_t next  # variable to be considered for a line of its own
     double t, t2  # the point is x + t d + t2 correction
@@ -87,6 +88,7 @@ cdef class Checker(SecondOrder):
         cdef Py_ssize_t j, k, n = self.n, rows = self.at.rows, free = n
         cdef Check* now = self.now
         cdef double reach
+        cdef bint proven = self.state.proven
         self.prepare(level)
         # Where f nears 0, a trial brings some of the step's own decrease by accident, and a
         # rounding of x still changes f by the last term.
@@ -109,6 +111,7 @@ cdef class Checker(SecondOrder):
             if self.held[rows + j]:
                 self.r[j] = 0
         memset(self.state, 0, sizeof(CheckerState))
+        self.state.collinear = self.state.proven = proven
         self.state.valid, self.state.small, self.state.level = True, free <= MOST_PRODUCTS, level
         now.most = min(free, MOST_PRODUCTS) if self.at.dense else MOST_PRODUCTS
         now.most_longer = 1
@@ -186,13 +189,14 @@ cdef class Checker(SecondOrder):
         cdef Check* now = self.now
         cdef Py_ssize_t j
         cdef double span = self.length(s), apart = 0
-        cdef bint grown = COLLINEAR * self.residual() > now.share
+        cdef bint grown = self.residual() > CLEAR * now.share
         for j in range(self.n):
             apart += s[j] * self.scaling.stiffness[j] * s[j]
         copy(self.n, self.r, self.spare)
         self.tell_product(change, s, y, r, self.conditions.terms_of_r)
-        self.state.collinear |= now.error > 0 and self.state.small and (
-            grown or fabs(now.sy) < COLLINEAR * apart)
+        if now.error > 0 and self.state.small and (grown or fabs(now.sy) < COLLINEAR * apart):
+            self.state.collinear = True
+            self.state.proven |= now.sy > now.sy_error
         if now.stage == LONGER:
             return 0
         self.state.concave = now.sy < -max(now.sy_error, now.least * span * span)

@@ -166,8 +166,9 @@ cdef bint is_unresolved(SQP self) noexcept nogil:
     """Whether the error of differences could hide a decrease, among collinear variables. A jump in
     a row's gradient passes for collinearity."""
     cdef double change = self.at.now.change
-    return self.check.state.valid and self.check.state.collinear and not (
-        self.monitor.suspected or self.points.kinks) and (
+    cdef bint jumps = self.points.kinks or self.monitor.suspected and top(
+        self.at.m, NULL, self.at.u) > 0
+    return self.check.state.valid and self.check.state.collinear and not jumps and (
         self.check.is_unresolved(max(self.check.now.least, significant(change, change))))
 
 
