@@ -83,6 +83,10 @@ cdef inline void note_step(Minimizer self, bint accepted, double noise, double s
         if run.nit == 1:
             monitor.stiffness, monitor.least_stiffness = stiffness_of(
                 run.n, run.x, self.hessian.y, sy)
+        elif run.nit <= LATELY and total_decrease(run) < CLEAR * significant_share(run):
+            # The start was at the minimum, and one pair may have shown only a soft direction.
+            monitor.stiffness = max(monitor.stiffness,
+                                    stiffness_of(run.n, run.x, self.hessian.y, sy)[0])
     monitor.falling = LATELY if run.last_f - run.f > max(
         noise, significant_decrease(run)) else max(monitor.falling - 1, 0)
     monitor.progress.idle += 1

@@ -52,7 +52,7 @@ cdef struct Monitor:
     bint aimed  # d is its next direction
     bint doubtful  # f at the end of some product contradicted the gradients
     double low_f
-    double stiffness, least_stiffness  # by the first pair: see stiffness_of
+    double stiffness, least_stiffness  # by the first pairs: see stiffness_of
     int polishing  # steps since the model's was first negligible
     double last_x_max, far_x_max, top_f  # top_f is f when x_max was last near far_x_max
     double first_x_max, least_x  # least_x stands in for x_max where that nears 0
