@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, special
+from support import spd
 
 import qnfast as qn
 from qnfast import Reason
@@ -157,6 +158,18 @@ def test_a_single_precision_peak_far_from_zero(centre, data):
         assert result.success and errors.max() < 2, seed
 
 
+def test_single_precision_equations_in_variables_with_an_offset():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        A, root = np.eye(3) + rng.normal(0, 0.2, (3, 3)), 10 ** rng.uniform(2, 9, 3)
+
+        def fun(x, A=A, root=root):
+            return np.float32(1 + A @ (x - root) + np.expm1(x - root)).astype(float) - 1
+
+        result = qn.root(fun, root + rng.normal(size=3))
+        assert not result.success or abs(result.x - root).max() < 1e-3, seed
+
+
 # No false failure.
 
 
@@ -196,6 +209,21 @@ def test_an_equation_that_rounds_x_to_single_precision():
         )
         u = result.x[0] - 1000
         assert result.success and u**3 + u == pytest.approx(c, abs=2e-3), c
+
+
+def test_a_root_at_zero_whose_terms_cancel():
+    n = 25
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        A = np.eye(n) + rng.normal(0, 0.1, (n, n))
+        level, units = rng.normal(size=n), 10 ** rng.uniform(-4, 4, n)
+
+        def fun(x, A=A, level=level, units=units):
+            z = (x + units * level) / units - level
+            return np.tanh(A @ z) + z / 20
+
+        result = qn.root(fun, units * rng.normal(0, 0.01, n))
+        assert result.success and result.x / units == pytest.approx(0, abs=1e-8), seed
 
 
 def test_a_fit_with_a_jump():
