@@ -124,6 +124,35 @@ def test_negligible_steps_before_a_soft_direction_is_seen(solver, n, exact):
         assert not result.success or result.fun < 1.001 * np.linalg.lstsq(A, y, None)[1][0], seed
 
 
+@over(*MINIMIZERS)
+def test_a_sloping_valley_has_no_minimum(solver):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        slope, across = (
+            10 ** rng.uniform(-7, -2),
+            np.array([1, -rng.choice([1, rng.uniform(1, 2)])]),
+        )
+
+        def fun(x, slope=slope, across=across):
+            return 1 + (across @ x) ** 2 + slope * x.sum(), 2 * (across @ x) * across + slope
+
+        assert not qn.minimize(fun, rng.normal(size=2), jac=True, **MINIMIZERS[solver]).success, (
+            seed
+        )
+
+
+@over(*MINIMIZERS)
+@pytest.mark.parametrize("upper", [np.inf, 1e5])
+def test_a_valley_whose_end_is_far_has_one(solver, upper):
+    result = qn.minimize(
+        lambda x: (x[0] - x[1]) ** 2 + x[1] * (x[1] / 2e6 - 1),
+        [1.0, 0],
+        bounds=[(None, None), (None, upper)],
+        **MINIMIZERS[solver],
+    )
+    assert result.success and result.x == pytest.approx(min(upper, 1e6), rel=1e-3)
+
+
 def test_a_line_rounded_to_seven_decimals():
     t = np.linspace(0, 5, 40)
     for seed in range(20):

@@ -3,11 +3,13 @@
 from libc.math cimport INFINITY, NAN, copysign, fabs, pow, sqrt
 
 from qnfast._kernels.loops cimport copy, fill, top
+from qnfast._verify.progress cimport is_running_away
 from qnfast._verify.second_order cimport CLEAR, LOWER, PRODUCT, TRIAL
 from qnfast._numerics.precision cimport is_single
 from qnfast._numerics.significance cimport is_too_noisy, significant
 from qnfast._protocol.codes cimport (
-    DECREASE, DOMAIN_EDGE, GRADIENT, KINK, NOISE_FLOOR, NO_PROGRESS, PRECISION, WRONG_GRADIENT,
+    DECREASE, DOMAIN_EDGE, GRADIENT, KINK, NOISE_FLOOR, NO_PROGRESS, PRECISION, UNBOUNDED,
+    WRONG_GRADIENT,
 )
 from qnfast._protocol.request cimport BOTH, VALUES, ask_constraints
 
@@ -141,6 +143,9 @@ cdef int conclude(SQP self) except -1 nogil:
         return 0
     if self.inquiry.now.kink:
         return self.end(KINK)
+    if is_running_away(self.at.n, self.at.x, self.conditions.r, &self.request.box,
+                       self.now.first_x_max, self.at.now.f, self.at.now.change):
+        return self.end(UNBOUNDED)
     if is_unresolved(self):
         if monitor.unexplained:
             return self.end(KINK if suspects_kink(self) else PRECISION)

@@ -19,7 +19,7 @@ from qnfast._solvers.minimize.run cimport (
     Monitor, Phase, Run, predicted_decrease,
 )
 from qnfast._verify.diagnosis cimport NOISE_SPREAD, Finding
-from qnfast._verify.progress cimport clear_progress, note_gradient, patience
+from qnfast._verify.progress cimport clear_progress, is_running_away, note_gradient, patience
 from qnfast._verify.scales cimport stiffness_of
 from qnfast._verify.second_order cimport CLEAR, LOWER, MOST_PRODUCTS
 
@@ -258,16 +258,23 @@ cdef int continue_check(Minimizer self) except -1 nogil:
         monitor.passed, run.inquiry.verdict = False, PRECISION
         return restart(self) if monitor.diagnosed else stall(self, False)
     if monitor.passed:
-        return stop(run, GRADIENT)
+        return succeed(run, GRADIENT)
     if not monitor.diagnosed:
         if minimum and not partial:
-            return stop(run, DECREASE if monitor.settled else NOISE_FLOOR)
+            return succeed(run, DECREASE if monitor.settled else NOISE_FLOOR)
         return stall(self, False)
     # A gradient that stands out from its noise is explained only by a full measurement.
     if minimum and run.inquiry.verdict in (NOISE_FLOOR, NO_PROGRESS) and (
             run.check.complete or has_little_slope(run) or slope_is_noise(run)):
-        return stop(run, NOISE_FLOOR)
+        return succeed(run, NOISE_FLOOR)
     return restart(self)
+
+
+cdef int succeed(Run* run, int verdict) noexcept nogil:
+    if is_running_away(run.n, run.x, run.g, &run.request.box, run.monitor.first_x_max, run.f,
+                       variation_of(run)):
+        return stop(run, UNBOUNDED)
+    return stop(run, verdict)
 
 
 cdef bint slope_is_noise(const Run* run) noexcept nogil:
