@@ -124,6 +124,20 @@ def test_negligible_steps_before_a_soft_direction_is_seen(solver, n, exact):
         assert not result.success or result.fun < 1.001 * np.linalg.lstsq(A, y, None)[1][0], seed
 
 
+@over("minimize", "l-bfgs-b")
+def test_a_variable_with_an_offset_does_not_make_a_start_look_warm(solver):
+    offset = np.r_[1e9, np.zeros(29)]
+    for seed in range(8):
+        A, z0 = spd(30, seed, 1000), 1 + np.random.default_rng(seed).normal(0, 0.01, 30)
+
+        def fun(x, A=A):
+            z = x - offset - 1
+            return 1e-6 * z @ A @ z, 2e-6 * A @ z
+
+        result = qn.minimize(fun, z0 + offset, jac=True, **MINIMIZERS[solver])
+        assert result.success and result.fun < 1e-5 * fun(z0 + offset)[0], seed
+
+
 @over(*MINIMIZERS)
 def test_a_sloping_valley_has_no_minimum(solver):
     for seed in range(40):
