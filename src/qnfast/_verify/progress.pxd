@@ -1,5 +1,6 @@
 # When an iteration has stalled, whether that is on the way to infinity, and when a remedy may be
 # tried again.
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from qnfast._numerics.box cimport Box, room
@@ -40,14 +41,15 @@ cdef inline bint earns_remedies(const Progress* progress, double f, double noise
 
 cdef inline bint is_running_away(Py_ssize_t n, const double* x, const double* g, const Box* box,
                                  double first_x_max, double f, double decrease) noexcept nogil:
-    """Whether f is negative, x has grown a hundredfold, and the slope along x - x0 is still a tenth
-    of its mean. Far out in a sloping valley, rounding hides that slope from every step."""
-    cdef double slope = 0, from_start = 0, x_max = 0
+    """Whether f is negative, x has grown a hundredfold, and the slope g'(x - x0) may still be a
+    tenth of the decrease. Far out in a sloping valley, rounding hides that from every step."""
+    cdef double slope = 0, rounding = 0, from_start = 0, x_max = 0
     cdef Py_ssize_t j
     for j in range(n if f < 0 else 0):
         x_max = max(x_max, fabs(x[j]))
         if room(box, j, x[j], -g[j]) > fabs(x[j]):
             slope += g[j] * x[j]
+            rounding += DBL_EPSILON * fabs(g[j] * x[j])
             from_start += fabs(g[j]) * first_x_max  # at least g'x0
     return x_max > 100 * max(first_x_max, 1) and (
-        fabs(slope) - from_start > variation(f, decrease) / 10)
+        fabs(slope) + rounding - from_start > variation(f, decrease) / 10)
