@@ -269,6 +269,21 @@ def test_a_root_at_zero_whose_terms_cancel():
         assert result.success and result.x / units == pytest.approx(0, abs=1e-8), seed
 
 
+@pytest.mark.parametrize("seed", [0, 2, 10, 12])
+def test_a_solution_at_the_tip_of_a_cone(seed):
+    """The nearest semidefinite matrix has its two negative eigenvalues clipped."""
+    Q, upper = np.linalg.qr(np.random.default_rng(seed).normal(size=(4, 4)))[0], np.triu_indices(4)
+    target = Q * [2.5, 1, -0.3, -0.6] @ Q.T
+    index = np.zeros((4, 4), int)
+    index[upper] = index.T[upper] = np.arange(10)
+    result = qn.minimize(
+        lambda x: np.sum((x[index] - target) ** 2),
+        np.eye(4)[upper],
+        constraints={"type": "ineq", "fun": lambda x: np.linalg.eigvalsh(x[index])[0]},
+    )
+    assert result.success and result.fun == pytest.approx(0.3**2 + 0.6**2, rel=1e-3)
+
+
 def test_a_fit_with_a_jump():
     """The oracle is linear least squares for the split that the fit has chosen."""
     t = np.linspace(0, 10, 30)

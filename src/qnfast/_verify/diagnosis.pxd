@@ -20,6 +20,7 @@ cdef extern from *:
 cdef enum:
     LINE_RATIO = 128  # between the spacings of two lines
     NOISE_SPREAD = 10  # two measurements of one noise differ by less than this factor
+    KINK_RATIO = 30  # of the largest second difference to the second smallest
     MOST_LINES = 8
 
 cdef enum DiagnosisStage:

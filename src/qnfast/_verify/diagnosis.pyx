@@ -15,7 +15,6 @@ from qnfast._protocol.codes cimport (
     DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR, PRECISION, WRONG_GRADIENT,
 )
 
-cdef const double KINK_RATIO = 30  # of the largest second difference to the second smallest
 # A wrong slope is harmless if it moves the minimum along the line by less than this share of h.
 cdef const double HARMLESS_SHIFT = 0.3
 

@@ -10,7 +10,7 @@ from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.noise cimport LINE_POINTS, Reading, read_line
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._verify.diagnosis cimport (
-    DIAGNOSED, DIAGNOSIS_ROWS, Diagnosis, Finding, begin_diagnosis, findings, line_step,
+    DIAGNOSED, DIAGNOSIS_ROWS, KINK_RATIO, Diagnosis, Finding, begin_diagnosis, findings, line_step,
     place_diagnosis, tell_diagnosis,
 )
 
@@ -133,7 +133,10 @@ cdef class Inquiry:
         cdef double slack = min(centre - self.at.given_low[i], self.at.given_high[i] - centre)
         cdef double rounding = 1e3 * DBL_EPSILON * (level_of(self.at, i) + seen.largest_second)
         cdef bint centred = self.now.diagnosis.line.centred
-        if found.kink and seen.largest_second > KINK_SHARE * fabs(seen.slope):
+        # Beside the tip of a cone the corner is rounded, which only a shorter line shows.
+        cdef bint corner = found.kink or seen.largest_second > KINK_RATIO * max(
+            seen.small_second, found.rounding, found.noise)
+        if corner and seen.largest_second > KINK_SHARE * fabs(seen.slope):
             if centred and fabs(seen.after + seen.before) < SYMMETRIC * fabs(jump) and (
                     self.folds.fold(i, ABS, copysign(1, jump), seen.apex, SYMMETRIC * fabs(jump))):
                 return
