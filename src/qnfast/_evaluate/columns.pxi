@@ -8,15 +8,15 @@ from libc.math cimport INFINITY, fabs, isfinite
 
 from qnfast._kernels.loops cimport all_finite, length, length_from
 from qnfast._kernels.vectors cimport padded, simd
-from qnfast._numerics.precision cimport epsilon_of
+from qnfast._numerics.precision cimport RESOLVED, epsilon_of
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Request
+from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.scales cimport span_by
 from qnfast._verify.steps cimport (
     STEPS_PER_SIZE, Column, best_step, guess_column, longest_step, note_response, step_error,
 )
 
-cdef const double CURVED = 10  # times the noise: a second difference that shows the span
 # A column is measured again if its error is above TOLERATED, and could be IMPROVED times less. Once
 # accuracy is asked for, none is tolerated.
 cdef const double TOLERATED = 1e-5
@@ -47,7 +47,7 @@ cdef double fit_step(Rounds* now, const Request* request, Py_ssize_t j) noexcept
         guess_column(column, max(now.shape.epsilon, request.differences.precision) * size, size)
         return max(best_step(column, 1), min(column.last, size / STEPS_PER_SIZE))
     guess_column(column, resolution(now, request, j), column_span(now, request, j))
-    cdef double shortest = (CURVED if now.trends[j].span else RESOLVED) * column.noise
+    cdef double shortest = (NOISE_SPREAD if now.trends[j].span else RESOLVED) * column.noise
     return min(max(best_step(column, now.points), shortest), size / STEPS_PER_SIZE)
 
 
@@ -129,7 +129,7 @@ cdef void review_columns(Differences self, Part* part) noexcept nogil:
         trend, column = &now.trends[j], &now.columns[j]
         if trend.fresh and trend.response and now.points == 2:
             trend.span = column.last * column.last / max(trend.second / trend.slope,
-                                                         resolution(now, request, j) / CURVED)
+                                                         resolution(now, request, j) / NOISE_SPREAD)
         error = column_error(now, request, j, column.last) if trend.response else 0
         request.differences.error = max(request.differences.error, error)
         if trend.fresh and not (self.absolute or self.relative):
@@ -143,10 +143,10 @@ cdef double better_step(Differences self, Request* request, Py_ssize_t j,
     cdef Trend* trend = &self.now.trends[j]
     cdef Column* column = &self.now.columns[j]
     cdef double h
-    column.responds &= trend.largest > CURVED * request.differences.precision * (
+    column.responds &= trend.largest > NOISE_SPREAD * request.differences.precision * (
         trend.response * trend.slope)
     cdef bint unknown = not (column.responds or request.x[j] or request.scales.given)
-    if CURVED * column.last < fabs(request.x[j]) and trend.second > max(
+    if 10 * column.last < fabs(request.x[j]) and trend.second > max(
             column.last * trend.slope, RESOLVED * self.now.shape.epsilon * self.now.shape.level):
         h = max(column.last / IMPROVED, 4 * self.now.shape.epsilon * fabs(request.x[j]))
         return h if 2 * h < column.last else 0  # it has gone past the function's features

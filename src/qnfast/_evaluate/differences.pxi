@@ -15,14 +15,13 @@ from libc.string cimport memset
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport fill, length
 from qnfast._numerics.box cimport clip, room
-from qnfast._numerics.precision cimport epsilon_of, observe_digits, to_single
+from qnfast._numerics.precision cimport RESOLVED, epsilon_of, observe_digits, to_single
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.driver cimport vector_or_null
 from qnfast._protocol.request cimport Differencing, Request
 from qnfast._verify.steps cimport Column, lengthen_step, longest_step
 
 cdef const int MOST_ROUNDS = 12  # enough to grow a step from a start of 1e-20 that stands for 0
-cdef const double RESOLVED = 1e3  # roundings of a value: such a change still has three digits
 
 # Which entries a round replaces.
 cdef enum Purpose:

@@ -3,7 +3,7 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, pow
 
-from qnfast._numerics.precision cimport epsilon_of
+from qnfast._numerics.precision cimport RESOLVED, epsilon_of
 from qnfast._numerics.scales cimport Scales, size_of, small_step
 from qnfast._protocol.request cimport Request
 from qnfast._verify.steps cimport STEPS_PER_SIZE, best_step, guess_column

@@ -7,7 +7,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._numerics.noise cimport is_stale
-from qnfast._numerics.precision cimport is_single
+from qnfast._numerics.precision cimport RESOLVED, is_single
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Differencing, Request
 from qnfast._verify.scales cimport span_by

@@ -17,6 +17,12 @@ cdef inline double room(const Box* box, Py_ssize_t j, double x, double sign) noe
     return box.upper[j] - x if sign > 0 else x - box.lower[j]
 
 
+cdef inline double to_boundary() noexcept nogil:
+    """The share of the way that a cautious step goes. Newton's overshoots on a logarithm; and on a
+    bound, as at an amplitude of 0, other variables may lose their effect."""
+    return 0.9
+
+
 cdef inline double inward(const Box* box, Py_ssize_t j, double x, double step) noexcept nogil:
     """`step`, or if that crosses a bound, as much of it as fits on the side with more room."""
     if fabs(step) <= room(box, j, x, step):

@@ -5,6 +5,14 @@ from libc.stdint cimport uint64_t
 
 from qnfast._kernels.bits cimport digits_of
 
+cdef enum:
+    RESOLVED = 1000  # roundings of a value: such a change still has three digits
+
+
+cdef inline double sum_rounding() noexcept nogil:
+    """The error of a long sum, as a share of its terms' magnitudes."""
+    return 1e-14
+
 
 cdef inline void observe_digits(uint64_t* digits, Py_ssize_t m,
                                 const double* values) noexcept nogil:

@@ -42,6 +42,12 @@ cdef inline double extent_of(const Scales* scales, const double* x, Py_ssize_t j
     return max(fabs(x[j]), scales.typical[j])
 
 
+cdef inline double first_step() noexcept nogil:
+    """A minimization's, against the length of x0. One of x0's own size saves a sixth of the
+    evaluations on CUTEst over one of length 1. Exactly 1 would often land on 0, or on a pole."""
+    return 0.9
+
+
 cdef inline void enlarge(Scales* scales, Py_ssize_t n, Py_ssize_t j, double size) noexcept nogil:
     """Takes in a measurement that the size of x[j] is at least so much."""
     cdef Py_ssize_t k

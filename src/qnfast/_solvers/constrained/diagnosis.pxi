@@ -6,6 +6,7 @@ from libc.math cimport INFINITY, copysign, fabs
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport copy
+from qnfast._numerics.precision cimport RESOLVED
 from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.noise cimport LINE_POINTS, Reading, read_line
 from qnfast._numerics.random cimport pseudorandom
@@ -131,7 +132,7 @@ cdef class Inquiry:
                         const Reading* seen) noexcept nogil:
         cdef double centre = self.conditions.feasibility.c[i], jump = seen.after - seen.before
         cdef double slack = min(centre - self.at.given_low[i], self.at.given_high[i] - centre)
-        cdef double rounding = 1e3 * DBL_EPSILON * (level_of(self.at, i) + seen.largest_second)
+        cdef double rounding = RESOLVED * DBL_EPSILON * (level_of(self.at, i) + seen.largest_second)
         cdef bint centred = self.now.diagnosis.line.centred
         # Beside the tip of a cone the corner is rounded, which only a shorter line shows.
         cdef bint corner = found.kink or seen.largest_second > KINK_RATIO * max(

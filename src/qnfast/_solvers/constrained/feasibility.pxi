@@ -10,6 +10,7 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport fill
 from qnfast._numerics.noise cimport lowest_bit
+from qnfast._numerics.precision cimport sum_rounding
 
 # Shares of a row's scale. Feasibility converges quadratically, so its further digits are cheap.
 cdef const double FEASIBLE = 1e-9
@@ -18,7 +19,6 @@ cdef const double NEARLY_FEASIBLE = 1e-6
 # rounding forbids it. The iteration aims well below that.
 cdef const double MOST_VIOLATION = 1e-6
 cdef const double AIMED_VIOLATION = 1e-8
-cdef const double ROUNDING = 1e-14  # of a row's terms
 cdef const double CUT_ACCURACY = 1e-7  # of a row's change over the spans
 cdef const double WIDER = 1.25  # times the violation, which leaves the widened limits an interior
 
@@ -98,19 +98,19 @@ cdef class Feasibility:
 
     cdef inline double error(self, Py_ssize_t i) noexcept nogil:
         """In the row's value."""
-        return max(max(ROUNDING, 2 * self.precision[i]) * level_of(self.at, i), self.noise[i])
+        return max(max(sum_rounding(), 2 * self.precision[i]) * level_of(self.at, i), self.noise[i])
 
     cdef double roughness(self) noexcept nogil:
         """The largest measured noise of a smooth row, as a share of its scale."""
         cdef Py_ssize_t i
         cdef double largest = 0
         for i in range(self.at.m):
-            if self.at.kind[i] == SMOOTH and self.noise[i] > ROUNDING * level_of(self.at, i):
+            if self.at.kind[i] == SMOOTH and self.noise[i] > sum_rounding() * level_of(self.at, i):
                 largest = max(largest, self.noise[i] / scale_of(self.at, i))
         return largest
 
     cdef inline double tolerance(self, Py_ssize_t i) noexcept nogil:
-        cdef double share = max(FEASIBLE * scale_of(self.at, i), ROUNDING * self.largest[i])
+        cdef double share = max(FEASIBLE * scale_of(self.at, i), sum_rounding() * self.largest[i])
         return max(min(share, AIMED_VIOLATION), self.error(i))
 
     cdef inline double given_violation(self, Py_ssize_t i) noexcept nogil:

@@ -6,12 +6,11 @@ from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._kernels.loops cimport fill, inner, length, top
 from qnfast._verify.second_order cimport CLEAR
-from qnfast._numerics.scales cimport is_unbounded
+from qnfast._numerics.scales cimport first_step, is_unbounded
 from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, GRADIENT, KINK, NO_PROGRESS, UNBOUNDED
 from qnfast._verify.progress cimport MOST_RESETS, is_new_low, note_gradient, patience
 
-cdef const double FIRST_STEP = 0.9  # of x, as without constraints
 # Margins on a negligible step: where the second-order check cannot span the null space, so that H
 # is trusted less; and by which the check has found H so wrong that it must be made again.
 cdef const double UNMEASURED = 10
@@ -188,7 +187,7 @@ cdef int take_step(SQP self) except -1 nogil:
     self.monitor.recent_step = max(self.now.step, self.monitor.recent_step / 2)
     self.monitor.polishing = self.monitor.polishing + 1 if self.monitor.converged else 0
     if self.steps.now.elastic:  # its multipliers are caps, and would teach H nothing
-        self.steps.guess(FIRST_STEP)
+        self.steps.guess(first_step())
     note_progress(self)
     if self.x_scale == NULL and not self.now.nit & (self.now.nit - 1):
         self.scaling.enlarge_near_zeros(self.x0, self.y)
@@ -257,7 +256,7 @@ cdef int begin_afresh(SQP self) except -1 nogil:
     self.rescale()
     self.steps.harden()
     self.cuts.clear(0)
-    self.steps.guess(FIRST_STEP)
+    self.steps.guess(first_step())
     self.merit.clear()
     self.consistency.clear()
     self.check.recent.clear()

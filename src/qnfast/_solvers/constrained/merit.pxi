@@ -11,11 +11,11 @@ from libc.math cimport INFINITY, fabs, isfinite
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport copy, fill, inner
+from qnfast._numerics.precision cimport sum_rounding
+from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport CLEAR
 
 cdef const double SUFFICIENT = 1e-4  # of the predicted decrease: the customary Armijo constant
-cdef const double ROUNDINGS = 10  # of the merit's terms, which mean nothing
-cdef const double SHORTEST_STEP = 1e-14  # of x: some tens of roundings
 # No step is longer than this many times x, nor breaks a row by more than so many times its scale:
 # a row without a weight has no other say. From 3 up, the figure makes no difference on CUTEst.
 cdef const double WIDEST = 10
@@ -153,7 +153,7 @@ cdef class Merit:
         for i in range(n):
             terms += fabs(self.at.g[i] * self.at.x[i])
             longest = max(longest, fabs(d[i]) / max(variable_extent(self.at, i), 1))
-        self.now.noise = ROUNDINGS * (rounding + DBL_EPSILON * terms)
+        self.now.noise = NOISE_SPREAD * (rounding + DBL_EPSILON * terms)
         self.now.reference = self.now.start = self._recalled((self.now.remembered - 1) % MEMORY)
         for i in range(0 if monotone or elastic else min(self.now.remembered, MEMORY)):
             self.now.reference = max(self.now.reference, self._recalled(i))
@@ -234,12 +234,12 @@ cdef class Merit:
 
     cdef Verdict _shorten(self, double factor) noexcept nogil:
         """Where the sizes are far too large, even a step of a few roundings of them overshoots."""
-        cdef bint overshoots = self.now.rise > ROUNDINGS * self.now.noise
+        cdef bint overshoots = self.now.rise > NOISE_SPREAD * self.now.noise
         self.now.alpha *= factor
-        return FAIL if self._is_shortest(SHORTEST_STEP if overshoots else 1) else TRY
+        return FAIL if self._is_shortest(sum_rounding() if overshoots else 1) else TRY
 
     cdef inline bint _is_shortest(self, double factor) noexcept nogil:
-        return not self.now.alpha * self.at.length(self.qp.d) > factor * SHORTEST_STEP
+        return not self.now.alpha * self.at.length(self.qp.d) > factor * sum_rounding()
 
     cdef Verdict pull_back(self, const double* c) except FAILED nogil:
         """After one that violates a row that is kept feasible."""
@@ -275,7 +275,7 @@ cdef class Merit:
                 continue
             value = t * self.qp.apply(k, self.qp.d) + t2 * self.qp.apply(k, self.qp.correction)
             if fabs(excess(value, self.qp.low[k], self.qp.high[k])) > (
-                    SHORTEST_STEP * self.qp.terms(k)):
+                    sum_rounding() * self.qp.terms(k)):
                 return False
         return True
 

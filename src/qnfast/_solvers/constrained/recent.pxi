@@ -9,6 +9,7 @@ from libc.math cimport fabs, pow
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport add, copy, inner
+from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport MOST_PRODUCTS
 
 cdef const double CLEAR_OF_ERROR = 3
@@ -52,7 +53,7 @@ cdef class Recent:
         has met a kink or a wrong gradient, and no pair is to be trusted."""
         cdef Py_ssize_t k, n = self.at.n
         cdef double span = self.at.span(s), sy = inner(n, s, y)
-        if not (self.memory and fabs(second - sy / 2) <= AGREEING * sy + ROUNDINGS * rounding):
+        if not (self.memory and fabs(second - sy / 2) <= AGREEING * sy + NOISE_SPREAD * rounding):
             self.clear()
             return
         k, self.now.stored = self.now.stored % self.memory, self.now.stored + 1

@@ -10,6 +10,8 @@ from libc.string cimport memset
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport add, copy, fill
+from qnfast._numerics.precision cimport RESOLVED
+from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport (
     BEYOND, CLEAR, LONGER, MOST_PRODUCTS, PRODUCT, STRIDE, Check, SecondOrder, longest_product,
     predicted_at,
@@ -93,9 +95,9 @@ cdef class Checker(SecondOrder):
         # Where f nears 0, a trial brings some of the step's own decrease by accident, and a
         # rounding of x still changes f by the last term.
         now.least = now.least_if_flat = max(
-            self.conditions.least(), ROUNDINGS * self.conditions.rounding(),
+            self.conditions.least(), NOISE_SPREAD * self.conditions.rounding(),
             BEYOND * self.conditions.now.decrease,
-            ROUNDINGS * DBL_EPSILON * DBL_EPSILON * self.at.now.change)
+            NOISE_SPREAD * DBL_EPSILON * DBL_EPSILON * self.at.now.change)
         now.f, now.error, now.rounding = self.at.now.f, error, CLEAR * self.conditions.rounding()
         now.epsilon = max(now.epsilon, self.conditions.now.epsilon)
         for k in range(rows + n):
@@ -170,7 +172,7 @@ cdef class Checker(SecondOrder):
 
     cdef double product_step(self, double t, double curvature) noexcept nogil:
         t = max(t, self._nominal_length() / 10 / self.length(self.d),
-                1e3 * self.conditions.now.epsilon * self.farthest())
+                RESOLVED * self.conditions.now.epsilon * self.farthest())
         return min(t, self.room(1) / 2)
 
     cdef double room(self, double sign) noexcept nogil:

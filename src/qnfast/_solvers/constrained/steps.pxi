@@ -4,6 +4,7 @@ from libc.math cimport INFINITY, NAN, fabs, sin, sqrt
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport copy, fill, length
+from qnfast._numerics.precision cimport sum_rounding
 
 # An elastic row may pull this many times harder than f does. From 2 to 100 it is much the same.
 cdef const double ELASTIC = 10
@@ -76,7 +77,7 @@ cdef class Steps:
         feasibility.update()
         for i in range(self.at.m):
             needed |= self.at.linear[i] > 0 and (
-                violation(self.at, i) > ROUNDING * scale_of(self.at, i))
+                violation(self.at, i) > sum_rounding() * scale_of(self.at, i))
         if needed:
             fill(n, 0, self.at.g)
             self.at.now.f = 1

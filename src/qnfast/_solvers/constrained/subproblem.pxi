@@ -7,10 +7,8 @@ from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport fill
-from qnfast._numerics.box cimport clip
+from qnfast._numerics.box cimport clip, to_boundary
 
-# A step goes at most this share of the way to an edge, since Newton's overshoots on a logarithm.
-cdef const double TO_EDGE = 0.9
 
 cdef enum Start:
     WARM  # from the last solution
@@ -95,7 +93,7 @@ cdef class Subproblem:
             self.high[k] = self.at.box.upper[j] - self.at.x[j]
             if has_edge(self.at, j):
                 gap = self.at.x[j] - self.at.edge[j]
-                reach = TO_EDGE * fabs(gap) if fabs(gap) > self.at.nearest[j] else 0
+                reach = to_boundary() * fabs(gap) if fabs(gap) > self.at.nearest[j] else 0
                 if gap > 0:
                     self.low[k] = max(self.low[k], -reach)
                 else:

@@ -6,8 +6,8 @@
 from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._kernels.loops cimport copy, fill
-
-cdef const double WITHIN_ERROR = 10  # times the error of a column: what is left of a dependent one
+from qnfast._numerics.precision cimport RESOLVED
+from qnfast._verify.diagnosis cimport NOISE_SPREAD
 
 
 cdef int finish(FitDriver self) except -1 nogil:
@@ -25,7 +25,7 @@ cdef double exact_terms(const Run* run) noexcept nogil:
     for data that are all 0, the variables' sizes stand in."""
     if run.request.reason != RESIDUAL or run.pins.soft_norm < INFINITY:
         return 0
-    return run.terms if noise(run) * LEAST_EFFECT > 1 and run.norm > 0 else max(
+    return run.terms if noise(run) * RESOLVED > 1 and run.norm > 0 else max(
         run.terms, largest_effect(run))
 
 
@@ -34,15 +34,15 @@ cdef int write_covariance(FitDriver self, double* out) except -1 nogil:
     cdef Py_ssize_t i, j, k, n = run.n, freedom = run.m
     cdef double* v = self.subproblem.work
     cdef double* units = self.subproblem.base  # inf for a variable that is undetermined
-    cdef double dependent = min(WITHIN_ERROR * max(precision(run), column_error(run)),
+    cdef double dependent = min(NOISE_SPREAD * max(precision(run), column_error(run)),
                                 sqrt(CHOLESKY_FROM))
     cdef double terms = 0 if self.absolute else exact_terms(run)
     cdef double scatter = max(run.norm, precision(run) * terms)
-    if run.pins.soft_norm < INFINITY and noise(run) * LEAST_EFFECT > 1:
+    if run.pins.soft_norm < INFINITY and noise(run) * RESOLVED > 1:
         scatter = run.pins.soft_norm
     for j in range(n):
         run.free[j] = not (is_held(run, j) or has_no_slope(run, j) or (
-            run.norms[j] * variable_size(run, j) <= LEAST_EFFECT * DBL_EPSILON * terms))
+            run.norms[j] * variable_size(run, j) <= RESOLVED * DBL_EPSILON * terms))
         units[j] = 0 if is_held(run, j) else 1 / run.norms[j] if run.free[j] else INFINITY
     fill(n, 0, self.subproblem.shift)
     if not (<Dense>self.J)._cholesky(run, self.subproblem.shift, False):

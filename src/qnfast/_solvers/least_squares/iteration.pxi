@@ -10,6 +10,7 @@ from qnfast._numerics.precision cimport observe_digits
 from qnfast._numerics.scales cimport move_inside
 from qnfast._protocol.codes cimport BAD_GRADIENT, BAD_START, MAXFUN, MAXITER, RESIDUAL
 from qnfast._protocol.request cimport BOTH, VALUES, ask
+from qnfast._verify.diagnosis cimport line_step
 from qnfast._verify.progress cimport earns_remedies
 from qnfast._verify.scales cimport observe_response
 
@@ -19,7 +20,6 @@ cdef const double LEAST_RADIUS = 0.1  # of |r|: a first step that is sure to mat
 # Where a full step's decrease was off by less than this share of it, and of what it left, the next
 # step is not corrected.
 cdef const double STRAIGHT = 0.1
-cdef const double SHORT = 1e-4  # of the spans: over such a step, r is linear to about that share
 
 
 cdef int ask_values(FitDriver self, Phase phase) noexcept nogil:
@@ -191,7 +191,7 @@ cdef int move(FitDriver self) except -1 nogil:
     cdef bint short = True, cancels = False
     for j in range(run.n):
         s[j] = run.kept_x[j] - run.x[j]
-        short &= fabs(s[j]) <= SHORT * span(run, j)
+        short &= fabs(s[j]) <= line_step() * span(run, j)
         cancels |= fabs(s[j]) > fabs(run.kept_x[j])
     copy(run.m, run.r, run.bend)
     adopt(self, run.kept_x, run.kept_values)

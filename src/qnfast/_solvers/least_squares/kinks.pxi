@@ -7,6 +7,7 @@ from libc.string cimport memset
 
 from qnfast._kernels.loops cimport copy
 from qnfast._numerics.box cimport clip
+from qnfast._verify.diagnosis cimport line_step
 
 cdef const Py_ssize_t MOST_SEARCHED = 100  # variables, each of which takes two calls
 cdef const int MOST_SEARCHES = 30  # after so many, the run is only creeping along a ridge
@@ -30,10 +31,11 @@ cdef inline void forget_kinks(Run* run) noexcept nogil:
 cdef int go_on_locating(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
     cdef Py_ssize_t j = run.here.sides // 2
+    cdef double step
     if j < run.n:
         copy(run.n, run.x, run.request.x)
-        run.request.x[j] = clip(&run.request.box, j,
-                                run.x[j] + SHORT * span(run, j) * (1 if run.here.sides % 2 else -1))
+        step = line_step() * span(run, j) * (1 if run.here.sides % 2 else -1)
+        run.request.x[j] = clip(&run.request.box, j, run.x[j] + step)
         return ask_values(self, LOCATING)
     if run.verdict:
         return close(self) if run.kinks <= 1 else follow_ridge(self)
@@ -47,7 +49,8 @@ cdef int go_on_locating(FitDriver self) except -1 nogil:
 cdef int tell_side(FitDriver self) except -1 nogil:
     cdef Run* run = self.run
     cdef Py_ssize_t j = run.here.sides // 2
-    cdef double actual = actual_decrease(self), z = SHORT * span(run, j) * run.norms[j] / run.norm
+    cdef double actual = actual_decrease(self)
+    cdef double z = line_step() * span(run, j) * run.norms[j] / run.norm
     if run.verdict and actual > least_decrease(run):
         forget_kinks(run)
         run.remedies.kink, run.remedies.located = True, False  # it may lie on the other side now

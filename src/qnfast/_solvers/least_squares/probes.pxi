@@ -11,6 +11,7 @@ from qnfast._numerics.box cimport clip, inward
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.significance cimport significant
 from qnfast._protocol.codes cimport MAXITER, NOISE_FLOOR
+from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport BEYOND, LOWER, MOST_FLATS, STRIDE, SecondOrder
 
 cdef const double UNMOVED = 1e-6  # of |r|: the effect of a variable's whole way
@@ -90,7 +91,7 @@ cdef bint place_probe(FitDriver self) except -1 nogil:
 cdef int along_null_space(FitDriver self, int seed, double* p) except -1 nogil:
     """One step of inverse iteration, from a random vector."""
     cdef Run* run = self.run
-    cdef double pivot = WITHIN_ERROR * column_error(run) if run.here.level else SINGULAR
+    cdef double pivot = NOISE_SPREAD * column_error(run) if run.here.level else SINGULAR
     cdef Py_ssize_t j
     self.subproblem.release(run)
     for j in range(run.n):

@@ -10,6 +10,7 @@ from qnfast._kernels.loops cimport all_finite, inner
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.codes cimport DECREASE, KINK, MAXITER
 from qnfast._protocol.request cimport BOTH, DERIVATIVES
+from qnfast._verify.diagnosis cimport line_step
 from qnfast._verify.second_order cimport CLEAR
 
 cdef const int MOST_SAMPLES = 100  # of J; after so many, the run is only creeping along a ridge
@@ -45,7 +46,7 @@ cdef int sample_side(FitDriver self) except -1 nogil:
         longest = max(longest, fabs(p[j]) / span(run, j))
         run.direction[j] = run.g[j] * run.norms[j]
     for j in range(run.n):
-        run.request.x[j] = admissible(run, j, run.x[j] + SHORT / 10 * p[j] / longest)
+        run.request.x[j] = admissible(run, j, run.x[j] + line_step() / 10 * p[j] / longest)
     ask_values(self, SAMPLING)
     run.request.want = BOTH
     return 0

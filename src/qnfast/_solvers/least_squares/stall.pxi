@@ -11,7 +11,9 @@ from qnfast._numerics.noise cimport LINE_POINTS
 from qnfast._numerics.precision cimport is_single
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.codes cimport DOMAIN_EDGE, NO_PROGRESS, NOISE_FLOOR, WRONG_GRADIENT
-from qnfast._verify.diagnosis cimport Finding, begin_diagnosis, findings, is_wrong, place_diagnosis
+from qnfast._verify.diagnosis cimport (
+    Finding, begin_diagnosis, findings, is_wrong, line_step, place_diagnosis,
+)
 
 cdef const double STALLED = 1e-11  # a decrease: a thousand such steps would hardly be significant
 cdef const int PATIENCE = 4  # such steps in a row
@@ -70,8 +72,8 @@ cdef int refine(Run* run) noexcept nogil:
 
 
 cdef bint is_near_bound(const Run* run, Py_ssize_t j) noexcept nogil:
-    return 3 * SHORT * span(run, j) > min(room(&run.request.box, j, run.x[j], 1),
-                                          room(&run.request.box, j, run.x[j], -1))
+    return 3 * line_step() * span(run, j) > min(room(&run.request.box, j, run.x[j], 1),
+                                                room(&run.request.box, j, run.x[j], -1))
 
 
 cdef bint may_diagnose(const Run* run) noexcept nogil:
@@ -94,7 +96,7 @@ cdef int diagnose(FitDriver self) except -1 nogil:
     run.remedies.lines += 1
     run.progress.remedied_f = run.progress.remedied_f or run.norm
     for j in range(run.n):
-        step = max(SHORT * span(run, j), 8 * epsilon_of_x(run) * fabs(run.x[j]))
+        step = max(line_step() * span(run, j), 8 * epsilon_of_x(run) * fabs(run.x[j]))
         step *= pseudorandom(j, run.nreset + run.remedies.lines)
         step = inward(&run.request.box, j, run.x[j], 6 * step) / 6
         h[j] = 0 if run.kinked[j] or centred and is_near_bound(run, j) else (

@@ -5,7 +5,7 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
 from qnfast._kernels.loops cimport add, copy, fill, inner, length
 from qnfast._kernels.vectors cimport block, padded
-from qnfast._numerics.box cimport clip, room
+from qnfast._numerics.box cimport clip, room, to_boundary
 
 cdef const double SLACK = 0.1  # by which a step may miss the radius
 cdef const int MOST_FACTORS = 12  # for one radius; two or three are usual
@@ -13,9 +13,6 @@ cdef const double SLIGHT = 1e-6  # a multiplier: far above the errors of differe
 cdef const double SHARED_FROM = 1e-3  # a decrease that matters, and the share that may be lost
 cdef const int MOST_FIXINGS = 8  # rounds in which more variables are fixed on their bounds
 cdef const double SHORTEST_PROJECTION = 1e-4  # of a step, that is tried beyond the first bound
-# A first approach goes this share of the way to a bound. On it, as at an amplitude of 0, other
-# variables may lose their effect.
-cdef const double TO_BOUND = 0.9
 cdef const double ALIGNED = 0.7  # the cosine from which s has most of a step's curvature
 cdef const double FARTHEST = 4  # times s: how far its curvature is extrapolated
 
@@ -142,7 +139,7 @@ cdef class Subproblem:
         cdef double unit
         cdef int count
         for j in range(n):
-            unit = run.norms[j] / run.norm * (1 if run.pressed[j] else TO_BOUND)
+            unit = run.norms[j] / run.norm * (1 if run.pressed[j] else to_boundary())
             self.low[j] = -unit * room(&run.request.box, j, run.x[j], -1) if unit else 0
             self.high[j] = unit * room(&run.request.box, j, run.x[j], 1) if unit else 0
         fill(n, 0, self.base)
@@ -226,7 +223,7 @@ cdef class Subproblem:
             return False
         for j in range(n if run.request.box.lower else 0):
             z = run.plain[j] - squared * delta[j]
-            if delta[j] and fabs(z) * run.norm > TO_BOUND * run.norms[j] * room(
+            if delta[j] and fabs(z) * run.norm > to_boundary() * run.norms[j] * room(
                     &run.request.box, j, run.x[j], z):
                 return False
         copy(n, run.plain, run.z)
@@ -252,7 +249,7 @@ cdef bint place_step(Run* run) noexcept nogil:
         p = run.z[j] * run.norm / run.norms[j] if run.z[j] else 0
         if p and run.request.box.lower and not run.free[j]:
             run.pressed[j] = True
-            if fabs(p) > (1 + TO_BOUND) / 2 * room(&run.request.box, j, run.x[j], p):
+            if fabs(p) > (1 + to_boundary()) / 2 * room(&run.request.box, j, run.x[j], p):
                 p *= INFINITY
         run.request.x[j] = admissible(run, j, run.x[j] + p)
         moves |= run.request.x[j] != run.x[j]

@@ -7,7 +7,9 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
+from qnfast._numerics.precision cimport RESOLVED
 from qnfast._protocol.codes cimport DECREASE, FLAT, GRADIENT, NOISE_FLOOR, PRECISION, RESIDUAL, STEP
+from qnfast._verify.diagnosis cimport line_step
 from qnfast._verify.scales cimport span_by
 
 cdef const double AT_NOISE = 2  # times the noise: a part of r that no step can be seen to remove
@@ -23,7 +25,6 @@ cdef const double LOOSE = 1e-7  # a tolerance above this is not just SciPy's def
 cdef const double UNSURE_SECANT = 1e4  # times ftol: what S may hide of the Gauss-Newton decrease
 cdef const double BIAS = 1e-4  # standard errors, by which the errors of differences may move x
 cdef const double SINGULAR = 1e-6  # a pivot below which r's own curvature may outweigh J'J
-cdef const double LEAST_EFFECT = 1e3  # roundings, by which a variable's own size must change r
 cdef const double VANISHED = 1e-12  # of the highest |r|: with a digit or two left, r counts as 0
 cdef const double LINEAR_RATE = 1e-6  # of |r|: where J is regular, a last step leaves less
 cdef const double MOST_NOISE = 1e-3  # of r's terms: with more, x is hardly determined
@@ -48,7 +49,7 @@ cdef inline double largest_effect(const Run* run) noexcept nogil:
 cdef inline bint has_no_slope(const Run* run, Py_ssize_t j) noexcept nogil:
     return not is_held(run, j) and (
         run.norms[j] * variable_size(run, j)
-        <= LEAST_EFFECT * DBL_EPSILON * min(run.norm, run.pins.soft_norm))
+        <= RESOLVED * DBL_EPSILON * min(run.norm, run.pins.soft_norm))
 
 
 cdef int first_order_test(FitDriver self) except -1 nogil:
@@ -92,7 +93,7 @@ cdef bint anticipates(FitDriver self) noexcept nogil:
                                               FASTEST))):
         return False
     for j in range(run.n):
-        if fabs(run.z[j]) * run.norm > SHORT * span(run, j) * run.norms[j]:
+        if fabs(run.z[j]) * run.norm > line_step() * span(run, j) * run.norms[j]:
             return False
     return True
 

@@ -9,7 +9,7 @@ from qnfast._kernels.loops cimport all_finite, copy, inner, length
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.box cimport clip
 from qnfast._protocol.codes cimport DECREASE
-from qnfast._verify.diagnosis cimport allowance
+from qnfast._verify.diagnosis cimport allowance, line_step
 
 cdef const int MOST_TRIALS = 20
 
@@ -106,7 +106,7 @@ cdef int compare_with_jacobian(FitDriver self) except -1 nogil:
     cdef bint short = True
     for j in range(run.n):
         p = run.request.x[j] - run.x[j]
-        short &= fabs(p) <= SHORT * span(run, j)
+        short &= fabs(p) <= line_step() * span(run, j)
         run.s[j] = p * run.norms[j] / run.norm
         terms += fabs(run.s[j])
     self.J.times(run, run.s, run.bend)

@@ -14,10 +14,8 @@ cdef const double DEFAULT_GTOL = 1e-5  # SciPy's
 cdef const double WITHIN_REACH = 1e5  # times that gradient
 cdef const double SETTLED_SLOPE = 2e-6  # |g| extent, as a share of what f varies by
 cdef const double LEVEL = 1e-5  # |g| extent / |f|: a run that has converged leaves about so much
-# H's step must be negligible by this margin, so that the measured one seldom overrules it. Where a
-# small gradient cannot be had, by a wider one.
+# H's step must be negligible by this margin, so that the measured one seldom overrules it.
 cdef const double MARGIN = 3
-cdef const double WIDE_MARGIN = 100
 # f has vanished with this much of its decrease left: a fit's residuals are near their rounding.
 cdef const double VANISHED = 1e-24
 # A start far out inflates the decrease, so that counts from when x last came so many times nearer.
@@ -133,7 +131,7 @@ cdef bint is_at_rest(const Run* run) noexcept nogil:
     if run.nit == 0 or epsilon_of_x(run) == DBL_EPSILON:
         return False
     cdef double predicted = predicted_decrease(run)
-    cdef double margin = WIDE_MARGIN if predicted > rounding(run) else MARGIN
+    cdef double margin = CLEAR if predicted > rounding(run) else MARGIN
     return is_negligible(run, run.d, predicted, margin)
 
 

@@ -9,7 +9,7 @@ from libc.math cimport copysign, fabs, isinf
 
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.box cimport clip, room
-from qnfast._numerics.precision cimport is_single, observe_digits, to_single
+from qnfast._numerics.precision cimport RESOLVED, is_single, observe_digits, to_single
 from qnfast._protocol.request cimport DERIVATIVES, Request, ask
 from qnfast._solvers.minimize.run cimport WAIT, Phase, Run
 
@@ -26,7 +26,8 @@ cdef inline double epsilon_of_x(const Run* run) noexcept nogil:
 cdef inline double rounding(const Run* run) noexcept nogil:
     """The change in f that means nothing: max(1000 eps |f|, 4 noise). Single precision has no
     digits to spare, and takes 4 eps."""
-    return max((4 * FLT_EPSILON if run.single else 1000 * DBL_EPSILON) * fabs(run.f), 4 * run.noise)
+    cdef double share = 4 * FLT_EPSILON if run.single else RESOLVED * DBL_EPSILON
+    return max(share * fabs(run.f), 4 * run.noise)
 
 
 cdef inline double downhill_room(const Run* run, Py_ssize_t i) noexcept nogil:

@@ -4,16 +4,12 @@ from libc.math cimport INFINITY, NAN, sqrt
 from qnfast._kernels.loops cimport copy, fill
 from qnfast._kernels.vectors cimport norm, qn_pair, simd
 from qnfast._models.hessians cimport NO_INITIAL, Step, Tally, secant_vector
-from qnfast._numerics.scales cimport extent_of, size_of, units_differ
+from qnfast._numerics.precision cimport sum_rounding
+from qnfast._numerics.scales cimport extent_of, first_step, size_of, units_differ
 from qnfast._solvers.minimize.run cimport Model, Run
 
-# The first step, against the length of x0. A step of x0's own size saves a sixth of the
-# evaluations on CUTEst over one of length 1. Exactly 1 would often land on 0, or on a pole.
-cdef const double FIRST_STEP = 0.9
 # After a reset the step is as long as the last one, but long enough to measure curvature.
 cdef const double SHORTEST_FIRST_STEP = 1e-4
-# s'y is known to about this much of the sum of its terms' magnitudes.
-cdef const double CURVATURE_ROUNDING = 1e-14
 # The curvature is easing if the secant vector shows this much of its mean left at the step's end.
 # From 0.7 to 0.9 it makes no difference on CUTEst.
 cdef const double EASING = 0.8
@@ -39,7 +35,7 @@ cdef int clear_model(Minimizer self) except -1 nogil:
 cdef int begin_model(Minimizer self) except -1 nogil:
     if self.guesses_units and units_differ(self.run.n, self.run.x, self.run.free_g):
         use_extents(self)
-    return set_first_matrix(self, FIRST_STEP, True)
+    return set_first_matrix(self, first_step(), True)
 
 
 cdef int use_given_matrix(Minimizer self) except -1 nogil:
@@ -54,7 +50,7 @@ cdef inline int set_direction(Minimizer self) except -1 nogil:
 cdef int take_new_gradient(Minimizer self) except -1 nogil:
     """After the gradient at the iterate has been replaced."""
     if self.run.model.fresh:
-        return set_first_matrix(self, FIRST_STEP, self.run.nit == 0)
+        return set_first_matrix(self, first_step(), self.run.nit == 0)
     return set_direction(self)
 
 
@@ -63,8 +59,8 @@ cdef int reset_model(Minimizer self, bint from_given) except -1 nogil:
     diagonal."""
     cdef Run* run = self.run
     run.nreset += 1
-    return set_first_matrix(
-        self, min(max(run.s_max / max(run.x_max, 1), SHORTEST_FIRST_STEP), FIRST_STEP), from_given)
+    cdef double share = min(max(run.s_max / max(run.x_max, 1), SHORTEST_FIRST_STEP), first_step())
+    return set_first_matrix(self, share, from_given)
 
 
 cdef int use_extents(Minimizer self) except -1 nogil:
@@ -136,7 +132,7 @@ cdef inline int update_model(Minimizer self, const qn_pair* pair, bint accepted,
     if self.revision is not None and model.r == 0 and step.sy > 0:
         length = norm(run.size, self.hessian.y)
         model.r = step.sy / length / length
-    if self.needs_curvature and not step.sy > CURVATURE_ROUNDING * pair.abs_sy:
+    if self.needs_curvature and not step.sy > sum_rounding() * pair.abs_sy:
         run.nskip += 1
         if self.scales:  # no curvature limits the step, so let the next one be longer
             self.hessian.rescale(min(max(2 * run.line.alpha, 0.1), 1e100 if model.fresh else 10))

@@ -6,6 +6,7 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
 from qnfast._kernels.loops cimport all_finite, fill, length
 from qnfast._numerics.box cimport Box, room
+from qnfast._numerics.precision cimport RESOLVED
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.scales cimport enlarge
 from qnfast._numerics.significance cimport significant, variation
@@ -83,7 +84,7 @@ cdef void enlarge_underscaled(Run* run) noexcept nogil:
 cdef inline bint slope_is_rounding(const Run* run) noexcept nogil:
     """Whether the slope is so small that it may be, and the trial has not borne it out."""
     cdef double predicted = predicted_at(&run.check.trials, run.check.trials.t)
-    return -run.check.trials.slope <= 1e3 * DBL_EPSILON * fabs(run.f) and fabs(
+    return -run.check.trials.slope <= RESOLVED * DBL_EPSILON * fabs(run.f) and fabs(
         run.f - run.trial_f - predicted) > predicted / 2 + 4 * epsilon_of_x(run) * fabs(run.f)
 
 
@@ -255,7 +256,7 @@ cdef class Checker(SecondOrder):
         for i in range(self.n):
             if self.scales[i]:
                 x = max(x, fabs(self.d[i] * unit / self.scales[i] * run.x[i] / self.scales[i]))
-        t = max(t, x * epsilon_of_x(run) * (30 if rounds_x(run) else 1000) * unit)
+        t = max(t, x * epsilon_of_x(run) * (30 if rounds_x(run) else RESOLVED) * unit)
         return t * (1 + pseudorandom(self.now.products, self.now.round) / 8)
 
     cdef double farthest(self) noexcept nogil:

@@ -15,6 +15,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs, hypot, isfinite, sqrt
 
 from qnfast._kernels.loops cimport add, copy, inner, top
+from qnfast._numerics.precision cimport sum_rounding
 
 # Of the predicted decrease. The gap is not driven below CENTRED of that, since the next program
 # starts better from a point that is still interior.
@@ -25,7 +26,6 @@ cdef const double CENTRED = 0.3
 cdef const double REGULARIZATION = 1e-11
 cdef const double FIXED = 1e30  # the weight of a variable that cannot move
 cdef const double TO_BOUNDARY = 0.995
-cdef const double ROUNDING = 1e-14  # of a constraint's terms, and of the gradient
 cdef const double ACTIVE = 10  # z / s. At a constraint with no multiplier the two are alike
 cdef const int MOST_ITERATIONS = 100
 cdef const int PATIENCE = 10  # iterations without a new low in any error
@@ -116,7 +116,7 @@ cdef class Program:
             mu += max(self.limits[<int>LOW, k], -self.limits[<int>HIGH, k], 0) ** 2
         if not mu + force:
             return False
-        self.floor = ROUNDING * ROUNDING * (mu + force)
+        self.floor = sum_rounding() * sum_rounding() * (mu + force)
         copy(self.n, &self.g[0], &self.dual[0])
         self._subtract_forces()
         mu = max(mu + inner(self.n, &self.dual[0], &self.dual[0]), self.floor)
@@ -248,10 +248,10 @@ cdef class Program:
             idle += 1
             if 1 < self.error < NEW_LOW * lowest_error:
                 idle, lowest_error = 0, self.error
-            if ROUNDING < self.infeasibility < NEW_LOW * lowest_infeasibility:
+            if sum_rounding() < self.infeasibility < NEW_LOW * lowest_infeasibility:
                 idle, lowest_infeasibility = 0, self.infeasibility
             if idle > PATIENCE or self.error <= 1 and self.infeasibility <= (
-                    tolerated if self.infeasibility > SLOW * last else ROUNDING):
+                    tolerated if self.infeasibility > SLOW * last else sum_rounding()):
                 break
             last = self.infeasibility
             if self.count or not iteration:
