@@ -8,7 +8,7 @@ from qnfast._numerics.significance cimport variation
 
 cdef enum:  # so that every run ends
     MOST_RESETS = 20  # of H
-    MOST_DIAGNOSES = 6
+    MOST_REMEDIES = 6  # of any other kind, such as diagnoses and restorations
 
 cdef struct Progress:
     int idle  # steps since f or the gradient last reached a new low

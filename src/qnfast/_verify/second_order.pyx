@@ -6,10 +6,10 @@ from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, isnan, sqrt
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memset
 
-from qnfast._numerics.surprise cimport bears_out, is_surprising, neighbour
 from qnfast._kernels.bits cimport digits_of
 from qnfast._kernels.loops cimport fill, inner
 from qnfast._numerics.random cimport pseudorandom, scrambled
+from qnfast._numerics.surprise cimport bears_out, is_surprising, neighbour
 from qnfast._protocol.request cimport BOTH, VALUES
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 

@@ -6,14 +6,14 @@ from libc.math cimport INFINITY, copysign, fabs
 
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport copy
-from qnfast._numerics.precision cimport RESOLVED
-from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.noise cimport LINE_POINTS, Reading, read_line
+from qnfast._numerics.precision cimport RESOLVED
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._verify.diagnosis cimport (
     DIAGNOSED, DIAGNOSIS_ROWS, KINK_RATIO, Diagnosis, Finding, begin_diagnosis, findings, line_step,
     place_diagnosis, tell_diagnosis,
 )
+from qnfast._verify.second_order cimport CLEAR
 
 cdef double LINE_STEP = line_step()  # in spans
 cdef const double SYMMETRIC = 0.05  # the slopes on the two sides of a fold cancel to this share

@@ -5,11 +5,11 @@
 from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._kernels.loops cimport fill, inner, length, top
-from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.scales cimport first_step, is_unbounded
 from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, GRADIENT, KINK, NO_PROGRESS, UNBOUNDED
 from qnfast._verify.progress cimport MOST_RESETS, is_new_low, note_gradient, patience
+from qnfast._verify.second_order cimport CLEAR
 
 # Margins on a negligible step: where the second-order check cannot span the null space, so that H
 # is trusted less; and by which the check has found H so wrong that it must be made again.

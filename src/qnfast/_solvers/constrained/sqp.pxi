@@ -9,8 +9,8 @@ from qnfast._kernels.vectors cimport Serializer
 from qnfast._numerics.scales cimport move_inside
 from qnfast._protocol.codes cimport BAD_GRADIENT, BAD_START, DOMAIN_EDGE
 from qnfast._verify.diagnosis cimport is_valid_diagnosis
-from qnfast._verify.second_order cimport is_valid_check
 from qnfast._verify.progress cimport Progress, clear_progress
+from qnfast._verify.second_order cimport is_valid_check
 
 cdef enum Phase:
     STARTING

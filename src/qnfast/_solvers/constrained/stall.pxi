@@ -3,7 +3,7 @@ from libc.math cimport INFINITY, cbrt
 
 from qnfast._protocol.codes cimport DOMAIN_EDGE, INFEASIBLE, KINK, MAXITER, NO_PROGRESS
 from qnfast._protocol.request cimport VALUES, ask_constraints
-from qnfast._verify.progress cimport MOST_DIAGNOSES, MOST_RESETS, earns_remedies
+from qnfast._verify.progress cimport MOST_REMEDIES, MOST_RESETS, earns_remedies
 
 # Steps, as shares of x.
 cdef const double LATER_STEP = 0.01  # the first after a stall
@@ -49,7 +49,7 @@ cdef int stall(SQP self) except -1 nogil:
 
 
 cdef bint may_diagnose(SQP self) noexcept nogil:
-    return self.inquiry.now.count < MOST_DIAGNOSES
+    return self.inquiry.now.count < MOST_REMEDIES
 
 
 cdef int diagnose(SQP self, double step) except -1 nogil:
@@ -110,8 +110,7 @@ cdef int fail(SQP self) except -1 nogil:
 cdef bint suspects_kink(SQP self) noexcept nogil:
     """As the cause of a failure. No line need cross the tip of a cone, such as two eigenvalues make
     where they meet."""
-    return (self.points.kinks or self.inquiry.now.had_kink
-            or self.monitor.suspected >= MOST_DIAGNOSES)
+    return self.points.kinks or self.inquiry.now.had_kink or self.monitor.suspected >= MOST_REMEDIES
 
 
 cdef int unsolved(SQP self) except -1 nogil:
@@ -126,7 +125,7 @@ cdef int unsolved(SQP self) except -1 nogil:
 
 
 cdef int restore(SQP self) except -1 nogil:
-    if self.restoration.now.rounds < MOST_DIAGNOSES:
+    if self.restoration.now.rounds < MOST_REMEDIES:
         if not self.restoration.now.rounds:
             self.scaling.recover(self.x0)
         self.restoration.begin()

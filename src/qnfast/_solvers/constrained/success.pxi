@@ -3,8 +3,6 @@
 from libc.math cimport INFINITY, NAN, copysign, fabs, pow, sqrt
 
 from qnfast._kernels.loops cimport copy, fill, top
-from qnfast._verify.progress cimport is_running_away
-from qnfast._verify.second_order cimport CLEAR, LOWER, PRODUCT, TRIAL
 from qnfast._numerics.precision cimport is_single
 from qnfast._numerics.significance cimport is_too_noisy, significant
 from qnfast._protocol.codes cimport (
@@ -12,6 +10,8 @@ from qnfast._protocol.codes cimport (
     WRONG_GRADIENT,
 )
 from qnfast._protocol.request cimport BOTH, VALUES, ask_constraints
+from qnfast._verify.progress cimport is_running_away
+from qnfast._verify.second_order cimport CLEAR, LOWER, PRODUCT, TRIAL
 
 cdef const int MOST_FUTILE = 2  # moves off a saddle that lead to no lower minimum
 

@@ -7,11 +7,11 @@ from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport fill, top
 from qnfast._kernels.vectors cimport block, new_square, padded, rows_view, to_array
 from qnfast._numerics.box cimport clip
-from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.scales cimport guess_scales
 from qnfast._protocol.driver cimport Driver, Outcome, Watch, vector_or_null
 from qnfast._protocol.request cimport Request, clear_request
 from qnfast._verify.diagnosis cimport DIAGNOSIS_ROWS, tell_diagnosis
+from qnfast._verify.second_order cimport CLEAR
 
 # A vector for each row of a batch, or one for all.
 cdef struct Shared:

@@ -7,7 +7,7 @@ from qnfast._numerics.scales cimport is_unbounded
 from qnfast._protocol.codes cimport NOISE_FLOOR, NO_PROGRESS, PRECISION, UNBOUNDED, WRONG_GRADIENT
 from qnfast._protocol.request cimport VALUES, Differencing
 from qnfast._solvers.minimize.run cimport DIAGNOSING, MOVE, TEST, Monitor, Run
-from qnfast._verify.progress cimport MOST_DIAGNOSES, MOST_RESETS, earns_remedies
+from qnfast._verify.progress cimport MOST_REMEDIES, MOST_RESETS, earns_remedies
 from qnfast._verify.second_order cimport CLEAR
 
 
@@ -78,7 +78,7 @@ cdef int act_on_diagnosis(Minimizer self) except -1 nogil:
 cdef bint adapt_to_noise(Run* run) noexcept nogil:
     """Takes up the measured noise if it is well above what has been assumed."""
     cdef double noise = run.inquiry.noise
-    if run.monitor.noise_updates >= MOST_DIAGNOSES:
+    if run.monitor.noise_updates >= MOST_REMEDIES:
         return False
     if run.request.differences.used:
         if not noise > 10 * max(run.noise, DBL_EPSILON * fabs(run.f)):

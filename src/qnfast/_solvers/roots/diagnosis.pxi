@@ -6,7 +6,6 @@ from libc.math cimport INFINITY, exp, fabs, log, sqrt
 from qnfast._kernels.loops cimport top
 from qnfast._models.jacobians cimport Jacobian
 from qnfast._numerics.box cimport room
-from qnfast._verify.second_order cimport CLEAR
 from qnfast._numerics.noise cimport LINE_POINTS
 from qnfast._numerics.precision cimport epsilon_of
 from qnfast._numerics.random cimport pseudorandom
@@ -15,7 +14,8 @@ from qnfast._verify.diagnosis cimport (
     DIAGNOSIS_ROWS, LINE_RATIO, NOISE_SPREAD, Finding, begin_diagnosis, best_spacing, findings,
     is_resolved, is_wrong, line_step, place_diagnosis, tell_diagnosis,
 )
-from qnfast._verify.progress cimport MOST_DIAGNOSES
+from qnfast._verify.progress cimport MOST_REMEDIES
+from qnfast._verify.second_order cimport CLEAR
 
 cdef enum:  # the rows of `inquiry_work` after those of the diagnosis: h, B h and |B| |h|
     LINE_STEP = DIAGNOSIS_ROWS, PREDICTED, LINE_TERMS, INQUIRY_ROWS
@@ -76,7 +76,7 @@ cdef int tell_inquiry(Run* run) except -1 nogil:
     cdef Inquiry* inquiry = &run.inquiry
     tell_diagnosis(&inquiry.diagnosis, run.inquiry_work, run.request.values)
     if inquiry.diagnosis.lines == 0 and inquiry.diagnosis.line.told == 2:
-        if inquiry.measurements == MOST_DIAGNOSES or agrees(run) and MOST_NOISE < min(
+        if inquiry.measurements == MOST_REMEDIES or agrees(run) and MOST_NOISE < min(
                 top(run.n, run.weight, run.r), top(run.n, run.first_weight, run.r)):
             inquiry.cause = GENUINE if agrees(run) else MISMATCH
             return PROCEED
