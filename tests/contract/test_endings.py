@@ -72,6 +72,21 @@ def test_a_valley_that_one_check_has_lost_is_not_passed_by_the_next(solver, seed
     assert not result.success or result.fun < 1.01 * np.linalg.lstsq(centred, y, None)[1][0]
 
 
+@over("minimize", "sqp")
+def test_a_lost_valley_does_not_reach_the_next_row(solver):
+    V = np.vander(np.linspace(2000, 2030, 30), 4)
+    y = np.random.default_rng(0).normal(size=30)
+
+    def fun(p, lost):
+        return np.sum((V @ p - y) ** 2) if lost else 100 - np.log1p(np.exp(-p[:2] @ p[:2]))
+
+    lost = np.tile([1.0, 0], 2)
+    keywords = MINIMIZERS[solver]
+    batch = qn.minimize_many(fun, np.full((4, 4), 0.1), batch_args=(lost,), **keywords)
+    alone = qn.minimize(fun, np.full(4, 0.1), (0,), **keywords)
+    assert alone.success and batch.success[1::2].all() and (batch.nfev[1::2] == alone.nfev).all()
+
+
 @pytest.mark.parametrize("form", ["cholesky", "limited"])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_clipped_equation_does_not_hold_x_on_its_rim(form, sign):

@@ -27,7 +27,7 @@ cdef inline void accumulate(Py_ssize_t n, double a, const double* x, double* out
 cdef class SecondOrder:
     cdef void prepare(self, double level) noexcept nogil:
         cdef int round = self.now.round + 1
-        cdef double lost_at = self.now.f if self.now.hidden == INFINITY else INFINITY
+        cdef double lost_at = self.now.f if round > 1 and self.now.hidden == INFINITY else INFINITY
         cdef Py_ssize_t j
         memset(self.now, 0, sizeof(Check))
         self.now.lost_at = lost_at

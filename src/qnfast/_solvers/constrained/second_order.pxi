@@ -90,7 +90,7 @@ cdef class Checker(SecondOrder):
         cdef Py_ssize_t j, k, n = self.n, rows = self.at.rows, free = n
         cdef Check* now = self.now
         cdef double reach
-        cdef bint proven = self.state.proven
+        cdef bint proven = now.round > 0 and self.state.proven
         self.prepare(level)
         # Where f nears 0, a trial brings some of the step's own decrease by accident, and a
         # rounding of x still changes f by the last term.
