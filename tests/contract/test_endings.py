@@ -435,6 +435,23 @@ def test_a_restart_at_the_answer_ends_at_once(solver, factor):
     assert again.success and again.nfev <= 30 and again.fun <= first.fun
 
 
+@over("minimize", "sqp")
+def test_a_redundant_variable_is_not_sent_far_by_the_rounding_of_its_slope(solver):
+    """A softmax does not depend on its intercept."""
+    features = np.c_[np.ones(4), [0, 0, 1, 1], [0, 1, 0, 1]]
+    intercepts = []
+    for seed in range(20):
+        means = np.r_[1, np.random.default_rng(seed).uniform(0.3, 0.7, 2)]
+        result = qn.minimize(
+            lambda x, means=means: special.logsumexp(features @ x) - means @ x,
+            np.zeros(3),
+            **MINIMIZERS[solver],
+        )
+        assert result.success and result.x[1:] == pytest.approx(special.logit(means[1:]), abs=1e-3)
+        intercepts.append(abs(result.x[0]))
+    assert np.quantile(intercepts, 0.9) < 5
+
+
 def test_a_loose_ftol_is_honoured_under_constraints():
     """f falls forever, by ever less."""
     keywords = {"fun": lambda x: 2 + 1 / np.log(2 + x @ x) ** 3, "x0": [1.0, 2], "method": "SLSQP"}

@@ -2,9 +2,11 @@
 #
 # Here and in the files that follow, a function that returns an int leaves a new request behind, or
 # a reason to stop.
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._kernels.loops cimport fill, inner, length, top
+from qnfast._numerics.precision cimport RESOLVED
 from qnfast._numerics.scales cimport first_step, is_unbounded
 from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, GRADIENT, KINK, NO_PROGRESS, UNBOUNDED
@@ -142,9 +144,10 @@ cdef bint has_vanished(SQP self) noexcept nogil:
 cdef bint mend_scales(SQP self, bint close) except -1 nogil:
     """Resets H if it is far too small in some variable."""
     cdef double* lengths = self.steps.units
+    cdef double lost = RESOLVED * DBL_EPSILON * fabs(self.at.now.f) * self.request.differences.used
     cdef bint enlarged = self.scaling.enlarge_undersized(
         self.conditions.r, self.conditions.terms_of_r,
-        self.conditions.least() if close else INFINITY)
+        self.conditions.least() if close else INFINITY, lost)
     if enlarged:
         self.rescale()
     if self.now.nreset >= MOST_RESETS or not enlarged and (

@@ -129,16 +129,17 @@ cdef class Scaling:
         for k in range(self.at.n):
             observe_response(&self.at.scales, self.at.n, self.at.x, k, x0[k], x_max, 1 / slopes[k])
 
-    cdef bint enlarge_undersized(self, const double* r, const double* terms,
-                                 double least) noexcept nogil:
+    cdef bint enlarge_undersized(self, const double* r, const double* terms, double least,
+                                 double lost) noexcept nogil:
         """To their responses: how far each must go, at its steepest, to bring the whole change of
-        f. Returns whether there was any."""
+        f. A slope worth no more than `lost` over a size is rounding. Returns whether there was any.
+        """
         cdef double change = self.level(), move
         cdef bint found = False
         cdef Py_ssize_t j
         for j in range(self.at.n):
             self.peak[j] = max(self.peak[j], terms[j])
-            if not r[j] or self.at.scales.given:
+            if not fabs(r[j]) * self.at.sizes[j] > lost or self.at.scales.given:
                 continue
             move = min(response(change, self.peak[j], self.stiffness[j]),
                        room(&self.at.box, j, self.at.x[j], -r[j]))
