@@ -92,7 +92,7 @@ def test_a_constraint_that_is_met_only_far_away(volume, unit, exact, form):
 
 @pytest.mark.parametrize("offset, near", [(7e6, True), (5e5, False)])
 def test_planted_solutions_far_from_the_origin(offset, near):
-    for seed in range(150):
+    for seed in range(300):
         p = planted(seed, curved=seed % 2)
         result = qn.minimize(
             lambda x, p=p: p.fun(x - offset),
@@ -103,7 +103,7 @@ def test_planted_solutions_far_from_the_origin(offset, near):
                 lambda x, p=p: p.c(x - offset), p.low, p.high, lambda x, p=p: p.jac(x - offset)
             ),
         )
-        assert result.success and result.x - offset == pytest.approx(p.x, abs=1e-3)
+        assert result.success and result.x - offset == pytest.approx(p.x, abs=1e-3), seed
 
 
 @both_forms

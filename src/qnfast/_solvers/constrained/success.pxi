@@ -144,7 +144,8 @@ cdef int conclude(SQP self) except -1 nogil:
     if self.inquiry.now.kink:
         return self.end(KINK)
     if is_running_away(self.at.n, self.at.x, self.conditions.r, &self.request.box,
-                       self.now.first_x_max, self.at.now.f, self.at.now.change):
+                       self.now.first_x_max, self.at.now.f,
+                       max(self.at.now.change, fabs(self.points.first - self.at.now.f))):
         return self.end(UNBOUNDED)
     if is_unresolved(self):
         if monitor.unexplained:
