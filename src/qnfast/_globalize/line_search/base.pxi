@@ -67,6 +67,8 @@ cdef class Search:
         line.claimed = 0
         line.refuted = claimed and not bears_out(-now.change, claimed, line.f0, line.noise)
         line.borne_out |= claimed != 0
+        if line.refuted:  # f may have broken down nearer too, so every step is a leap
+            line.leap = 0
         if line.refuted or not isfinite(now.change) or (has_slope and not isfinite(slope)):
             line.high = now = Trial(line.alpha, INFINITY, NAN)
             verdict = self.narrow(line)
