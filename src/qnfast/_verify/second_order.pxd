@@ -38,7 +38,6 @@ cdef struct Trials:
     bint both_sides
     bint shrinks  # only: a level f means that the trial was too far
     bint grows  # only: the first trial that changes f is the last
-    bint refuted  # the last trial's neighbour
 
 cdef struct Check:
     CheckStage stage
@@ -62,6 +61,7 @@ cdef struct Check:
     bint complete  # r has been solved for, so no direction was missed
     bint partial  # some direction could not be measured
     bint flat  # the last product found no curvature that would limit a step along it
+    bint refuted  # the last value, of a product or a trial, is not to be believed
     double share  # of one direction in the square of the first r
     double last_residual
     double stiffest  # curvature so far
@@ -70,7 +70,7 @@ cdef struct Check:
     double decrease  # that the Newton step predicts
     double sure_decrease  # the part of it that the error of the gradient cannot explain
     double hidden  # decrease that the error of the gradient could hide
-    double lost_at  # f at the check before, if nothing limited that decrease; else infinite
+    double lost_at  # f when some check last met a valley that it could not follow, or infinite
     Trials trials
 
 

@@ -27,7 +27,7 @@ cdef inline void accumulate(Py_ssize_t n, double a, const double* x, double* out
 cdef class SecondOrder:
     cdef void prepare(self, double level) noexcept nogil:
         cdef int round = self.now.round + 1
-        cdef double lost_at = self.now.f if round > 1 and self.now.hidden == INFINITY else INFINITY
+        cdef double lost_at = self.now.lost_at if round > 1 else INFINITY
         cdef Py_ssize_t j
         memset(self.now, 0, sizeof(Check))
         self.now.lost_at = lost_at
@@ -141,6 +141,9 @@ cdef class SecondOrder:
         now.sy, now.sy_error, now.mismatch = sy, error, fabs(change - slope - sy / 2)
         if now.error and length < 2 * longest_product() and now.mismatch > fabs(sy) + error:
             now.hidden = max(now.hidden, now.mismatch)  # f is rougher than was known
+        # So far out, a formula may have cancelled, unless the gradients explain its value.
+        now.refuted = length > 2 * longest_product() and (
+            fabs(change) < NOISE_SPREAD * now.mismatch)
         if fabs(sy) < NOISE_SPREAD * error and self._lengthen(length, slope):
             return 0
         now.products += 1
@@ -149,7 +152,8 @@ cdef class SecondOrder:
         if now.flat:
             self._note_unresolved()
             if now.thorough and change > CLEAR * now.least:
-                now.hidden = INFINITY  # f is not level: a valley that differences cannot follow
+                # f is not level: this is a valley that differences cannot follow.
+                now.hidden, now.lost_at = INFINITY, now.f
             self._leave_out(s, length)
             trials = self.begin_trials(fabs(t) / length / <double>STRIDE, slope / t,
                                        min(sy, 0) / t / t)
@@ -172,8 +176,8 @@ cdef class SecondOrder:
         variables may be redundant, and a far point overflow."""
         cdef Check* now = self.now
         cdef double sign = copysign(1, now.t), factor = longest_product() / length
-        if now.thorough:
-            factor = max(factor, STRIDE * STRIDE)
+        if now.thorough:  # where a curvature has shown, only until that is clear
+            factor = max(factor, NOISE_SPREAD if now.sy > now.sy_error else STRIDE * STRIDE)
         cdef double t = min(factor * fabs(now.t), self.room(sign) / 2)
         if now.near:
             t = min(t, self.farthest() / 2)
@@ -229,19 +233,21 @@ cdef class SecondOrder:
         # Beside what the error hides, a far smaller gain would only make the run creep.
         cdef double least = max(trials.least, self._hidden() / <double>(CLEAR * CLEAR))
         trials.count += 1
-        trials.refuted = trials.claimed and not bears_out(decrease, trials.claimed, self.now.f,
-                                                          self.now.rounding)
-        if least < decrease < INFINITY and not trials.refuted:
+        self.now.refuted = trials.claimed and not bears_out(decrease, trials.claimed, self.now.f,
+                                                            self.now.rounding)
+        if least < decrease < INFINITY and not self.now.refuted:
             if trials.claimed or self.now.trusts or not (
                     doubts or is_surprising(decrease, predicted, INFINITY, 0)):
                 self.now.stage = LOWER
+                if self.now.thorough and self.now.flat and not (self.now.lines or trials.second):
+                    self.now.lost_at = self.now.f  # this flat direction is a valley too
             else:
                 trials.claimed, trials.t = decrease, neighbour(trials.t)
                 trials.count -= 1
             return
         trials.claimed = 0
         # On a plateau, a dip may lie between a trial that leaves f as it is and one that raises it.
-        if trials.refuted or trials.shrinks or not -self.now.least <= decrease < INFINITY and (
+        if self.now.refuted or trials.shrinks or not -self.now.least <= decrease < INFINITY and (
                 not trials.grows or not fabs(decrease) <= trials.least):
             trials.high = trials.t
         else:

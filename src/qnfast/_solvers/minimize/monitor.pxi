@@ -223,7 +223,7 @@ cdef int tell_check_trial(Minimizer self) except -1 nogil:
     cdef Differencing* differences = &run.request.differences
     self.checker.attach(self)
     self.checker.tell()
-    if run.check.trials.refuted:
+    if run.check.refuted:
         make_best(run, run.f, True)
     if run.monitor.doubtful and not run.monitor.diagnosed:
         return stall(self, False)
