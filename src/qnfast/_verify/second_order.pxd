@@ -61,6 +61,7 @@ cdef struct Check:
     bint complete  # r has been solved for, so no direction was missed
     bint partial  # some direction could not be measured
     bint flat  # the last product found no curvature that would limit a step along it
+    bint inconsistent  # some product did not fit a quadratic within its error
     bint refuted  # the last value, of a product or a trial, is not to be believed
     double share  # of one direction in the square of the first r
     double last_residual

@@ -115,6 +115,8 @@ cdef class SecondOrder:
             self._note_unresolved()
             if now.thorough and now.flats < MOST_FLATS and residual > now.share / <double>CLEAR:
                 now.hidden = INFINITY  # even several sweeps have not found where r lies
+                if not now.inconsistent:  # else unknown noise may be all that is to blame
+                    now.lost_at = now.f
             return False
         if isnan(curvature):
             return False
@@ -141,8 +143,9 @@ cdef class SecondOrder:
         now.sy, now.sy_error, now.mismatch = sy, error, fabs(change - slope - sy / 2)
         if now.error and length < 2 * longest_product() and now.mismatch > fabs(sy) + error:
             now.hidden = max(now.hidden, now.mismatch)  # f is rougher than was known
+        now.inconsistent |= now.mismatch > NOISE_SPREAD * error
         # So far out, a formula may have cancelled, unless the gradients explain its value.
-        now.refuted = length > 2 * longest_product() and (
+        now.refuted = now.longer and length > 2 * longest_product() and (
             fabs(change) < NOISE_SPREAD * now.mismatch)
         if fabs(sy) < NOISE_SPREAD * error and self._lengthen(length, slope):
             return 0
@@ -256,6 +259,9 @@ cdef class SecondOrder:
             trials.most = 0
         elif trials.high and trials.low:
             trials.t = sqrt(trials.low * trials.high)
+        elif trials.high and trials.second < 0 and -INFINITY < decrease < 0:
+            # To the minimum of the quartic that has this curvature.
+            trials.t *= max(sqrt(predicted / (predicted - decrease) / 2), 1 / trials.stride)
         elif trials.high:
             trials.t /= trials.stride
         elif not trials.grows and decrease > max(predicted / 2, FAINT_DECREASE * trials.least,
