@@ -67,6 +67,16 @@ def test_an_erratic_value_is_not_believed(garbage, keywords):
     assert result.success != bool(keywords) and abs(result.x[0] - 15) < (13 if keywords else 1e-4)
 
 
+@pytest.mark.parametrize("method", [None, "fletcher-switch"])
+def test_a_step_of_a_few_roundings_needs_no_neighbour(method):
+    """Its neighbour would be the same point, and would seem to refute a true decrease."""
+    for seed in range(40):
+        shift, x0 = np.random.default_rng(seed).normal(size=(2, 4))
+        recorder = Recorder(lambda x, shift=shift: (np.abs(x - shift).sum(), np.sign(x - shift)))
+        result = qn.minimize(recorder, x0, jac=True, method=method, maxiter=300)
+        assert result.success or result.fun == min(recorder.values), seed
+
+
 def test_a_true_cliff_is_descended():
     def fun(x):
         step = special.expit(4 * (x[0] - 8))

@@ -23,6 +23,7 @@ cdef struct Line:
     bint fresh  # no step has yet shown how long d should be
     bint guessed  # and the driver chose its length
     double leap  # a step beyond this is far longer than the last few
+    double finest  # a shorter step rounds to the same point as its neighbour; 0 if not known
     double last_decrease  # of the previous step
     # Set by the driver for each trial.
     double predicted  # g's, which is alpha * slope0 unless the path is projected

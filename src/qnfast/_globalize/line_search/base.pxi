@@ -40,7 +40,8 @@ cdef inline bint needs_neighbour(const Line* line, double decrease) noexcept nog
     return (is_surprising(decrease, -line.predicted, line.last_decrease, line.noise)
             or (line.alpha > line.leap and decrease > line.noise)
             or (line.leap < INFINITY and is_sudden(decrease, line.last_decrease))) and not (
-        line.borne_out or line.projected or decrease < -2 * line.low.change)
+        line.borne_out or line.projected or line.alpha < line.finest
+        or decrease < -2 * line.low.change)
 
 
 cdef class Search:

@@ -4,6 +4,7 @@ from libc.math cimport INFINITY, NAN, isfinite
 from qnfast._globalize.searches cimport FAIL, TRY, Line, Verdict
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.box cimport Box
+from qnfast._numerics.significance cimport least_scale
 from qnfast._numerics.surprise cimport leap, may_leap
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES
 from qnfast._solvers.minimize.run cimport SEARCHING, Run
@@ -14,6 +15,7 @@ cdef inline bint begin_search(Minimizer self) noexcept nogil:
     cdef Run* run = self.run
     cdef Line* line = &run.line
     cdef Box* box = &run.request.box
+    cdef double d_max
     line.longest = INFINITY
     if box.lower:  # the margin lets rounding put the last variable exactly on its bound
         line.longest = (1 + 1e-15) * simd.confine(run.n, run.x, run.g, box.lower, box.upper, run.d)
@@ -23,9 +25,10 @@ cdef inline bint begin_search(Minimizer self) noexcept nogil:
     line.f0, line.noise, line.gnorm = run.f, rounding(run), run.gnorm
     line.fresh, line.guessed = run.model.fresh, run.model.guessed
     line.last_decrease = max(run.last_f - run.f, line.noise) if run.nit else INFINITY
-    line.leap = INFINITY
+    line.leap, line.finest = INFINITY, 0
     if run.nit and may_leap(run.f, line.last_decrease, run.error > 0) and not rounds_x(run):
-        line.leap = leap(run.recent_s_max, run.simd.largest(run.n, run.d))
+        d_max = run.simd.largest(run.n, run.d)
+        line.leap, line.finest = leap(run.recent_s_max, d_max), least_scale(run.x_max) / d_max
     if self.search.precise:
         line.noise += rounding_through_x(run)
         line.unit = (run.x_max or 1) / run.simd.largest(run.n, run.d)
