@@ -14,7 +14,7 @@ from qnfast._kernels.vectors cimport Serializer, qn_pair, to_array
 from qnfast._models.hessians cimport keeps_direction
 from qnfast._numerics.scales cimport guess_scales
 from qnfast._protocol.codes cimport MAXITER, RUNNING, STOPPED, WRONG_GRADIENT
-from qnfast._protocol.driver cimport Outcome, vector_or_null
+from qnfast._protocol.driver cimport Outcome, counts_of, vector_or_null
 from qnfast._protocol.request cimport BOTH, Request, clear_request
 from qnfast._solvers.minimize.run cimport (
     MOVE, SEARCH, SEARCHING, STARTING, STOP, TEST, WAIT, Monitor, Neighbour,
@@ -203,10 +203,10 @@ cdef class Minimizer(Driver):
         if reason >= MAXITER:
             restore_best(run)
         outcome.x, outcome.g, outcome.f = run.x, run.g, run.f
-        outcome.counts[:] = [
-            reason, run.nit, run.request.nfev, run.request.njev, run.nskip, run.tally.nsafeguard,
-            run.nreset,
-            run.inquiry.first if reason == WRONG_GRADIENT else run.monitor.falling > 0]
+        outcome.counts = counts_of(&run.request, run.nit, run.nreset)
+        outcome.counts.nskip, outcome.counts.nsafeguard = run.nskip, run.tally.nsafeguard
+        outcome.counts.detail = (run.inquiry.first if reason == WRONG_GRADIENT
+                                 else run.monitor.falling > 0)
 
     cdef int export(self, double* out) except -1 nogil:
         return self.hessian.export(out)

@@ -12,10 +12,8 @@ import sys
 from typing import Any
 
 HOMES = {
-    "ConstrainedBatchResult": "_results.batch",
     "CurveFit": "_results.curve",
     "Dense": "_results.operators",
-    "FitBatchResult": "_results.fits",
     "GradientCheck": "_run.gradient_check",
     "Layout": "_interop.jax.trees",
     "LowRank": "_results.operators",
@@ -23,7 +21,6 @@ HOMES = {
     "Preconditioner": "_problems.preconditioner",
     "Reason": "_results.reasons",
     "Revised": "_problems.revised",
-    "RootBatchResult": "_results.batch",
     "ScipyMethod": "_interop.plugins",
     "Shaped": "_problems.shapes",
     "Strategy": "_interop.hessian_strategy",
@@ -53,12 +50,15 @@ FORMER_MODULES = (
     "_scipy",
 )
 MOVED_FUNCTIONS = ("check_gradient", "covariance", "minimize", "root", "show_config")
+FORMER_BATCHES = ("ConstrainedBatchResult", "FitBatchResult", "RootBatchResult")
 sys.modules.update({f"qnfast.{name}": sys.modules[__name__] for name in FORMER_MODULES})
 
 
 def __getattr__(name: str) -> Any:
     if name in MOVED_FUNCTIONS:
         return getattr(sys.modules["qnfast"], name)
+    if name in FORMER_BATCHES:
+        return sys.modules["qnfast"].BatchResult
     if name not in HOMES:
         raise AttributeError(f"qnfast pickles nothing called {name!r}; is it from a newer qnfast?")
     return getattr(importlib.import_module(f"qnfast.{HOMES[name]}"), name)

@@ -245,7 +245,7 @@ class QuasiNewton(torch.optim.Optimizer):  # type: ignore[name-defined]
         return [k for k, (got, lr) in enumerate(zip(given, rates)) if got and lr]
 
     def _warn_of_failure(self, run: dict[str, Any]) -> None:
-        if not run["warned"] and not outcome(run["solver"]._reason).success:
+        if not run["warned"] and not outcome(run["solver"]._reason)["success"]:
             run["warned"] = True
             warnings.warn(f"QuasiNewton has failed. {self.result().message}", RuntimeWarning, 5)
 
@@ -312,7 +312,7 @@ class QuasiNewton(torch.optim.Optimizer):  # type: ignore[name-defined]
             and not (run.get("masked") and _is_unmasked(old, x, gradient))
         ):
             mended = old._reason == Reason.BAD_GRADIENT and np.isfinite(gradient).all()
-            mended |= old.done and run.get("raised", False) and not outcome(old._reason).success
+            mended |= old.done and run.get("raised", False) and not outcome(old._reason)["success"]
             if old._has(given) and not mended and self._is_unchanged(best, x, loss, gradient):
                 return old
             if run["searching"] and not old.done:

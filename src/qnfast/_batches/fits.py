@@ -89,7 +89,7 @@ def least_squares_many(
     plan.complete(native_count(m), plan.sparsity is not None)
     job = Job(problem, bool(vectorized), worker_count(workers))
     result: Any = solve_batch(job, starts, batch_args, executor, chunksize, problem.rows_of(own))
-    if len(inert := result._rows_without_effect()):
+    if len(inert := np.flatnonzero(result.success & (result._counts["detail"] > 0))):
         warn(
             f"{some_rows(inert, rows)}, the residuals do not depend on a variable; its error is inf"
         )

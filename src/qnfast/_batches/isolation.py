@@ -38,7 +38,7 @@ def solve_isolated(job: Job, x0s: Array, data: tuple[Any, ...]) -> Solved:
                         columns[name][row] = column[0]
                 failure, row = failure or failed, row + 1
             if row < len(x0s):
-                columns["counts"][row, 0] = Reason.EXCEPTION
+                columns["counts"]["reason"][row] = Reason.EXCEPTION
                 death = f"the problem that starts at {x0s[row]} kills its process, with code {code}"
                 failure, row = failure or Failure(ChildProcessError(death)), row + 1
     return columns, failure

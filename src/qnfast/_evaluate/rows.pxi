@@ -1,11 +1,10 @@
 # The rows of a batch one after the other, and the table that they fill.
 cimport cython
 from libc.limits cimport LLONG_MAX
-from libc.string cimport memcpy
 
 from qnfast._kernels.loops cimport all_finite, copy
 from qnfast._protocol.codes cimport BAD_START, EXCEPTION
-from qnfast._protocol.driver cimport Driver, Outcome
+from qnfast._protocol.driver cimport Counts, Driver, Outcome
 
 
 @cython.final
@@ -17,7 +16,7 @@ cdef class Table:
     cdef double[:, ::1] extra  # `Outcome.extra`, or None
     cdef double[:, :, ::1] hess_inv  # or None
     cdef double[::1] f
-    cdef long long[:, ::1] counts
+    cdef Counts[::1] counts
 
     def __init__(self, x0s, dict columns):
         self.x0s = x0s
@@ -35,7 +34,7 @@ cdef class Table:
     cdef int record(self, Driver driver, Py_ssize_t row) except -1 nogil:
         cdef Outcome outcome
         driver.conclude(&outcome)
-        memcpy(&self.counts[row, 0], outcome.counts, sizeof(outcome.counts))
+        self.counts[row] = outcome.counts
         copy(driver.request.n, outcome.x, &self.x[row, 0])
         copy(driver.request.n, outcome.g, &self.g[row, 0])
         self.f[row] = outcome.f

@@ -20,9 +20,9 @@ from qnfast._problems.read_constraints import Named, listed, read_constraints
 from qnfast._problems.resolve import BUDGET, make_plan
 from qnfast._problems.shapes import Shape
 from qnfast._protocol.driver import Driver
-from qnfast._results.batch import BatchResult, Columns, ConstrainedBatchResult, empty_columns
-from qnfast._results.constrained import Names, Order, constrained_result, slsqp_order
-from qnfast._results.result import Result, add_bounds
+from qnfast._results.batch import BatchResult, Columns, empty_columns
+from qnfast._results.constrained import Names, Order, slsqp_order
+from qnfast._results.result import Result, add_bounds, make_result
 from qnfast._results.trace import CONSTRAINED_COLUMNS
 from qnfast._solvers.constrained.drivers import SQP
 
@@ -112,16 +112,10 @@ class ConstrainedMinimization(Minimization):
 
     def result(self, driver: Any, add: Callable[[Result], Any] | None = None) -> Result:
         plan, (fun, counts, x, jac), extra = self.plan, driver.outcome(), driver.extra()
-        result = constrained_result(
-            counts,
-            plan.names,
-            fun=fun,
-            x=x,
-            jac=jac,
-            maxcv=float(extra[-1]),
-            multipliers=plan.order.multipliers(extra),
-            method=plan.name,
-            form=plan.form,
+        fields = {"fun": fun, "x": x, "jac": jac, "maxcv": float(extra[-1])}
+        fields["multipliers"] = plan.order.multipliers(extra)
+        result = make_result(
+            "constrained", counts, fields, plan.names, method=plan.name, form=plan.form
         )
         if plan.base.lower is not None:
             add_bounds(result, (plan.lower, plan.upper))
@@ -135,7 +129,20 @@ class ConstrainedMinimization(Minimization):
         return empty_columns(x0s) | {"extra": np.full(shape, np.nan)}
 
     def batch_result(self, columns: Columns) -> BatchResult:
-        return ConstrainedBatchResult(columns, self.plan)
+        plan, extra = self.plan, columns["extra"]
+        batch = BatchResult(
+            "constrained",
+            columns,
+            fun=columns["f"],
+            jac=columns["g"],
+            hess_inv=None,
+            maxcv=extra[:, -1].copy(),
+            multipliers=plan.order.multipliers(extra),
+            method=plan.name,
+            form=plan.form,
+            _names=plan.names,
+        )
+        return batch._bounded(plan.base.lower, plan.base.upper)
 
 
 def plan_constrained(

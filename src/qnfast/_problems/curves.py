@@ -15,7 +15,6 @@ from qnfast._problems.fit import LeastSquares
 from qnfast._problems.fit_plan import FitPlan, Tables
 from qnfast._protocol.driver import Driver
 from qnfast._results.batch import BatchResult, Columns
-from qnfast._results.fits import FitBatchResult
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result
 from qnfast._solvers.least_squares.solver import FitDriver
@@ -240,7 +239,7 @@ class Curves(LeastSquares):
 
     def batch_result(self, columns: Columns) -> BatchResult:
         """A fit that `curve_fit` would refuse is NaN."""
-        result = FitBatchResult(columns | {"f": self._cost(columns["f"])})
+        result = super().batch_result(columns)
         refused = ~result.success & (result.reason != Reason.KINK)
         result.x[refused] = result.cost[refused] = np.nan
         return result

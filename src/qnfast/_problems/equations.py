@@ -14,8 +14,8 @@ from qnfast._problems.jacobians import Jacobians
 from qnfast._problems.problem import Problem
 from qnfast._problems.system import SystemPlan
 from qnfast._protocol.driver import Driver
-from qnfast._results.batch import BatchResult, Columns, RootBatchResult, empty_columns
-from qnfast._results.result import Result, root_result
+from qnfast._results.batch import BatchResult, Columns, empty_columns
+from qnfast._results.result import Result, make_result
 from qnfast._solvers.roots.solver import RootDriver
 
 
@@ -70,7 +70,8 @@ class Equations(Problem):
     def result(self, driver: Any, add: Callable[[Result], Any] | None = None) -> Result:
         _, counts, x, residual = driver.outcome()
         x = x if self.shape is None else x.reshape(self.shape)
-        result = root_result(counts, x, residual, driver.jacobian(), driver.jacobians.name)
+        fields = {"fun": residual, "x": x, "jac": driver.jacobian()}
+        result = make_result("root", counts, fields, method=driver.jacobians.name)
         if add is not None:
             add(result)
         return result
@@ -79,7 +80,7 @@ class Equations(Problem):
         return empty_columns(x0s)
 
     def batch_result(self, columns: Columns) -> BatchResult:
-        return RootBatchResult(columns, self.plan.name)
+        return BatchResult("root", columns, fun=columns["g"], method=self.plan.name)
 
     def points_at_once(self) -> int:
         if self.source != "2-point":

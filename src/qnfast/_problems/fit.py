@@ -17,8 +17,8 @@ from qnfast._problems.fit_plan import FitPlan, Loss, Tables
 from qnfast._problems.problem import Problem
 from qnfast._protocol.driver import Driver
 from qnfast._results.batch import BatchResult, Columns, empty_columns
-from qnfast._results.fits import FitBatchResult, fit_outcome
-from qnfast._results.result import Result, active_mask
+from qnfast._results.reasons import Reason
+from qnfast._results.result import Result, active_mask, make_result
 from qnfast._solvers.least_squares.solver import FitDriver
 
 # In the Jacobians of a vectorized batch's rows in flight. With more, the runs and the model's
@@ -71,9 +71,9 @@ class LeastSquares(Problem):
 
     def result(self, driver: Any, add: Callable[[Result], Any] | None = None) -> Result:
         cost, counts, x, grad = driver.outcome()
-        result = fit_outcome(counts, x, self._cost(cost))
+        result = make_result("fit", counts, {"x": x, "cost": self._cost(cost)})
         self.add_details(result, driver, grad)
-        if counts[-1]:
+        if counts["detail"]:
             result["without_effect"] = driver.without_effect()
         if add is not None:
             add(result)
@@ -132,7 +132,11 @@ class LeastSquares(Problem):
         return {"extra": np.full((rows, self.plan.m), np.nan)}
 
     def batch_result(self, columns: Columns) -> BatchResult:
-        return FitBatchResult(columns | {"f": self._cost(columns["f"])})
+        fields = {"cost": self._cost(columns["f"]), "fun": columns.get("extra")}
+        fields |= {"grad": columns["g"], "covariance": columns["hess_inv"]}
+        batch = BatchResult("fit", columns, **fields)
+        batch.x[batch.reason == Reason.BAD_START] = np.nan
+        return batch
 
     def evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
         shape = len(X), self.plan.m

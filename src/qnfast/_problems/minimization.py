@@ -19,7 +19,7 @@ from qnfast._problems.presets import names_constrained
 from qnfast._problems.problem import Problem
 from qnfast._protocol.driver import Driver
 from qnfast._results.batch import BatchResult, Columns, empty_columns
-from qnfast._results.result import Result, add_bounds, attach, minimization_result
+from qnfast._results.result import Result, add_bounds, attach, make_result
 
 # Stacked matrices would soon outweigh everything else, so a batch of larger problems returns none.
 HESS_INV_UP_TO = 32
@@ -115,7 +115,8 @@ class Minimization(Problem):
     def result(self, driver: Any, add: Callable[[Result], Any] | None = None) -> Result:
         plan = self.plan
         fun, counts, x, jac = driver.outcome()
-        result = minimization_result(fun, counts, x, jac, None, plan.name, plan.form.name)
+        fields = {"fun": fun, "x": x, "jac": jac, "hess_inv": None}
+        result = make_result("minimize", counts, fields, method=plan.name, form=plan.form.name)
         if plan.lower is not None:
             add_bounds(result, (plan.lower, plan.upper))
         self._reshape(result)
@@ -134,7 +135,10 @@ class Minimization(Problem):
         return empty_columns(x0s) | {"hess_inv": np.full((m, n, n), np.nan) if keeps else None}
 
     def batch_result(self, columns: Columns) -> BatchResult:
-        return BatchResult(columns, self.plan)
+        fields = {"fun": columns["f"], "jac": columns["g"], "hess_inv": columns["hess_inv"]}
+        batch = BatchResult("minimize", columns, **fields, method=self.plan.name)
+        batch.form = self.plan.form.name
+        return batch._bounded(self.plan.lower, self.plan.upper)
 
     def points_at_once(self) -> int:
         return 1 if self.steps is None else 2 * self.plan.n

@@ -7,8 +7,10 @@ from qnfast._kernels.layout cimport Layout
 from qnfast._kernels.vectors cimport Serializer
 from qnfast._protocol.request cimport Request
 
-cdef enum:
-    COUNTS = 8
+# Python sees it as a dict, and a batch as a row of a structured array.
+cdef struct Counts:
+    long long reason, nit, nfev, njev, nskip, nsafeguard, nreset
+    long long detail  # the number that the message needs; see `make_result`
 
 # Where a run stands. The vectors are the run's own, and last until it is told more.
 cdef struct Outcome:
@@ -17,8 +19,7 @@ cdef struct Outcome:
     # Of a constrained run, each row's multiplier and the largest violation. Of a fit, its values.
     const double* extra
     double f
-    # reason, nit, nfev, njev, nskip, nsafeguard, nreset, and a detail for the message.
-    long long[COUNTS] counts
+    Counts counts
 
 
 # Lets a long computation inside a driver hear the evaluator's limits. It is to be called every few
@@ -54,6 +55,12 @@ cdef class Driver:
     cdef int export(self, double* out) except -1 nogil
     # Names to the serializer all that a run needs to go on exactly, beyond its durable state.
     cdef int serialize(self, Serializer serializer) except -1
+
+
+cdef inline Counts counts_of(const Request* request, long long nit,
+                             long long nreset) noexcept nogil:
+    return Counts(reason=request.reason, nit=nit, nfev=request.nfev, njev=request.njev, nskip=0,
+                  nsafeguard=0, nreset=nreset, detail=0)
 
 
 # The part of `serialize` that all drivers share.

@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from qnfast._base.inputs import Array
 from qnfast._results import display
-from qnfast._results.constrained import constrained_result
-from qnfast._results.reasons import STATUS, Reason
-from qnfast._results.result import Result, active_mask, minimization_result, root_result
+from qnfast._results.constrained import Names
+from qnfast._results.reasons import BAD_ROW, Reason
+from qnfast._results.result import KINDS, Result, active_mask, make_result
 
 Columns = dict[str, Any]
+
+# The struct `Counts` of _protocol/driver.pxd.
+COUNTED = ("reason", "nit", "nfev", "njev", "nskip", "nsafeguard", "nreset")
+COUNTS = np.dtype([(name, np.longlong) for name in (*COUNTED, "detail")])
+
+# The fields of one row's result that precede its counts, and those that follow them.
+FIELDS = {
+    "minimize": (("fun", "x", "jac", "hess_inv"), ("active_mask",)),
+    "constrained": (("fun", "x", "jac", "maxcv", "multipliers"), ("active_mask",)),
+    "root": (("fun", "x", "jac"), ()),
+    "fit": (("x", "cost"), ("fun", "grad", "covariance")),
+}
 
 
 def empty_columns(x0s: Array) -> Columns:
@@ -23,21 +35,35 @@ def empty_columns(x0s: Array) -> Columns:
         "x": x0s.copy(),
         "g": np.full(x0s.shape, np.nan),
         "f": np.full(len(x0s), np.nan),
-        "counts": np.zeros((len(x0s), 8), dtype=np.longlong),
+        "counts": np.zeros(len(x0s), COUNTS),
         "hess_inv": None,
     }
 
 
 class BatchResult:
-    """The results of many solves. ``[i]`` gives one `Result`, and iteration gives them all.
+    """The results of many solves, as arrays with a row for each.
+
+    It is indexed like those arrays: ``[i]`` gives one `Result`, and a slice, a mask or a list of
+    rows gives a smaller batch. The fits of a volume have its leading axes in place of m.
 
     Attributes
     ----------
-    x, jac : ndarray, shape (m, n)
-    fun, success, status, reason, nit, nfev, njev, nskip, nsafeguard, nreset : ndarray, shape (m,)
+    x : ndarray, shape (m, n)
+    success, status, reason, nit, nfev, njev, nskip, nsafeguard, nreset : ndarray, shape (m,)
         As in `Result`. `reason` holds the integer values of `Reason`.
+    fun : ndarray
+        The objectives, or a row of residuals for each problem. `curve_fit_many` keeps none.
+    jac, active_mask : ndarray, shape (m, n)
+        Of minimizations; the latter is None without bounds.
     hess_inv : ndarray, shape (m, n, n), or None
-        Kept for symmetric updates in the inverse form, up to n = 32.
+        Of minimizations with symmetric updates in the inverse form, up to n = 32.
+    maxcv, multipliers : ndarray
+        With constraints.
+    cost, grad : ndarray
+        Of fits.
+    covariance : ndarray, shape (m, n, n)
+        Of fits: NaN for a failure, and inf for a parameter that the data do not determine. It is
+        None for a large sparse problem.
     method, form : str
         What was chosen.
 
@@ -47,132 +73,122 @@ class BatchResult:
     >>> batch = qn.minimize_many(lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 4, [[-1.1], [1.1]])
     >>> batch.success, batch.best.x.round(2)
     (array([ True,  True]), array([-1.03]))
+    >>> batch[batch.fun > 0].x.round(2)
+    array([[0.97]])
     """
 
     __module__ = "qnfast"
-    _bounds: tuple[Array, Array] | None = None  # which older pickles lack
+    x: Array
+    reason: Any
+    nfev: Any
+    fun: Any
+    jac: Any
+    maxcv: Array
+    cost: Array
+    covariance: Any
+    form: str
+    _bounds: tuple[Array, Array] | None = None  # shared, or with a row for each problem
+    _names: Names = ()
 
-    def __init__(self, columns: Columns, plan: Any) -> None:
-        self._read(columns)
-        self.jac, self.fun, self.hess_inv = columns["g"], columns["f"], columns["hess_inv"]
-        self.nskip, self.nsafeguard = self._counts.T[4:6]
-        self.method, self.form = plan.name, plan.form.name
-        self._bounds = None if plan.lower is None else (plan.lower.copy(), plan.upper.copy())
+    def __init__(self, kind: str, columns: Columns, **fields: Any) -> None:
+        vars(self).update(fields, x=columns["x"], _kind=kind)
+        self._read(columns["counts"])
+
+    def _read(self, counts: Any) -> None:
+        vars(self).update({name: counts[name] for name in COUNTED})
+        statuses = KINDS[self._kind][1]
+        self._counts = counts
+        self.status = np.array([statuses.get(code, 0) for code in range(max(Reason) + 1)])[
+            self.reason
+        ]
+        self.success = (self.reason > Reason.RUNNING) & (self.reason < Reason.MAXITER)
+
+    def _bounded(self, lower: Array | None, upper: Array | None) -> BatchResult:
+        if lower is not None and upper is not None:
+            self._bounds = lower.copy(), upper.copy()
         self.active_mask = None if self._bounds is None else active_mask(self.x, self._bounds)
+        return self
 
-    def _read(self, columns: Columns) -> None:
-        self.x, self._counts = columns["x"], columns["counts"]
-        self.reason, self.nit, self.nfev, self.njev, _, _, self.nreset, _ = self._counts.T
-        statuses = np.zeros(max(Reason) + 1, dtype=int)
-        statuses[list(STATUS)] = list(STATUS.values())
-        self.status = statuses[self.reason]
-        self.success = self.status == 0
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_kind" not in state:  # it had a class for each kind, and counts without names
+            marks = {"cost": "fit", "maxcv": "constrained", "jac": "minimize", "x": "root"}
+            self._kind: str = next(kind for name, kind in marks.items() if name in state)
+            self._read(np.ascontiguousarray(state["_counts"], np.longlong).view(COUNTS)[:, 0])
 
     def __len__(self) -> int:
-        return len(self.fun)
+        return len(self._counts)
 
-    def __getitem__(self, index: int) -> Result:
-        i = operator.index(index)
-        result = minimization_result(
-            float(self.fun[i]),
-            self._counts[i].tolist(),
-            self.x[i].copy(),
-            self.jac[i].copy(),
-            None if self.hess_inv is None else self.hess_inv[i].copy(),
-            self.method,
-            self.form,
-        )
-        return self._with_bounds(result, i)
+    def __getitem__(self, index: Any) -> Any:
+        index, axes = index if isinstance(index, tuple) else (index,), self._counts.ndim
 
-    def _with_bounds(self, result: Result, i: int) -> Result:
-        if self.active_mask is not None:
-            result["active_mask"] = self.active_mask[i].copy()
-        if self._bounds is not None:
-            result.__setstate__({"bounds": self._bounds})
+        def rows_of(array: Any) -> Any:
+            return array[(*index, *[slice(None)] * (array.ndim - axes))].copy()
+
+        counts, (first, last) = rows_of(self._counts), FIELDS[self._kind]
+        fields = {name: getattr(self, name, None) for name in first + last}
+        fields = {name: rows_of(array) for name, array in fields.items() if array is not None}
+        bounds: Any = self._bounds
+        if bounds is not None and bounds[0].ndim > 1:
+            bounds = tuple(map(rows_of, bounds))
+        if not counts.ndim:
+            return self._result(dict(zip(COUNTS.names or (), counts.item())), fields, bounds)
+        part = copy(self)
+        vars(part).update(fields, _bounds=bounds)
+        part._read(counts)
+        return part
+
+    def _result(self, counts: dict[str, int], fields: dict[str, Any], bounds: Any) -> Result:
+        first, last = FIELDS[self._kind]
+        fields = {name: value if value.ndim else float(value) for name, value in fields.items()}
+        chosen = {name: getattr(self, name) for name in ("method", "form") if hasattr(self, name)}
+        leading = {name: fields.get(name) for name in first}
+        result = make_result(self._kind, counts, leading, self._names, **chosen)
+        result.update({name: fields[name] for name in last if name in fields})
+        if counts["reason"] == Reason.BAD_START:
+            result["message"] += BAD_ROW
+        if bounds is not None:
+            result.__setstate__({"bounds": bounds})
         return result
 
-    def __iter__(self) -> Iterator[Result]:
+    def __iter__(self) -> Iterator[Any]:
         return (self[i] for i in range(len(self)))
 
     @property
-    def message(self) -> list[str]:
+    def message(self) -> list[Any]:
         """The message of each solve."""
-        return [result["message"] for result in self]
+        return [part.message for part in self]
+
+    @property
+    def errors(self) -> Any:
+        """The standard errors of fits."""
+        return None if self.covariance is None else np.sqrt(self.covariance.diagonal(0, -2, -1))
 
     @property
     def best(self) -> Result:
-        """The solve with the lowest finite `fun`, whether or not it converged."""
-        if not len(self):
+        """The solve with the least finite `fun`, `cost` or largest residual, whether or not it
+        converged. With constraints, the lowest success, or else the nearest to feasible."""
+        if not self._counts.size:
             raise ValueError("the batch is empty, so it has no best result")
-        heights = self._heights()
-        return self[int(np.where(np.isfinite(heights), heights, np.inf).argmin())]
-
-    def _heights(self) -> Array:
-        return self.fun
+        heights = self.cost if self._kind == "fit" else self.fun
+        if self._kind == "root":
+            heights = np.abs(heights).max(axis=-1)
+        if self._kind == "constrained":
+            heights = np.where(self.success, heights, np.inf) if self.success.any() else self.maxcv
+        lowest = np.where(np.isfinite(heights), heights, np.inf).argmin()
+        best: Result = self[np.unravel_index(lowest, heights.shape)]
+        return best
 
     def _summary(self) -> dict[str, Any]:
         codes, counts = np.unique(self.reason, return_counts=True)
+        shown = ("cost" if self._kind == "fit" else "fun", "x", "nfev", "method", "form")
         return {
-            "success": f"{self.success.sum()} of {len(self)}",
+            "success": f"{self.success.sum()} of {self.success.size}",
             "reason": ", ".join(f"{k} {Reason(code).name}" for code, k in zip(codes, counts)),
-        } | self._figures()
-
-    def _figures(self) -> dict[str, Any]:
-        figures = {"fun": self.fun, "x": self.x, "nfev": self.nfev, "method": self.method}
-        return figures | ({"form": self.form} if hasattr(self, "form") else {})
+        } | {name: getattr(self, name) for name in shown if hasattr(self, name)}
 
     def __repr__(self) -> str:
         return display.as_text(self._summary())
 
     def _repr_html_(self) -> str:
         return display.as_html(self._summary())
-
-
-class ConstrainedBatchResult(BatchResult):
-    """It adds `maxcv`, of shape (m,), and a row of `multipliers` for each problem. `best` is the
-    lowest success, or without one the solve that is nearest to feasible."""
-
-    __module__ = "qnfast._pickled"
-
-    def __init__(self, columns: Columns, plan: Any) -> None:
-        super().__init__(columns, plan.base)
-        self.maxcv = columns["extra"][:, -1].copy()
-        self.multipliers = plan.order.multipliers(columns["extra"])
-        self.method, self.form, self._names = plan.name, plan.form, plan.names
-
-    def __getitem__(self, index: int) -> Result:
-        i = operator.index(index)
-        result = constrained_result(
-            self._counts[i].tolist(),
-            self._names,
-            fun=float(self.fun[i]),
-            x=self.x[i].copy(),
-            jac=self.jac[i].copy(),
-            maxcv=float(self.maxcv[i]),
-            multipliers=self.multipliers[i].copy(),
-            method=self.method,
-            form=self.form,
-        )
-        return self._with_bounds(result, i)
-
-    def _heights(self) -> Array:
-        return np.where(self.success, self.fun, np.inf) if self.success.any() else self.maxcv
-
-
-class RootBatchResult(BatchResult):
-    """The results of `root_many`. `fun` holds the residuals, with shape (m, n), and `best` is the
-    solve whose largest residual is least. No Jacobians are kept."""
-
-    __module__ = "qnfast._pickled"
-
-    def __init__(self, columns: Columns, method: str) -> None:
-        self._read(columns)
-        self.fun, self.method = columns["g"], method
-
-    def __getitem__(self, index: int) -> Result:
-        i = operator.index(index)
-        counts = self._counts[i].tolist()
-        return root_result(counts, self.x[i].copy(), self.fun[i].copy(), None, self.method)
-
-    def _heights(self) -> Array:
-        return np.abs(self.fun).max(axis=1)

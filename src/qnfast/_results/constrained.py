@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qnfast._base.inputs import Array
-from qnfast._results.reasons import CONSTRAINED_MESSAGES, Reason
-from qnfast._results.result import Result, outcome
 
-Names = list[tuple[str, int]]  # each constraint as the user would index it, and its number of rows
+Names = Sequence[tuple[str, int]]  # each constraint as the user would index it, and its rows
 
 
 class Order(NamedTuple):
@@ -44,22 +42,9 @@ def slsqp_order(lower: Array, upper: Array, names: Names) -> Order:
     return Order(*np.array(equations + inequalities + last, dtype=np.intp).reshape(-1, 2).T)
 
 
-def _row_name(names: Names, row: int) -> str:
+def row_name(names: Names, row: int) -> str:
     for name, count in names:
         if row < count:
             return name if count == 1 else f"row {row} of {name}"
         row -= count
     return "fun"
-
-
-def constrained_result(counts: Sequence[int], names: Names, **fields: Any) -> Result:
-    """`fields` has fun, x, jac, maxcv, multipliers, method and form."""
-    code, nit, nfev, njev, nskip, _, nreset, row = counts
-    result = outcome(code, CONSTRAINED_MESSAGES)
-    if not result.success:
-        funs_fault = code == Reason.BAD_START and not math.isfinite(fields["fun"])
-        culprit = "fun" if funs_fault else _row_name(names, row)
-        result["message"] = result.message.format(culprit=culprit)
-    chosen = {name: fields.pop(name) for name in ("method", "form")}
-    result.update(fields, nit=nit, nfev=nfev, njev=njev, nskip=nskip, nreset=nreset, **chosen)
-    return result

@@ -68,6 +68,15 @@ class Reason(IntEnum):
 STATUS = {reason: (0, 1, 2, 3, 99)[reason // 10] if reason else 1 for reason in Reason}
 
 STILL_FALLING = " f was still falling, so x is not yet a minimum."
+SAFEGUARDED = (
+    " A safeguard replaced {} of the updates, which would have made the matrix singular or "
+    "indefinite."
+)
+BAD_ROW = (
+    " In a batch, the row may also have a start of NaN or crossed bounds; or, if it is a curve, an "
+    "error bar of 0 or fewer points than parameters."
+)
+WITHOUT_EFFECT = " But {} of the variables had no effect there."
 
 MESSAGES = {
     Reason.RUNNING: "Not finished: this is the best point so far.",
@@ -172,16 +181,17 @@ FIT_MESSAGES = MESSAGES | {
     Reason.FLAT: "No progress: no variable has any effect on the residuals at x. Start elsewhere, "
     "and check that the function does not round or ignore them.",
     Reason.BAD_START: "Not finite: the residuals have NaN or inf at the start. Check the data for "
-    "missing values, and start where the model is defined and does not overflow. In a batch, the "
-    "row may also have a sigma of 0, crossed bounds, or fewer points than parameters.",
+    "missing values, and start where the model is defined and does not overflow.",
 }
 
-# SciPy's, for least_squares. Any other reason is -1.
+# SciPy's, for least_squares.
 FIT_STATUS = {
+    **dict.fromkeys(Reason, -1),
+    **dict.fromkeys([Reason.RUNNING, Reason.MAXITER, Reason.MAXFUN, Reason.MAXTIME], 0),
     Reason.GRADIENT: 1,
     Reason.DECREASE: 2,
     Reason.NOISE_FLOOR: 2,
     Reason.STEP: 3,
     Reason.RESIDUAL: 3,
     Reason.STOPPED: -2,
-} | dict.fromkeys([Reason.RUNNING, Reason.MAXITER, Reason.MAXFUN, Reason.MAXTIME], 0)
+}

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 from qnfast._results import display
+from qnfast._results.constrained import Names, row_name
 from qnfast._results.reasons import (
+    CONSTRAINED_MESSAGES,
+    FIT_MESSAGES,
+    FIT_STATUS,
     FROM_FURTHER_START,
     MESSAGES,
     ROOT_MESSAGES,
+    SAFEGUARDED,
     STATUS,
     STILL_FALLING,
+    WITHOUT_EFFECT,
     Reason,
 )
 
@@ -128,72 +135,59 @@ def _joined(plain: type, scipys: type) -> type:
     return type(plain.__name__, (plain, scipys), {"__module__": plain.__module__, "_plain": plain})
 
 
-def outcome(code: int, messages: dict[Reason, str] = MESSAGES) -> Result:
+# For each kind of solve: its messages, its statuses, and the counts that it reports.
+KINDS = {
+    "minimize": (MESSAGES, STATUS, ("nit", "nfev", "njev", "nskip", "nsafeguard", "nreset")),
+    "constrained": (CONSTRAINED_MESSAGES, STATUS, ("nit", "nfev", "njev", "nskip", "nreset")),
+    "root": (ROOT_MESSAGES, STATUS, ("nit", "nfev", "njev", "nreset")),
+    "fit": (FIT_MESSAGES, FIT_STATUS, ("nit", "nfev", "njev")),
+}
+
+
+@cache
+def outcome(code: int, kind: str = "minimize") -> Mapping[str, Any]:
     """The first four fields of a result."""
-    reason = Reason(code)
-    status = STATUS[reason]
-    return Result(message=messages[reason], success=status == 0, status=status, reason=reason)
+    reason, (messages, statuses, _) = Reason(code), KINDS[kind]
+    return {
+        "message": messages[reason],
+        "success": STATUS[reason] == 0,
+        "status": statuses[reason],
+        "reason": reason,
+    }
 
 
-_OUTCOMES = {int(reason): tuple(outcome(reason).values()) for reason in Reason}  # for speed
-_ROOT_OUTCOMES = {int(reason): tuple(outcome(reason, ROOT_MESSAGES).values()) for reason in Reason}
-
-
-def minimization_result(
-    fun: float, counts: Sequence[int], x: Any, jac: Any, hess_inv: Any, method: str, form: str
+def make_result(
+    kind: str,
+    counts: Mapping[str, int],
+    fields: Mapping[str, Any],
+    names: Names = (),
+    **chosen: str,
 ) -> Result:
-    code, nit, nfev, njev, nskip, nsafeguard, nreset, detail = counts
-    message, success, status, reason = _OUTCOMES[code]
-    if not success:
-        message = message.format(culprit=detail)
-        if detail and status == 1 and reason != Reason.RUNNING:
-            message += STILL_FALLING
-    if nsafeguard:
-        message += (
-            f" A safeguard replaced {nsafeguard} of the updates, which would have made the "
-            "matrix singular or indefinite."
-        )
-    return Result(
-        {
-            "message": message,
-            "success": success,
-            "status": status,
-            "reason": reason,
-            "fun": fun,
-            "x": x,
-            "jac": jac,
-            "hess_inv": hess_inv,
-            "nit": nit,
-            "nfev": nfev,
-            "njev": njev,
-            "nskip": nskip,
-            "nsafeguard": nsafeguard,
-            "nreset": nreset,
-            "method": method,
-            "form": form,
-        }
-    )
+    """`counts` are a driver's, `names` those of any constraints, and `chosen` the method and the
+    form."""
+    result = Result(outcome(counts["reason"], kind), **fields)
+    for name in KINDS[kind][2]:
+        result[name] = counts[name]
+    result.update(chosen)
+    if not result["success"] or counts["detail"]:
+        result["message"] = _detailed(kind, result, counts["detail"], names)
+    if counts["nsafeguard"]:
+        result["message"] += SAFEGUARDED.format(counts["nsafeguard"])
+    return result
 
 
-def root_result(counts: Sequence[int], x: Any, fun: Any, jac: Any, method: str) -> Result:
-    code, nit, nfev, njev, _, _, nreset, further = counts
-    message, success, status, reason = _ROOT_OUTCOMES[code]
-    return Result(
-        {
-            "message": message + FROM_FURTHER_START if further else message,
-            "success": success,
-            "status": status,
-            "reason": reason,
-            "fun": fun,
-            "x": x,
-            "jac": jac,
-            "nit": nit,
-            "nfev": nfev,
-            "njev": njev,
-            "nreset": nreset,
-            "method": method,
-        }
-    )
+def _detailed(kind: str, result: Result, detail: int, names: Names) -> str:
+    message: str = result["message"]
+    if kind == "root":
+        return message + FROM_FURTHER_START if detail else message
+    if kind == "fit":
+        return message + WITHOUT_EFFECT.format(detail) if result["success"] else message
+    if kind == "constrained":
+        funs_fault = result["reason"] == Reason.BAD_START and not math.isfinite(result["fun"])
+        return message.format(culprit="fun" if funs_fault else row_name(names, detail))
+    if detail and Reason.MAXITER <= result["reason"] <= Reason.MAXTIME:
+        return message + STILL_FALLING
+    return message.format(culprit=detail)
 
 
 def active_mask(x: Any, bounds: tuple[Any, Any]) -> Any:

@@ -88,7 +88,7 @@ class Host:
                 continue
             if run.driver.reason:
                 _, outcome, answers[k, :n], _ = run.driver.outcome()
-                counts[k, REASON:] = outcome[:4]
+                counts[k, REASON:] = [outcome[name] for name in ("reason", "nit", "nfev", "njev")]
                 answers[k, n:] = run.driver.extra()[:-1] if self.rows else ()
             else:
                 self.runs[handle], answers[k, :n] = run, run.x

@@ -214,5 +214,8 @@ class TreeBatchResult(BatchResult):
         self.x, self.jac = layout.unflatten(flat.x), layout.unflatten(flat.jac)
         self._flat, self._layout = flat, layout
 
-    def __getitem__(self, index: int) -> Result:
-        return self._layout.restore(self._flat[index])
+    def __getitem__(self, index: Any) -> Any:
+        part = self._flat[index]
+        if isinstance(part, BatchResult):
+            return TreeBatchResult(part, self._layout)
+        return self._layout.restore(part)

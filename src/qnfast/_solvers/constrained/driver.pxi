@@ -11,7 +11,9 @@ from qnfast._kernels.vectors cimport Serializer, from_array, rows_view, to_array
 from qnfast._numerics.box cimport clip
 from qnfast._numerics.scales cimport guess_scales
 from qnfast._protocol.codes cimport RUNNING, STOPPED
-from qnfast._protocol.driver cimport Driver, Outcome, Watch, serialize_request, vector_or_null
+from qnfast._protocol.driver cimport (
+    Driver, Outcome, Watch, counts_of, serialize_request, vector_or_null,
+)
 from qnfast._protocol.request cimport Request, clear_request
 
 cdef struct DriverState:
@@ -135,8 +137,8 @@ cdef class ConstrainedDriver(Driver):
         self.extra_values[self.at.m] = self.feasibility.worst(&row)
         outcome.x, outcome.g, outcome.f = self.at.x, self.g, self.now.f
         outcome.extra = self.extra_values
-        outcome.counts[:] = [self.request.reason, self.now.nit, self.request.nfev,
-                             self.request.njev, self.now.nskip, 0, self.now.nreset, row]
+        outcome.counts = counts_of(self.request, self.now.nit, self.now.nreset)
+        outcome.counts.nskip, outcome.counts.detail = self.now.nskip, row
 
     cdef int serialize(self, Serializer serializer) except -1:
         serialize_request(self.request, serializer)

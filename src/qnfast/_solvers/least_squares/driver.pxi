@@ -8,7 +8,7 @@ from qnfast._kernels.loops cimport fill, top
 from qnfast._kernels.vectors cimport block, new_square, padded, rows_view, to_array
 from qnfast._numerics.box cimport clip
 from qnfast._numerics.scales cimport guess_scales
-from qnfast._protocol.driver cimport Driver, Outcome, Watch, vector_or_null
+from qnfast._protocol.driver cimport Driver, Outcome, Watch, counts_of, vector_or_null
 from qnfast._protocol.request cimport Request, clear_request
 from qnfast._verify.diagnosis cimport DIAGNOSIS_ROWS, tell_diagnosis
 from qnfast._verify.second_order cimport CLEAR
@@ -155,8 +155,8 @@ cdef class FitDriver(Driver):
             run.z[j] = run.g[j] * run.norms[j] * run.norm if run.has_jacobian else NAN
         outcome.x, outcome.g, outcome.extra = run.x, run.z, run.values
         outcome.f = run.true_norm * run.true_norm / 2
-        outcome.counts[:] = [run.request.reason, run.nit, run.request.nfev, run.request.njev, 0, 0,
-                             run.nreset, inert]
+        outcome.counts = counts_of(&run.request, run.nit, run.nreset)
+        outcome.counts.detail = inert
 
     cdef inline bint _is_without_effect(self, Py_ssize_t j) noexcept nogil:
         return self.run.has_jacobian and self.run.request.reason != RESIDUAL and (

@@ -9,7 +9,7 @@ from qnfast._kernels.vectors cimport block, to_array
 from qnfast._models.jacobians cimport Jacobian
 from qnfast._numerics.box cimport Box, clip
 from qnfast._protocol.codes cimport LOCAL_MINIMUM
-from qnfast._protocol.driver cimport Driver, Outcome, vector_or_null
+from qnfast._protocol.driver cimport Driver, Outcome, counts_of, vector_or_null
 from qnfast._protocol.request cimport Request, clear_request
 
 cdef enum:
@@ -137,8 +137,8 @@ cdef class RootDriver(Driver):
         elif run.request.reason == LOCAL_MINIMUM and not best_is_near_kept(run):
             outcome.x, outcome.g = run.kept, run.kept + self.n
         outcome.f = top(self.n, NULL, outcome.g)
-        outcome.counts[:] = [run.request.reason, run.nit, run.request.nfev, run.request.njev, 0, 0,
-                             run.nreset, run.at_iterate and run.starts.further]
+        outcome.counts = counts_of(&run.request, run.nit, run.nreset)
+        outcome.counts.detail = run.at_iterate and run.starts.further
 
     def progress(self):
         """A row of the trace."""
