@@ -187,6 +187,10 @@ def returned_pair(value: Any) -> tuple[Any, Any]:
     return f, g
 
 
+def part_of_pair(fun: Any, index: int, *args: Any) -> Any:
+    return returned_pair(fun(*args))[index]
+
+
 def returned_vector(value: Any, n: int, source: str, shape: tuple[int, ...] | None = None) -> Array:
     array = real_array(value, source)
     if shape is not None and array.shape not in (shape, (n,)):
@@ -206,6 +210,17 @@ def returned_residual(value: Any, n: int) -> Array:
             "variables of x0; minimize a sum of squares instead"
         )
     return array.reshape(n)
+
+
+def returned_stack(value: Any, shape: tuple[int, ...], source: str) -> Array:
+    """A vectorized function's residuals or Jacobians. That of one variable needs no last axis."""
+    array = real_array(value, f"the value of {source}")
+    if array.shape != shape and (*array.shape, 1) != shape:
+        raise ValueError(
+            f"a vectorized {source} given {shape[0]} rows must return the shape {shape}, not "
+            f"{array.shape}"
+        )
+    return array.reshape(shape)
 
 
 def imaginary_part(value: Any, source: str) -> Any:

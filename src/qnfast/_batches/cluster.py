@@ -27,10 +27,9 @@ def distribute(
     report: Report,
 ) -> None:
     """Fills `columns`. The error of the first chunk that had one is raised at the end."""
-    if isinstance(job.problem.fun, NativeObjective) and not isinstance(
-        executor, ThreadPoolExecutor
-    ):
-        job.problem.fun.__reduce__()  # fails here, with advice, if it cannot travel
+    for function in (job.problem.fun, job.problem.jac):
+        if isinstance(function, NativeObjective) and not isinstance(executor, ThreadPoolExecutor):
+            function.__reduce__()  # fails here, with advice, if it cannot travel
     courier, size = _courier(job, executor), chunksize or max(1, -(-len(x0s) // CHUNKS))
     pending: dict[Any, tuple[slice, int]] = {}
     errors: dict[int, BaseException] = {}

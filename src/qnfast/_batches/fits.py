@@ -54,7 +54,7 @@ def least_squares_many(
         As in `minimize_many`. `workers` serves a vectorized `fun` too.
     vectorized : bool
         `fun` takes many points at once, as an array of shape (k, n), with `batch_args` sliced to
-        match, and returns the shape (k, m). Its Jacobian comes from real differences.
+        match, and returns the shape (k, m). A `jac` returns (k, m, n).
 
     Returns
     -------
@@ -72,11 +72,12 @@ def least_squares_many(
     """
     starts = start_rows(x0s)
     rows, n = starts.shape
+    fun, jac, args = bound_functions(fun, jac, args, kwargs)
     plan = plan_fit(n, jac, **keywords)
     plan.options.refuse(("trace",), "least_squares_many")
-    fun, jac, args = bound_functions(fun, jac, args, kwargs)
-    if vectorized and (isinstance(fun, NativeObjective) or plan.source in ("separate", "cs")):
-        raise ValueError('vectorized=True is for Python residuals, with jac="2-point" or "3-point"')
+    if vectorized and (isinstance(fun, NativeObjective) or plan.source == "cs"):
+        raise ValueError('vectorized=True is for Python residuals, and takes no jac="cs"')
+    plan.in_place = bool(vectorized) and callable(jac)
     limits, empty = batch_bounds(bounds, n, rows)
     shared, own = split_bounds(limits)
     if len(empty):
@@ -86,7 +87,7 @@ def least_squares_many(
     batch_args, m = () if batch_args is None else batch_args, plan.options.m
     if m is None and not isinstance(fun, NativeObjective):
         m = _count_residuals(problem, starts, shared | own, batch_args, bool(vectorized))
-    plan.complete(native_count(m), plan.sparsity is not None)
+    plan.complete(native_count(m), plan.sparsity is not None and not plan.in_place)
     job = Job(problem, bool(vectorized), worker_count(workers))
     result: Any = solve_batch(job, starts, batch_args, executor, chunksize, problem.rows_of(own))
     if len(inert := np.flatnonzero(result.success & (result._counts["detail"] > 0))):

@@ -144,10 +144,13 @@ class Job:
                 return values, None
             return problem.evaluate_rows(X, (*problem.args, *[array[rows] for array in data]))
 
+        def differentiate(X: Array, rows: Any) -> Array:
+            return problem.differentiate_rows(X, (*problem.args, *[array[rows] for array in data]))
+
         what = f"a vectorized call with {size * points} points of {n} variables"
-        machine.require_memory(2 * size * points * n, what, "give jac, or leave vectorized out")
+        machine.require_memory(2 * size * points * n, what, "give jac, or a smaller chunksize")
         Block(problem.evaluator(True, None, cancelled), make_driver, table, size).run(
-            evaluate, report
+            evaluate, differentiate, report
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from qnfast._base import inputs
 from qnfast._base.machine import worker_count
 from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch, start_rows
-from qnfast._evaluate.native import NativeObjective, residual_function
+from qnfast._evaluate.native import NativeObjective, jacobian_function, residual_function
 from qnfast._problems.equations import Equations
 from qnfast._problems.keywords import RootManyKeywords
 from qnfast._problems.options import RootOptions
@@ -50,7 +51,7 @@ def root_many(
         As in `minimize_many`.
     vectorized : bool
         `fun` takes many points at once, as an array of shape (k, n), with `batch_args` sliced
-        to match, and returns their residuals in the same shape. It takes no `jac`.
+        to match, and returns their residuals in the same shape. A `jac` returns (k, n, n).
 
     Returns
     -------
@@ -67,10 +68,14 @@ def root_many(
     """
     settings = RootOptions(keywords, options)
     settings.refuse(("trace", "elements"), "root_many")
-    starts, jac = start_rows(x0s), None if jac is False else jac
-    fun, plan = residual_function(fun), plan_system(starts.shape[1], method, jac, tol, settings)
+    starts, fun = start_rows(x0s), residual_function(fun)
+    jac = None if jac is False else jacobian_function(jac)
+    if vectorized and isinstance(fun, NativeObjective):
+        raise ValueError("vectorized=True is for a Python residual, not a native one")
+    if vectorized and jac is True:
+        fun, jac = partial(inputs.part_of_pair, fun, 0), partial(inputs.part_of_pair, fun, 1)
+    plan = plan_system(starts.shape[1], method, jac, tol, settings)
+    plan.in_place = bool(vectorized) and jac is not None
     problem = Equations(fun, jac, inputs.extra_arguments(args), plan)
-    if vectorized and (isinstance(fun, NativeObjective) or jac is not None):
-        raise ValueError("vectorized=True is for a Python residual, without jac")
     job = Job(problem, bool(vectorized), worker_count(workers))
     return solve_batch(job, starts, () if batch_args is None else batch_args, executor, chunksize)

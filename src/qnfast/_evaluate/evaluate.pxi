@@ -34,6 +34,7 @@ cdef class Evaluator:
     cdef readonly Limits limits
     cdef list constraints  # the further functions
     cdef bint constrained
+    cdef bint awaits_jacobians  # the first function's are external too
     cdef FeasibleSet kept  # or None
     cdef Py_ssize_t m  # of all functions
     cdef Py_ssize_t awaited  # points
@@ -171,6 +172,9 @@ cdef class Evaluator:
                 request.have = 0
                 return self.evaluate(driver)
             request.njev += self.first.source == SEPARATE
+            if self.awaits_jacobians:
+                self.awaited = 1
+                return AWAITING
             if reason := self._derivatives(self.first, &part, driver):
                 return reason
             request.njev += self.first.source != SEPARATE

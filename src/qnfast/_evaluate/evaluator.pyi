@@ -21,6 +21,7 @@ class Pattern:
 class Function:
     m: int
     n: int
+    by_columns: bool
     def use_differences(
         self,
         objective: bool,
@@ -59,6 +60,7 @@ class NativeFunction(Function):
         m: int = 0,
         needs_gil: bool = False,
     ) -> None: ...
+    def use_jacobian(self, jacobian: NativeFunction) -> None: ...
     def values_at(self, x: Array) -> Array: ...
     def value_and_gradient(self, x: Array) -> tuple[float, Array]: ...
 
@@ -89,6 +91,7 @@ class Block:
     def run(
         self,
         evaluate: Callable[[Array, Any], tuple[Array, Array | None]],
+        differentiate: Callable[[Array, Any], Array],
         report: Callable[[int], Any],
     ) -> None: ...
 

@@ -48,6 +48,7 @@ cdef class Function:
     cdef readonly Py_ssize_t m, n
     cdef Source source
     cdef bint external, needs_gil
+    cdef public bint by_columns  # the request holds its derivatives so
     cdef Differences differences  # or None
     cdef object mapper  # evaluates a list of points of differences at once; or None
 
@@ -89,6 +90,16 @@ cdef class Function:
     cdef int imaginary(self, const double* x, const double* steps, double* out) except -1 nogil:
         """The imaginary part of the values at x + i steps."""
         raise NotImplementedError
+
+    cdef void write_jacobian(self, const double* J, Py_ssize_t down, Py_ssize_t across,
+                             Request* request) noexcept nogil:
+        """Copies J, whose entry (i, j) is J[i down + j across], to the request."""
+        cdef Py_ssize_t i, j
+        cdef Py_ssize_t out_down = 1 if self.by_columns else request.stride
+        cdef Py_ssize_t out_across = request.stride if self.by_columns else 1
+        for j in range(self.n):
+            for i in range(self.m):
+                request.derivatives[i * out_down + j * out_across] = J[i * down + j * across]
 
     cdef int read_values(self, object value, double* out) except -1:
         if self.m == 1 and isinstance(value, float):
@@ -161,6 +172,9 @@ cdef class NativeFunction(Function):
     cdef bint residual, takes_m, calls_python
     cdef object owner
     cdef readonly Guard guard
+    cdef Py_ssize_t written  # entries of a residual's `out`
+    cdef NativeFunction jacobian  # of a residual; or None
+    cdef double[::1] J  # which it writes, row by row
 
     def __init__(self, Py_ssize_t n, str source, bint residual, size_t function, size_t data,
                  owner, Py_ssize_t m=0, bint needs_gil=False):
@@ -168,7 +182,13 @@ cdef class NativeFunction(Function):
         self.residual, self.takes_m = residual, m > 0
         self.function, self.data, self.owner = <void*>function, <void*>data, owner
         self.needs_gil = self.calls_python = needs_gil
-        self.guard = Guard()
+        self.guard, self.written = Guard(), self.m
+
+    def use_jacobian(self, NativeFunction jacobian not None):
+        """It has this function's signature, and gets its data unless it has its own."""
+        jacobian.guard, jacobian.written = self.guard, self.m * self.n
+        self.jacobian, self.J = jacobian, np.empty(jacobian.written)
+        self.needs_gil |= jacobian.needs_gil
 
     def guarded(self):
         return self.guard
@@ -180,7 +200,7 @@ cdef class NativeFunction(Function):
         """Returns f, or a residual's status."""
         if not self.residual:
             return (<objective_t>self.function)(<int>self.n, x, out, self.data)
-        fill(self.m, NAN, out)  # in case it leaves some unwritten
+        fill(self.written, NAN, out)  # in case it leaves some unwritten
         if self.takes_m:
             return (<fit_t>self.function)(<int>self.n, <int>self.m, x, out, self.data)
         return (<residual_t>self.function)(<int>self.n, x, out, self.data)
@@ -196,7 +216,7 @@ cdef class NativeFunction(Function):
         that is done only for the zeros that an exception leaves. A batch looks after each chunk."""
         cdef double value = self._call_with_gil(x, out) if self.calls_python else self._call(x, out)
         if value == 0 and not self.guard.in_batch and not (
-                self.residual and simd.largest(self.m, out)) and self.guard.renew():
+                self.residual and simd.largest(self.written, out)) and self.guard.renew():
             value = self._call_with_gil(x, out)
         return NAN if self.guard.has_failed() else value
 
@@ -204,7 +224,15 @@ cdef class NativeFunction(Function):
         if not self.residual:
             out[0] = self._checked_call(x, NULL)
         elif self._checked_call(x, out) != 0:
-            fill(self.m, NAN, out)
+            fill(self.written, NAN, out)
+        return 0
+
+    cdef int derivatives(self, Part* part, Limits limits) except -1 nogil:
+        cdef void* own_data = self.jacobian.data
+        self.jacobian.data = own_data if own_data else self.data
+        self.jacobian.values(part.request.x, &self.J[0])
+        self.jacobian.data = own_data
+        self.write_jacobian(&self.J[0], self.n, 1, part.request)
         return 0
 
     cdef int both(self, Part* part) except -1 nogil:

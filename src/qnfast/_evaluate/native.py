@@ -39,6 +39,7 @@ class NativeObjective:
     ``int g(int n, const double *x, double *out, void *user_data)``, which writes the residual and
     returns 0, or returns anything else where it is undefined. For `least_squares` it is
     ``int r(int n, int m, const double *x, double *out, void *user_data)``, which writes m of them.
+    A residual's `jac` has the same signature, and writes the Jacobian to `out`, row by row.
 
     Parameters
     ----------
@@ -108,14 +109,19 @@ class NativeObjective:
         native = self._compiled(len(point), "together", m)
         return native.values_at(point) if self._is_residual else native.value_and_gradient(point)
 
-    def _compiled(self, n: int, source: str, m: int | None = None) -> NativeFunction:
+    def _compiled(
+        self, n: int, source: str, m: int | None = None, jac: Any = None
+    ) -> NativeFunction:
         if self._signature != FIT_SIGNATURE:
             m = 0
         elif m is None or (m := inputs.count(m, "m")) >= 2**31:
             raise ValueError("native residuals need m, their number, which must fit a C int")
-        return NativeFunction(
+        function = NativeFunction(
             n, source, self._is_residual, self._address, self._data, self, m, self._needs_gil
         )
+        if isinstance(jac, NativeObjective):
+            function.use_jacobian(jac._compiled(n, source, m))
+        return function
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._recipe is not None:
@@ -260,7 +266,7 @@ def objective_function(fun: Any) -> Any:
     return inputs.function(fun, "fun")
 
 
-def residual_function(fun: Any, signature: str = RESIDUAL_SIGNATURE) -> Any:
+def residual_function(fun: Any, signature: str = RESIDUAL_SIGNATURE, name: str = "fun") -> Any:
     """`fun` as a Python callable, or as a NativeObjective with that signature. Compiled code with
     too few arguments for one is called as Python would call it."""
     commas = (3, signature.count(","))
@@ -268,5 +274,23 @@ def residual_function(fun: Any, signature: str = RESIDUAL_SIGNATURE) -> Any:
         fun = NativeObjective(fun)
     if isinstance(fun, NativeObjective) and fun._signature != signature:
         found = f"has the signature {fun._signature}" if fun._is_residual else "returns a double"
-        raise TypeError(f"fun {found}, but a residual must have the signature {signature}")
-    return inputs.function(fun, "fun")
+        raise TypeError(f"{name} {found}, but a residual must have the signature {signature}")
+    return inputs.function(fun, name)
+
+
+def jacobian_function(jac: Any, signature: str = RESIDUAL_SIGNATURE) -> Any:
+    """As `residual_function`, but a `jac` that is no function is left as it is."""
+    return residual_function(jac, signature, "jac") if callable(jac) or _is_compiled(jac) else jac
+
+
+def are_native(fun: Any, jac: Any, args: tuple[Any, ...], source: str) -> bool:
+    """Whether a residual and its Jacobian both are. Refuses what native code cannot be given."""
+    native = isinstance(fun, NativeObjective)
+    if native and (args or source in ("together", "cs")):
+        raise ValueError(
+            'a native residual takes neither args nor jac=True or "cs"; give it user_data, and a '
+            "native function as jac"
+        )
+    if callable(jac) and isinstance(jac, NativeObjective) != native:
+        raise ValueError("fun and jac must both be native, or both be Python functions")
+    return native and callable(jac)

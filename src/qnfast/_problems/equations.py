@@ -8,7 +8,7 @@ from typing import Any
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Function
-from qnfast._evaluate.native import NativeObjective
+from qnfast._evaluate.native import NativeObjective, are_native
 from qnfast._evaluate.python import Partitioned, Residuals
 from qnfast._problems.jacobians import Jacobians
 from qnfast._problems.problem import Problem
@@ -34,9 +34,11 @@ class Equations(Problem):
     ) -> None:
         """`shape` is that of the result's x. With elements, `fun` is the linear part, and the
         problem serves one run."""
-        if isinstance(fun, NativeObjective) and (args or jac is not None):
+        plan.in_place |= are_native(fun, jac, args, plan.source)
+        if plan.in_place and (plan.max_rank is not None or plan.name == "schubert"):
             raise ValueError(
-                "a native residual takes neither args nor jac; give it user_data instead"
+                "a native or vectorized jac is a full matrix, so it needs a dense method, with "
+                "neither max_rank nor jac_sparsity"
             )
         self.fun, self.jac, self.args, self.source = fun, jac, args, plan.source
         self.plan, self.options, self.shape = plan, plan.options, shape
@@ -52,7 +54,7 @@ class Equations(Problem):
             return Partitioned(n, n, source, elements.residual, elements.jacobian, ())
         function: Function
         if isinstance(self.fun, NativeObjective):
-            function = self.fun._compiled(n, source)
+            function = self.fun._compiled(n, source, jac=self.jac)
         else:
             function = Residuals(n, n, source, None if external else self.fun, self.jac, self.args)
         if source == "2-point":
@@ -60,7 +62,7 @@ class Equations(Problem):
         return function
 
     def driver(self) -> Driver:
-        supplied = self.jac is not None or self.elements is not None
+        supplied = (self.jac is not None and not self.plan.in_place) or self.elements is not None
         return RootDriver(self.plan, Jacobians(self.plan, supplied, self.elements))
 
     def describe(self, driver: Any) -> Result:
@@ -88,11 +90,4 @@ class Equations(Problem):
         return self.plan.n if self.plan.pattern is None else self.plan.pattern.groups
 
     def evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
-        shape = X.shape
-        R = inputs.real_array(self.fun(X, *args), "the value of fun")
-        if R.shape != shape:
-            raise ValueError(
-                f"a vectorized fun given {shape[0]} rows must return residuals of shape {shape}, "
-                f"not {R.shape}"
-            )
-        return R, None
+        return inputs.returned_stack(self.fun(X, *args), X.shape, "fun"), None

@@ -11,7 +11,7 @@ import numpy as np
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Function
-from qnfast._evaluate.native import NativeObjective
+from qnfast._evaluate.native import NativeObjective, are_native
 from qnfast._evaluate.python import FitValues
 from qnfast._problems.fit_plan import FitPlan, Loss, Tables
 from qnfast._problems.problem import Problem
@@ -34,11 +34,7 @@ class LeastSquares(Problem):
         self, fun: Any, jac: Any, args: tuple[Any, ...], plan: FitPlan, tables: Tables
     ) -> None:
         """Those `tables` that have a row for each problem are left to `rows_of`."""
-        if isinstance(fun, NativeObjective) and (args or plan.source in ("separate", "cs")):
-            raise ValueError(
-                'native residuals take neither args, nor a jac but "2-point" or "3-point"; give '
-                "them user_data"
-            )
+        plan.in_place |= are_native(fun, jac, args, plan.source)
         self.fun, self.jac, self.args, self.source = fun, jac, args, plan.source
         self.plan, self.options, self.tables = plan, plan.options, tables
         self.per_row: tuple[str, ...] = ()
@@ -47,11 +43,12 @@ class LeastSquares(Problem):
         plan = self.plan
         function: Function
         if isinstance(self.fun, NativeObjective):
-            function = self.fun._compiled(plan.n, self.source, plan.m)
+            function = self.fun._compiled(plan.n, self.source, plan.m, self.jac)
         else:
             fun = None if external else self.fun
             function = FitValues(plan.m, plan.n, self.source, fun, self.jac, self.args)
             function.dense = plan.full
+        function.by_columns = True
         if self.source != "separate":
             function.use_differences(False, None, plan.steps, plan.pattern, mapper)
             function.difference_as_fit(plan.full)
@@ -121,6 +118,8 @@ class LeastSquares(Problem):
         return max(1, min(MOST_ROWS, BLOCK_ENTRIES // (self.plan.m * self.plan.n)))
 
     def points_at_once(self) -> int:
+        if self.source == "separate":
+            return 1
         return 2 * (self.plan.n if self.plan.pattern is None else self.plan.pattern.groups)
 
     def empty_columns(self, x0s: Array) -> Columns:
@@ -139,14 +138,7 @@ class LeastSquares(Problem):
         return batch
 
     def evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
-        shape = len(X), self.plan.m
-        R = inputs.real_array(self.fun(X, *args), "the value of fun")
-        if R.shape != shape:
-            raise ValueError(
-                f"a vectorized fun given {shape[0]} rows must return residuals of shape {shape}, "
-                f"not {R.shape}"
-            )
-        return R, None
+        return inputs.returned_stack(self.fun(X, *args), (len(X), self.plan.m), "fun"), None
 
 
 def _scaled_rows(matrix: Any, factors: Array) -> Any:

@@ -46,6 +46,7 @@ class FitPlan:
     options: FitOptions
     absolute: bool = False  # the covariance is not scaled by the residual
     reports_jacobian: bool = False
+    in_place: bool = False  # a native or vectorized jac, which the evaluator writes into J
     # Once the residuals have been counted:
     m: int = 0
     sparse: bool = False

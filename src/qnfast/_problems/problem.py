@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Evaluator, Function, Limits
 from qnfast._protocol.driver import Driver
@@ -66,6 +67,11 @@ class Problem:
     def evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
         """A vectorized fun's values, a row for each point, and an objective's gradients or None."""
         raise NotImplementedError
+
+    def differentiate_rows(self, X: Array, args: tuple[Any, ...]) -> Array:
+        """A vectorized jac's matrices."""
+        k, n = X.shape
+        return inputs.returned_stack(self.jac(X, *args), (k, getattr(self.plan, "m", n), n), "jac")
 
     def bind(self, data: tuple[Any, ...]) -> tuple[Callable[[], Driver], tuple[Any, ...]]:
         """For some rows of a batch: what makes their drivers, and the arrays that go to fun."""

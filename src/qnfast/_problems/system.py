@@ -39,6 +39,7 @@ class SystemPlan:
     upper: Array | None
     x_scale: Array | None
     options: RootOptions
+    in_place: bool = False  # a native or vectorized jac, which the evaluator writes into B
 
     @property
     def maxiter(self) -> int:

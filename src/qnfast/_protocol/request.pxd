@@ -35,8 +35,8 @@ cdef struct Differencing:
 cdef struct Request:
     double* x
     double* values
-    # In rows `stride` apart; for a function with a pattern, in its CSR order. Those of a fit by
-    # differences are in columns `stride` apart.
+    # In rows `stride` apart; for a function with a pattern, in its CSR order. Those of a fit are
+    # in columns `stride` apart.
     double* derivatives
     int want
     int have  # of the first function so far, which may supply more than was asked

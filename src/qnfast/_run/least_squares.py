@@ -12,7 +12,12 @@ from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._evaluate.native import FIT_SIGNATURE, NativeObjective, residual_function
+from qnfast._evaluate.native import (
+    FIT_SIGNATURE,
+    NativeObjective,
+    jacobian_function,
+    residual_function,
+)
 from qnfast._problems.fit import LeastSquares
 from qnfast._problems.fit_plan import NO_BOUNDS, TOLERANCE, fit_bounds, plan_fit, start_within
 from qnfast._problems.keywords import FitKeywords
@@ -55,6 +60,7 @@ def least_squares(
         The starting point.
     jac : callable or {"2-point", "3-point", "cs"}
         The m x n Jacobian, as an array, a sparse matrix or a LinearOperator; or its differences.
+        That of native residuals is native too.
     bounds : (lower, upper) or scipy.optimize.Bounds
         Each a number, or one for each variable. Equal ones hold a variable.
     method : {"trf", "dogbox", "lm"}
@@ -114,17 +120,18 @@ def least_squares(
     array([1.5, 2. ])
     """
     x, verbose = inputs.start_point(x0), verbosity(verbose)
+    fun, jac, args = bound_functions(fun, jac, args, kwargs)
     plan = plan_fit(
         *(len(x), jac, method, ftol, xtol, gtol, x_scale, loss, f_scale, diff_step, tr_solver),
         *(tr_options, jac_sparsity, max_nfev),
         **keywords,
     )
     tables = fit_bounds(bounds, len(x))
-    x, (fun, jac, args) = start_within(x, tables, "x0"), bound_functions(fun, jac, args, kwargs)
+    x = start_within(x, tables, "x0")
     problem, first = LeastSquares(fun, jac, args, plan, tables), None
     if not isinstance(fun, NativeObjective):
         first = first_residuals(fun(x.copy(), *args), plan.options.m)
-    sparse = jac_sparsity is not None
+    sparse = jac_sparsity is not None and not plan.in_place
     if callable(jac) and first is not None and np.isfinite(first).all():
         problem.jac = known = Known(jac, x, args)
         sparse = inputs.is_sparse(known.value) or inputs.is_operator(known.value)
@@ -164,7 +171,7 @@ def solve_fit(
 
 def bound_functions(fun: Any, jac: Any, args: Any, kwargs: Any) -> tuple[Any, Any, tuple[Any, ...]]:
     """As in SciPy, any iterable is unpacked as `args`."""
-    fun = residual_function(fun, FIT_SIGNATURE)
+    fun, jac = residual_function(fun, FIT_SIGNATURE), jacobian_function(jac, FIT_SIGNATURE)
     args = tuple(args) if np.iterable(args) else (args,)
     if not kwargs:
         return fun, jac, args

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
-from qnfast._evaluate.native import residual_function
+from qnfast._evaluate.native import jacobian_function, residual_function
 from qnfast._problems.equations import Equations
 from qnfast._problems.keywords import RootKeywords
 from qnfast._problems.options import RootOptions
@@ -116,7 +116,7 @@ def root(
     if shape is not None:
         settings.bounds = flat_bounds(settings.bounds, shape)
         settings.x_scale = flat(settings.x_scale, shape, "x_scale")
-    jac = None if inputs.is_false(jac) else jac
+    jac = None if inputs.is_false(jac) else jacobian_function(jac)
     plan = plan_system(len(x), method, jac, tol, settings)
     if plan.name != "partitioned":
         fun = residual_function(fun)

@@ -18,14 +18,14 @@ cdef class Dense(Linearization):
     cdef double* products  # two rows of H
     cdef double* stacked  # the columns of J over those of sqrt(diag(shift)); NULL until needed
     cdef object memory, more_memory
-    cdef bint supplied
+    cdef bint takes_matrices  # from Python; else J has been written in place
 
-    def __init__(self, Py_ssize_t n, bint supplied):
-        self.columns, self.supplied = Rows(n), supplied
+    def __init__(self, Py_ssize_t n, bint takes_matrices):
+        self.columns, self.takes_matrices = Rows(n), takes_matrices
         self.memory = block(2, n, &self.products)
 
     cdef int load(self, Run* run, const double* slopes) except -1 nogil:
-        if self.supplied:
+        if self.takes_matrices:
             self._take_matrix(run)
         fill(run.n, 1, run.norms)
         self.scale_rows(run, slopes)

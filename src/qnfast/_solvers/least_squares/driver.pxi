@@ -59,7 +59,7 @@ cdef class FitDriver(Driver):
         self.supplied, self.absolute = plan.source == "separate", plan.absolute
         self.ends_with_jacobian = plan.reports_jacobian and (self.supplied or plan.loss != "linear")
         self.full = plan.full
-        self.shareable = self.full and not self.supplied
+        self.shareable = self.full and (plan.in_place or not self.supplied)
         self.ftol, self.xtol, self.gtol = plan.tolerances
         self.maxiter, self.max_nfev = plan.maxiter, plan.max_nfev
         self.sizes = vector_or_null(plan.x_scale, n)
@@ -68,7 +68,7 @@ cdef class FitDriver(Driver):
         self.lower, self.upper = shared(tables.get("lower"), n), shared(tables.get("upper"), n)
         self.residuals = Residuals(m, plan.loss, plan.f_scale)
         if self.full:
-            self.J = (Dense if self.dense else Wide)(n, self.supplied)
+            self.J = (Dense if self.dense else Wide)(n, not self.shareable)
         else:
             self.watch = Watch()
             self.J = Linearization(plan.form == "sparse", self.watch)

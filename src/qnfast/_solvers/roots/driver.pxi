@@ -58,7 +58,7 @@ cdef class RootDriver(Driver):
             settings.fatol, settings.ftol, settings.xatol, settings.xtol = plan.tolerances
         settings.scalar_jac0 = self.jac0 if isinstance(self.jac0, float) else NAN
         settings.supplied, self.comes_with_residual = jacobians.supplied, plan.source == "together"
-        settings.checks = settings.supplied and jacobians.elements is None
+        settings.checks = plan.in_place or settings.supplied and jacobians.elements is None
         self.allocate()
         self.use(self.differenced)
 

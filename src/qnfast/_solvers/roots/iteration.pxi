@@ -262,7 +262,7 @@ cdef int inquire(Run* run) except -1 nogil:
     """Into the trouble. The diagnosis judges each equation alone, and so would pass differences
     whose small errors spoil the Newton step. Those become central first."""
     if run.strategy == TRUST_REGION and is_ill_conditioned(run) and not (
-            run.settings.supplied or run.request.differences.accurate):
+            run.settings.supplied or run.settings.checks or run.request.differences.accurate):
         run.request.differences.accurate, run.trouble = True, PROCEED
         begin_region(run)
         return follow(run, RENEW)

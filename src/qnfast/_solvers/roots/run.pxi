@@ -40,7 +40,7 @@ cdef struct Settings:
     const double* x_scale  # or NULL
     double scalar_jac0  # or NaN
     bint has_jac0
-    bint supplied  # Jacobians come as matrices, and not by differences into B
+    bint supplied  # Jacobians come as matrices, and are not written into B
     bint checks  # they are the user's, and may be wrong
 
 cdef struct Region:
