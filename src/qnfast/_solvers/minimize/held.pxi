@@ -24,7 +24,10 @@ cdef inline int leave_out_held(Minimizer self) except -1 nogil:
     for i in range(run.n):
         if run.free_g[i] != run.g[i]:
             changed |= self.hessian.decouple(i)
-    return set_direction(self) if changed else 0
+    if not changed:
+        return 0
+    run.model.last_sy = 0  # H no longer meets the last secant equation, as conjugation assumes
+    return set_direction(self)
 
 
 cdef int solve_free_block(Minimizer self) except -1 nogil:
