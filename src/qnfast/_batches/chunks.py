@@ -6,8 +6,8 @@ import threading
 from typing import Any
 
 from qnfast._base.failures import Failure
-from qnfast._base.inputs import Array
 from qnfast._batches.job import Job
+from qnfast._problems.rows import Rows
 from qnfast._results.batch import Columns
 
 
@@ -21,14 +21,12 @@ class Cancellation(bytearray):
 Solved = tuple[Columns, Failure | None]
 
 
-def solve_chunk(
-    job: Job, x0s: Array, data: tuple[Any, ...], cancelled: Cancellation | None = None
-) -> Solved:
-    columns = job.problem.empty_columns(x0s)
+def solve_chunk(job: Job, rows: Rows, cancelled: Cancellation | None = None) -> Solved:
+    columns = job.problem.empty_columns(rows.starts)
     if threading.current_thread() is threading.main_thread():  # it must look for Ctrl-C itself
         cancelled = None
     try:
-        job.run(x0s, data, columns, lambda done: None, cancelled)
+        job.run(rows, columns, lambda done: None, cancelled)
     except Exception as error:
         return columns, Failure(error)
     return columns, None

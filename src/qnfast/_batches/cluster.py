@@ -7,11 +7,11 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from qnfast._base.inputs import Array
 from qnfast._batches.chunks import Solved
 from qnfast._batches.courier import Courier
 from qnfast._batches.job import Job, Report
 from qnfast._evaluate.native import NativeObjective
+from qnfast._problems.rows import Rows
 from qnfast._results.batch import Columns
 
 CHUNKS = 64
@@ -21,8 +21,7 @@ def distribute(
     job: Job,
     executor: Any,
     chunksize: int | None,
-    x0s: Array,
-    data: tuple[Any, ...],
+    batch: Rows,
     columns: Columns,
     report: Report,
 ) -> None:
@@ -30,12 +29,12 @@ def distribute(
     for function in (job.problem.fun, job.problem.jac):
         if isinstance(function, NativeObjective) and not isinstance(executor, ThreadPoolExecutor):
             function.__reduce__()  # fails here, with advice, if it cannot travel
-    courier, size = _courier(job, executor), chunksize or max(1, -(-len(x0s) // CHUNKS))
+    courier, size = _courier(job, executor), chunksize or max(1, -(-len(batch) // CHUNKS))
     pending: dict[Any, tuple[slice, int]] = {}
     errors: dict[int, BaseException] = {}
 
     def send(rows: slice, attempts: int = 0, loss: Exception | None = None) -> None:
-        chunk = x0s[rows], tuple(array[rows] for array in data)
+        chunk = batch[rows]
         try:
             future = courier.send_again(chunk, loss, attempts) if loss else courier.send(chunk)
         except Exception as error:  # as from a process pool that has lost a process
@@ -55,7 +54,7 @@ def distribute(
         report(len(part["x"]))
 
     try:
-        for first in range(0, len(x0s), size):
+        for first in range(0, len(batch), size):
             send(slice(first, first + size))
         while pending:
             future = courier.next_ended(pending)

@@ -8,13 +8,11 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from qnfast._base.inputs import Array
 from qnfast._batches.chunks import Cancellation, solve_chunk
 from qnfast._batches.job import Job
+from qnfast._problems.rows import Rows
 
 ATTEMPTS = 3
-
-Chunk = tuple[Array, tuple[Any, ...]]  # its starts, and its rows of batch_args
 
 
 class Courier:
@@ -29,8 +27,8 @@ class Courier:
         # concurrent.futures.wait would never see a future that a shutdown has cancelled.
         self.ended: SimpleQueue[Any] = SimpleQueue()
 
-    def send(self, chunk: Chunk) -> Any:
-        return self.watched(self.executor.submit(solve_chunk, self.job, *chunk, self.cancelled))
+    def send(self, chunk: Rows) -> Any:
+        return self.watched(self.executor.submit(solve_chunk, self.job, chunk, self.cancelled))
 
     def watched(self, future: Any) -> Any:
         future.add_done_callback(self.ended.put)
@@ -41,7 +39,7 @@ class Courier:
             with suppress(Empty):
                 return self.ended.get(timeout=0.1)  # which lets Ctrl-C through on every platform
 
-    def send_again(self, chunk: Chunk, loss: Exception, attempts: int) -> Any:
+    def send_again(self, chunk: Rows, loss: Exception, attempts: int) -> Any:
         """The future of a lost chunk's next attempt, or None to give it up."""
         return self.send(chunk) if attempts < ATTEMPTS else None
 

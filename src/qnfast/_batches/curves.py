@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,24 +12,20 @@ from numpy.typing import ArrayLike
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._base.machine import worker_count
-from qnfast._batches.first_calls import broadcasts, sampled_rows, starts_within, try_model
-from qnfast._batches.fits import some_rows, split_bounds
+from qnfast._batches.arguments import batch_data
+from qnfast._batches.first_calls import FIRST_ROWS, SAMPLED_ROWS, check_ways
 from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
-from qnfast._problems.conversion import numbers, predictors
-from qnfast._problems.curves import (
-    Curves,
-    Model,
-    default_start,
-    explain_count,
-    parameter_count,
-    parameter_names,
-)
-from qnfast._problems.fit_plan import NO_BOUNDS, Tables, batch_bounds, start_within
+from qnfast._batches.volumes import Reading, as_rows, for_each_curve, read_curves
+from qnfast._problems import observations
+from qnfast._problems.conversion import is_labelled, numbers
+from qnfast._problems.curve_rows import Curves
+from qnfast._problems.curves import Model, parameter_names
+from qnfast._problems.fit_plan import NO_BOUNDS
 from qnfast._problems.keywords import CurveManyKeywords
-from qnfast._problems.observations import covariance_factor, omits_nan
+from qnfast._problems.rows import Rows, split, within
 from qnfast._results import quality
-from qnfast._results.batch import BatchResult
+from qnfast._results.batch import BatchResult, Columns, some_rows
 from qnfast._run.curve_fit import plan_curves
 from qnfast._run.least_squares import warn
 
@@ -39,25 +35,27 @@ REVIEWED = 2**14  # points of the data at a time
 def curve_fit_many(
     f: Callable[..., Any],
     xdata: Any,
-    Y: ArrayLike,
-    p0: ArrayLike | None = None,
-    sigma: ArrayLike | None = None,
+    Y: Any,
+    p0: Any = None,
+    sigma: Any = None,
     absolute_sigma: bool = False,
     *,
     bounds: Any = NO_BOUNDS,
     method: str | None = None,
     jac: Callable[..., Any] | str | None = None,
     nan_policy: str | None = None,
+    mask: ArrayLike | None = None,
+    batch_args: Any = None,
     workers: int | None = None,
     executor: Any = None,
     chunksize: int | None = None,
     **keywords: Unpack[CurveManyKeywords],
 ) -> BatchResult:
-    """Fit one model to every row of an array.
+    """Fit one model to every curve of an array or a list.
 
     Each parameter reaches `f` as a column, so that a model written in NumPy evaluates a block of
-    fits in one call. That is checked against single calls, before and after. A model that does not
-    broadcast, or that comes with a callable `jac`, is called row by row.
+    fits in one call, and so does a `jac`. That is checked against single calls, before and after.
+    One that does not broadcast is called row by row, and the result's `evaluation` says why.
 
     Parameters
     ----------
@@ -65,13 +63,24 @@ def curve_fit_many(
         The model, ``f(x, a, b, ...)``, as for `curve_fit`.
     xdata : array_like or any object
         Shared, or with a row for each fit.
-    Y : array_like, shape (fits, ...)
-        A row of data for each fit. Masked points are left out.
-    p0, sigma, bounds : optional
-        As in `curve_fit`: shared, or with a row for each fit. A covariance matrix must be shared.
+    Y : array_like or list of array_like
+        The data. Its last axes are one curve, in the shape that `f` returns, and the results keep
+        the others. Curves of unequal length come as a list, and so do their `xdata` and `sigma`.
+        Masked points are left out. A memory-mapped array is read block by block.
+    p0, bounds : optional
+        As in `curve_fit`: shared, or with a row for each fit. `p0` and each side of the bounds may
+        also be a tuple with a number or a column for each parameter, such as ``(Y[..., 0], 80)``.
         A start is moved onto its bounds, unless both are shared: that is an error.
+    sigma : array_like, optional
+        As in `curve_fit`; or in the shape of `Y`; or one for each fit, with a last axis of length
+        1. A covariance matrix must be shared.
     absolute_sigma, method, jac, **keywords
-        As in `curve_fit`. ``progress=True`` shows a bar.
+        As in `curve_fit`, with ``loss="poisson"`` for counts. ``progress=True`` shows a bar.
+    mask : array_like of bool, optional
+        True for the curves to fit. The others, and those whose points are all left out, get NaN
+        and the reason ``MASKED``.
+    batch_args : array_like or tuple of them, optional
+        Known values, with a row for each fit. `f` and `jac` get them after the parameters.
     nan_policy : {"raise", "omit"}, optional
         "omit" leaves out the points with NaN, although `f` is still given all of x. By default, or
         with a covariance matrix, a row that has one fails.
@@ -96,121 +105,133 @@ def curve_fit_many(
     array([[ 0.833,  1.5  ],
            [ 3.167, -1.5  ]])
     """
-    f, data = inputs.function(f, "f"), _rows(Y, "Y")
-    if data.ndim < 2 or 0 in data.shape[1:]:
-        raise ValueError(f"Y must have a row of data for each fit, not the shape {data.shape}")
-    rows, shape = len(data), data.shape[1:]
-    start = None if p0 is None else np.atleast_1d(numbers(p0, "p0"))
-    n = parameter_count(f) if start is None else start.shape[-1]
-    if start is not None and (start.shape not in ((n,), (rows, n)) or not n):
-        raise ValueError(
-            f"p0 has shape {start.shape}, but needs (parameters,) or ({rows}, parameters)"
-        )
-    limits, empty = batch_bounds(bounds, n, rows)
-    shared, own = split_bounds(dict(limits))
-    if start is not None and start.ndim == 1:
-        start = start_within(start, shared, "p0")
-    starts = np.broadcast_to(default_start(n, limits) if start is None else start, (rows, n)).copy()
-    starts[empty] = np.nan
-    plan = plan_curves(n, jac, method, absolute_sigma, bool(limits), keywords)
+    f, data = inputs.function(f, "f"), as_rows(Y, "Y")
+    reading = read_curves(f, xdata, data, p0, bounds, mask, batch_data(batch_args))
+    n, transposed = reading.rows.starts.shape[1], bool(keywords.pop("col_deriv", False))
+    bounded = bool(reading.bounds or reading.rows.box)
+    plan = plan_curves(n, jac, method, absolute_sigma, bounded, keywords, curve_fit_many)
     plan.options.refuse(("trace",), "curve_fit_many")
-    plan.complete(int(np.prod(shape)), False)
-    model = Model(f, predictors(xdata, f, starts[0] if rows else np.ones(n)))
-    own, model.shape = own | {"y": data}, shape
+    observations.refuse_sigma(sigma, plan.loss)
+    if reading.curve:
+        plan.complete(math.prod(reading.curve), False)
+    model, jac = Model(f, reading.x), jac if callable(jac) else None
+    problem = Curves(model, jac, plan, reading.bounds, reading.curve)
+    problem.omits_nan, problem.transposed = observations.omits_nan(nan_policy), transposed
     if sigma is not None:
-        _read_sigma(_rows(sigma, "sigma"), data.shape, model, shared, own)
-    jac = partial(model.jacobian, jac, plan.m, False) if callable(jac) else None
-    problem = Curves(model, jac, plan, shared, shape)
-    problem.omits_nan = omits_nan(nan_policy)
-    if nan_policy == "raise":
-        inputs.finite_array(np.ma.filled(data, 0), "Y")
-    if len(sampled := sampled_rows(starts)):
-        try:
-            try_model(problem, own, starts_within(starts, limits, sampled), sampled, limits)
-        except TypeError as error:
-            explain_count(f, n, error)
-            raise
-    job = Job(problem, plan.source in ("2-point", "3-point"), worker_count(workers))
-    solve = partial(solve_batch, job, starts, (), executor, chunksize, problem.rows_of(own))
-    result = solve()
-    if problem.broadcasts and len(sampled := sampled_rows(result.x)):
-        problem.broadcasts = broadcasts(problem, own, result.x[sampled], sampled, limits)
-        result = result if problem.broadcasts else solve()
+        _read_sigma(problem, reading, as_rows(sigma, "sigma"), data)
+    _check_shared_points(problem, reading)
+    if nan_policy or plan.loss == "poisson" or np.ma.is_masked(data) or not reading.curve:
+        _check_curves(problem, reading, nan_policy == "raise")
+    result = _solve(problem, reading, workers, executor, chunksize)
     _warn_of_undetermined(f, result)
-    _warn_of_doubtful(problem, own, starts_within(starts, limits, slice(None)), result)
+    _warn_of_doubtful(problem, reading, result)
     return result
 
 
-def _rows(value: Any, name: str) -> Any:
-    """An array of numbers, but not converted yet, which would copy it whole."""
-    plain = isinstance(value, np.ndarray) and value.dtype.kind in "fiub"
-    return value if plain and not isinstance(value, np.matrix) else numbers(value, name)
-
-
-def _read_sigma(
-    sigma: Any, shape: tuple[int, ...], model: Model, shared: Tables, own: Tables
-) -> None:
-    rows, m = shape[0], int(np.prod(shape[1:]))
-    square = m > 1 and sigma.shape == (m, m)
-    if square and sigma.shape == shape and np.allclose(sigma, sigma.T) and np.ptp(sigma):
-        raise ValueError(
-            "with as many fits as points, a symmetric sigma may be a covariance matrix or have a "
-            "row for each fit; fit the rows in two batches"
-        )
-    if sigma.shape in (shape, (rows, 1)):
-        own["sigma"] = sigma
-    elif sigma.size == 1 or sigma.shape == shape[1:]:
-        shared["sigma"] = sigma
-    elif square:
-        model.factor = covariance_factor(numbers(sigma, "sigma"))
+def _read_sigma(problem: Curves, reading: Reading, sigma: Any, data: Any) -> None:
+    if sigma.dtype == object and not reading.curve:
+        kind, sigma = "own", for_each_curve(sigma, "sigma", np.fromiter(map(len, data), int))
     else:
-        raise ValueError(
-            f"sigma has shape {sigma.shape}, but must be a number, or have the shape {shape[1:]}, "
-            f"{(rows, 1)}, {shape} or {(m, m)}"
-        )
+        kind = observations.sigma_kind(sigma, reading.curve, reading.shape)
+    if kind == "own":
+        reading.rows.tables["sigma"] = reading.select(sigma)
+    elif kind == "shared":
+        given = np.ma.filled(sigma, 1)
+        observations.positive_sigma(np.where(np.isnan(given) & problem.omits_nan, 1, given))
+        problem.tables["sigma"] = sigma
+    else:
+        problem.fun.factor = observations.covariance_factor(numbers(sigma, "sigma"))
 
 
-def _warn_of_undetermined(f: Any, result: Any) -> None:
-    open_ended = np.isinf(result.covariance.diagonal(0, 1, 2))
+def _check_shared_points(problem: Curves, reading: Reading) -> None:
+    x, masked = reading.x, inputs.has_masked(reading.x)
+    if is_labelled(x) or (isinstance(x, np.ndarray) and x.dtype.kind == "f"):
+        problem.fun.x = x.filled(np.nan) if np.ma.isMaskedArray(x) else x
+        if problem.omits_nan or masked:
+            with np.errstate(all="ignore"):
+                problem.leave_out_missing(reading.arguments)
+        else:
+            observations.check_data(problem.fun.x, "xdata")
+
+
+def _parts(reading: Reading) -> Iterator[slice]:
+    rows = reading.rows
+    for run in rows.runs():
+        m = math.prod(reading.curve) if rows.lengths is None else rows.lengths[run.start]
+        yield from split(run, max(1, REVIEWED // m))
+
+
+def _check_curves(problem: Curves, reading: Reading, refuses_nan: bool) -> None:
+    """Refuses what cannot be fitted as it was asked, and drops the curves that have no point."""
+    used = np.ones(len(reading.rows), bool)
+
+    def place(part: slice, flags: Any) -> tuple[str, float]:
+        row, *point = np.argwhere(flags)[0]
+        index = *np.unravel_index(reading.indices[part][row], reading.shape), *point
+        return f"Y[{', '.join(map(str, index))}]", y[flags][0]
+
+    for part in _parts(reading):
+        rows = reading.rows[part]
+        given = Rows(rows.starts, tables={"y": rows.tables["y"]}, lengths=rows.lengths).read()[1]
+        y = np.ma.filled(given["y"], 0)
+        if refuses_nan and not np.isfinite(y).all():
+            raise ValueError("Y must be finite, but {} is {}".format(*place(part, ~np.isfinite(y))))
+        if problem.plan.loss == "poisson" and (y < 0).any():
+            raise observations.negative_count(*place(part, y < 0))
+        used[part] = ~problem.missing_data(given["y"]).reshape(len(y), -1).all(axis=1)
+    if not used.all():
+        reading.keep(used)
+
+
+def _solve(problem: Curves, reading: Reading, workers: Any, executor: Any, chunksize: Any) -> Any:
+    """Solves again if the answers show that a way to call the model does not hold there."""
+    rows, job = reading.rows, Job(problem, True, worker_count(workers))
+
+    def make_result(columns: Columns) -> BatchResult:
+        return problem.batch_result(reading.spread(columns))
+
+    check_ways(problem, rows, rows.starts, FIRST_ROWS)
+    result = solve_batch(job, rows, executor, chunksize, make_result)
+    if not check_ways(problem, rows, reading.select(result.x).read(), SAMPLED_ROWS):
+        result = solve_batch(job, rows, executor, chunksize, make_result)
+    return result
+
+
+def _warn_of_undetermined(f: Any, result: BatchResult) -> None:
+    open_ended = np.isinf(result.covariance.diagonal(0, -2, -1))
     if open_ended.any():
-        names = np.array(parameter_names(f, open_ended.shape[1]))[open_ended.any(axis=0)]
-        rows = np.flatnonzero(open_ended.any(axis=1))
+        n = open_ended.shape[-1]
+        names = np.array(parameter_names(f, n))[open_ended.reshape(-1, n).any(axis=0)]
         warn(
-            f"{some_rows(rows, len(result))}, the data do not determine {', '.join(names)}, "
+            f"{some_rows(open_ended.any(axis=-1))}, the data do not determine {', '.join(names)}, "
             "or the model does not depend on it; the error is inf",
             4,
         )
 
 
-def _warn_of_doubtful(problem: Curves, own: Tables, starts: Array, result: Any) -> None:
-    step, doubtful = max(1, REVIEWED // problem.plan.m), []
-    for first in range(0, len(result), step):
-        rows = slice(first, first + step)
-        tables, args = problem.prepare(tuple(array[rows] for array in own.values()))
-        cost = np.where(np.isfinite(result.covariance[rows]).all((1, 2)), result.cost[rows], np.nan)
+def _warn_of_doubtful(problem: Curves, reading: Reading, result: BatchResult) -> None:
+    doubtful = np.zeros(reading.shape, bool)
+    for part in _parts(reading):
+        indices = reading.indices[part]
+        fits = result[np.unravel_index(indices, reading.shape)]
         with np.errstate(all="ignore"):
-            found = _doubtful(problem, tables, args, starts[rows], result.x[rows], cost)
-        doubtful += list(first + found)
-    if doubtful:
-        poor = f"the fit {quality.POOR_FIT}. It may be a local minimum; try another p0"
-        said = poor if problem.plan.loss == "linear" else quality.SMALL_SCALE
-        warn(f"{some_rows(doubtful, len(result))}, {said}", 4)
+            doubtful.flat[indices[_doubtful(problem, reading.rows[part], fits)]] = True
+    if doubtful.any():
+        warn(f"{some_rows(doubtful)}, {quality.doubt(problem.plan.robust_scale)}", 4)
 
 
-def _doubtful(
-    problem: Curves, tables: Tables, args: tuple[Any, ...], starts: Array, X: Array, cost: Array
-) -> Any:
-    """The rows of a slice. The model is evaluated only for those that the cost leaves in doubt."""
-    y, weights, robust = tables["y"], tables["weights"], problem.plan.loss != "linear"
-    rows = np.flatnonzero(cost > 0 if robust else quality.leaves_much(2 * cost, y, weights))
+def _doubtful(problem: Curves, rows: Rows, fits: BatchResult) -> Any:
+    bound, args = problem.bind(rows)
 
-    def model(points: Array) -> Array:
-        return problem.evaluate_rows(points, tuple(array[rows] for array in args))[0]
+    def model(some: Any, X: Array) -> Array:
+        return bound.evaluate_rows(X, tuple(array[some] for array in args))[0]
 
-    if not len(rows):
-        return rows
-    r = (model(X[rows]) - y[rows]) * (1 if weights is None else weights[rows])
-    if robust:
-        return rows[quality.are_outlying(r, problem.plan.f_scale)]
-    rows = rows[quality.are_alike(r)]
-    return rows[~quality.is_linear(model, starts[rows], X[rows])] if len(rows) else rows
+    return quality.doubtful_rows(
+        problem.plan.robust_scale,
+        bound.tables,
+        2 * fits.cost,
+        fits.covariance,
+        lambda some: model(some, fits.x[some]),
+        model,
+        (within(rows.starts, problem.box(rows)), fits.x),
+    )

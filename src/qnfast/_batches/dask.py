@@ -16,9 +16,10 @@ import cloudpickle
 from distributed import Client, Future, KilledWorker
 
 from qnfast._batches.chunks import Solved, solve_chunk
-from qnfast._batches.courier import Chunk, Courier
+from qnfast._batches.courier import Courier
 from qnfast._batches.isolation import solve_isolated
 from qnfast._batches.job import Job
+from qnfast._problems.rows import Rows
 
 POLL = 0.002  # seconds, well under the time that Dask takes for any task
 
@@ -57,14 +58,14 @@ class DaskCourier(Courier):
         self.packed = Sealed(packer.file.getvalue()), *packer.futures
         self.ended = SimpleQueue()
 
-    def send(self, chunk: Chunk, solve: Any = solve_chunk) -> Any:
-        task = Sealed((solve, *chunk))
+    def send(self, chunk: Rows, solve: Any = solve_chunk) -> Any:
+        task = Sealed((solve, chunk))
         try:
             return self.watched(self.executor.submit(_unpack_and_solve, task, *self.packed))
         except RuntimeError as error:
             raise RuntimeError(f"executor has been shut down: {error}") from None
 
-    def send_again(self, chunk: Chunk, loss: Exception, attempts: int) -> Any:
+    def send_again(self, chunk: Rows, loss: Exception, attempts: int) -> Any:
         """Dask has given up. If that was for dead workers, the rows are run where they can die
         alone. That also saves a chunk that only shared its workers with a deadly one."""
         if attempts == 1 and isinstance(loss, KilledWorker):
@@ -87,8 +88,8 @@ class ClientCourier(DaskCourier):
             self.shared = client.submit(_unpack, *self.packed, pure=False)
         self.ready: list[Future] = []
 
-    def send(self, chunk: Chunk, solve: Any = solve_chunk) -> Any:
-        return self.executor.submit(_solve, self.shared, Sealed((solve, *chunk)), pure=False)
+    def send(self, chunk: Rows, solve: Any = solve_chunk) -> Any:
+        return self.executor.submit(_solve, self.shared, Sealed((solve, chunk)), pure=False)
 
     def next_ended(self, pending: Iterable[Any]) -> Any:
         """It polls, since all of Dask's done-callbacks share one thread, which may be this one."""
@@ -140,8 +141,8 @@ def _unpack(pickled: Sealed, *values: Any) -> Job:
 
 
 def _solve(job: Job, task: Sealed) -> Solved:
-    solve, x0s, data = task.value
-    return solve(job, x0s, data)
+    solve, rows = task.value
+    return solve(job, rows)
 
 
 def _unpack_and_solve(task: Sealed, *packed: Any) -> Solved:

@@ -1,127 +1,125 @@
-"""Before a batch of fits: calls on a few rows, which show the shapes that the function takes."""
+"""Calls on a few rows of a batch, which show how its functions can be called."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._problems.conversion import is_labelled, numbers
-from qnfast._problems.curves import Curves
-from qnfast._problems.fit_plan import Tables
-from qnfast._problems.observations import check_data
+from qnfast._problems.curve_rows import COLUMNS, POINTS, SINGLY, Args, Curves
+from qnfast._problems.rows import Rows, within
 
-COPIED = 2**20  # entries of an x that the model may write to; a larger one is only lent
-SAMPLED_ROWS = 16  # that are tried, for the shape of the residuals or the model
+FIRST_ROWS, SAMPLED_ROWS = 3, 16  # on which a model is checked, before and after the fits
+NUDGE = 0.01  # the share by which sampled rows are made to differ
 
-
-def starts_within(starts: Array, bounds: Tables, rows: Any) -> Array:
-    if not bounds:
-        return starts[rows]
-    sides = (np.broadcast_to(bounds[side], starts.shape)[rows] for side in ("lower", "upper"))
-    return np.clip(starts[rows], *sides)
+Trial = tuple[Curves, Array, Args]  # a bound problem, its points and their rows' own arrays
 
 
-def sampled_rows(starts: Array) -> Any:
+def sampled_rows(starts: Array, count: int = SAMPLED_ROWS) -> Any:
     """Rows from all over the batch, whose starts are finite."""
-    rows = np.unique(np.linspace(0, len(starts) - 1, min(SAMPLED_ROWS, len(starts))).astype(int))
-    return rows[np.isfinite(starts[rows]).all(axis=1)]
+    usable = np.flatnonzero(np.isfinite(starts).all(axis=1))
+    return usable[np.linspace(0, len(usable) - 1, min(count, len(usable))).astype(int)]
 
 
-def first_that_works(call: Callable[[int], Any], rows: Any) -> Any:
+def first_that_works(call: Callable[[int], Any], count: int) -> Any:
     """If it raises for every row, the fault is the function's."""
-    for row in rows[:-1]:
+    for row in range(count - 1):
         try:
             return call(row)
         except Exception:
             continue
-    return call(rows[-1])
+    return call(count - 1)
 
 
-def try_model(problem: Curves, own: Tables, starts: Array, rows: Any, limits: Tables) -> None:
-    """Finds whether x has a row for each fit, and whether the model broadcasts."""
-    model, data = problem.fun, own["y"]
-    table = model.x
-    if is_labelled(table) and getattr(table, "shape", None) == data.shape:
-        table = numbers(table, "xdata")
-    fits = (
-        isinstance(table, np.ndarray)
-        and len(table.shape) >= data.ndim
-        and (table.shape[:1] + table.shape[1 - data.ndim :] == data.shape)
-    )
+def check_ways(problem: Curves, rows: Rows, points: Array, count: int) -> bool:
+    """Whether f and jac, called in the problem's ways, give what single calls do, at so many of the
+    rows' points. If not, the problem gets the fastest ways that do."""
+    before = problem.fun_way, problem.jac_way
+    if problem.fun_way == SINGLY or not len(chosen := sampled_rows(points, count)):
+        return True
+    chosen = np.union1d(chosen, _unlike(rows, chosen[0], points))
+    sample = replace(rows[chosen], starts=points[chosen])
+    trials = [trial for run in sample.runs() for trial in _trials(problem, sample[run])]
+    if problem.jac is not None:
+        _call_jacobian(*trials[0])
+    if obstacle := _obstacle(trials, COLUMNS, lambda bound: partial(bound.values, bound.fun.f)):
+        problem.fun_way = problem.jac_way = SINGLY
+        problem.evaluation = f"row by row, since f does not broadcast: {obstacle}"
+    while problem.jac is not None and problem.jac_way != SINGLY:
+        if not (obstacle := _obstacle(trials, problem.jac_way, lambda bound: bound.jacobians)):
+            break
+        problem.jac_way = POINTS if problem.jac_way == COLUMNS else SINGLY
+        if problem.jac_way == SINGLY:
+            problem.evaluation = (
+                "jac row by row, which may be slower than no jac, since it does not broadcast: "
+                + obstacle
+            )
+    return before == (problem.fun_way, problem.jac_way)
+
+
+def _unlike(rows: Rows, first: int, points: Array) -> Any:
+    """For each label or index that the rows have, one in which it differs from that row's. Unlike
+    a real number, it cannot be made to."""
+    found, usable = [], np.isfinite(points).all(axis=1)
+    for column in rows.args:
+        if column.array.dtype.kind in "biuSU":
+            labels = column.read().reshape(len(rows), -1)
+            found += list(np.flatnonzero(usable & (labels != labels[first]).any(axis=1))[:1])
+    return np.array(found, int)
+
+
+def _call_jacobian(bound: Curves, X: Array, args: Args) -> None:
+    """So that a fault in it is raised, and not taken for the edge of its domain."""
     with np.errstate(all="ignore"):
-        if fits and not _gives_one_row(problem, starts[0]):
-            own["x"], model.x = table, None
-        elif is_labelled(table) or (isinstance(table, np.ndarray) and table.dtype.kind == "f"):
-            _share_points(problem, table, starts[0])
-        args = (numbers(own["x"][rows], "xdata"),) if "x" in own else ()
         first_that_works(
-            lambda k: _check_shape(problem, starts[k], [a[k] for a in args]), range(len(rows))
-        )
-        problem.broadcasts = broadcasts(problem, own, starts[:3], rows[:3], limits)
-
-
-def _gives_one_row(problem: Curves, p: Array) -> bool:
-    """Whether all of x makes one row, as it does if it is a table of predictors."""
-    x = problem.fun.x
-    if isinstance(x, np.ndarray) and x.size <= COPIED:
-        x = x.copy()
-    elif isinstance(x, np.ndarray):
-        x = x.view()
-        x.flags.writeable = False
-    try:
-        return np.shape(problem.fun.f(x, *p)) == problem.shape
-    except Exception:
-        return False
-
-
-def _share_points(problem: Curves, x: Any, start: Array) -> None:
-    model, masked = problem.fun, inputs.has_masked(x)
-    model.x = x.filled(np.nan) if np.ma.isMaskedArray(x) else x
-    if problem.omits_nan or masked:
-        model.x = problem.leave_out_missing(model.x, start)
-    else:
-        check_data(model.x, "xdata")
-
-
-def _check_shape(problem: Curves, p: Array, own: list[Any]) -> None:
-    shape = numbers(problem.fun.f(own[0] if own else problem.fun.x, *p), "the value of f").shape
-    if np.prod(shape) != 1 and [k for k in shape if k != 1] != [k for k in problem.shape if k != 1]:
-        raise ValueError(
-            f"f returns the shape {shape}, but a row of Y has the shape {problem.shape}"
+            lambda k: bound.jac(*bound.arguments(X[k], [array[[k]][0] for array in args])), len(X)
         )
 
 
-def broadcasts(problem: Curves, own: Tables, starts: Array, rows: Any, limits: Tables) -> bool:
-    """Whether one call gives what single calls do, on points that differ in every parameter and
-    whose number is no length of the data. Rows of x are tried as they are, and made to differ."""
-    count = next(k for k in range(max(len(rows), 3), 99) if k not in problem.shape)
-    picks, rng = np.arange(count) % len(starts), np.random.default_rng(0)
-    moves = rng.uniform(-0.01, 0.01, (count, starts.shape[1]))
-    X = starts[picks] + moves * np.where(starts[picks] == 0, 1, starts[picks])
-    if limits:
-        sides = (side if side.ndim == 1 else side[rows[picks]] for side in limits.values())
-        X = np.clip(X, *sides)
-    if "x" not in own:
-        return _agree(problem, X, ())
-    x = numbers(own["x"][rows[picks]], "xdata")
-    factors, shifts = rng.uniform(0, 0.01, (2, count, *(1,) * (x.ndim - 1)))
-    moved = x * (1 - factors) + shifts * np.abs(x[np.isfinite(x)]).max(initial=0)
-    return _agree(problem, X, (x,)) and _agree(problem, X, (moved,))
+def _trials(problem: Curves, sample: Rows) -> list[Trial]:
+    """At points that differ in every parameter, and whose number is no length of the data. The
+    rows' own arrays are tried as they are, and made to differ."""
+    lengths = problem.shape if sample.lengths is None else sample.lengths
+    count = next(k for k in range(max(len(sample), 3), 99) if k not in lengths)
+    sample, rng = sample[np.arange(count) % len(sample)], np.random.default_rng(0)
+    (bound, args), starts = problem.bind(sample), within(sample.starts, problem.box(sample))
+    moves = rng.uniform(-NUDGE, NUDGE, starts.shape) * np.where(starts == 0, 1, starts)
+    X = within(starts + moves, problem.box(sample))
+
+    def nudged(array: Any) -> Any:
+        if array.dtype.kind != "f":
+            return array
+        factors, shifts = rng.uniform(0, NUDGE, (2, count, *(1,) * (array.ndim - 1)))
+        return array * (1 - factors) + shifts * np.abs(array[np.isfinite(array)]).max(initial=0)
+
+    variants = [args, tuple(map(nudged, args))] if len(args) > bound.has_gaps else [args]
+    return [(bound, X, each) for each in variants]
 
 
-def _agree(problem: Curves, X: Array, args: tuple[Any, ...]) -> bool:
-    singly = problem.evaluate_singly(X, tuple(array.copy() for array in args))
-    try:
-        with np.errstate(all="ignore"):
-            together = problem.evaluate_at_once(X, tuple(array.copy() for array in args))
-    except Exception:
-        return False
-    if not (finite := np.isfinite(singly)).any():
-        return False
-    values = singly[finite]
-    tolerance = 1e-6 * np.ptp(values) + 1e-14 * np.abs(values).max()  # single precision; rounding
-    return bool(np.all(np.abs(together[finite] - values) <= tolerance))
+def _obstacle(trials: list[Trial], way: str, function_of: Callable[[Curves], Any]) -> str:
+    """Why that way cannot be used; or nothing."""
+    compared = False
+    with np.errstate(all="ignore"):
+        for bound, X, args in trials:
+            singly = function_of(bound)(X, tuple(array.copy() for array in args), SINGLY)
+            try:
+                together = function_of(bound)(X, tuple(array.copy() for array in args), way)
+            except Exception as error:
+                return f"it raises {type(error).__name__}: {error}"
+            if not _agree(singly, together):
+                return "a row's values then depend on the other rows"
+            compared |= bool(np.isfinite(singly).any())
+    return "" if compared else "it is not finite on the rows that were tried"
+
+
+def _agree(singly: Array, together: Array) -> bool:
+    """To single precision, or rounding, in each column of a Jacobian."""
+    finite = np.isfinite(singly)
+    highest = singly.max((0, 1), where=finite, initial=-np.inf)
+    lowest = singly.min((0, 1), where=finite, initial=np.inf)
+    tolerance = 1e-6 * (highest - lowest) + 1e-14 * np.maximum(highest, -lowest)
+    return bool(np.all(np.abs(together - singly) <= tolerance, where=finite))

@@ -13,23 +13,23 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import cloudpickle
 
 from qnfast._base.failures import Failure
-from qnfast._base.inputs import Array
 from qnfast._batches.chunks import Solved, solve_chunk
 from qnfast._batches.job import Job
+from qnfast._problems.rows import Rows
 from qnfast._results.reasons import Reason
 
 COMMAND = "import sys; from qnfast._batches.isolation import serve; serve(*sys.argv[1:])"
 
 
-def solve_isolated(job: Job, x0s: Array, data: tuple[Any, ...]) -> Solved:
+def solve_isolated(job: Job, rows: Rows) -> Solved:
+    x0s = rows.starts
     columns, failure, row = job.problem.empty_columns(x0s), None, 0
     with TemporaryDirectory() as folder:
-        Path(folder, "chunk").write_bytes(cloudpickle.dumps((job, x0s, data)))
+        Path(folder, "chunk").write_bytes(cloudpickle.dumps((job, rows)))
         while row < len(x0s):
             solved, code = _run_child(folder, row)
             for part, failed in solved:
@@ -62,10 +62,8 @@ def _run_child(folder: str, first: int) -> tuple[list[Solved], int]:
 
 
 def serve(folder: str, first: str) -> None:
-    job, x0s, data = pickle.loads(Path(folder, "chunk").read_bytes())
+    job, rows = pickle.loads(Path(folder, "chunk").read_bytes())
     with Path(folder, "rows").open("ab", buffering=0) as file:
         file.write(pickle.dumps("ready"))
-        for row in range(int(first), len(x0s)):
-            rows = slice(row, row + 1)
-            solved = solve_chunk(job, x0s[rows], tuple(array[rows] for array in data))
-            file.write(pickle.dumps(solved))
+        for row in range(int(first), len(rows)):
+            file.write(pickle.dumps(solve_chunk(job, rows[row : row + 1])))

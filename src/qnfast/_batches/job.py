@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ from qnfast._evaluate.evaluator import (
     report_swallowed,
 )
 from qnfast._problems.problem import Problem
-from qnfast._protocol.driver import Driver
+from qnfast._problems.rows import Rows, split
 from qnfast._results.batch import Columns
 
 Report = Callable[[int], Any]
@@ -43,71 +43,67 @@ class Job:
     workers: int
     block: int | None = None  # rows of a vectorized batch in flight
 
-    def run(
-        self,
-        x0s: Array,
-        data: tuple[Any, ...],
-        columns: Columns,
-        report: Report,
-        cancelled: Flag = None,
-    ) -> None:
+    def run(self, rows: Rows, columns: Columns, report: Report, cancelled: Flag = None) -> None:
         """Fills `columns`. The first problem's exception is raised once the rest are done."""
-        m = len(x0s)
-        if m == 0:
+        if len(rows) == 0:
             return
-        block = self.problem.block_rows() if self.vectorized else None
-        if self.vectorized and block is None:
-            self._run_block(x0s, data, columns, self.block, report, cancelled)
+        if self.vectorized and self.problem.block_rows(rows) is None:
+            self._run_block(rows, columns, report, cancelled)
             return
-        size = max(1, min(256, m // (16 * self.workers)))
-        if block is None:
-            table, (make_driver, data) = Table(x0s, columns), self.problem.bind(data)
-        else:
-            block = self.block or block
-            size = min(BOUND_BLOCKS * block, -(-m // self.workers))
-        firsts, lock = iter(range(0, m, size)), threading.Lock()
+        parts, lock = self._parts(rows), threading.Lock()
         errors: list[tuple[int, BaseException]] = []
         guards: list[Any] = []
 
-        def take() -> int:
+        def take() -> slice | None:
             with lock:
-                return next(firsts, m)
+                return next(parts, None)
 
         def work(cancelled: Flag) -> None:
-            chunks = (range(first, min(first + size, m)) for first in iter(take, m))
-            if block is None:
+            taken: Iterator[slice] = iter(take, None)
+            if not self.vectorized:
                 evaluator = self.problem.evaluator(cancelled=cancelled)
                 if isinstance(evaluator.first, NativeFunction):
                     evaluator.first.guard.in_batch = True
                     guards.append(evaluator.first.guard)
-                self._run_rows(evaluator, table, make_driver(), chunks, data, errors, report)
-            for rows in (slice(chunk.start, chunk.stop) for chunk in chunks):
+                self._run_rows(evaluator, Table(rows, columns), taken, rows.args, errors, report)
+            for part in taken:
                 if cancelled and cancelled[0]:
                     return
-                own = {name: None if full is None else full[rows] for name, full in columns.items()}
-                self._run_block(x0s[rows], [a[rows] for a in data], own, block, report, cancelled)
+                own = {name: None if full is None else full[part] for name, full in columns.items()}
+                if error := self._run_block(rows[part], own, report, cancelled):
+                    errors.append((part.start, error))
 
         try:
-            if min(self.workers, m) == 1:
+            if min(self.workers, len(rows)) == 1:
                 work(cancelled)
             else:
-                _on_threads(work, min(self.workers, m), cancelled or bytearray(1))
+                _on_threads(work, min(self.workers, len(rows)), cancelled or bytearray(1))
         finally:
             report_swallowed(guards)
         if errors:
             raise min(errors, key=lambda failure: failure[0])[1]
 
+    def _parts(self, rows: Rows) -> Iterator[slice]:
+        """What a thread takes at a time."""
+        for run in rows.runs():
+            count = run.stop - run.start
+            size = max(1, min(256, count // (16 * self.workers)))
+            if self.vectorized:
+                block = self.block or self.problem.block_rows(rows[run]) or BLOCK
+                size = min(BOUND_BLOCKS * block, -(-len(rows) // self.workers))
+            yield from split(run, size)
+
     def _run_rows(
         self,
         evaluator: Evaluator,
         table: Table,
-        driver: Driver,
-        chunks: Iterator[range],
+        chunks: Iterator[slice],
         data: tuple[Any, ...],
         errors: list[tuple[int, BaseException]],
         report: Report,
     ) -> None:
-        loop, is_cancelled = RowLoop(evaluator, driver, table), evaluator.limits.is_cancelled
+        loop = RowLoop(evaluator, self.problem.driver(), table)
+        is_cancelled = evaluator.limits.is_cancelled
         for rows in chunks:
             row = rows.start
             while row < rows.stop and not is_cancelled():
@@ -119,39 +115,37 @@ class Job:
                 row = loop.row + 1
             if is_cancelled():
                 return
-            report(len(rows))
+            report(rows.stop - rows.start)
 
     def _run_block(
-        self,
-        x0s: Array,
-        data: Sequence[Any],
-        columns: Columns,
-        block: int | None,
-        report: Report,
-        cancelled: Flag,
-    ) -> None:
-        problem, table = self.problem, Table(x0s, columns)
+        self, part: Rows, columns: Columns, report: Report, cancelled: Flag
+    ) -> Exception | None:
+        """Returns the first exception that has failed a row alone."""
+        problem, data = self.problem.bind(part)
         n, points = problem.plan.n, problem.points_at_once()
-        most = min(len(x0s), block or max(1, min(BLOCK, BLOCK_DOUBLES // n**2)))
+        block = self.block or problem.block_rows(part)
+        most = min(len(part), block or max(1, min(BLOCK, BLOCK_DOUBLES // n**2)))
         size = min(most, block or max(1, POINTS // points))
-        make_driver, data = problem.bind(tuple(data))
+
+        def args_of(rows: Any) -> tuple[Any, ...]:
+            return *problem.args, *[array[rows] for array in data]
 
         def evaluate(X: Array, rows: Any) -> tuple[Array, Array | None]:
-            if len(X) > most and problem.LIMITS_CALLS:
-                values = np.empty_like(X)  # fun may return the same buffer each time
-                for k in range(0, len(X), most):
-                    values[k : k + most] = evaluate(X[k : k + most], rows[k : k + most])[0]
-                return values, None
-            return problem.evaluate_rows(X, (*problem.args, *[array[rows] for array in data]))
+            if len(X) <= most or not problem.LIMITS_CALLS:
+                return problem.evaluate_rows(X, args_of(rows))
+            values = np.empty_like(X)  # fun may return the same buffer each time
+            for some in split(slice(0, len(X)), most):
+                values[some] = problem.evaluate_rows(X[some], args_of(rows[some]))[0]
+            return values, None
 
         def differentiate(X: Array, rows: Any) -> Array:
-            return problem.differentiate_rows(X, (*problem.args, *[array[rows] for array in data]))
+            return problem.differentiate_rows(X, args_of(rows))
 
         what = f"a vectorized call with {size * points} points of {n} variables"
         machine.require_memory(2 * size * points * n, what, "give jac, or a smaller chunksize")
-        Block(problem.evaluator(True, None, cancelled), make_driver, table, size).run(
-            evaluate, differentiate, report
-        )
+        evaluator, table = problem.evaluator(True, None, cancelled), Table(part, columns)
+        Block(evaluator, problem.driver, table, size).run(evaluate, differentiate, report)
+        return problem.deferred
 
 
 def _on_threads(work: Callable[[bytearray], None], count: int, cancelled: bytearray) -> None:

@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Unpack
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from qnfast._base import inputs
-from qnfast._base.inputs import Array
 from qnfast._base.machine import worker_count
+from qnfast._batches.arguments import box_of_pairs, read_rows, typical_row
 from qnfast._batches.job import Job
-from qnfast._batches.solve import solve_batch, start_rows
+from qnfast._batches.solve import solve_batch
 from qnfast._evaluate.native import objective_function
 from qnfast._problems.choose import minimization
 from qnfast._problems.keywords import MinimizeManyKeywords
 from qnfast._problems.options import Options
-from qnfast._results.batch import BatchResult
+from qnfast._results.batch import BatchResult, Columns
 from qnfast.updates import Update
 
 
 def minimize_many(
     fun: Any,
-    x0s: ArrayLike,
+    x0s: Any,
     args: Any = (),
     method: str | Update | None = None,
     jac: Callable[..., Any] | bool | str | None = None,
@@ -47,8 +44,12 @@ def minimize_many(
         The objective, ``fun(x, *args, *data)``, where `data` is the problem's own row of each
         of `batch_args`.
     x0s : array_like, shape (m, n)
-        One starting point for each problem.
-    args, method, jac, bounds, constraints, tol, options, **keywords
+        A start for each problem; or one for all; or a tuple with a number or a column for each
+        variable, such as ``(Y[:, 0], 80)``.
+    bounds : optional
+        As in `minimize`, where any limit may be a column. Or ``(lower, upper)`` or
+        `scipy.optimize.Bounds`, with a row for each problem. A row with crossed bounds fails.
+    args, method, jac, constraints, tol, options, **keywords
         As in `minimize`, shared by all problems. Limits apply to each problem. Constraints take
         one point at a time, even if `fun` is vectorized, and get no `batch_args`.
     batch_args : tuple of array_like
@@ -80,21 +81,23 @@ def minimize_many(
     >>> batch.x.round(6).ravel()
     array([2., 5.])
     """
-    settings = Options(keywords, options)
+    settings = Options(keywords, options, minimize_many)
     settings.refuse(("trace", "return_all", "workers"), "the options of minimize_many")
-    starts = start_rows(x0s)
-    fun, args, threads = (
-        objective_function(fun),
-        inputs.extra_arguments(args),
-        worker_count(workers),
-    )
-    first, vectorized = _first_usable(starts), bool(vectorized)
+    fun, args, vectorized = objective_function(fun), inputs.extra_arguments(args), bool(vectorized)
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+    rows = read_rows(fun, x0s, batch_args, bounds, box_of_pairs)
+    first, bounds = typical_row(rows, bounds)
     problem = minimization(
         fun, first, args, method, jac, bounds, constraints, tol, settings, vectorized
     )
-    return solve_batch(Job(problem, vectorized, threads), starts, batch_args, executor, chunksize)
+    plan = getattr(problem.plan, "base", problem.plan)
+    limits = rows.box or (() if plan.lower is None else (plan.lower.copy(), plan.upper.copy()))
 
+    def result(columns: Columns) -> BatchResult:
+        batch = problem.batch_result(columns)
+        if limits:
+            batch._add_bounds(*limits)
+        return batch
 
-def _first_usable(starts: Array) -> Array:
-    """At which constraints can show their sizes."""
-    return next((row for row in starts if np.isfinite(row).all()), np.ones(starts.shape[1]))
+    job = Job(problem, vectorized, worker_count(workers))
+    return solve_batch(job, rows, executor, chunksize, result)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, Unpack
 
-from numpy.typing import ArrayLike
-
 from qnfast._base import inputs
 from qnfast._base.machine import worker_count
+from qnfast._batches.arguments import box_of_pairs, read_rows, typical_row
 from qnfast._batches.job import Job
-from qnfast._batches.solve import solve_batch, start_rows
+from qnfast._batches.solve import solve_batch
 from qnfast._evaluate.native import NativeObjective, jacobian_function, residual_function
 from qnfast._problems.equations import Equations
 from qnfast._problems.keywords import RootManyKeywords
@@ -22,7 +21,7 @@ from qnfast._results.batch import BatchResult
 
 def root_many(
     fun: Any,
-    x0s: ArrayLike,
+    x0s: Any,
     args: Any = (),
     method: str | None = None,
     jac: Callable[..., Any] | bool | None = None,
@@ -43,12 +42,10 @@ def root_many(
     fun : callable or NativeObjective
         The residual, ``fun(x, *args, *data)``, where `data` is the problem's own row of each
         of `batch_args`.
-    x0s : array_like, shape (m, n)
-        One starting point for each problem.
     args, method, jac, tol, options, **keywords
         As in `root`, shared by all problems. Limits apply to each problem.
-    batch_args, workers, executor, chunksize
-        As in `minimize_many`.
+    x0s, batch_args, workers, executor, chunksize
+        As in `minimize_many`, and so is the keyword `bounds`.
     vectorized : bool
         `fun` takes many points at once, as an array of shape (k, n), with `batch_args` sliced
         to match, and returns their residuals in the same shape. A `jac` returns (k, n, n).
@@ -66,16 +63,19 @@ def root_many(
     >>> qn.root_many(lambda x, a: x**2 - a, [[1.0], [1.0]], batch_args=[4, 9]).x.round(6).ravel()
     array([2., 3.])
     """
-    settings = RootOptions(keywords, options)
+    settings = RootOptions(keywords, options, root_many)
     settings.refuse(("trace", "elements"), "root_many")
-    starts, fun = start_rows(x0s), residual_function(fun)
+    fun, bounds = residual_function(fun), settings.bounds
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+    rows = read_rows(fun, x0s, batch_args, bounds, box_of_pairs)
+    first, settings.bounds = typical_row(rows, bounds)
     jac = None if jac is False else jacobian_function(jac)
     if vectorized and isinstance(fun, NativeObjective):
         raise ValueError("vectorized=True is for a Python residual, not a native one")
     if vectorized and jac is True:
         fun, jac = partial(inputs.part_of_pair, fun, 0), partial(inputs.part_of_pair, fun, 1)
-    plan = plan_system(starts.shape[1], method, jac, tol, settings)
+    plan = plan_system(len(first), method, jac, tol, settings)
     plan.in_place = bool(vectorized) and jac is not None
     problem = Equations(fun, jac, inputs.extra_arguments(args), plan)
     job = Job(problem, bool(vectorized), worker_count(workers))
-    return solve_batch(job, starts, () if batch_args is None else batch_args, executor, chunksize)
+    return solve_batch(job, rows, executor, chunksize, problem.batch_result)

@@ -12,20 +12,25 @@ cdef class Table:
     """The starts and the results of a batch. See `empty_columns` in _results/batch.py."""
 
     cdef const double[:, ::1] x0s
+    cdef const double[:, ::1] lower, upper  # or None, where the driver's own serve all rows
     cdef double[:, ::1] x, g
     cdef double[:, ::1] extra  # `Outcome.extra`, or None
     cdef double[:, :, ::1] hess_inv  # or None
     cdef double[::1] f
     cdef Counts[::1] counts
 
-    def __init__(self, x0s, dict columns):
-        self.x0s = x0s
+    def __init__(self, rows, dict columns):
+        self.x0s = rows.starts
+        self.lower, self.upper = rows.box or (None, None)
         self.x, self.g, self.f = columns["x"], columns["g"], columns["f"]
         self.counts, self.hess_inv = columns["counts"], columns["hess_inv"]
         self.extra = columns.get("extra")
 
     cdef int start(self, Evaluator evaluator, Driver driver, Py_ssize_t row) except -1 nogil:
         driver.request.row = row
+        if self.lower is not None:
+            driver.request.box.lower = &self.lower[row, 0]
+            driver.request.box.upper = &self.upper[row, 0]
         evaluator.start(driver, &self.x0s[row, 0])
         if not all_finite(driver.request.n, &self.x0s[row, 0]):
             driver.interrupt(BAD_START)

@@ -130,7 +130,7 @@ class ConstrainedMinimization(Minimization):
 
     def batch_result(self, columns: Columns) -> BatchResult:
         plan, extra = self.plan, columns["extra"]
-        batch = BatchResult(
+        return BatchResult(
             "constrained",
             columns,
             fun=columns["f"],
@@ -142,7 +142,6 @@ class ConstrainedMinimization(Minimization):
             form=plan.form,
             _names=plan.names,
         )
-        return batch._bounded(plan.base.lower, plan.base.upper)
 
 
 def plan_constrained(

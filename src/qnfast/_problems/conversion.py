@@ -25,7 +25,7 @@ def is_labelled(value: Any) -> bool:
     return hasattr(value, "to_numpy")
 
 
-def predictors(xdata: Any, f: Any, start: Array) -> Any:
+def predictors(xdata: Any, f: Any, start: Any) -> Any:
     """Numbers become doubles, which neither overflow nor round the model. Labelled data keep their
     type, and anything else is passed on as it is."""
     if type(xdata) is np.ndarray and xdata.dtype == np.float64:
@@ -53,7 +53,7 @@ def _doubles(array: Any) -> Any:
     return doubles
 
 
-def _widened(column: Any, f: Any, start: Array) -> Any:
+def _widened(column: Any, f: Any, start: Any) -> Any:
     """Integers stay such if the model `f` cannot do without, as where they index groups."""
     if getattr(getattr(column, "dtype", None), "kind", None) == "f":
         return column.astype(float)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,9 @@ from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Function
 from qnfast._evaluate.native import NativeObjective, are_native
 from qnfast._evaluate.python import FitValues
-from qnfast._problems.fit_plan import FitPlan, Loss, Tables
+from qnfast._problems.fit_plan import FitPlan, Tables
 from qnfast._problems.problem import Problem
+from qnfast._problems.rows import Box, Rows
 from qnfast._protocol.driver import Driver
 from qnfast._results.batch import BatchResult, Columns, empty_columns
 from qnfast._results.reasons import Reason
@@ -33,11 +33,9 @@ class LeastSquares(Problem):
     def __init__(
         self, fun: Any, jac: Any, args: tuple[Any, ...], plan: FitPlan, tables: Tables
     ) -> None:
-        """Those `tables` that have a row for each problem are left to `rows_of`."""
         plan.in_place |= are_native(fun, jac, args, plan.source)
         self.fun, self.jac, self.args, self.source = fun, jac, args, plan.source
         self.plan, self.options, self.tables = plan, plan.options, tables
-        self.per_row: tuple[str, ...] = ()
 
     def function(self, external: bool, mapper: Any) -> Function:
         plan = self.plan
@@ -57,18 +55,13 @@ class LeastSquares(Problem):
     def driver(self) -> Driver:
         return FitDriver(self.plan, self.tables)
 
-    def _cost(self, cost: Any) -> Any:
-        plan = self.plan
-        constant = float(plan.loss.at_zero.sum()) if isinstance(plan.loss, Loss) else 0
-        return cost + constant * plan.f_scale**2 / 2 if constant else cost
-
     def describe(self, driver: Any) -> Result:
         (x, values), row = driver.point(), driver.progress()
-        return Result(x=x, fun=values, cost=self._cost(row[1]), nit=row[0], nfev=row[5])
+        return Result(x=x, fun=values, cost=row[1], nit=row[0], nfev=row[5])
 
     def result(self, driver: Any, add: Callable[[Result], Any] | None = None) -> Result:
         cost, counts, x, grad = driver.outcome()
-        result = make_result("fit", counts, {"x": x, "cost": self._cost(cost)})
+        result = make_result("fit", counts, {"x": x, "cost": cost})
         self.add_details(result, driver, grad)
         if counts["detail"]:
             result["without_effect"] = driver.without_effect()
@@ -104,18 +97,14 @@ class LeastSquares(Problem):
 
     # For batches.
 
-    def rows_of(self, tables: Tables) -> tuple[Any, ...]:
-        """Takes note of tables with a row for each problem, which then travel with its data."""
-        self.per_row = tuple(tables)
-        return tuple(tables.values())
+    def box(self, rows: Rows) -> Box:
+        """Their own bounds, or those of all."""
+        shared = (self.tables["lower"], self.tables["upper"]) if "lower" in self.tables else ()
+        return rows.box or shared
 
-    def bind(self, data: tuple[Any, ...]) -> tuple[Callable[[], Driver], tuple[Any, ...]]:
-        users = len(data) - len(self.per_row)
-        tables = self.tables | dict(zip(self.per_row, data[users:]))
-        return partial(FitDriver, self.plan, tables), data[:users]
-
-    def block_rows(self) -> int:
-        return max(1, min(MOST_ROWS, BLOCK_ENTRIES // (self.plan.m * self.plan.n)))
+    def block_rows(self, rows: Rows) -> int:
+        m = self.plan.m if rows.lengths is None else int(rows.lengths[0])
+        return max(1, min(MOST_ROWS, BLOCK_ENTRIES // (m * self.plan.n)))
 
     def points_at_once(self) -> int:
         if self.source == "separate":
@@ -131,7 +120,7 @@ class LeastSquares(Problem):
         return {"extra": np.full((rows, self.plan.m), np.nan)}
 
     def batch_result(self, columns: Columns) -> BatchResult:
-        fields = {"cost": self._cost(columns["f"]), "fun": columns.get("extra")}
+        fields = {"cost": columns["f"], "fun": columns.get("extra")}
         fields |= {"grad": columns["g"], "covariance": columns["hess_inv"]}
         batch = BatchResult("fit", columns, **fields)
         batch.x[batch.reason == Reason.BAD_START] = np.nan

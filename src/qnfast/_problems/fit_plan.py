@@ -75,6 +75,10 @@ class FitPlan:
             machine.require_memory(needed, f"a full Jacobian of {m} x {n}", advice)
 
     @property
+    def robust_scale(self) -> float | None:
+        return None if self.loss in ("linear", "poisson") else self.f_scale
+
+    @property
     def full(self) -> bool:
         """Whether J is held as an array."""
         return self.form in ("dense", "wide")
@@ -122,9 +126,11 @@ def plan_fit(
     tr_options: Any = None,
     jac_sparsity: Any = None,
     max_nfev: Any = None,
+    owner: Any = None,
+    losses: tuple[str, ...] = LOSSES[:-1],  # Poisson's needs the data apart from the model
     **keywords: Any,
 ) -> FitPlan:
-    options = FitOptions(keywords)
+    options = FitOptions(keywords, None, owner)
     if method is not None:
         inputs.choice(method, "method", METHODS)
     if tr_solver is not None:
@@ -140,7 +146,7 @@ def plan_fit(
         200 * (n + 10) if options.maxiter is None else options.maxiter,
         sizes,
         sizes is not None and np.size(x_scale) > 1,
-        loss if callable(loss) else inputs.choice(loss, "loss", LOSSES),
+        loss if callable(loss) else inputs.choice(loss, "loss", losses),
         _positive(f_scale, "f_scale"),
         inputs.step_lengths(diff_step, n, "diff_step"),
         jac_sparsity,
@@ -171,7 +177,7 @@ def _sizes(x_scale: Any, n: int) -> Array | None:
     return None if np.ndim(x_scale) == 0 and sizes[0] == 1 else sizes
 
 
-def _sides(bounds: Any) -> tuple[Any, Any]:
+def sides_of(bounds: Any) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return bounds.lb, bounds.ub
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
@@ -186,25 +192,8 @@ def fit_bounds(bounds: Any, n: int) -> Tables:
     """From SciPy's pair (lower, upper), or its Bounds."""
     if bounds is NO_BOUNDS or bounds is None:
         return {}
-    lower, upper = limits(*_sides(bounds), n, "bounds", f"there are {n} variables")
+    lower, upper = limits(*sides_of(bounds), n, "bounds", f"there are {n} variables")
     return {"lower": lower, "upper": upper}
-
-
-def batch_bounds(bounds: Any, n: int, rows: int) -> tuple[Tables, Any]:
-    """A side may have a row for each problem. Also returns the rows whose bounds admit no value,
-    which are to start at NaN."""
-    sides = () if bounds is None else _sides(bounds)
-    if all(inputs.any_array(side, "bounds").ndim < 2 for side in sides):
-        return fit_bounds(bounds, n), []
-    given = [inputs.real_array(side, "bounds") for side in sides]
-    try:
-        lower, upper = (np.broadcast_to(side, (rows, n)).copy() for side in given)
-    except ValueError:
-        shapes = f"{given[0].shape} and {given[1].shape}"
-        raise ValueError(f"bounds have shapes {shapes}, but need ({n},) or {(rows, n)}") from None
-    empty = np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all(axis=1))
-    lower[empty], upper[empty] = NO_BOUNDS
-    return {"lower": lower, "upper": upper}, empty
 
 
 def start_within(x0: Array, tables: Tables, name: str) -> Array:

@@ -136,9 +136,8 @@ class Minimization(Problem):
 
     def batch_result(self, columns: Columns) -> BatchResult:
         fields = {"fun": columns["f"], "jac": columns["g"], "hess_inv": columns["hess_inv"]}
-        batch = BatchResult("minimize", columns, **fields, method=self.plan.name)
-        batch.form = self.plan.form.name
-        return batch._bounded(self.plan.lower, self.plan.upper)
+        fields |= {"method": self.plan.name, "form": self.plan.form.name}
+        return BatchResult("minimize", columns, **fields)
 
     def points_at_once(self) -> int:
         return 1 if self.steps is None else 2 * self.plan.n

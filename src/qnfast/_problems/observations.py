@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._problems.conversion import gaps, is_array, numbers, predictors, without_points
+from qnfast._problems.shapes import Shape
 
 
 @dataclass(slots=True)
@@ -45,15 +47,12 @@ def read_observations(
     omits, y = omits_nan(nan_policy), numbers(ydata, "ydata")
     if y.size == 0:
         raise ValueError("ydata is empty")
-    spread = None if sigma is None else numbers(sigma, "sigma")
-    correlated = spread is not None and y.size > 1 and spread.shape == (y.size, y.size)
-    if spread is not None and not correlated:
-        if spread.size not in (1, y.size) or (spread.ndim > 1 and spread.shape != y.shape):
-            raise ValueError(
-                f"sigma has shape {spread.shape}, but must be a number, have ydata's shape "
-                f"{y.shape}, or be a covariance matrix of order {y.size}"
-            )
-        spread = spread.reshape(y.shape) if spread.size > 1 else np.full(y.shape, spread.item())
+    spread, correlated = None if sigma is None else numbers(sigma, "sigma"), False
+    if spread is not None:
+        spread = spread.reshape(y.shape) if spread.shape == (y.size,) else spread
+        correlated = sigma_kind(spread, y.shape) == "covariance"
+        if not correlated:
+            spread = spread if spread.size > 1 else np.full(y.shape, spread.item())
     missing = np.zeros(y.size, bool)
     for original, values in [(ydata, y), (x, x)] + ([] if correlated else [(sigma, spread)]):
         if values is not None and (omits or inputs.has_masked(original)):
@@ -73,8 +72,47 @@ def read_observations(
         if data.kept is None:
             check_data(data.x, "xdata")
     if data.sigma is not None:
-        data.sigma = covariance_factor(data.sigma) if correlated else _positive(data.sigma)
+        data.sigma = covariance_factor(data.sigma) if correlated else positive_sigma(data.sigma)
     return data
+
+
+def sigma_kind(sigma: Any, curve: Shape, batch: Shape = ()) -> str:
+    """Whether it is "shared" by the rows of a batch, is each row's "own", or is a "covariance"."""
+    m = math.prod(curve)
+    square, each = m > 1 and sigma.shape == (m, m), [(*batch, 1), batch + curve] if batch else []
+    if square and sigma.shape in each and np.allclose(sigma, sigma.T) and np.ptp(sigma):
+        raise ValueError(
+            "with as many fits as points, a symmetric sigma may be a covariance matrix or have a "
+            "row for each fit; fit the rows in two batches"
+        )
+    if sigma.shape in each:
+        return "own"
+    if sigma.size == 1 or sigma.shape == curve:
+        return "shared"
+    if square:
+        return "covariance"
+    raise ValueError(
+        f"sigma has shape {sigma.shape}, but must be a number, have the shape "
+        f"{' or '.join(map(str, [curve, *each]))}, or be a covariance matrix of order {m}"
+    )
+
+
+def refuse_sigma(sigma: Any, loss: Any) -> None:
+    if sigma is not None and loss == "poisson":
+        raise ValueError('loss="poisson" takes no sigma, since the model gives the variances')
+
+
+def negative_count(place: str, value: float) -> ValueError:
+    return ValueError(
+        f'loss="poisson" needs counts, but {place} is negative: {value}. If a background was '
+        "subtracted, add it to the model instead; if the value marks a gap, mask it"
+    )
+
+
+def count_errors(y: Array) -> Array:
+    """The scale of a count's residual. The Poisson likelihood does not depend on it."""
+    errors: Array = np.sqrt(np.maximum(y, 1))
+    return errors
 
 
 def _by_point(flags: Any, y: Array) -> Any:
@@ -116,13 +154,13 @@ def check_data(values: Any, name: str) -> None:
         raise ValueError(f'{error}; nan_policy="omit" leaves out the points with NaN') from None
 
 
-def _positive(sigma: Array) -> Array:
+def positive_sigma(sigma: Array) -> Array:
     """inf is allowed, and gives a point no weight."""
     wrong = np.flatnonzero(~(np.abs(sigma) > 0))
     if len(wrong):
         raise ValueError(
             f"sigma must not be 0 or NaN, but is {sigma.flat[wrong[0]]} at {len(wrong)} points, "
-            f"first at {wrong[0]}; for counts, give empty bins a sigma of 1"
+            f'first at {wrong[0]}; for counts, give loss="poisson" in its place'
         )
     return np.abs(sigma)
 

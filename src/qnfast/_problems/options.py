@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args, get_type_hints
 
 from qnfast._base.inputs import (
     UNLIMITED,
@@ -59,26 +59,31 @@ class Keywords:
         "trace": flag,
         "progress": flag,
     }
-    OTHERS: ClassVar[tuple[str, ...]] = (
-        "tol",
-        "options",
-    )  # arguments, to suggest for a misspelling
+    OTHERS: ClassVar[tuple[str, ...]] = ("tol", "options")  # arguments, for a misspelling
     maxiter: int | None = None
     maxfun = UNLIMITED
     maxtime = math.inf
     disp = trace = progress = return_all = False
 
-    def __init__(self, keywords: Mapping[str, Any], options: Mapping[str, Any] | None = None):
+    def __init__(
+        self,
+        keywords: Mapping[str, Any],
+        options: Mapping[str, Any] | None = None,
+        owner: Any = None,
+    ):
+        """Hints name the keywords of the public function `owner`; by default, a single solve's."""
         if options is not None:
-            keywords = self._merge(keywords, options)
+            keywords = self._merge(keywords, options, owner)
         for name, value in keywords.items():
             check = self.CHECKS.get(name)
             if check is None:
-                raise TypeError(f"unexpected keyword argument {self._suggest(name)}")
+                raise TypeError(f"unexpected keyword argument {self._suggest(name, owner)}")
             if value is not None:
                 setattr(self, name, check(value, name))
 
-    def _merge(self, keywords: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    def _merge(
+        self, keywords: Mapping[str, Any], options: Mapping[str, Any], owner: Any
+    ) -> dict[str, Any]:
         if not isinstance(options, Mapping):
             raise TypeError(f"options must be a dict, not {type(options).__name__}")
         merged = dict(keywords)
@@ -86,17 +91,21 @@ class Keywords:
             if name not in self.CHECKS:
                 from scipy.optimize import OptimizeWarning
 
-                warnings.warn(f"Unknown solver option {self._suggest(name)}", OptimizeWarning, 4)
+                unknown = self._suggest(name, owner)
+                warnings.warn(f"Unknown solver option {unknown}", OptimizeWarning, 4)
             elif merged.get(name) is None:
                 merged[name] = value
             elif value is not None:
                 raise TypeError(f"{name} is given both as a keyword and in options")
         return merged
 
-    def _suggest(self, name: str) -> str:
+    def _suggest(self, name: str, owner: Any) -> str:
         from difflib import get_close_matches
 
         known = [*self.CHECKS, "method", "jac", "bounds", "callback", "args", *self.OTHERS]
+        if owner is not None:
+            *named, (_, rest), _ = get_type_hints(owner).items()  # **keywords, and the result
+            known = [*dict(named), *get_args(rest)[0].__annotations__]
         near = get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
         return f"{name!r}" + (f"; did you mean {near[0]!r}?" if near and near[0] != name else "")
 
@@ -215,16 +224,5 @@ class FitOptions(Keywords):
     """The keywords of `least_squares` that SciPy's lacks."""
 
     CHECKS = Keywords.CHECKS | {"m": count}
-    OTHERS = (
-        "ftol",
-        "xtol",
-        "gtol",
-        "x_scale",
-        "loss",
-        "f_scale",
-        "jac_sparsity",
-        "max_nfev",
-        "sigma",
-        "p0",
-    )
+    OTHERS = ("ftol", "xtol", "gtol", "x_scale", "loss", "f_scale", "jac_sparsity", "max_nfev")
     m: int | None = None

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Evaluator, Function, Limits
+from qnfast._problems.rows import Rows
 from qnfast._protocol.driver import Driver
 from qnfast._results.batch import BatchResult, Columns
 from qnfast._results.result import Result
@@ -29,6 +30,7 @@ class Problem:
     source: str  # of fun's derivatives: a name in the evaluator's SOURCES
     plan: Any
     options: Any
+    deferred: Exception | None = None  # of a bound problem: one that has failed its own row alone
 
     def evaluator(
         self, external: bool = False, mapper: Any = None, cancelled: bytearray | None = None
@@ -70,14 +72,14 @@ class Problem:
 
     def differentiate_rows(self, X: Array, args: tuple[Any, ...]) -> Array:
         """A vectorized jac's matrices."""
-        k, n = X.shape
-        return inputs.returned_stack(self.jac(X, *args), (k, getattr(self.plan, "m", n), n), "jac")
+        shape = len(X), self.plan.m, self.plan.n
+        return inputs.returned_stack(self.jac(X, *args), shape, "jac")
 
-    def bind(self, data: tuple[Any, ...]) -> tuple[Callable[[], Driver], tuple[Any, ...]]:
-        """For some rows of a batch: what makes their drivers, and the arrays that go to fun."""
-        return self.driver, data
+    def bind(self, rows: Rows) -> tuple[Problem, tuple[Any, ...]]:
+        """For some rows of a vectorized batch: their problem, and the arrays that go to fun."""
+        return self, rows.args
 
-    def block_rows(self) -> int | None:
+    def block_rows(self, rows: Rows) -> int | None:
         """Those to have in flight, if the problem knows better than the job. It is then bound to a
         few blocks at a time, and its vectorized calls may be made from several threads."""
         return None

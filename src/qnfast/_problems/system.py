@@ -42,6 +42,10 @@ class SystemPlan:
     in_place: bool = False  # a native or vectorized jac, which the evaluator writes into B
 
     @property
+    def m(self) -> int:
+        return self.n
+
+    @property
     def maxiter(self) -> int:
         return 200 * (self.n + 10) if self.options.maxiter is None else self.options.maxiter
 

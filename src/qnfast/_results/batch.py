@@ -40,6 +40,13 @@ def empty_columns(x0s: Array) -> Columns:
     }
 
 
+def some_rows(flags: Any, what: str = "fits") -> str:
+    """The beginning of a warning."""
+    first = ", ".join(map(str, np.unravel_index(flags.argmax(), flags.shape)))
+    first = first if flags.ndim == 1 else f"[{first}]"
+    return f"In {flags.sum()} of the {flags.size} {what}, first in row {first}"
+
+
 class BatchResult:
     """The results of many solves, as arrays with a row for each.
 
@@ -66,6 +73,9 @@ class BatchResult:
         None for a large sparse problem.
     method, form : str
         What was chosen.
+    derivatives : {"given", "differences"}
+    evaluation : str
+        How the function was called. If that was slow, it says why.
 
     Examples
     --------
@@ -87,6 +97,8 @@ class BatchResult:
     cost: Array
     covariance: Any
     form: str
+    active_mask: Any = None
+    derivatives = evaluation = "unknown"  # to older pickles
     _bounds: tuple[Array, Array] | None = None  # shared, or with a row for each problem
     _names: Names = ()
 
@@ -96,18 +108,14 @@ class BatchResult:
 
     def _read(self, counts: Any) -> None:
         vars(self).update({name: counts[name] for name in COUNTED})
-        statuses = KINDS[self._kind][1]
-        self._counts = counts
-        self.status = np.array([statuses.get(code, 0) for code in range(max(Reason) + 1)])[
-            self.reason
-        ]
+        statuses = np.zeros(max(Reason) + 1, int)
+        statuses[list(Reason)] = [KINDS[self._kind][1][reason] for reason in Reason]
+        self._counts, self.status = counts, statuses[self.reason]
         self.success = (self.reason > Reason.RUNNING) & (self.reason < Reason.MAXITER)
 
-    def _bounded(self, lower: Array | None, upper: Array | None) -> BatchResult:
-        if lower is not None and upper is not None:
-            self._bounds = lower.copy(), upper.copy()
-        self.active_mask = None if self._bounds is None else active_mask(self.x, self._bounds)
-        return self
+    def _add_bounds(self, lower: Array, upper: Array) -> None:
+        self._bounds = lower, upper
+        self.active_mask = active_mask(self.x, self._bounds)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -181,11 +189,12 @@ class BatchResult:
 
     def _summary(self) -> dict[str, Any]:
         codes, counts = np.unique(self.reason, return_counts=True)
-        shown = ("cost" if self._kind == "fit" else "fun", "x", "nfev", "method", "form")
+        shown = ["cost" if self._kind == "fit" else "fun", "x", "nfev", "method", "form"]
+        shown += ["derivatives", "evaluation"]
         return {
             "success": f"{self.success.sum()} of {self.success.size}",
             "reason": ", ".join(f"{k} {Reason(code).name}" for code, k in zip(codes, counts)),
-        } | {name: getattr(self, name) for name in shown if hasattr(self, name)}
+        } | {name: getattr(self, name) for name in shown if name in vars(self)}
 
     def __repr__(self) -> str:
         return display.as_text(self._summary())

@@ -1,8 +1,9 @@
-"""Signs that a fit, though a minimum, should not be believed. Points lie along the last axis."""
+"""Signs that a fit, though a minimum, should not be believed. Each row of an array is a fit."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,42 @@ STRAIGHT = 1e-6  # of a model's change: a second difference that rounding can ex
 OUTLYING = 3
 
 
-def leaves_much(chi2: Any, y: Array, weights: Array | None) -> Any:
+def doubtful_rows(
+    f_scale: float | None,
+    tables: Mapping[str, Any],
+    chi2: Any,
+    covariance: Array,
+    fitted: Callable[[Any], Array],
+    model: Callable[[Any, Array], Array],
+    path: tuple[Array, Array],
+) -> Any:
+    """Of some fits, with `f_scale` if their loss is robust. `fitted(rows)` gives the model's values
+    at the end of the `path` from the starts, and `model(rows, X)` anywhere. They are called only
+    for the rows that chi2 leaves in doubt."""
+    y, weights, (starts, ends) = tables["y"], tables.get("weights"), path
+    rows = np.flatnonzero(chi2 > 0 if f_scale else _leaves_much(chi2, y, weights))
+    if len(rows):
+        r = (fitted(rows) - y[rows]) * (1 if weights is None else weights[rows])
+        if f_scale:
+            return rows[_are_outlying(r, f_scale)]
+        rows = rows[_are_alike(r) & np.isfinite(covariance[rows]).all(axis=(1, 2))]
+    return rows[~_is_linear(partial(model, rows), starts[rows], ends[rows])] if len(rows) else rows
+
+
+def doubt(f_scale: float | None, advice: str = "try another p0") -> str:
+    """What is wrong with such a fit."""
+    if f_scale:
+        return (
+            "most residuals are far beyond f_scale, so the errors are not reliable; set f_scale to "
+            "about the scatter of the good points"
+        )
+    return (
+        "the fit explains under half of the data's variance, and its residuals are not random. It "
+        f"may be a local minimum; {advice}"
+    )
+
+
+def _leaves_much(chi2: Any, y: Array, weights: Array | None) -> Any:
     """Whether the fit is hardly better than a constant."""
     spread = y - y[..., :1]
     if weights is None:
@@ -29,24 +65,17 @@ def leaves_much(chi2: Any, y: Array, weights: Array | None) -> Any:
     return (chi2 > POOR * variance) & (variance > 0)
 
 
-def are_alike(r: Array) -> Any:
+def _are_alike(r: Array) -> Any:
     """Whether residuals follow their neighbours."""
     enough = np.count_nonzero(r, axis=-1) > FEWEST
     return enough & ((r[..., 1:] * r[..., :-1]).sum(-1) > ALIKE * (r * r).sum(-1))
 
 
-def is_linear(model: Callable[[Array], Any], start: Array, end: Array) -> Any:
+def _is_linear(model: Callable[[Array], Any], start: Array, end: Array) -> Any:
     """Such a model has no other minimum. It takes three calls."""
     first, middle, last = (np.array(model(p), float) for p in np.linspace(start, end, 3))
     return np.abs(first + last - 2 * middle).max(-1) <= STRAIGHT * np.abs(last - first).max(-1)
 
 
-def are_outlying(r: Array, f_scale: float) -> Any:
+def _are_outlying(r: Array, f_scale: float) -> Any:
     return 2 * (np.abs(r) > OUTLYING * f_scale).sum(-1) > np.count_nonzero(r, axis=-1)
-
-
-POOR_FIT = "explains under half of the data's variance, and its residuals are not random"
-SMALL_SCALE = (
-    "most residuals are far beyond f_scale, so the errors are not reliable; set f_scale to about "
-    "the scatter of the good points"
-)

@@ -27,6 +27,7 @@ class Reason(IntEnum):
     ``BAD_START``, ``BAD_GRADIENT``           3       f, or its derivative, is NaN or inf
     ``DOMAIN_EDGE``                           3       every step leads to NaN or inf
     ``STOPPED``, ``EXCEPTION``                99      by a callback's StopIteration, or by an error
+    ``MASKED``                                99      a row of a batch was left out, as was asked
     ========================================  ======  ============================================
 
     Least squares has the same reasons, but SciPy's codes for ``status``.
@@ -63,6 +64,7 @@ class Reason(IntEnum):
     STOPPED = 40
     EXCEPTION = 41
     INFEASIBLE = 27
+    MASKED = 42
 
 
 STATUS = {reason: (0, 1, 2, 3, 99)[reason // 10] if reason else 1 for reason in Reason}
@@ -114,6 +116,7 @@ MESSAGES = {
     "helps. If that is the edge of its domain, give it as bounds or change variables.",
     Reason.STOPPED: "Stopped: the callback raised StopIteration.",
     Reason.EXCEPTION: "Stopped by an exception: this is the best point so far.",
+    Reason.MASKED: "Skipped: this row is masked, or all of its points are left out.",
 }
 
 FROM_FURTHER_START = (
@@ -181,13 +184,15 @@ FIT_MESSAGES = MESSAGES | {
     Reason.FLAT: "No progress: no variable has any effect on the residuals at x. Start elsewhere, "
     "and check that the function does not round or ignore them.",
     Reason.BAD_START: "Not finite: the residuals have NaN or inf at the start. Check the data for "
-    "missing values, and start where the model is defined and does not overflow.",
+    "missing values, and start where the model is defined and does not overflow. A model of counts "
+    "must be positive wherever they are.",
 }
 
 # SciPy's, for least_squares.
 FIT_STATUS = {
     **dict.fromkeys(Reason, -1),
     **dict.fromkeys([Reason.RUNNING, Reason.MAXITER, Reason.MAXFUN, Reason.MAXTIME], 0),
+    Reason.MASKED: 0,
     Reason.GRADIENT: 1,
     Reason.DECREASE: 2,
     Reason.NOISE_FLOOR: 2,

@@ -22,13 +22,20 @@ from qnfast._problems.curves import (
 )
 from qnfast._problems.fit_plan import NO_BOUNDS, FitPlan, fit_bounds, plan_fit, start_within
 from qnfast._problems.keywords import CurveKeywords
-from qnfast._problems.observations import Observations, read_observations
+from qnfast._problems.observations import (
+    Observations,
+    count_errors,
+    negative_count,
+    read_observations,
+    refuse_sigma,
+)
 from qnfast._results import quality
 from qnfast._results.curve import CurveFit
 from qnfast._results.minpack import minpack_details, minpack_status
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result
 from qnfast._run.least_squares import raise_for, solve_fit, verbosity, warn
+from qnfast._solvers.least_squares.solver import LOSSES
 
 VAGUE = 1e3  # times a parameter and its start: such an error leaves even its magnitude open
 
@@ -80,6 +87,8 @@ def curve_fit(
         "omit" leaves out the points with NaN, NaT or a null in `xdata`, `ydata` or `sigma`.
     **kwargs
         The keywords of `least_squares` or `leastsq`, such as `loss`, `f_scale` and `maxfev`.
+        ``loss="poisson"`` maximizes the likelihood of counts, whose means `f` gives. It takes no
+        `sigma`; the covariance is the inverse of the Fisher information, and `chi2` the deviance.
 
     Returns
     -------
@@ -114,7 +123,8 @@ def curve_fit(
     start = default_start(n, tables) if start is None else start_within(start, tables, "p0")
     callback, workers = kwargs.pop("callback", None), kwargs.pop("workers", None)
     transposed = bool(kwargs.pop("col_deriv", False))
-    plan = plan_curves(n, jac, method, absolute_sigma, bool(tables), kwargs)
+    plan = plan_curves(n, jac, method, absolute_sigma, bool(tables), kwargs, curve_fit)
+    refuse_sigma(sigma, plan.loss)
     try:
         data = read_observations(xdata, ydata, sigma, check_finite, nan_policy, f, start)
         value = f(data.x, *start)
@@ -124,6 +134,10 @@ def curve_fit(
     model = Model(f, data.x)
     fun, first = _align(model, data, value)
     y, m = data.y.reshape(-1), len(first)
+    if plan.loss == "poisson":
+        if np.any(y < 0):
+            raise negative_count("a value of ydata", y[y < 0][0])
+        data.sigma = count_errors(y)
     free = n - int(np.count_nonzero(tables["lower"] == tables["upper"])) if tables else n
     if m < free and not tables and method in (None, "lm"):
         raise TypeError(f"f has {n} parameters, but there are only {m} points to fit")
@@ -136,22 +150,22 @@ def curve_fit(
     problem.wants_jacobian = full_output
     result = solve_fit(problem, start, first, callback, workers)
     fit = _describe(f, result, data, tables, m - free)
-    residuals = problem.residuals(result["model"])
     _raise_failure(result, start)
-    if plan.loss != "linear" and quality.are_outlying(residuals, plan.f_scale):
-        warn(f"In this fit {quality.SMALL_SCALE}")
-    else:
+    doubtful = _is_doubtful(fit, plan, fun, start, tables, result["model"])
+    if not (doubtful and plan.robust_scale):
         _warn_of_open_parameters(fit, result, start, p0 is None)
-    if plan.loss == "linear" and _is_poor(fit, fun, start, tables, residuals):
-        warn(f"The fit {quality.POOR_FIT}. It may be a local minimum; {_advice(p0 is None)}")
+    if doubtful:
+        doubt = quality.doubt(plan.robust_scale, _advice(p0 is None))
+        warn(doubt[0].upper() + doubt[1:])
     if not full_output:
         return fit
+    residuals = problem.residuals(result["model"])
     details = minpack_details(result, residuals, result.jac)
     return *fit, details, result.message, minpack_status(result) if result.success else 1
 
 
 def plan_curves(
-    n: int, jac: Any, method: Any, absolute: Any, bounded: bool, keywords: Any
+    n: int, jac: Any, method: Any, absolute: Any, bounded: bool, keywords: Any, owner: Any
 ) -> FitPlan:
     """Reads the keywords of `leastsq` too. As in SciPy, only "lm" has maxfev count differences."""
     if keywords:
@@ -166,8 +180,8 @@ def plan_curves(
         keywords["disp"] = keywords.get("disp") or verbosity(keywords.get("verbose", 0)) > 0
         for name in ("epsfcn", "factor", "diag", "verbose"):
             keywords.pop(name, None)
-    plan = plan_fit(n, jac, method, **keywords)
-    plan.absolute = bool(absolute)
+    plan = plan_fit(n, jac, method, owner=owner, losses=LOSSES, **keywords)
+    plan.absolute = bool(absolute) or plan.loss == "poisson"
     return plan
 
 
@@ -256,15 +270,19 @@ def _advice(by_default: bool) -> str:
     return "give p0, since the default start may be far off" if by_default else "try another p0"
 
 
-def _is_poor(fit: CurveFit, fun: Any, start: Array, tables: Any, residuals: Array) -> bool:
-    if not (
-        quality.leaves_much(fit.chi2, tables["y"], tables.get("weights"))
-        and quality.are_alike(residuals)
-        and np.isfinite(fit[1]).all()
-    ):
-        return False
-    fit.nfev += 3
-    return not quality.is_linear(fun, start, fit[0])
+def _is_doubtful(
+    fit: CurveFit, plan: FitPlan, fun: Any, start: Array, tables: Any, fitted: Array
+) -> bool:
+    def model(rows: Any, X: Array) -> Array:
+        fit.nfev += 1
+        return np.reshape(fun(X[0]), (1, -1))
+
+    row = {name: table[None] for name, table in tables.items()}
+    path = start[None], fit[0][None]
+    found = quality.doubtful_rows(
+        plan.robust_scale, row, fit.chi2, fit[1][None], lambda rows: fitted[None], model, path
+    )
+    return len(found) > 0
 
 
 def _listed(fit: CurveFit, indices: list[int]) -> str:

@@ -98,6 +98,7 @@ cdef class ConstrainedDriver(Driver):
 
     cdef int start(self, const double* x0) except -1 nogil:
         cdef Py_ssize_t j, n = self.at.n
+        self.at.box = self.request.box  # a row of a batch may have its own
         for j in range(n):
             self.at.x[j] = clip(&self.at.box, j, x0[j])
         for j in range(self.functions):

@@ -6,7 +6,7 @@ from libc.string cimport memset
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport fill, top
 from qnfast._kernels.vectors cimport block, new_square, padded, rows_view, to_array
-from qnfast._numerics.box cimport clip
+from qnfast._numerics.box cimport Box, clip
 from qnfast._numerics.scales cimport guess_scales
 from qnfast._protocol.driver cimport Driver, Outcome, Watch, counts_of, vector_or_null
 from qnfast._protocol.request cimport Request, clear_request
@@ -41,7 +41,8 @@ cdef class FitDriver(Driver):
     cdef long long maxiter, max_nfev
     cdef const double* sizes  # x_scale, or NULL
     cdef const double* x_scale  # the same, unless it is one number for all
-    cdef Shared y, weights, lower, upper
+    cdef Shared y, weights
+    cdef Box box
     cdef Residuals residuals
     cdef Linearization J
     cdef Subproblem subproblem
@@ -52,8 +53,8 @@ cdef class FitDriver(Driver):
     cdef object arrays
 
     def __init__(self, plan, dict tables):
-        """`tables` may hold y, weights, lower and upper: contiguous doubles, with a row for each
-        run or one vector for all."""
+        """`tables` may hold lower and upper; and y and weights, with a row for each run or one
+        vector for all. All are contiguous doubles."""
         cdef Py_ssize_t m = plan.m, n = plan.n
         self.m, self.n, self.dense, self.matrices = m, n, plan.form == "dense", [None]
         self.supplied, self.absolute = plan.source == "separate", plan.absolute
@@ -65,7 +66,8 @@ cdef class FitDriver(Driver):
         self.sizes = vector_or_null(plan.x_scale, n)
         self.x_scale = self.sizes if plan.scales_region else NULL
         self.y, self.weights = shared(tables.get("y"), m), shared(tables.get("weights"), m)
-        self.lower, self.upper = shared(tables.get("lower"), n), shared(tables.get("upper"), n)
+        self.box.lower = vector_or_null(tables.get("lower"), n)
+        self.box.upper = vector_or_null(tables.get("upper"), n)
         self.residuals = Residuals(m, plan.loss, plan.f_scale)
         if self.full:
             self.J = (Dense if self.dense else Wide)(n, not self.shareable)
@@ -101,6 +103,7 @@ cdef class FitDriver(Driver):
             run.J = take_doubles(layout, n * padded(m))
         run.diagnosis_work = take_doubles(layout, DIAGNOSIS_ROWS * m)
         run.m, run.n, run.size, request.m, request.n = m, n, padded(m), m, n
+        request.box = self.box
         if self.shareable:
             request.derivatives, request.stride, request.rows = run.J, run.size, m
         self.request, request.matrices = <Request*>self.run, <void*>self.matrices
@@ -113,8 +116,6 @@ cdef class FitDriver(Driver):
         cdef Request* request = &run.request
         cdef Py_ssize_t j
         run.y, run.weights = row_of(self.y, request.row), row_of(self.weights, request.row)
-        request.box.lower = row_of(self.lower, request.row)
-        request.box.upper = row_of(self.upper, request.row)
         for j in range(self.n):
             request.x[j] = run.x[j] = run.x0[j] = clip(&request.box, j, x0[j])
             run.D[j] = run.pressed[j] = run.kinked[j] = 0
@@ -154,7 +155,7 @@ cdef class FitDriver(Driver):
             inert += self._is_without_effect(j)
             run.z[j] = run.g[j] * run.norms[j] * run.norm if run.has_jacobian else NAN
         outcome.x, outcome.g, outcome.extra = run.x, run.z, run.values
-        outcome.f = run.true_norm * run.true_norm / 2
+        outcome.f = self.residuals.cost(run)
         outcome.counts = counts_of(&run.request, run.nit, run.nreset)
         outcome.counts.detail = inert
 
@@ -202,7 +203,7 @@ cdef class FitDriver(Driver):
     def progress(self):
         """A row of the trace."""
         run = self.run
-        return (run.nit, run.true_norm * run.true_norm / 2,
+        return (run.nit, self.residuals.cost(run),
                 top(run.n, run.norms, run.g) * run.norm, NAN,
                 top(run.n, NULL, run.kept_x) if run.nit else 0, run.request.nfev, run.request.njev)
 

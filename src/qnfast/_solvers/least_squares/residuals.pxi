@@ -3,19 +3,30 @@
 #     e = (v - y) weights,      r = sign(e) scale sqrt(rho((e / scale)^2))
 #
 # So a robust loss rho is an ordinary sum of squares, and the secant term learns its curvature.
+# So is the Poisson likelihood of counts y, with the deviance residuals
+#
+#     r = sign(v - y) sqrt(2 (v - y + y log(y / v)))
+#
+# (McCullagh and Nelder, "Generalized linear models"). Its weights are 1 / sqrt(max(y, 1)), unless a
+# point is left out or is a pin, and only tell the other parts the size of dr / dv.
 import numpy as np
 
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport atan, copysign, log1p, sqrt
+from libc.math cimport atan, copysign, fabs, log, log1p, sqrt
 
 from qnfast._kernels.loops cimport copy
 from qnfast._kernels.vectors cimport simd, to_array
 
 cdef enum Loss:
-    LINEAR, SOFT_L1, HUBER, CAUCHY, ARCTAN, CALLABLE
+    LINEAR, SOFT_L1, HUBER, CAUCHY, ARCTAN, POISSON, CALLABLE
 
-LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan")
+LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan", "poisson")
+
+# At a count of 0, r = sqrt(2 v) has an infinite slope at v = 0. So 2 v gets this offset, which only
+# adds a constant to the cost, and r goes on along its tangent. A fit that presses v against 0 then
+# ends at about minus the offset, where it would otherwise fail at the edge of the domain.
+cdef const double ZERO_OFFSET = 1e-6
 
 
 cdef (double, double, double) builtin_loss(Loss loss, double z) noexcept nogil:
@@ -31,21 +42,55 @@ cdef (double, double, double) builtin_loss(Loss loss, double z) noexcept nogil:
     return atan(z), slope, -2 * z * slope * slope
 
 
+cdef inline (double, double) deviance(double v, double y) noexcept nogil:
+    """The residual of a count y with the mean v, and its derivative by v."""
+    cdef double r, ratio, u = (v - y) / y
+    if y == 0:
+        r = sqrt(2 * max(v, 0) + ZERO_OFFSET)
+        return r + min(v, 0) / r + 0 * v, 1 / r
+    if fabs(u) < 1e-3:  # the series of 2 (u - log(1 + u)) / u^2, which would cancel
+        ratio = sqrt((1 - u * (2. / 3 - u * (1. / 2 - u * (2. / 5 - u / 3)))) / y)
+    else:
+        ratio = sqrt(2 * (v - y - y * (log1p(u) if u > -0.5 else log(v / y)))) / fabs(v - y)
+    return ratio * (v - y), 1 / (ratio * v)
+
+
+cdef inline double count_factor(const Run* run, Py_ssize_t i) noexcept nogil:
+    """On the deviance residual: 1, unless the weight has been lowered."""
+    return run.weights[i] * sqrt(max(run.y[i], 1))
+
+
 @cython.final
 cdef class Residuals:
     cdef Loss loss
     cdef object function
     cdef double scale
+    cdef double constant  # of the cost, which the user's loss has at e = 0
     cdef double[:, ::1] rho  # and its two derivatives, at the last values
 
     def __init__(self, Py_ssize_t m, loss, double scale):
         self.loss = CALLABLE if callable(loss) else LOSSES.index(loss)
         self.function, self.scale = loss, scale
-        if self.loss != LINEAR:
+        if self.loss == CALLABLE:
+            self.constant = loss.at_zero.sum() * scale * scale / 2
+        if self.loss != LINEAR and self.loss != POISSON:
             self.rho = np.empty((3, m))
+
+    cdef double cost(self, const Run* run) noexcept nogil:
+        cdef double squares = run.true_norm * run.true_norm
+        cdef Py_ssize_t i, zeros = 0
+        if self.loss != POISSON:
+            return squares / 2 + self.constant
+        for i in range(run.m):
+            zeros += run.y[i] == 0 and run.weights[i] > 0
+        return fabs(squares - zeros * ZERO_OFFSET) / 2
 
     cdef int write(self, const Run* run, const double* values, double* out) except -1 nogil:
         cdef Py_ssize_t i
+        if self.loss == POISSON:
+            for i in range(run.m):
+                out[i] = count_factor(run, i) * deviance(values[i], run.y[i])[0]
+            return 0
         self._weigh(run, values, out)
         for i in range(run.m if self.loss != LINEAR else 0):  # 0 e keeps an infinity undefined
             out[i] = copysign(self.scale * sqrt(self.rho[0, i]), out[i]) + 0 * out[i]
@@ -72,8 +117,12 @@ cdef class Residuals:
         return 0
 
     cdef int slopes(self, const Run* run, double* out) except -1 nogil:
-        """dr / dv at the iterate, for a robust loss. Without one, those are the weights."""
+        """dr / dv at the iterate, for any loss but the linear, where those are the weights."""
         cdef Py_ssize_t i
+        if self.loss == POISSON:
+            for i in range(run.m):
+                out[i] = count_factor(run, i) * deviance(run.values[i], run.y[i])[1]
+            return 0
         self._weigh(run, run.values, out)
         for i in range(run.m):
             out[i] = self._slope(i, out[i]) * (run.weights[i] if run.weights else 1)
@@ -87,9 +136,14 @@ cdef class Residuals:
     cdef int curvatures(self, const Run* run, bint of_r, double* out) except -1 nogil:
         """The factors sqrt(rho' + 2 z rho'') on the rows of de / dx make J'J stand for the Hessian
         (Triggs and others, "Bundle adjustment: a modern synthesis"). These do so for dv / dx, or
-        for dr / dx."""
+        for dr / dx. For counts, 1 / sqrt(v) makes J'J the Fisher information."""
         cdef Py_ssize_t i
         cdef double slope
+        if self.loss == POISSON:
+            for i in range(run.m):
+                slope = deviance(run.values[i], run.y[i])[1] if of_r else 1
+                out[i] = 1 / (sqrt(max(run.values[i], ZERO_OFFSET)) * slope)
+            return 0
         self._weigh(run, run.values, out)
         for i in range(run.m):
             slope = (self._slope(i, out[i]) or 1) if of_r else (

@@ -111,7 +111,7 @@ cdef class RootDriver(Driver):
         cdef Run* run = self.run
         cdef Py_ssize_t j
         for j in range(self.n):
-            run.request.x[j] = run.x0[j] = run.best_x[j] = clip(&self.box, j, x0[j])
+            run.request.x[j] = run.x0[j] = run.best_x[j] = clip(&run.request.box, j, x0[j])
         fill(self.n, NAN, run.best_r)
         clear_request(&run.request)
         memset(&run.norm, 0, <char*>(run + 1) - <char*>&run.norm)
