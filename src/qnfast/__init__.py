@@ -23,6 +23,7 @@ from qnfast._run.minimize import minimize
 
 if TYPE_CHECKING:
     from qnfast import problems
+    from qnfast._batches.covariance import covariance
     from qnfast._batches.curves import curve_fit_many
     from qnfast._batches.fits import least_squares_many
     from qnfast._batches.many import minimize_many
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
     from qnfast._interop.leastsq import leastsq
     from qnfast._interop.plugins import scipy_hessian, scipy_method
     from qnfast._results.plot import plot_convergence
-    from qnfast._run.covariance import covariance
     from qnfast._run.curve_fit import curve_fit
     from qnfast._run.gradient_check import check_gradient
     from qnfast._run.least_squares import least_squares
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Solver": "_run.solver",
     "check_gradient": "_run.gradient_check",
-    "covariance": "_run.covariance",
+    "covariance": "_batches.covariance",
     "curve_fit": "_run.curve_fit",
     "curve_fit_many": "_batches.curves",
     "fmin_bfgs": "_interop.entry_points",

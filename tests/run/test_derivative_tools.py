@@ -39,9 +39,9 @@ def test_covariance_is_flagged_at_a_bound_and_at_a_saddle():
         matrix = qn.covariance(recorder, result)
     assert np.isnan(matrix[0]).all() and matrix[1, 1] == pytest.approx(1 / 200)
     assert max(x[0] for x in recorder.points) == 0.5
-    for flat in (lambda x: x[0] ** 2 - x[1] ** 2, lambda x: (x[0] + x[1]) ** 2):
-        with pytest.warns(RuntimeWarning, match="not positive definite"):
-            assert np.isnan(qn.covariance(flat, qn.Result(x=np.zeros(2)))).all()
+    for saddle in (lambda x: x[0] ** 2 - x[1] ** 2, lambda x: x @ x + 3 * x[0] * x[1]):
+        with pytest.warns(RuntimeWarning, match="indefinite, not positive definite"):
+            assert np.isnan(qn.covariance(saddle, qn.Result(x=np.zeros(2)))).all()
 
 
 def test_check_gradient(logistic):
@@ -99,7 +99,7 @@ def test_covariance_is_flagged_where_only_a_product_is_identified():
         return np.sum((x[0] * x[1] - np.arange(5)) ** 2)
 
     with pytest.warns(RuntimeWarning, match="not positive definite"):
-        assert np.isnan(qn.covariance(f, qn.Result(x=np.array([0.5, 4])))).all()
+        assert np.isinf(qn.covariance(f, qn.Result(x=np.array([0.5, 4])))).all()
 
 
 @pytest.mark.parametrize("exact", [True, False])

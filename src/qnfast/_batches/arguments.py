@@ -49,7 +49,7 @@ def read_rows(fun: Any, x0s: Any, batch_args: Any, bounds: Any, read_box: ReadBo
         )
     check_rows(data, shape)
     if isinstance(fun, NativeObjective):
-        data = _for_native(fun, data)
+        data = native_data(fun, data)
     return checked_rows(np.broadcast_to(starts, (*shape, n)), limits, data)
 
 
@@ -80,7 +80,9 @@ def by_variable(
     are_arrays = hasattr(value[0], "__array__")
     if shape and (are_arrays or isinstance(value, tuple)) and _is_column(array.shape[1:], shape):
         columns = _from_columns(value, name, shape, missing)
-        if array.shape[:-1] != shape and not (shares_row and len(array) == 1):
+        if array.shape[:-1] != shape and not (
+            shares_row and len(array) == 1 and isinstance(value, list)
+        ):
             return columns
         in_doubt = are_arrays and (isinstance(value, tuple) or array.shape[:-1] != shape)
         if in_doubt and not np.array_equal(columns, array):
@@ -211,7 +213,7 @@ def check_rows(data: tuple[Any, ...], shape: Shape) -> None:
             )
 
 
-def _for_native(fun: NativeObjective, data: tuple[Any, ...]) -> tuple[Any, ...]:
+def native_data(fun: NativeObjective, data: tuple[Any, ...]) -> tuple[Any, ...]:
     if not data:
         return data
     array = data[0]

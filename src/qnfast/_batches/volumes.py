@@ -155,8 +155,8 @@ def _read_predictors(reading: Reading, f: Any, xdata: Any) -> None:
     shape, curve, sample = reading.shape, reading.curve, _sample(reading)
     if not sample:  # nothing will be fitted, so the points of x must tell
         points = np.shape(xdata)
-        reading.exact = (
-            (points[-len(curve) :] == curve and points[: len(shape)] != shape) or (points == curve)
+        reading.exact = (points[-len(curve) :] == curve and points[: len(shape)] != shape) or (
+            points == curve
         )
         return
     reading.arguments = arguments = sample[0][1]

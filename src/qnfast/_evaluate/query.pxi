@@ -8,7 +8,6 @@ from libc.math cimport INFINITY
 from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport all_finite
 from qnfast._kernels.vectors cimport from_array, to_array
-from qnfast._numerics.box cimport clip
 from qnfast._numerics.noise cimport (
     LINE_POINTS, NoiseLine, begin_line, next_multiple, read_line, tell_line,
 )
@@ -19,19 +18,16 @@ from qnfast._protocol.request cimport BOTH, VALUES, Request, ask, clear_request
 
 @cython.final
 cdef class Query(Driver):
-    """Asks about one function, inside the bounds. `x_scale` gives differences their sizes."""
+    """Asks about one function. `x_scale` gives differences their sizes."""
 
     cdef Evaluator evaluator
     cdef Py_ssize_t m, n
-    cdef object arrays
     cdef list matrices
 
-    def __init__(self, Function function not None, x, lower=None, upper=None, x_scale=None):
+    def __init__(self, Function function not None, x, x_scale=None):
         self.evaluator = Evaluator(function, None, Limits(LLONG_MAX // 2, INFINITY))
-        self.m, self.n, self.arrays, self.matrices = function.m, function.n, (lower, upper), [None]
+        self.m, self.n, self.matrices = function.m, function.n, [None]
         self.allocate()
-        self.request.box.lower = vector_or_null(lower, self.n)
-        self.request.box.upper = vector_or_null(upper, self.n)
         self.evaluator.begin(self, x)
         guess_scales(&self.request.scales, self.n, self.request.x, vector_or_null(x_scale, self.n))
 
@@ -66,7 +62,7 @@ cdef class Query(Driver):
         self._answer()
         return self.matrices[0]
 
-    def line(self, x, double value, step, bint centred):
+    def line(self, x, double value, step):
         """For a scalar function, the Reading of _numerics/noise.pxd as a dict; or None if the line
         leaves the domain."""
         cdef const double* origin = vector_or_null(x, self.n)
@@ -75,10 +71,10 @@ cdef class Query(Driver):
         cdef NoiseLine line
         cdef Py_ssize_t j
         cdef int k
-        begin_line(&line, centred, 1, &value, table)
+        begin_line(&line, True, 1, &value, table)
         while k := next_multiple(&line):
             for j in range(self.n):
-                self.request.x[j] = clip(&self.request.box, j, origin[j] + k * h[j])
+                self.request.x[j] = origin[j] + k * h[j]
             ask(self.request, VALUES)
             self._answer()
             if not all_finite(1, self.request.values):

@@ -146,7 +146,7 @@ class Minimization(Problem):
         shape = k, _ = X.shape
         if callable(self.jac):
             f, G = self.fun(X.copy(), *args), self.jac(X, *args)
-        elif self.steps is not None:
+        elif self.source != "together":
             return _values(self.fun(X, *args), k), None
         else:
             f, G = _pair(self.fun(X, *args))

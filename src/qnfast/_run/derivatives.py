@@ -1,4 +1,4 @@
-"""What `covariance` and `check_gradient` share: the user's functions, and a measured step."""
+"""For `check_gradient`: the user's functions, and each slope from the line that measures it best."""
 
 from __future__ import annotations
 
@@ -24,17 +24,15 @@ WRONG_SHARE = 100 * ACCURATE  # of a slope
 CONFIRMING = 10 * WRONG_SHARE  # the error of a line that is sharp enough to overrule a shorter one
 
 Scalar = Callable[[Array], float]
-Bounds = tuple[Array, Array]
 
 
 class Line(NamedTuple):
     """What the table of differences shows along one variable."""
 
     step: float
-    centred: bool
     slope: float
     noise: float  # of f, with any truncation error
-    error: float  # of the derivative that was asked for, as a share of it
+    error: float  # of the slope, as a share of it
 
     def disagreement(self, slope: float) -> float:
         """Beyond what the line can resolve, as a share of the larger slope."""
@@ -45,7 +43,7 @@ class Line(NamedTuple):
 
 
 def functions_of(fun: Any, args: Any, jac: Any, n: int, shape: Shape | None) -> tuple[Scalar, Any]:
-    """f, and its gradient or None, as functions of the flat x."""
+    """f, and its gradient, as functions of the flat x."""
     fun, jac = shaped(objective_function(fun), shape), shaped(jac, shape)
     args = inputs.extra_arguments(args)
     if jac is True or isinstance(fun, NativeObjective):
@@ -63,27 +61,25 @@ def functions_of(fun: Any, args: Any, jac: Any, n: int, shape: Shape | None) -> 
     def gradient(x: Array) -> Array:
         return inputs.returned_vector(jac(x.copy(), *args), n, "the gradient", shape).copy()
 
-    return value, gradient if callable(jac) else None
+    return value, gradient
 
 
-def measured_lines(
-    f: Scalar, x: Array, f0: float, bounds: Bounds, order: int, slopes: Array | None = None
-) -> list[Line]:
-    """For each variable, the line on which its derivative of that order has the least error.
+def measured_lines(f: Scalar, x: Array, f0: float, slopes: Array) -> list[Line]:
+    """For each variable, the line on which its slope has the least error.
 
     A short line can be smooth only because a term of f is lost to rounding there. So one that
     contradicts its entry of `slopes` gives way to a longer one that confirms it.
     """
-    query = Query(Objective(1, len(x), "separate", f, None, ()), x, *bounds)
+    query = Query(Objective(1, len(x), "separate", f, None, ()), x)
     found = []
     for j in range(len(x)):
-        lines = _lines(query, x, f0, bounds, j, order)
+        lines = _lines(query, x, f0, j)
         best = next(lines)
         for line in lines:
             best = line if line.error <= best.error else best
             if best.error < ACCURATE or line.error > best.error < USABLE:
                 break
-        if slopes is not None and best.disagreement(slopes[j]) > WRONG_SHARE:
+        if best.disagreement(slopes[j]) > WRONG_SHARE:
             sharp = (line for line in lines if line.error < CONFIRMING)
             best = next(
                 (line for line in sharp if line.disagreement(slopes[j]) <= WRONG_SHARE), best
@@ -92,21 +88,17 @@ def measured_lines(
     return found
 
 
-def _lines(query: Query, x: Array, f0: float, bounds: Bounds, j: int, order: int) -> Iterator[Line]:
-    """Steps grow from a tiny one, so that none goes further from x than it must. A line is
-    one-sided where a bound is near. The first stands in for none."""
-    below, above = x[j] - bounds[0][j], bounds[1][j] - x[j]
-    h = min(FIRST_STEP * (abs(x[j]) or 1e-3), max(below, above) / (6 * RATIO))
-    longest = min(LAST_STEP * max(abs(x[j]), 1), max(below, above) / 6)
-    step = np.zeros(len(x))
-    yield Line(h, True, np.nan, 0.0, np.inf)
-    while 0 < h < longest:
-        centred = 3 * h <= min(below, above)
-        step[j] = (x[j] + (h if centred or above >= below else -h)) - x[j]
-        if (read := query.line(x, f0, step, centred)) is None:
+def _lines(query: Query, x: Array, f0: float, j: int) -> Iterator[Line]:
+    """Steps grow from a tiny one, so that none goes further from x than it must. The first line
+    stands in for none."""
+    h, step = FIRST_STEP * (abs(x[j]) or 1e-3), np.zeros(len(x))
+    yield Line(h, np.nan, 0.0, np.inf)
+    while 0 < h < LAST_STEP * max(abs(x[j]), 1):
+        step[j] = (x[j] + h) - x[j]
+        if (read := query.line(x, f0, step)) is None:
             break
         noise = max(read["noise"], EPS * abs(f0), 0 if read["constant"] else read["quantum"] / 2)
-        signal = abs(read["second"]) + (abs(read["slope"]) if order == 1 else 0)
+        signal = abs(read["second"]) + abs(read["slope"])
         error = RATIO * noise / signal if signal else np.inf
-        yield Line(step[j], centred, read["slope"] / step[j], noise, error)
+        yield Line(step[j], read["slope"] / step[j], noise, error)
         h *= RATIO

@@ -69,8 +69,7 @@ def check_gradient(fun: Any, x: ArrayLike, args: Any = (), jac: Any = None) -> G
     f0, analytic = f(point), gradient(point)
     if not np.isfinite(f0):
         raise ValueError(f"fun is {f0} at x, so its gradient cannot be checked there")
-    unbounded = np.full(len(point), -np.inf), np.full(len(point), np.inf)
-    lines = measured_lines(f, point, f0, unbounded, 1, analytic)
+    lines = measured_lines(f, point, f0, analytic)
     numeric = np.array([line.slope for line in lines])
     errors = np.array([line.disagreement(slope) for line, slope in zip(lines, analytic)])
     worst = int(errors.argmax())  # which is a NaN, if there is one

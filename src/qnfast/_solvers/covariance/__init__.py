@@ -1,0 +1,1 @@
+"""The inverse of a Hessian at a minimum, by differences."""
