@@ -116,7 +116,7 @@ def _box(X: Array, bounds: Box | None, active: Any) -> Box:
         if active is None:
             return ()
         bounds = np.array(-np.inf), np.array(np.inf)
-    inside = np.all((bounds[0] <= X) & (X <= bounds[1]), axis=1, keepdims=True)
+    inside = np.all((bounds[0] <= X) & (bounds[1] >= X), axis=1, keepdims=True)
     held = np.zeros(X.shape, bool) if active is None else np.reshape(active, X.shape) != 0
     lower, upper = np.where(inside, bounds[0], -np.inf), np.where(inside, bounds[1], np.inf)
     return tuple(np.ascontiguousarray(np.where(held, X, side)) for side in (lower, upper))

@@ -210,17 +210,17 @@ def _warn_of_undetermined(f: Any, result: BatchResult) -> None:
 
 
 def _warn_of_doubtful(problem: Curves, reading: Reading, result: BatchResult) -> None:
-    doubtful = np.zeros(reading.shape, bool)
+    doubtful, fields = np.zeros(reading.shape, bool), (result.x, result.cost, result.covariance)
     for part in _parts(reading):
-        indices = reading.indices[part]
-        fits = result[np.unravel_index(indices, reading.shape)]
+        fits = [reading.select(field)[part].read() for field in fields]
         with np.errstate(all="ignore"):
-            doubtful.flat[indices[_doubtful(problem, reading.rows[part], fits)]] = True
+            found = _doubtful(problem, reading.rows[part], *fits)
+        doubtful.flat[reading.indices[part][found]] = True
     if doubtful.any():
         warn(f"{some_rows(doubtful)}, {quality.doubt(problem.plan.robust_scale)}", 4)
 
 
-def _doubtful(problem: Curves, rows: Rows, fits: BatchResult) -> Any:
+def _doubtful(problem: Curves, rows: Rows, ends: Array, cost: Array, covariance: Array) -> Any:
     bound, args = problem.bind(rows)
 
     def model(some: Any, X: Array) -> Array:
@@ -229,9 +229,9 @@ def _doubtful(problem: Curves, rows: Rows, fits: BatchResult) -> Any:
     return quality.doubtful_rows(
         problem.plan.robust_scale,
         bound.tables,
-        2 * fits.cost,
-        fits.covariance,
-        lambda some: model(some, fits.x[some]),
+        2 * cost,
+        covariance,
+        lambda some: model(some, ends[some]),
         model,
-        (within(rows.starts, problem.box(rows)), fits.x),
+        (within(rows.starts, problem.box(rows)), ends),
     )

@@ -22,7 +22,8 @@ Trial = tuple[Curves, Array, Args]  # a bound problem, its points and their rows
 def sampled_rows(starts: Array, count: int = SAMPLED_ROWS) -> Any:
     """Rows from all over the batch, whose starts are finite."""
     usable = np.flatnonzero(np.isfinite(starts).all(axis=1))
-    return usable[np.linspace(0, len(usable) - 1, min(count, len(usable))).astype(int)]
+    count = min(count, len(usable))
+    return usable[np.arange(count) * (len(usable) - 1) // max(count - 1, 1)]
 
 
 def first_that_works(call: Callable[[int], Any], count: int) -> Any:
@@ -41,7 +42,7 @@ def check_ways(problem: Curves, rows: Rows, points: Array, count: int) -> bool:
     before = problem.fun_way, problem.jac_way
     if problem.fun_way == SINGLY or not len(chosen := sampled_rows(points, count)):
         return True
-    chosen = np.union1d(chosen, _unlike(rows, chosen[0], points))
+    chosen = np.array(sorted({*chosen, *_unlike(rows, chosen[0], points)}))
     sample = replace(rows[chosen], starts=points[chosen])
     trials = [trial for run in sample.runs() for trial in _trials(problem, sample[run])]
     if problem.jac is not None:
@@ -69,7 +70,7 @@ def _unlike(rows: Rows, first: int, points: Array) -> Any:
         if column.array.dtype.kind in "biuSU":
             labels = column.read().reshape(len(rows), -1)
             found += list(np.flatnonzero(usable & (labels != labels[first]).any(axis=1))[:1])
-    return np.array(found, int)
+    return found
 
 
 def _call_jacobian(bound: Curves, X: Array, args: Args) -> None:
@@ -85,15 +86,16 @@ def _trials(problem: Curves, sample: Rows) -> list[Trial]:
     rows' own arrays are tried as they are, and made to differ."""
     lengths = problem.shape if sample.lengths is None else sample.lengths
     count = next(k for k in range(max(len(sample), 3), 99) if k not in lengths)
-    sample, rng = sample[np.arange(count) % len(sample)], np.random.default_rng(0)
+    sample = sample[np.arange(count) % len(sample)]
     (bound, args), starts = problem.bind(sample), within(sample.starts, problem.box(sample))
-    moves = rng.uniform(-NUDGE, NUDGE, starts.shape) * np.where(starts == 0, 1, starts)
+    nudges = NUDGE * np.sin(np.arange(1, 1 + count * (starts.shape[1] + 2)) ** 2).reshape(-1, count)
+    moves = nudges[2:].T * np.where(starts == 0, 1, starts)
     X = within(starts + moves, problem.box(sample))
 
     def nudged(array: Any) -> Any:
         if array.dtype.kind != "f":
             return array
-        factors, shifts = rng.uniform(0, NUDGE, (2, count, *(1,) * (array.ndim - 1)))
+        factors, shifts = np.abs(nudges[:2]).reshape(2, count, *(1,) * (array.ndim - 1))
         return array * (1 - factors) + shifts * np.abs(array[np.isfinite(array)]).max(initial=0)
 
     variants = [args, tuple(map(nudged, args))] if len(args) > bound.has_gaps else [args]

@@ -140,26 +140,23 @@ def _chosen(mask: Any, shape: Shape) -> Any:
     return np.flatnonzero(flags)
 
 
-def _sample(reading: Reading) -> list[tuple[int, tuple[Any, ...]]]:
-    """Some rows, with the arguments that follow their x."""
-    rows, found = reading.rows, []
-    for row in sampled_rows(rows.starts):
-        one = rows[row : row + 1]
-        start = within(one.starts, one.box or tuple(reading.bounds.values()))[0]
-        found.append((row, (*start, *(column.read()[0] for column in one.args))))
-    return found
+def _arguments(reading: Reading, row: int) -> tuple[Any, ...]:
+    """Those that follow x in a call for that row."""
+    one = reading.rows[row : row + 1]
+    start = within(one.starts, one.box or tuple(reading.bounds.values()))[0]
+    return *start, *(column.read()[0] for column in one.args)
 
 
 def _read_predictors(reading: Reading, f: Any, xdata: Any) -> None:
     """Finds whether x has a row for each fit, and checks the shape of the model's values."""
-    shape, curve, sample = reading.shape, reading.curve, _sample(reading)
-    if not sample:  # nothing will be fitted, so the points of x must tell
+    shape, curve, sample = reading.shape, reading.curve, sampled_rows(reading.rows.starts)
+    if not len(sample):  # nothing will be fitted, so the points of x must tell
         points = np.shape(xdata)
         reading.exact = (points[-len(curve) :] == curve and points[: len(shape)] != shape) or (
             points == curve
         )
         return
-    reading.arguments = arguments = sample[0][1]
+    reading.arguments = arguments = _arguments(reading, sample[0])
     plain = isinstance(xdata, np.ndarray) and xdata.dtype.kind in "fiub"
     x = xdata if plain and xdata.size > COPIED else predictors(xdata, f, arguments)
     table = numbers(x, "xdata") if is_labelled(x) and np.shape(x) == shape + curve else x
@@ -194,12 +191,12 @@ def _is_own(reading: Reading, f: Any, x: Any) -> bool:
     return (x.size > COPIED and gives_curve(x[(0,) * len(reading.shape)])) or not gives_curve(x)
 
 
-def _first_shape(reading: Reading, f: Any, sample: list[tuple[int, tuple[Any, ...]]]) -> Shape:
+def _first_shape(reading: Reading, f: Any, sample: Any) -> Shape:
     def shape_of(k: int) -> Shape:
-        (row, arguments), own = sample[k], reading.rows.tables.get("x")
+        row, own = sample[k], reading.rows.tables.get("x")
         x = reading.x if own is None else numbers(own[row : row + 1].read()[0], "xdata")
         x = x.filled(np.nan) if np.ma.isMaskedArray(x) else x
-        values = numbers(f(x, *arguments), "the value of f")
+        values = numbers(f(x, *_arguments(reading, row)), "the value of f")
         if not reading.curve and values.size not in (1, x.shape[-1]):
             raise ValueError(f"f returns the shape {values.shape} for {x.shape[-1]} points")
         return values.shape
@@ -224,7 +221,7 @@ def _read_unequal(f: Any, xdata: Any, data: Any, *given: Any) -> Reading:
     reading.rows.lengths = lengths[reading.indices]
     reading.keep(np.argsort(reading.rows.lengths, kind="stable"))
     reading.keep(reading.rows.lengths > 0)
-    if sample := _sample(reading):
+    if len(sample := sampled_rows(reading.rows.starts)):
         with np.errstate(all="ignore"):
             _first_shape(reading, f, sample)
     return reading

@@ -104,7 +104,8 @@ class LeastSquares(Problem):
 
     def block_rows(self, rows: Rows) -> int:
         m = self.plan.m if rows.lengths is None else int(rows.lengths[0])
-        return max(1, min(MOST_ROWS, BLOCK_ENTRIES // (m * self.plan.n)))
+        calls = 2 if self.source == "separate" else 1  # fun and jac each get a part of the rows
+        return calls * max(1, min(MOST_ROWS, BLOCK_ENTRIES // (m * self.plan.n)))
 
     def points_at_once(self) -> int:
         if self.source == "separate":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from copy import copy
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,13 @@ def empty_columns(x0s: Array) -> Columns:
         "counts": np.zeros(len(x0s), COUNTS),
         "hess_inv": None,
     }
+
+
+@cache
+def _statuses(kind: str) -> tuple[int, ...]:
+    """By the code of the reason."""
+    statuses: dict[Any, int] = KINDS[kind][1]
+    return tuple(statuses.get(code, 0) for code in range(max(Reason) + 1))
 
 
 def some_rows(flags: Any, what: str = "fits") -> str:
@@ -108,10 +116,8 @@ class BatchResult:
 
     def _read(self, counts: Any) -> None:
         vars(self).update({name: counts[name] for name in COUNTED})
-        statuses = np.zeros(max(Reason) + 1, int)
-        statuses[list(Reason)] = [KINDS[self._kind][1][reason] for reason in Reason]
-        self._counts, self.status = counts, statuses[self.reason]
-        self.success = (self.reason > Reason.RUNNING) & (self.reason < Reason.MAXITER)
+        self._counts, self.status = counts, np.take(_statuses(self._kind), self.reason)
+        self.success = np.take(_statuses("minimize"), self.reason) == 0
 
     def _add_bounds(self, lower: Array, upper: Array) -> None:
         self._bounds = lower, upper

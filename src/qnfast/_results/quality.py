@@ -1,4 +1,4 @@
-"""Signs that a fit, though a minimum, should not be believed. Each row of an array is a fit."""
+"""Signs that a fit, though a minimum, should not be believed. Points lie along the last axis."""
 
 from __future__ import annotations
 
@@ -27,16 +27,18 @@ def doubtful_rows(
     model: Callable[[Any, Array], Array],
     path: tuple[Array, Array],
 ) -> Any:
-    """Of some fits, with `f_scale` if their loss is robust. `fitted(rows)` gives the model's values
-    at the end of the `path` from the starts, and `model(rows, X)` anywhere. They are called only
-    for the rows that chi2 leaves in doubt."""
-    y, weights, (starts, ends) = tables["y"], tables.get("weights"), path
+    """Of one fit or of rows of them, with `f_scale` if their loss is robust. `fitted(rows)` gives
+    the model's values at the end of the `path` from the starts, and `model(rows, X)` anywhere. They
+    are called only for the rows that chi2 leaves in doubt."""
+    y, weights = tables["y"], tables.get("weights")
     rows = np.flatnonzero(chi2 > 0 if f_scale else _leaves_much(chi2, y, weights))
-    if len(rows):
-        r = (fitted(rows) - y[rows]) * (1 if weights is None else weights[rows])
-        if f_scale:
-            return rows[_are_outlying(r, f_scale)]
-        rows = rows[_are_alike(r) & np.isfinite(covariance[rows]).all(axis=(1, 2))]
+    if not len(rows):
+        return rows
+    y, starts, ends = np.atleast_2d(y, *path)
+    r = (fitted(rows) - y[rows]) * (1 if weights is None else np.atleast_2d(weights)[rows])
+    if f_scale:
+        return rows[_are_outlying(r, f_scale)]
+    rows = rows[_are_alike(r) & np.isfinite(covariance).reshape(len(y), -1)[rows].all(axis=1)]
     return rows[~_is_linear(partial(model, rows), starts[rows], ends[rows])] if len(rows) else rows
 
 

@@ -277,10 +277,8 @@ def _is_doubtful(
         fit.nfev += 1
         return np.reshape(fun(X[0]), (1, -1))
 
-    row = {name: table[None] for name, table in tables.items()}
-    path = start[None], fit[0][None]
     found = quality.doubtful_rows(
-        plan.robust_scale, row, fit.chi2, fit[1][None], lambda rows: fitted[None], model, path
+        plan.robust_scale, tables, fit.chi2, fit[1], lambda rows: fitted, model, (start, fit[0])
     )
     return len(found) > 0
 

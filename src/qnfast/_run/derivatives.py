@@ -1,4 +1,4 @@
-"""For `check_gradient`: the user's functions, and each slope from the line that measures it best."""
+"""For `check_gradient`: the functions, and each slope from the line that measures it best."""
 
 from __future__ import annotations
 

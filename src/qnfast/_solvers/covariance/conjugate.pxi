@@ -23,7 +23,7 @@ cdef bint review_axes(Run* run) noexcept nogil:
     for j in range(run.count - 1, -1, -1):
         axis = &run.axes[j]
         if run.round == 0:
-            run.curvatures[axis.variable] = fabs(axis.second / axis.h / axis.h) if axis.second else 0
+            run.curvatures[axis.variable] = axis.second and fabs(axis.second / axis.h / axis.h)
         own = own_second(run, axis)
         if axis.second < -LEAST_PIVOT * own and CLEAR * axis.error < 1:
             return False
