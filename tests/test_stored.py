@@ -176,3 +176,12 @@ def test_functions_are_pickled_under_their_public_names():
                 pickle.dumps(function, 0).startswith(f"cqnfast\n{name}\n".encode())
                 or name == "Reason"
             )
+
+
+@needs_numpy_2_names
+def test_pickled_batches_of_every_kind_slice_and_pickle_again(stored):
+    for name in stored.keys() & {"batch", "roots", "constrained batch", "curves"}:
+        batch = stored[name]
+        last = pickle.loads(pickle.dumps(batch[1:]))
+        assert type(batch) is qn.BatchResult and list(last.nfev) == [batch.nfev[1]]
+        np.testing.assert_equal(dict(last[0]), dict(batch[1]))
