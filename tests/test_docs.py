@@ -46,7 +46,7 @@ class ButForRounding(doctest.OutputChecker):
 
 
 def needs(source):
-    optional = "numba|statsmodels|sklearn|pandas|torch|jax|matplotlib"
+    optional = "numba|statsmodels|sklearn|pandas|torch|jax|matplotlib|dask|xarray"
     for package in re.findall(rf"(?:import|from) ({optional})", source):
         pytest.importorskip(package)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import runpy
 import threading
 import time
 import traceback
@@ -38,6 +39,14 @@ def client(tmp_path_factory):
 def test_a_native_objective(client):
     batch = qn.minimize_many(PROBLEM.native, STARTS, executor=client, chunksize=6)
     assert_same(batch, qn.minimize_many(PROBLEM.native, STARTS))
+
+
+def test_the_labelled_cube_is_fitted_on_the_workers(client):
+    """The example ends by checking its fits against the truth."""
+    pytest.importorskip("xarray")
+    with distributed.get_task_stream(client) as stream:
+        maps = runpy.run_path(str(Path(__file__).parents[2] / "examples/labelled_cube.py"))["maps"]
+    assert maps.value.dims == ("lat", "lon", "parameter") and len(stream.data) >= 12
 
 
 class Counted:
