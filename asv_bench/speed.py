@@ -218,6 +218,13 @@ def throughput() -> None:
             for name, rate in rates.items()
         ),
     )
+    table(
+        "n | covariances over the solve, from values | with a gradient",
+        (
+            (n, *(f"{batches.covariance_share(n, exact):.2f}" for exact in (False, True)))
+            for n in batches.Covariances.params[0]
+        ),
+    )
     calls, confirmed = (
         race(batches.empty_call(qn, tol), batches.empty_call(optimize, tol), seconds=3)
         for tol in (1e-5, None)

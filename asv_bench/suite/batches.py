@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import optimize
 
 import qnfast as qn
 
-from .common import SMALL, race, scipys
+from .common import SMALL, race, require, scipys
 
 SOLVES = 50 if SMALL else 20_000
 SCIPY_SOLVES = 5 if SMALL else 200  # enough for a rate
@@ -63,6 +64,23 @@ def batch_runs() -> dict[str, tuple[Callable[[], Any], int]]:
     }
 
 
+def covariance_share(n: int, exact: bool) -> float:
+    """The time of a batch's covariances over that of its solve, for Poisson regressions."""
+    rng = np.random.default_rng(0)
+    design = np.c_[np.ones(60), rng.normal(size=(60, n - 1))]
+    counts = rng.poisson(np.exp(1 + rng.normal(0, 0.5 / n**0.5, (SOLVES // 10, n)) @ design.T))
+
+    def f(P: Any, Y: Any) -> Any:
+        mean = np.exp(logarithm := P @ design.T)
+        value = np.sum(mean - Y * logarithm, axis=1)
+        return (value, (mean - Y) @ design) if exact else value
+
+    given = {"jac": exact or "2-point", "vectorized": True, "batch_args": counts}
+    solve = partial(qn.minimize_many, f, np.zeros(n), **given)
+    errors, solves = race(partial(qn.covariance, f, solve(), **given), solve)
+    return errors / solves
+
+
 def empty_call(library: Any, tol: float | None = 1e-5) -> Callable[[], Any]:
     x0 = np.zeros(10)
     return lambda: library.minimize(lambda x: (x.dot(x), 2 * x), x0, jac=True, tol=tol)
@@ -76,6 +94,18 @@ class Batch:
     def track_time_per_solve(self, how: str) -> float:
         run, solves = batch_runs()[how]
         return race(run)[0] / solves
+
+
+class Covariances:
+    params = [3, 10, 30], [False, True]
+    param_names = ["n", "gradient"]
+    unit = "of the solve's time"
+
+    def setup(self, n: int, exact: bool) -> None:
+        require(hasattr(qn.Reason, "MASKED"))  # which came with the covariance of a batch
+
+    def track_share(self, n: int, exact: bool) -> float:
+        return covariance_share(n, exact)
 
 
 class FixedCost:

@@ -24,6 +24,12 @@ def peak(x: Any, height: Any, centre: Any, width: Any, base: Any) -> Any:
     return height * np.exp(-0.5 * ((x - centre) / width) ** 2) + base
 
 
+def peak_jacobian(x: Any, height: Any, centre: Any, width: Any, base: Any) -> Any:
+    z = (x - centre) / width
+    bell = np.exp(-0.5 * z**2)
+    return np.stack([bell, height * bell * z / width, height * bell * z**2 / width, z**0], axis=-1)
+
+
 @cache
 def peaks() -> Any:
     """A row of data for each fit, with 2% noise."""
@@ -58,10 +64,11 @@ def native_batch(residuals: Any) -> Any:
 
 def curve_race(name: str) -> tuple[float, float]:
     """Our seconds for a fit, and SciPy's."""
-    keywords = {"bounds": BOUNDS} if "bounds" in name else {}
+    keywords: dict[str, Any] = {"bounds": BOUNDS} if "bounds" in name else {}
+    keywords |= {"jac": peak_jacobian} if "jac" in name else {}
     ours, theirs = (loop(library, SCIPY_FITS, **keywords) for library in (qn, optimize))
-    if name == "a batch":
-        ours = partial(qn.curve_fit_many, peak, X, peaks(), P0)
+    if "batch" in name:
+        ours = partial(qn.curve_fit_many, peak, X, peaks(), P0, **keywords)
     own, other = race(ours, theirs, seconds=2)
     return own / len(ours()), other / SCIPY_FITS
 
@@ -139,7 +146,7 @@ class NearbyStarts:
 
 
 class CurveFits:
-    params = ["one fit", "one fit with bounds", "a batch"]
+    params = ["one fit", "one fit with bounds", "a batch", "a batch with jac"]
     param_names = ["fits"]
     unit = "of curve_fit's time"
 
