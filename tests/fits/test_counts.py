@@ -94,3 +94,20 @@ def test_a_start_with_no_mean_at_a_count_and_residuals_without_counts():
         qn.curve_fit(lambda x, a: a * x, [0, 1, 2], [1, 2, 3], loss="poisson")
     with pytest.raises(ValueError, match="loss must be one of"):
         qn.least_squares(np.sin, [1.0], loss="poisson")
+
+
+def test_a_start_far_above_the_counts():
+    t = np.arange(100.0)
+    y = np.random.default_rng(0).poisson(np.exp(1 + 0.03 * t))
+    fit = qn.curve_fit(lambda t, a, b: np.exp(a + b * t), t, y, loss="poisson")
+    mean = np.exp(fit.popt[0] + fit.popt[1] * t)
+    assert [mean.sum(), mean @ t] == pytest.approx([y.sum(), y @ t], rel=1e-5)
+
+
+def test_a_mean_that_is_pressed_against_zero_keeps_an_error():
+    """There the Fisher information is infinite."""
+    t = np.linspace(0, 1, 20)
+    Y = np.random.default_rng(0).poisson(0.3 + 4 * t, (300, 20))
+    fits = qn.curve_fit_many(lambda t, a, b: a + b * t, t, Y, loss="poisson")
+    pressed = fits[fits.x[:, 0] < 1e-6]
+    assert len(pressed) > 30 and np.all((pressed.errors[:, 0] > 0.1) & (pressed.errors[:, 0] < 1))

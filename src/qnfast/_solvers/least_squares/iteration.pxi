@@ -136,7 +136,7 @@ cdef int tell_jacobian(FitDriver self) except -1 nogil:
     run.has_pair = False
     for j in range(n):
         run.D[j] = 1 / self.x_scale[j] if self.x_scale else max(run.D[j], run.norms[j])
-    measure_terms(run)
+    measure_terms(self)
     if run.here.noise > 10 * precision(run) * run.terms:  # noise had inflated J, and so the terms
         return allow_for_noise(self)
     if not (run.radius or run.request.scales.given):
@@ -153,13 +153,14 @@ cdef int tell_jacobian(FitDriver self) except -1 nogil:
     return iterate(self) if run.norm else end(run, RESIDUAL)
 
 
-cdef inline void measure_terms(Run* run) noexcept nogil:
+cdef inline void measure_terms(FitDriver self) noexcept nogil:
     """Where the points are rounded as the function rounds them, x adds nothing that is known."""
+    cdef Run* run = self.run
     run.terms = length(run.n, run.norms, run.x) + run.norm
     if run.request.differences.rounds_x:
         run.terms = min(run.terms, CLEAR * run.highest)
     if run.y != NULL:
-        run.terms += length(run.m, run.weights, run.values)
+        run.terms += self.residuals.size_of_values(run)
 
 
 cdef inline double first_radius(const Run* run) noexcept nogil:
@@ -211,7 +212,7 @@ cdef int move(FitDriver self) except -1 nogil:
     if earns_remedies(&run.progress, run.norm, 0):
         run.remedies, run.progress.remedied_f = Remedies(0, False, False, False, False), 0
     if short and not (self.ends_with_jacobian or run.doubtful or run.kinks or run.on_ridge):
-        measure_terms(run)
+        measure_terms(self)
         run.verdict = RESIDUAL if noise(run) >= 1 / AT_NOISE else run.verdict * run.step.closing
         # J has hardly changed, unless an exact fit has taken an amplitude to 0.
         if run.verdict and not (run.verdict == RESIDUAL and cancels):

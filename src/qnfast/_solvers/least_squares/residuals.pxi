@@ -15,7 +15,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport atan, copysign, fabs, log, log1p, sqrt
 
-from qnfast._kernels.loops cimport copy
+from qnfast._kernels.loops cimport copy, length
 from qnfast._kernels.vectors cimport simd, to_array
 
 cdef enum Loss:
@@ -27,6 +27,7 @@ LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan", "poisson")
 # adds a constant to the cost, and r goes on along its tangent. A fit that presses v against 0 then
 # ends at about minus the offset, where it would otherwise fail at the edge of the domain.
 cdef const double ZERO_OFFSET = 1e-6
+cdef const double NO_COUNT = 1e-30  # as in the tail of data without noise, where v may underflow
 
 
 cdef (double, double, double) builtin_loss(Loss loss, double z) noexcept nogil:
@@ -45,7 +46,7 @@ cdef (double, double, double) builtin_loss(Loss loss, double z) noexcept nogil:
 cdef inline (double, double) deviance(double v, double y) noexcept nogil:
     """The residual of a count y with the mean v, and its derivative by v."""
     cdef double r, ratio, u = (v - y) / y
-    if y == 0:
+    if y < NO_COUNT:
         r = sqrt(2 * max(v, 0) + ZERO_OFFSET)
         return r + min(v, 0) / r + 0 * v, 1 / r
     if fabs(u) < 1e-3:  # the series of 2 (u - log(1 + u)) / u^2, which would cancel
@@ -58,6 +59,21 @@ cdef inline (double, double) deviance(double v, double y) noexcept nogil:
 cdef inline double count_factor(const Run* run, Py_ssize_t i) noexcept nogil:
     """On the deviance residual: 1, unless the weight has been lowered."""
     return run.weights[i] * sqrt(max(run.y[i], 1))
+
+
+cdef double least_mean(const Run* run) noexcept nogil:
+    """That the Fisher information 1 / v takes for a count of 0. Means that are pressed against 0
+    would make it infinite, and the errors 0. They then count as one count over all the points."""
+    cdef Py_ssize_t i, j
+    cdef double share
+    for j in range(run.n):
+        share = 0  # of the column, whose length is 1
+        for i in range(run.m):
+            if run.y[i] < NO_COUNT and run.values[i] < ZERO_OFFSET:
+                share += run.J[j * run.size + i] ** 2
+        if share > 0.5:
+            return 1. / run.m
+    return ZERO_OFFSET
 
 
 @cython.final
@@ -82,8 +98,18 @@ cdef class Residuals:
         if self.loss != POISSON:
             return squares / 2 + self.constant
         for i in range(run.m):
-            zeros += run.y[i] == 0 and run.weights[i] > 0
+            zeros += run.y[i] < NO_COUNT and run.weights[i] > 0
         return fabs(squares - zeros * ZERO_OFFSET) / 2
+
+    cdef inline double size_of_values(self, const Run* run) noexcept nogil:
+        """In the units of r. A mean v moves its deviance residual as sqrt(v) does."""
+        cdef double total = 0
+        cdef Py_ssize_t i
+        if self.loss != POISSON:
+            return length(run.m, run.weights, run.values)
+        for i in range(run.m):
+            total += fabs(run.values[i]) * count_factor(run, i) ** 2
+        return sqrt(total)
 
     cdef int write(self, const Run* run, const double* values, double* out) except -1 nogil:
         cdef Py_ssize_t i
@@ -133,16 +159,18 @@ cdef class Residuals:
             return sqrt(self.rho[1, i])
         return self.rho[1, i] * fabs(e / self.scale) / sqrt(self.rho[0, i])
 
-    cdef int curvatures(self, const Run* run, bint of_r, double* out) except -1 nogil:
+    cdef int curvatures(self, Run* run, bint of_r, double* out) except -1 nogil:
         """The factors sqrt(rho' + 2 z rho'') on the rows of de / dx make J'J stand for the Hessian
         (Triggs and others, "Bundle adjustment: a modern synthesis"). These do so for dv / dx, or
         for dr / dx. For counts, 1 / sqrt(v) makes J'J the Fisher information."""
         cdef Py_ssize_t i
-        cdef double slope
+        cdef double slope, mean
         if self.loss == POISSON:
+            run.least_mean = run.least_mean or least_mean(run)
             for i in range(run.m):
                 slope = deviance(run.values[i], run.y[i])[1] if of_r else 1
-                out[i] = 1 / (sqrt(max(run.values[i], ZERO_OFFSET)) * slope)
+                mean = max(run.values[i], run.least_mean if run.y[i] < NO_COUNT else 0)
+                out[i] = 1 / (sqrt(mean) * slope)
             return 0
         self._weigh(run, run.values, out)
         for i in range(run.m):

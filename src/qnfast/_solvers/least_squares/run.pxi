@@ -103,6 +103,7 @@ cdef struct Run:
     double norm, last_norm, highest  # |r| in the user's units: now, before, and at most
     double true_norm  # the first of those, with the weights as they were given
     double terms  # the size of what r is made of, in the same units
+    double least_mean  # of counts, once the run has ended; see residuals.pxi
     double radius
     double pivot  # the least of the last factorization
     double last_predicted  # by the step that led here, if that was full
