@@ -1,5 +1,6 @@
 """The covariances of a batch, against Hessians that are written out."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -155,3 +156,39 @@ def test_errors():
     with pytest.raises(TypeError, match="what minimize or minimize_many returned"):
         qn.covariance(value, BATCH.x)
     assert qn.covariance(value, BATCH[:0], batch_args=COUNTS[:0]).shape == (0, 3, 3)
+
+
+@pytest.mark.parametrize("fun", [value, both])
+def test_a_quadratic_in_six_calendar_years(fun):
+    """Its least eigenvalue is 1e-13 of the largest. The oracle works in centred years."""
+    years = 2015 + np.arange(40) % 6
+    centred = np.vander(years - 2017, 3, True)
+    to_raw = np.array([[1, -2017, 2017**2], [0, 1, -2 * 2017], [0, 0, 1]])
+    x = qn.minimize(both, np.zeros(3), (COUNTS[0], centred), jac=True, gtol=1e-9).x
+    given = (COUNTS[0], np.vander(years, 3, True)), fun is both
+    expected = to_raw @ fisher_inverse(x[None], centred)[0] @ to_raw.T
+    assert qn.covariance(fun, {"x": to_raw @ x}, *given) == pytest.approx(expected, rel=0.02)
+
+
+def test_every_parameter_of_a_dummy_trap_is_open_beside_a_year():
+    design = np.c_[np.ones(40), np.eye(3)[np.arange(40) % 3], 2000 + np.arange(40) // 2]
+    fits = qn.minimize_many(both, np.zeros(3), jac=True, batch_args=COUNTS)
+    fits.x = np.c_[fits.x[:, 0], np.zeros((30, 4))]
+    for _ in range(8):  # Newton's method, by least squares
+        roots = np.exp(fits.x @ design.T / 2)
+        steps = (
+            np.linalg.pinv(roots[..., None] * design, 1e-12) @ (COUNTS / roots - roots)[..., None]
+        )
+        fits.x += steps[..., 0]
+    with pytest.warns(RuntimeWarning, match=r"In 30 .* variables \[0, 1, 2, 3\] are not"):
+        found = qn.covariance(lambda p, y: value(p, y, design), fits, batch_args=COUNTS)
+    assert np.isinf(found[:, :4]).all() and np.isfinite(found[:, 4, 4]).all()
+
+
+def test_a_step_may_cross_an_edge_that_no_bound_marks():
+    def binomial(p):
+        return -99_996 * math.log(p[0]) - 4 * math.log(1 - p[0])
+
+    assert qn.covariance(binomial, {"x": [0.99996]})[0, 0] == pytest.approx(4e-10, 1e-3, 0)
+    with pytest.raises(ValueError, match="math domain|positive"):
+        qn.covariance(binomial, {"x": [2]})

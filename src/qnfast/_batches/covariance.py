@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ import numpy as np
 from qnfast._base import inputs, machine
 from qnfast._base.inputs import Array
 from qnfast._batches.arguments import batch_data, check_rows, native_data
-from qnfast._batches.first_calls import sampled_rows
+from qnfast._batches.first_calls import first_that_works, sampled_rows
 from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
 from qnfast._evaluate.native import NativeObjective, objective_function
 from qnfast._problems.curvature import Curvature
+from qnfast._problems.curve_rows import UNDEFINED
 from qnfast._problems.minimization import gradient_source
 from qnfast._problems.options import SCHEMES, Options
 from qnfast._problems.rows import Box, Rows
@@ -99,11 +101,16 @@ def covariance(
     box = _box(X, getattr(result, "_bounds", None), fields.get("active_mask"))
     data = native_data(fun, data) if isinstance(fun, NativeObjective) else data
     rows = Rows(np.where(constrained[:, None], np.nan, np.ascontiguousarray(X)), box, data)
+    fun, jac = shaped(fun, shape), shaped(jac, shape)
     source = _source(fun, jac, args, bool(vectorized), rows)
-    jac = shaped(jac, shape) if callable(jac) else None
-    problem = Curvature(shaped(fun, shape), jac, args, source, n, shape)
+    jac = jac if callable(jac) else None
+    if not (vectorized or isinstance(fun, NativeObjective)):
+        fun = partial(_if_defined, fun, (np.nan, None) if source == "together" else np.nan)
+        jac = jac and partial(_if_defined, jac, np.full(n, np.nan))
+    problem = Curvature(fun, jac, args, source, n, shape)
     job = Job(problem, bool(vectorized), machine.worker_count(workers))
-    columns = solve_batch(job, rows, executor, chunksize, lambda columns: columns)
+    with np.errstate(all="ignore"):
+        columns = solve_batch(job, rows, executor, chunksize, lambda columns: columns)
     _flag(columns, np.logical_not(fields.get("success", True)), constrained, single)
     matrices: Array = columns["hess_inv"]
     return matrices[0] if single else matrices
@@ -123,13 +130,28 @@ def _box(X: Array, bounds: Box | None, active: Any) -> Box:
 
 
 def _source(fun: Any, jac: Any, args: tuple[Any, ...], vectorized: bool, rows: Rows) -> str:
-    """Without `jac`, a call shows whether a vectorized `fun` gives its gradient too."""
+    """A first call raises any fault of the functions, which would later pass for the edge of their
+    domain. Without `jac`, it also shows whether a vectorized `fun` gives its gradient."""
     jac = "2-point" if isinstance(jac, str) and jac.lower() in SCHEMES else jac
     source = gradient_source(fun, jac, args, Options({}), vectorized)
-    if vectorized and jac is None and len(some := rows[sampled_rows(rows.starts, 2)]):
-        is_pair = isinstance(fun(some.starts, *args, *some.args), tuple | list)
-        source = "together" if is_pair else "2-point"
+
+    def call(row: int) -> Any:
+        index = [row] if vectorized else row
+        own = (array[index] for array in some.args)
+        return (jac if callable(jac) else fun)(some.starts[index].copy(), *args, *own)
+
+    if len(some := rows[sampled_rows(rows.starts)]) and not isinstance(fun, NativeObjective):
+        is_pair = isinstance(first_that_works(call, len(some)), tuple | list)
+        source = "2-point" if vectorized and jac is None and not is_pair else source
     return "separate" if source in SCHEMES else source
+
+
+def _if_defined(function: Any, otherwise: Any, *arguments: Any) -> Any:
+    """A step may cross an edge that no bound marks, where the solve never went."""
+    try:
+        return function(*arguments)
+    except UNDEFINED:
+        return otherwise
 
 
 def _flag(columns: Columns, failed: Any, constrained: Any, single: bool) -> None:

@@ -11,13 +11,14 @@ from qnfast._numerics.noise cimport LINE_POINTS, Reading, begin_line, read_line,
 from qnfast._numerics.precision cimport RESOLVED, epsilon_of
 from qnfast._verify.second_order cimport CLEAR, STRIDE
 
-# The first step, as a share of |x|. With a gradient it is CLEAR times shorter.
+# Of |x|. Over a far shorter one, a term that rounding holds constant would leave a smooth line.
 cdef const double FIRST_STEP = 1e-4
 cdef const double LONGEST_STEP = 0.1  # of max(|x|, 1)
 cdef const double SHORTEST_STEP = 1e-9  # of the first
 cdef const double TARGET_ERROR = 1e-5  # of a curvature: no better line is looked for
-# Of the curvatures of an axis's variables: less may come from the error of x itself.
-cdef const double NO_CURVATURE = 1e-11
+cdef const double STRAIGHT = 3e-4  # the bend of three slopes. The truncation error is its square
+# Of the curvatures of an axis's variables: less may come from the rounding of x itself.
+cdef const double NO_CURVATURE = 1e-14
 
 
 cdef void begin_search(Run* run) noexcept nogil:
@@ -33,7 +34,7 @@ cdef void begin_search(Run* run) noexcept nogil:
             search.above = min(search.above, room(&run.request.box, k, run.x[k], a) / fabs(a))
     search.longest = min(LONGEST_STEP * size, max(search.below, search.above) / (LINE_POINTS - 1))
     if run.round == 0:
-        h = FIRST_STEP * (fabs(run.x[axis.variable]) or 1e-3) / (CLEAR if run.has_gradient else 1)
+        h = FIRST_STEP * (fabs(run.x[axis.variable]) or 1e-3)
     search.first, axis.error, axis.second = 0, INFINITY, 0
     use_step(run, h)
 
@@ -90,7 +91,7 @@ cdef bint judge_step(Run* run) noexcept nogil:
         shortfall = shortfall if run.has_gradient else sqrt(shortfall)
         return use_step(run, fabs(search.h) * (shortfall if shortfall < RESOLVED else RESOLVED))
     search.first = fabs(search.h)
-    if run.has_gradient and run.j < run.clear and error <= TARGET_ERROR:
+    if run.has_gradient and run.j < run.clear and error <= STRAIGHT:
         keep_line(run, slope, error)
         return False
     return True
@@ -106,7 +107,8 @@ cdef bint judge_line(Run* run) noexcept nogil:
     cdef double signal = reading.slope if run.has_gradient else reading.second
     cdef double least = max(rounding(run, reading.level, signal * run.search.h),
                             0 if reading.constant else reading.quantum / 2)
-    cdef double error = STRIDE * max(reading.noise, least) / fabs(signal) if signal else INFINITY
+    cdef double gain = STRIDE * (1 if run.line.centred else 4)  # of the noise, with a margin
+    cdef double error = gain * max(reading.noise, least) / fabs(signal) if signal else INFINITY
     if error < axis.error:
         keep_line(run, signal, error)
         if not run.has_gradient:

@@ -17,6 +17,7 @@ cdef struct Axis:
     bint centred  # else it is one-sided, and h has the sign of that side
     double slope, second  # of f by k
     double error  # of the latter, as a share of it
+    double share  # of the second difference that its variables have by themselves
     double ahead, behind, further  # f - f(x) at k = 1, -1 and 2
 
 # For the best line along one axis.
@@ -32,6 +33,7 @@ cdef struct Run:
     bint has_gradient, skips_values
     Phase phase
     int round
+    bint doubtful  # it has found a curvature that the next must confirm
     double value  # the request's
     double* x
     double f

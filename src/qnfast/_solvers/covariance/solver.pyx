@@ -20,7 +20,23 @@ include "run.pxi"
 include "lines.pxi"
 include "conjugate.pxi"
 
-cdef const int ROUNDS = 3  # the second finds the axes that the first could not tell apart
+cdef const int ROUNDS = 4  # each can resolve four more digits of the Hessian
+
+
+cdef int begin(Run* run) noexcept nogil:
+    """A variable on a bound gets no axis."""
+    cdef Py_ssize_t j, n = run.n
+    fill(n * n, 0, run.directions)
+    fill(n, NAN, run.curvatures)
+    run.count, run.round, run.f, run.error, run.request.digits = 0, 0, NAN, 0, 0
+    for j in range(n):
+        if min(room(&run.request.box, j, run.x[j], -1), room(&run.request.box, j, run.x[j], 1)):
+            run.axes[run.count].variable = j
+            run.axes[run.count].direction = run.directions + j * n
+            run.directions[j * n + j] = 1
+            run.count += 1
+    run.free = run.clear = run.count
+    return begin_round(run)
 
 
 cdef int begin_round(Run* run) noexcept nogil:
@@ -43,6 +59,9 @@ cdef int next_axis(Run* run) noexcept nogil:
         begin_search(run)
         return ask_line(run)
     if not review_axes(run):
+        if run.has_gradient:  # whose cancellation may be at fault, as where f has levelled off
+            run.has_gradient = run.skips_values = False
+            return begin(run)
         run.request.reason = NO_PROGRESS
         return 0
     if run.has_gradient:
@@ -104,7 +123,7 @@ cdef int tell_pair(Run* run) noexcept nogil:
 cdef int end_round(Run* run) noexcept nogil:
     run.clear = conjugate_axes(run)
     run.round += 1
-    if run.clear < run.count and run.round < ROUNDS:
+    if (run.clear < run.count or run.doubtful) and run.round < ROUNDS:
         move_to_minimum(run)
         return begin_round(run)
     run.count, run.request.reason = run.clear, GRADIENT
@@ -129,7 +148,7 @@ cdef class CovarianceDriver(Driver):
         self.run = <Run*>take(layout, sizeof(Run))
         cdef Run* run = self.run if self.run else &measured
         self.request = <Request*>self.run
-        run.n, run.has_gradient, run.skips_values = n, self.has_gradient, self.skips_values
+        run.n = n
         run.request.m, run.request.n, run.request.rows, run.request.stride = 1, n, 1, n
         run.request.values = &run.value
         run.request.x, run.request.derivatives = take_doubles(layout, n), take_doubles(layout, n)
@@ -143,22 +162,10 @@ cdef class CovarianceDriver(Driver):
         self.request, self.run = request, <Run*>request
 
     cdef int start(self, const double* x0) except -1 nogil:
-        """A variable on a bound gets no axis."""
-        cdef Run* run = self.run
-        cdef Py_ssize_t j, n = self.n
-        copy(n, x0, run.x)
-        clear_request(&run.request)
-        fill(n * n, 0, run.directions)
-        fill(n, NAN, run.curvatures)
-        run.count, run.round, run.f, run.error = 0, 0, NAN, 0
-        for j in range(n):
-            if min(room(&run.request.box, j, run.x[j], -1), room(&run.request.box, j, run.x[j], 1)):
-                run.axes[run.count].variable = j
-                run.axes[run.count].direction = run.directions + j * n
-                run.directions[j * n + j] = 1
-                run.count += 1
-        run.free = run.clear = run.count
-        return begin_round(run)
+        copy(self.n, x0, self.run.x)
+        clear_request(self.request)
+        self.run.has_gradient, self.run.skips_values = self.has_gradient, self.skips_values
+        return begin(self.run)
 
     cdef int tell(self) except -1 nogil:
         cdef Run* run = self.run
