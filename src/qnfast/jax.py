@@ -173,8 +173,8 @@ def minimize_many(
     batch_args : tuple of pytree, optional
         Their leaves likewise. `data` is a problem's own rows of them.
     **keywords
-        As in `qnfast.minimize_many`, but for `vectorized`. `jac`, `has_aux`, `constraints` and
-        pytrees are as in `minimize`, but no `aux` is kept.
+        As in `qnfast.minimize_many`, but for `vectorized`. `bounds`, `jac`, `has_aux`,
+        `constraints` and pytrees are as in `minimize`, but no `aux` is kept.
 
     Returns
     -------

@@ -45,7 +45,8 @@ def test_the_labelled_cube_is_fitted_on_the_workers(client):
     """The example ends by checking its fits against the truth."""
     pytest.importorskip("xarray")
     with distributed.get_task_stream(client) as stream:
-        maps = runpy.run_path(str(Path(__file__).parents[2] / "examples/labelled_cube.py"))["maps"]
+        example = Path(__file__).parents[2] / "examples" / "labelled_cube.py"
+        maps = runpy.run_path(str(example), run_name="__main__")["maps"]
     assert maps.value.dims == ("lat", "lon", "parameter") and len(stream.data) >= 12
 
 

@@ -95,6 +95,12 @@ def test_minimize_takes_its_own_pairs_too(form, n):
     assert np.array_equal(batch.active_mask, -1 * (centres < lower))
 
 
+def test_a_list_with_a_pair_for_each_problem_of_one_variable():
+    pairs = [(lower, lower + 1) for lower in LOWER[:, 0]]
+    batch = qn.minimize_many(lambda x: x @ x, 0, bounds=pairs)
+    assert batch.x.ravel() == pytest.approx(np.clip(0, *np.transpose(pairs)), abs=1e-5)
+
+
 def test_bounds_alone_may_count_the_rows():
     batch = qn.minimize_many(lambda x: x @ x, np.zeros(3), bounds=Bounds(LOWER, np.inf))
     assert batch.x == pytest.approx(np.maximum(LOWER, 0), abs=1e-5)
@@ -113,6 +119,7 @@ def test_crossed_bounds_fail_their_row_alone(solve):
         ([1, 2, 3], {"batch_args": CENTRES[:3]}, r"one start for all 3 .* one variable for each"),
         (tuple(LOWER[:3]), {"batch_args": CENTRES[:3]}, "could be rows, or a column for each"),
         ([0, 0], {"batch_args": np.eye(2), "bounds": np.arange(8).reshape(2, 2, 2)}, "could be"),
+        ([0, 0], {"bounds": ((0, 1 + LOWER[:, 0] ** 2), (9, 20))}, r"\(lower, upper\), or a pair"),
         ((LOWER[:5, 0], 1, 1), {"batch_args": CENTRES}, r"shape \(12,\) .* entry 0 has shape"),
         ([0, 0, 0], {"batch_args": CENTRES, "bounds": (LOWER[:5], 9)}, r"shape \(12, 3\)"),
     ],

@@ -162,6 +162,10 @@ def test_groups_of_a_table():
     lists = table.groupby("group").agg(list)
     fits = qn.curve_fit_many(lambda t, a, g: a * g * t, lists.t, lists.y, batch_args=lists.index)
     assert fits.x.ravel() == pytest.approx([1, 1, 1])
+    equal = table.groupby("group").head(4).groupby("group").agg(list)
+    assert qn.curve_fit_many(np.multiply, equal.t, equal.y, [1]).x.ravel() == pytest.approx(
+        [3, 5, 9]
+    )
     assert qn.curve_fit_many(decay, pd.Series(T), VOLUME, P0).evaluation == "vectorized"
 
 
@@ -233,3 +237,65 @@ def test_a_slow_batch_says_why(given, said):
 def test_bad_input_is_named(given, said):
     with pytest.raises(ValueError, match=said):
         qn.curve_fit_many(**{"f": decay, "xdata": T, "Y": VOLUME, "p0": P0} | given)
+
+
+@pytest.mark.parametrize("jac", [None, filled_in, "cs"])
+def test_a_guard_on_any_row_does_not_answer_for_the_block(jac):
+    def guarded(t, signal, t2, gain):
+        return t * signal * np.nan if np.any(gain < 0) else decay(t, signal, t2)
+
+    gain, given = np.where(np.arange(60) == 22, -1.0, 1), jac
+    if callable(jac):
+        given = lambda t, signal, t2, gain: jac(t, signal, t2)  # noqa: E731
+    fits = qn.curve_fit_many(guarded, T, VOLUME.reshape(-1, 8), P0, jac=given, batch_args=gain)
+    assert fits.x[gain > 0] == pytest.approx(FLAT.x[gain > 0], rel=1e-5) and not fits.success[22]
+    assert "slower around some rows" in fits.evaluation
+
+
+@pytest.mark.parametrize("missing", [np.nan, np.ma.masked])
+def test_bad_rows_where_the_model_is_tried_decide_nothing(missing):
+    def jac(t, signal, t2, gain):
+        if np.ma.is_masked(gain) or np.isnan(gain).any():
+            raise ValueError("no gain")
+        return filled_in(t, signal, t2)
+
+    gain = np.ma.ones(60)
+    gain[[0, 29, 59]] = missing
+    Y, good = VOLUME.reshape(-1, 8), gain.filled(0) == 1
+    fits = qn.curve_fit_many(lambda t, a, b, c: c * decay(t, a, b), T, Y, P0, batch_args=gain)
+    assert fits.evaluation == "vectorized" and np.array_equal(fits.success, good)
+    fits = qn.curve_fit_many(
+        lambda t, a, b, c: c * decay(t, a, b), T, Y, P0, jac=jac, batch_args=gain
+    )
+    assert fits.x[good] == pytest.approx(FLAT.x[good], rel=1e-5)
+
+
+def test_a_jacobian_may_use_what_the_model_has_left():
+    kept = {}
+
+    def f(t, signal, t2):
+        kept["shape"] = np.exp(-t / t2)
+        return signal * kept["shape"]
+
+    def jac(t, signal, t2):
+        return np.column_stack([kept["shape"], signal * kept["shape"] * t / t2**2])
+
+    fits = qn.curve_fit_many(f, T, VOLUME, P0, jac=jac)
+    assert fits.errors.reshape(-1, 2) == pytest.approx(FLAT.errors, rel=1e-3)
+
+
+def test_a_column_of_x_is_shared_even_with_as_many_rows_as_points():
+    fits = qn.curve_fit_many(decay, T[:, None], VOLUME.reshape(-1, 8)[:8], P0)
+    assert fits.x == pytest.approx(FLAT.x[:8])
+
+
+def test_points_for_each_slice_and_axes_by_name():
+    xr = pytest.importorskip("xarray")
+    t, mask = T * [[[1]], [[2]], [[3]]], np.array(MASK[0, :3, :3])
+    cube = xr.DataArray(VOLUME[0, :3, :3], dims=["y", "x", "t"])
+    with pytest.raises(ValueError, match="could be"):
+        qn.curve_fit_many(decay, t, cube, P0)
+    fits = qn.curve_fit_many(decay, t, cube, P0, mask=xr.DataArray(mask.T, dims=["x", "y"]))
+    assert np.array_equal(fits.success, mask) and not np.array_equal(mask, mask.T)
+    expected = EXPECTED[0, :3, :3, 1] * [[1], [2], [3]]
+    assert fits.x[mask, 1] == pytest.approx(expected[mask], rel=1e-5)

@@ -156,15 +156,17 @@ def box_of_pairs(bounds: Any, n: int, shape: Shape | None) -> Box:
         return ()
     except ValueError as error:
         refusal = error
-    readings = {}
+    readings: dict[str, Box] = {}
     for meaning, sides in _readings(bounds, n):
         with suppress(TypeError, ValueError):
-            if found := box_of_sides(sides(), n, shape):
+            found = box_of_sides(sides(), n, shape)
+            is_new = not any(np.array_equal(found, other) for other in readings.values())
+            if found and is_new and not _are_all_crossed(*found):
                 readings[meaning] = found
     if len(readings) > 1:
         raise ValueError(
             f"bounds could be {', or '.join(readings)}; write scipy.optimize.Bounds(lower, upper), "
-            "each with a row for each problem"
+            "each with a row for each problem, or a list of pairs"
         )
     if not readings:
         rows = shape[0] if shape else "problems"
@@ -175,10 +177,14 @@ def box_of_pairs(bounds: Any, n: int, shape: Shape | None) -> Box:
     return readings.popitem()[1]
 
 
+def _are_all_crossed(lower: Array, upper: Array) -> bool:
+    return bool(len(lower) and (lower > upper).any(axis=1).all())
+
+
 def _readings(bounds: Any, n: int) -> Iterator[tuple[str, Callable[[], Any]]]:
     def of_sides() -> Any:
-        """Two sequences of two are pairs, as they are for one problem."""
-        return [np.asarray(side) for side in bounds] if n == 2 else bounds
+        """A list of two is one of pairs, as for one problem, unless it holds whole tables."""
+        return [np.asarray(side) for side in bounds] if n == 2 and type(bounds) is list else bounds
 
     def of_columns() -> Any:
         lows, highs = zip(*bounds, strict=True)

@@ -13,10 +13,15 @@ from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._base.machine import worker_count
 from qnfast._batches.arguments import batch_data
-from qnfast._batches.first_calls import FIRST_ROWS, SAMPLED_ROWS, check_ways
+from qnfast._batches.first_calls import (
+    FIRST_ROWS,
+    SAMPLED_ROWS,
+    check_ways,
+    raise_fault_of_jacobian,
+)
 from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
-from qnfast._batches.volumes import Reading, as_rows, for_each_curve, read_curves
+from qnfast._batches.volumes import Reading, as_rows, for_each_curve, in_order_of, read_curves
 from qnfast._problems import observations
 from qnfast._problems.conversion import is_labelled, numbers
 from qnfast._problems.curve_rows import Curves
@@ -106,6 +111,9 @@ def curve_fit_many(
            [ 3.167, -1.5  ]])
     """
     f, data = inputs.function(f, "f"), as_rows(Y, "Y")
+    if hasattr(Y, "dims"):
+        given = xdata, p0, sigma, bounds, mask, batch_args
+        xdata, p0, sigma, bounds, mask, batch_args = in_order_of(Y.dims, given)
     reading = read_curves(f, xdata, data, p0, bounds, mask, batch_data(batch_args))
     n, transposed = reading.rows.starts.shape[1], bool(keywords.pop("col_deriv", False))
     bounded = bool(reading.bounds or reading.rows.box)
@@ -194,6 +202,8 @@ def _solve(problem: Curves, reading: Reading, workers: Any, executor: Any, chunk
     result = solve_batch(job, rows, executor, chunksize, make_result)
     if not check_ways(problem, rows, reading.select(result.x).read(), SAMPLED_ROWS):
         result = solve_batch(job, rows, executor, chunksize, make_result)
+    if problem.jac is not None and not result.success.any():
+        raise_fault_of_jacobian(problem, rows)
     return result
 
 

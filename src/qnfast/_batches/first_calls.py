@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qnfast._base.inputs import Array
-from qnfast._problems.curve_rows import COLUMNS, POINTS, SINGLY, Args, Curves
+from qnfast._problems.curve_rows import AFTER_F, COLUMNS, SINGLY, Args, Curves
 from qnfast._problems.rows import Rows, within
 
 FIRST_ROWS, SAMPLED_ROWS = 3, 16  # on which a model is checked, before and after the fits
@@ -40,20 +40,18 @@ def check_ways(problem: Curves, rows: Rows, points: Array, count: int) -> bool:
     """Whether f and jac, called in the problem's ways, give what single calls do, at so many of the
     rows' points. If not, the problem gets the fastest ways that do."""
     before = problem.fun_way, problem.jac_way
-    if problem.fun_way == SINGLY or not len(chosen := sampled_rows(points, count)):
+    if not len(chosen := sampled_rows(points, count)):
         return True
     chosen = np.array(sorted({*chosen, *_unlike(rows, chosen[0], points)}))
     sample = replace(rows[chosen], starts=points[chosen])
     trials = [trial for run in sample.runs() for trial in _trials(problem, sample[run])]
-    if problem.jac is not None:
-        _call_jacobian(*trials[0])
-    if obstacle := _obstacle(trials, COLUMNS, lambda bound: partial(bound.values, bound.fun.f)):
-        problem.fun_way = problem.jac_way = SINGLY
+    if problem.fun_way == COLUMNS and (obstacle := _obstacle(trials, _values, COLUMNS, SINGLY)):
+        problem.fun_way, problem.jac_way = SINGLY, max(problem.jac_way, SINGLY)
         problem.evaluation = f"row by row, since f does not broadcast: {obstacle}"
-    while problem.jac is not None and problem.jac_way != SINGLY:
-        if not (obstacle := _obstacle(trials, problem.jac_way, lambda bound: bound.jacobians)):
+    while problem.jac is not None and problem.jac_way != AFTER_F:
+        if not (obstacle := _obstacle(trials, Curves.jacobians, problem.jac_way, AFTER_F)):
             break
-        problem.jac_way = POINTS if problem.jac_way == COLUMNS else SINGLY
+        problem.jac_way += 1
         if problem.jac_way == SINGLY:
             problem.evaluation = (
                 "jac row by row, which may be slower than no jac, since it does not broadcast: "
@@ -62,23 +60,35 @@ def check_ways(problem: Curves, rows: Rows, points: Array, count: int) -> bool:
     return before == (problem.fun_way, problem.jac_way)
 
 
+def _values(bound: Curves, X: Array, args: Args, way: int) -> Array:
+    return bound.values(bound.fun.f, X, args, way)
+
+
 def _unlike(rows: Rows, first: int, points: Array) -> Any:
     """For each label or index that the rows have, one in which it differs from that row's. Unlike
     a real number, it cannot be made to."""
     found, usable = [], np.isfinite(points).all(axis=1)
     for column in rows.args:
-        if column.array.dtype.kind in "biuSU":
+        if column.array.dtype.kind in "biuSU" and column.array.size == math.prod(column.shape):
             labels = column.read().reshape(len(rows), -1)
             found += list(np.flatnonzero(usable & (labels != labels[first]).any(axis=1))[:1])
     return found
 
 
-def _call_jacobian(bound: Curves, X: Array, args: Args) -> None:
-    """So that a fault in it is raised, and not taken for the edge of its domain."""
-    with np.errstate(all="ignore"):
-        first_that_works(
-            lambda k: bound.jac(*bound.arguments(X[k], [array[[k]][0] for array in args])), len(X)
-        )
+def raise_fault_of_jacobian(problem: Curves, rows: Rows) -> None:
+    """If it raises for every row that is tried. That has passed for the edge of its domain."""
+    sample = rows[sampled_rows(rows.starts)]
+
+    def call(k: int) -> None:
+        one = sample[k : k + 1]
+        (bound, args), start = problem.bind(one), within(one.starts, problem.box(one))[0]
+        arguments = bound.arguments(start, [array[0] for array in args])
+        bound.fun.f(*arguments)
+        bound.jac(*arguments)
+
+    if len(sample):
+        with np.errstate(all="ignore"):
+            first_that_works(call, len(sample))
 
 
 def _trials(problem: Curves, sample: Rows) -> list[Trial]:
@@ -96,26 +106,27 @@ def _trials(problem: Curves, sample: Rows) -> list[Trial]:
         if array.dtype.kind != "f":
             return array
         factors, shifts = np.abs(nudges[:2]).reshape(2, count, *(1,) * (array.ndim - 1))
-        return array * (1 - factors) + shifts * np.abs(array[np.isfinite(array)]).max(initial=0)
+        sizes = np.abs(np.ma.filled(array, 0))
+        return array * (1 - factors) + shifts * sizes.max(initial=0, where=np.isfinite(sizes))
 
     variants = [args, tuple(map(nudged, args))] if len(args) > bound.has_gaps else [args]
     return [(bound, X, each) for each in variants]
 
 
-def _obstacle(trials: list[Trial], way: str, function_of: Callable[[Curves], Any]) -> str:
+def _obstacle(trials: list[Trial], call: Callable[..., Array], way: int, safe_way: int) -> str:
     """Why that way cannot be used; or nothing."""
-    compared = False
     with np.errstate(all="ignore"):
         for bound, X, args in trials:
-            singly = function_of(bound)(X, tuple(array.copy() for array in args), SINGLY)
+            expected = call(bound, X, tuple(array.copy() for array in args), safe_way)
             try:
-                together = function_of(bound)(X, tuple(array.copy() for array in args), way)
+                found = call(bound, X, tuple(array.copy() for array in args), way)
             except Exception as error:
-                return f"it raises {type(error).__name__}: {error}"
-            if not _agree(singly, together):
+                if np.isfinite(expected).reshape(len(X), -1).any(axis=1).all():
+                    return f"it raises {type(error).__name__}: {error}"
+                continue  # for a bad row; the check at the answers will meet none
+            if not _agree(expected, found):
                 return "a row's values then depend on the other rows"
-            compared |= bool(np.isfinite(singly).any())
-    return "" if compared else "it is not finite on the rows that were tried"
+    return ""
 
 
 def _agree(singly: Array, together: Array) -> bool:

@@ -45,7 +45,7 @@ def minimize_many(
         of `batch_args`.
     x0s : array_like, shape (m, n)
         A start for each problem; or one for all; or a tuple with a number or a column for each
-        variable, such as ``(Y[:, 0], 80)``.
+        variable, such as ``(Y[:, 0], 80)``. Without `batch_args`, arrays alone are read as rows.
     bounds : optional
         As in `minimize`, where any limit may be a column. Or ``(lower, upper)`` or
         `scipy.optimize.Bounds`, with a row for each problem. A row with crossed bounds fails.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sized
 from dataclasses import dataclass
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
@@ -67,8 +69,20 @@ def as_rows(value: Any, name: str) -> Any:
     if isinstance(value, list | tuple) and array.dtype != object:
         array = np.ma.array(value) if any(map(inputs.has_masked, value)) else array
     if array.dtype == object and array.ndim == 1 and any(np.ndim(item) for item in array):
-        return np.fromiter((as_rows(item, name) for item in array), object, len(array))
+        curves = [as_rows(item, name) for item in array]
+        if len({curve.shape for curve in curves}) == 1:
+            return as_rows(curves, name)
+        return np.fromiter(curves, object, len(curves))
     return array if array.dtype.kind in "fiub" else numbers(value, name)
+
+
+def in_order_of(dims: tuple[Any, ...], value: Any) -> Any:
+    """Arrays whose axes have names, as xarray's do, with those in Y's order."""
+    if type(value) in (list, tuple):
+        return type(value)(in_order_of(dims, item) for item in value)
+    if hasattr(value, "dims") and set(value.dims) <= set(dims):
+        return value.transpose(*(name for name in dims if name in value.dims))
+    return value
 
 
 def read_curves(f: Any, xdata: Any, data: Any, *given: Any) -> Reading:
@@ -86,7 +100,7 @@ def read_curves(f: Any, xdata: Any, data: Any, *given: Any) -> Reading:
         except Exception as error:
             errors[data.shape[axes:]] = error
     if not readings:
-        raise errors.get(getattr(xdata, "shape", ()), errors[data.shape[-1:]])
+        raise _likeliest(errors, getattr(xdata, "shape", ()))
     readings = [reading for reading in readings if reading.exact] or readings
     if len(readings) > 1 and any("x" in reading.rows.tables for reading in readings):
         ways = ", or ".join(f"{each.shape} fits of the shape {each.curve}" for each in readings)
@@ -95,6 +109,14 @@ def read_curves(f: Any, xdata: Any, data: Any, *given: Any) -> Reading:
             f"in the shape of the fits, such as np.ones({readings[-1].shape}, bool)"
         )
     return readings[0]
+
+
+def _likeliest(errors: dict[Shape, Exception], points: Shape) -> Exception:
+    """Of the errors for each shape of a curve, the longest first: one that is the model's own, or
+    else the one for a curve that x ends in."""
+    own = [error for error in errors.values() if not isinstance(error, ValueError)]
+    alike = [error for curve, error in errors.items() if points[-len(curve) :] == curve]
+    return (own or alike or [*errors.values()][-1:])[0]
 
 
 def _read(
@@ -151,34 +173,52 @@ def _read_predictors(reading: Reading, f: Any, xdata: Any) -> None:
     """Finds whether x has a row for each fit, and checks the shape of the model's values."""
     shape, curve, sample = reading.shape, reading.curve, sampled_rows(reading.rows.starts)
     if not len(sample):  # nothing will be fitted, so the points of x must tell
-        points = np.shape(xdata)
-        reading.exact = (points[-len(curve) :] == curve and points[: len(shape)] != shape) or (
-            points == curve
-        )
+        points = getattr(xdata, "shape", (len(xdata),) if isinstance(xdata, Sized) else ())
+        reading.exact = points[-len(curve) :] == curve and len(points) < len(shape + curve)
         return
-    reading.arguments = arguments = _arguments(reading, sample[0])
-    plain = isinstance(xdata, np.ndarray) and xdata.dtype.kind in "fiub"
-    x = xdata if plain and xdata.size > COPIED else predictors(xdata, f, arguments)
-    table = numbers(x, "xdata") if is_labelled(x) and np.shape(x) == shape + curve else x
-    axes = getattr(table, "shape", ()) if isinstance(table, np.ndarray) else ()
+    reading.arguments = _arguments(reading, sample[0])
     with np.errstate(all="ignore"):
-        fits = len(axes) >= len(shape + curve) and (
-            axes[: len(shape)] + axes[-len(curve) :] == shape + curve
-        )
-        if fits and _is_own(reading, f, table):
-            reading.rows.tables["x"] = reading.select(table)
+        x = _as_array(reading, f, xdata)
+        if (rows := _rows_of(x, shape, curve)) is not None and _is_own(reading, f, rows, x):
+            reading.rows.tables["x"] = reading.select(rows)
         else:
-            reading.x = predictors(x, f, arguments) if plain else x
+            reading.x = predictors(xdata, f, reading.arguments)
         values = _first_shape(reading, f, sample)
-    size, squeezed = math.prod(values), [k for k in values if k != 1]
-    if size != 1 and squeezed != [k for k in curve if k != 1]:
+    if math.prod(values) == 1:
+        values = getattr(reading.x, "shape", ())
+    elif [k for k in values if k != 1] != [k for k in curve if k != 1]:
         raise ValueError(f"f returns the shape {values}, but a row of Y has the shape {curve}")
-    if "x" not in reading.rows.tables:
-        reading.exact = curve == (getattr(reading.x, "shape", ()) if size == 1 else values)
+    stripped = tuple(dropwhile(lambda k: k == 1, values))
+    reading.exact = "x" not in reading.rows.tables and curve in (values, stripped)
 
 
-def _is_own(reading: Reading, f: Any, x: Any) -> bool:
-    """Rather than one table of predictors, all of which makes one curve."""
+def _as_array(reading: Reading, f: Any, x: Any) -> Any:
+    """x as an array, if it may have a row for each fit. Plain numbers are not copied."""
+    if is_labelled(x):
+        if getattr(x, "shape", None) not in (reading.shape, reading.shape + reading.curve):
+            return None
+        x = np.asarray(x)
+        x = list(x) if x.dtype == object and x.ndim == 1 else x  # with an array in each cell
+    if isinstance(x, np.ndarray) and x.dtype.kind in "fiub":
+        return x
+    return predictors(x, f, reading.arguments)
+
+
+def _rows_of(x: Any, shape: Shape, curve: Shape) -> Any:
+    """x with the axes of the batch in front, of which it may repeat some; or None."""
+    if not isinstance(x, np.ndarray) or x.ndim < len(shape + curve):
+        return None
+    leading, own = x.shape[: len(shape)], x.shape[len(shape) :]
+    if own[-len(curve) :] != curve:
+        return None
+    if leading == shape:
+        return x
+    repeats = own == curve and all(a in (1, b) for a, b in zip(leading, shape))
+    return np.broadcast_to(x, shape + own) if repeats and math.prod(leading) > 1 else None
+
+
+def _is_own(reading: Reading, f: Any, rows: Any, x: Any) -> bool:
+    """Whether x is those rows, rather than one table of predictors, all of which makes a curve."""
 
     def gives_curve(x: Array) -> bool:
         x = x.astype(float) if x.size <= COPIED else x.view()
@@ -188,7 +228,7 @@ def _is_own(reading: Reading, f: Any, x: Any) -> bool:
         except Exception:
             return False
 
-    return (x.size > COPIED and gives_curve(x[(0,) * len(reading.shape)])) or not gives_curve(x)
+    return (x.size > COPIED and gives_curve(rows[(0,) * len(reading.shape)])) or not gives_curve(x)
 
 
 def _first_shape(reading: Reading, f: Any, sample: Any) -> Shape:

@@ -28,7 +28,9 @@ COMPLEX_STEP = 1e-100
 
 # How one call takes k rows of m points. As COLUMNS, each parameter has the shape (k, 1), and
 # broadcasts against x. As POINTS, x and each parameter have an entry for each of the k m points.
-COLUMNS, POINTS, SINGLY = "columns", "points", "singly"
+# A jac that uses what f has left behind is called singly, AFTER_F.
+COLUMNS, POINTS, SINGLY, AFTER_F = range(4)
+FEW_ROWS = 8  # are called singly, rather than halved again
 
 Args = tuple[Any, ...]  # some rows' own x, their constants, and the points that they leave out
 
@@ -48,6 +50,7 @@ class Curves(LeastSquares):
         self.shape = shape
         self.fun_way = self.jac_way = COLUMNS  # until they have been checked
         self.evaluation = "vectorized"
+        self.setbacks: list[str] = []  # the first reason to halve a call, which all copies share
         self.omits_nan = self.transposed = self.owns_x = self.has_gaps = False
         self.absent: Any = False  # the points that a shared x lacks
 
@@ -102,21 +105,37 @@ class Curves(LeastSquares):
         return bound, args
 
     def evaluate_rows(self, X: Array, args: Args) -> tuple[Array, Array | None]:
-        call = partial(self.values, self.fun.f, X, args)
-        return np.ascontiguousarray(self._weighed(self._by(self.fun_way, call), args)), None
+        values = self._by(self.fun_way, partial(self._unmixed_values, self.fun.f), X, args)
+        return np.ascontiguousarray(self._weighed(values, args)), None
 
     def differentiate_rows(self, X: Array, args: Args) -> Array:
-        return self._weighed(self._by(self.jac_way, partial(self.jacobians, X, args)), args)
+        return self._weighed(self._by(self.jac_way, self.jacobians, X, args), args)
 
-    def _by(self, way: str, call: Callable[[str], Array]) -> Array:
-        """If one row makes a vectorized call raise, single calls find out which."""
-        with np.errstate(all="ignore"):
-            try:
-                return call(way)
-            except Exception:
-                if way == SINGLY:
-                    raise
-            return call(SINGLY)
+    def _by(self, way: int, call: Callable[..., Array], X: Array, args: Args) -> Array:
+        """If one row spoils a vectorized call, halving finds out which."""
+        try:
+            with np.errstate(all="ignore"):
+                return call(X, args, way)
+        except Exception as error:
+            if way >= SINGLY:
+                raise
+            self.setbacks[:1] = self.setbacks or [f"{type(error).__name__}: {error}"]
+        if len(X) <= FEW_ROWS:
+            return self._by(SINGLY, call, X, args)
+        halves = slice(len(X) // 2), slice(len(X) // 2, None)
+        return np.concatenate(
+            [self._by(way, call, X[h], tuple(a[h] for a in args)) for h in halves]
+        )
+
+    def _unmixed_values(self, f: Any, X: Array, args: Args, way: int) -> Array:
+        """A guard such as ``if np.any(rate < 0): return penalty`` answers for the whole block."""
+        values = self.values(f, X, args, way)
+        if way == COLUMNS and len(X) > 1 and values[0].tobytes() == values[-1].tobytes():
+            ends = [0, -1]
+            singly = self.values(f, X[ends], tuple(a[ends] for a in args), SINGLY)
+            if not np.allclose(singly, values[ends], 1e-5, 0, equal_nan=True):
+                raise ValueError("one row decides the values of all")
+        return values
 
     def _weighed(self, stack: Array, args: Args) -> Array:
         """Values or Jacobians. They are 0 at a point that is left out, where f may be undefined."""
@@ -128,25 +147,26 @@ class Curves(LeastSquares):
         whitened: Array = self.fun.whiten(by_point.reshape(self.plan.m, -1))
         return whitened.reshape(by_point.shape).swapaxes(0, 1)
 
-    def values(self, f: Any, X: Array, args: Args, way: str) -> Array:
+    def values(self, f: Any, X: Array, args: Args, way: int) -> Array:
         """Of the shape (k, m)."""
         k, m = len(X), self.plan.m
         if way == SINGLY:
             return self._singly(f, X, args, (m,), lambda v: numbers(v, "the value of f").ravel())
         values = inputs.real_array(f(*self._columns(X, args)), "the value of f")
-        if values.shape != (k, *self.shape):
+        if values.shape[-1 - len(self.shape) :] != (k, *self.shape):
             values = np.broadcast_to(values, (k, *self.shape)).copy()
         return values.reshape(k, m)
 
-    def jacobians(self, X: Array, args: Args, way: str) -> Array:
+    def jacobians(self, X: Array, args: Args, way: int) -> Array:
         """Of the shape (k, m, n)."""
         (k, n), m = X.shape, self.plan.m
         if self.complex_steps:
             imaginary, steps = partial(_imaginary, self.fun.f), 1j * COMPLEX_STEP * np.eye(n)
-            columns = [self.values(imaginary, X + step, args, way) for step in steps]
+            columns = [self._unmixed_values(imaginary, X + step, args, way) for step in steps]
             return np.stack(columns, axis=-1) / COMPLEX_STEP
-        if way == SINGLY:
-            return self._singly(self.jac, X, args, (m, n), self._matrix)
+        if way >= SINGLY:
+            jac = self.jac if way == SINGLY else partial(_after, self.fun.f, self.jac)
+            return self._singly(jac, X, args, (m, n), self._matrix)
         arguments = self._columns(X, args) if way == COLUMNS else self._points(X, args)
         value = np.asarray(self.jac(*arguments))
         value = np.moveaxis(value, 0, -1) if self.transposed else value
@@ -205,7 +225,9 @@ class Curves(LeastSquares):
         result = super().batch_result(columns)
         refused = ~result.success & (result.reason != Reason.KINK)
         result.x[refused] = result.cost[refused] = np.nan
-        result.evaluation = self.evaluation
+        result.evaluation = self.evaluation + "".join(
+            f"; but slower around some rows, for {cause}" for cause in self.setbacks
+        )
         return result
 
 
@@ -220,6 +242,11 @@ def _as_columns(array: Any, shape: Shape) -> Any:
     padding = (1,) * (len(shape) + lead - len(own))
     moved = np.moveaxis(array, 0, lead) if lead else array
     return moved.reshape(*own[:lead], len(array), *padding, *own[lead:])
+
+
+def _after(f: Any, jac: Any, *arguments: Any) -> Any:
+    f(*arguments)
+    return jac(*arguments)
 
 
 def _imaginary(f: Any, *arguments: Any) -> Any:

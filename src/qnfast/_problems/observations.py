@@ -79,7 +79,9 @@ def read_observations(
 def sigma_kind(sigma: Any, curve: Shape, batch: Shape = ()) -> str:
     """Whether it is "shared" by the rows of a batch, is each row's "own", or is a "covariance"."""
     m = math.prod(curve)
-    square, each = m > 1 and sigma.shape == (m, m), [(*batch, 1), batch + curve] if batch else []
+    square, each = m > 1 and sigma.shape == (m, m), []
+    if batch:
+        each = [(*batch, 1), batch + curve] if curve else [(*batch, 1)]
     if square and sigma.shape in each and np.allclose(sigma, sigma.T) and np.ptp(sigma):
         raise ValueError(
             "with as many fits as points, a symmetric sigma may be a covariance matrix or have a "
@@ -91,9 +93,10 @@ def sigma_kind(sigma: Any, curve: Shape, batch: Shape = ()) -> str:
         return "shared"
     if square:
         return "covariance"
+    others = f"{curve}, or be a covariance matrix of order {m}" if curve else "be a list like Y"
     raise ValueError(
         f"sigma has shape {sigma.shape}, but must be a number, have the shape "
-        f"{' or '.join(map(str, [curve, *each]))}, or be a covariance matrix of order {m}"
+        + " or ".join([*map(str, each), others])
     )
 
 
