@@ -93,6 +93,24 @@ def test_a_vectorized_residual_may_return_its_jacobian_too():
     assert batch.x.ravel() == pytest.approx([2, 3, 4])
 
 
+def test_both_functions_may_write_to_one_buffer():
+    flat, buffer = np.empty((40, 7)), np.empty((40, 7, 3))
+
+    def write(p, y):
+        buffer[: len(p)] = np.dstack([residuals(p, y), jacobian(p, y)])
+        flat[: len(p)] = buffer[: len(p), :, 0]
+        return len(p)
+
+    fits = qn.least_squares_many(
+        lambda p, y: flat[: write(p, y)],
+        STARTS,
+        lambda p, y: buffer[: write(p, y), :, 1:],
+        batch_args=Y,
+        vectorized=True,
+    )
+    assert np.array_equal(fits.x, solve(qn.least_squares_many, "vectorized").x)
+
+
 @pytest.mark.parametrize(
     ("call", "said"),
     [

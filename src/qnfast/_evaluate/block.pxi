@@ -105,6 +105,7 @@ cdef class Block:
                 if self.for_values.count:
                     values, G = self.for_values.call(evaluate)
                 if self.for_jacobians.count:
+                    values = values.copy()  # the next call may write to the same buffer
                     self.J = self.for_jacobians.call(differentiate)
                 self.evaluator.limits.countdown = 0  # the calls may have taken long
                 with nogil:
