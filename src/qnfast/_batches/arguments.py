@@ -78,14 +78,15 @@ def by_variable(
     except ValueError:  # the entries differ in shape
         return _from_columns(value, name, shape, missing)
     are_arrays = hasattr(value[0], "__array__")
-    if shape and (are_arrays or isinstance(value, tuple)) and _is_column(array.shape[1:], shape):
+    is_tuple = isinstance(value, tuple)
+    if shape and (are_arrays or is_tuple) and _is_column(array.shape[1:], shape):
         columns = _from_columns(value, name, shape, missing)
-        if array.shape[:-1] != shape and not (
-            shares_row and len(array) == 1 and isinstance(value, list)
-        ):
+        for_each = array.shape[:-1] == shape
+        for_all = shares_row and len(array) == 1 and not is_tuple
+        if not (for_each or for_all):
             return columns
-        in_doubt = are_arrays and (isinstance(value, tuple) or array.shape[:-1] != shape)
-        if in_doubt and not np.array_equal(columns, array):
+        # A list with a row for each problem is just that, and so are nested numbers.
+        if are_arrays and (is_tuple or not for_each) and not np.array_equal(columns, array):
             raise ValueError(
                 f"the entries of {name} could be rows, or a column for each variable; write "
                 "np.array(...) around them for the first, or np.stack(..., axis=-1) for the second"
@@ -246,11 +247,8 @@ def typical_row(rows: Rows, bounds: Any) -> tuple[Array, Any]:
     """The start and the bounds with which a batch is planned, and at which constraints show their
     sizes. If any row has a finite bound, so has this one."""
     usable = np.isfinite(rows.starts).all(axis=1)
-    bounded = np.isfinite(np.hstack(rows.box)).any(axis=1) if rows.box else usable
-    if not (usable & bounded).any():
-        start = rows.starts[usable.argmax()] if usable.any() else np.ones(rows.starts.shape[1])
-        return start, None if rows.box else bounds
-    row = (usable & bounded).argmax()
-    return rows.starts[row], np.column_stack(
-        [side[row] for side in rows.box]
-    ) if rows.box else bounds
+    if rows.box and (bounded := usable & np.isfinite(np.hstack(rows.box)).any(axis=1)).any():
+        row = bounded.argmax()
+        return rows.starts[row], np.column_stack([side[row] for side in rows.box])
+    start = rows.starts[usable.argmax()] if usable.any() else np.ones(rows.starts.shape[1])
+    return start, None if rows.box else bounds

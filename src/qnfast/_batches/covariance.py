@@ -109,10 +109,15 @@ def covariance(
         jac = jac and partial(_if_defined, jac, np.full(n, np.nan))
     problem = Curvature(fun, jac, args, source, n, shape)
     job = Job(problem, bool(vectorized), machine.worker_count(workers))
+    columns: Columns = {}
+
+    def make_result(filled: Columns) -> Any:
+        columns.update(filled)
+        return filled["hess_inv"]
+
     with np.errstate(all="ignore"):
-        columns = solve_batch(job, rows, executor, chunksize, lambda columns: columns)
+        matrices: Array = solve_batch(job, rows, executor, chunksize, make_result)
     _flag(columns, np.logical_not(fields.get("success", True)), constrained, single)
-    matrices: Array = columns["hess_inv"]
     return matrices[0] if single else matrices
 
 
