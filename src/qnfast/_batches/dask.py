@@ -67,10 +67,10 @@ class DaskCourier(Courier):
 
     def send_again(self, chunk: Rows, loss: Exception, attempts: int) -> Any:
         """Dask has given up. If that was for dead workers, the rows are run where they can die
-        alone. That also saves a chunk that only shared its workers with a deadly one."""
-        if attempts == 1 and isinstance(loss, KilledWorker):
-            return self.send(chunk, solve_isolated)
-        return None
+        alone. That also saves a chunk that only shared its workers with a deadly one. Dask's
+        executor also fails a chunk whose result is lost just as it is fetched."""
+        solve = solve_isolated if isinstance(loss, KilledWorker) else solve_chunk
+        return self.send(chunk, solve) if attempts == 1 else None
 
     def recall(self, futures: list[Any]) -> list[Any]:
         for future in futures:
