@@ -23,7 +23,7 @@ def box(bounds: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
 def limits(lows: Any, highs: Any, n: int, name: str, size: str) -> tuple[Array, Array]:
     """n lower and n upper limits. `size` says for an error why there must be n."""
     lower, upper = _side(lows, n, -np.inf, name, size), _side(highs, n, np.inf, name, size)
-    wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    wrong = ~admit_a_value(lower, upper)
     if wrong.any():
         i = int(wrong.argmax())
         advice = "; for no bound, write None or inf" if np.isnan([lower[i], upper[i]]).any() else ""
@@ -32,6 +32,10 @@ def limits(lows: Any, highs: Any, n: int, name: str, size: str) -> tuple[Array, 
             + advice
         )
     return lower, upper
+
+
+def admit_a_value(lower: Array, upper: Array) -> Any:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
 def _pairs(bounds: Any, n: int) -> Any:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from qnfast._base import inputs
-from qnfast._base.bounds import box
+from qnfast._base.bounds import admit_a_value, box
 from qnfast._base.inputs import Array
 from qnfast._evaluate.native import NativeObjective
 from qnfast._problems.conversion import numbers
@@ -58,7 +58,7 @@ def checked_rows(starts: Array, limits: Box, args: tuple[Any, ...]) -> Rows:
     if not limits:
         return Rows(np.ascontiguousarray(starts), (), args)
     lower, upper = limits
-    valid = ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all(axis=1, keepdims=True)
+    valid = admit_a_value(lower, upper).all(axis=1, keepdims=True)
     starts, lower, upper = (
         np.ascontiguousarray(np.where(valid, given, stand_in))
         for given, stand_in in ((starts, np.nan), (lower, -np.inf), (upper, np.inf))

@@ -11,7 +11,7 @@ from qnfast._batches.chunks import Solved
 from qnfast._batches.courier import Courier
 from qnfast._batches.job import Job, Report
 from qnfast._evaluate.native import NativeObjective
-from qnfast._problems.rows import Rows
+from qnfast._problems.rows import Rows, split
 from qnfast._results.batch import Columns
 
 CHUNKS = 64
@@ -54,8 +54,8 @@ def distribute(
         report(len(part["x"]))
 
     try:
-        for first in range(0, len(batch), size):
-            send(slice(first, first + size))
+        for rows in split(slice(0, len(batch)), size):
+            send(rows)
         while pending:
             future = courier.next_ended(pending)
             rows, attempts = pending[future]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qnfast._base.inputs import Array
-from qnfast._problems.curve_rows import AFTER_F, COLUMNS, SINGLY, Args, Curves
+from qnfast._problems.curve_rows import AFTER_F, COLUMNS, SINGLY, Args, Curves, after_f
 from qnfast._problems.rows import Rows, within
 
 FIRST_ROWS, SAMPLED_ROWS = 3, 16  # on which a model is checked, before and after the fits
@@ -82,9 +82,7 @@ def raise_fault_of_jacobian(problem: Curves, rows: Rows) -> None:
     def call(k: int) -> None:
         one = sample[k : k + 1]
         (bound, args), start = problem.bind(one), within(one.starts, problem.box(one))[0]
-        arguments = bound.arguments(start, [array[0] for array in args])
-        bound.fun.f(*arguments)
-        bound.jac(*arguments)
+        after_f(bound.fun.f, bound.jac, *bound.arguments(start, [array[0] for array in args]))
 
     if len(sample):
         with np.errstate(all="ignore"):

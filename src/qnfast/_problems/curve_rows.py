@@ -165,7 +165,7 @@ class Curves(LeastSquares):
             columns = [self._unmixed_values(imaginary, X + step, args, way) for step in steps]
             return np.stack(columns, axis=-1) / COMPLEX_STEP
         if way >= SINGLY:
-            jac = self.jac if way == SINGLY else partial(_after, self.fun.f, self.jac)
+            jac = self.jac if way == SINGLY else partial(after_f, self.fun.f, self.jac)
             return self._singly(jac, X, args, (m, n), self._matrix)
         arguments = self._columns(X, args) if way == COLUMNS else self._points(X, args)
         value = np.asarray(self.jac(*arguments))
@@ -244,7 +244,7 @@ def _as_columns(array: Any, shape: Shape) -> Any:
     return moved.reshape(*own[:lead], len(array), *padding, *own[lead:])
 
 
-def _after(f: Any, jac: Any, *arguments: Any) -> Any:
+def after_f(f: Any, jac: Any, *arguments: Any) -> Any:
     f(*arguments)
     return jac(*arguments)
 

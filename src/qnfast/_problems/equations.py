@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Function
 from qnfast._evaluate.native import NativeObjective, are_native
@@ -88,6 +87,3 @@ class Equations(Problem):
         if self.source != "2-point":
             return 1
         return self.plan.n if self.plan.pattern is None else self.plan.pattern.groups
-
-    def evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
-        return inputs.returned_stack(self.fun(X, *args), X.shape, "fun"), None

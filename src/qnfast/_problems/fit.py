@@ -127,9 +127,6 @@ class LeastSquares(Problem):
         batch.x[batch.reason == Reason.BAD_START] = np.nan
         return batch
 
-    def evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
-        return inputs.returned_stack(self.fun(X, *args), (len(X), self.plan.m), "fun"), None
-
 
 def _scaled_rows(matrix: Any, factors: Array) -> Any:
     if isinstance(matrix, np.ndarray):

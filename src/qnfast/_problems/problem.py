@@ -68,7 +68,7 @@ class Problem:
 
     def evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
         """A vectorized fun's values, a row for each point, and an objective's gradients or None."""
-        raise NotImplementedError
+        return inputs.returned_stack(self.fun(X, *args), (len(X), self.plan.m), "fun"), None
 
     def differentiate_rows(self, X: Array, args: tuple[Any, ...]) -> Array:
         """A vectorized jac's matrices."""

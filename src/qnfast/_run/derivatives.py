@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,13 +48,7 @@ def functions_of(fun: Any, args: Any, jac: Any, n: int, shape: Shape | None) -> 
     fun, jac = shaped(objective_function(fun), shape), shaped(jac, shape)
     args = inputs.extra_arguments(args)
     if jac is True or isinstance(fun, NativeObjective):
-        both = fun
-
-        def fun(x: Array, *args: Any) -> Any:
-            return inputs.returned_pair(both(x, *args))[0]
-
-        def jac(x: Array, *args: Any) -> Any:
-            return inputs.returned_pair(both(x, *args))[1]
+        fun, jac = partial(inputs.part_of_pair, fun, 0), partial(inputs.part_of_pair, fun, 1)
 
     def value(x: Array) -> float:
         return inputs.returned_value(fun(x.copy(), *args), "fun")
