@@ -97,7 +97,7 @@ def covariance(
     m, n = X.shape
     machine.require_memory((m + 2) * n * n, f"a covariance at n={n}", "fix some variables")
     check_rows(data, (m,))
-    constrained = np.reshape(np.any(fields.get("multipliers", [0]), axis=-1), -1) & np.ones(m, bool)
+    constrained = np.broadcast_to(np.any(fields.get("multipliers", [0]), axis=-1), m)
     box = _box(X, getattr(result, "_bounds", None), fields.get("active_mask"))
     data = native_data(fun, data) if isinstance(fun, NativeObjective) else data
     rows = Rows(np.where(constrained[:, None], np.nan, np.ascontiguousarray(X)), box, data)

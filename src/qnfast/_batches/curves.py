@@ -180,13 +180,13 @@ def _check_curves(problem: Curves, reading: Reading, refuses_nan: bool) -> None:
 
     for part in _parts(reading):
         rows = reading.rows[part]
-        given = Rows(rows.starts, tables={"y": rows.tables["y"]}, lengths=rows.lengths).read()[1]
-        y = np.ma.filled(given["y"], 0)
+        given = rows.read_column(rows.tables["y"])
+        y = np.ma.filled(given, 0)
         if refuses_nan and not np.isfinite(y).all():
             raise ValueError("Y must be finite, but {} is {}".format(*place(part, ~np.isfinite(y))))
         if problem.plan.loss == "poisson" and (y < 0).any():
             raise observations.negative_count(*place(part, y < 0))
-        used[part] = ~problem.missing_data(given["y"]).reshape(len(y), -1).all(axis=1)
+        used[part] = ~problem.missing_data(given).reshape(len(y), -1).all(axis=1)
     if not used.all():
         reading.keep(used)
 

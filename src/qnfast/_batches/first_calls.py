@@ -67,11 +67,12 @@ def _values(bound: Curves, X: Array, args: Args, way: int) -> Array:
 def _unlike(rows: Rows, first: int, points: Array) -> Any:
     """For each label or index that the rows have, one in which it differs from that row's. Unlike
     a real number, it cannot be made to."""
-    found, usable = [], np.isfinite(points).all(axis=1)
+    found = []
     for column in rows.args:
         if column.array.dtype.kind in "biuSU" and column.array.size == math.prod(column.shape):
-            labels = column.read().reshape(len(rows), -1)
-            found += list(np.flatnonzero(usable & (labels != labels[first]).any(axis=1))[:1])
+            labels = column.read().ravel()
+            differs = np.isfinite(points).all(axis=1) & (labels != labels[first])
+            found += list(np.flatnonzero(differs)[:1])
     return found
 
 

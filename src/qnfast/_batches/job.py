@@ -86,11 +86,11 @@ class Job:
     def _parts(self, rows: Rows) -> Iterator[slice]:
         """What a thread takes at a time."""
         for run in rows.runs():
-            count = run.stop - run.start
-            size = max(1, min(256, count // (16 * self.workers)))
             if self.vectorized:
                 block = self.block or self.problem.block_rows(rows[run]) or BLOCK
                 size = min(BOUND_BLOCKS * block, -(-len(rows) // self.workers))
+            else:
+                size = max(1, min(256, len(rows) // (16 * self.workers)))
             yield from split(run, size)
 
     def _run_rows(

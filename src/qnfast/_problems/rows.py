@@ -61,10 +61,10 @@ class Rows:
 
     def read(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """The args and the tables of rows of one run."""
-        tables = {name: self._read(table) for name, table in self.tables.items()}
-        return tuple(map(self._read, self.args)), tables
+        tables = {name: self.read_column(table) for name, table in self.tables.items()}
+        return tuple(map(self.read_column, self.args)), tables
 
-    def _read(self, column: Any) -> Any:
+    def read_column(self, column: Any) -> Any:
         array = column.read() if isinstance(column, Selection) else column
         if self.lengths is None or array.dtype != object or len(set(map(np.shape, array))) > 1:
             return array
