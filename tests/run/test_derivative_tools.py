@@ -42,6 +42,8 @@ def test_covariance_is_flagged_at_a_bound_and_at_a_saddle():
     for saddle in (lambda x: x[0] ** 2 - x[1] ** 2, lambda x: x @ x + 3 * x[0] * x[1]):
         with pytest.warns(RuntimeWarning, match="indefinite, not positive definite"):
             assert np.isnan(qn.covariance(saddle, qn.Result(x=np.zeros(2)))).all()
+    with pytest.warns(RuntimeWarning, match="singular, not positive definite"):
+        assert np.isinf(qn.covariance(lambda x: (x[0] + x[1]) ** 2, qn.Result(x=np.zeros(2)))).all()
 
 
 def test_check_gradient(logistic):
