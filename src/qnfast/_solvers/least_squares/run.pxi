@@ -155,8 +155,11 @@ cdef inline double noise(const Run* run) noexcept nogil:
 
 
 cdef inline double column_error(const Run* run) noexcept nogil:
-    """A column that differs by less from a combination of the others depends on them."""
-    return min(max(run.request.differences.error, 32 * DBL_EPSILON), 1e-4)
+    """A column that differs by less from a combination of the others depends on them. Once pins
+    have their true weights again, only they are left to meet: a step through J'J would have no
+    digits in the directions that the other rows decide."""
+    cdef double least = sqrt(DBL_EPSILON) if run.pins.soft_reason else 32 * DBL_EPSILON
+    return min(max(run.request.differences.error, least), 1e-4)
 
 
 cdef inline double rounding(const Run* run) noexcept nogil:
