@@ -33,7 +33,8 @@ MSVC_FLAGS = ["/O2", "/std:c11"]
 
 
 def extension(name: str, sources: list[Path], level: str = "-O2") -> Extension:
-    headers = KERNELS.glob("*.h") if len(sources) > 1 else [KERNELS / "simd.h", KERNELS / "clock.h"]
+    shared = [KERNELS / header for header in ("simd.h", "lanes.h", "clock.h")]
+    headers = KERNELS.glob("*.h") if len(sources) > 1 else shared
     return Extension(
         name,
         [path.as_posix() for path in sources],

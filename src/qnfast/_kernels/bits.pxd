@@ -31,3 +31,9 @@ cdef inline double rough_exp2(double power) noexcept nogil:
     cdef int whole = <int>power
     cdef double m = power - whole
     return with_digits(<uint64_t>(whole + 1023) << 52) * (1 + m * (0.656 + 0.344 * m))
+
+
+cdef inline int lowest_bit(unsigned int bits) noexcept nogil:
+    """The place of the lowest one that is set, among eight. Each multiplies a de Bruijn sequence to
+    other leading bits, which pick a digit of the table."""
+    return 0x56374210 >> (4 * ((bits & -bits) * 0x17 >> 5 & 7)) & 7

@@ -1,4 +1,5 @@
 /* Compiles the kernels once for each instruction set, and picks a copy at run time. */
+#include <float.h>
 #include <math.h>
 #include <string.h>
 

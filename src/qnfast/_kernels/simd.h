@@ -11,6 +11,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "lanes.h"
+
 #define QN_MAX_TERMS 16
 #define QN_SMALL 32 /* the largest n of the small_ kernels */
 
@@ -41,6 +43,7 @@ typedef struct {
 
 typedef struct {
     const char *name;
+    int lanes;
     double (*dot)(ptrdiff_t size, const double *x, const double *y);
     double (*largest)(ptrdiff_t n, const double *x);
     void (*axpby)(ptrdiff_t size, double a, const double *x, double b, const double *y,
@@ -84,6 +87,10 @@ typedef struct {
                    const double *upper, double *free_g, const double *s, double *y);
     double (*confine)(ptrdiff_t n, const double *x, const double *g, const double *lower,
                       const double *upper, double *d);
+    void (*interpret)(const qn_operation *first, const qn_operation *end, double *registers);
+    unsigned (*bfgs_round)(qn_group *group);
+    void (*bfgs_trials)(qn_group *group);
+    unsigned (*gauss_newton_round)(qn_group *group);
 } qn_kernels;
 
 /* The widest kernels that this CPU runs, but none wider than `limit` (a name, or NULL). */

@@ -5,6 +5,7 @@
 # simd.h describes the packed triangle.
 from libc.stdint cimport int16_t, uint64_t
 
+from qnfast._kernels.lanes cimport qn_group, qn_operation
 from qnfast._kernels.terms cimport Terms
 
 cdef extern from "simd.h" nogil:
@@ -30,6 +31,7 @@ cdef extern from "simd.h" nogil:
 
     ctypedef struct qn_kernels:
         const char* name
+        int lanes  # in a vector
         double (*dot)(Py_ssize_t size, const double* x, const double* y) noexcept nogil
         # max |x_i|, or NaN if there is one.
         double (*largest)(Py_ssize_t n, const double* x) noexcept nogil
@@ -109,10 +111,20 @@ cdef extern from "simd.h" nogil:
         # beyond which nothing moves.
         double (*confine)(Py_ssize_t n, const double* x, const double* g, const double* lower,
                           const double* upper, double* d) noexcept nogil
+        # Runs those operations of a recording, in each lane.
+        void (*interpret)(const qn_operation* first, const qn_operation* end,
+                          double* registers) noexcept nogil
+        # Take in the answers at a group's trials. They return a bit for each lane that needs more
+        # than the steady iteration; one that cannot go on has infinite `failures`.
+        unsigned (*bfgs_round)(qn_group* group) noexcept nogil
+        unsigned (*gauss_newton_round)(qn_group* group) noexcept nogil
+        # Places the trials of the lanes that iterate, as the latter does itself.
+        void (*bfgs_trials)(qn_group* group) noexcept nogil
 
 
 # Set once, when the module is loaded.
 cdef const qn_kernels* simd
+cdef const qn_kernels* one_lane
 
 # The kernels for vectors of length n, which may be narrower than `simd`. A chain of kernels
 # should use one table, since a load stalls on a narrower store that has just been made.

@@ -11,7 +11,7 @@ cdef extern from "threads.h" nogil:
                            const double*, double*, const double*, double*, double,
                            const double*)
 
-simd = qn_select(getenv("QNFAST_SIMD"))
+simd, one_lane = qn_select(getenv("QNFAST_SIMD")), qn_select("scalar")
 cdef const qn_kernels* narrow = qn_select("avx2") if simd.name == b"avx512" else simd
 
 # Up to this n, 512-bit vectors save too little to pay for their longer sums: whole solves take

@@ -46,7 +46,7 @@ INLINE V NAME(absolute)(V v)
 #endif
 }
 
-/* The larger of each pair. Neither may be NaN. */
+/* The larger of each pair, or b if either is NaN. */
 INLINE V NAME(maximum)(V a, V b)
 {
 #if WIDTH == 8
@@ -57,6 +57,17 @@ INLINE V NAME(maximum)(V a, V b)
     return (V){a[0] > b[0] ? a[0] : b[0], a[1] > b[1] ? a[1] : b[1]};
 #else
     return a > b ? a : b;
+#endif
+}
+
+INLINE V NAME(minimum)(V a, V b)
+{
+#if WIDTH == 8
+    return _mm512_min_pd(a, b);
+#elif WIDTH == 4
+    return _mm256_min_pd(a, b);
+#else
+    return -NAME(maximum)(-a, -b);
 #endif
 }
 
@@ -106,18 +117,38 @@ INLINE void NAME(add_sums)(const V *v, double *out)
 #include "simd_small.h"
 #include "simd_steps.h"
 
+/* Short names for the lanes' formulas. A comparison gives a mask of type M. */
+#define M NAME(mask)
+#define ALL NAME(all)
+#define CHOOSE NAME(choose)
+#define FLAGS NAME(flags)
+#define ABS NAME(absolute)
+#define MAX NAME(maximum)
+#define MIN NAME(minimum)
+#if WIDTH > 1
+#define NOT(mask) (~(mask))
+#else
+#define NOT(mask) (!(mask))
+#endif
+
+#include "simd_functions.h"
+#include "simd_programs.h"
+#include "simd_bfgs.h"
+#include "simd_gauss_newton.h"
+
 static const qn_kernels NAME(table) = {
-    LABEL, NAME(dot), NAME(largest), NAME(axpby), NAME(subtract), NAME(add_magnitudes),
+    LABEL, WIDTH, NAME(dot), NAME(largest), NAME(axpby), NAME(subtract), NAME(add_magnitudes),
     NAME(dot_magnitudes), NAME(rotate), NAME(project), NAME(combine),
     NAME(narrow), NAME(project_singles), NAME(add_singles), NAME(shares), NAME(learn), NAME(scale),
     NAME(sweep), NAME(forward), NAME(backward), NAME(small_product), NAME(small_update),
     NAME(advance), NAME(advance_within), NAME(difference), NAME(raise_peaks), NAME(hold),
-    NAME(confine),
+    NAME(confine), NAME(interpret), NAME(bfgs_round), NAME(bfgs_trials), NAME(gauss_newton_round),
 };
 
 #undef V
 #undef W
 #undef ZERO
+#undef NOT
 #undef NAME
 #undef LABEL
 #undef WIDTH

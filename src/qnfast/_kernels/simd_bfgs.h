@@ -1,0 +1,249 @@
+/* The default minimization's steady iteration, in lanes. Part of simd_table.h.
+ *
+ * A round judges one trial in each lane by the weak Wolfe conditions. Where it is accepted, the
+ * lane moves and updates H, by the formulas of _models/hessian/rules.pxi. */
+#define MOST_FAILURES 12 /* in one search */
+
+INLINE M NAME(is_spent)(const qn_group *group)
+{
+    return (AT(group->rounds) >= group->most_rounds) | (AT(group->nit) >= group->most_steps);
+}
+
+/* The next step length over the last, for a trial that changed f by `change` and has that `slope`,
+ * both over the decrease that the first slope predicts. See `interpolate` of the line searches. */
+INLINE V NAME(next_length)(V change, V slope, M too_short)
+{
+    V theta = slope - 1 - 3 * change, root = NAME(root)(theta * theta + slope);
+    V cubic = 1 - (slope + root - theta) / (slope + 1 + 2 * root);
+    V quadratic = 0.5 / (change + 1), power = 2 * (slope + 1) * quadratic;
+    V shorter = CHOOSE((change > 0) & (quadratic < cubic), (cubic + quadratic) / 2, cubic);
+    V against_wall = NAME(rough_exp2)(NAME(rough_log2)(slope + 1) / (1 - power));
+    shorter = CHOOSE((change > 0) & (power > 3), MIN(ALL(0.5), against_wall), shorter);
+    shorter = CHOOSE(shorter == shorter, NAME(clamp)(shorter, ALL(1e-3), ALL(0.9)), ALL(0.2));
+    V longer = CHOOSE(cubic > 1, NAME(clamp)(cubic, ALL(2), ALL(10)), ALL(10));
+    return CHOOSE(too_short, longer, shorter);
+}
+
+/* After a trial that is refused. `low` and `high` are the ends of the bracket, or 0. */
+INLINE void NAME(narrow_search)(qn_group *group, int n, const V *s, V change, V slope, M too_short)
+{
+    qn_variable *const v = group->variables;
+    V alpha = AT(group->alpha), longest = ZERO;
+    if (group->bounded) { /* beyond which no variable moves */
+        for (int j = 0; j < n; j++)
+            longest = MAX(s[j] / AT(v[j].d), longest);
+        alpha = MIN(longest, alpha);
+    }
+    V low = AT(group->low) = CHOOSE(too_short, alpha, AT(group->low));
+    V high = AT(group->high) = CHOOSE(too_short, AT(group->high), alpha);
+    V share = NAME(next_length)(change, slope, too_short);
+    share = CHOOSE(AT(group->projected) != 0, MIN(share, ALL(0.3)), share); /* the path has kinks */
+    AT(group->alpha) = CHOOSE(low * high > 0, NAME(root)(low * high), alpha * share);
+}
+
+/* The factor on H before its update, from its trend. */
+INLINE V NAME(growth)(qn_group *group, M updates, V sBs_over_yHy)
+{
+    V log2 = NAME(rough_log2)(sBs_over_yHy) / 2, trend = AT(group->trend);
+    log2 = NAME(clamp)(log2, ALL(-QN_MOST_LOG_FACTOR), ALL(QN_MOST_LOG_FACTOR));
+    AT(group->trend) = trend = CHOOSE(updates, trend + QN_TREND_WEIGHT * (log2 - trend), trend);
+    trend = MAX(trend, ALL(0));
+    return MIN(1 + trend * (0.62 + 0.405 * trend), ALL(QN_MOST_GROWTH)); /* about 2^trend */
+}
+
+/* Makes s and y conjugate to the last pair where f allows, and keeps them. See `conjugate`. */
+INLINE void NAME(conjugate)(qn_group *group, int n, M updates, V *s, V *y, V *sy, V *sBs)
+{
+    qn_variable *const v = group->variables;
+    V last_sy = AT(group->last_sy), per_last_sy = 1 / last_sy, a = ZERO, b = ZERO;
+    for (int j = 0; j < n; j++) {
+        a += s[j] * AT(v[j].last_y);
+        b += y[j] * AT(v[j].last_s);
+    }
+    a *= per_last_sy, b *= per_last_sy;
+    V new_sy = *sy - a * b * last_sy;
+    M holds = updates & (new_sy > 1e-4 * *sy) & ((a - b) * (a - b) * last_sy < 1e-3 * new_sy);
+    *sy = CHOOSE(holds, new_sy, *sy);
+    *sBs = CHOOSE(holds, *sBs - a * a * last_sy, *sBs);
+    for (int j = 0; j < n; j++) {
+        s[j] = CHOOSE(holds, s[j] - a * AT(v[j].last_s), s[j]);
+        y[j] = CHOOSE(holds, y[j] - b * AT(v[j].last_y), y[j]);
+        AT(v[j].last_s) = CHOOSE(updates, s[j], AT(v[j].last_s));
+        AT(v[j].last_y) = CHOOSE(updates, y[j], AT(v[j].last_y));
+    }
+    AT(group->last_sy) = CHOOSE(updates, *sy, last_sy);
+}
+
+/* H = scale H + t aa' + c uu', as in `family_terms`. A lane that does not update only scales H,
+ * and its s and y must be finite. */
+INLINE void NAME(update)(qn_group *group, int n, M updates, M easing, V scale, V *s, V *y, V sy,
+                         V sBs)
+{
+    V *H = (V *)group->matrix, u[QN_LANE_VARIABLES], yHy = ZERO;
+    NAME(conjugate)(group, n, updates, s, y, &sy, &sBs);
+    for (int i = 0; i < n; i++) {
+        u[i] = H[i * n] * y[0];
+        for (int j = 1; j < n; j++)
+            u[i] += H[i * n + j] * y[j];
+        yHy += u[i] * y[i];
+    }
+    M first = AT(group->guessed) != 0;
+    V per_yHy = 1 / yHy, ratio = sy * per_yHy, per_sy = CHOOSE(updates, 1 / sy, ALL(0));
+    V square = CHOOSE(sBs > 0, sBs * per_yHy, ratio * ratio);
+    V growth = CHOOSE(easing, NAME(growth)(group, updates & NOT(first), square), ALL(1));
+    scale = CHOOSE(updates, CHOOSE(first, QN_HEADROOM * ratio, growth), scale);
+    V phi = CHOOSE((scale == 1) & (sy > yHy), MIN(sy / (sy - yHy), ALL(QN_LARGEST_PHI)), ALL(1));
+    V t = CHOOSE(updates, sy + phi * scale * yHy, ALL(0));
+    V scale_over_t = CHOOSE(updates, scale / t, ALL(0));
+    V c = CHOOSE(updates, scale_over_t * ((phi - 1) * ratio - phi * scale), ALL(0));
+    for (int i = 0; i < n; i++)
+        s[i] = s[i] * per_sy - scale_over_t * phi * u[i];
+    for (int i = 0; i < n; i++) {
+        const V ta = t * s[i], cu = c * u[i];
+        for (int j = 0; j < n; j++)
+            H[i * n + j] = scale * H[i * n + j] + ta * s[j] + cu * u[j];
+    }
+    AT(group->guessed) = CHOOSE(updates, ALL(0), AT(group->guessed));
+}
+
+/* Where a bound has begun to hold variable k, the others get the Schur complement of H[k, k]. */
+static TARGET void NAME(decouple)(qn_group *group, int n, int k, M lanes)
+{
+    V *H = (V *)group->matrix, row[QN_LANE_VARIABLES], pivot = H[k * n + k];
+    for (int j = 0; j < n; j++)
+        row[j] = H[k * n + j];
+    for (int i = 0; i < n; i++)
+        for (int j = 0; j < n; j++)
+            H[i * n + j] = CHOOSE(lanes, H[i * n + j] - row[i] / pivot * row[j], H[i * n + j]);
+    for (int j = 0; j < n; j++) {
+        H[k * n + j] = CHOOSE(lanes, ALL(0), H[k * n + j]);
+        H[j * n + k] = CHOOSE(lanes, ALL(0), H[j * n + k]);
+    }
+    H[k * n + k] = pivot;
+    AT(group->last_sy) = CHOOSE(lanes, ALL(0), AT(group->last_sy));
+}
+
+/* d = -Hg over the variables that no bound holds, in the lanes that have moved. */
+INLINE void NAME(direct)(qn_group *group, int n, M moved)
+{
+    qn_variable *const v = group->variables;
+    V *H = (V *)group->matrix, g[QN_LANE_VARIABLES], gnorm = ZERO, slope = ZERO;
+    for (int j = 0; j < n; j++) {
+        V size = ABS(g[j] = AT(v[j].g));
+        if (group->bounded) {
+            V room = CHOOSE(g[j] > 0, AT(v[j].x) - AT(v[j].lower), AT(v[j].upper) - AT(v[j].x));
+            M held = room <= 0, newly = moved & held & (AT(v[j].held) == 0);
+            if (FLAGS(newly))
+                NAME(decouple)(group, n, j, newly);
+            AT(v[j].held) = CHOOSE(moved, CHOOSE(held, ALL(1), ALL(0)), AT(v[j].held));
+            g[j] = CHOOSE(held, ALL(0), g[j]);
+            size = MIN(size, room);
+        }
+        gnorm = MAX(gnorm, size);
+    }
+    for (int i = 0; i < n; i++) {
+        V d = -H[i * n] * g[0];
+        for (int j = 1; j < n; j++)
+            d -= H[i * n + j] * g[j];
+        AT(v[i].d) = CHOOSE(moved, d, AT(v[i].d));
+        slope += d * g[i];
+    }
+    AT(group->gnorm) = gnorm;
+    AT(group->decrease) = -slope / 2;
+}
+
+INLINE unsigned NAME(bfgs_round_of)(qn_group *group, const int n)
+{
+    qn_variable *const v = group->variables;
+    const V phase = AT(group->phase), f = AT(group->f), alpha = AT(group->alpha);
+    V s[QN_LANE_VARIABLES], y[QN_LANE_VARIABLES];
+    V sg = ZERO, sy = ZERO, abs_sy = ZERO, s_max = ZERO, x_max = ZERO;
+    for (int j = 0; j < n; j++) {
+        V x = AT(group->trial + j * WIDTH);
+        s[j] = x - AT(v[j].x);
+        y[j] = AT(group->columns[j]) - AT(v[j].g);
+        if (group->bounded) { /* times 0, so that a slope that is not finite still shows */
+            M on_bound = (x == AT(v[j].lower)) | (x == AT(v[j].upper));
+            y[j] = CHOOSE(on_bound & (s[j] == 0), 0 * y[j], y[j]);
+        }
+        sg += s[j] * AT(v[j].g);
+        sy += s[j] * y[j];
+        abs_sy += ABS(s[j] * y[j]);
+        s_max = MAX(s_max, ABS(s[j]));
+        x_max = MAX(x_max, ABS(x));
+    }
+
+    /* Near a minimum f stops changing before the slope does, and the trapezoid rule serves. */
+    V noise = 1e3 * DBL_EPSILON * ABS(f), change = AT(group->values) - f;
+    change = CHOOSE((ABS(change) <= noise) & (-sg <= 1e3 * noise), sg + sy / 2, change);
+    M iterating = phase == QN_ITERATING, projected = AT(group->projected) != 0;
+    M bold = (AT(group->guessed) != 0) | (-sg > 3 * AT(group->last_decrease));
+    M lower = (change <= CHOOSE(bold, 0.1 * sg, 1e-4 * sg)) & (sg < 0) & (0 * (change + sy) == 0);
+    M too_short = lower & (sy <= -0.1 * sg) & NOT(projected);
+    M moves = iterating & lower & NOT(too_short), refused = iterating & NOT(moves);
+    V failures = CHOOSE(refused, AT(group->failures) + 1, ALL(0));
+    V per_decrease = -1 / sg;
+    NAME(narrow_search)(group, n, s, change * per_decrease, sy * per_decrease - 1, too_short);
+    AT(group->alpha) = CHOOSE(refused, AT(group->alpha), ALL(1));
+    AT(group->low) = CHOOSE(refused, AT(group->low), ALL(0));
+    AT(group->high) = CHOOSE(refused, AT(group->high), ALL(0));
+
+    /* Biggs's factor on y matches the curvature of the cubic through both points. */
+    M updates = moves & (sy > 1e-14 * abs_sy), skips = moves & NOT(updates);
+    V factor = NAME(clamp)(4 + 6 * (sg - change) / sy, ALL(QN_LEAST_FACTOR), ALL(QN_MOST_FACTOR));
+    factor = CHOOSE((-sg >= 1e3 * noise) & (s_max >= 1e-6 * x_max), factor, ALL(1));
+    for (int j = 0; j < n; j++) {
+        AT(v[j].x) = CHOOSE(moves, AT(group->trial + j * WIDTH), AT(v[j].x));
+        AT(v[j].g) = CHOOSE(moves, AT(group->columns[j]), AT(v[j].g));
+        s[j] = CHOOSE(updates, s[j], ALL(0));
+        y[j] = CHOOSE(updates, factor * y[j], ALL(0));
+    }
+    V scale = CHOOSE(skips, NAME(clamp)(2 * alpha, ALL(0.1), ALL(10)), ALL(1));
+    NAME(update)(group, n, updates, factor < QN_EASING, scale, s, y,
+                 CHOOSE(updates, factor * sy, ALL(0)), CHOOSE(projected, ALL(0), -alpha * sg));
+    NAME(direct)(group, n, moves);
+    AT(group->f) = CHOOSE(moves, AT(group->values), f);
+    AT(group->last_decrease) = CHOOSE(moves, MAX(-change, noise), AT(group->last_decrease));
+    AT(group->nit) += CHOOSE(moves, ALL(1), ALL(0));
+    AT(group->nskip) += CHOOSE(skips, ALL(1), ALL(0));
+    AT(group->rounds) += 1;
+
+    M near = moves & (AT(group->gnorm) <= group->tolerance);
+    if (group->automatic) { /* a gradient that is not yet small gets a few steps more */
+        M slight = AT(group->decrease) <= 1e-9 * (AT(group->first_f) - AT(group->f));
+        AT(group->polishing) += CHOOSE(moves & slight, ALL(1), ALL(0));
+        near |= moves & slight & (AT(group->polishing) > 6);
+    }
+    M stalled = (refused & ((failures > MOST_FAILURES) | (s_max == 0))) | NAME(is_spent)(group);
+    AT(group->failures) = CHOOSE(stalled, ALL(INFINITY), failures);
+    return FLAGS((phase != QN_IDLE) & (NOT(iterating) | near | stalled));
+}
+
+static TARGET unsigned NAME(bfgs_round)(qn_group *group)
+{
+#if WIDTH >= 4 /* with so few variables, the loops would take most of the time */
+    if (group->n == 2)
+        return NAME(bfgs_round_of)(group, 2);
+    if (group->n == 3)
+        return NAME(bfgs_round_of)(group, 3);
+    if (group->n == 4)
+        return NAME(bfgs_round_of)(group, 4);
+#endif
+    return NAME(bfgs_round_of)(group, group->n);
+}
+
+static TARGET void NAME(bfgs_trials)(qn_group *group)
+{
+    qn_variable *const v = group->variables;
+    const int n = group->n;
+    M iterating = AT(group->phase) == QN_ITERATING, projected = NOT(iterating);
+    for (int j = 0; j < n; j++) {
+        V along = AT(v[j].x) + AT(group->alpha) * AT(v[j].d), x = along;
+        if (group->bounded) {
+            x = NAME(clamp)(along, AT(v[j].lower), AT(v[j].upper));
+            projected |= x != along;
+        }
+        AT(group->trial + j * WIDTH) = CHOOSE(iterating, x, AT(group->trial + j * WIDTH));
+    }
+    AT(group->projected) = CHOOSE(projected, ALL(1), ALL(0));
+}
