@@ -27,17 +27,19 @@ SECANTS = {
 # metric algorithms"). In a curved valley that factor swings about 1, and following each swing
 # inflates H, so it is averaged over a few steps. On CUTEst this needs as few evaluations as
 # rescaling H0 at each step, with one triangle instead of two, and it works in every form.
-cdef const double TREND_WEIGHT = 0.375  # of the newest factor; 0.25 costs 2% more on CUTEst
-cdef const double MOST_LOG_FACTOR = 6.64  # log2 of 100
-cdef const double MOST_GROWTH = 3
+cdef extern from "simd.h":  # lanes.h has the values, since the lanes use them too
+    const double TREND_WEIGHT "QN_TREND_WEIGHT"  # of the newest factor
+    const double MOST_LOG_FACTOR "QN_MOST_LOG_FACTOR"
+    const double MOST_GROWTH "QN_MOST_GROWTH"
 # Growth suits a curvature that falls, as on the way to a singular minimum. Where it is steady, H is
 # too small in some directions only, and growth spoils the others. So the eager rule then takes SR1,
 # which adds just what is missing, as far as LARGEST_PHI: SR1's phi has a pole where H is right. It
 # also starts with HEADROOM, since the first step shows mostly the stiffest directions. Against
 # growth alone, that saves 6% of the evaluations on CUTEst, a fifth on trigonometric problems, and
 # a third on likelihood fits. From 4 to 10, and from 3 to 6, they do much the same.
-cdef const double LARGEST_PHI = 6
-cdef const double HEADROOM = 4
+cdef extern from "simd.h":
+    const double LARGEST_PHI "QN_LARGEST_PHI"
+    const double HEADROOM "QN_HEADROOM"
 # Self-scaling wins by far where the Hessian keeps changing, as in a neural network, and spoils what
 # H has learned where it does not. The cubic's factor t on y tells them apart, since it is 1 on a
 # quadratic. BFGS renews H in about n steps, so a step drifts too fast for it if n |1 - t| > 1. The
@@ -56,7 +58,9 @@ cdef const double SINGULAR = 1e-8
 cdef const double CLEAR = 1e3
 cdef const double SHORTEST = 1e-6  # of x
 # The cubic's factor on y. Wider limits cost up to 13% more evaluations on CUTEst.
-cdef const double LEAST_FACTOR = 0.4, MOST_FACTOR = 3
+cdef extern from "simd.h":
+    const double LEAST_FACTOR "QN_LEAST_FACTOR"
+    const double MOST_FACTOR "QN_MOST_FACTOR"
 
 
 @cython.final

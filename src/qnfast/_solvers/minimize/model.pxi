@@ -12,7 +12,8 @@ from qnfast._solvers.minimize.run cimport Model, Run
 
 # The curvature is easing if the secant vector shows this much of its mean left at the step's end.
 # From 0.7 to 0.9 it makes no difference on CUTEst.
-cdef const double EASING = 0.8
+cdef extern from "simd.h":
+    const double EASING "QN_EASING"
 
 
 cdef int clear_model(Minimizer self) except -1 nogil:
