@@ -1,0 +1,1 @@
+"""Records one call of a function, differentiates the record, and runs it in lanes."""
