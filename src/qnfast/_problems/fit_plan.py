@@ -13,7 +13,7 @@ from qnfast._base.bounds import limits
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Pattern
 from qnfast._models.jacobian.csr import pattern_of
-from qnfast._problems.options import SCHEMES, FitOptions
+from qnfast._problems.options import SCHEMES, FitOptions, is_autodiff
 from qnfast._solvers.least_squares.solver import LOSSES
 
 METHODS = ("trf", "dogbox", "lm")
@@ -156,7 +156,10 @@ def plan_fit(
 
 
 def _scheme(jac: Any) -> str:
-    return "2-point" if jac is None or inputs.is_false(jac) else inputs.choice(jac, "jac", SCHEMES)
+    """Until a function has been recorded, it counts as one without derivatives."""
+    if jac is None or inputs.is_false(jac) or is_autodiff(jac):
+        return "2-point"
+    return inputs.choice(jac, "jac", (*SCHEMES, "autodiff"))
 
 
 def _tolerance(value: Any, name: str) -> float:

@@ -27,6 +27,10 @@ SCALINGS = ("auto", "none", "initial", "each", "diagonal")
 SCHEMES = ("2-point", "3-point", "cs")
 
 
+def is_autodiff(jac: Any) -> bool:
+    return isinstance(jac, str) and jac.lower() == "autodiff"
+
+
 def as_given(value: Any, name: str) -> Any:
     return value
 

@@ -64,7 +64,7 @@ class SystemPlan:
 
 def plan_system(n: int, method: Any, jac: Any, tol: Any, options: RootOptions) -> SystemPlan:
     if not (jac is None or jac is True or callable(jac)):
-        raise TypeError(f"jac must be a callable, True or None, not {jac!r}")
+        raise TypeError(f"jac must be a callable, True, None or 'autodiff', not {jac!r}")
     if options.jac_options is not None:
         _read_jac_options(options)
     if options.max_rank == inputs.UNLIMITED:

@@ -29,6 +29,7 @@ from qnfast._problems.observations import (
     read_observations,
     refuse_sigma,
 )
+from qnfast._problems.options import is_autodiff
 from qnfast._results import quality
 from qnfast._results.curve import CurveFit
 from qnfast._results.minpack import minpack_details, minpack_status
@@ -79,8 +80,9 @@ def curve_fit(
         Equal ones hold a parameter.
     method : {"lm", "trf", "dogbox"}, optional
         All name the one method.
-    jac : callable or {"2-point", "3-point", "cs"}, optional
+    jac : callable or {"autodiff", "2-point", "3-point", "cs"}, optional
         ``jac(x, a, b, ...)``, with a row for each point and a column for each parameter.
+        "autodiff" is as in `minimize`.
     full_output : bool
         Return SciPy's ``(popt, pcov, infodict, mesg, ier)``.
     nan_policy : {"raise", "omit"}, optional
@@ -124,6 +126,7 @@ def curve_fit(
     callback, workers = kwargs.pop("callback", None), kwargs.pop("workers", None)
     transposed = bool(kwargs.pop("col_deriv", False))
     plan = plan_curves(n, jac, method, absolute_sigma, bool(tables), kwargs, curve_fit)
+    recorded = None
     refuse_sigma(sigma, plan.loss)
     try:
         data = read_observations(xdata, ydata, sigma, check_finite, nan_policy, f, start)
@@ -132,6 +135,12 @@ def curve_fit(
         explain_count(f, n, error)
         raise
     model = Model(f, data.x)
+    if is_autodiff(jac):
+        from qnfast._run.autodiff import Recorded, of_parameters
+
+        recorded = Recorded(partial(_broadcast_values, f, data.x, model), ())
+        model.f, jac = of_parameters(recorded), of_parameters(recorded.jacobian)
+        plan.source, transposed = "separate", False
     fun, first = _align(model, data, value)
     y, m = data.y.reshape(-1), len(first)
     if plan.loss == "poisson":
@@ -149,6 +158,8 @@ def curve_fit(
     problem = Curve(fun, jac, (), plan, tables)
     problem.wants_jacobian = full_output
     result = solve_fit(problem, start, first, callback, workers)
+    if recorded is not None:
+        recorded.confirmed(result)
     fit = _describe(f, result, data, tables, m - free)
     _raise_failure(result, start)
     doubtful = _is_doubtful(fit, plan, fun, start, tables, result["model"])
@@ -212,6 +223,10 @@ def _align(model: Model, data: Observations, value: Any) -> tuple[Any, Array]:
 
 def _values(f: Any, x: Any, p: Array) -> Any:
     return f(x, *p)
+
+
+def _broadcast_values(f: Any, x: Any, model: Model, p: Array) -> Any:
+    return f(x, *p) if model.shape is None else np.broadcast_to(f(x, *p), model.shape)
 
 
 def _describe(f: Any, result: Result, data: Observations, tables: Any, dof: int) -> CurveFit:

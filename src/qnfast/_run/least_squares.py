@@ -21,6 +21,7 @@ from qnfast._evaluate.native import (
 from qnfast._problems.fit import LeastSquares
 from qnfast._problems.fit_plan import NO_BOUNDS, TOLERANCE, fit_bounds, plan_fit, start_within
 from qnfast._problems.keywords import FitKeywords
+from qnfast._problems.options import is_autodiff
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, attach
 from qnfast._run.solve import solve
@@ -58,9 +59,9 @@ def least_squares(
         The m residuals, ``fun(x, *args, **kwargs)``. NaN or inf means that x is outside the domain.
     x0 : array_like, shape (n,)
         The starting point.
-    jac : callable or {"2-point", "3-point", "cs"}
+    jac : callable or {"autodiff", "2-point", "3-point", "cs"}
         The m x n Jacobian, as an array, a sparse matrix or a LinearOperator; or its differences.
-        That of native residuals is native too.
+        That of native residuals is native too. "autodiff" is as in `minimize`, and is dense.
     bounds : (lower, upper) or scipy.optimize.Bounds
         Each a number, or one for each variable. Equal ones hold a variable.
     method : {"trf", "dogbox", "lm"}
@@ -121,6 +122,12 @@ def least_squares(
     """
     x, verbose = inputs.start_point(x0), verbosity(verbose)
     fun, jac, args = bound_functions(fun, jac, args, kwargs)
+    recorded = None
+    if is_autodiff(jac):
+        from qnfast._run.autodiff import Recorded
+
+        fun = recorded = Recorded(fun, args)
+        args, jac = (), recorded.jacobian
     plan = plan_fit(
         *(len(x), jac, method, ftol, xtol, gtol, x_scale, loss, f_scale, diff_step, tr_solver),
         *(tr_options, jac_sparsity, max_nfev),
@@ -140,6 +147,8 @@ def least_squares(
     plan.options.disp |= verbose > 0
     plan.reports_jacobian = True
     result = solve_fit(problem, x, first, _printing(callback) if verbose > 1 else callback, workers)
+    if recorded is not None:
+        recorded.confirmed(result)
     if result.reason == Reason.BAD_START:
         raise_for(result, ValueError(result.message))
     warn_without_effect(result)

@@ -12,7 +12,7 @@ from qnfast._base import inputs, machine
 from qnfast._evaluate.native import objective_function
 from qnfast._problems.choose import minimization
 from qnfast._problems.keywords import MinimizeKeywords
-from qnfast._problems.options import Options
+from qnfast._problems.options import SCHEMES, Options, is_autodiff
 from qnfast._problems.shapes import flat_start
 from qnfast._results.result import Result
 from qnfast._run.solve import solve
@@ -50,9 +50,10 @@ def minimize(
         An object of `qnfast.updates`, or "bfgs", "dfp", "sr1", "ssbfgs", "ssbroyden",
         "fletcher-switch", "coope-price", "rbfgs", "rdfp", "conic", "l-bfgs" or "l-bfgs-b".
         The default is tuned to need few evaluations, and suits any n.
-    jac : callable, True, or {"2-point", "3-point", "cs"}, optional
-        The gradient, or True if `fun` returns ``(f, gradient)``. By default, forward
-        differences, whose error is corrected near the end.
+    jac : callable, True, or {"autodiff", "2-point", "3-point", "cs"}, optional
+        The gradient, or True if `fun` returns ``(f, gradient)``. "autodiff" records one call of a
+        `fun` in NumPy, and solves with exact derivatives of that; it refuses one that cannot be
+        recorded. By default, forward differences, whose error is corrected near the end.
     hess, hessp
         Unused; giving one warns.
     bounds : sequence of (lower, upper) or scipy.optimize.Bounds, optional
@@ -172,10 +173,18 @@ def minimize(
     fun, args = objective_function(fun), inputs.extra_arguments(args)
     if callback is not None:
         inputs.function(callback, "callback")
+    recorded = None
+    if is_autodiff(jac):
+        from qnfast._run.autodiff import Recorded
+
+        fun = recorded = Recorded(fun, args, objective=True)
+        args, jac = (), True
     problem = minimization(
         fun, x, args, method, jac, bounds, constraints, tol, settings, shape=shape
     )
-    if problem.steps is None or settings.workers is None:
+    if recorded is not None:
+        return recorded.confirmed(solve(problem, x, callback))
+    if problem.source not in SCHEMES or settings.workers is None:
         return solve(problem, x, callback)
     from qnfast._run.pools import parallel_map
 

@@ -11,7 +11,7 @@ from qnfast._base import inputs
 from qnfast._evaluate.native import jacobian_function, residual_function
 from qnfast._problems.equations import Equations
 from qnfast._problems.keywords import RootKeywords
-from qnfast._problems.options import RootOptions
+from qnfast._problems.options import RootOptions, is_autodiff
 from qnfast._problems.shapes import flat, flat_bounds, flat_start, shaped
 from qnfast._problems.system import plan_system
 from qnfast._results.result import Result
@@ -25,7 +25,7 @@ def root(
     x0: ArrayLike,
     args: Any = (),
     method: str | None = None,
-    jac: Callable[..., Any] | bool | None = None,
+    jac: Callable[..., Any] | bool | str | None = None,
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
@@ -46,9 +46,10 @@ def root(
     method : {"broyden1", "broyden2", "psb", "schubert", "partitioned", "anderson"}, optional
         The update. By default, or with "hybr", it follows from `elements` and `jac_sparsity`,
         or is Broyden's first. "anderson" is for a fixed point, with ``fun(x) = G(x) - x``.
-    jac : callable or True, optional
+    jac : callable, True or "autodiff", optional
         The Jacobian, dense or sparse, or True if `fun` returns ``(residual, Jacobian)``. It
         is used at the start, and when progress stops. By default, forward differences.
+        "autodiff" is as in `minimize`, and gives a dense matrix.
     tol : float, optional
         The largest residual allowed. By default a root is confirmed by measurement, whatever
         the units of the equations and the variables.
@@ -116,6 +117,12 @@ def root(
     if shape is not None:
         settings.bounds = flat_bounds(settings.bounds, shape)
         settings.x_scale = flat(settings.x_scale, shape, "x_scale")
+    args, recorded = inputs.extra_arguments(args), None
+    if is_autodiff(jac):
+        from qnfast._run.autodiff import Recorded
+
+        fun = recorded = Recorded(residual_function(fun), args)
+        args, jac = (), recorded.jacobian
     jac = None if inputs.is_false(jac) else jacobian_function(jac)
     plan = plan_system(len(x), method, jac, tol, settings)
     if plan.name != "partitioned":
@@ -124,4 +131,5 @@ def root(
         shape = None
     elif shape is not None:
         fun, jac = shaped(fun, shape), shaped(jac, shape)
-    return solve(Equations(fun, jac, inputs.extra_arguments(args), plan, shape), x, callback)
+    result = solve(Equations(fun, jac, args, plan, shape), x, callback)
+    return result if recorded is None else recorded.confirmed(result)
