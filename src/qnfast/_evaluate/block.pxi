@@ -113,6 +113,7 @@ cdef class Block:
                 if self.finished:
                     report(self.finished)
                     self.finished = 0
+            report(self.finished)
         finally:
             for k in range(self.live):
                 if self.slots[k].row >= 0:
@@ -176,6 +177,8 @@ cdef class Block:
         if row >= 0:
             self.table.record(<Driver>slot.driver, row)
             self.finished += 1
+        while self.next_row < self.table.x.shape[0] and not self.table.is_open(self.next_row):
+            self.next_row += 1
         if self.next_row == self.table.x.shape[0] or self.evaluator.limits.cancelled[0]:
             return False
         self.table.start(self.evaluator, <Driver>slot.driver, self.next_row)

@@ -43,6 +43,7 @@ class PythonFunction(Function):
 class PartitionedFunction(PythonFunction): ...
 
 class Guard:
+    was_displaced: bool
     in_batch: bool
 
 def report_swallowed(guards: list[Guard]) -> None: ...
@@ -90,6 +91,39 @@ class Block:
     ) -> None: ...
     def run(
         self,
+        evaluate: Callable[[Array, Any], tuple[Array, Array | None]],
+        differentiate: Callable[[Array, Any], Array],
+        report: Callable[[int], Any],
+    ) -> None: ...
+
+class LaneLoop:
+    accepted: int
+    def run(self) -> None: ...
+
+class RecordedLoop(LaneLoop):
+    def __init__(
+        self, lanes: Any, limits: Limits, table: Table, machine: Any, data: Array
+    ) -> None: ...
+
+class NativeLoop(LaneLoop):
+    def __init__(
+        self,
+        lanes: Any,
+        limits: Limits,
+        table: Table,
+        function: NativeFunction,
+        data: tuple[Any, ...],
+    ) -> None: ...
+
+class VectorizedLoop(LaneLoop):
+    reported: int
+    def __init__(
+        self,
+        lanes: Any,
+        limits: Limits,
+        table: Table,
+        size: int,
+        source: str,
         evaluate: Callable[[Array, Any], tuple[Array, Array | None]],
         differentiate: Callable[[Array, Any], Array],
         report: Callable[[int], Any],

@@ -2,6 +2,7 @@
 import numpy as np
 from contextlib import nullcontext
 
+cimport cython
 from cpython.pycapsule cimport PyCapsule_GetContext, PyCapsule_GetName, PyCapsule_GetPointer
 from libc.math cimport NAN, isfinite, isnan
 from libc.stdint cimport uint64_t
@@ -163,6 +164,7 @@ cdef class PythonFunction(Function):
             return self.read_values(self.checked_imaginary(value), out)
 
 
+@cython.final
 cdef class NativeFunction(Function):
     """An objective_t; with `residual` a residual_t; or with m too, a fit_t. `owner` keeps the code
     and the data alive."""
@@ -228,22 +230,25 @@ cdef class NativeFunction(Function):
         return 0
 
     cdef int derivatives(self, Part* part, Limits limits) except -1 nogil:
-        cdef void* own_data = self.jacobian.data
-        self.jacobian.data = own_data if own_data else self.data
-        self.jacobian.values(part.request.x, &self.J[0])
-        self.jacobian.data = own_data
-        self.write_jacobian(&self.J[0], self.n, 1, part.request)
+        self.write_jacobian(self.jacobian_at(part.request.x), self.n, 1, part.request)
         return 0
 
+    cdef const double* jacobian_at(self, const double* x) except NULL nogil:
+        cdef void* own_data = self.jacobian.data
+        self.jacobian.data = own_data if own_data else self.data
+        self.jacobian.values(x, &self.J[0])
+        self.jacobian.data = own_data
+        return &self.J[0]
+
     cdef int both(self, Part* part) except -1 nogil:
-        cdef double* g = part.derivatives
+        part.values[0] = self.objective_at(part.request.x, part.derivatives)
+        return BOTH if isfinite(part.values[0]) else VALUES
+
+    cdef inline double objective_at(self, const double* x, double* g) except? -1 nogil:
         g[0] = g[self.n - 1] = NAN
-        cdef double f = self._checked_call(part.request.x, g)
+        cdef double f = self._checked_call(x, g)
         # cffi's own error handlers go round the guard, and return 0 with the gradient unwritten.
-        if f == 0 and isnan(g[0] + g[self.n - 1]):
-            f = NAN
-        part.values[0] = f
-        return BOTH if isfinite(f) else VALUES
+        return NAN if f == 0 and isnan(g[0] + g[self.n - 1]) else f
 
     def values_at(self, const double[::1] x not None):
         cdef double[::1] out = np.empty(self.m)

@@ -61,7 +61,7 @@ cdef class Hook:
 cdef class Guard:
     cdef Hook hook
     cdef bint tripped
-    cdef bint was_displaced  # at the last exit
+    cdef readonly bint was_displaced  # at the last exit
     cdef public bint in_batch  # which reports for all its guards
     cdef object interruption  # Ctrl-C or the like, until it can be raised
     cdef Py_ssize_t count

@@ -39,7 +39,10 @@ cdef class Limits:
 
     cdef inline int forbids(self, const Request* request, Py_ssize_t calls) noexcept nogil:
         """MAXFUN if so many more calls would exceed it, else RUNNING."""
-        return MAXFUN if request.nfev + calls > self.maxfun else RUNNING
+        return MAXFUN if calls > self.calls_left(request) else RUNNING
+
+    cdef inline long long calls_left(self, const Request* request) noexcept nogil:
+        return self.maxfun - request.nfev - request.earlier_calls
 
     cdef inline int poll(self) except -1 nogil:
         """RUNNING, or the reason to stop. Ctrl-C raises. While evaluations come quickly, most

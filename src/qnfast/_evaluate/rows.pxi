@@ -3,7 +3,7 @@ cimport cython
 from libc.limits cimport LLONG_MAX
 
 from qnfast._kernels.loops cimport all_finite, copy
-from qnfast._protocol.codes cimport BAD_START, EXCEPTION
+from qnfast._protocol.codes cimport BAD_START, EXCEPTION, RUNNING
 from qnfast._protocol.driver cimport Counts, Driver, Outcome
 
 
@@ -26,12 +26,17 @@ cdef class Table:
         self.counts, self.hess_inv = columns["counts"], columns["hess_inv"]
         self.extra = columns.get("extra")
 
+    cdef inline bint is_open(self, Py_ssize_t row) noexcept nogil:
+        """Unless lanes have accepted it."""
+        return self.counts[row].reason == RUNNING
+
     cdef int start(self, Evaluator evaluator, Driver driver, Py_ssize_t row) except -1 nogil:
         driver.request.row = row
         if self.lower is not None:
             driver.request.box.lower = &self.lower[row, 0]
             driver.request.box.upper = &self.upper[row, 0]
         evaluator.start(driver, &self.x0s[row, 0])
+        driver.request.earlier_calls = self.counts[row].nfev
         if not all_finite(driver.request.n, &self.x0s[row, 0]):
             driver.interrupt(BAD_START)
         return 0
@@ -39,15 +44,21 @@ cdef class Table:
     cdef int record(self, Driver driver, Py_ssize_t row) except -1 nogil:
         cdef Outcome outcome
         driver.conclude(&outcome)
-        self.counts[row] = outcome.counts
-        copy(driver.request.n, outcome.x, &self.x[row, 0])
-        copy(driver.request.n, outcome.g, &self.g[row, 0])
-        self.f[row] = outcome.f
-        if self.extra is not None:
-            copy(self.extra.shape[1], outcome.extra, &self.extra[row, 0])
+        self.store(&outcome, row)
         if self.hess_inv is not None:
             driver.export(&self.hess_inv[row, 0, 0])
         return 0
+
+    cdef inline void store(self, Outcome* outcome, Py_ssize_t row) noexcept nogil:
+        """The calls of an earlier attempt still count."""
+        outcome.counts.nfev += self.counts[row].nfev
+        outcome.counts.njev += self.counts[row].njev
+        self.counts[row] = outcome.counts
+        copy(self.x.shape[1], outcome.x, &self.x[row, 0])
+        copy(self.x.shape[1], outcome.g, &self.g[row, 0])
+        self.f[row] = outcome.f
+        if self.extra is not None:
+            copy(self.extra.shape[1], outcome.extra, &self.extra[row, 0])
 
 
 @cython.final
@@ -70,7 +81,9 @@ cdef class RowLoop:
         try:
             if isinstance(function, NativeFunction):
                 where = (data[0].ctypes.data, data[0][:1].nbytes) if data else (0, 0)
+                earlier = self.table.counts.base[first:last].copy()
                 if self._run_native(function, first, last, where[0], where[1]):
+                    self.table.counts.base[first:last] = earlier
                     self._run_native(function, first, last, where[0], where[1])
                 return
             for self.row in range(first, last):
@@ -90,6 +103,8 @@ cdef class RowLoop:
         """Returns whether other code has set the guard's hook, so that it may have missed some."""
         with function.guarded(), nogil:
             for self.row in range(first, last):
+                if not self.table.is_open(self.row):
+                    continue
                 if data:
                     function.data = <void*>(data + self.row * stride)
                 self.table.start(self.evaluator, self.driver, self.row)

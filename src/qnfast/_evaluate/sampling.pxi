@@ -43,7 +43,7 @@ cdef int difference(Evaluator self, Function function, Part* part, Driver driver
             return reason
         if function.external:
             rounds.open = True
-            self.awaited = min(count, self.limits.maxfun - part.request.nfev)
+            self.awaited = min(count, self.limits.calls_left(part.request))
             return AWAITING
         if function.mapper is not None:
             sample_together(self, function, part, driver, count)

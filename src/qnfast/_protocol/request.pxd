@@ -44,6 +44,7 @@ cdef struct Request:
     int reason  # RUNNING, or why there is nothing more to ask
     long long milestones  # passed so far: the start, and then each iteration
     long long nfev, njev
+    long long earlier_calls  # of other attempts at this row of a batch
     uint64_t digits  # of the first function's values: see _numerics/precision.pxd
     Py_ssize_t m, n
     Py_ssize_t row  # of a batch
@@ -69,7 +70,7 @@ cdef inline void clear_request(Request* request) noexcept nogil:
     """For a new run."""
     cdef Differencing* differences = &request.differences
     request.reason = RUNNING
-    request.milestones = request.nfev = request.njev = request.digits = 0
+    request.milestones = request.nfev = request.njev = request.earlier_calls = request.digits = 0
     differences.accurate = differences.central = False
     differences.rounds_x = differences.unresolved = False
     differences.noise = differences.step = differences.error = differences.scaled_error = 0

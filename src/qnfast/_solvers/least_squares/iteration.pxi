@@ -28,7 +28,7 @@ cdef inline bint is_straight(const Step* step, double predicted, double share) n
 
 cdef int ask_values(FitDriver self, Phase phase) noexcept nogil:
     cdef Run* run = self.run
-    if run.calls >= self.max_nfev:
+    if run.calls + run.request.earlier_calls >= self.max_nfev:
         return end(run, run.verdict if phase == TRYING and run.step.closing else MAXFUN)
     run.phase, run.calls = phase, run.calls + 1
     ask(&run.request, VALUES)

@@ -1,0 +1,321 @@
+# Runs rows in lanes, and answers their trials: by a recording, by native code, or by vectorized
+# calls. A lane takes the next row when its own has ended. One that is given up keeps the reason 0.
+import numpy as np
+
+cimport cython
+from libc.math cimport NAN
+from libc.stdint cimport uint64_t
+
+from qnfast._kernels.bits cimport lowest_bit
+from qnfast._kernels.lanes cimport QN_CHECKING, QN_IDLE, QN_MOST_LANES, QN_STARTING, qn_group
+from qnfast._kernels.loops cimport all_finite, copy
+from qnfast._kernels.vectors cimport block, padded
+from qnfast._numerics.box cimport Box
+from qnfast._numerics.precision cimport is_single, observe_digits
+from qnfast._protocol.codes cimport EXCEPTION, RUNNING
+from qnfast._protocol.driver cimport Outcome
+from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
+from qnfast._recording.machine cimport Machine
+
+# A round is one long chain of operations. That of another group can begin while it ends.
+cdef const Py_ssize_t GROUPS = 2
+
+
+cdef class LaneLoop:
+    cdef Lanes lanes
+    cdef Limits limits
+    cdef Table table
+    cdef object store
+    cdef qn_group* groups
+    cdef Py_ssize_t count, size  # of groups, and of the lanes in use
+    cdef Py_ssize_t next_row, live
+    cdef readonly Py_ssize_t accepted  # rows
+
+    def __init__(self, Lanes lanes not None, Limits limits not None, Table table not None,
+                 Py_ssize_t size):
+        cdef qn_group measured
+        cdef double* memory
+        cdef Py_ssize_t k, doubles = padded(lanes.lay_out(&measured, NULL))
+        self.lanes, self.limits, self.table = lanes, limits, table
+        self.size = min(size, len(table.x0s))
+        self.count = (self.size + lanes.width - 1) // lanes.width
+        self.store = (block(self.count, sizeof(qn_group) // sizeof(double), <double**>&self.groups),
+                      block(self.count, doubles, &memory))
+        for k in range(self.count):
+            lanes.lay_out(&self.groups[k], memory + k * doubles)
+
+    def run(self):
+        cdef Py_ssize_t k, width = self.lanes.width
+        try:
+            with nogil:
+                for k in range(self.size):
+                    self._refill(&self.groups[k // width], k % width)
+                while self.live and self.limits.poll() == RUNNING:
+                    self.answer()
+                    for k in range(self.count):
+                        self._advance(&self.groups[k])
+        finally:
+            for k in range(self.size):
+                if self.groups[k // width].phase[k % width] != QN_IDLE:
+                    self._record(&self.groups[k // width], k % width, EXCEPTION)
+
+    cdef int answer(self) except -1 nogil:
+        """Writes the values and derivatives at all trials."""
+        raise NotImplementedError
+
+    cdef void load(self, qn_group* group, Py_ssize_t lane, Py_ssize_t row) noexcept nogil:
+        pass
+
+    cdef inline void _advance(self, qn_group* group) noexcept nogil:
+        cdef unsigned flags = self.lanes.advance(group)
+        cdef Py_ssize_t lane
+        cdef int reason
+        while flags:
+            lane, flags = lowest_bit(flags), flags & (flags - 1)
+            if (reason := self.lanes.attend(group, lane)) != RUNNING:
+                self._record(group, lane, reason)
+                self._refill(group, lane)
+        self.lanes.aim(group)
+
+    cdef void _record(self, qn_group* group, Py_ssize_t lane, int reason) noexcept nogil:
+        cdef Py_ssize_t row = group.rows[lane]
+        cdef Outcome outcome
+        self.lanes.conclude(group, lane, reason, &outcome)
+        self.table.store(&outcome, row)
+        if reason != GIVEN_UP and reason != EXCEPTION:
+            self.accepted += 1
+            if self.table.hess_inv is not None:
+                copy(group.n * group.n, &self.lanes.inverse[0, 0], &self.table.hess_inv[row, 0, 0])
+        group.phase[lane] = QN_IDLE
+        self.live -= 1
+
+    cdef inline void _refill(self, qn_group* group, Py_ssize_t lane) noexcept nogil:
+        """A start that is not finite is left to the general driver."""
+        cdef Box box = self.lanes.box
+        cdef Py_ssize_t row
+        while self.next_row < self.table.x0s.shape[0]:
+            row, self.next_row = self.next_row, self.next_row + 1
+            if all_finite(group.n, &self.table.x0s[row, 0]):
+                if self.table.lower is not None:
+                    box = Box(&self.table.lower[row, 0], &self.table.upper[row, 0])
+                self.lanes.start(group, lane, row, &self.table.x0s[row, 0], &box)
+                self.load(group, lane, row)
+                self.live += 1
+                return
+
+
+@cython.final
+cdef class RecordedLoop(LaneLoop):
+    """The machine's registers are the group's trials and answers."""
+
+    cdef Machine first, second
+    cdef const double[:, ::1] data
+
+    def __init__(self, Lanes lanes, Limits limits, Table table, Machine machine not None, data):
+        cdef const Py_ssize_t[::1] places = machine.program.places
+        cdef bint is_small = machine.program.size < 256  # so that two stay in the first cache
+        cdef qn_group* group
+        cdef Py_ssize_t j, k
+        LaneLoop.__init__(self, lanes, limits, table, (1 + is_small) * lanes.width)
+        self.first = self.second = machine
+        self.data = data
+        for k in range(self.count):
+            if k:
+                machine = self.second = Machine(machine.program)
+            group = &self.groups[k]
+            group.trial, group.values = &machine.registers[0, 0], &machine.registers[places[0], 0]
+            for j in range(group.n):
+                group.columns[j] = &machine.registers[places[(1 + j) * group.m], 0]
+
+    cdef void load(self, qn_group* group, Py_ssize_t lane, Py_ssize_t row) noexcept nogil:
+        cdef Py_ssize_t i, width = self.lanes.width
+        for i in range(self.data.shape[1]):  # whose registers follow the trial's
+            group.trial[(group.n + i) * width + lane] = self.data[row, i]
+
+    cdef int answer(self) except -1 nogil:
+        self.first.run()
+        if self.count > 1:
+            self.second.run()
+        return 0
+
+
+cdef class CallingLoop(LaneLoop):
+    """Each lane's points are a trial, and after it those of any differences."""
+
+    cdef bint differences, objective
+
+    cdef inline bint wants_derivatives(self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
+        return self.objective or group.phase[lane] != QN_CHECKING
+
+    cdef inline Py_ssize_t count_points(self, const qn_group* group,
+                                        Py_ssize_t lane) noexcept nogil:
+        cdef Py_ssize_t j, count = 1
+        if self.differences and self.wants_derivatives(group, lane):
+            for j in range(group.n):
+                count += group.variables[j].lower[lane] < group.variables[j].upper[lane]
+        return count
+
+    cdef inline void write_points(self, qn_group* group, Py_ssize_t lane, Py_ssize_t count,
+                                  double* points) noexcept nogil:
+        cdef Py_ssize_t j, k = 1, n = group.n
+        for j in range(n):
+            points[j] = group.trial[j * self.lanes.width + lane]
+        if count == 1:
+            return
+        for j in range(n):
+            group.variables[j].d[lane] = 0
+            if group.variables[j].lower[lane] < group.variables[j].upper[lane]:
+                group.variables[j].d[lane] = self.lanes.difference_step(group, lane, j)
+                copy(n, points, points + k * n)
+                points[k * n + j] = min(max(points[j] + group.variables[j].d[lane],
+                                            group.variables[j].lower[lane]),
+                                        group.variables[j].upper[lane])
+                k += 1
+
+    cdef inline void read_values(self, qn_group* group, Py_ssize_t lane, Py_ssize_t count,
+                                 const double* values) noexcept nogil:
+        """A function in single precision is left to the general driver at once."""
+        cdef Py_ssize_t i, j, m = group.m, width = self.lanes.width
+        cdef const double* shifted = values
+        cdef double per_step
+        cdef uint64_t digits = 0
+        for i in range(m):
+            group.values[i * width + lane] = values[i]
+        if group.phase[lane] == QN_STARTING:
+            observe_digits(&digits, m, values)
+            if is_single(digits):
+                for i in range(m):
+                    group.values[i * width + lane] = NAN
+        if not (self.differences and self.wants_derivatives(group, lane)):
+            return
+        group.difference_calls[lane] += count - 1
+        for j in range(group.n):
+            per_step = 0
+            if group.variables[j].lower[lane] < group.variables[j].upper[lane]:
+                per_step, shifted = 1 / group.variables[j].d[lane], shifted + m
+            for i in range(m):
+                group.columns[j][i * width + lane] = (shifted[i] - values[i]) * per_step
+
+    cdef inline void read_jacobian(self, qn_group* group, Py_ssize_t lane, const double* J,
+                                   Py_ssize_t down, Py_ssize_t across) noexcept nogil:
+        cdef Py_ssize_t i, j, width = self.lanes.width
+        for j in range(group.n):
+            for i in range(group.m):
+                group.columns[j][i * width + lane] = J[i * down + j * across]
+
+
+@cython.final
+cdef class NativeLoop(CallingLoop):
+    cdef NativeFunction function
+    cdef size_t data, stride
+    cdef double[:, ::1] points, values
+
+    def __init__(self, Lanes lanes, Limits limits, Table table, NativeFunction function not None,
+                 tuple data):
+        LaneLoop.__init__(self, lanes, limits, table, GROUPS * lanes.width)
+        self.function, self.objective = function, not function.residual
+        self.differences = function.source == FORWARD
+        self.data, self.stride = (data[0].ctypes.data, data[0][:1].nbytes) if data else (0, 0)
+        self.points = np.empty((function.n + 1, function.n))
+        self.values = np.empty((function.n + 1, function.m))
+
+    cdef int answer(self) except -1 nogil:
+        cdef Py_ssize_t k
+        for k in range(self.count):
+            self._answer_group(&self.groups[k])
+        return 0
+
+    cdef inline int _answer_group(self, qn_group* group) except -1 nogil:
+        cdef Py_ssize_t lane, k, count
+        cdef double* x = &self.points[0, 0]
+        cdef double* values = &self.values[0, 0]
+        for lane in range(self.lanes.width):
+            if group.phase[lane] == QN_IDLE:
+                continue
+            if self.data:
+                self.function.data = <void*>(self.data + group.rows[lane] * self.stride)
+            if self.objective:
+                self.write_points(group, lane, 1, x)
+                values[0] = self.function.objective_at(x, values + 1)
+                self.read_values(group, lane, 1, values)
+                for k in range(group.n):
+                    group.columns[k][lane] = values[1 + k]
+                continue
+            count = self.count_points(group, lane)
+            self.write_points(group, lane, count, x)
+            for k in range(count):
+                self.function.values(&self.points[k, 0], &self.values[k, 0])
+            self.read_values(group, lane, count, values)
+            if not self.differences and self.wants_derivatives(group, lane) and all_finite(
+                    group.m, values):
+                self.read_jacobian(group, lane, self.function.jacobian_at(x), group.n, 1)
+        return 0
+
+
+@cython.final
+cdef class VectorizedLoop(CallingLoop):
+    """`evaluate`, `differentiate` and `report` are those of `Block.run`."""
+
+    cdef object evaluate, differentiate, report
+    cdef Queue for_values, for_jacobians
+    cdef Py_ssize_t[::1] places, counts  # of the lanes that a call serves, and their points
+    cdef readonly Py_ssize_t reported
+
+    def __init__(self, Lanes lanes, Limits limits, Table table, Py_ssize_t size, str source,
+                 evaluate, differentiate, report):
+        LaneLoop.__init__(self, lanes, limits, table, size)
+        cdef Py_ssize_t n = self.groups.n
+        self.evaluate, self.differentiate, self.report = evaluate, differentiate, report
+        self.differences, self.objective = SOURCES[source] == FORWARD, SOURCES[source] == TOGETHER
+        self.for_values = Queue(size * (n + 1 if self.differences else 1), n)
+        self.for_jacobians = Queue(size if SOURCES[source] == SEPARATE else 0, n)
+        self.places, self.counts = np.empty(size, np.intp), np.empty(size, np.intp)
+
+    cdef int answer(self) except -1 nogil:
+        cdef Py_ssize_t k, lane, width = self.lanes.width, served = 0
+        cdef qn_group* group
+        self.for_values.count = self.for_jacobians.count = 0
+        for k in range(self.count):
+            group = &self.groups[k]
+            for lane in range(width):
+                if group.phase[lane] != QN_IDLE:
+                    self.places[served] = k * QN_MOST_LANES + lane
+                    self.counts[served] = self.count_points(group, lane)
+                    self.write_points(group, lane, self.counts[served], self.for_values.extend(
+                        group.rows[lane], self.counts[served]))
+                    served += 1
+        with gil:
+            self._call(served)
+        self.limits.countdown = 0  # the calls may have taken long
+        return 0
+
+    cdef int _call(self, Py_ssize_t served) except -1:
+        cdef const double[:, ::1] values, G
+        cdef const double[:, :, :] J
+        cdef Py_ssize_t k, lane, first = 0
+        cdef qn_group* group
+        if self.accepted > self.reported:
+            self.report(self.accepted - self.reported)
+            self.reported = self.accepted
+        values, G = self.for_values.call(self.evaluate)
+        with nogil:
+            for k in range(served):
+                group, lane = self._group(k), self.places[k] % QN_MOST_LANES
+                self.read_values(group, lane, self.counts[k], &values[first, 0])
+                if self.objective:
+                    self.read_jacobian(group, lane, &G[k, 0], 0, 1)
+                elif not self.differences and self.wants_derivatives(group, lane) and all_finite(
+                        group.m, &values[k, 0]):
+                    self.places[self.for_jacobians.count] = self.places[k]
+                    self.write_points(group, lane, 1,
+                                      self.for_jacobians.extend(group.rows[lane], 1))
+                first += self.counts[k]
+        if self.for_jacobians.count:
+            J = self.for_jacobians.call(self.differentiate)
+            for k in range(self.for_jacobians.count):
+                self.read_jacobian(self._group(k), self.places[k] % QN_MOST_LANES, &J[k, 0, 0],
+                                   J.strides[1] // 8, J.strides[2] // 8)
+        return 0
+
+    cdef inline qn_group* _group(self, Py_ssize_t k) noexcept nogil:
+        return &self.groups[self.places[k] // QN_MOST_LANES]

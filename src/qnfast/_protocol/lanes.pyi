@@ -1,0 +1,2 @@
+class Lanes:
+    exact: bool

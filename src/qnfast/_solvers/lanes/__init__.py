@@ -1,0 +1,1 @@
+"""Many small problems at once, one in each lane of a vector."""
