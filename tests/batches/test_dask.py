@@ -41,6 +41,15 @@ def test_a_native_objective(client):
     assert_same(batch, qn.minimize_many(PROBLEM.native, STARTS))
 
 
+def test_a_recording_with_data_that_only_the_workers_hold(client):
+    def fun(x, centre):
+        return np.sum((x - centre) ** 2 + x**4)
+
+    batch = qn.minimize_many(fun, STARTS, (client.scatter(np.arange(5.0)),), executor=client)
+    assert batch.derivatives == "autodiff"
+    assert_same(batch, qn.minimize_many(fun, STARTS, (np.arange(5.0),)))
+
+
 def test_the_labelled_cube_is_fitted_on_the_workers(client):
     """The example ends by checking its fits against the truth."""
     pytest.importorskip("xarray")

@@ -54,6 +54,11 @@ def solve(solver, way, jac=jacobian, **keywords):
 def test_the_steps_are_those_of_a_python_jacobian(solver, way, keywords):
     batch, expected = solve(solver, way, **keywords), solve(solver, "python", **keywords)
     assert batch.success.all() or "maxfun" in keywords
+    if solver is qn.least_squares_many and "maxfun" not in keywords:  # which runs in lanes
+        assert np.all(np.abs(batch.x - expected.x) < 1e-4 * expected.errors)
+        assert batch.errors == pytest.approx(expected.errors, rel=1e-4)
+        assert batch.nfev.sum() <= 1.15 * expected.nfev.sum() + len(batch)
+        return
     assert batch.x == pytest.approx(expected.x, rel=1e-9)
     assert list(batch.nfev) == list(expected.nfev) and list(batch.njev) == list(expected.njev)
 

@@ -20,7 +20,7 @@ import qnfast as qn
         {"bounds": [(-1, 0.8)] * 5},
         {"method": qn.updates.Pearson(2)},
         {"scaling": "each"},
-        {"gtol": 0},
+        {"gtol": 0, "norm": 2},
         {"x_scale": 2},
         {"hess_inv0": np.eye(5) / 99, "form": "cholesky"},
     ],

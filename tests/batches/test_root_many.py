@@ -52,7 +52,9 @@ def assert_like_root(batch, **keywords):
     ids=["python", "vectorized", "native", "threads"],
 )
 def test_each_row_is_its_own_solve(fun, how, keywords):
-    assert_like_root(qn.root_many(fun, STARTS, batch_args=DATA, **how, **keywords), **keywords)
+    assert_like_root(
+        qn.root_many(fun, STARTS, jac="2-point", batch_args=DATA, **how, **keywords), **keywords
+    )
 
 
 def test_the_users_jacobian():
@@ -65,7 +67,9 @@ def test_the_users_jacobian():
 @pytest.mark.parametrize("fun", [residual, native], ids=["python", "native"])
 def test_an_executor(fun):
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        assert_like_root(qn.root_many(fun, STARTS, batch_args=DATA, executor=pool, chunksize=15))
+        assert_like_root(
+            qn.root_many(fun, STARTS, jac="2-point", batch_args=DATA, executor=pool, chunksize=15)
+        )
 
 
 def test_the_result():

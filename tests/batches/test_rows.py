@@ -160,9 +160,13 @@ def test_a_hint_names_a_keyword_of_that_function(call, hint):
 
 def test_a_batch_says_how_it_ran():
     ways = {name: SOLVERS[name](np.zeros(3), batch_args=CENTRES) for name in SOLVERS}
-    assert "row by row, since vectorized is False" in repr(ways["minimize"])
-    assert ways["vectorized"].evaluation == ways["curves"].evaluation == "vectorized"
-    assert {batch.derivatives for batch in ways.values()} == {"differences"}
+    vectorized = ways.pop("vectorized")
+    assert (vectorized.derivatives, vectorized.evaluation) == ("differences", "vectorized")
+    assert {(way.derivatives, way.evaluation) for way in ways.values()} == {
+        ("autodiff", "recorded")
+    }
+    plain = SOLVERS["minimize"](np.zeros(3), batch_args=CENTRES, jac="2-point")
+    assert "row by row, since vectorized is False" in repr(plain)
     native = qn.minimize_many(qn.problems.rosenbrock().native, np.zeros((1, 2)))
     assert (native.derivatives, native.evaluation) == ("given", "native")
 

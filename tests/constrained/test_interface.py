@@ -136,7 +136,9 @@ def test_a_batch_is_its_single_solves(form):
     targets = np.random.default_rng(0).normal(size=(6, 5))
     starts, given = np.zeros((6, 5)), {"constraints": [PLANE], "bounds": [(0, 1)], "form": form}
     starts[0] = np.nan
-    batch = qn.minimize_many(distance, starts, batch_args=targets, workers=2, **given)
+    batch = qn.minimize_many(
+        distance, starts, jac="2-point", batch_args=targets, workers=2, **given
+    )
     batch = pickle.loads(pickle.dumps(batch))
     assert list(batch.success) == [False] + [True] * 5 and batch.best.fun == batch.fun[1:].min()
     for i in range(1, 6):

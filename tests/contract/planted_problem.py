@@ -26,6 +26,7 @@ class Planted:
     wrong: bool = False  # the derivatives have the wrong sign
     pause: float = 0
     raises_after: float = np.inf  # calls
+    recordable: bool = False  # it then converts nothing, and keeps only real points
     points: list = field(default_factory=list)  # of all functions
     calls: int = 0  # of the objective or the residual
 
@@ -47,7 +48,10 @@ class Planted:
         return np.abs(self.z_at(x)).max()
 
     def _enter(self, x, counted):
-        self.points.append(np.array(x))
+        if type(x) is np.ndarray:
+            self.points.append(x.copy())
+        if self.recordable:
+            return np.where(self.z_at(x)[0] > self.edge, np.nan, self.z_at(x))
         if counted:
             self.calls += 1
             time.sleep(self.pause) if self.pause else None
@@ -58,6 +62,8 @@ class Planted:
 
     def _leave(self, values, derivatives):
         derivatives = derivatives / self.units * (-1 if self.wrong else 1)
+        if self.recordable:
+            return values, derivatives
         return np.asarray(values, self.precision), np.asarray(derivatives, self.precision)
 
     def residual(self, x, counted=True):

@@ -24,6 +24,18 @@ class Setup:
     def __call__(self, problem, **keywords):
         return self.way(ways.Call(ways.SOLVERS[self.solver], problem, self.exact, **keywords))
 
+    @property
+    def calls_function(self):
+        return self.way not in ways.RECORDED
+
+    @property
+    def has_lanes(self):
+        in_step = self.way in (ways.native_batch, ways.vectorized)
+        return in_step and (self.solver, self.exact) in (
+            ("minimize", True),
+            ("least_squares", False),
+        )
+
     def __str__(self):
         return f"{self.solver}-{self.way.__name__}-{'derivatives' if self.exact else 'differences'}"
 
@@ -46,15 +58,24 @@ def assert_solves(solve, tolerance, **trouble):
         problem = Planted(seed, **trouble)
         result = solve(problem)
         assert result.success and problem.error(result.x) < tolerance, (seed, result.reason)
-        assert result.nfev == problem.calls
+        assert result.nfev == problem.calls or not solve.calls_function
 
 
-@over(lambda setup: setup.way is not ways.single)
+@over(lambda setup: setup.way is not ways.single and setup.calls_function and not setup.has_lanes)
 def test_every_way_takes_the_steps_of_a_single_solve(solve):
     single = Setup(solve.solver, ways.single, solve.exact)
     expected, actual = single(Planted(decades=1)), solve(Planted(decades=1))
     assert actual.reason == expected.reason and actual.nit == expected.nit
     assert np.array_equal(actual.x, expected.x) and actual.nfev == expected.nfev
+
+
+@over(lambda setup: setup.has_lanes or not setup.calls_function)
+def test_lanes_and_recordings_reach_the_answer_of_a_single_solve(solve):
+    single = Setup(solve.solver, ways.single, solve.exact)
+    expected, actual = single(problem := Planted(decades=1)), solve(Planted(decades=1))
+    assert actual.success and problem.z_at(actual.x) == pytest.approx(
+        problem.z_at(expected.x), abs=1e-4
+    )
 
 
 @over()
@@ -67,7 +88,7 @@ def test_a_large_offset(solve):
     assert_solves(solve, 1e-2, offset=1e5)
 
 
-@over()
+@over(lambda setup: setup.calls_function)
 def test_single_precision(solve):
     assert_solves(solve, 1e-2, precision=np.float32)
 
@@ -102,7 +123,8 @@ def test_a_wrong_derivative(solve):
 @pytest.mark.parametrize("maxfun", [1, 2, 5])
 def test_maxfun(solve, maxfun):
     result = solve(problem := Planted(), maxfun=maxfun)
-    assert result.reason == Reason.MAXFUN and result.nfev == problem.calls <= maxfun
+    assert result.reason == Reason.MAXFUN and result.nfev <= maxfun
+    assert result.nfev == problem.calls or not solve.calls_function
     assert np.isfinite(result.fun).all()
 
 
@@ -113,14 +135,23 @@ def test_maxiter(solve, maxiter):
     assert result.reason == Reason.MAXITER and result.nit == maxiter
 
 
-@over(lambda setup: setup.way is not ways.ask_and_tell)
+@over(lambda setup: not setup.calls_function)
+def test_maxtime_of_a_recording(solve):
+    assert solve(Planted(), maxtime=0).reason == Reason.MAXTIME
+
+
+@over(lambda setup: setup.way is not ways.ask_and_tell and setup.calls_function)
 def test_maxtime(solve):
     """Each call takes at least as long as the limit, on any machine."""
     result = solve(problem := Planted(pause=0.002), maxtime=0.002)
     assert result.reason == Reason.MAXTIME and result.nfev == problem.calls <= 4
 
 
-@over(lambda setup: setup.way not in (ways.ask_and_tell, ways.native, ways.native_batch))
+@over(
+    lambda setup: (
+        setup.way not in (ways.ask_and_tell, ways.native, ways.native_batch, *ways.RECORDED)
+    )
+)
 def test_an_exception_carries_the_result(solve):
     with pytest.raises(KeyError, match="from the user") as caught:
         solve(Planted(raises_after=4))

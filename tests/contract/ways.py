@@ -46,7 +46,7 @@ SOLVERS = {
 
 class Call:
     def __init__(self, kind, problem, exact, **keywords):
-        self.kind, self.x0, self.exact = kind, problem.x0, exact
+        self.kind, self.problem, self.x0, self.exact = kind, problem, problem.x0, exact
         self.both, self.keywords = getattr(problem, kind.function), kind.keywords | keywords
         if kind.constrained:
             self.keywords["constraints"] = problem.constraints(exact)
@@ -110,7 +110,7 @@ def _first_row(call, fun, jac, **keywords):
 
 
 def batch(call):
-    return _first_row(call, call.fun, call.jac)
+    return _first_row(call, call.fun, call.jac or "2-point")
 
 
 def native_batch(call):
@@ -122,13 +122,22 @@ def vectorized(call):
         values, derivatives = map(np.array, zip(*map(call.both, X)))
         return (values, derivatives) if call.exact else values
 
-    differences = "2-point" if call.kind.single is qn.minimize else None
-    return _first_row(call, rows, call.jac or differences, vectorized=True)
+    return _first_row(call, rows, call.jac or "2-point", vectorized=True)
 
 
 def executor(call):
     with ThreadPoolExecutor(1) as pool:
-        return _first_row(call, call.fun, call.jac, executor=pool)
+        return _first_row(call, call.fun, call.jac or "2-point", executor=pool)
+
+
+def autodiff(call):
+    call.problem.recordable = True
+    return call.kind.single(call.fun, call.x0, jac="autodiff", **call.keywords)
+
+
+def recorded_batch(call):
+    call.problem.recordable = True
+    return _first_row(call, call.fun, "autodiff", workers=2)
 
 
 def exists(kind, way, exact):
@@ -136,9 +145,13 @@ def exists(kind, way, exact):
     minimizes = kind.single is qn.minimize
     if way is ask_and_tell:
         return minimizes and exact
+    if way in RECORDED:
+        return not exact
     if way is separate_jac:
         return exact
     return minimizes or not (exact and way in (native, native_batch, vectorized))
 
 
 WAYS = [single, separate_jac, ask_and_tell, native, batch, native_batch, vectorized, executor]
+RECORDED = [autodiff, recorded_batch]  # which call the function only to record and confirm it
+WAYS += RECORDED

@@ -162,7 +162,8 @@ def test_all_exceptions_are_reported_as_one(library, workers, monkeypatch):
             qn.minimize(native, np.zeros(3), bounds=[(0, 0)])
         else:
             qn.minimize_many(native, np.zeros((40, 3)), workers=workers)
-    assert len(messages) == 1 and f"took {40 if workers else 1} exception" in messages[0]
+    # In a batch, the lanes try each start before the driver does.
+    assert len(messages) == 1 and f"took {80 if workers else 1} exception" in messages[0]
 
 
 @libraries

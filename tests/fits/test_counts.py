@@ -49,8 +49,8 @@ def test_the_score_vanishes_and_the_errors_are_fishers(height, background, jac):
         assert fit.covariance.diagonal() == pytest.approx(expected.diagonal(), rel=1e-3)
         assert 2 * fit.cost == pytest.approx(deviance(mean, y), rel=1e-6)
     popt, pcov, details, *_ = qn.curve_fit(peak, X, Y[0], full_output=True, **given)
-    assert popt == pytest.approx(fits.x[0], 1e-4) and pcov == pytest.approx(
-        fits.covariance[0], 1e-2
+    assert popt == pytest.approx(fits.x[0], 1e-4) and np.all(
+        np.abs(pcov - fits.covariance[0]) < 1e-3 * np.outer(fits.errors[0], fits.errors[0])
     )
     assert details["fvec"] == pytest.approx((peak(X, *popt) - Y[0]) / np.sqrt(peak(X, *popt)))
 

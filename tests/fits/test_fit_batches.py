@@ -24,7 +24,8 @@ def assert_rows(fits, single, rows=range(12)):
     for i in rows:
         popt, pcov = single(i)
         assert fits.success[i] and fits.x[i] == pytest.approx(popt, rel=1e-5), i
-        assert fits.covariance[i] == pytest.approx(pcov, rel=1e-3), i
+        rounding = 1e-8 * pcov.diagonal().min()  # of differences, where an entry is 0
+        assert fits.covariance[i] == pytest.approx(pcov, rel=1e-3, abs=rounding), i
 
 
 def counting(f):
@@ -37,7 +38,7 @@ def counting(f):
 
 
 def test_a_model_that_broadcasts_takes_a_block_in_one_call():
-    fits = qn.curve_fit_many(model := counting(decay), X, Y, P0)
+    fits = qn.curve_fit_many(model := counting(decay), X, Y, P0, jac="2-point")
     assert_rows(fits, lambda i: qn.curve_fit(decay, X, Y[i], P0))
     assert model.calls < 35 < fits.nfev.sum() / 5 and isinstance(fits, qn.BatchResult)
     assert fits.errors[3] == pytest.approx(qn.curve_fit(decay, X, Y[3], P0).errors, rel=1e-4)

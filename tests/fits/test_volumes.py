@@ -81,7 +81,7 @@ def test_each_argument_may_have_the_shape_of_the_volume():
     t, longest = T + RNG.uniform(0, 1, (3, 4, 5, 1)), TRUTH[..., 1] * 0.9
     given = {"absolute_sigma": True, "batch_args": gain, "bounds": (0, (np.inf, longest))}
     fits = qn.curve_fit_many(model, t, VOLUME, (VOLUME[..., 0], 20), noise[..., None], **given)
-    assert fits.evaluation == "vectorized"
+    assert fits.evaluation == "recorded"
     for i in [(0, 0, 0), (2, 1, 4), (1, 3, 2)]:
         bounds = (0, [np.inf, longest[i]])
         one = qn.curve_fit(
@@ -103,6 +103,10 @@ def test_each_argument_may_have_the_shape_of_the_volume():
 )
 def test_known_constants_stay_with_their_rows(f, constant, vectorized):
     fits = qn.curve_fit_many(f, T, [f(T, 3, c) for c in constant], batch_args=constant)
+    assert fits.x == pytest.approx(np.full((20, 1), 3))
+    fits = qn.curve_fit_many(
+        f, T, [f(T, 3, c) for c in constant], jac="2-point", batch_args=constant
+    )
     assert fits.x == pytest.approx(np.full((20, 1), 3))
     assert (fits.evaluation == "vectorized") == vectorized
 
@@ -166,7 +170,10 @@ def test_groups_of_a_table():
     assert qn.curve_fit_many(np.multiply, equal.t, equal.y, [1]).x.ravel() == pytest.approx(
         [3, 5, 9]
     )
-    assert qn.curve_fit_many(decay, pd.Series(T), VOLUME, P0).evaluation == "vectorized"
+    assert qn.curve_fit_many(decay, pd.Series(T), VOLUME, P0).evaluation == "recorded"
+    assert (
+        qn.curve_fit_many(decay, pd.Series(T), VOLUME, P0, jac="2-point").evaluation == "vectorized"
+    )
 
 
 def filled_in(t, signal, t2):
@@ -195,7 +202,7 @@ def columns(t, signal, t2):
 )
 def test_a_jacobian_as_it_is_written_for_one_fit_is_vectorized(given, sigma):
     fits = qn.curve_fit_many(decay, T, VOLUME, P0, sigma, **given)
-    expected = qn.curve_fit_many(decay, T, VOLUME, P0, sigma)
+    expected = qn.curve_fit_many(decay, T, VOLUME, P0, sigma, jac="2-point")
     assert fits.evaluation == "vectorized" and fits.nfev.sum() < expected.nfev.sum() / 2
     assert fits.x == pytest.approx(expected.x, rel=1e-5)
     assert fits.errors == pytest.approx(expected.errors, rel=1e-3)
@@ -210,7 +217,9 @@ def test_a_jacobian_as_it_is_written_for_one_fit_is_vectorized(given, sigma):
     ],
 )
 def test_a_slow_batch_says_why(given, said):
-    fits = qn.curve_fit_many(**{"f": decay, "xdata": T, "Y": VOLUME, "p0": P0} | given)
+    fits = qn.curve_fit_many(
+        **{"f": decay, "xdata": T, "Y": VOLUME, "p0": P0, "jac": "2-point"} | given
+    )
     assert said in fits.evaluation and "row by row" in repr(fits)
     assert fits.x == pytest.approx(EXPECTED, rel=1e-5)
 
@@ -262,7 +271,9 @@ def test_bad_rows_where_the_model_is_tried_decide_nothing(missing):
     gain = np.ma.ones(60)
     gain[[0, 29, 59]] = missing
     Y, good = VOLUME.reshape(-1, 8), gain.filled(0) == 1
-    fits = qn.curve_fit_many(lambda t, a, b, c: c * decay(t, a, b), T, Y, P0, batch_args=gain)
+    fits = qn.curve_fit_many(
+        lambda t, a, b, c: c * decay(t, a, b), T, Y, P0, jac="2-point", batch_args=gain
+    )
     assert fits.evaluation == "vectorized" and np.array_equal(fits.success, good)
     fits = qn.curve_fit_many(
         lambda t, a, b, c: c * decay(t, a, b), T, Y, P0, jac=jac, batch_args=gain

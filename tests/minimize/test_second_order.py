@@ -251,7 +251,9 @@ def test_a_start_at_the_solution_is_only_confirmed(exact):
 def test_a_row_of_a_batch_owes_nothing_to_the_one_before(exact):
     """Some start on a saddle, some at a minimum where the gradient is exactly 0."""
     starts = np.random.default_rng(0).integers(-1, 2, (60, 3)).astype(float)
-    batch = qn.minimize_many(wells if exact else lambda x: wells(x)[0], starts, jac=exact)
+    batch = qn.minimize_many(
+        wells if exact else lambda x: wells(x)[0], starts, jac=exact or "2-point"
+    )
     for row, x0 in zip(batch, starts):
         alone = solve(wells, x0, exact)
         assert in_a_well(row.x) and (row.nfev, *row.x) == (alone.nfev, *alone.x)

@@ -15,6 +15,7 @@ import numpy as np
 from qnfast._base import inputs
 from qnfast._base.bounds import admit_a_value, box
 from qnfast._base.inputs import Array
+from qnfast._batches.first_calls import sampled_rows
 from qnfast._evaluate.native import NativeObjective
 from qnfast._problems.conversion import numbers
 from qnfast._problems.fit_plan import sides_of
@@ -246,9 +247,12 @@ def native_data(fun: NativeObjective, data: tuple[Any, ...]) -> tuple[Any, ...]:
 def typical_row(rows: Rows, bounds: Any) -> tuple[Array, Any]:
     """The start and the bounds with which a batch is planned, and at which constraints show their
     sizes. If any row has a finite bound, so has this one."""
-    usable = np.isfinite(rows.starts).all(axis=1)
-    if rows.box and (bounded := usable & np.isfinite(np.hstack(rows.box)).any(axis=1)).any():
-        row = bounded.argmax()
-        return rows.starts[row], np.column_stack([side[row] for side in rows.box])
-    start = rows.starts[usable.argmax()] if usable.any() else np.ones(rows.starts.shape[1])
+    if rows.box:
+        bounded = np.isfinite(rows.starts).all(axis=1) & np.isfinite(np.hstack(rows.box)).any(
+            axis=1
+        )
+        if bounded.any():
+            row = bounded.argmax()
+            return rows.starts[row], np.column_stack([side[row] for side in rows.box])
+    start = [*rows.starts[sampled_rows(rows.starts, 1)], np.ones(rows.starts.shape[1])][0]
     return start, None if rows.box else bounds

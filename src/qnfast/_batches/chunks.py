@@ -6,6 +6,7 @@ import threading
 from typing import Any
 
 from qnfast._base.failures import Failure
+from qnfast._batches.attempts import Attempts, Ways
 from qnfast._batches.job import Job
 from qnfast._problems.rows import Rows
 from qnfast._results.batch import Columns
@@ -18,15 +19,15 @@ class Cancellation(bytearray):
         return type(None), ()
 
 
-Solved = tuple[Columns, Failure | None]
+Solved = tuple[Columns, Failure | None, Ways]
 
 
 def solve_chunk(job: Job, rows: Rows, cancelled: Cancellation | None = None) -> Solved:
-    columns = job.problem.empty_columns(rows.starts)
-    if threading.current_thread() is threading.main_thread():  # it must look for Ctrl-C itself
-        cancelled = None
+    columns, attempts = job.problem.empty_columns(rows.starts), Attempts(job, {})
+    if threading.current_thread() is not threading.main_thread():  # which looks for Ctrl-C itself
+        attempts.cancelled = cancelled
     try:
-        job.run(rows, columns, lambda done: None, cancelled)
+        attempts.solve(rows, columns)
     except Exception as error:
-        return columns, Failure(error)
-    return columns, None
+        return columns, Failure(error), attempts.ways
+    return columns, None, attempts.ways

@@ -7,12 +7,13 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
+from qnfast._batches.attempts import Ways
 from qnfast._batches.chunks import Solved
 from qnfast._batches.courier import Courier
 from qnfast._batches.job import Job, Report
 from qnfast._evaluate.native import NativeObjective
 from qnfast._problems.rows import Rows, split
-from qnfast._results.batch import Columns
+from qnfast._results.batch import Columns, write_rows
 
 CHUNKS = 64
 
@@ -24,14 +25,17 @@ def distribute(
     batch: Rows,
     columns: Columns,
     report: Report,
+    ways: Ways,
 ) -> None:
-    """Fills `columns`. The error of the first chunk that had one is raised at the end."""
+    """Fills `columns`, and `ways` with the slowest chunk's. The error of the first chunk that had
+    one is raised at the end."""
     for function in (job.problem.fun, job.problem.jac):
         if isinstance(function, NativeObjective) and not isinstance(executor, ThreadPoolExecutor):
             function.__reduce__()  # fails here, with advice, if it cannot travel
     courier, size = _courier(job, executor), chunksize or max(1, -(-len(batch) // CHUNKS))
     pending: dict[Any, tuple[slice, int]] = {}
     errors: dict[int, BaseException] = {}
+    found: list[Ways] = []
 
     def send(rows: slice, attempts: int = 0, loss: Exception | None = None) -> None:
         chunk = batch[rows]
@@ -45,10 +49,9 @@ def distribute(
             errors[rows.start] = loss
 
     def keep(rows: slice, solved: Solved) -> None:
-        part, failure = solved
-        for name, column in part.items():
-            if column is not None:
-                columns[name][rows] = column
+        part, failure, own_ways = solved
+        write_rows(columns, rows, part)
+        found.append(own_ways)
         if failure is not None:
             errors[rows.start] = failure.error
         report(len(part["x"]))
@@ -72,8 +75,14 @@ def distribute(
         for future in courier.recall(list(pending)):
             with suppress(BaseException):  # the exception that is under way says enough
                 keep(pending[future][0], future.result())
+        ways.update(max(found, key=_slowness, default={}))
     if errors:
         raise errors[min(errors)]
+
+
+def _slowness(ways: Ways) -> tuple[bool, int]:
+    """What was slow comes with its reason."""
+    return "_obstacle" in ways, len(ways.get("evaluation", ""))
 
 
 def _courier(job: Job, executor: Any) -> Any:

@@ -54,8 +54,9 @@ def covariance(
         remembers; a plain dict of its fields does not.
     args : tuple
         Further arguments of `fun` and `jac`.
-    jac : callable or True, optional
-        As in `minimize`. A gradient takes the cost from O(n^2) evaluations to O(n).
+    jac : callable, True or "autodiff", optional
+        As in `minimize`, or for a batch as in `minimize_many`. A gradient takes the cost from
+        O(n^2) evaluations to O(n).
     batch_args, vectorized, workers, executor, chunksize
         As in `minimize_many`. A vectorized `fun` may return f alone, or ``(f, G)``.
 
@@ -103,7 +104,7 @@ def covariance(
     rows = Rows(np.where(constrained[:, None], np.nan, np.ascontiguousarray(X)), box, data)
     fun, jac = shaped(fun, shape), shaped(jac, shape)
     source = _source(fun, jac, args, bool(vectorized), rows)
-    jac = jac if callable(jac) else None
+    asked, jac = source if single and jac is None else jac, jac if callable(jac) else None
     if not (vectorized or isinstance(fun, NativeObjective)):
         fun = partial(_if_defined, fun, (np.nan, None) if source == "together" else np.nan)
         jac = jac and partial(_if_defined, jac, np.full(n, np.nan))
@@ -116,7 +117,7 @@ def covariance(
         return filled["hess_inv"]
 
     with np.errstate(all="ignore"):
-        matrices: Array = solve_batch(job, rows, executor, chunksize, make_result)
+        matrices: Array = solve_batch(job, rows, executor, chunksize, make_result, asked)
     _flag(columns, np.logical_not(fields.get("success", True)), constrained, single)
     return matrices[0] if single else matrices
 

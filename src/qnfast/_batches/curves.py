@@ -10,15 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
-from qnfast._base.inputs import Array
 from qnfast._base.machine import worker_count
 from qnfast._batches.arguments import batch_data
-from qnfast._batches.first_calls import (
-    FIRST_ROWS,
-    SAMPLED_ROWS,
-    check_ways,
-    raise_fault_of_jacobian,
-)
+from qnfast._batches.first_calls import raise_fault_of_jacobian
 from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
 from qnfast._batches.volumes import Reading, as_rows, for_each_curve, in_order_of, read_curves
@@ -28,7 +22,7 @@ from qnfast._problems.curve_rows import Curves
 from qnfast._problems.curves import Model, parameter_names
 from qnfast._problems.fit_plan import NO_BOUNDS
 from qnfast._problems.keywords import CurveManyKeywords
-from qnfast._problems.rows import Rows, split, within
+from qnfast._problems.rows import split
 from qnfast._results import quality
 from qnfast._results.batch import BatchResult, Columns, some_rows
 from qnfast._run.curve_fit import plan_curves
@@ -58,9 +52,10 @@ def curve_fit_many(
 ) -> BatchResult:
     """Fit one model to every curve of an array or a list.
 
-    Each parameter reaches `f` as a column, so that a model written in NumPy evaluates a block of
-    fits in one call, and so does a `jac`. That is checked against single calls, before and after.
-    One that does not broadcast is called row by row, and the result's `evaluation` says why.
+    Without `jac`, the model is recorded as in `minimize_many`, which is fastest. Otherwise each
+    parameter reaches `f` and `jac` as a column, so that one call evaluates a block of fits. That is
+    checked against single calls, before and after. A model that does not broadcast either is called
+    row by row. Printing the result says which it was, and why.
 
     Parameters
     ----------
@@ -122,17 +117,18 @@ def curve_fit_many(
     observations.refuse_sigma(sigma, plan.loss)
     if reading.curve:
         plan.complete(math.prod(reading.curve), False)
-    model, jac = Model(f, reading.x), jac if callable(jac) else None
-    problem = Curves(model, jac, plan, reading.bounds, reading.curve)
+    model = Model(f, reading.x)
+    problem = Curves(model, jac if callable(jac) else None, plan, reading.bounds, reading.curve)
     problem.omits_nan, problem.transposed = observations.omits_nan(nan_policy), transposed
     if sigma is not None:
         _read_sigma(problem, reading, as_rows(sigma, "sigma"), data)
     _check_shared_points(problem, reading)
     if nan_policy or plan.loss == "poisson" or np.ma.is_masked(data) or not reading.curve:
         _check_curves(problem, reading, nan_policy == "raise")
-    result = _solve(problem, reading, workers, executor, chunksize)
+    result, doubtful = _solve(problem, reading, jac, workers, executor, chunksize)
     _warn_of_undetermined(f, result)
-    _warn_of_doubtful(problem, reading, result)
+    if doubtful.any():
+        warn(f"{some_rows(doubtful)}, {quality.doubt(plan.robust_scale)}")
     return result
 
 
@@ -191,20 +187,20 @@ def _check_curves(problem: Curves, reading: Reading, refuses_nan: bool) -> None:
         reading.keep(used)
 
 
-def _solve(problem: Curves, reading: Reading, workers: Any, executor: Any, chunksize: Any) -> Any:
-    """Solves again if the answers show that a way to call the model does not hold there."""
+def _solve(
+    problem: Curves, reading: Reading, jac: Any, workers: Any, executor: Any, chunksize: Any
+) -> Any:
     rows, job = reading.rows, Job(problem, True, worker_count(workers))
+    placed: Columns = {}
 
     def make_result(columns: Columns) -> BatchResult:
-        return problem.batch_result(reading.spread(columns))
+        placed.update(reading.spread(columns))
+        return problem.batch_result(placed)
 
-    check_ways(problem, rows, rows.starts, FIRST_ROWS)
-    result = solve_batch(job, rows, executor, chunksize, make_result)
-    if not check_ways(problem, rows, reading.select(result.x).read(), SAMPLED_ROWS):
-        result = solve_batch(job, rows, executor, chunksize, make_result)
+    result = solve_batch(job, rows, executor, chunksize, make_result, jac)
     if problem.jac is not None and not result.success.any():
         raise_fault_of_jacobian(problem, rows)
-    return result
+    return result, placed["doubtful"] == 1
 
 
 def _warn_of_undetermined(f: Any, result: BatchResult) -> None:
@@ -217,31 +213,3 @@ def _warn_of_undetermined(f: Any, result: BatchResult) -> None:
             "or the model does not depend on it; the error is inf",
             4,
         )
-
-
-def _warn_of_doubtful(problem: Curves, reading: Reading, result: BatchResult) -> None:
-    doubtful, fields = np.zeros(reading.shape, bool), (result.x, result.cost, result.covariance)
-    for part in _parts(reading):
-        fits = [reading.select(field)[part].read() for field in fields]
-        with np.errstate(all="ignore"):
-            found = _doubtful(problem, reading.rows[part], *fits)
-        doubtful.flat[reading.indices[part][found]] = True
-    if doubtful.any():
-        warn(f"{some_rows(doubtful)}, {quality.doubt(problem.plan.robust_scale)}", 4)
-
-
-def _doubtful(problem: Curves, rows: Rows, ends: Array, cost: Array, covariance: Array) -> Any:
-    bound, args = problem.bind(rows)
-
-    def model(some: Any, X: Array) -> Array:
-        return bound.evaluate_rows(X, tuple(array[some] for array in args))[0]
-
-    return quality.doubtful_rows(
-        problem.plan.robust_scale,
-        bound.tables,
-        2 * cost,
-        covariance,
-        lambda some: model(some, ends[some]),
-        model,
-        (within(rows.starts, problem.box(rows)), ends),
-    )

@@ -11,7 +11,10 @@ import numpy as np
 
 from qnfast._base.inputs import Array
 from qnfast._problems.curve_rows import AFTER_F, COLUMNS, SINGLY, Args, Curves, after_f
+from qnfast._problems.problem import Problem
 from qnfast._problems.rows import Rows, within
+from qnfast._recording.recording import Recording
+from qnfast._recording.tape import UnrecordableError
 
 FIRST_ROWS, SAMPLED_ROWS = 3, 16  # on which a model is checked, before and after the fits
 NUDGE = 0.01  # the share by which sampled rows are made to differ
@@ -21,9 +24,16 @@ Trial = tuple[Curves, Array, Args]  # a bound problem, its points and their rows
 
 def sampled_rows(starts: Array, count: int = SAMPLED_ROWS) -> Any:
     """Rows from all over the batch, whose starts are finite."""
+    rows = _spread(len(starts), count)
+    if np.isfinite(starts[rows]).all():
+        return rows
     usable = np.flatnonzero(np.isfinite(starts).all(axis=1))
-    count = min(count, len(usable))
-    return usable[np.arange(count) * (len(usable) - 1) // max(count - 1, 1)]
+    return usable[_spread(len(usable), count)]
+
+
+def _spread(rows: int, count: int) -> Any:
+    count = min(count, rows)
+    return np.arange(count) * (rows - 1) // max(count - 1, 1)
 
 
 def first_that_works(call: Callable[[int], Any], count: int) -> Any:
@@ -34,6 +44,29 @@ def first_that_works(call: Callable[[int], Any], count: int) -> Any:
         except Exception:
             continue
     return call(count - 1)
+
+
+def record_row(problem: Problem, rows: Rows, vectorized: bool) -> Recording:
+    """At the first start that is finite."""
+    if obstacle := problem.obstacle_to_recording():
+        raise UnrecordableError(obstacle)
+    one = rows[[*sampled_rows(rows.starts, 1), 0][:1]]
+    function, own = problem.for_one_row(one, vectorized)
+    x = within(one.starts, problem.box(one))[0]
+    recording = Recording(function, x, [array[0] for array in own], problem.IS_OBJECTIVE)
+    wanted = 1 if problem.IS_OBJECTIVE else one.length or problem.plan.m
+    if recording.m != wanted:
+        raise UnrecordableError(f"a result of {recording.m} numbers, in place of {wanted}")
+    return recording
+
+
+def confirm(
+    recording: Recording, problem: Problem, rows: Rows, vectorized: bool, points: Array, count: int
+) -> None:
+    """Against the function, at so many of the rows' points."""
+    if len(chosen := sampled_rows(points, count)):
+        function, own = problem.for_one_row(some := rows[chosen], vectorized)
+        recording.confirm(function, within(points[chosen], problem.box(some)), own, some.starts)
 
 
 def check_ways(problem: Curves, rows: Rows, points: Array, count: int) -> bool:

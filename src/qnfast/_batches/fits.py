@@ -24,7 +24,7 @@ from qnfast._run.least_squares import bound_functions, first_residuals, native_c
 def least_squares_many(
     fun: Any,
     x0s: Any,
-    jac: Callable[..., Any] | str = "2-point",
+    jac: Callable[..., Any] | str | None = None,
     bounds: Any = NO_BOUNDS,
     *,
     args: Any = (),
@@ -50,10 +50,10 @@ def least_squares_many(
         Each side takes the forms that `x0s` does.
     absolute_sigma : bool
         The residuals are in standard deviations, so their scatter does not scale the covariance.
-    jac, args, kwargs, **keywords
+    args, kwargs, **keywords
         As in `least_squares`, shared by all problems. Limits apply to each problem. Without the
         keyword `m`, one more call of `fun` counts the residuals.
-    batch_args, workers, executor, chunksize
+    jac, batch_args, workers, executor, chunksize
         As in `minimize_many`. `workers` serves a vectorized `fun` too.
     vectorized : bool
         `fun` takes many points at once, as an array of shape (k, n), with `batch_args` sliced to
@@ -87,7 +87,7 @@ def least_squares_many(
         m = _count_residuals(problem, rows[sampled_rows(rows.starts)], bool(vectorized))
     plan.complete(native_count(m), plan.sparsity is not None and not plan.in_place)
     job = Job(problem, bool(vectorized), worker_count(workers))
-    result = solve_batch(job, rows, executor, chunksize, problem.batch_result)
+    result = solve_batch(job, rows, executor, chunksize, problem.batch_result, jac)
     if (inert := result.success & (result._counts["detail"] > 0)).any():
         warn(f"{some_rows(inert)}, the residuals do not depend on a variable; its error is inf")
     return result

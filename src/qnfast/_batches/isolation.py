@@ -20,6 +20,7 @@ from qnfast._base.failures import Failure
 from qnfast._batches.chunks import Solved, solve_chunk
 from qnfast._batches.job import Job
 from qnfast._problems.rows import Rows
+from qnfast._results.batch import write_rows
 from qnfast._results.reasons import Reason
 
 COMMAND = "import sys; from qnfast._batches.isolation import serve; serve(*sys.argv[1:])"
@@ -32,16 +33,14 @@ def solve_isolated(job: Job, rows: Rows) -> Solved:
         Path(folder, "chunk").write_bytes(cloudpickle.dumps((job, rows)))
         while row < len(x0s):
             solved, code = _run_child(folder, row)
-            for part, failed in solved:
-                for name, column in part.items():
-                    if column is not None:
-                        columns[name][row] = column[0]
+            for part, failed, _ in solved:
+                write_rows(columns, [row], part)
                 failure, row = failure or failed, row + 1
             if row < len(x0s):
                 columns["counts"]["reason"][row] = Reason.EXCEPTION
                 death = f"the problem that starts at {x0s[row]} kills its process, with code {code}"
                 failure, row = failure or Failure(ChildProcessError(death)), row + 1
-    return columns, failure
+    return columns, failure, {}
 
 
 def _run_child(folder: str, first: int) -> tuple[list[Solved], int]:

@@ -1,10 +1,11 @@
-"""Solves the rows of a batch in this process: in turn, on threads, or all in step."""
+"""Solves the rows of a batch in this process, part by part: in lanes, and the rest by a driver."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,17 @@ from qnfast._base import machine
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import (
     Block,
-    Evaluator,
     NativeFunction,
+    NativeLoop,
+    RecordedLoop,
     RowLoop,
     Table,
+    VectorizedLoop,
     report_swallowed,
 )
 from qnfast._problems.problem import Problem
 from qnfast._problems.rows import Rows, split
-from qnfast._results.batch import Columns
+from qnfast._results.batch import Columns, part_of
 
 Report = Callable[[int], Any]
 Flag = bytearray | None  # its one byte is set to stop the rows; None in the thread that gets Ctrl-C
@@ -30,8 +33,10 @@ Flag = bytearray | None  # its one byte is set to stop the rows; None in the thr
 # its arithmetic; with more, the runs leave the cache.
 BLOCK = 1024
 BLOCK_DOUBLES = 2**26  # in their matrices, which at large n makes them fewer
-BOUND_BLOCKS = 32  # that a problem is bound to at a time: the last of them runs part empty
 POINTS = 8192  # in a vectorized call with differences, each with a copy of its row of batch_args
+BOUND_BLOCKS = 32  # in a part, if their size is given: the last of them runs part empty
+REPORTED = 256  # rows in turn, between reports
+PART_DOUBLES = 2**18  # in the data of the rows that are read at a time, which stay in the cache
 
 
 @dataclass
@@ -42,16 +47,15 @@ class Job:
     vectorized: bool
     workers: int
     block: int | None = None  # rows of a vectorized batch in flight
+    records: bool = False  # a recording is tried first
+    insists: bool = False  # and nothing else
 
     def run(self, rows: Rows, columns: Columns, report: Report, cancelled: Flag = None) -> None:
         """Fills `columns`. The first problem's exception is raised once the rest are done."""
-        if len(rows) == 0:
-            return
-        if self.vectorized and self.problem.block_rows(rows) is None:
-            self._run_block(rows, columns, report, cancelled)
-            return
-        parts, lock = self._parts(rows), threading.Lock()
-        errors: list[tuple[int, BaseException]] = []
+        whole = self.vectorized and not (self.problem.recording or self.problem.block_rows(rows))
+        parts = iter([slice(0, len(rows))]) if whole else self._parts(rows)
+        workers, lock = 1 if whole else min(self.workers, len(rows)), threading.Lock()
+        errors: dict[int, Exception] = {}
         guards: list[Any] = []
 
         def take() -> slice | None:
@@ -59,70 +63,75 @@ class Job:
                 return next(parts, None)
 
         def work(cancelled: Flag) -> None:
-            taken: Iterator[slice] = iter(take, None)
+            solve = partial(self._solve_in_step, cancelled)
             if not self.vectorized:
                 evaluator = self.problem.evaluator(cancelled=cancelled)
+                solve = partial(self._solve_in_turn, evaluator)
                 if isinstance(evaluator.first, NativeFunction):
                     evaluator.first.guard.in_batch = True
                     guards.append(evaluator.first.guard)
-                self._run_rows(evaluator, Table(rows, columns), taken, rows.args, errors, report)
-            for part in taken:
+            for part in iter(take, None):
                 if cancelled and cancelled[0]:
                     return
-                own = {name: None if full is None else full[part] for name, full in columns.items()}
-                if error := self._run_block(rows[part], own, report, cancelled):
-                    errors.append((part.start, error))
+                error = solve(rows[part], part_of(columns, part), report)
+                if error and (not errors or part.start < min(errors)):  # tracebacks are heavy
+                    errors[part.start] = error
 
         try:
-            if min(self.workers, len(rows)) == 1:
+            if workers == 1:
                 work(cancelled)
             else:
-                _on_threads(work, min(self.workers, len(rows)), cancelled or bytearray(1))
+                _on_threads(work, workers, cancelled or bytearray(1))
         finally:
             report_swallowed(guards)
         if errors:
-            raise min(errors, key=lambda failure: failure[0])[1]
+            raise errors[min(errors)]
 
     def _parts(self, rows: Rows) -> Iterator[slice]:
-        """What a thread takes at a time."""
+        """What a thread takes at a time. Threads and a progress bar need several parts each."""
+        shares = 1 if self.workers == 1 and not self.problem.options.progress else 8 * self.workers
+        prepared = self.problem.recording.width if self.problem.recording else 0
         for run in rows.runs():
-            if self.vectorized:
-                block = self.block or self.problem.block_rows(rows[run]) or BLOCK
-                size = min(BOUND_BLOCKS * block, -(-len(rows) // self.workers))
-            else:
-                size = max(1, min(256, len(rows) // (16 * self.workers)))
-            yield from split(run, size)
+            doubles = self.problem.doubles_in_row(rows[run]) + prepared
+            size = max(PART_DOUBLES // doubles, BOUND_BLOCKS)
+            size = size if self.block is None else BOUND_BLOCKS * self.block
+            yield from split(run, min(size, -(-len(rows) // shares)))
 
-    def _run_rows(
-        self,
-        evaluator: Evaluator,
-        table: Table,
-        chunks: Iterator[slice],
-        data: tuple[Any, ...],
-        errors: list[tuple[int, BaseException]],
-        report: Report,
-    ) -> None:
-        loop = RowLoop(evaluator, self.problem.driver(), table)
-        is_cancelled = evaluator.limits.is_cancelled
-        for rows in chunks:
-            row = rows.start
-            while row < rows.stop and not is_cancelled():
-                try:
-                    loop.run(row, rows.stop, self.problem.args, data)
-                except Exception as error:
-                    if not errors or loop.row < errors[-1][0]:  # tracebacks are heavy
-                        errors.append((loop.row, error))
-                row = loop.row + 1
-            if is_cancelled():
-                return
-            report(rows.stop - rows.start)
+    def _solve_in_turn(
+        self, evaluator: Any, part: Rows, columns: Columns, report: Report
+    ) -> Exception | None:
+        """Returns the first exception of a row."""
+        function, table, first_error, accepted = evaluator.first, Table(part, columns), None, 0
+        if isinstance(function, NativeFunction) and (lanes := self.problem.lanes(part)):
+            for _ in range(2):  # again, if other code has hidden exceptions from the guard
+                columns["counts"][:] = 0
+                in_lanes = NativeLoop(lanes, evaluator.limits, table, function, part.args)
+                with function.guarded():
+                    in_lanes.run()
+                if not function.guard.was_displaced:
+                    break
+            report(accepted := in_lanes.accepted)
+        loop, row = RowLoop(evaluator, self.problem.driver(), table), 0
+        while accepted < len(part) and row < len(part) and not evaluator.limits.is_cancelled():
+            try:
+                loop.run(row, min(row + REPORTED, len(part)), self.problem.args, part.args)
+            except Exception as error:
+                first_error = first_error or error
+            if not accepted:
+                report(loop.row + 1 - row)
+            row = loop.row + 1
+        if accepted:
+            report(len(part) - accepted)
+        return first_error
 
-    def _run_block(
-        self, part: Rows, columns: Columns, report: Report, cancelled: Flag
+    def _solve_in_step(
+        self, cancelled: Flag, part: Rows, columns: Columns, report: Report
     ) -> Exception | None:
         """Returns the first exception that has failed a row alone."""
-        problem, data = self.problem.bind(part)
-        n, points = problem.plan.n, problem.points_at_once()
+        (problem, data), table = self.problem.bind(part), Table(part, columns)
+        evaluator = problem.evaluator(True, None, cancelled)
+        limits = evaluator.limits
+        n, points, accepted = problem.plan.n, problem.points_at_once(), 0
         block = self.block or problem.block_rows(part)
         most = min(len(part), block or max(1, min(BLOCK, BLOCK_DOUBLES // n**2)))
         size = min(most, block or max(1, POINTS // points))
@@ -143,9 +152,25 @@ class Job:
 
         what = f"a vectorized call with {size * points} points of {n} variables"
         machine.require_memory(2 * size * points * n, what, "give jac, or a smaller chunksize")
-        evaluator, table = problem.evaluator(True, None, cancelled), Table(part, columns)
-        Block(evaluator, problem.driver, table, size).run(evaluate, differentiate, report)
+        lanes = problem.lanes(part)
+        if lanes and lanes.exact:
+            recorded = RecordedLoop(lanes, limits, table, problem.replay.both, data[0])
+            recorded.run()
+            report(accepted := recorded.accepted)
+        elif lanes:
+            calls = problem.source, evaluate, differentiate, report
+            (called := VectorizedLoop(lanes, limits, table, size, *calls)).run()
+            report((accepted := called.accepted) - called.reported)
+        if accepted < len(part) and not limits.is_cancelled():
+            size = min(size, len(part) - accepted)
+            Block(evaluator, problem.driver, table, size).run(evaluate, differentiate, report)
+        if not limits.is_cancelled():
+            problem.review(part, data, columns)
         return problem.deferred
+
+
+def ignore(done: int) -> None:
+    """Is the report where there is no progress bar."""
 
 
 def _on_threads(work: Callable[[bytearray], None], count: int, cancelled: bytearray) -> None:

@@ -49,15 +49,19 @@ def minimize_many(
     bounds : optional
         As in `minimize`, where any limit may be a column. Or ``(lower, upper)`` or
         `scipy.optimize.Bounds`, with a row for each problem. A row with crossed bounds fails.
-    args, method, jac, constraints, tol, options, **keywords
+    jac : optional
+        As in `minimize`. By default `fun` is recorded, which gives exact gradients and is many
+        times faster; if it cannot be, they come from differences. "autodiff" insists on a
+        recording, and "2-point" rules it out. The result's `derivatives` says which it was.
+    args, method, constraints, tol, options, **keywords
         As in `minimize`, shared by all problems. Limits apply to each problem. Constraints take
         one point at a time, even if `fun` is vectorized, and get no `batch_args`.
     batch_args : tuple of array_like
         Data with one row for each problem. A native objective takes one such array, and gets
         a pointer to the problem's row as its user data, so it can have no `user_data` too.
     workers : int, optional
-        Threads, or -1 for one on each core. They help where `fun` releases the GIL, as a
-        native objective does. The results do not depend on their number.
+        Threads, or -1 for one on each core. They help a `fun` that is recorded, is native, or
+        releases the GIL. The results do not depend on their number.
     vectorized : bool
         `fun` takes many points at once, as an array of shape (k, n), with `batch_args` sliced
         to match. It returns ``(f, G)`` of shapes (k,) and (k, n); or f alone if `jac` is a
@@ -100,4 +104,4 @@ def minimize_many(
         return batch
 
     job = Job(problem, vectorized, worker_count(workers))
-    return solve_batch(job, rows, executor, chunksize, result)
+    return solve_batch(job, rows, executor, chunksize, result, jac)

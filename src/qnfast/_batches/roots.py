@@ -24,7 +24,7 @@ def root_many(
     x0s: Any,
     args: Any = (),
     method: str | None = None,
-    jac: Callable[..., Any] | bool | None = None,
+    jac: Callable[..., Any] | bool | str | None = None,
     *,
     tol: float | None = None,
     options: Mapping[str, Any] | None = None,
@@ -42,9 +42,9 @@ def root_many(
     fun : callable or NativeObjective
         The residual, ``fun(x, *args, *data)``, where `data` is the problem's own row of each
         of `batch_args`.
-    args, method, jac, tol, options, **keywords
+    args, method, tol, options, **keywords
         As in `root`, shared by all problems. Limits apply to each problem.
-    x0s, batch_args, workers, executor, chunksize
+    x0s, jac, batch_args, workers, executor, chunksize
         As in `minimize_many`, and so is the keyword `bounds`.
     vectorized : bool
         `fun` takes many points at once, as an array of shape (k, n), with `batch_args` sliced
@@ -69,7 +69,9 @@ def root_many(
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     rows = read_rows(fun, x0s, batch_args, bounds, box_of_pairs)
     first, settings.bounds = typical_row(rows, bounds)
-    jac = None if jac is False else jacobian_function(jac)
+    if isinstance(asked := jac, str):
+        inputs.choice(jac, "jac", ("autodiff", "2-point"))
+    jac = None if jac is False or isinstance(jac, str) else jacobian_function(jac)
     if vectorized and isinstance(fun, NativeObjective):
         raise ValueError("vectorized=True is for a Python residual, not a native one")
     if vectorized and jac is True:
@@ -78,4 +80,4 @@ def root_many(
     plan.in_place = bool(vectorized) and jac is not None
     problem = Equations(fun, jac, inputs.extra_arguments(args), plan)
     job = Job(problem, bool(vectorized), worker_count(workers))
-    return solve_batch(job, rows, executor, chunksize, problem.batch_result)
+    return solve_batch(job, rows, executor, chunksize, problem.batch_result, asked)

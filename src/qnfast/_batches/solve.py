@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 from qnfast._base import inputs
-from qnfast._batches.job import Job
+from qnfast._batches.attempts import Attempts, Ways
+from qnfast._batches.job import Job, ignore
 from qnfast._evaluate.native import NativeObjective
-from qnfast._problems.options import SCHEMES
+from qnfast._problems.options import SCHEMES, is_autodiff
 from qnfast._problems.rows import Rows
 from qnfast._results.batch import BatchResult, Columns
 from qnfast._results.result import attach
@@ -21,27 +22,32 @@ def solve_batch(
     executor: Any,
     chunksize: int | None,
     make_result: Callable[[Columns], Any],
+    jac: Any,
 ) -> Any:
-    """Hands the rows to this process or to an executor."""
+    """Hands the rows to this process or to an executor. `jac` is as the user gave it."""
     if chunksize is not None:
         chunksize = inputs.count(chunksize, "chunksize")
-    columns = job.problem.empty_columns(rows.starts)
+    columns, ways = job.problem.empty_columns(rows.starts), _ways(job)
+    job.insists = is_autodiff(jac)
+    job.records = job.insists or (
+        ways["derivatives"] != "given" and (jac is None or inputs.is_false(jac))
+    )
 
     def result() -> Any:
         if isinstance(made := make_result(columns), BatchResult):
-            vars(made).update(_ways(job) | vars(made))
+            vars(made).update(ways)
         return made
 
     bar = progress_bar(total=len(rows), unit="solve") if job.problem.options.progress else None
-    report = (lambda done: None) if bar is None else bar.update
+    report = ignore if bar is None else bar.update
     try:
         if executor is None:
             job.block = chunksize
-            job.run(rows, columns, report)
+            Attempts(job, ways, report).solve(rows, columns)
         else:
             from qnfast._batches.cluster import distribute
 
-            distribute(job, executor, chunksize, rows, columns, report)
+            distribute(job, executor, chunksize, rows, columns, report, ways)
     except BaseException as error:
         attach(error, result())
         raise
@@ -54,8 +60,8 @@ def solve_batch(
     return batch
 
 
-def _ways(job: Job) -> dict[str, str]:
-    """How the batch was run, unless its problem knows better."""
+def _ways(job: Job) -> Ways:
+    """How the batch is run, unless its attempts find otherwise."""
     problem, evaluation = job.problem, "row by row, since vectorized is False"
     if job.vectorized or isinstance(problem.fun, NativeObjective):
         evaluation = "vectorized" if job.vectorized else "native"

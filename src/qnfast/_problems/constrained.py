@@ -104,6 +104,11 @@ class ConstrainedMinimization(Minimization):
             )
         return evaluator
 
+    def obstacle_to_recording(self) -> str:
+        """It would call fun at a start that has not been moved inside."""
+        kept = self.plan.constraints.kept.any()
+        return "keep_feasible" if kept else super().obstacle_to_recording()
+
     def constraints(self) -> list[Function]:
         return self.plan.constraints.functions()
 

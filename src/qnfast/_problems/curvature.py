@@ -21,7 +21,8 @@ class Curvature(Minimization):
         self, fun: Any, jac: Any, args: tuple[Any, ...], source: str, n: int, shape: Shape | None
     ) -> None:
         """The `source` "separate" with no `jac` stands for values alone."""
-        super().__init__(fun, jac, args, source, SimpleNamespace(n=n, shape=shape), Options({}))
+        plan = SimpleNamespace(n=n, shape=shape, lower=None)
+        super().__init__(fun, jac, args, source, plan, Options({}))
 
     def driver(self) -> Driver:
         skips_values = self.source == "separate" and self.jac is not None

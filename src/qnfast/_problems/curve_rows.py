@@ -17,8 +17,10 @@ from qnfast._problems.curves import Model
 from qnfast._problems.fit import LeastSquares
 from qnfast._problems.fit_plan import FitPlan, Tables
 from qnfast._problems.observations import count_errors
-from qnfast._problems.rows import Rows
+from qnfast._problems.rows import Rows, within
 from qnfast._problems.shapes import Shape
+from qnfast._protocol.lanes import Lanes
+from qnfast._results import quality
 from qnfast._results.batch import BatchResult, Columns
 from qnfast._results.reasons import Reason
 
@@ -52,7 +54,7 @@ class Curves(LeastSquares):
         self.evaluation = "vectorized"
         self.setbacks: list[str] = []  # the first reason to halve a call, which all copies share
         self.omits_nan = self.transposed = self.owns_x = self.has_gaps = False
-        self.absent: Any = False  # the points that a shared x lacks
+        self.absent: Any = None  # the points that a shared x lacks
 
     def leave_out_missing(self, arguments: tuple[Any, ...]) -> None:
         """Of an x that all rows share. Labelled data keep their gaps."""
@@ -69,7 +71,8 @@ class Curves(LeastSquares):
 
     def missing_data(self, y: Any) -> Any:
         """Flags for the points that are left out."""
-        return np.ma.getmaskarray(y) | (self.omits_nan and np.isnan(np.ma.getdata(y)))
+        masked = np.ma.getmaskarray(y)
+        return masked | np.isnan(np.ma.getdata(y)) if self.omits_nan else masked
 
     def bind(self, rows: Rows) -> tuple[Curves, Args]:
         """A point that is left out gets no weight. A row that cannot be fitted gets NaN, and so
@@ -80,19 +83,24 @@ class Curves(LeastSquares):
             bound.plan.complete(bound.shape[0], False)
         m, weights = bound.plan.m, None
         y = numbers(own["y"], "Y").reshape(-1, m)
-        missing = self.missing_data(own["y"]).reshape(-1, m) | self.absent
+        missing = self.missing_data(own["y"]).reshape(-1, m)
+        missing = missing if self.absent is None else missing | self.absent
         sigma = count_errors(y) if self.plan.loss == "poisson" else (self.tables | own).get("sigma")
         if sigma is not None:
             spread = np.abs(numbers(sigma, "sigma"))
             spread = spread.reshape(1 if "sigma" in self.tables else len(y), -1)
-            missing |= np.isnan(spread) & (self.omits_nan or np.ma.is_masked(sigma))
+            if self.omits_nan or np.ma.is_masked(sigma):
+                missing = missing | np.isnan(spread)
             weights = np.broadcast_to(1 / np.where(spread > 0, spread, np.nan), y.shape)
         if "x" in own:
             x = numbers(own["x"], "xdata")
             if self.omits_nan or np.ma.is_masked(own["x"]):
                 x, absent = _fill_missing(x, m)
-                missing |= absent
+                missing = missing | absent
             args, bound.owns_x = (x, *args), True
+        if self.recording:
+            bound.replay = self.new_replay()
+            args = (self.recording.prepare(args, len(rows)),)
         if missing.any() or (rows.lengths is not None and m < self.plan.n):
             too_few = (m - missing.sum(axis=1, keepdims=True)) < self.plan.n
             weights = np.where(missing, 0, 1 if weights is None else weights)
@@ -104,11 +112,42 @@ class Curves(LeastSquares):
         bound.tables = self.tables | {"y": y, "weights": weights}
         return bound, args
 
+    def lanes(self, rows: Rows) -> Lanes | None:
+        """Calls row by row cost far more than the driver does."""
+        way = max(self.fun_way, self.jac_way if self.source == "separate" else COLUMNS)
+        return super().lanes(rows) if self.recording or way < SINGLY else None
+
+    def replays_in_lanes(self) -> bool:
+        """The recorded values are not whitened."""
+        return super().replays_in_lanes() and self.fun.factor is None
+
+    def doubles_in_row(self, rows: Rows) -> int:
+        return 16 + (rows.length or self.plan.m)
+
+    def for_one_row(self, rows: Rows, vectorized: bool) -> tuple[Any, Args]:
+        owns_x, args = "x" in rows.tables, tuple(map(rows.read_column, rows.args))
+        if owns_x:
+            bound, args = self.bind(rows)
+            args = args[: len(args) - bound.has_gaps]
+        shape = self.shape or (rows.length or 0,)
+
+        def function(parameters: Any, *data: Any) -> Any:
+            points, *constants = data if owns_x else (self.fun.x, *data)
+            values = self.fun.f(points, *parameters, *constants)
+            return np.broadcast_to(values, shape) if np.size(values) == 1 else values
+
+        return function, args
+
     def evaluate_rows(self, X: Array, args: Args) -> tuple[Array, Array | None]:
-        values = self._by(self.fun_way, partial(self._unmixed_values, self.fun.f), X, args)
+        if self.recording:
+            values = self.replay.values(X, args[0])
+        else:
+            values = self._by(self.fun_way, partial(self._unmixed_values, self.fun.f), X, args)
         return np.ascontiguousarray(self._weighed(values, args)), None
 
     def differentiate_rows(self, X: Array, args: Args) -> Array:
+        if self.recording:
+            return self._weighed(self.replay.jacobians(X, args[0]), args)
         return self._weighed(self._by(self.jac_way, self.jacobians, X, args), args)
 
     def _by(self, way: int, call: Callable[..., Array], X: Array, args: Args) -> Array:
@@ -217,17 +256,34 @@ class Curves(LeastSquares):
             for array in (x if self.owns_x else np.expand_dims(x, -axes), *rest)
         ]
 
-    def _residual_column(self, rows: int) -> Columns:
-        return {}
+    def _further_columns(self, rows: int) -> Columns:
+        return {"doubtful": np.zeros(rows, np.float32)}  # 1 or 0
+
+    def review(self, rows: Rows, args: Args, columns: Columns) -> None:
+        super().review(rows, args, columns)
+        ends, reasons = columns["x"], columns["counts"]["reason"]
+        chi2 = np.where((reasons < Reason.MAXITER) | (reasons == Reason.KINK), 2 * columns["f"], 0)
+
+        def model(some: Any, X: Array) -> Array:
+            return self.evaluate_rows(X, tuple(array[some] for array in args))[0]
+
+        with np.errstate(all="ignore"):
+            doubtful = quality.doubtful_rows(
+                self.plan.robust_scale,
+                self.tables,
+                chi2,
+                columns["hess_inv"],
+                lambda some: model(some, ends[some]),
+                model,
+                (within(rows.starts, self.box(rows)), ends),
+            )
+        columns["doubtful"][doubtful] = 1
 
     def batch_result(self, columns: Columns) -> BatchResult:
         """A fit that `curve_fit` would refuse is NaN."""
         result = super().batch_result(columns)
         refused = ~result.success & (result.reason != Reason.KINK)
         result.x[refused] = result.cost[refused] = np.nan
-        result.evaluation = self.evaluation + "".join(
-            f"; but slower around some rows, for {cause}" for cause in self.setbacks
-        )
         return result
 
 

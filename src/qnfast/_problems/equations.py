@@ -83,6 +83,11 @@ class Equations(Problem):
     def batch_result(self, columns: Columns) -> BatchResult:
         return BatchResult("root", columns, fun=columns["g"], method=self.plan.name)
 
+    def obstacle_to_recording(self) -> str:
+        if self.plan.max_rank is not None or self.plan.name == "schubert":
+            return "a method that holds no full Jacobian"
+        return super().obstacle_to_recording()
+
     def points_at_once(self) -> int:
         if self.source != "2-point":
             return 1

@@ -16,15 +16,19 @@ from qnfast._problems.fit_plan import FitPlan, Tables
 from qnfast._problems.problem import Problem
 from qnfast._problems.rows import Box, Rows
 from qnfast._protocol.driver import Driver
+from qnfast._protocol.lanes import Lanes
+from qnfast._recording.machine import LANE_VARIABLES
 from qnfast._results.batch import BatchResult, Columns, empty_columns
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, active_mask, make_result
+from qnfast._solvers.lanes.solver import FitLanes
 from qnfast._solvers.least_squares.solver import FitDriver
 
 # In the Jacobians of a vectorized batch's rows in flight. With more, the runs and the model's
 # temporary arrays leave the cache.
 BLOCK_ENTRIES = 2**15
 MOST_ROWS = 512
+LANE_ROUNDS = 30  # of a fit that converges steadily
 
 
 class LeastSquares(Problem):
@@ -98,14 +102,36 @@ class LeastSquares(Problem):
     # For batches.
 
     def box(self, rows: Rows) -> Box:
-        """Their own bounds, or those of all."""
         shared = (self.tables["lower"], self.tables["upper"]) if "lower" in self.tables else ()
         return rows.box or shared
 
     def block_rows(self, rows: Rows) -> int:
-        m = self.plan.m if rows.lengths is None else int(rows.lengths[0])
+        m = rows.length or self.plan.m
         calls = 2 if self.source == "separate" else 1  # fun and jac each get a part of the rows
         return calls * max(1, min(MOST_ROWS, BLOCK_ENTRIES // (m * self.plan.n)))
+
+    def lanes(self, rows: Rows) -> Lanes | None:
+        """They serve about the default tolerances, and leave half of each limit to the driver."""
+        plan, (ftol, xtol, gtol) = self.plan, self.plan.tolerances
+        if not (
+            plan.n <= LANE_VARIABLES
+            and plan.loss in ("linear", "poisson")
+            and self.source in ("2-point", "separate")
+            and plan.x_scale is plan.steps is plan.pattern is None
+            and plan.form == "dense"
+            and (plan.m * plan.n <= BLOCK_ENTRIES // 8 or self.replays_in_lanes())
+            and 1e-13 <= ftol <= max(ftol, xtol, gtol) <= 1e-7
+            and min(plan.max_nfev, self.options.maxfun) >= 2 * LANE_ROUNDS * (plan.n + 1)
+            and not self.options.given("maxtime")
+        ):
+            return None
+        bounded = bool(self.box(rows))
+        return FitLanes(plan, self.tables, self.replays_in_lanes(), bounded, LANE_ROUNDS)
+
+    def obstacle_to_recording(self) -> str:
+        if self.plan.steps is not None or self.plan.pattern is not None:
+            return "the option diff_step or jac_sparsity"
+        return super().obstacle_to_recording()
 
     def points_at_once(self) -> int:
         if self.source == "separate":
@@ -115,9 +141,9 @@ class LeastSquares(Problem):
     def empty_columns(self, x0s: Array) -> Columns:
         (rows, n), dense = x0s.shape, self.plan.form == "dense"
         covariance = np.full((rows, n, n), np.nan) if dense else None
-        return empty_columns(x0s) | {"hess_inv": covariance} | self._residual_column(rows)
+        return empty_columns(x0s) | {"hess_inv": covariance} | self._further_columns(rows)
 
-    def _residual_column(self, rows: int) -> Columns:
+    def _further_columns(self, rows: int) -> Columns:
         return {"extra": np.full((rows, self.plan.m), np.nan)}
 
     def batch_result(self, columns: Columns) -> BatchResult:

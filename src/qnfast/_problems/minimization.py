@@ -13,16 +13,23 @@ from qnfast._core import Minimizer
 from qnfast._evaluate.evaluator import Function
 from qnfast._evaluate.native import NativeObjective
 from qnfast._evaluate.python import Objective
-from qnfast._problems.options import SCHEMES, Options
+from qnfast._problems.options import SCHEMES, Options, is_autodiff
 from qnfast._problems.plan import Plan
 from qnfast._problems.presets import names_constrained
 from qnfast._problems.problem import Problem
+from qnfast._problems.rows import Rows
 from qnfast._protocol.driver import Driver
+from qnfast._protocol.lanes import Lanes
+from qnfast._recording.machine import LANE_VARIABLES
 from qnfast._results.batch import BatchResult, Columns, empty_columns
 from qnfast._results.result import Result, add_bounds, attach, make_result
 
 # Stacked matrices would soon outweigh everything else, so a batch of larger problems returns none.
 HESS_INV_UP_TO = 32
+# Variables, whose curvature lanes measure by n + 1 calls of the user's function. With more, that
+# adds half to the calls of a likelihood, since the driver only samples it.
+MEASURED_BY_CALLS = 4
+LANE_OPTIONS = {"gtol", "maxiter", "maxfun", "disp", "progress"}  # others change the iteration
 
 
 def gradient_source(
@@ -44,11 +51,16 @@ def gradient_source(
         source = options.finite_diff or (
             "together" if native or (vectorized and jac is None) else "2-point"
         )
+    elif is_autodiff(jac):  # until it has been recorded
+        source = "2-point"
     elif isinstance(jac, str) and jac.lower() in SCHEMES:
         source = jac.lower()
     else:
         kind = ValueError if isinstance(jac, str) else TypeError
-        raise kind(f'jac must be a callable, True, None, "2-point", "3-point" or "cs", not {jac!r}')
+        raise kind(
+            'jac must be a callable, True, None, "autodiff", "2-point", "3-point" or "cs", '
+            f"not {jac!r}"
+        )
     if source == "cs" and native:
         raise ValueError('jac="cs" needs a Python objective that accepts complex x')
     if source == "cs" and vectorized:
@@ -77,12 +89,14 @@ def build_minimizer(plan: Plan) -> Minimizer:
 
 
 class Minimization(Problem):
+    IS_OBJECTIVE = True
+
     def __init__(
         self, fun: Any, jac: Any, args: tuple[Any, ...], source: str, plan: Any, options: Options
     ) -> None:
         self.fun, self.jac, self.args, self.source = fun, jac, args, source
         self.plan, self.options = plan, options
-        self.steps = options.difference_steps(plan.n) if source in SCHEMES else None
+        self.steps = options.difference_steps(plan.n) if source in SCHEMES else (None, None)
 
     def function(self, external: bool, mapper: Any) -> Function:
         function: Function
@@ -92,7 +106,7 @@ class Minimization(Problem):
             fun = None if external else self.fun
             function = Objective(1, self.plan.n, self.source, fun, self.jac, self.args)
             function.shape = self.plan.shape
-        if self.steps is not None:
+        if self.source in SCHEMES:
             function.use_differences(True, *self.steps, mapper=mapper)
         return function
 
@@ -139,8 +153,27 @@ class Minimization(Problem):
         fields |= {"method": self.plan.name, "form": self.plan.form.name}
         return BatchResult("minimize", columns, **fields)
 
+    def lanes(self, rows: Rows) -> Lanes | None:
+        """They serve the default method, and leave the driver half of maxfun at least."""
+        plan, exact = self.plan, self.replays_in_lanes()
+        if not (type(plan) is Plan and plan.name == "default" and self.source == "together"):
+            return None
+        most = LANE_VARIABLES if exact or plan.gtol is not None else MEASURED_BY_CALLS
+        rounds = 100 + 20 * plan.n
+        if plan.n > most or plan.maxfun < 2 * rounds or vars(self.options).keys() - LANE_OPTIONS:
+            return None
+        from qnfast._solvers.lanes.solver import MinimizeLanes
+
+        return MinimizeLanes(plan, exact, bool(self.box(rows)), rounds)
+
+    def obstacle_to_recording(self) -> str:
+        for name in "finite_diff", "eps", "finite_diff_rel_step":
+            if self.options.given(name):
+                return f"the option {name}"
+        return super().obstacle_to_recording()
+
     def points_at_once(self) -> int:
-        return 1 if self.steps is None else 2 * self.plan.n
+        return 2 * self.plan.n if self.source in SCHEMES else 1
 
     def evaluate_rows(self, X: Array, args: tuple[Any, ...]) -> tuple[Array, Array | None]:
         shape = k, _ = X.shape

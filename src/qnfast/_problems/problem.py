@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from copy import copy
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Evaluator, Function, Limits
-from qnfast._problems.rows import Rows
+from qnfast._evaluate.native import NativeObjective
+from qnfast._problems.rows import Box, Rows
 from qnfast._protocol.driver import Driver
+from qnfast._protocol.lanes import Lanes
 from qnfast._results.batch import BatchResult, Columns
+from qnfast._results.reasons import Reason
 from qnfast._results.result import Result
 from qnfast._results.trace import COLUMNS
+
+MOST_REGISTERS = 2**19  # of a recording in lanes, which then take 32 MiB
 
 
 class Problem:
@@ -23,6 +33,7 @@ class Problem:
     CALLBACK: ClassVar[tuple[str, ...]] = ("x",)  # the fields that an ordinary callback takes
     # Whether a vectorized call has at most a block's rows, even with the points of differences.
     LIMITS_CALLS: ClassVar[bool] = False
+    IS_OBJECTIVE: ClassVar[bool] = False  # fun gives one number, rather than residuals
 
     fun: Any
     jac: Any
@@ -31,6 +42,8 @@ class Problem:
     plan: Any
     options: Any
     deferred: Exception | None = None  # of a bound problem: one that has failed its own row alone
+    recording: Any = None  # that stands in for fun
+    replay: Any = None  # of that, once the problem is bound
 
     def evaluator(
         self, external: bool = False, mapper: Any = None, cancelled: bytearray | None = None
@@ -75,9 +88,65 @@ class Problem:
         shape = len(X), self.plan.m, self.plan.n
         return inputs.returned_stack(self.jac(X, *args), shape, "jac")
 
+    def box(self, rows: Rows) -> Box:
+        """Their own bounds, or those of all."""
+        return rows.box or (() if self.plan.lower is None else (self.plan.lower, self.plan.upper))
+
     def bind(self, rows: Rows) -> tuple[Problem, tuple[Any, ...]]:
         """For some rows of a vectorized batch: their problem, and the arrays that go to fun."""
-        return self, rows.args
+        if self.recording is None:
+            return self, rows.args
+        bound = copy(self)
+        bound.replay = replay = self.new_replay()
+        bound.fun, bound.jac = (
+            (replay.values_and_gradients, None)
+            if self.IS_OBJECTIVE
+            else (replay.values, replay.jacobians)
+        )
+        return bound, (self.recording.prepare(rows.args, len(rows)),)
+
+    def lanes(self, rows: Rows) -> Lanes | None:
+        """For a bound problem, if they can serve it."""
+        return None
+
+    def review(self, rows: Rows, args: tuple[Any, ...], columns: Columns) -> None:
+        """Looks over the results of a bound problem, while its data are at hand."""
+        if self.recording is not None and self.recording.ties is not None:
+            reasons = columns["counts"]["reason"]
+            tied = self.recording.are_tied(columns["x"], args[0])
+            reasons[tied & (reasons < Reason.MAXITER)] = Reason.KINK
+
+    def new_replay(self) -> Any:
+        return self.recording.replay(wide=self.recording.both.size <= MOST_REGISTERS)
+
+    def replays_in_lanes(self) -> bool:
+        return self.replay is not None and self.replay.wide
+
+    def doubles_in_row(self, rows: Rows) -> int:
+        """That are held for each while it is bound."""
+        return 16 + sum(math.prod(array.shape[1:]) for array in rows.args)
+
+    def obstacle_to_recording(self) -> str:
+        return "native code" if isinstance(self.fun, NativeObjective) else ""
+
+    def for_one_row(self, rows: Rows, vectorized: bool) -> tuple[Any, tuple[Any, ...]]:
+        """fun as a function of one point and one row's data, and the data of those rows."""
+
+        def function(x: Any, *own: Any) -> Any:
+            if vectorized:
+                x, own = x[None], tuple(np.expand_dims(array, 0) for array in own)
+            return self.fun(x, *self.args, *own)
+
+        return function, rows.args
+
+    def recorded(self, recording: Any) -> Self:
+        """A vectorized problem with exact derivatives."""
+        problem = copy(self)
+        problem.recording, problem.args = recording, ()
+        problem.source = "together" if self.IS_OBJECTIVE else "separate"
+        if not self.IS_OBJECTIVE:
+            problem.plan = replace(self.plan, source="separate", in_place=True)
+        return problem
 
     def block_rows(self, rows: Rows) -> int | None:
         """Those to have in flight, if the problem knows better than the job. It is then bound to a

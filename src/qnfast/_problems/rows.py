@@ -28,6 +28,10 @@ class Selection:
         return Selection(self.array, self.shape, self.indices[rows])
 
     def read(self) -> Any:
+        """It may be a view."""
+        indices = self.indices
+        if len(self.shape) == 1 and len(indices) > 64 and (np.diff(indices) == 1).all():
+            return self.array[indices[0] : indices[-1] + 1]
         return self.array[np.unravel_index(self.indices, self.shape)]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -46,6 +50,8 @@ class Rows:
         return len(self.starts)
 
     def __getitem__(self, rows: Any) -> Rows:
+        if type(rows) is slice and rows == slice(0, len(self)):
+            return self
         return Rows(
             self.starts[rows],
             tuple(side[rows] for side in self.box),
@@ -53,6 +59,11 @@ class Rows:
             {name: table[rows] for name, table in self.tables.items()},
             None if self.lengths is None else self.lengths[rows],
         )
+
+    @property
+    def length(self) -> int | None:
+        """Of the first curve, if they differ."""
+        return None if self.lengths is None else int(self.lengths[0])
 
     def runs(self) -> Iterator[slice]:
         """Within each, the curves have one length."""

@@ -41,11 +41,21 @@ def empty_columns(x0s: Array) -> Columns:
     }
 
 
+def part_of(columns: Columns, rows: slice) -> Columns:
+    return {name: None if column is None else column[rows] for name, column in columns.items()}
+
+
+def write_rows(columns: Columns, rows: Any, part: Columns) -> None:
+    for name, column in part.items():
+        if column is not None:
+            columns[name][rows] = column
+
+
 @cache
-def _statuses(kind: str) -> tuple[int, ...]:
+def _statuses(kind: str) -> Any:
     """By the code of the reason."""
     statuses: dict[Any, int] = KINDS[kind][1]
-    return tuple(statuses.get(code, 0) for code in range(max(Reason) + 1))
+    return np.array([statuses.get(code, 0) for code in range(max(Reason) + 1)])
 
 
 def some_rows(flags: Any, what: str = "fits") -> str:
@@ -81,7 +91,8 @@ class BatchResult:
         None for a large sparse problem.
     method, form : str
         What was chosen.
-    derivatives : {"given", "differences"}
+    derivatives : {"given", "autodiff", "differences"}
+        If a recording was tried and failed, printing the batch says why.
     evaluation : str
         How the function was called. If that was slow, it says why.
 
@@ -109,6 +120,7 @@ class BatchResult:
     derivatives = evaluation = "unknown"  # to older pickles
     _bounds: tuple[Array, Array] | None = None  # shared, or with a row for each problem
     _names: Names = ()
+    _obstacle = ""  # to a recording
 
     def __init__(self, kind: str, columns: Columns, **fields: Any) -> None:
         vars(self).update(fields, x=columns["x"], _kind=kind)
@@ -116,8 +128,8 @@ class BatchResult:
 
     def _read(self, counts: Any) -> None:
         vars(self).update({name: counts[name] for name in COUNTED})
-        self._counts, self.status = counts, np.take(_statuses(self._kind), self.reason)
-        self.success = np.take(_statuses("minimize"), self.reason) == 0
+        self._counts, self.status = counts, _statuses(self._kind)[self.reason]
+        self.success = (_statuses("minimize") == 0)[self.reason]
 
     def _add_bounds(self, lower: Array, upper: Array) -> None:
         self._bounds = lower, upper
@@ -197,10 +209,14 @@ class BatchResult:
         codes, counts = np.unique(self.reason, return_counts=True)
         shown = ["cost" if self._kind == "fit" else "fun", "x", "nfev", "method", "form"]
         shown += ["derivatives", "evaluation"]
-        return {
-            "success": f"{self.success.sum()} of {self.success.size}",
-            "reason": ", ".join(f"{k} {Reason(code).name}" for code, k in zip(codes, counts)),
-        } | {name: getattr(self, name) for name in shown if name in vars(self)}
+        return (
+            {
+                "success": f"{self.success.sum()} of {self.success.size}",
+                "reason": ", ".join(f"{k} {Reason(code).name}" for code, k in zip(codes, counts)),
+            }
+            | {name: getattr(self, name) for name in shown if name in vars(self)}
+            | ({"not recorded": f"because of {self._obstacle}"} if self._obstacle else {})
+        )
 
     def __repr__(self) -> str:
         return display.as_text(self._summary())

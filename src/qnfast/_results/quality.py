@@ -59,12 +59,17 @@ def _leaves_much(chi2: Any, y: Array, weights: Array | None) -> Any:
     """Whether the fit is hardly better than a constant."""
     spread = y - y[..., :1]
     if weights is None:
-        variance = (spread * spread).sum(-1) - spread.sum(-1) ** 2 / y.shape[-1]
+        variance = _sum(spread, spread) - _sum(spread) ** 2 / y.shape[-1]
     else:
         squares = weights * weights
         total = squares * spread
-        variance = (total * spread).sum(-1) - total.sum(-1) ** 2 / squares.sum(-1)
+        variance = _sum(total, spread) - _sum(total) ** 2 / _sum(squares)
     return (chi2 > POOR * variance) & (variance > 0)
+
+
+def _sum(*factors: Array) -> Any:
+    """Of their product, over the points. For short rows it is several times as fast as `sum`."""
+    return np.einsum(",".join(["...i"] * len(factors)) + "->...", *factors)
 
 
 def _are_alike(r: Array) -> Any:
