@@ -39,6 +39,7 @@ def build(folder: str) -> Any:
     driver, pointer, number = ctypes.CDLL(str(library)), ctypes.c_void_p, ctypes.c_int
     driver.solve.argtypes = [pointer, pointer, number, pointer, number]
     driver.fit_rows.argtypes = [pointer, pointer, number, number, pointer, pointer, pointer]
+    driver.fit_peaks.argtypes = [pointer, pointer, number, number, pointer, pointer]
     return driver
 
 
@@ -108,5 +109,33 @@ def curve_fits() -> None:
         )
 
 
+def tiny_solver() -> None:
+    """The same peaks from a NumPy model, against TinySolver with the model and its derivatives
+    compiled in. Only ours finds the covariances."""
+    data = fits.peaks()
+    ours = partial(qn.curve_fit_many, fits.peak, fits.X, data, fits.P0)
+
+    def theirs() -> Any:
+        p, costs = np.tile(fits.P0, (len(data), 1)), np.empty(len(data))
+        fit_peaks(
+            fits.X.ctypes.data, data.ctypes.data, *data.shape, p.ctypes.data, costs.ctypes.data
+        )
+        return costs
+
+    with tempfile.TemporaryDirectory() as folder:
+        fit_peaks = build(folder).fit_peaks
+        (own, time), gap = race(ours, theirs, seconds=2), np.abs(theirs() / ours().cost - 1).max()
+    table(
+        "µs a fit, ours / TinySolver | gap in the cost | against TinySolver",
+        [
+            (
+                f"{1e6 * own / len(data):.1f} / {1e6 * time / len(data):.1f}",
+                f"{gap:.0e}",
+                f"{time / own:.1f}x",
+            )
+        ],
+    )
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, trigonometric, curve_fits)
+    run_sections(__doc__, trigonometric, curve_fits, tiny_solver)

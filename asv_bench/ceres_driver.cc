@@ -1,5 +1,7 @@
-// Runs Ceres's BFGS and its Levenberg-Marquardt on functions with qnfast's native signatures.
+// Runs Ceres's BFGS and its Levenberg-Marquardt on functions with qnfast's native signatures, and
+// its TinySolver on a peak that is compiled into it.
 #include <ceres/ceres.h>
+#include <ceres/tiny_solver.h>
 
 using Function = double (*)(int, const double*, double*, void*);
 using Residuals = int (*)(int, int, const double*, double*, void*);
@@ -34,6 +36,28 @@ struct Fit {
   double* data;
   int m;
   int* calls;
+};
+
+struct Peak {
+  using Scalar = double;
+  enum { NUM_RESIDUALS = Eigen::Dynamic, NUM_PARAMETERS = kParameters };
+  int NumResiduals() const { return m; }
+
+  bool operator()(const double* p, double* r, double* J) const {
+    const double per_width = 1 / p[2];
+    for (int i = 0; i < m; i++) {
+      const double z = (x[i] - p[1]) * per_width, bell = std::exp(-0.5 * z * z);
+      r[i] = p[0] * bell + p[3] - y[i];
+      if (!J) continue;
+      J[i] = bell;
+      J[m + i] = p[0] * bell * z * per_width;
+      J[2 * m + i] = J[m + i] * z;
+      J[3 * m + i] = 1;
+    }
+    return true;
+  }
+  const double *x, *y;
+  int m;
 };
 }  // namespace
 
@@ -80,4 +104,16 @@ extern "C" int fit_rows(Residuals function, double* data, int rows, int m, doubl
       covariance.GetCovarianceBlock(x, x, inverses + row * kParameters * kParameters);
   }
   return calls;
+}
+
+// Fits a peak to each row of data from its row of p, by its written derivatives. It finds no
+// covariances.
+extern "C" void fit_peaks(const double* x, const double* data, int rows, int m, double* p,
+                          double* costs) {
+  ceres::TinySolver<Peak> solver;
+  for (int row = 0; row < rows; row++) {
+    Eigen::Vector4d parameters(p + row * kParameters);
+    costs[row] = solver.Solve(Peak{x, data + row * m, m}, &parameters).final_cost;
+    std::copy_n(parameters.data(), kParameters, p + row * kParameters);
+  }
 }

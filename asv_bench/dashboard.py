@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 FIRST_RELEASE = "ec40206"
 HEADLINE = (
     r"^(trigonometric\.(AgainstSciPy|Solve|LargeSolve)|counts\.Large\w+"
-    r"|(large|fits|sparse_constraints)\.\w+)\."
+    r"|(large|fits|plain_batches|sparse_constraints)\.\w+)\."
 )
 FACTOR = "1.25"  # a smaller change is within the noise of a shared machine
 
@@ -69,7 +69,7 @@ def parse() -> tuple[argparse.Namespace, list[str]]:
     which(
         "--full",
         action="store_true",
-        help="all of them, not just the trigonometric solves, fits and sparse constraints",
+        help="all of them, not just the trigonometric solves, fits, batches and sparse constraints",
     )
     add("--quick", "-q", action="store_true", help="one sample each, kept apart in .asv/quick")
     add("--offline", action="store_true", help="let the pages work without the web")

@@ -21,6 +21,7 @@ from asv_bench.suite import (
     constrained,
     fits,
     large,
+    plain_batches,
     small,
     sparse_constraints,
     sparse_fits,
@@ -208,6 +209,28 @@ def batch_rates() -> dict[str, float]:
     return {name: runs[name][1] / seconds for name, seconds in zip(runs, times)}
 
 
+def numpy_batches() -> None:
+    """Plain NumPy functions with no derivatives, on one core, with covariances for fits."""
+
+    def row(name: str) -> list[str]:
+        ours, theirs, share = plain_batches.workload_race(name)
+        return [name, f"{1e6 * ours:.1f}", f"{theirs / ours:,.0f}x", f"{share:.2%}"]
+
+    table("batch | µs a row | against a loop of SciPy | succeed", map(row, plain_batches.WORKLOADS))
+    rows = 5 * plain_batches.ROWS
+    workloads = {
+        "peaks": plain_batches.peaks(50, rows),
+        "lifetimes": plain_batches.lifetimes(rows // 5),
+    }
+    table(
+        "batch | two threads over one",
+        (
+            (name, f"{plain_batches.gain_of_two_threads(each):.2f}")
+            for name, each in workloads.items()
+        ),
+    )
+
+
 def throughput() -> None:
     """Ten-variable Rosenbrock solves from random starts, and fixed costs."""
     rates = batch_rates()
@@ -252,8 +275,12 @@ def throughput() -> None:
 def small_problems() -> None:
     """Rosenbrock batches on one thread, native and vectorized, against a bare BFGS in numba."""
     table(
-        "n | ns an evaluation | time ÷ bare BFGS",
-        ((n, f"{ns:.0f}", f"{r:.2f}") for n in small.SIZES for ns, r in [small.small_race(n)]),
+        "n | ns an evaluation | time ÷ bare BFGS | plain NumPy, with no gradient or tolerance",
+        (
+            (n, f"{ns:.0f}", f"{ratio:.2f}", f"{small.recorded_race(n):.2f}")
+            for n in small.SIZES
+            for ns, ratio in [small.small_race(n)]
+        ),
     )
 
     def row(n: int) -> list[Any]:
@@ -422,9 +449,10 @@ def chart() -> None:
     bars["L-BFGS iteration, n = 1,000,000"] = theirs / ours
     ours, theirs = root_race(1000, systems.full)
     bars["dense equations, n = 1000"] = theirs / ours
-    bars["small numba solves, one core"] = (
-        batch_rates()["numba, 1 thread"] / batch_rates()["SciPy loop"]
-    )
+    for label, name in ("curve fits", "peaks of 50 points"), ("likelihoods", "Weibull lifetimes"):
+        ours, theirs, _ = plain_batches.workload_race(name)
+        bars[f"a batch of {label} in NumPy"] = theirs / ours
+    bars["a batch of numba solves"] = batch_rates()["numba, 1 thread"] / batch_rates()["SciPy loop"]
 
     def draw(page: Any) -> None:
         ax = page.subplots()
@@ -439,7 +467,7 @@ def chart() -> None:
         ax.invert_yaxis()
         ax.spines[["top", "right"]].set_visible(False)
 
-    figure("headline.svg", draw, (7, 2.3))
+    figure("headline.svg", draw, (7, 2.9))
 
 
 if __name__ == "__main__":
@@ -450,6 +478,7 @@ if __name__ == "__main__":
         forms,
         threads,
         limited,
+        numpy_batches,
         throughput,
         small_problems,
         equations,

@@ -146,7 +146,7 @@ class NearbyStarts:
 
 
 class CurveFits:
-    params = ["one fit", "one fit with bounds", "a batch", "a batch with jac"]
+    params = ["one fit", "one fit with bounds", "a batch with jac"]
     param_names = ["fits"]
     unit = "of curve_fit's time"
 

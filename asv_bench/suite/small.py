@@ -17,8 +17,7 @@ from .plain_bfgs import native, plain
 
 SIZES = sizes(2, 4, 10, 30, small=2)
 VECTORIZED_SIZES = sizes(2, 10, small=2)
-ROWS = 20 if SMALL else 2000
-MANY_ROWS = 20 if SMALL else 10_000
+ROWS = 20 if SMALL else 20_000
 
 
 def random_starts(rows: int, n: int) -> Any:
@@ -34,13 +33,24 @@ def small_race(n: int) -> tuple[float, float]:
     return 1e9 * own / ours().nfev.sum(), own / bare
 
 
+def recorded_race(n: int) -> float:
+    """Our time from the plain function, with the measurement of each minimum, over the bare one."""
+
+    def valley(x: Any) -> Any:
+        return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    plain((starts := random_starts(ROWS, n))[:1])
+    own, bare = race(partial(qn.minimize_many, valley, starts), partial(plain, starts), seconds=2)
+    return own / bare
+
+
 def vectorized(starts: Any, fun: Any = rosenbrock_rows) -> Any:
     return qn.minimize_many(fun, starts, gtol=1e-5, vectorized=True)
 
 
 def vectorized_race(n: int) -> tuple[float, float]:
     """Our own time, and our whole time with a NumPy objective, over the bare method's whole."""
-    starts, inside, own = random_starts(MANY_ROWS, n), [], []
+    starts, inside, own = random_starts(ROWS, n), [], []
 
     def timed(X: Any) -> Any:
         start = time.perf_counter()
@@ -91,7 +101,7 @@ def optimistix_solver() -> Callable[[Any], Any] | None:
 
 def optimistix_race(n: int) -> tuple[float, float]:
     """Its time over our whole vectorized time, and the share of its rows within our tolerance."""
-    solve, starts = optimistix_solver(), random_starts(MANY_ROWS, n)
+    solve, starts = optimistix_solver(), random_starts(ROWS, n)
     if solve is None:
         return np.nan, np.nan
     gradients = rosenbrock_rows(solve(starts))[1]  # and it is compiled
