@@ -54,8 +54,7 @@ def record_row(problem: Problem, rows: Rows, vectorized: bool) -> Recording:
     function, own = problem.for_one_row(one, vectorized)
     x = within(one.starts, problem.box(one))[0]
     recording = Recording(function, x, [array[0] for array in own], problem.IS_OBJECTIVE)
-    wanted = 1 if problem.IS_OBJECTIVE else one.length or problem.plan.m
-    if recording.m != wanted:
+    if not problem.IS_OBJECTIVE and recording.m != (wanted := one.length or problem.plan.m):
         raise UnrecordableError(f"a result of {recording.m} numbers, in place of {wanted}")
     return recording
 

@@ -7,7 +7,9 @@ from libc.math cimport NAN
 from libc.stdint cimport uint64_t
 
 from qnfast._kernels.bits cimport lowest_bit
-from qnfast._kernels.lanes cimport QN_CHECKING, QN_IDLE, QN_MOST_LANES, QN_STARTING, qn_group
+from qnfast._kernels.lanes cimport (
+    QN_CHECKING, QN_IDLE, QN_MOST_LANES, QN_STARTING, is_fixed, qn_group,
+)
 from qnfast._kernels.loops cimport all_finite, copy
 from qnfast._kernels.vectors cimport block, padded
 from qnfast._numerics.box cimport Box
@@ -144,15 +146,21 @@ cdef class CallingLoop(LaneLoop):
 
     cdef bint differences, objective
 
-    cdef inline bint wants_derivatives(self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
-        return self.objective or group.phase[lane] != QN_CHECKING
+    cdef inline bint wants_differences(self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
+        return self.differences and group.phase[lane] != QN_CHECKING
+
+    cdef inline bint wants_jacobian(self, const qn_group* group, Py_ssize_t lane,
+                                    const double* values) noexcept nogil:
+        """From a fit's own `jac`, once the values are known."""
+        return not self.differences and group.phase[lane] != QN_CHECKING and all_finite(
+            group.m, values)
 
     cdef inline Py_ssize_t count_points(self, const qn_group* group,
                                         Py_ssize_t lane) noexcept nogil:
         cdef Py_ssize_t j, count = 1
-        if self.differences and self.wants_derivatives(group, lane):
+        if self.wants_differences(group, lane):
             for j in range(group.n):
-                count += group.variables[j].lower[lane] < group.variables[j].upper[lane]
+                count += not is_fixed(&group.variables[j], lane)
         return count
 
     cdef inline void write_points(self, qn_group* group, Py_ssize_t lane, Py_ssize_t count,
@@ -164,7 +172,7 @@ cdef class CallingLoop(LaneLoop):
             return
         for j in range(n):
             group.variables[j].d[lane] = 0
-            if group.variables[j].lower[lane] < group.variables[j].upper[lane]:
+            if not is_fixed(&group.variables[j], lane):
                 group.variables[j].d[lane] = self.lanes.difference_step(group, lane, j)
                 copy(n, points, points + k * n)
                 points[k * n + j] = min(max(points[j] + group.variables[j].d[lane],
@@ -186,12 +194,12 @@ cdef class CallingLoop(LaneLoop):
             if is_single(digits):
                 for i in range(m):
                     group.values[i * width + lane] = NAN
-        if not (self.differences and self.wants_derivatives(group, lane)):
+        if not self.wants_differences(group, lane):
             return
         group.difference_calls[lane] += count - 1
         for j in range(group.n):
             per_step = 0
-            if group.variables[j].lower[lane] < group.variables[j].upper[lane]:
+            if not is_fixed(&group.variables[j], lane):
                 per_step, shifted = 1 / group.variables[j].d[lane], shifted + m
             for i in range(m):
                 group.columns[j][i * width + lane] = (shifted[i] - values[i]) * per_step
@@ -246,8 +254,7 @@ cdef class NativeLoop(CallingLoop):
             for k in range(count):
                 self.function.values(&self.points[k, 0], &self.values[k, 0])
             self.read_values(group, lane, count, values)
-            if not self.differences and self.wants_derivatives(group, lane) and all_finite(
-                    group.m, values):
+            if self.wants_jacobian(group, lane, values):
                 self.read_jacobian(group, lane, self.function.jacobian_at(x), group.n, 1)
         return 0
 
@@ -304,8 +311,7 @@ cdef class VectorizedLoop(CallingLoop):
                 self.read_values(group, lane, self.counts[k], &values[first, 0])
                 if self.objective:
                     self.read_jacobian(group, lane, &G[k, 0], 0, 1)
-                elif not self.differences and self.wants_derivatives(group, lane) and all_finite(
-                        group.m, &values[k, 0]):
+                elif self.wants_jacobian(group, lane, &values[first, 0]):
                     self.places[self.for_jacobians.count] = self.places[k]
                     self.write_points(group, lane, 1,
                                       self.for_jacobians.extend(group.rows[lane], 1))

@@ -35,3 +35,8 @@ cdef extern from "simd.h" nogil:
         (double*)[16] columns
         double* y
         double* weights
+
+
+cdef inline bint is_fixed(const qn_variable* v, Py_ssize_t lane) noexcept nogil:
+    """By equal bounds."""
+    return v.lower[lane] == v.upper[lane]

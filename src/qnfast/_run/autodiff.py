@@ -47,8 +47,8 @@ class Recorded:
         row = self._row(x)
         if not self.objective:
             return self.replay.values(row, NO_DATA).reshape(self.recording.shape)
-        both = self.replay.both(row, NO_DATA)[0]
-        return both[0], both[1:]
+        f, G = self.replay.values_and_gradients(row, NO_DATA)
+        return f[0], G[0]
 
     def jacobian(self, x: Array) -> Array:
         row = self._row(x)

@@ -7,7 +7,7 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 
-from qnfast._kernels.lanes cimport QN_CHECKING, qn_group, qn_variable
+from qnfast._kernels.lanes cimport QN_CHECKING, is_fixed, qn_group, qn_variable
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.box cimport Box
 from qnfast._protocol.codes cimport DECREASE, RESIDUAL, RUNNING, STEP
@@ -40,12 +40,12 @@ cdef class FitLanes(Lanes):
         if self.y is not None:
             for i in range(group.m):
                 group.y[i * width + lane] = self.y[row, i]
+        elif not self.exact:  # the last row's check has used it
+            for i in range(group.m):
+                group.y[i * width + lane] = 0
         if self.weights is not None:
             for i in range(group.m):
                 group.weights[i * width + lane] = self.weights[row, i]
-        elif self.y is None and not self.exact:  # the last row's check has used it
-            for i in range(group.m):
-                group.y[i * width + lane] = 0
 
     cdef unsigned advance(self, qn_group* group) noexcept nogil:
         return simd.gauss_newton_round(group)
@@ -102,10 +102,6 @@ cdef inline double entry(FitLanes self, const qn_group* group, Py_ssize_t lane, 
                          Py_ssize_t j) noexcept nogil:
     """Of J'J."""
     return group.matrix[(max(i, j) * group.n + min(i, j)) * self.width + lane]
-
-
-cdef inline bint is_fixed(const qn_variable* v, Py_ssize_t lane) noexcept nogil:
-    return v.lower[lane] == v.upper[lane]
 
 
 cdef bint is_weighted(FitLanes self, const qn_group* group, Py_ssize_t lane) noexcept nogil:

@@ -1,8 +1,8 @@
 # What both measurements use.
 from libc.math cimport NAN, fabs
 
-from qnfast._kernels.lanes cimport qn_group, qn_variable
-from qnfast._numerics.box cimport Box, inward
+from qnfast._kernels.lanes cimport is_fixed, qn_group, qn_variable
+from qnfast._numerics.box cimport Box, clip, inward
 from qnfast._numerics.scales cimport is_zero
 from qnfast._protocol.lanes cimport Lanes
 
@@ -15,14 +15,14 @@ cdef inline double size_of_variable(const qn_variable* v, Py_ssize_t lane) noexc
 cdef inline bint is_held(const qn_variable* v, Py_ssize_t lane) noexcept nogil:
     """By a bound that its slope presses it against, or by equal bounds."""
     return v.x[lane] == (v.lower[lane] if v.g[lane] > 0 else v.upper[lane]) and (
-        v.g[lane] != 0 or v.lower[lane] == v.upper[lane])
+        v.g[lane] != 0 or is_fixed(v, lane))
 
 
 cdef inline double within(const qn_variable* v, Py_ssize_t lane, double x,
                           double step) noexcept nogil:
     """x + step, or where that crosses a bound, a point on the side with more room."""
     cdef Box box = Box(&v.lower[lane], &v.upper[lane])
-    return min(max(x + inward(&box, 0, x, step), v.lower[lane]), v.upper[lane])
+    return clip(&box, 0, x + inward(&box, 0, x, step))
 
 
 cdef inline bint sweep(double* A, Py_ssize_t n, Py_ssize_t k) noexcept nogil:

@@ -9,7 +9,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
 
 from qnfast._kernels.lanes cimport (
-    QN_CHECKING, QN_ITERATING, QN_LANE_VARIABLES, QN_MEASURING, QN_STARTING, qn_group, qn_variable,
+    QN_CHECKING, QN_ITERATING, QN_MEASURING, QN_STARTING, qn_group, qn_variable,
 )
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.precision cimport RESOLVED
