@@ -12,6 +12,9 @@ cdef object rows_view(double* data, Py_ssize_t m, Py_ssize_t n, Py_ssize_t strid
 # A new array with a copy of x[:n].
 cdef object to_array(const double* x, Py_ssize_t n)
 
+# A new array with a copy of x.
+cdef object copy_of(const double[::1] x)
+
 # A new n x n array of zeros, and where its data is.
 cdef object new_square(Py_ssize_t n, double** data)
 

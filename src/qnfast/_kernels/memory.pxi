@@ -6,24 +6,30 @@ from libc.string cimport memcpy
 
 cnp.import_array()
 
+cdef const double MOST_DOUBLES = 1e18  # beyond which a count of bytes overflows
+
 
 cdef double[:, ::1] vectors(Py_ssize_t count, Py_ssize_t size):
     cdef double* data
     return block(count, size, &data)
 
 
-cdef object block(Py_ssize_t count, Py_ssize_t size, double** data):
-    cdef cnp.npy_intp[2] shape = [count, size]
-    cdef cnp.npy_intp length
-    if <double>count * size > 1e18:
-        raise MemoryError(f"cannot allocate {count} vectors of length {size}")
-    length = count * size + 8
+cdef cnp.ndarray aligned_array(int ndim, cnp.npy_intp* shape):
+    """Zeros, from the start of a cache line."""
+    cdef cnp.npy_intp length = cnp.PyArray_MultiplyList(shape, ndim) + 8
     cdef cnp.ndarray owner = cnp.PyArray_ZEROS(1, &length, cnp.NPY_DOUBLE, 0)
     cdef size_t address = (<size_t>cnp.PyArray_DATA(owner) + 63) & ~(<size_t>63)
-    cdef cnp.ndarray rows = cnp.PyArray_SimpleNewFromData(2, shape, cnp.NPY_DOUBLE,
-                                                          <void*>address)
-    cnp.set_array_base(rows, owner)
-    data[0] = <double*>address
+    cdef cnp.ndarray array = cnp.PyArray_SimpleNewFromData(ndim, shape, cnp.NPY_DOUBLE,
+                                                           <void*>address)
+    cnp.set_array_base(array, owner)
+    return array
+
+
+cdef object block(Py_ssize_t count, Py_ssize_t size, double** data):
+    if <double>count * size > MOST_DOUBLES:
+        raise MemoryError(f"cannot allocate {count} vectors of length {size}")
+    cdef cnp.ndarray rows = aligned_array(2, [count, size])
+    data[0] = <double*>cnp.PyArray_DATA(rows)
     return rows
 
 
@@ -54,6 +60,10 @@ cdef object to_array(const double* x, Py_ssize_t n):
     cdef cnp.ndarray out = cnp.PyArray_EMPTY(1, &length, cnp.NPY_DOUBLE, 0)
     memcpy(cnp.PyArray_DATA(out), x, n * sizeof(double))
     return out
+
+
+cdef object copy_of(const double[::1] x):
+    return to_array(&x[0] if x.shape[0] else NULL, x.shape[0])
 
 
 cdef object new_square(Py_ssize_t n, double** data):

@@ -1,3 +1,4 @@
 include "simd.pxd"
 include "memory.pxd"
 include "serializer.pxd"
+include "workspace.pxd"

@@ -2,3 +2,4 @@
 include "simd.pxi"
 include "memory.pxi"
 include "serializer.pxi"
+include "workspace.pxi"
