@@ -3,6 +3,7 @@
 # NumPy and SciPy each ship an OpenBLAS whose idle threads spin, so a threaded call here would
 # fight the objective's threads, and can cost 15 times an unthreaded one. Every call is therefore
 # on a tile small enough that OpenBLAS keeps it on one thread.
+# Uses: symmetric
 from libc.string cimport memcpy
 
 from qnfast._kernels.fortran cimport Integer, integer, routine

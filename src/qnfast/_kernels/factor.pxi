@@ -4,6 +4,7 @@
 # factorizations". With p = inv(L) z, B + sign z z' = L (D + sign p p') L', and the middle matrix
 # has a factor p beta' that takes O(n) to find. Both terms of an update are multiplied into L
 # during the back substitution, so an iteration reads the triangle twice and writes it once.
+# Uses: symmetric
 import numpy as np
 
 from libc.float cimport DBL_EPSILON

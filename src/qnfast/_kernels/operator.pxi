@@ -1,4 +1,5 @@
 # Products with a scalar, a diagonal or a full matrix, behind one method.
+# Uses: square
 import numpy as np
 
 from qnfast._kernels.vectors cimport padded, simd

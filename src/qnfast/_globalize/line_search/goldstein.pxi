@@ -1,6 +1,7 @@
 # Armijo-Goldstein conditions, c2 g's <= f+ - f <= c1 g's, which need f alone.
 #
 # With c2 = inf there is no lower limit, and this is Armijo's backtracking.
+# Uses: base
 from libc.math cimport isinf, isnan
 
 

@@ -2,6 +2,7 @@
 #
 # m = 0 is the exact search, and finds the nearest local minimum. So that none is jumped, the
 # search starts short and lengthens the step by a small factor at a time.
+# Uses: base
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, isinf, isnan
 

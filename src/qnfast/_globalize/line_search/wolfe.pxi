@@ -1,6 +1,7 @@
 # Wolfe conditions: sufficient decrease, and a slope that has flattened by the factor c2.
 #
 # With c2 = 1 and the weak form, this is Fletcher's search: any decrease with s'y > 0.
+# Uses: base
 from libc.math cimport isnan
 
 # A step can overshoot onto a plateau, which is lower and flat but no minimum. Its decrease is then

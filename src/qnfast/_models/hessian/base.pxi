@@ -2,6 +2,7 @@
 #
 # Each form also has `take_inverse()`, which hands H over and ends the form's life, and
 # `get_state()` and `set_state()`, which exchange the mathematical state as arrays.
+# Uses: rules
 import numpy as np
 
 from libc.math cimport NAN

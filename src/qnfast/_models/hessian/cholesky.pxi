@@ -1,4 +1,5 @@
 # B = L D L', updated in O(n^2) and never refactored.
+# Uses: base, rules
 from qnfast._kernels.matrices cimport Factor, Symmetric
 from qnfast._kernels.terms cimport Terms
 from qnfast._kernels.vectors cimport vectors

@@ -1,4 +1,5 @@
 # B itself. The update is O(n^2), but each direction needs a fresh O(n^3) factorization.
+# Uses: base, rules
 from qnfast._kernels.matrices cimport CANCELLATION, Factor, Symmetric
 from qnfast._kernels.terms cimport Terms
 from qnfast._kernels.vectors cimport simd, vectors

@@ -1,6 +1,7 @@
 # A nonsymmetric H: the families of Huang, Pearson and Adachi. The direction is -H'g.
 #
 # Each vector in these updates is a mix a s + b H'y, divided by its product with y.
+# Uses: base, rules
 import numpy as np
 
 from libc.math cimport fabs

@@ -7,6 +7,7 @@
 # If the Hessian drifts, more pairs are not enough: self-scaling needs a matrix, which is then made
 # of them. They are still kept beside it, as the result's `hess_inv`, and to make a new matrix of
 # when that one has filled its memory.
+# Uses: base, limited, staged
 from qnfast._kernels.loops cimport copy
 
 

@@ -1,4 +1,5 @@
 # H itself, dense or compact. One pass gives Hy and Hg; the new Hg follows in O(n).
+# Uses: base, rules
 from libc.math cimport fabs
 from libc.string cimport memcpy
 

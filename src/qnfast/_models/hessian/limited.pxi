@@ -8,6 +8,7 @@
 #     3. d = -r + S weights
 #
 # No stored product involves D, so D may change at every step, or be any preconditioner.
+# Uses: base, diagonal, rules
 import numpy as np
 
 from libc.string cimport memcpy

@@ -2,6 +2,7 @@
 #
 # BFGS is affine in H0, so H = gamma P + Q. P is what is left of H0, Q is what the pairs
 # brought, and gamma = s'y / y'H0 y can change freely. The price is a second triangle.
+# Uses: inverse, rules
 import numpy as np
 
 from qnfast._kernels.matrices cimport Operator, Symmetric

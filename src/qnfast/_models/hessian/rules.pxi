@@ -3,8 +3,9 @@ cimport cython
 from libc.math cimport NAN, fabs, isinf, isnan, pow, sqrt
 
 from qnfast._kernels.bits cimport rough_exp2, rough_log2
-from qnfast._kernels.terms cimport append_term, family_terms, split
-from qnfast._kernels.vectors cimport simd
+from qnfast._kernels.matrices cimport Operator
+from qnfast._kernels.terms cimport Terms, append_term, family_terms, split
+from qnfast._kernels.vectors cimport qn_kernels, qn_pair, simd
 
 cdef enum:
     FLETCHER, BROYDEN, SHANNO, GOLDFARB, CONVEX, SWITCH, SR1, SSBFGS, SSBROYDEN, WEIGHTED

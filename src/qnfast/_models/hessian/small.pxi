@@ -1,4 +1,5 @@
 # H for small n: a full square, updated at once. Each of its two passes is one kernel.
+# Uses: base, rules
 import numpy as np
 
 cimport cython

@@ -4,6 +4,7 @@
 # A matrix fixes H0 at its first update, when next to nothing is known of it. As long as H is kept
 # as pairs, H0 can still be rescaled and its diagonal learned. So a full list drops its oldest pair
 # instead, while that diagonal is learning, or the active set is changing.
+# Uses: base, limited
 from qnfast._kernels.loops cimport fill, inner
 from qnfast._kernels.vectors cimport vectors
 
