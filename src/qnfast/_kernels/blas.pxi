@@ -55,7 +55,7 @@ cdef class BlasSymmetric(Symmetric):
     cdef void visit(self, Py_ssize_t first, int k, const double* x1, const double* x2,
                     double* out1, double* out2) noexcept nogil:
         cdef double** terms = self.terms.at + first
-        cdef double* signs = &self.numbers[0, first]
+        cdef double* signs = &self.numbers[SIGNS, first]
         cdef double* p = &self.work[0, 0]
         cdef double* q = &self.work[1, 0]
         cdef Py_ssize_t i, j = 0, rows, columns
@@ -70,8 +70,9 @@ cdef class BlasSymmetric(Symmetric):
             while rows:  # all the work on a tile is done while it is in cache
                 if paired:
                     self._rank_two(i, j, rows, columns, 0.5 * signs[0], p, q)
-                for t in range(0 if paired else k):
-                    self._rank_two(i, j, rows, columns, 0.5 * signs[t], terms[t], terms[t])
+                else:
+                    for t in range(k):
+                        self._rank_two(i, j, rows, columns, 0.5 * signs[t], terms[t], terms[t])
                 if x1:
                     self._product(i, j, rows, columns, x1, out1)
                 if x2 != x1:

@@ -15,6 +15,9 @@ cdef enum:
     # product. Beyond it, writing the triangle costs more than reading it, so updates wait.
     FUSE_UP_TO = 128
 
+cdef enum:  # the rows of `numbers`
+    SIGNS, ON_X1, ON_X2
+
 
 cdef void mirror(double* matrix, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t i, j, first = 0
@@ -61,7 +64,7 @@ cdef class Symmetric:
         """Adds k terms, from `first` on, to the core. Then adds core x to out, unless NULL."""
         cdef qn_sweep job = qn_sweep(
             matrix=&self.core[0, 0], size=self.size, first=0, last=(self.n + 3) & ~3, k=k,
-            terms=self.terms.at[first], signs=&self.numbers[0, first], stride=self.size,
+            terms=self.terms.at[first], signs=&self.numbers[SIGNS, first], stride=self.size,
             x1=x1, x2=x2, out1=out1, out2=out2)
         sweep(self.threads, &job)
 
@@ -124,7 +127,7 @@ cdef class Symmetric:
             self.settle()
         if self.count == self.capacity:
             self._grow()
-        self.numbers[0, self.count] = sign
+        self.numbers[SIGNS, self.count] = sign
         self.count += 1
         return self.terms.at[self.count - 1]
 
@@ -145,8 +148,8 @@ cdef class Symmetric:
         cdef Py_ssize_t i, size = self.size
         if not self.capacity:
             self._grow()
-        cdef double* c1 = &self.numbers[1, 0]
-        cdef double* c2 = &self.numbers[2, 0]
+        cdef double* c1 = &self.numbers[ON_X1, 0]
+        cdef double* c2 = &self.numbers[ON_X2, 0]
         if not self.formed and self.count >= self.form_at:
             self.settle()
         if self.formed:
@@ -160,14 +163,15 @@ cdef class Symmetric:
         else:
             simd.axpby(size, self.base, x1, 0, NULL, out1)
             simd.axpby(size, self.base, x2, 0, NULL, out2)
-            for i in range(self.n if self.diagonal else 0):
-                out1[i] *= self.diagonal[i]
-                out2[i] *= self.diagonal[i]
+            if self.diagonal:
+                for i in range(self.n):
+                    out1[i] *= self.diagonal[i]
+                    out2[i] *= self.diagonal[i]
         if self.count:
             project(self.threads, size, self.count, self.terms.at, x1, x2, c1, c2)
             for i in range(self.count):
-                c1[i] *= self.numbers[0, i]
-                c2[i] *= self.numbers[0, i]
+                c1[i] *= self.numbers[SIGNS, i]
+                c2[i] *= self.numbers[SIGNS, i]
             combine(self.threads, size, self.count, self.terms.at, c1, out1, c2, out2, 0, NULL)
         simd.axpby(size, self.scale, out1, 0, NULL, out1)
         simd.axpby(size, self.scale, out2, 0, NULL, out2)
@@ -263,8 +267,9 @@ cdef class Symmetric:
                     simd.axpby(size, self.scale, &panel[c, 0], 0, NULL, &panel[c, 0])
                     memcpy(out + (j + c) * (size + 1), &panel[c, j + c],
                            (n - j - c) * sizeof(double))
-            for j in range(n if n != size else 0):
-                memmove(out + j * (n + 1), out + j * (size + 1), (n - j) * sizeof(double))
+            if n != size:
+                for j in range(n):
+                    memmove(out + j * (n + 1), out + j * (size + 1), (n - j) * sizeof(double))
             mirror(out, n)
         return self.core.base[0, :n * n].reshape(n, n)
 
@@ -283,7 +288,7 @@ cdef class Symmetric:
             for k, block in enumerate(self.blocks) if k * self.batch < self.count
         ]
         return (self.scale * self.base * diagonal, blocks,
-                self.scale * to_array(&self.numbers[0, 0], self.count))
+                self.scale * to_array(&self.numbers[SIGNS, 0], self.count))
 
     def get_state(self):
         if not self.capacity:
@@ -297,7 +302,7 @@ cdef class Symmetric:
         return {
             "scale": self.scale, "origin": self.origin, "base": self.base, "core": core.base,
             "terms": np.reshape(terms, (self.count, self.n)),
-            "signs": to_array(&self.numbers[0, 0], self.count),
+            "signs": to_array(&self.numbers[SIGNS, 0], self.count),
         }
 
     def set_state(self, state):

@@ -10,12 +10,15 @@ cimport cython
 cdef class Workspace:
     cdef list chunks
     cdef double[::1] chunk  # the last of them
-    cdef Py_ssize_t used  # of that
+    cdef Py_ssize_t used  # doubles of the last chunk
+    cdef Py_ssize_t least  # doubles in the next chunk
 
     cdef double[::1] vector(self, Py_ssize_t n)
     cdef double[:, ::1] matrix(self, Py_ssize_t rows, Py_ssize_t columns)  # with no gaps
     cdef unsigned char[::1] flags(self, Py_ssize_t n)
     cdef Py_ssize_t[::1] indices(self, Py_ssize_t n)
+    # A vector that only kernels touch. It lasts as long as the workspace.
+    cdef double* pointer(self, Py_ssize_t n) except NULL
     # Room for a struct. It lasts as long as the workspace.
     cdef void* take(self, Py_ssize_t size) except NULL
     # Saves or loads all that was handed out, which must hold no pointer.

@@ -10,21 +10,26 @@ cdef enum:
 
 @cython.final
 cdef class Workspace:
-    def __cinit__(self):
-        self.chunks = []
+    def __cinit__(self, Py_ssize_t expected=CHUNK):
+        """A run that expects fewer doubles gets a smaller first chunk."""
+        self.chunks, self.least = [], min(expected, <Py_ssize_t>CHUNK)
 
-    cdef double[::1] vector(self, Py_ssize_t n):
+    cdef double* pointer(self, Py_ssize_t n) except NULL:
         cdef Py_ssize_t size = padded(max(n, 1))
         if not self.chunks or self.used + size > self.chunk.shape[0]:
             self.used = STAGGER * (len(self.chunks) % 12)
-            self.chunks.append(aligned_array(1, [max(self.used + size, CHUNK)]))
-            self.chunk = self.chunks[len(self.chunks) - 1]
+            self.chunks.append(aligned_array(1, [max(self.used + size, self.least)]))
+            self.chunk, self.least = self.chunks[len(self.chunks) - 1], CHUNK
         self.used += size
-        return self.chunk[self.used - size:self.used - size + n]
+        return &self.chunk[self.used - size]
+
+    cdef double[::1] vector(self, Py_ssize_t n):
+        cdef double* data = self.pointer(n)
+        cdef Py_ssize_t first = data - &self.chunk[0]
+        return self.chunk[first:first + n]
 
     cdef void* take(self, Py_ssize_t size) except NULL:
-        cdef double[::1] room = self.vector(size // sizeof(double) + 1)
-        return &room[0]
+        return self.pointer(size // sizeof(double) + 1)
 
     cdef object _array(self, int type, Py_ssize_t item_size, int ndim, Py_ssize_t* shape):
         if <double>shape[0] * shape[1] > MOST_DOUBLES:

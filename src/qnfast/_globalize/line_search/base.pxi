@@ -57,12 +57,13 @@ cdef class Search:
     cdef void begin(self, Line* line) noexcept nogil:
         line.trials = line.retreats = line.advances = 0
         line.claimed = line.borne_out = 0
-        line.low = line.before = Trial(0, 0, line.slope0)
-        line.high = Trial(INFINITY, INFINITY, NAN)
+        line.low = line.before = Trial(alpha=0, change=0, slope=line.slope0)
+        line.high = Trial(alpha=INFINITY, change=INFINITY, slope=NAN)
         line.alpha = min(self.first_step(line), line.longest)
 
     cdef Verdict tell(self, Line* line, double f, double slope, bint has_slope) noexcept nogil:
-        cdef Trial now = Trial(line.alpha, f - line.f0, slope if has_slope else NAN)
+        cdef Trial now = Trial(alpha=line.alpha, change=f - line.f0,
+                               slope=slope if has_slope else NAN)
         cdef Verdict verdict
         cdef double claimed = line.claimed
         line.claimed = 0
@@ -71,7 +72,7 @@ cdef class Search:
         if line.refuted:  # f may have broken down nearer too, so every step is a leap
             line.leap = 0
         if line.refuted or not isfinite(now.change) or (has_slope and not isfinite(slope)):
-            line.high = now = Trial(line.alpha, INFINITY, NAN)
+            line.high = now = Trial(alpha=line.alpha, change=INFINITY, slope=NAN)
             verdict = self.narrow(line)
         elif self.doubts_leaps and needs_neighbour(line, -now.change):
             line.claimed, line.alpha = -now.change, neighbour(line.alpha)
