@@ -1,224 +1,232 @@
-"""The minimization iteration: test, direction, search, update.
+"""The minimization driver: test, direction, line search, update.
 
-It runs without the GIL. Whatever is not the steady iteration belongs to the monitor.
+It runs without the GIL. Each part returns an Action, and `follow` carries that out.
 """
 cimport cython
-from libc.limits cimport LLONG_MAX
 from libc.math cimport INFINITY, NAN
 from libc.string cimport memset
 
-from qnfast._globalize.searches cimport ACCEPT, NEED_SLOPE, TRY, Verdict
-from qnfast._kernels.layout cimport Layout
+from qnfast._globalize.searches cimport ACCEPT, NEED_SLOPE, TRY, Search, Verdict
 from qnfast._kernels.loops cimport copy, fill
-from qnfast._kernels.vectors cimport Serializer, qn_pair, to_array
-from qnfast._models.hessians cimport keeps_direction
+from qnfast._kernels.vectors cimport Serializer, copy_of, from_array, qn_pair, simd
+from qnfast._kernels.views cimport address, assign, is_finite, set_all
+from qnfast._models.hessians cimport HessianApproximation
 from qnfast._numerics.scales cimport guess_scales
-from qnfast._protocol.codes cimport MAXITER, RUNNING, STOPPED, WRONG_GRADIENT
-from qnfast._protocol.driver cimport Outcome, counts_of, vector_or_null
-from qnfast._protocol.request cimport BOTH, Request, clear_request
-from qnfast._solvers.minimize.run cimport (
-    MOVE, SEARCH, SEARCHING, STARTING, STOP, TEST, WAIT, Monitor, Neighbour,
-)
+from qnfast._protocol.codes cimport BAD_GRADIENT, MAXITER, RUNNING, STOPPED, WRONG_GRADIENT
+from qnfast._protocol.driver cimport Driver, Outcome, counts_of
+from qnfast._protocol.request cimport BOTH, clear_request
 
-from qnfast._models.hessians import SECANTS
-
+include "_solvers/minimize/run.pxi"
 include "_solvers/minimize/iterate.pxi"
 include "_solvers/minimize/history.pxi"
 include "_solvers/minimize/line.pxi"
 include "_solvers/minimize/revision.pxi"
-include "_solvers/minimize/model.pxi"
-include "_solvers/minimize/held.pxi"
 include "_solvers/minimize/thresholds.pxi"
+include "_solvers/minimize/held.pxi"
+include "_solvers/minimize/model.pxi"
 include "_solvers/minimize/first_order.pxi"
-include "_solvers/minimize/second_order.pxi"
-include "_solvers/minimize/diagnosis.pxi"
 include "_solvers/minimize/monitor.pxi"
+include "_solvers/minimize/diagnosis.pxi"
 include "_solvers/minimize/stall.pxi"
-include "_solvers/minimize/block.pxi"
+include "_solvers/minimize/second_order.pxi"
+include "_solvers/minimize/success.pxi"
 include "_solvers/minimize/checkpoint.pxi"
 
 
-cdef inline int follow(Minimizer self, int action) except -1 nogil:
-    """Goes on until there is a new request."""
+cdef inline int follow(Minimizer self, Run run, int action) except -1 nogil:
+    """Carries out actions until there is a new request, or the run has ended."""
     while action != WAIT:
         if action == TEST:
-            self.run.request.milestones = self.run.nit + 1
-            action = test_iterate(self)
+            run.request.milestones = run.nit + 1
+            action = test_iterate(run)
         elif action == SEARCH:
-            action = start_search(self)
+            action = start_search(run, self.revision)
         elif action == MOVE:
-            action = step(self, False)
-        elif action == STOP:
-            return finish(self, self.run.monitor.verdict)
+            action = step(run, False)
+        elif action == ANSWERED:
+            action = take_answer(run, self.checker)
+        elif action == CHECK:
+            self.checker.start()
+            action = continue_check(run, self.checker)
+        elif action == STALL or action == FAILED_SEARCH:
+            action = stall(run, action == FAILED_SEARCH)
+        elif action == RESTART:
+            action = restart(run)
+        else:
+            return finish(run, run.monitor.verdict)
     return 0
 
 
-cdef inline int start_search(Minimizer self) except -1 nogil:
-    if self.run.model.age >= self.period:
-        reset_model(self, True)
-    if not aim(self):
-        reset_model(self, False)
-        if not aim(self):
-            return stall(self, False)
-    return WAIT if place_trial(self) else stall(self, True)
+cdef inline int start_search(Run run, Revision revision) except -1 nogil:
+    if run.model.age >= run.period:
+        reset_model(run, True)
+    if not aim(run, revision):
+        reset_model(run, False)
+        if not aim(run, revision):
+            return STALL
+    return WAIT if place_trial(run) else FAILED_SEARCH
 
 
-cdef inline bint aim(Minimizer self) noexcept nogil:
-    """Makes the direction, and begins a search along it if it is downhill."""
-    if not self.plain:
-        revise_direction(self)
-    return begin_search(self)
+cdef inline bint aim(Run run, Revision revision) noexcept nogil:
+    """Turns d = -Hg into the search direction, and begins a search along it if it is downhill."""
+    if not run.hessian.definite and simd.dot(run.size, run.free_g, &run.d[0]) > 0:
+        simd.axpby(run.size, -1, &run.d[0], 0, NULL, &run.d[0])
+    if revision is not None:
+        revision.apply(run)
+    return begin_search(run)
 
 
-cdef inline int continue_search(Minimizer self) except -1 nogil:
-    cdef Run* run = self.run
-    if run.nit == run.line.trials == 0 and not run.trial_f < INFINITY and doubt_units(self):
+cdef inline int continue_search(Run run) except -1 nogil:
+    """Takes the answer at a trial of the line search."""
+    if run.nit == run.line.trials == 0 and not run.trial_f < INFINITY and doubt_units(run):
         return SEARCH
-    cdef Verdict verdict = judge_trial(self)
+    cdef Verdict verdict = judge_trial(run)
     if verdict == ACCEPT:
-        return step(self, True)
-    note_trial(self)
+        return step(run, True)
+    note_trial(run)
     if run.line.refuted:
         make_best(run, run.f, True)
     if verdict == NEED_SLOPE:
         run.request.want = BOTH
         return WAIT
-    return WAIT if verdict == TRY and place_trial(self) else stall(self, True)
+    return WAIT if verdict == TRY and place_trial(run) else FAILED_SEARCH
 
 
-cdef inline int step(Minimizer self, bint accepted) except -1 nogil:
-    """Moves to the trial, and updates the model."""
-    cdef Run* run = self.run
+cdef inline int step(Run run, bint accepted) except -1 nogil:
+    """Moves to the trial, and updates H. `accepted` says that a line search chose the trial."""
     cdef double noise = rounding(run)
     cdef qn_pair pair
-    self.hessian.claim()
-    cdef double* s = self.hessian.s
-    cdef double* y = self.hessian.y
-    run.simd.difference(run.n, run.x, run.request.x, run.g, run.request.derivatives, s, y, &pair)
-    note_new_iterate(self)
+    run.hessian.claim()
+    run.simd.difference(run.n, &run.x[0], &run.trial_x[0], &run.g[0], &run.trial_g[0],
+                        run.hessian.s, run.hessian.y, &pair)
+    note_new_iterate(run)
     move_to_trial(run)
     if not accepted:  # so no search has taken its fingerprint
         remember_iterate(run)
-    run.free_g, run.gnorm = run.g, pair.g_max
+    run.free_g, run.gnorm = &run.g[0], pair.g_max
     if run.request.box.lower:
-        project(run, s, y)
+        project(run, run.hessian.s, run.hessian.y)
     run.nit += 1
     run.s_max, run.x_max = pair.s_max, pair.x_max
     run.recent_s_max = max(pair.s_max, run.recent_s_max / 2)
     run.alpha = run.line.alpha if accepted else NAN
-    note_step(self, accepted, noise, pair.sy)
-    update_model(self, &pair, accepted, noise)
+    note_step(run, accepted, noise, pair.sy)
+    update_model(run, &pair, accepted, noise)
     return TEST
 
 
-cdef int finish(Minimizer self, int reason) except -1 nogil:
-    if self.run.monitor.phase == STARTING:
-        use_given_matrix(self)
-    self.run.request.reason = reason
+cdef int take_answer(Run run, Checker checker) except -1 nogil:
+    """Takes the answer to a request that no line search made."""
+    cdef Phase phase = run.monitor.phase
+    if phase == STARTING:
+        return tell_start(run)
+    run.monitor.phase = SEARCHING
+    if phase in (REFINING, DESCENDING) and not is_finite(run.trial_g):
+        return stop(run, BAD_GRADIENT)
+    if phase == REFINING:
+        return take_refined_gradient(run)
+    if phase == DESCENDING:
+        if run.check.lines == UNDERSCALED_LINE and run.scales:
+            use_responses(run)
+        return MOVE
+    note_trial(run)
+    if phase == CHECKING:
+        return tell_check(run, checker)
+    if phase == DIAGNOSING:
+        tell_inquiry(run)
+        return continue_diagnosis(run)
+    return MOVE if recall_best(run, run.f) else search_again(run)
+
+
+cdef int finish(Run run, int reason) except -1 nogil:
+    if run.monitor.phase == STARTING:
+        use_given_matrix(run)
+    run.request.reason = reason
     return 0
+
+
+cdef int begin(Run run, const double* x0) except -1 nogil:
+    """Forgets any earlier run, and asks about x0."""
+    clear_request(&run.request)
+    memset(&run.f, 0, <char*>&run.noisy_point_f - <char*>&run.f)
+    run.check.round = run.inquiry.round = 0
+    run.f, run.free_g = NAN, &run.g[0]
+    run.line.alpha = 1  # for a first step that no line search makes
+    clear_history(run)
+    forget_slopes(run)
+    fill(run.size, 0, &run.d[0])
+    set_all(run.g, NAN)
+    copy(run.n, x0, &run.x[0])
+    remember_iterate(run)
+    assign(run.x, run.trial_x)
+    guess_scales(&run.request.scales, run.n, &run.x[0], address(run.x_scale))
+    clear_model(run)
+    return ask_for_start(run)
+
+
+cdef void describe(Run run, Outcome* outcome) noexcept nogil:
+    """A run that has failed is described by the lowest point that it has seen."""
+    cdef int reason = run.request.reason
+    if reason >= MAXITER:
+        restore_best(run)
+    outcome.x, outcome.g, outcome.f = &run.x[0], &run.g[0], run.f
+    outcome.counts = counts_of(&run.request, run.nit, run.nreset)
+    outcome.counts.nskip, outcome.counts.nsafeguard = run.nskip, run.hessian.rule.tally.nsafeguard
+    outcome.counts.detail = (run.inquiry.first if reason == WRONG_GRADIENT
+                             else run.monitor.falling > 0)
 
 
 @cython.final
 cdef class Minimizer(Driver):
+    cdef Run run
+    cdef Checker checker
+    cdef Revision revision  # or None
+
     def __init__(self, plan, HessianApproximation hessian not None, Search search not None,
                  diagonal):
         """`diagonal` is the shape of H0, or None."""
-        cdef Py_ssize_t n = hessian.n
-        initial, direction, scaling = plan.initial, plan.direction, plan.scaling
-        self.hessian, self.search, self.shareable = hessian, search, hessian.doubles_in_block > 0
-        self.revision = None if direction is None else Revision(n, direction.q, direction.r)
-        lower, upper, x_scale, max_step = plan.lower, plan.upper, plan.x_scale, plan.max_step
-        self.arrays = lower, upper, x_scale, max_step, diagonal
-        self.max_step = vector_or_null(max_step, n)
-        self.box.lower, self.box.upper = vector_or_null(lower, n), vector_or_null(upper, n)
-        self.x_scale, self.first_diagonal = vector_or_null(x_scale, n), vector_or_null(diagonal, n)
-        self.plain = hessian.definite and direction is None
-        self.secant, self.scales = SECANTS[plan.secant], scaling.initial
-        self.scales_y = keeps_direction(self.secant)
-        self.needs_curvature = hessian.rule.needs_curvature
-        search.doubts_leaps = self.scales and plan.search._DESCENDS
-        given = initial is not None or plan.preconditioner is not None
-        automatic = plan.automatic_scaling
-        self.trusts_initial = automatic and given
-        self.initial_scale = 1 if initial is None else initial.scale
-        self.guesses_units = automatic and not given and diagonal is None
-        self.conjugates = plan.conjugates and not plan.form.forgets
-        self.period = min(<long long>(plan.restart or LLONG_MAX), hessian.period or LLONG_MAX)
-        self.automatic, self.maxiter = plan.gtol is None, plan.maxiter
-        self.accepts_floor = self.automatic or plan.accepts_floor
-        self.gtol = DEFAULT_GTOL if self.automatic else plan.gtol
-        self.norm, self.ftol, self.xrtol = plan.norm, plan.ftol, plan.xrtol
-        self.checker = Checker.__new__(Checker)
-        self.allocate()
-
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        lay_out_run(self, layout)
-        if self.run:
-            self.select(&self.run.request)
-
-    cdef void select(self, Request* request) noexcept nogil:
-        self.request, self.run = request, <Run*>request
-        self.hessian.select(self.run.matrix, &self.run.tally)
+        self.run = Run(plan, hessian, search, diagonal)
+        self.request = &self.run.request
+        self.checker = Checker.__new__(Checker, self.run)
+        if (direction := plan.direction) is not None:
+            self.revision = Revision(hessian.workspace, hessian.n, direction.q, direction.r)
 
     cdef int start(self, const double* x0) except -1 nogil:
-        cdef Run* run = self.run
-        clear_request(&run.request)
-        memset(&run.f, 0, <char*>&run.noisy_point_f - <char*>&run.f)
-        run.check.round = run.inquiry.round = 0
-        run.f, run.free_g, run.line.alpha = NAN, run.g, 1  # for a first step that no search makes
-        clear_history(run)
-        forget_slopes(run)
-        fill(run.size, 0, run.d)
-        fill(run.n, NAN, run.g)
-        copy(run.n, x0, run.x)
-        remember_iterate(run)
-        copy(run.n, run.request.x, run.x)
-        guess_scales(&run.request.scales, run.n, run.x, self.x_scale)
-        clear_model(self)
-        ask_for_start(run)
-        return 0
+        return begin(self.run, x0)
 
     cdef int tell(self) except -1 nogil:
-        if self.box.lower:
+        if self.request.box.lower:
             limit_infinite_slopes(self.run)
         if self.run.monitor.phase == SEARCHING:
-            return follow(self, continue_search(self))
-        return follow(self, tell_monitor(self))
+            return follow(self, self.run, continue_search(self.run))
+        return follow(self, self.run, ANSWERED)
 
     cdef void notice(self, const double* x, const double* values, Py_ssize_t j) noexcept nogil:
-        cdef Run* run = self.run
-        if -INFINITY < values[0] < (run.trial_f if run.neighbour.index < 0 else run.neighbour.f):
-            run.neighbour = Neighbour(j, x[j], values[0])
+        note_neighbour(self.run, j, x[j], values[0])
 
     cdef int interrupt(self, int reason) except -1 nogil:
         if self.request.reason != RUNNING and reason != STOPPED:
             return 0
         if self.request.reason == RUNNING and self.request.have:
-            note_trial(self)
-        return finish(self, reason)
+            note_trial(self.run)
+        return finish(self.run, reason)
 
     cdef void conclude(self, Outcome* outcome) noexcept nogil:
-        cdef Run* run = self.run
-        cdef int reason = run.request.reason
-        if reason >= MAXITER:
-            restore_best(run)
-        outcome.x, outcome.g, outcome.f = run.x, run.g, run.f
-        outcome.counts = counts_of(&run.request, run.nit, run.nreset)
-        outcome.counts.nskip, outcome.counts.nsafeguard = run.nskip, run.tally.nsafeguard
-        outcome.counts.detail = (run.inquiry.first if reason == WRONG_GRADIENT
-                                 else run.monitor.falling > 0)
+        describe(self.run, outcome)
 
     cdef int export(self, double* out) except -1 nogil:
-        return self.hessian.export(out)
+        return self.run.hessian.export(out)
 
     cdef int serialize(self, Serializer serializer) except -1:
-        return serialize_run(self, serializer)
+        return serialize_run(self.run, serializer)
 
     def durable_state(self):
-        return durable_state(self)
+        return durable_state(self.run)
 
     def restore(self, dict state, exact):
-        restore(self, state, None if exact is None else Serializer(exact))
+        from_array(state["x"], &self.run.trial_x[0], self.run.n)
+        begin(self.run, &self.run.trial_x[0])
+        restore(self.run, state, None if exact is None else Serializer(exact))
 
     def progress(self):
         """A row of the trace: nit, fun, gnorm, alpha, step, nfev, njev."""
@@ -227,17 +235,16 @@ cdef class Minimizer(Driver):
 
     def point(self):
         """Copies of x and g."""
-        return to_array(self.run.x, self.run.n), to_array(self.run.g, self.run.n)
+        return copy_of(self.run.x), copy_of(self.run.g)
 
     def best(self):
         """x, f and g as a result would have them now, for a run with a given gradient."""
         run = self.run
         if RUNNING < run.request.reason < MAXITER or run.best.is_current or (
                 run.best.lowest.f == INFINITY):
-            return to_array(run.x, run.n), run.f, to_array(run.g, run.n)
-        point = run.best_point
-        return to_array(point, run.n), run.best.lowest.f, to_array(point + run.size, run.n)
+            return copy_of(run.x), run.f, copy_of(run.g)
+        return copy_of(run.best_point.x), run.best.lowest.f, copy_of(run.best_point.g)
 
     def take_inverse(self):
         """H of a run that has ended. To save memory it is not copied, so the driver is spent."""
-        return self.hessian.take_inverse()
+        return self.run.hessian.take_inverse()

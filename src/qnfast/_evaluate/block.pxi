@@ -66,7 +66,7 @@ cdef class Block:
         cdef Layout layout = Layout(NULL, 0)
         evaluator.check_fit(driver)
         self.evaluator, evaluator.awaits_jacobians = evaluator, evaluator.first.source == SEPARATE
-        self.table, self.live, self.shared = table, size, driver.shareable
+        self.table, self.live, self.shared = table, size, False
         self.drivers = [driver] + [driver if self.shared
                                    else make_driver() for _ in range(size - 1)]
         self.store = bytearray(size * sizeof(Slot))

@@ -3,6 +3,11 @@
 from libc.math cimport fabs
 
 
+cdef inline double default_gtol() noexcept nogil:
+    """SciPy's bound on max |g| at a minimum."""
+    return 1e-5
+
+
 cdef inline double significant(double f, double total) noexcept nogil:
     """1e-8 min(|f|, total), so that a constant added to f does not raise it. It moves the
     parameters of a fit by 1e-4 of what doubles its sum of squares."""

@@ -1,5 +1,9 @@
 # How the driver sees the quasi-Newton matrix H. Vectors are padded to `size`.
-from qnfast._kernels.vectors cimport qn_kernels
+#
+# The methods take pointers, which go straight to the kernels: a virtual call would copy each view,
+# and the limited form's s and y are another row of its store at each step.
+from qnfast._kernels.matrices cimport Operator
+from qnfast._kernels.vectors cimport Workspace, qn_kernels
 
 cdef enum:
     NO_INITIAL, INITIAL_MATRIX, INITIAL_TERMS, INITIAL_PAIRS
@@ -9,6 +13,7 @@ cdef class HessianApproximation:
     cdef Py_ssize_t n, size
     cdef const qn_kernels* simd  # for vectors of this length
     cdef Rule rule
+    cdef Workspace workspace  # for its work vectors, and for those of the run
     # The step and the secant vector. The driver calls `claim` and then writes them in place.
     cdef double* s
     cdef double* y
@@ -19,13 +24,12 @@ cdef class HessianApproximation:
     cdef int initial_kind
     cdef const double[:, ::1] initial
     cdef const double[::1] initial_signs
+    cdef Operator first  # H0 in full, for the forms that multiply by it; or None
+    cdef bint from_given  # the last reset took `first`, and not the diagonal
     cdef bint definite  # if not, an uphill direction is turned round rather than distrusted
     cdef bint decouples  # it can `decouple` cheaply
     cdef Py_ssize_t period  # updates after which H must be reset, or 0
-    cdef Py_ssize_t doubles_in_block  # that it keeps in a run's block; 0 if it has its own memory
 
-    # Turns it to a run, which has so many doubles for it.
-    cdef void select(self, double* storage, Tally* tally) noexcept nogil
     cdef void claim(self) noexcept nogil
     # H = scale * H0, where H0 is the given one if `from_given` and there is one, else the diagonal.
     cdef int reset(self, double scale, bint from_given) except -1 nogil
@@ -39,6 +43,8 @@ cdef class HessianApproximation:
     # Writes H to an n x n array and returns 1, where the form can do so without the GIL.
     cdef int export(self, double* out) except -1 nogil
 
+    # out = H0 x, without the scale of H0.
+    cdef void times_initial(self, const double* x, double* out) noexcept nogil
     # Makes the shape of H0 the identity.
     cdef void clear_diagonal(self) noexcept nogil
     # Makes `diagonal` writable.

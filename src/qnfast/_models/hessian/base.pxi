@@ -7,7 +7,12 @@ import numpy as np
 
 from libc.math cimport NAN
 
-from qnfast._kernels.vectors cimport from_array, kernels_for, padded, simd, to_array, vectors
+from qnfast._kernels.vectors cimport (
+    Workspace, from_array, kernels_for, padded, simd, to_array, vectors,
+)
+
+cdef enum:
+    USUAL_VECTORS = 24  # of a minimization, beside the n of a small H
 
 INITIAL_KINDS = {"matrix": INITIAL_MATRIX, "terms": INITIAL_TERMS, "pairs": INITIAL_PAIRS}
 
@@ -16,10 +21,8 @@ cdef class HessianApproximation:
     def __init__(self, Py_ssize_t n, Rule rule):
         self.n, self.size, self.rule = n, padded(n), rule
         self.simd, self.diagonal_store = kernels_for(n), None
+        self.workspace = Workspace((min(n, 1024) + USUAL_VECTORS) * self.size)
         self.definite = rule.guarded and rule.weight is None
-
-    cdef void select(self, double* storage, Tally* tally) noexcept nogil:
-        self.rule.tally = tally
 
     cdef void claim(self) noexcept nogil:
         pass
@@ -41,6 +44,14 @@ cdef class HessianApproximation:
 
     cdef int export(self, double* out) except -1 nogil:
         return 0
+
+    cdef void times_initial(self, const double* x, double* out) noexcept nogil:
+        cdef Py_ssize_t i
+        if self.from_given:
+            self.first.apply(x, out)
+        else:
+            for i in range(self.n):
+                out[i] = x[i] * self.diagonal[i] if self.diagonal else x[i]
 
     cdef int _allocate_diagonal(self) except -1 with gil:
         self.diagonal_store = vectors(1, self.size)
@@ -82,6 +93,6 @@ cdef class HessianApproximation:
         self.claim()
         from_array(s, self.s, self.n)
         from_array(y, self.y, self.n)
-        cdef Step step = Step(simd.dot(self.size, self.s, self.y), 0, sBs, initial, 0, False,
-                              0, False, 0)
+        cdef Step step = step_of(simd.dot(self.size, self.s, self.y), initial, 0, measured=False)
+        step.sBs = sBs
         return not self.update(&step, &unused[0, 0], &unused[1, 0])

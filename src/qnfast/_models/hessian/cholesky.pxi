@@ -2,18 +2,15 @@
 # Uses: base, rules
 from qnfast._kernels.matrices cimport Factor, Symmetric
 from qnfast._kernels.terms cimport Terms
-from qnfast._kernels.vectors cimport vectors
 
 
 cdef class Cholesky(HessianApproximation):
     cdef Factor factor
-    cdef double[:, ::1] work
 
     def __init__(self, Py_ssize_t n, Rule rule):
         HessianApproximation.__init__(self, n, rule)
         self.factor = Factor(n)
-        self.work = vectors(2, self.size)
-        self.s, self.y = &self.work[0, 0], &self.work[1, 0]
+        self.s, self.y = self.workspace.pointer(n), self.workspace.pointer(n)
 
     cdef int _factorize_seed(self, double scale) except -1 with gil:
         cdef Symmetric matrix = Symmetric(self.n)

@@ -8,18 +8,14 @@ from libc.math cimport fabs
 from libc.string cimport memcpy
 
 from qnfast._kernels.matrices cimport Operator, Square
-from qnfast._kernels.vectors cimport Rows, simd, vectors
+from qnfast._kernels.vectors cimport simd
 
 
 cdef class General(HessianApproximation):
     cdef Square H
-    cdef double[:, ::1] work
-    cdef Rows rows
-    cdef double** left  # four vectors each
-    cdef double** right
-    cdef double* Hy
-    cdef double* Hty
-    cdef double* spare
+    # The update adds left[k] right[k]' for k < 4. The kernels take each as a table of pointers.
+    cdef (double*)[4] left, right
+    cdef double[::1] Hy, Hty, spare
     cdef double[:, ::1] mixes  # a row (a, b) for each vector of the update
 
     def __init__(self, Py_ssize_t n, Rule rule, mixes):
@@ -27,12 +23,11 @@ cdef class General(HessianApproximation):
         self.definite = False
         self.H = Square(n)
         self.mixes = np.array(mixes, dtype=float)
-        self.work = vectors(13, self.size)
-        self.rows = Rows(13)
-        self.rows.point_at(self.work, 0)
-        self.left, self.right = self.rows.at, self.rows.at + 4
-        self.s, self.y, self.spare = self.rows.at[8], self.rows.at[9], self.rows.at[10]
-        self.Hy, self.Hty = self.rows.at[11], self.rows.at[12]
+        for k in range(4):
+            self.left[k], self.right[k] = self.workspace.pointer(n), self.workspace.pointer(n)
+        self.s, self.y = self.workspace.pointer(n), self.workspace.pointer(n)
+        self.Hy, self.Hty = self.workspace.vector(n), self.workspace.vector(n)
+        self.spare = self.workspace.vector(n)
 
     cdef int reset(self, double scale, bint from_given) except -1 nogil:
         cdef Py_ssize_t i, j
@@ -53,12 +48,12 @@ cdef class General(HessianApproximation):
 
     cdef double _products(self, Step* step) noexcept nogil:
         """Sets Hy and H'y, for H times the factor that it returns."""
-        self.H.times(self.y, self.Hy, self.spare)
-        self.H.transposed_times(self.y, self.Hty)
-        step.yHy = fabs(simd.dot(self.size, self.y, self.Hy))
+        self.H.times(self.y, &self.Hy[0], &self.spare[0])
+        self.H.transposed_times(self.y, &self.Hty[0])
+        step.yHy = fabs(simd.dot(self.size, self.y, &self.Hy[0]))
         cdef double scale = self.rule.prescale(step)
-        simd.axpby(self.size, scale, self.Hy, 0, NULL, self.Hy)
-        simd.axpby(self.size, scale, self.Hty, 0, NULL, self.Hty)
+        simd.axpby(self.size, scale, &self.Hy[0], 0, NULL, &self.Hy[0])
+        simd.axpby(self.size, scale, &self.Hty[0], 0, NULL, &self.Hty[0])
         return scale
 
     cdef bint _mix(self, int k, Square through) noexcept nogil:
@@ -66,10 +61,10 @@ cdef class General(HessianApproximation):
         cdef double* mix = self.right[k]
         cdef double product, terms = 0
         cdef Py_ssize_t i
-        simd.axpby(self.size, self.mixes[k, 0], self.s, self.mixes[k, 1], self.Hty, mix)
+        simd.axpby(self.size, self.mixes[k, 0], self.s, self.mixes[k, 1], &self.Hty[0], mix)
         if through is not None:
-            through.transposed_times(mix, self.spare)
-            memcpy(mix, self.spare, self.size * sizeof(double))
+            through.transposed_times(mix, &self.spare[0])
+            memcpy(mix, &self.spare[0], self.size * sizeof(double))
         product = simd.dot(self.size, mix, self.y)
         for i in range(self.n):
             terms += fabs(mix[i] * self.y[i])
@@ -103,7 +98,7 @@ cdef class Huang(General):
         cdef double scale = self._products(step)
         if not self._mix(0, None) or (self.sigma and not self._mix(1, None)):
             return 1
-        simd.axpby(self.size, -1, self.Hy, 0, NULL, self.left[0])
+        simd.axpby(self.size, -1, &self.Hy[0], 0, NULL, self.left[0])
         simd.axpby(self.size, self.sigma, self.s, 0, NULL, self.left[1])
         self.H.add(scale, 2 if self.sigma else 1, self.left, self.right)
         return self.direction(g, d)
@@ -117,8 +112,6 @@ cdef class Adachi(General):
     """
 
     cdef Square P, A  # A is None in the reduced algorithm
-    cdef Operator first  # R, where H0 is given
-    cdef bint from_given
     cdef double r_scale
 
     def __init__(self, Py_ssize_t n, Rule rule, mixes, bint reduced, first=None):
@@ -139,17 +132,12 @@ cdef class Adachi(General):
         General.rescale(self, factor)
 
     cdef void _times_r(self, const double* x, double* out) noexcept nogil:
-        cdef Py_ssize_t i
-        if self.from_given:
-            self.first.apply(x, out)
-        else:
-            for i in range(self.n):
-                out[i] = x[i] * self.diagonal[i] if self.diagonal else x[i]
+        self.times_initial(x, out)
         simd.axpby(self.size, self.r_scale, out, 0, NULL, out)
 
     cdef void _deflate(self, Square M, double** right, double* My) noexcept nogil:
         """M += (y - My) right[0]' - y right[1]'."""
-        M.times(self.y, My, self.spare)
+        M.times(self.y, My, &self.spare[0])
         simd.axpby(self.size, 1, self.y, -1, My, self.left[0])
         simd.axpby(self.size, -1, self.y, 0, NULL, self.left[1])
         M.add(1, 2, self.left, right)
@@ -157,7 +145,7 @@ cdef class Adachi(General):
     cdef int update(self, Step* step, const double* g, double* d) except -1 nogil:
         cdef double scale = self._products(step)
         cdef double** left = self.left
-        cdef double* Py = self.Hty  # free once the mixes are made
+        cdef double* Py = &self.Hty[0]  # free once the mixes are made
         cdef int k
         for k in range(4):
             if self.A is None:
@@ -172,7 +160,7 @@ cdef class Adachi(General):
         self._times_r(left[0], left[2])
         self._times_r(left[1], left[3])
         self._times_r(Py, left[0])
-        simd.axpby(self.size, 1, left[0], -1, self.Hy, left[0])
+        simd.axpby(self.size, 1, left[0], -1, &self.Hy[0], left[0])
         memcpy(left[1], self.s, self.size * sizeof(double))
         self.H.add(scale, 4, left, self.right)
         return self.direction(g, d)

@@ -49,7 +49,7 @@ cdef class Growing(Staged):
 
     cdef bint _needs_more(self, const Step* step) noexcept nogil:
         """The older half makes up 0.1 to 0.2 of d'Bd on networks."""
-        cdef Tally* tally = self.rule.tally
+        cdef Tally* tally = &self.rule.tally
         cdef double least = 1e-6 if self._is_long(step) else 0.05
         cdef bint recalled = self.pairs.older_part() > least * step.sy
         tally.recalled += recent_weight() * (recalled - tally.recalled)

@@ -5,21 +5,24 @@ from libc.string cimport memcpy
 
 from qnfast._kernels.matrices cimport CANCELLATION, Symmetric
 from qnfast._kernels.terms cimport Terms
-from qnfast._kernels.vectors cimport simd, vectors
+from qnfast._kernels.vectors cimport simd
 
-# Of g: a difference of products then loses two digits at most.
+# Hy is taken as a change in Hg only if |y| >= this times |g|, which loses two digits at most.
 cdef const double LEAST_CHANGE = 1e-2
 
 
 cdef class Inverse(HessianApproximation):
     cdef Symmetric matrix
-    cdef double[:, ::1] work
+    cdef double[::1] u  # Hy
+    cdef double[::1] spare  # for a weighted rule, or for the last Hg where products are not fused
 
     def __init__(self, Rule rule, Symmetric matrix):
         HessianApproximation.__init__(self, matrix.n, rule)
         self.matrix = matrix
-        self.work = vectors(3 if rule.weight is None and matrix.fused else 4, self.size)
-        self.s, self.y = &self.work[0, 0], &self.work[1, 0]
+        self.s, self.y = self.workspace.pointer(self.n), self.workspace.pointer(self.n)
+        self.u = self.workspace.vector(self.n)
+        if rule.weight is not None or not matrix.fused:
+            self.spare = self.workspace.vector(self.n)
 
     cdef int reset(self, double scale, bint from_given) except -1 nogil:
         cdef Py_ssize_t t
@@ -36,21 +39,21 @@ cdef class Inverse(HessianApproximation):
         self.matrix.scale *= factor
 
     cdef int direction(self, const double* g, double* d) except -1 nogil:
-        self.matrix.multiply(g, g, &self.work[2, 0], d)
+        self.matrix.multiply(g, g, &self.u[0], d)
         simd.axpby(self.size, -1, d, 0, NULL, d)
         return 0
 
     cdef int update(self, Step* step, const double* g, double* d) except -1 nogil:
-        cdef double* u = &self.work[2, 0]
+        cdef double* u = &self.u[0]
         cdef double* p = self.s
         cdef double* q = u
         cdef Terms terms
-        self._multiply(step, g, u, d)
+        self._multiply(step, g, d)
         step.yHy = simd.dot(self.size, self.y, u)
         if not self.matrix.formed and step.yHy > 1e4 * CANCELLATION * fabs(step.sy):
             step.initial = True  # without a core there is nothing to refine: scale instead
         if self.rule.weight is not None:
-            p, q = u, &self.work[3, 0]
+            p, q = u, &self.spare[0]
             self.rule.weigh(step, self.size, self.s, self.y, p, q, &terms)
         elif self.rule.choose(step, H_SIDE, &terms):
             return 1
@@ -61,16 +64,14 @@ cdef class Inverse(HessianApproximation):
         simd.axpby(self.size, -1, d, 0, NULL, d)
         return 0
 
-    cdef int _multiply(self, const Step* step, const double* g, double* u,
-                       double* d) except -1 nogil:
+    cdef int _multiply(self, const Step* step, const double* g, double* d) except -1 nogil:
         """u = Hy and d = Hg. Where a second product is not free, Hy is the change in Hg."""
         if self.matrix.fused or not step.stretch or (
                 simd.largest(self.n, self.y) < LEAST_CHANGE * simd.largest(self.n, g)):
-            return self.matrix.multiply(self.y, g, u, d)
-        cdef double* last = &self.work[3, 0]
-        memcpy(last, d, self.size * sizeof(double))
-        self.matrix.multiply(g, g, u, d)
-        simd.axpby(self.size, step.stretch, d, step.stretch, last, u)
+            return self.matrix.multiply(self.y, g, &self.u[0], d)
+        memcpy(&self.spare[0], d, self.size * sizeof(double))
+        self.matrix.multiply(g, g, &self.u[0], d)
+        simd.axpby(self.size, step.stretch, d, step.stretch, &self.spare[0], &self.u[0])
         return 0
 
     cdef int export(self, double* out) except -1 nogil:

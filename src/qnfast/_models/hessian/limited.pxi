@@ -18,8 +18,8 @@ from qnfast._kernels.matrices cimport CHUNK, PairStore
 from qnfast._kernels.vectors cimport combine, from_array, project, simd, to_array, vectors
 
 cdef enum:
-    # That are kept while the active set changes. Each direction then takes several products, and
-    # twice as many pairs save only a twentieth of the evaluations.
+    # So many pairs are kept while the active set changes. Each direction then takes several
+    # products with H, and twice as many pairs save only a twentieth of the evaluations.
     FEW_PAIRS = 16
 
 cdef enum:  # the rows of `numbers`, each with one for every pair
@@ -76,8 +76,9 @@ cdef class Limited(HessianApproximation):
         if self.gain and not self.diagonal:
             self.edit_diagonal()
             fill(self.n, 1, self.diagonal)
-        for j in range(self.initial.shape[0] // 2 if from_given
-                       and self.initial_kind == INITIAL_PAIRS else 0):
+        if not (from_given and self.initial_kind == INITIAL_PAIRS):
+            return 0
+        for j in range(self.initial.shape[0] // 2):
             self.claim()
             for i in range(self.n):
                 self.s[i], self.y[i] = scale * self.initial[2 * j, i], self.initial[2 * j + 1, i]
@@ -115,7 +116,7 @@ cdef class Limited(HessianApproximation):
         """A D that changes for nothing splits the clusters of the Hessian's eigenvalues, and undoes
         the conjugacy of the steps. So it is tested after 10, 20, 40, 80, ... steps; but one that
         has just begun to learn gets until 40."""
-        cdef Tally* tally = self.rule.tally
+        cdef Tally* tally = &self.rule.tally
         cdef long long tens = nit // TESTED
         cdef bint due = nit % TESTED == 0 and tens & (tens - 1) == 0 and tens > 2 * tally.learning
         # Grids and frames reach 0.4, where a diagonal fits only the passing shape of the steps.
@@ -223,8 +224,9 @@ cdef class Limited(HessianApproximation):
                 self.Y.combine(k, first, count, weights, r + first)
             if change:
                 learn(change, first, count, r)
-            for i in range(first, first + count if self.diagonal and not change else first):
-                r[i] *= self.diagonal[i]
+            elif self.diagonal:
+                for i in range(first, first + count):
+                    r[i] *= self.diagonal[i]
             if fused:
                 self.Y.project(k, first, count, r + first, r + first, on_r, NULL)
             first += count

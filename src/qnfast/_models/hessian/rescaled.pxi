@@ -6,22 +6,20 @@
 import numpy as np
 
 from qnfast._kernels.matrices cimport Operator, Symmetric
-from qnfast._kernels.vectors cimport simd, vectors
+from qnfast._kernels.vectors cimport simd
 
 
 cdef class Rescaled(Inverse):
     # `matrix` is P, with its scale for gamma.
     cdef Symmetric pairs
-    cdef double[:, ::1] products
-    cdef Operator first  # H0, where it is given
-    cdef bint from_given
+    cdef double[::1] Qg
 
     def __init__(self, Rule rule, Symmetric matrix, Symmetric pairs, first=None):
         Inverse.__init__(self, rule, matrix)
         self.pairs = pairs
         if not pairs.form_at and pairs.length() < self.size * self.size:
             pairs.core = matrix.spare()
-        self.products = vectors(1, self.size)
+        self.Qg = self.workspace.vector(self.n)
         self.first = None if first is None else Operator(self.n, first)
 
     cdef int reset(self, double scale, bint from_given) except -1 nogil:
@@ -30,30 +28,22 @@ cdef class Rescaled(Inverse):
         return Inverse.reset(self, scale, from_given)
 
     cdef int direction(self, const double* g, double* d) except -1 nogil:
-        cdef double* Qg = &self.products[0, 0]
-        self.matrix.multiply(g, g, &self.work[2, 0], d)
-        self.pairs.multiply(g, g, &self.work[2, 0], Qg)
-        simd.axpby(self.size, -1, d, -1, Qg, d)
+        self.matrix.multiply(g, g, &self.u[0], d)
+        self.pairs.multiply(g, g, &self.u[0], &self.Qg[0])
+        simd.axpby(self.size, -1, d, -1, &self.Qg[0], d)
         return 0
 
     cdef int update(self, Step* step, const double* g, double* d) except -1 nogil:
-        cdef double* Qg = &self.products[0, 0]
-        cdef Py_ssize_t i
-        cdef double* u = &self.work[2, 0]
-        if self.from_given:
-            self.first.apply(self.y, Qg)
-        else:
-            for i in range(self.n):
-                Qg[i] = self.y[i] * self.diagonal[i] if self.diagonal else self.y[i]
-        cdef double gamma = step.sy / simd.dot(self.size, self.y, Qg)
+        self.times_initial(self.y, &self.Qg[0])
+        cdef double gamma = step.sy / simd.dot(self.size, self.y, &self.Qg[0])
         if not 1e-300 < gamma < 1e300:
             return 1
         if step.initial or not step.measured:
             self.matrix.scale = self.matrix.origin = gamma
-        if (self.matrix.remap(self.y, self.s, step.sy, 0, u, g, d)
-                or self.pairs.remap(self.y, self.s, step.sy, step.sy, u, g, Qg)):
+        if (self.matrix.remap(self.y, self.s, step.sy, 0, &self.u[0], g, d)
+                or self.pairs.remap(self.y, self.s, step.sy, step.sy, &self.u[0], g, &self.Qg[0])):
             return 1
-        simd.axpby(self.size, -1, d, -1, Qg, d)
+        simd.axpby(self.size, -1, d, -1, &self.Qg[0], d)
         return 0
 
     cdef int export(self, double* out) except -1 nogil:
@@ -61,8 +51,7 @@ cdef class Rescaled(Inverse):
 
     def take_inverse(self):
         cdef Py_ssize_t i, j
-        cdef double* column = &self.products[0, 0]
-        cdef double* own = &self.work[2, 0]
+        cdef double[::1] column = self.Qg, own = self.u
         cdef double ratio = self.pairs.scale / self.matrix.scale
         if self.matrix.form_at and not (self.matrix.formed or self.pairs.formed):
             diagonal, blocks, weights = self.matrix.parts()
@@ -71,8 +60,8 @@ cdef class Rescaled(Inverse):
         self.matrix.settle()
         self.pairs.settle()
         for j in range(self.n):
-            self.matrix.column(j, own)
-            self.pairs.column(j, column)
+            self.matrix.column(j, &own[0])
+            self.pairs.column(j, &column[0])
             for i in range(j, self.n):
                 self.matrix.put(i, j, own[i] + ratio * column[i])
         return self.matrix.take()

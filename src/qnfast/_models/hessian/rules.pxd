@@ -6,10 +6,11 @@
 # Each member of the family is a rule for phi and c. theta is phi's counterpart on the B side.
 cimport cython
 from libc.math cimport NAN
+from libc.string cimport memset
 
 from qnfast._kernels.matrices cimport Operator
-from qnfast._kernels.vectors cimport qn_kernels, qn_pair
 from qnfast._kernels.terms cimport Terms
+from qnfast._kernels.vectors cimport qn_kernels, qn_pair
 
 cdef struct Step:
     double sy
@@ -40,6 +41,7 @@ cdef enum Side:
 
 @cython.final
 cdef class Rule:
+    cdef Py_ssize_t n
     cdef int kind
     cdef double parameter
     cdef object callback  # gives the parameter at each step, unless None
@@ -49,8 +51,7 @@ cdef class Rule:
     cdef bint guarded  # take BFGS where the rule would lose definiteness
     cdef bint is_bfgs  # and guarded, so that its terms have a closed form
     cdef bint needs_curvature  # skip the update unless s'y > 0
-    cdef Tally* tally  # the run's; outside a run, its own
-    cdef Tally own_tally
+    cdef Tally tally
 
     # Takes a step into the running means. `sy` is the product of s with the cubic's secant vector.
     cdef inline void observe(self, const qn_pair* pair, double sy) noexcept nogil
@@ -72,7 +73,14 @@ cdef class Rule:
     cdef double _ask(self, long long nit, double sy, double yHy, double sBs) except? -1 with gil
     cdef double _phi(self, int kind, double parameter, double sy, double yHy, double sBs,
                      double* scale) noexcept nogil
-    cdef Py_ssize_t n
+
+
+cdef inline Step step_of(double sy, bint initial, long long nit, bint measured) noexcept nogil:
+    """A pair of which only s'y is known."""
+    cdef Step step
+    memset(&step, 0, sizeof(Step))
+    step.sy, step.sBs, step.initial, step.nit, step.measured = sy, NAN, initial, nit, measured
+    return step
 
 
 cdef inline double recent_weight() noexcept nogil:

@@ -76,7 +76,6 @@ cdef class Rule:
         else:
             self.parameter = parameter
         self.grows, self.guarded = grows, guarded
-        self.own_tally, self.tally = Tally(0, 0, 0, 0, 0, False, False, 0), &self.own_tally
         self.is_bfgs = guarded and self.kind == FLETCHER and self.parameter == 1
         self.needs_curvature = guarded or self.kind != SR1
 

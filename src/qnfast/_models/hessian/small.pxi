@@ -9,28 +9,25 @@ from libc.string cimport memcpy, memset
 from qnfast._kernels.loops cimport fill
 from qnfast._kernels.matrices cimport CANCELLATION, MOST_REFINEMENTS
 from qnfast._kernels.terms cimport Terms, remapping
-from qnfast._kernels.vectors cimport QN_SMALL, block, new_square, rows_view
+from qnfast._kernels.vectors cimport QN_SMALL, new_square, rows_view
 
 SMALL_UP_TO = QN_SMALL
 
 
 @cython.final
 cdef class SmallInverse(HessianApproximation):
-    cdef object memory
-    cdef double* u
-    cdef double* H  # in the run's block, and after it the diagonal
+    cdef double[::1] H  # H[i, j] is at i * size + j. A view of two axes takes 4% of a solve to make
+    cdef double[::1] u  # Hy
 
     def __init__(self, Py_ssize_t n, Rule rule not None):
         if not 0 < n <= QN_SMALL or rule.weight is not None:
             raise ValueError(f"it takes a member of the family, with n up to {QN_SMALL}")
         HessianApproximation.__init__(self, n, rule)
-        self.memory = block(3, self.size, &self.s)
-        self.y, self.u = self.s + self.size, self.s + 2 * self.size
-        self.doubles_in_block = (n + 2) * self.size  # the kernels read one column of padding
+        self.H = self.workspace.vector((n + 1) * self.size)  # the kernels read a row of padding
+        self.u = self.workspace.vector(n)
+        self.s, self.y = self.workspace.pointer(n), self.workspace.pointer(n)
+        self.diagonal = self.workspace.pointer(n)
         self.decouples = True
-
-    cdef void select(self, double* storage, Tally* tally) noexcept nogil:
-        self.H, self.diagonal, self.rule.tally = storage, storage + (self.n + 1) * self.size, tally
 
     cdef void clear_diagonal(self) noexcept nogil:
         fill(self.n, 1, self.diagonal)
@@ -40,25 +37,27 @@ cdef class SmallInverse(HessianApproximation):
 
     cdef int reset(self, double scale, bint from_given) except -1 nogil:
         cdef Py_ssize_t i, j
-        memset(self.H, 0, self.n * self.size * sizeof(double))
+        memset(&self.H[0], 0, self.n * self.size * sizeof(double))
         for i in range(self.n):
             self.H[i * self.size + i] = scale * self.diagonal[i]
-        for i in range(self.n if from_given and self.initial_kind == INITIAL_MATRIX else 0):
+        if not (from_given and self.initial_kind == INITIAL_MATRIX):
+            return 0
+        for i in range(self.n):
             for j in range(i + 1):
                 self.H[i * self.size + j] = self.H[j * self.size + i] = scale * self.initial[j, i]
         return 0
 
     cdef void rescale(self, double factor) noexcept nogil:
-        self.simd.axpby(self.n * self.size, factor, self.H, 0, NULL, self.H)
+        self.simd.axpby(self.n * self.size, factor, &self.H[0], 0, NULL, &self.H[0])
 
     cdef int direction(self, const double* g, double* d) except -1 nogil:
-        self.simd.small_product(self.n, self.size, self.H, g, d)
+        self.simd.small_product(self.n, self.size, &self.H[0], g, d)
         self.simd.axpby(self.n, -1, d, 0, NULL, d)
         return 0
 
     cdef int update(self, Step* step, const double* g, double* d) except -1 nogil:
         cdef Terms terms
-        step.yHy = self.simd.small_product(self.n, self.size, self.H, self.y, self.u)
+        step.yHy = self.simd.small_product(self.n, self.size, &self.H[0], self.y, &self.u[0])
         if self.rule.choose(step, H_SIDE, &terms):
             return 1
         self._apply(&terms, g, d)
@@ -70,14 +69,14 @@ cdef class SmallInverse(HessianApproximation):
         cdef int k
         for k in range(terms.count, 2):
             terms.sign[k] = terms.on_p[k] = terms.on_q[k] = 0
-        self.simd.small_update(self.n, self.size, self.H, terms, self.s, self.u, g, d)
+        self.simd.small_update(self.n, self.size, &self.H[0], terms, self.s, &self.u[0], g, d)
 
     cdef void _refine(self, double sy, const double* g, double* d) noexcept nogil:
         """As `Symmetric.refine`."""
         cdef Terms terms
         cdef double yu
         for _ in range(MOST_REFINEMENTS):
-            yu = self.simd.small_product(self.n, self.size, self.H, self.y, self.u)
+            yu = self.simd.small_product(self.n, self.size, &self.H[0], self.y, &self.u[0])
             remapping(&terms, sy, yu, sy)
             self._apply(&terms, g, d)
             if fabs(yu) < 2 * sy:
@@ -85,7 +84,7 @@ cdef class SmallInverse(HessianApproximation):
 
     cdef bint decouple(self, Py_ssize_t i) noexcept nogil:
         """The other variables get the Schur complement."""
-        cdef double* row = self.H + i * self.size
+        cdef double* row = &self.H[i * self.size]
         cdef double pivot = row[i]
         cdef Py_ssize_t j, k
         row[i] = 0
@@ -105,7 +104,7 @@ cdef class SmallInverse(HessianApproximation):
     cdef int export(self, double* out) except -1 nogil:
         cdef Py_ssize_t i
         for i in range(self.n):
-            memcpy(out + i * self.n, self.H + i * self.size, self.n * sizeof(double))
+            memcpy(out + i * self.n, &self.H[i * self.size], self.n * sizeof(double))
         return 1
 
     def take_inverse(self):
@@ -121,4 +120,5 @@ cdef class SmallInverse(HessianApproximation):
     def set_state(self, state):
         H = state["H"]
         whole = H["scale"] * (H["core"] + H["terms"].T * H["signs"] @ H["terms"])
-        rows_view(self.H, self.n, self.n, self.size)[:] = np.triu(whole) + np.triu(whole, 1).T
+        whole = np.triu(whole) + np.triu(whole, 1).T
+        rows_view(&self.H[0], self.n, self.n, self.size)[:] = whole

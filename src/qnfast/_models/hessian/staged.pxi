@@ -67,7 +67,7 @@ cdef class Staged(HessianApproximation):
     cdef int _make_matrix(self, double headroom) except -1 nogil:
         """Returns as `update` does."""
         cdef Py_ssize_t j
-        cdef Step step = Step(0, 0, 0, False, 0, True, 0, False, 0)  # measured: it scales nothing
+        cdef Step step = step_of(0, initial=False, nit=0, measured=True)  # so it scales nothing
         self.early = False
         self.matrix.reset(headroom * self.pairs.gamma, False)
         for j in range(self.pairs.count):

@@ -1,77 +1,74 @@
-# Reads a run out, and puts it into another driver. docs/checkpoints.md has the fields.
+# A run as a checkpoint, and a checkpoint as a run. docs/checkpoints.md has the fields.
+# Uses: history, iterate, line, model, monitor, run
 from libc.math cimport INFINITY
 
-from qnfast._kernels.vectors cimport Serializer, from_array, to_array
+from qnfast._kernels.vectors cimport Serializer, copy_of, from_array, to_array
+from qnfast._models.hessians cimport Tally
 from qnfast._protocol.codes cimport (
     DOMAIN_EDGE, FLAT, KINK, NOISE_FLOOR, NO_PROGRESS, PRECISION, RUNNING, WRONG_GRADIENT,
 )
 from qnfast._protocol.driver cimport serialize_request
 from qnfast._protocol.request cimport BOTH
-from qnfast._solvers.minimize.run cimport CHECKING, DESCENDING, DIAGNOSING, RESUMING, SEARCHING, Run
 from qnfast._verify.diagnosis cimport is_valid_diagnosis
 from qnfast._verify.second_order cimport is_valid_check
 
 
-cdef dict durable_state(Minimizer self):
-    """What a run is, whatever the heuristics that steer it."""
-    cdef Run* run = self.run
+cdef dict durable_state(Run run):
+    """The mathematical state of the run, which every later version can resume from."""
     cdef Py_ssize_t n = run.n
     if not run.request.milestones:
-        use_given_matrix(self)
+        use_given_matrix(run)
     best = None if run.best.is_current else {
-        "x": to_array(run.best_point, n), "g": to_array(run.best_point + run.size, n),
-        "f": run.best.f}
+        "x": copy_of(run.best_point.x), "g": copy_of(run.best_point.g), "f": run.best.f}
     return {
         "started": run.request.milestones > 0, "reason": run.request.reason,
-        "x": to_array(run.x, n), "f": run.f, "g": to_array(run.g, n),
+        "x": copy_of(run.x), "f": run.f, "g": copy_of(run.g),
         "first_f": run.first_f, "typical": to_array(run.request.scales.typical, n),
-        "awaited": self.awaited(), "best": best,
+        "awaited": copy_of(run.trial_x), "best": best,
         "nit": run.nit, "nfev": run.request.nfev, "nskip": run.nskip,
-        "nsafeguard": run.tally.nsafeguard, "nreset": run.nreset,
+        "nsafeguard": run.hessian.rule.tally.nsafeguard, "nreset": run.nreset,
         "culprit": run.inquiry.first, "falling": run.monitor.falling > 0,
         "guessed": run.model.guessed,
-        "diagonal": self.hessian.get_diagonal(), "metric": self.hessian.get_state(),
+        "diagonal": run.hessian.get_diagonal(), "metric": run.hessian.get_state(),
     }
 
 
-cdef int restore(Minimizer self, dict state, Serializer exact) except -1:
-    """Fills a new driver from a checked durable state, and from an exact one unless None."""
-    cdef Run* run = self.run
+cdef int restore(Run run, dict state, Serializer exact) except -1:
+    """Fills a run that has just been started from a durable state, which has been validated, and
+    from an exact one unless that is None."""
     cdef Py_ssize_t n = run.n
-    from_array(state["x"], run.request.x, n)
-    self.start(run.request.x)
     if exact is not None:
-        self.serialize(exact)
+        serialize_run(run, exact)
         exact.require(exact.position == len(exact.data))
-    from_array(state["x"], run.x, n)
-    from_array(state["g"], run.g, n)
+    from_array(state["x"], &run.x[0], n)
+    from_array(state["g"], &run.g[0], n)
     from_array(state["typical"], run.request.scales.typical, n)
     run.f, run.first_f = state["f"], state["first_f"]
     run.nit, run.nskip, run.nreset = state["nit"], state["nskip"], state["nreset"]
     run.request.reason, run.request.milestones = state["reason"], state["started"] * (run.nit + 1)
     run.request.nfev = run.request.njev = state["nfev"]
-    run.tally.nsafeguard = state["nsafeguard"]
-    self.hessian.set_diagonal(state["diagonal"])
-    self.hessian.set_state(state["metric"])
+    run.hessian.rule.tally.nsafeguard = state["nsafeguard"]
+    run.hessian.set_diagonal(state["diagonal"])
+    run.hessian.set_state(state["metric"])
     if exact is None:
-        improvise(self, state)
-    return from_array(state["awaited"], run.request.x, n)
+        improvise(run, state)
+    return from_array(state["awaited"], &run.trial_x[0], n)
 
 
-cdef int improvise(Minimizer self, dict state) except -1:
-    """Stands in for the exact state: the run takes the awaited answer, and searches anew."""
-    cdef Run* run = self.run
+cdef int improvise(Run run, dict state) except -1:
+    """Makes up for a missing exact state: the run will take the awaited answer, and then begin a
+    new line search."""
     run.inquiry.first, run.monitor.falling = state["culprit"], state["falling"]
     make_best(run, run.f if state["started"] and state["best"] is None else INFINITY, True)
     if (best := state["best"]) is not None:
-        from_array(best["x"], run.request.x, run.n)
-        from_array(best["g"], run.request.derivatives, run.n)
+        from_array(best["x"], &run.trial_x[0], run.n)
+        from_array(best["g"], &run.trial_g[0], run.n)
         run.trial_f, run.request.have = best["f"], BOTH
-        note_trial(self)
+        note_trial(run)
         run.request.have = 0
-    from_array(state["awaited"], run.x, run.n)  # so that it is not asked for again
+    from_array(state["awaited"], &run.x[0], run.n)  # so that it is not asked for again
     remember_iterate(run)
-    from_array(state["x"], run.x, run.n)
+    from_array(state["x"], &run.x[0], run.n)
     if state["started"]:
         run.model.fresh = run.model.guessed = state["guessed"]
         note_slopes(run)
@@ -80,26 +77,34 @@ cdef int improvise(Minimizer self, dict state) except -1:
     return 0
 
 
-cdef int serialize_run(Minimizer self, Serializer serializer) except -1:
-    """All but the durable state's vectors and matrix, as bytes that only this build can read."""
-    cdef Run* run = self.run
+cdef int serialize_run(Run run, Serializer serializer) except -1:
+    """Saves or loads all that the durable state lacks, as bytes that only this build can read."""
+    cdef double[::1] view
     cdef Py_ssize_t vector = run.size * sizeof(double)
     serialize_request(&run.request, serializer)
-    serializer.serialize(&run.f, <char*>(run + 1) - <char*>&run.f)
-    serializer.serialize(run.d, run.n * sizeof(double))
+    serializer.serialize(&run.f, <char*>&run.free_g - <char*>&run.f)
+    serializer.serialize(&run.hessian.rule.tally, sizeof(Tally))
+    serializer.serialize(&run.d[0], run.n * sizeof(double))
     serializer.serialize(run.peaks, run.n * sizeof(run.peaks[0]) if run.peaks else 0)
-    if run.model.last_sy and self.conjugates:
-        serializer.serialize(run.last_pair, 2 * vector)
+    if run.model.last_sy and run.conjugates:
+        serializer.serialize(&run.last_s[0], vector)
+        serializer.serialize(&run.last_y[0], vector)
     if run.best.usable or not run.best.is_current:
-        serializer.serialize(provide(self, &run.best_point, 2), 2 * vector)
+        run.make_points()
+        serializer.serialize(&run.best_point.x[0], vector)
+        serializer.serialize(&run.best_point.g[0], vector)
     if run.noisy_point_noise != INFINITY:
-        serializer.serialize(provide(self, &run.noisy_point, 2), 2 * vector)
+        run.make_points()
+        serializer.serialize(&run.noisy_point.x[0], vector)
+        serializer.serialize(&run.noisy_point.g[0], vector)
     if run.monitor.phase in (DIAGNOSING, CHECKING):
-        serializer.serialize(provide(self, &run.work, WORK_VECTORS), WORK_VECTORS * vector)
+        run.make_work()
+        for view in run.work.scales, run.work.r, run.work.newton, run.work.s, run.work.y:
+            serializer.serialize(&view[0], vector)
     return serializer.require(is_consistent(run))
 
 
-cdef bint is_consistent(const Run* run) noexcept:
+cdef bint is_consistent(Run run) noexcept:
     """Whether the numbers that index memory, bound a loop or end up in a result are in range."""
     cdef bint checking = run.monitor.phase == CHECKING
     cdef bint diagnosing = run.monitor.phase == DIAGNOSING

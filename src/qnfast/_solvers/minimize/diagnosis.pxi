@@ -1,28 +1,29 @@
-# Puts f to _verify/diagnosis.pxd. If g proves wrong, bisection finds the component most to blame.
+# The diagnosis of a stall: _verify/diagnosis.pxd examines f along a short step h, which is kept in
+# run.work.s. If g proves wrong, a bisection finds the component that is most to blame.
+# Uses: iterate, run, thresholds
 from libc.math cimport copysign, fabs
 
-from qnfast._kernels.loops cimport copy, inner
+from qnfast._kernels.loops cimport inner
+from qnfast._kernels.views cimport assign, dot
 from qnfast._numerics.box cimport Box, room
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.codes cimport WRONG_GRADIENT
-from qnfast._solvers.minimize.run cimport Inquiry, Run
 from qnfast._verify.diagnosis cimport (
     DIAGNOSED, LINE_RATIO, Finding, begin_diagnosis, cause_of_stall, findings, line_step,
     place_diagnosis, tell_diagnosis,
 )
 
 
-cdef inline Finding* finding(Run* run) noexcept nogil:
+cdef inline Finding* finding(Run run) noexcept nogil:
     return findings(&run.inquiry.diagnosis, run.inquiry.work)
 
 
-cdef int begin_inquiry(Minimizer self) except -1 nogil:
-    """h, the first work vector, heads downhill in each variable, so that the terms of g'h do not
-    cancel."""
-    cdef Run* run = self.run
+cdef int begin_inquiry(Run run) except -1 nogil:
+    """Chooses h. It points downhill in each variable, so that the terms of g'h do not cancel."""
     cdef Inquiry* inquiry = &run.inquiry
     cdef const Box* box = &run.request.box
-    cdef double* h = provide(self, &run.work, WORK_VECTORS)
+    run.make_work()
+    cdef double[::1] h = run.work.s
     cdef double x, step
     cdef Py_ssize_t i
     round_iterate(run)
@@ -40,16 +41,17 @@ cdef int begin_inquiry(Minimizer self) except -1 nogil:
     return 0
 
 
-cdef bint place_inquiry(Run* run) noexcept nogil:
-    """Sets the next trial. False once there is a verdict."""
+cdef bint place_inquiry(Run run) noexcept nogil:
+    """Sets the next trial. Returns False instead once the diagnosis has its verdict."""
     cdef Inquiry* inquiry = &run.inquiry
-    cdef const double* h = run.work
+    cdef const double[::1] h = run.work.s
     cdef double predicted, terms = 0
     cdef Py_ssize_t i
-    if place_diagnosis(&inquiry.diagnosis, run.n, run.x, h, &run.request.box, run.request.x):
+    if place_diagnosis(&inquiry.diagnosis, run.n, &run.x[0], &h[0], &run.request.box,
+                       &run.trial_x[0]):
         return True
     if not inquiry.verdict:
-        predicted = inner(run.n, run.g, h)
+        predicted = dot(run.g, h)
         for i in range(run.n):
             terms += fabs(run.g[i] * h[i])
         finding(run).rounding = rounding_through_x(run)
@@ -59,24 +61,25 @@ cdef bint place_inquiry(Run* run) noexcept nogil:
             run.f, variation_of(run))
         inquiry.noise = 0 if finding(run).kink else 2 * finding(run).noise
     while inquiry.verdict == WRONG_GRADIENT and inquiry.last - inquiry.first > 1:
-        copy(run.n, run.x, run.request.x)
+        assign(run.trial_x, run.x)
         for i in range(inquiry.first, (inquiry.first + inquiry.last) // 2):
-            run.request.x[i] += (-1 if inquiry.told % 2 else 1) * finding(run).spacing * h[i]
+            run.trial_x[i] += (-1 if inquiry.told % 2 else 1) * finding(run).spacing * h[i]
         if has_left_iterate(run):
             return True
-        tell_bisection(run, run.f)  # the bounds hold this half
+        tell_bisection(run, run.f)  # the bounds let none of these variables move
     return False
 
 
-cdef void tell_inquiry(Run* run) noexcept nogil:
+cdef void tell_inquiry(Run run) noexcept nogil:
     if run.inquiry.diagnosis.stage == DIAGNOSED:
         tell_bisection(run, run.trial_f)
     else:
         tell_diagnosis(&run.inquiry.diagnosis, run.inquiry.work, &run.trial_f)
 
 
-cdef void tell_bisection(Run* run, double f) noexcept nogil:
-    """A central difference gives the first half's part of the mismatch."""
+cdef void tell_bisection(Run run, double f) noexcept nogil:
+    """Takes one value of a central difference along the first half of the suspected components.
+    After both values, it keeps the half that has the larger part of the mismatch."""
     cdef Inquiry* inquiry = &run.inquiry
     cdef Py_ssize_t first = inquiry.first, middle = (inquiry.first + inquiry.last) // 2
     cdef double part
@@ -85,7 +88,7 @@ cdef void tell_bisection(Run* run, double f) noexcept nogil:
         inquiry.ahead = f
         return
     part = (inquiry.ahead - f) / 2 / finding(run).spacing - inner(
-        middle - first, run.g + first, run.work + first)
+        middle - first, &run.g[first], &run.work.s[first])
     if fabs(part) >= fabs(inquiry.mismatch - part):
         inquiry.last, inquiry.mismatch = middle, part
     else:

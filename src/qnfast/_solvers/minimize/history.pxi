@@ -1,33 +1,34 @@
 # What the run has seen: its lowest point, and fingerprints of its latest ones.
+# Uses: iterate, run
 from libc.math cimport INFINITY, NAN, isfinite
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memset
 
-from qnfast._kernels.loops cimport all_finite, copy, fill
+from qnfast._kernels.views cimport assign, is_finite, set_all
 from qnfast._protocol.request cimport DERIVATIVES
-from qnfast._solvers.minimize.run cimport SETS, WAYS, Best, Neighbour, Run
 from qnfast._verify.diagnosis cimport NOISE_SPREAD, allowance
 
 
-cdef inline void make_best(Run* run, double f, bint is_current) noexcept nogil:
-    run.best = Best(f, Neighbour(-1, 0, f), is_current, False)
+cdef inline void make_best(Run run, double f, bint is_current) noexcept nogil:
+    run.best = Best(f=f, lowest=Neighbour(index=-1, value=0, f=f), is_current=is_current,
+                    usable=False)
 
 
-cdef void clear_history(Run* run) noexcept nogil:
+cdef void clear_history(Run run) noexcept nogil:
     run.noisy_point_f = run.noisy_point_noise = INFINITY
     make_best(run, INFINITY, True)
     memset(run.queued, 0, sizeof(run.queued))
     memset(run.fingerprints, 0, sizeof(run.fingerprints))
 
 
-cdef inline bint is_new(Run* run, uint64_t fingerprint) noexcept nogil:
+cdef inline bint is_new(Run run, uint64_t fingerprint) noexcept nogil:
     """Remembers a fingerprint, and says whether it was new."""
     cdef uint64_t mixed = fingerprint * 0x9E3779B97F4A7C15ULL
     cdef unsigned int which = (mixed >> 56) % SETS
     cdef uint32_t tag = <uint32_t>(mixed >> 24) | 1
     cdef uint32_t* queue = run.fingerprints + WAYS * which
     cdef int i, known = 0
-    for i in range(4):  # all of them, as four vectors, which leaves no branch to predict
+    for i in range(4):  # compares all 16 without a branch, in a form that the compiler vectorizes
         known |= (queue[i] == tag) | (queue[i + 4] == tag) | (queue[i + 8] == tag) | (
             queue[i + 12] == tag)
     if known:
@@ -37,82 +38,89 @@ cdef inline bint is_new(Run* run, uint64_t fingerprint) noexcept nogil:
     return True
 
 
-cdef inline bint becomes_best(Run* run) noexcept nogil:
-    """Takes the trial's f as the best, if it or its lowest neighbour is."""
+cdef inline void note_neighbour(Run run, Py_ssize_t j, double value, double f) noexcept nogil:
+    """A finite difference has found f at the trial with x[j] = value."""
+    if -INFINITY < f < (run.trial_f if run.neighbour.index < 0 else run.neighbour.f):
+        run.neighbour = Neighbour(index=j, value=value, f=f)
+
+
+cdef inline bint becomes_best(Run run) noexcept nogil:
+    """Whether the trial or one of its neighbours is the lowest point so far. If so, it records
+    their values in run.best."""
     cdef bint beside = run.neighbour.index >= 0 and run.neighbour.f < run.trial_f
     cdef double lowest = run.neighbour.f if beside else run.trial_f
     if not (isfinite(lowest) and lowest <= run.best.lowest.f):
         return False
     run.best.f = run.trial_f
-    run.best.lowest = Neighbour(run.neighbour.index if beside else -1, run.neighbour.value, lowest)
+    run.best.lowest = Neighbour(index=run.neighbour.index if beside else -1,
+                                value=run.neighbour.value, f=lowest)
     return True
 
 
-cdef int note_trial(Minimizer self) except -1 nogil:
-    """For a trial that will not be the iterate, at least for now. A tie goes to the iterate."""
-    cdef Run* run = self.run
+cdef int note_trial(Run run) except -1 nogil:
+    """Keeps a copy of a rejected trial if it is the lowest point so far. The iterate wins a tie."""
     if run.trial_f == run.best.lowest.f and run.best.is_current and run.neighbour.index < 0 or (
             not becomes_best(run)):
         return 0
-    cdef double* point = provide(self, &run.best_point, 2)
-    copy(run.n, run.request.x, point)
+    run.make_points()
+    assign(run.best_point.x, run.trial_x)
     if run.request.have & DERIVATIVES:
-        copy(run.n, run.request.derivatives, point + run.size)
+        assign(run.best_point.g, run.trial_g)
     else:
-        fill(run.n, NAN, point + run.size)
-    run.best.is_current, run.best.usable = False, all_finite(run.n, point + run.size)
+        set_all(run.best_point.g, NAN)
+    run.best.is_current, run.best.usable = False, is_finite(run.best_point.g)
     return 0
 
 
-cdef inline int note_new_iterate(Minimizer self) except -1 nogil:
-    """For a trial that is about to replace the iterate."""
-    cdef Run* run = self.run
+cdef inline int note_new_iterate(Run run) except -1 nogil:
+    """The trial is about to replace the iterate. Keeps a copy of the iterate if that is lower."""
     if becomes_best(run):
         run.best.is_current, run.best.usable = True, False
     elif run.best.is_current:
-        copy_iterate(run, provide(self, &run.best_point, 2))
+        run.make_points()
+        copy_iterate(run, run.best_point)
         run.best.is_current = False
     return 0
 
 
-cdef void copy_iterate(const Run* run, double* point) noexcept nogil:
-    copy(run.n, run.x, point)
-    copy(run.n, run.g, point + run.size)
+cdef void copy_iterate(Run run, Point point) noexcept nogil:
+    assign(point.x, run.x)
+    assign(point.g, run.g)
 
 
-cdef bint recall_best(Run* run, double level) noexcept nogil:
-    """Makes the best point the trial, if it is usable and lower than `level`."""
-    if not (run.best.usable and run.best.f < level):
+cdef bint recall_best(Run run, double ceiling) noexcept nogil:
+    """Makes the best point the trial, if x may move there and its f is below `ceiling`."""
+    if not (run.best.usable and run.best.f < ceiling):
         return False
-    copy(run.n, run.best_point, run.request.x)
-    copy(run.n, run.best_point + run.size, run.request.derivatives)
+    assign(run.trial_x, run.best_point.x)
+    assign(run.trial_g, run.best_point.g)
     run.trial_f, run.neighbour = run.best.f, run.best.lowest
     return True
 
 
-cdef void restore_best(Run* run) noexcept nogil:
+cdef void restore_best(Run run) noexcept nogil:
     """Overwrites the iterate with the lowest point seen."""
     if not isfinite(run.best.lowest.f):
         return
     if not run.best.is_current:
-        copy(run.n, run.best_point, run.x)
-        copy(run.n, run.best_point + run.size, run.g)
+        assign(run.x, run.best_point.x)
+        assign(run.g, run.best_point.g)
     if run.best.lowest.index >= 0:
         run.x[run.best.lowest.index] = run.best.lowest.value
     run.f = run.best.lowest.f
 
 
-cdef bint noise_explains_progress(Minimizer self, double noise) except -1 nogil:
-    """The noise of f at the iterate has been measured. If it has grown until it explains all the
-    decrease since the last such point, makes that point the best, and returns True."""
-    cdef Run* run = self.run
-    cdef double* point = provide(self, &run.noisy_point, 2)
+cdef bint noise_explains_progress(Run run, double noise) except -1 nogil:
+    """Whether the noise of f at the iterate has grown so much since its last measurement that it
+    explains all the decrease since then. If so, the point of that measurement becomes the best."""
+    run.make_points()
     if run.noisy_point_f - run.f >= allowance(0, noise):
-        copy_iterate(run, point)
+        copy_iterate(run, run.noisy_point)
         run.noisy_point_f, run.noisy_point_noise = run.f, max(noise, rounding(run))
         return False
     if noise < NOISE_SPREAD * NOISE_SPREAD * run.noisy_point_noise:
         return False
-    copy(2 * run.size, point, provide(self, &run.best_point, 2))
+    assign(run.best_point.x, run.noisy_point.x)
+    assign(run.best_point.g, run.noisy_point.g)
     make_best(run, run.noisy_point_f, False)
     return True

@@ -4,6 +4,7 @@
 # against its bound is held: its components of g, y and d are zeroed, so H learns the reduced
 # problem. The search follows the projection of x + alpha d, which can reach or leave many bounds
 # in one step.
+# Uses: run
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isinf
 
@@ -11,43 +12,49 @@ from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.box cimport clip, room
 from qnfast._numerics.precision cimport RESOLVED, is_single, observe_digits, to_single
 from qnfast._protocol.request cimport DERIVATIVES, Request, ask
-from qnfast._solvers.minimize.run cimport WAIT, Phase, Run
+
+# Up to this n, copying the trial to the iterate costs less than exchanging their views.
+cdef const Py_ssize_t LONGEST_COPY = 256
 
 
-cdef inline bint rounds_x(const Run* run) noexcept nogil:
+cdef inline bint rounds_x(Run run) noexcept nogil:
+    """Whether f rounds x to single precision."""
     return run.request.differences.rounds_x
 
 
-cdef inline double epsilon_of_x(const Run* run) noexcept nogil:
-    """As f sees it."""
+cdef inline double epsilon_of_x(Run run) noexcept nogil:
+    """The relative precision of x inside the user's function."""
     return FLT_EPSILON if run.single or rounds_x(run) else DBL_EPSILON
 
 
-cdef inline double rounding(const Run* run) noexcept nogil:
-    """The change in f that means nothing: max(1000 eps |f|, 4 noise). Single precision has no
-    digits to spare, and takes 4 eps."""
-    cdef double share = 4 * FLT_EPSILON if run.single else RESOLVED * DBL_EPSILON
-    return max(share * fabs(run.f), 4 * run.noise)
+cdef inline double rounding(Run run) noexcept nogil:
+    """The largest change in f that may be error alone: max(1000 eps |f|, 4 noise). In single
+    precision, which has no digits to spare, 4 eps replaces 1000 eps."""
+    cdef double relative = 4 * FLT_EPSILON if run.single else RESOLVED * DBL_EPSILON
+    return max(relative * fabs(run.f), 4 * run.noise)
 
 
-cdef inline double downhill_room(const Run* run, Py_ssize_t i) noexcept nogil:
+cdef inline double downhill_room(Run run, Py_ssize_t i) noexcept nogil:
+    """The distance from x[i] to its bound in the direction of -g[i]."""
     return room(&run.request.box, i, run.x[i], -1 if run.g[i] > 0 else 1)
 
 
-cdef double rounding_through_x(const Run* run) noexcept nogil:
-    """4 eps |g|'|x|: what the rounding of x does to f. Near f = 0 it is far more than f's own."""
+cdef double rounding_through_x(Run run) noexcept nogil:
+    """4 eps |g|'|x|: the error in f that comes from rounding x. Near f = 0 it far exceeds
+    eps |f|."""
     cdef double total = 0
     cdef Py_ssize_t i
     for i in range(run.n):
-        total += fabs(run.g[i] * run.x[i]) if downhill_room(run, i) > 0 else 0
+        if downhill_room(run, i) > 0:
+            total += fabs(run.g[i] * run.x[i])
     return 4 * DBL_EPSILON * total
 
 
-cdef inline double max_step_of(const Run* run, Py_ssize_t i) noexcept nogil:
-    return run.max_step[i] if run.max_step else INFINITY
+cdef inline double max_step_of(Run run, Py_ssize_t i) noexcept nogil:
+    return INFINITY if run.max_step is None else run.max_step[i]
 
 
-cdef double longest_allowed(const Run* run) noexcept nogil:
+cdef double longest_allowed(Run run) noexcept nogil:
     """The longest step along d that keeps to max_step."""
     cdef double alpha = INFINITY
     cdef Py_ssize_t i
@@ -57,39 +64,74 @@ cdef double longest_allowed(const Run* run) noexcept nogil:
     return alpha
 
 
-cdef inline double admissible(const Run* run, Py_ssize_t i, double value) noexcept nogil:
-    """`value` within max_step and the bounds of x[i], and as f sees it, so that differences stay
-    exact."""
+cdef inline double admissible(Run run, Py_ssize_t i, double value) noexcept nogil:
+    """The nearest value for x[i] that keeps to max_step and the bounds. It is rounded as f would
+    round it, so that the step to it is known exactly."""
     value = min(max(value, run.x[i] - max_step_of(run, i)), run.x[i] + max_step_of(run, i))
     return clip(&run.request.box, i, to_single(value) if rounds_x(run) else value)
 
 
-cdef void round_iterate(Run* run) noexcept nogil:
-    """Moves x to where f sees it, which changes neither f nor g."""
+cdef void round_iterate(Run run) noexcept nogil:
+    """Rounds x as f rounds it, which changes neither f nor g."""
     cdef Py_ssize_t i
-    for i in range(run.n if rounds_x(run) else 0):
-        run.x[i] = admissible(run, i, run.x[i])
+    if rounds_x(run):
+        for i in range(run.n):
+            run.x[i] = admissible(run, i, run.x[i])
 
 
-cdef inline bint can_move(const Run* run, Py_ssize_t i, double sign) noexcept nogil:
-    """Whether the bounds let x[i] move that way, and do not hold it."""
+cdef inline bint can_move(Run run, Py_ssize_t i, double sign) noexcept nogil:
+    """Whether the bounds let x[i] move in the direction of `sign`, and do not hold it."""
     return room(&run.request.box, i, run.x[i], sign) > 0 and (
         run.g[i] == 0 or downhill_room(run, i) > 0)
 
 
-cdef inline int ask_for(Run* run, Phase phase, int want) noexcept nogil:
-    """Asks about the new trial, and returns WAIT."""
+cdef inline double predicted_decrease(Run run) noexcept nogil:
+    """g'Hg / 2: the decrease that the quadratic model predicts for its own step."""
+    return fabs(run.simd.dot(run.n, run.free_g, &run.d[0])) / 2
+
+
+cdef inline int set_direction(Run run) except -1 nogil:
+    """Sets d = -Hg, for the variables that no bound holds."""
+    return run.hessian.direction(run.free_g, &run.d[0])
+
+
+cdef bint has_left_iterate(Run run) noexcept nogil:
+    """Whether the trial differs from x."""
+    cdef Py_ssize_t i
+    for i in range(run.n):
+        if run.trial_x[i] != run.x[i]:
+            return True
+    return False
+
+
+cdef inline Action stop(Run run, int verdict) noexcept nogil:
+    run.monitor.verdict = verdict
+    return STOP
+
+
+cdef inline Action ask_for(Run run, Phase phase, int want) noexcept nogil:
+    """Asks for f, g or both at the new trial."""
     run.monitor.phase, run.neighbour.index = phase, -1
     ask(&run.request, want)
     return WAIT
 
 
-cdef inline void move_to_trial(Run* run) noexcept nogil:
-    """Makes the trial the iterate, and leaves the request the old vectors."""
+cdef void exchange_with_trial(Run run) noexcept nogil:
+    run.x, run.trial_x = run.trial_x, run.x
+    run.g, run.trial_g = run.trial_g, run.g
+    run.request.x, run.request.derivatives = &run.trial_x[0], &run.trial_g[0]
+
+
+cdef inline void move_to_trial(Run run) noexcept nogil:
+    """Makes the trial the iterate. The trial's vectors are undefined afterwards."""
     cdef Request* trial = &run.request
-    run.x, trial.x = trial.x, run.x
-    run.g, trial.derivatives = trial.derivatives, run.g
-    run.last_f, run.f, trial.have = run.f, run.trial_f, 0
+    if run.n <= LONGEST_COPY:
+        run.simd.axpby(run.n, 1, &run.trial_x[0], 0, NULL, &run.x[0])
+        run.simd.axpby(run.n, 1, &run.trial_g[0], 0, NULL, &run.g[0])
+    else:
+        exchange_with_trial(run)
+    run.last_f, run.f = run.f, run.trial_f
+    trial.have = 0
     observe_digits(&trial.digits, 1, &run.f)
     run.single = is_single(trial.digits)
     if trial.differences.used:
@@ -97,25 +139,25 @@ cdef inline void move_to_trial(Run* run) noexcept nogil:
         run.accurate, run.unresolved = trial.differences.accurate, trial.differences.unresolved
 
 
-cdef void project(Run* run, const double* s, double* y) noexcept nogil:
-    """Sets free_g and gnorm. Under bounds, free_g lasts until the next evaluation."""
+cdef void project(Run run, const double* s, double* y) noexcept nogil:
+    """Sets free_g and gnorm. Unless s is NULL, it zeroes y[i] where x[i] has stayed on a bound.
+    Under bounds free_g lies in trial_g, and so lasts only until the next evaluation."""
     if run.request.box.lower:
-        run.free_g = run.request.derivatives
-        run.gnorm = run.simd.hold(run.n, run.x, run.g, run.request.box.lower,
+        run.free_g = &run.trial_g[0]
+        run.gnorm = run.simd.hold(run.n, &run.x[0], &run.g[0], run.request.box.lower,
                                   run.request.box.upper, run.free_g, s, y)
     else:
-        run.free_g = run.g
-        run.gnorm = run.simd.largest(run.n, run.g)
+        run.free_g = &run.g[0]
+        run.gnorm = run.simd.largest(run.n, &run.g[0])
 
 
-cdef void limit_infinite_slopes(Run* run) noexcept nogil:
-    """An infinite slope that holds a variable of the trial on its bound, as sqrt has at 0, is made
-    finite."""
-    cdef Request* trial = &run.request
-    cdef double* g = trial.derivatives
+cdef void limit_infinite_slopes(Run run) noexcept nogil:
+    """Replaces each infinite component of trial_g that pushes its variable against a bound, as
+    the slope of sqrt does at 0, by a finite one of the same sign."""
     cdef Py_ssize_t i
-    if not (trial.have & DERIVATIVES and isinf(simd.largest(run.n, g))):
+    if not (run.request.have & DERIVATIVES and isinf(simd.largest(run.n, &run.trial_g[0]))):
         return
     for i in range(run.n):
-        if isinf(g[i]) and room(&trial.box, i, trial.x[i], -g[i]) == 0:
-            g[i] = copysign(run.g[i] if fabs(run.g[i]) > 0 else 1, g[i])
+        if isinf(run.trial_g[i]) and room(&run.request.box, i, run.trial_x[i],
+                                          -run.trial_g[i]) == 0:
+            run.trial_g[i] = copysign(run.g[i] if fabs(run.g[i]) > 0 else 1, run.trial_g[i])

@@ -1,32 +1,36 @@
 # The revised direction of Pu, Gui and Tian: d = -(Hg + |QHg| Rg).
+# Uses: run
 cimport cython
 
 from qnfast._kernels.matrices cimport Operator
-from qnfast._kernels.vectors cimport norm, padded, simd, vectors
-from qnfast._solvers.minimize.run cimport Run
+from qnfast._kernels.vectors cimport Workspace, norm, simd
 
-# The default Q is this over the size of x0, so the correction fades as steps get short.
+# The default Q is Q_WEIGHT / max(|x0|, |x|) times the identity, so that the correction is free of
+# units, and fades as the steps get short.
 cdef const double Q_WEIGHT = 0.1
 
 
 @cython.final
 cdef class Revision:
-    def __init__(self, Py_ssize_t n, q, r):
+    cdef Operator Q, R  # None for the default
+    cdef double[::1] product  # Qd, and then Rg
+
+    def __init__(self, Workspace workspace, Py_ssize_t n, q, r):
         self.Q = None if q is None else Operator(n, q)
         self.R = None if r is None else Operator(n, r)
-        self.work = vectors(1, padded(n))
+        self.product = workspace.vector(n)
 
-    cdef void apply(self, Run* run) noexcept nogil:
-        cdef double* work = &self.work[0, 0]
+    cdef void apply(self, Run run) noexcept nogil:
+        """Turns d = -Hg into the revised direction."""
         cdef double length
         if self.Q is None:
-            length = Q_WEIGHT * norm(run.size, run.d) / max(
-                norm(run.size, run.request.scales.typical), norm(run.size, run.x))
+            length = Q_WEIGHT * norm(run.size, &run.d[0]) / max(
+                norm(run.size, run.request.scales.typical), norm(run.size, &run.x[0]))
         else:
-            self.Q.apply(run.d, work)
-            length = norm(run.size, work)
+            self.Q.apply(&run.d[0], &self.product[0])
+            length = norm(run.size, &self.product[0])
         if self.R is None:
-            simd.axpby(run.size, 1, run.d, -length * run.model.r, run.free_g, run.d)
+            simd.axpby(run.size, 1, &run.d[0], -length * run.model.r, run.free_g, &run.d[0])
         else:
-            self.R.apply(run.free_g, work)
-            simd.axpby(run.size, 1, run.d, -length, work, run.d)
+            self.R.apply(run.free_g, &self.product[0])
+            simd.axpby(run.size, 1, &run.d[0], -length, &self.product[0], &run.d[0])

@@ -1,55 +1,44 @@
-# A minimization's side of _verify/second_order.pxd. After the products, trials follow three further
-# lines: the Newton step, the scaled gradient, and the variables whose scale is far too small.
+# The second-order check of _verify/second_order.pxd, for a minimization. After the Hessian-vector
+# products, it tries points along three more directions: the Newton step, the scaled gradient, and
+# the gradient in those variables whose scale seems far too small.
+# Uses: iterate, model, run, thresholds
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
-from qnfast._kernels.loops cimport all_finite, fill, length
+from qnfast._kernels.loops cimport all_finite
+from qnfast._kernels.views cimport is_finite, weighted_norm
 from qnfast._numerics.box cimport Box, room
 from qnfast._numerics.precision cimport RESOLVED
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.scales cimport enlarge
 from qnfast._numerics.significance cimport significant, variation
-from qnfast._solvers.minimize.run cimport Run
+from qnfast._protocol.request cimport Differencing
 from qnfast._verify.scales cimport is_underscaled
 from qnfast._verify.second_order cimport (
     BEYOND, CLEAR, MOST_FLATS, MOST_PRODUCTS, PRODUCT, STRIDE, Check, SecondOrder, Trials,
     across_ties, longest_product, predicted_at,
 )
 
-cdef enum:  # the work vectors
-    SCALES, RESIDUAL, NEWTON_STEP, LAST_S, LAST_Y, WORK_VECTORS
-
 cdef enum:
     NEWTON_LINE = 1, STEEPEST_LINE, UNDERSCALED_LINE
 
-# Where f is nearing 0, a direction that is nearly flat can remove the rest of it by a long step,
-# and lead x far along a set of minima. So H does not learn such a direction.
-cdef const double NEARLY_FLAT = 1e-6
+# While f is nearing 0, a curvature below FLAT_FRACTION of the largest counts as 0, and H does not
+# learn it. A long step that way would remove the rest of f, but lead x far along a set of minima.
+cdef const double FLAT_FRACTION = 1e-6
 
 
-cdef inline double* work(const Run* run, int row) noexcept nogil:
-    return run.work + row * run.size
-
-
-cdef void multiply(Py_ssize_t n, double factor, const double* x, double* out) noexcept nogil:
-    """The factor may be infinite, so this keeps off the padding, where the kernels need zeros."""
+cdef void multiply(double factor, const double[::1] x, double[::1] out) noexcept nogil:
+    """out = factor x. A kernel would turn the padding's zeros into NaN if the factor is inf."""
     cdef Py_ssize_t i
-    for i in range(n):
+    for i in range(x.shape[0]):
         out[i] = factor * x[i]
 
 
-cdef bint has_left_iterate(const Run* run) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(run.n):
-        if run.request.x[i] != run.x[i]:
-            return True
-    return False
-
-
-cdef Py_ssize_t choose_free(const Run* run, double* scales) noexcept nogil:
-    """Sets the scales, and returns how many are not 0. A variable on its bound is held unless its
-    slope points inward; but a few whose slope is negligible may hide a saddle."""
+cdef Py_ssize_t choose_free(Run run, double[::1] scales) noexcept nogil:
+    """Sets each variable's scale, or 0 for one that its bound holds, and returns how many are
+    free. A variable whose outward slope is negligible may hide a saddle, so it counts as free
+    unless there are too many to check."""
     cdef const Box* box = &run.request.box
     cdef double least = significant(run.f, variation_of(run)), slope
     cdef Py_ssize_t i, free = 0
@@ -68,146 +57,156 @@ cdef Py_ssize_t choose_free(const Run* run, double* scales) noexcept nogil:
     return free
 
 
-cdef inline bint looks_small(const Run* run, Py_ssize_t i, double least) noexcept nogil:
+cdef inline bint looks_small(Run run, Py_ssize_t i, double least) noexcept nogil:
+    """Whether x[i] has so much larger units than its scale says that it could still lower f."""
     return is_underscaled(scale_of(run, i), min(response_of(run, i), downhill_room(run, i)),
                           run.g[i], variation_of(run), STRIDE * least)
 
 
-cdef void enlarge_underscaled(Run* run) noexcept nogil:
-    """Raises the scale of each such x[i] to (f0 - f) / (n max |g[i]|)."""
+cdef void enlarge_underscaled(Run run) noexcept nogil:
+    """Raises the scale of each x[i] that `looks_small` to (f0 - f) / (n max |g[i]|)."""
     cdef Py_ssize_t i
     for i in range(run.n):
         if looks_small(run, i, run.check.trials.least):
             enlarge(&run.request.scales, run.n, i, response_of(run, i) / run.n)
 
 
-cdef inline bint slope_is_rounding(const Run* run) noexcept nogil:
-    """Whether the slope is so small that it may be, and the trial has not borne it out."""
+cdef inline bint slope_is_rounding(Run run) noexcept nogil:
+    """Whether the slope is small enough to be rounding error, and f at the trial disagrees with it.
+    """
     cdef double predicted = predicted_at(&run.check.trials, run.check.trials.t)
     return -run.check.trials.slope <= RESOLVED * DBL_EPSILON * fabs(run.f) and fabs(
         run.f - run.trial_f - predicted) > predicted / 2 + 4 * epsilon_of_x(run) * fabs(run.f)
 
 
-cdef bint newton_step_is_negligible(const Run* run) noexcept nogil:
+cdef bint newton_step_is_negligible(Run run) noexcept nogil:
     cdef double decrease = run.check.decrease
     return decrease <= run.check.least or is_negligible(
-        run, work(run, NEWTON_STEP), max(decrease, run.monitor.predicted), 1)
+        run, run.work.newton, max(decrease, run.monitor.predicted), 1)
 
 
-cdef bint shows_minimum(const Run* run) noexcept nogil:
-    """After a check that found no lower point: whether it predicts none either."""
+cdef bint shows_minimum(Run run) noexcept nogil:
+    """Whether the measured curvatures predict no significant decrease."""
     return newton_step_is_negligible(run) or (
         run.check.sure_decrease <= run.check.least and not leaves_it_to_h(run))
 
 
-cdef inline bint leaves_it_to_h(const Run* run) noexcept nogil:
-    """Where f is nearing 0, H's own short step may do as well as the Newton step."""
+cdef inline bint leaves_it_to_h(Run run) noexcept nogil:
+    """Whether f is nearing 0, and H's own step, which is shorter, gains about as much as the Newton
+    step would."""
     return run.monitor.nearing_zero and run.check.decrease <= BEYOND * run.monitor.predicted
 
 
 @cython.final
 cdef class Checker(SecondOrder):
-    cdef void attach(self, Minimizer driver) noexcept nogil:
-        """Before each use, since one driver may serve many runs."""
-        cdef Run* run = driver.run
-        self.driver, self.run, self.now, self.n = <void*>driver, run, &run.check, run.n
-        self.scales, self.r, self.d = work(run, SCALES), work(run, RESIDUAL), run.d
-        self.newton = work(run, NEWTON_STEP)
+    cdef Run run
+    cdef Monitor* monitor
+    cdef const Differencing* differences
 
-    cdef int start(self, Minimizer driver) except -1 nogil:
-        cdef Run* run = driver.run
-        fill(WORK_VECTORS * run.size, 0, provide(driver, &run.work, WORK_VECTORS))
-        self.attach(driver)
-        round_iterate(run)
-        run.monitor.free = choose_free(run, work(run, SCALES))
-        run.monitor.doubtful = False
-        if not (run.monitor.free > 3 * MOST_PRODUCTS and self._break_symmetry()):
+    def __cinit__(self, Run run):
+        self.run, self.monitor, self.differences = run, &run.monitor, &run.request.differences
+        self.now, self.n, self.d = &run.check, run.n, &run.d[0]
+
+    cdef void _attach(self) noexcept nogil:
+        """Points the base class at the work vectors, which the run makes at their first use."""
+        self.scales, self.r = &self.run.work.scales[0], &self.run.work.r[0]
+        self.newton = &self.run.work.newton[0]
+
+    cdef int start(self) except -1 nogil:
+        self.run.make_work()
+        self.run.work.clear()
+        self._attach()
+        round_iterate(self.run)
+        self.monitor.free = choose_free(self.run, self.run.work.scales)
+        self.monitor.doubtful = False
+        if not (self.monitor.free > 3 * MOST_PRODUCTS and self._break_symmetry()):
             self._begin_products()
         return 0
 
     cdef void _prepare(self) noexcept nogil:
-        cdef Run* run = self.run
         cdef Check* now = self.now
-        run.monitor.aimed = run.monitor.across = False
+        self.monitor.aimed = self.monitor.across = False
         self.prepare(1)
         # Once f has vanished, only a negative f is significantly lower.
-        now.least = max(2 * run.f if run.monitor.vanished else 0, significant_decrease(run),
-                        rounding(run))
-        now.least_if_flat = max(now.least, BEYOND * run.monitor.predicted)
-        now.f, now.rounding, now.error, now.plateau = run.f, rounding(run), scaled_error(run), 1
-        if now.error and run.monitor.free <= MOST_PRODUCTS:
-            self.seek_flattest(run.request.differences.central)
+        now.least = max(2 * self.run.f if self.monitor.vanished else 0,
+                        significant_decrease(self.run), rounding(self.run))
+        now.least_if_flat = max(now.least, BEYOND * self.monitor.predicted)
+        now.f, now.rounding = self.run.f, rounding(self.run)
+        now.error, now.plateau = scaled_error(self.run), 1
+        if now.error and self.monitor.free <= MOST_PRODUCTS:
+            self.seek_flattest(self.differences.central)
             now.near = True
-        if run.monitor.nearing_zero:
-            now.flat_share = NEARLY_FLAT
+        if self.monitor.nearing_zero:
+            now.flat_share = FLAT_FRACTION
 
     cdef void _begin_products(self) noexcept nogil:
-        """Inexact ones need further sweeps over the variables, and one lies after the first.
-        Where they cannot span the space, half of r is the gradient."""
-        cdef Run* run = self.run
-        cdef Py_ssize_t i, free = run.monitor.free
-        cdef int sweeps = 3 if run.request.differences.central else 2
+        """Plans the Hessian-vector products. With few variables there are two or three for each,
+        since inexact products do not end conjugate gradients in n steps. With many there is only a
+        sample, and the gradient is added to the random r so that the sample includes it."""
+        cdef Py_ssize_t i, free = self.monitor.free
+        cdef int sweeps = 3 if self.differences.central else 2
         cdef bint samples = free > MOST_PRODUCTS
-        cdef double slope = length(run.n, self.scales, run.g) / sqrt(free) if samples else 0
+        cdef double slope = 0
+        if samples:
+            slope = weighted_norm(self.run.work.scales, self.run.g) / sqrt(free)
         self._prepare()
-        for i in range(run.n):
-            if room(&run.request.box, i, run.x[i], -self.r[i]) == 0:
+        for i in range(self.run.n):
+            if room(&self.run.request.box, i, self.run.x[i], -self.r[i]) == 0:
                 self.r[i] = -self.r[i]
             if self.scales[i] and slope > 0:
-                self.r[i] += run.g[i] / slope
+                self.r[i] += self.run.g[i] / slope
         self.now.most = MOST_PRODUCTS if samples else sweeps * free + 1
-        self.now.spare = min(run.nit // 4, CLEAR) if samples and not run.error else 0
+        self.now.spare = min(self.run.nit // 4, CLEAR) if samples and not self.run.error else 0
         self.begin(free)
 
     cdef bint _break_symmetry(self) noexcept nogil:
-        """No step leaves a symmetry of the start, and a sample seldom finds a saddle across it. So
-        the first products are for an r that lies wholly across it: in the variables that have had
-        no slope, and in the differences of equal ones. The larger their share, the more of the
-        run's calls they may take. False if there are none."""
-        cdef Run* run = self.run
+        """Plans products along the directions that break a symmetry of x, or returns False if there
+        are none. The iteration keeps any symmetry of x0, and a random sample would seldom find a
+        saddle there. So r is nonzero only in variables that have never had a slope, and in the
+        differences of equal variables. The more of those there are, the more products they get."""
         cdef Py_ssize_t i, count = 0
         self._prepare()
-        across_ties(run.n, run.x, self.scales, self.r, work(run, LAST_Y))
-        for i in range(run.n):
-            if self.scales[i] and run.peaks[i] <= 0:
+        across_ties(self.run.n, &self.run.x[0], self.scales, self.r, &self.run.work.y[0])
+        for i in range(self.run.n):
+            if self.scales[i] and self.run.peaks[i] <= 0:
                 self.r[i] = pseudorandom(i, 0) / self.scales[i]
             count += self.r[i] != 0
-        self.now.most = min(count, 2 + min(run.nit, CLEAR) * count // (2 * run.monitor.free))
-        self.now.flats, run.monitor.across = MOST_FLATS - 1, True
+        self.now.most = min(count, 2 + min(self.run.nit, CLEAR) * count // (2 * self.monitor.free))
+        self.now.flats, self.monitor.across = MOST_FLATS - 1, True
         self.begin(count)
         return count > 0
 
     cdef int tell(self) except -1 nogil:
-        cdef Run* run = self.run
         cdef Check* now = self.now
-        cdef double* s = work(run, LAST_S)
-        cdef double* y = work(run, LAST_Y)
         cdef Py_ssize_t i
+        self._attach()
         if now.stage != PRODUCT:
-            if now.trials.grows and slope_is_rounding(run):
+            if now.trials.grows and slope_is_rounding(self.run):
                 now.trials.longest = 0
-            self.tell_trial(run.f - run.trial_f,
-                            run.request.differences.inexact and not rounds_x(run))
+            self.tell_trial(self.run.f - self.run.trial_f,
+                            self.differences.inexact and not rounds_x(self.run))
             return 0
-        if not (isfinite(run.trial_f) and all_finite(run.n, run.request.derivatives)):
+        if not (isfinite(self.run.trial_f) and is_finite(self.run.trial_g)):
             now.done = now.partial = True
             return 0
-        for i in range(run.n):
-            s[i] = run.request.x[i] - run.x[i]
-            y[i] = run.request.derivatives[i] - run.g[i] if self.scales[i] else 0
-        cdef double slope = run.simd.dot(run.n, s, run.g)
-        self.tell_product(run.trial_f - run.f, s, y, run.g, run.g)
-        # A kink makes a mismatch of up to s'y / 2. A small gradient speaks against one.
-        cdef double allowed = fabs(now.sy) / 10 if run.monitor.settled else (
+        for i in range(self.run.n):
+            self.run.work.s[i] = self.run.trial_x[i] - self.run.x[i]
+            self.run.work.y[i] = self.run.trial_g[i] - self.run.g[i] if self.scales[i] else 0
+        cdef double slope = self.run.simd.dot(self.run.n, &self.run.work.s[0], &self.run.g[0])
+        self.tell_product(self.run.trial_f - self.run.f, &self.run.work.s[0], &self.run.work.y[0],
+                          &self.run.g[0], &self.run.g[0])
+        # f should obey the trapezoid rule, which a kink misses by up to s'y / 2. The test is strict
+        # only where the gradient is not small, as it would not be at a kink.
+        cdef double allowed = fabs(now.sy) / 10 if self.monitor.settled else (
             fabs(slope) + fabs(now.sy))
-        run.monitor.doubtful |= not run.request.differences.used and now.mismatch > (
-            allowed + CLEAR * (rounding(run) + rounding_through_x(run)))
+        self.monitor.doubtful |= not self.differences.used and now.mismatch > (
+            allowed + CLEAR * (rounding(self.run) + rounding_through_x(self.run)))
         return 0
 
     cdef bint _is_between_sweeps(self) noexcept nogil:
-        """What a whole sweep has left of r lies where H is far too small to lead. One product along
-        the scaled r gives H that direction."""
-        return self.now.products == self.run.monitor.free and not self.now.flat
+        """Whether there has just been one product for each free variable. Any r that remains lies
+        where H is far too small, so the next product follows the scaled r, and not Hr."""
+        return self.now.products == self.monitor.free and not self.now.flat
 
     cdef void _aim_by_scales(self) noexcept nogil:
         cdef Py_ssize_t i
@@ -215,48 +214,48 @@ cdef class Checker(SecondOrder):
             self.d[i] = -self.r[i] * self.scales[i] * self.scales[i]
 
     cdef double precondition(self) except? -1 nogil:
-        """The scales stand in for an H that may be indefinite."""
-        cdef Run* run = self.run
-        cdef bint definite = (<Minimizer>self.driver).hessian.definite, aimed = run.monitor.aimed
-        run.monitor.aimed = False
+        """The preconditioner is H, or diag(scales^2) where H may be indefinite."""
+        cdef bint definite = self.run.hessian.definite, aimed = self.monitor.aimed
+        self.monitor.aimed = False
         if self._is_between_sweeps() or not (definite or aimed):
             self._aim_by_scales()
             definite = False
         elif not aimed:
-            (<Minimizer>self.driver).hessian.direction(self.r, self.d)
+            self.run.hessian.direction(self.r, self.d)
         if not all_finite(self.n, self.d):
             return NAN
-        return fabs(run.simd.dot(self.n, self.r, self.d)) if definite and not run.model.fresh else 0
+        if not definite or self.run.model.fresh:
+            return 0
+        return fabs(self.run.simd.dot(self.n, self.r, self.d))
 
     cdef int learn(self, const double* s, const double* y) except -1 nogil:
-        """An update of H makes d conjugate by itself."""
-        cdef Run* run = self.run
+        """Makes d conjugate to s. Updating H does so by itself, if H is definite."""
         cdef Py_ssize_t i
         cdef double weight
-        run.monitor.aimed = True
-        if not (<Minimizer>self.driver).hessian.definite:
+        self.monitor.aimed = True
+        if not self.run.hessian.definite:
             self._aim_by_scales()
-            weight = run.simd.dot(self.n, self.d, y) / self.now.sy
+            weight = self.run.simd.dot(self.n, self.d, y) / self.now.sy
             for i in range(self.n):
                 self.d[i] -= weight * s[i]
-        elif absorb_pair(<Minimizer>self.driver, s, y, self.r):
-            run.free_g = run.g  # the trial has overwritten it, and only its length is needed
-            reset_model(<Minimizer>self.driver, False)
-            run.monitor.aimed, self.now.partial = False, True
+        elif absorb_pair(self.run, s, y, self.r):
+            self.run.free_g = &self.run.g[0]  # the trial has overwritten free_g; its norm is enough
+            reset_model(self.run, False)
+            self.monitor.aimed, self.now.partial = False, True
         return 0
 
     cdef double product_step(self, double t, double curvature) noexcept nogil:
-        """At least 1000 roundings of x, or 30 where the points are rounded as f rounds them. The
-        jitter keeps a later round at the same x from repeating a point."""
-        cdef Run* run = self.run
+        """Lengthens the step to 1000 eps |x|, or to 30 eps |x| where x is rounded as f rounds it. A
+        small random factor keeps a later check at the same x from repeating a point."""
         cdef double unit = 1 / self.length(self.d), x = 0
         cdef Py_ssize_t i
-        if not curvature and (self.now.error or run.noise or epsilon_of_x(run) > DBL_EPSILON):
+        if not curvature and (self.now.error or self.run.noise
+                              or epsilon_of_x(self.run) > DBL_EPSILON):
             t = longest_product() * unit
         for i in range(self.n):
             if self.scales[i]:
-                x = max(x, fabs(self.d[i] * unit / self.scales[i] * run.x[i] / self.scales[i]))
-        t = max(t, x * epsilon_of_x(run) * (30 if rounds_x(run) else RESOLVED) * unit)
+                x = max(x, fabs(self.d[i] * unit / self.scales[i] * self.run.x[i] / self.scales[i]))
+        t = max(t, x * epsilon_of_x(self.run) * (30 if rounds_x(self.run) else RESOLVED) * unit)
         return t * (1 + pseudorandom(self.now.products, self.now.round) / 8)
 
     cdef double farthest(self) noexcept nogil:
@@ -268,32 +267,31 @@ cdef class Checker(SecondOrder):
         return t
 
     cdef bint place(self, double t) except -1 nogil:
-        """A product takes the side on which the bounds leave more room."""
+        """For a product, the step goes to whichever side the bounds clip less."""
         cdef double ahead = self._place(t)
         if self.now.stage == PRODUCT and self.run.request.box.lower:
             self.now.t = t if fabs(self._place(-t)) <= 1.01 * fabs(ahead) else -t
             self._place(self.now.t)
-        return all_finite(self.n, self.run.request.x) and has_left_iterate(self.run)
+        return is_finite(self.run.trial_x) and has_left_iterate(self.run)
 
     cdef double _place(self, double t) noexcept nogil:
-        """Returns r's."""
-        cdef Run* run = self.run
+        """Sets the trial to x + t d, within the bounds. Returns r's for the step s that results."""
         cdef double total = 0
         cdef Py_ssize_t i
         for i in range(self.n):
-            run.request.x[i] = admissible(run, i, run.x[i] + t * self.d[i]) if (
-                self.scales[i] or self.now.lines) else run.x[i]
-            total += self.r[i] * (run.request.x[i] - run.x[i])
+            self.run.trial_x[i] = admissible(self.run, i, self.run.x[i] + t * self.d[i]) if (
+                self.scales[i] or self.now.lines) else self.run.x[i]
+            total += self.r[i] * (self.run.trial_x[i] - self.run.x[i])
         return total
 
     cdef bint is_too_short(self, double t) noexcept nogil:
         cdef double decrease = predicted_at(&self.now.trials, t)
-        multiply(self.n, self.now.trials.sign * t, self.d, work(self.run, LAST_Y))
-        return is_negligible(self.run, work(self.run, LAST_Y),
+        multiply(self.now.trials.sign * t, self.run.d, self.run.work.y)
+        return is_negligible(self.run, self.run.work.y,
                              decrease if decrease > rounding(self.run) else 0, 1)
 
     cdef bint further_line(self) except -1 nogil:
-        if self.run.monitor.across:
+        if self.monitor.across:
             self._begin_products()
         elif self.now.lines == NEWTON_LINE and not newton_step_is_negligible(self.run):
             if leaves_it_to_h(self.run):
@@ -306,57 +304,60 @@ cdef class Checker(SecondOrder):
             self._begin_underscaled()
         return self.now.lines <= UNDERSCALED_LINE
 
-    cdef Trials* _begin_along(self, const double* step, double second, double least) noexcept nogil:
-        """Makes d the multiple of `step` whose length is 1. The first t is that at which the slope
-        predicts STRIDE times the least decrease."""
-        cdef double unit = 1 / self.length(step)
-        multiply(self.n, unit, step, self.d)
-        cdef double slope = self.run.simd.dot(self.n, self.run.g, self.d)
+    cdef Trials* _begin_along(self, const double[::1] step, double second,
+                              double least) noexcept nogil:
+        """Begins trials along `step`, normalized, over which f has the second derivative `second`.
+        At the first trial, the slope predicts a decrease of STRIDE times `least`."""
+        cdef double unit = 1 / self.length(&step[0])
+        multiply(unit, step, self.run.d)
+        cdef double slope = self.run.simd.dot(self.n, &self.run.g[0], self.d)
         cdef Trials* trials = self.begin_trials(STRIDE * least / fabs(slope), slope,
                                                 second * unit * unit)
-        trials.least, trials.most = least, trials.most * (slope < 0)
+        trials.least = least
+        if not slope < 0:
+            trials.most = 0
         return trials
 
     cdef void _begin_newton(self) noexcept nogil:
-        """No longer than the scales, unless it takes that for a significant decrease."""
-        cdef Trials* trials = self._begin_along(self.newton, 2 * self.now.decrease, self.now.least)
+        """Tries the Newton step, cut to the variables' scales unless a significant decrease needs
+        a longer one."""
+        cdef Trials* trials = self._begin_along(self.run.work.newton, 2 * self.now.decrease,
+                                                self.now.least)
         trials.t, trials.shrinks = min(self.length(self.newton), max(1, trials.t)), True
 
     cdef void _begin_steepest(self) noexcept nogil:
-        """H can be so small in a variable that the products never reach it. Then the shortest step
-        that is not negligible, down the gradient in units of the scales, shows that. It is not
-        needed after a complete measurement whose decrease is about the least that the slope
-        implies."""
-        cdef Run* run = self.run
-        cdef double* step = work(run, LAST_S)
+        """Tries the shortest step along -diag(scales^2) g that is not negligible. It finds a
+        variable in which H is so small that no product has moved it. The trial is left out if the
+        whole Hessian was measured, and the slope promises little more than the Newton step."""
+        cdef double[::1] step = self.run.work.s
         cdef Py_ssize_t i
         for i in range(self.n):
-            step[i] = -run.g[i] * self.scales[i] * self.scales[i]
+            step[i] = -self.run.g[i] * self.scales[i] * self.scales[i]
         cdef Trials* trials = self._begin_along(step, 0, self.now.least)
-        cdef double curvature = max(variation(run.f, variation_of(run)), self.now.stiffest)
+        cdef double curvature = max(variation(self.run.f, variation_of(self.run)),
+                                    self.now.stiffest)
         cdef double longest = self.farthest()
         trials.t, trials.most = max(trials.t, DBL_EPSILON), 0
         if self.now.complete and not trials.slope * (trials.slope / curvature) > (
                 CLEAR * max(self.now.least, self.now.decrease)):
             return
         while trials.t <= longest and trials.slope < 0:
-            multiply(self.n, trials.t, self.d, step)
-            if not is_negligible(run, step, predicted_at(trials, trials.t), 1):
+            multiply(trials.t, self.run.d, step)
+            if not is_negligible(self.run, step, predicted_at(trials, trials.t), 1):
                 trials.most = 1
                 return
             trials.t *= 2
 
     cdef void _begin_underscaled(self) noexcept nogil:
-        """H is far too small in such variables. This goes down the gradient in units of the
-        responses, in steps that grow from the scales until f changes."""
-        cdef Run* run = self.run
-        cdef double* step = work(run, LAST_S)
-        cdef double least = max(self.now.least, significant_share(run))
+        """Tries steps along -diag(response^2) g in each variable that `looks_small`, since H is far
+        too small there. The steps start at the variables' scales, and grow until f changes."""
+        cdef double[::1] step = self.run.work.s
+        cdef double least = max(self.now.least, significant_share(self.run))
         cdef Py_ssize_t i
         for i in range(self.n):
             step[i] = 0
-            if looks_small(run, i, least):
-                step[i] = -run.g[i] * response_of(run, i) * response_of(run, i)
+            if looks_small(self.run, i, least):
+                step[i] = -self.run.g[i] * response_of(self.run, i) * response_of(self.run, i)
         cdef Trials* trials = self._begin_along(step, 0, least)
         trials.longest, trials.t, trials.stride = trials.t, min(1, trials.t), STRIDE * STRIDE
         trials.grows = True

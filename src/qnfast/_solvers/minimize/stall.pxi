@@ -1,82 +1,81 @@
-# What follows a stall, in turn: a lower point that a search passed over, better differences, the
-# diagnosis, allowance for the noise that it found, the second-order check, and a restart.
+# The remedies for a stall, in the order that they are tried: a move to a lower point that a search
+# passed over, more accurate differences, the diagnosis, allowance for the noise that it found, the
+# second-order check, and a reset of H.
+# Uses: diagnosis, history, iterate, model, monitor, run, thresholds
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
 from qnfast._numerics.scales cimport is_unbounded
 from qnfast._protocol.codes cimport NOISE_FLOOR, NO_PROGRESS, PRECISION, UNBOUNDED, WRONG_GRADIENT
 from qnfast._protocol.request cimport VALUES, Differencing
-from qnfast._solvers.minimize.run cimport DIAGNOSING, MOVE, TEST, Monitor, Run
 from qnfast._verify.progress cimport MOST_REMEDIES, MOST_RESETS, earns_remedies
 from qnfast._verify.second_order cimport CLEAR
 
 
-cdef int stall(Minimizer self, bint searched) except -1 nogil:
-    """No step was found: after a search if `searched`, else because there was no direction."""
-    cdef Run* run = self.run
+cdef int stall(Run run, bint searched) except -1 nogil:
+    """Tries the first remedy. `searched` says that a line search has just failed."""
     cdef Differencing* differences = &run.request.differences
     if is_unbounded(run.best.lowest.f, 0, 0):
         return stop(run, UNBOUNDED)
-    if searched and run.monitor.forced < MOST_FORCED and recall_best(run, run.f - rounding(run)):
+    if searched and may_force_move(run) and recall_best(run, run.f - rounding(run)):
         return MOVE
     if differences.used and not differences.central:
         differences.central = run.accurate or differences.accurate
         return refine_gradient(run)
     run.monitor.diagnosed = True
-    begin_inquiry(self)
-    return continue_diagnosis(self)
+    begin_inquiry(run)
+    return continue_diagnosis(run)
 
 
-cdef int continue_diagnosis(Minimizer self) except -1 nogil:
-    if place_inquiry(self.run):
-        return ask_for(self.run, DIAGNOSING, VALUES)
-    return act_on_diagnosis(self)
+cdef int continue_diagnosis(Run run) except -1 nogil:
+    if place_inquiry(run):
+        return ask_for(run, DIAGNOSING, VALUES)
+    return act_on_diagnosis(run)
 
 
-cdef int act_on_diagnosis(Minimizer self) except -1 nogil:
-    cdef Run* run = self.run
+cdef int act_on_diagnosis(Run run) except -1 nogil:
     cdef Monitor* monitor = &run.monitor
     cdef Differencing* differences = &run.request.differences
     cdef int verdict = run.inquiry.verdict
     cdef double noise = run.inquiry.noise
-    differences.stretch, monitor.progress.idle, run.unresolved = 1, 0, False
+    differences.stretch = 1
+    monitor.progress.idle, run.unresolved = 0, False
     if run.inquiry.diagnosis.rounds_x and not differences.rounds_x:
         differences.rounds_x = True
         round_iterate(run)
         if not differences.used:
-            return stall(self, False)
+            return STALL
         forget_slopes(run)
         monitor.diagnosed = False
         return refine_gradient(run)
-    if verdict == WRONG_GRADIENT and not monitor.vanished:  # what is left of f may be cancellation
+    if verdict == WRONG_GRADIENT and not monitor.vanished:  # else f may be mere cancellation
         return stop(run, verdict)
-    if noise > 0 and noise_explains_progress(self, max(noise, significant_share(run))):
+    if noise > 0 and noise_explains_progress(run, max(noise, significant_share(run))):
         return stop(run, PRECISION)
     if monitor.passed:  # the diagnosis was only to check the gradient
         adapt_to_noise(run)
-        self.checker.start(self)
-        return continue_check(self)
-    if monitor.forced < MOST_FORCED and recall_best(run, run.f - max(CLEAR * noise, rounding(run))):
+        return CHECK
+    if may_force_move(run) and recall_best(run, run.f - max(CLEAR * noise, rounding(run))):
         return MOVE
     if adapt_to_noise(run):
         if differences.used:
-            forget_slopes(run)  # the steepest so far may have been that noise
+            forget_slopes(run)  # the largest gradients so far may have been noise
             return refine_gradient(run)
-        return search_again(self)
-    if not self.accepts_floor:
+        return search_again(run)
+    if not run.accepts_floor:
         project(run, NULL, NULL)
         if verdict == NOISE_FLOOR:
             return stop(run, PRECISION)
     # Differences state their own error, so the second-order check can tell if it is too large.
-    elif monitor.forced < MOST_FORCED and (verdict in (NOISE_FLOOR, NO_PROGRESS) or (
+    elif may_force_move(run) and (verdict in (NOISE_FLOOR, NO_PROGRESS) or (
             verdict == PRECISION and differences.inexact)):
-        self.checker.start(self)
-        return continue_check(self)
-    return restart(self)
+        return CHECK
+    return RESTART
 
 
-cdef bint adapt_to_noise(Run* run) noexcept nogil:
-    """Takes up the measured noise if it is well above what has been assumed."""
+cdef bint adapt_to_noise(Run run) noexcept nogil:
+    """Raises run.noise to the measured noise, and returns True, if that is far more than the line
+    search and the differences have allowed for."""
     cdef double noise = run.inquiry.noise
     if run.monitor.noise_updates >= MOST_REMEDIES:
         return False
@@ -90,17 +89,18 @@ cdef bint adapt_to_noise(Run* run) noexcept nogil:
     return True
 
 
-cdef int restart(Minimizer self) except -1 nogil:
-    """H may have become far too small in some variable. Starts again, in units of the extents."""
-    cdef Run* run = self.run
+cdef int restart(Run run) except -1 nogil:
+    """Resets H, which may have become far too small in some variable, to diag(x[i]^2). Ends the
+    run instead if the last reset has brought no progress."""
     cdef Monitor* monitor = &run.monitor
     cdef int verdict = run.inquiry.verdict
     if monitor.restarts >= MOST_RESETS or not earns_remedies(
             &monitor.progress, run.f, CLEAR * run.inquiry.noise):
         return stop(run, PRECISION if verdict == NOISE_FLOOR else verdict)
-    monitor.restarts, monitor.progress.remedied_f, monitor.forced = monitor.restarts + 1, run.f, 0
+    monitor.restarts += 1
+    monitor.progress.remedied_f, monitor.forced = run.f, 0
     project(run, NULL, NULL)
-    if self.scales:
-        use_extents(self)
-    reset_model(self, False)
+    if run.scales:
+        use_extents(run)
+    reset_model(run, False)
     return TEST

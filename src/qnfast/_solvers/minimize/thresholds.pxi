@@ -1,79 +1,86 @@
-# Which decrease is significant, and which step negligible, whatever the units.
+# Which decrease of f is significant, and which step negligible, whatever the units.
+#
+#     variation    the amount by which f is known to vary, usually f0 - f
+#     response     of x[i]: variation / max |g[i]|, the move that would change f by that amount
+#     scale        of x[i]: the move that counts as large. It is |x[i]|, or less if the response is
+# Uses: iterate, run
 from libc.math cimport INFINITY, fabs, ldexp
 
 from qnfast._numerics.scales cimport size_of
 from qnfast._numerics.significance cimport negligible_length, significant, variation
-from qnfast._solvers.minimize.run cimport Run
 from qnfast._verify.scales cimport response, size_near_zero, span_by
 from qnfast._verify.second_order cimport MOST_PRODUCTS
 
-cdef const double ROUNDINGS_OF_X = 2  # no shorter step can be aimed
-cdef const int BIAS = 1023  # of a double's exponent
+cdef const double ROUNDINGS_OF_X = 2  # a step of so many eps |x[i]| is negligible
+cdef const int EXPONENT_BIAS = 1023
 
 
-cdef inline double total_decrease(const Run* run) noexcept nogil:
+cdef inline double total_decrease(Run run) noexcept nogil:
     return run.first_f - run.f
 
 
-cdef inline double variation_of(const Run* run) noexcept nogil:
-    """The run's decrease. A start near the minimum leaves little of that, so where the second-order
-    check cannot measure the rest, a cold start's counts: what the curvature adds over x's size."""
+cdef inline double variation_of(Run run) noexcept nogil:
+    """f0 - f. A start near the minimum makes that tiny, and so would make the tests too strict.
+    Where n is too large for the second-order check to decide instead, it is therefore at least
+    min(|x|'|B||x|, |f|), which is about the decrease from a distant start."""
     if run.n <= MOST_PRODUCTS:
         return total_decrease(run)
     return max(total_decrease(run), min(run.monitor.stiffness, fabs(run.f)))
 
 
-cdef inline double significant_share(const Run* run) noexcept nogil:
-    """Of the run's decrease, however small f is."""
+cdef inline double significant_share(Run run) noexcept nogil:
+    """1e-8 of the variation. Unlike `significant_decrease`, it does not shrink with |f|."""
     return significant(variation_of(run), variation_of(run))
 
 
-cdef inline double significant_decrease(const Run* run) noexcept nogil:
-    """An exact gradient can go on below the rounding of f, but differences hardly."""
+cdef inline double significant_decrease(Run run) noexcept nogil:
+    """1e-8 min(|f|, variation). A gradient by differences cannot find a decrease far below the
+    rounding error of f, so with one it is at least a tenth of that error."""
     cdef double decrease = significant(run.f, variation_of(run))
     return max(decrease, rounding(run) / 10) if run.error else decrease
 
 
-cdef inline double steepest(const Run* run, Py_ssize_t i) noexcept nogil:
-    """The largest |g[i]| of the run, to a power of 2. 0 where that is not known."""
-    return ldexp(1, run.peaks[i] - BIAS) if run.peaks and run.peaks[i] > 0 else 0
+cdef inline double steepest(Run run, Py_ssize_t i) noexcept nogil:
+    """The largest |g[i]| of any iterate, rounded down to a power of 2; or 0 if it is unknown."""
+    return ldexp(1, run.peaks[i] - EXPONENT_BIAS) if run.peaks and run.peaks[i] > 0 else 0
 
 
-cdef inline double response_of(const Run* run, Py_ssize_t i) noexcept nogil:
-    """To the run's whole decrease. 0 where that is not known."""
+cdef inline double response_of(Run run, Py_ssize_t i) noexcept nogil:
+    """The response of x[i]; or 0 if it is unknown."""
     cdef double move = response(variation(run.f, variation_of(run)), steepest(run, i), 0)
     return move if move < INFINITY else 0
 
 
-cdef double scale_of(const Run* run, Py_ssize_t i) noexcept nogil:
-    """The span of x[i], as far as the run has shown it."""
+cdef double scale_of(Run run, Py_ssize_t i) noexcept nogil:
+    """The scale of x[i], from its magnitude, its response and what differences have measured."""
     cdef const double* spans = run.request.differences.spans
-    cdef double size = size_near_zero(size_of(&run.request.scales, run.x, i),
+    cdef double size = size_near_zero(size_of(&run.request.scales, &run.x[0], i),
                                       min(response_of(run, i), run.x_max))
     size = span_by(size, run.x[i], variation(run.f, variation_of(run)), steepest(run, i), 0)
     return min(size, spans[i]) if spans and spans[i] else size
 
 
-cdef double scaled_error(const Run* run) noexcept nogil:
+cdef double scaled_error(Run run) noexcept nogil:
     """The error of a gradient by differences, times the scales of the variables."""
     cdef double largest = 0
     cdef Py_ssize_t i
-    for i in range(run.n if run.error else 0):
-        largest = max(largest, scale_of(run, i))
+    if run.error:
+        for i in range(run.n):
+            largest = max(largest, scale_of(run, i))
     return min(run.scaled_error, run.error * largest)
 
 
-cdef bint is_negligible(const Run* run, const double* step, double decrease,
+cdef bint is_negligible(Run run, const double[::1] step, double decrease,
                         double margin) noexcept nogil:
-    """Whether a step with that predicted decrease would be negligible even `margin` times as long.
-    """
-    cdef double grain = ROUNDINGS_OF_X * epsilon_of_x(run), share
+    """Whether `step`, for which the model predicts `decrease`, is too short to matter to f
+    or else to x, even if it were `margin` times as long."""
+    cdef double grain = ROUNDINGS_OF_X * epsilon_of_x(run), relative
     cdef Py_ssize_t i
     if margin * margin * decrease <= significant_decrease(run):
         return True
-    share = max(grain, negligible_length(run.f, variation_of(run), decrease, margin))
+    relative = max(grain, negligible_length(run.f, variation_of(run), decrease, margin))
     for i in range(run.n):
-        if not fabs(step[i]) <= max(grain * fabs(run.x[i]), share * scale_of(run, i)) and can_move(
-                run, i, step[i]):
+        if (not fabs(step[i]) <= max(grain * fabs(run.x[i]), relative * scale_of(run, i))
+                and can_move(run, i, step[i])):
             return False
     return True
