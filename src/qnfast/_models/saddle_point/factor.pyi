@@ -3,6 +3,10 @@ from typing import Any
 
 from qnfast._kernels import Array
 
+def inner_products(V: Array, W: Array) -> Array: ...
+def combinations(C: Array, W: Array) -> Array: ...
+def normal_product(starts: Any, columns: Any, entries: Array, d: Array) -> tuple[Array, float]: ...
+
 class Factor:
     work: float
     fill: int

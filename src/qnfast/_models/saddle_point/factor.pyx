@@ -5,9 +5,11 @@ from scipy import sparse
 cimport cython
 
 from qnfast._base import machine
-from qnfast._models.saddle_point.ordering import MinimumDegree
 
-cdef const double STRETCH = 1e7  # multiplications between calls of the watch
+include "ordering.pxi"
+include "products.pxi"
+
+cdef const double WATCH_INTERVAL = 1e7  # multiplications between calls of the watch
 cdef const double ENTRY_COST = 10  # of finding an entry of L and solving with it, in the same units
 
 
@@ -30,7 +32,7 @@ cdef class Factor:
         if self.parent is None and not self._order(work, effort):
             return False
         while self.counted < self.size and self.work <= work:
-            self._count(min(work, self.work + 10 * STRETCH))
+            self._count(min(work, self.work + 10 * WATCH_INTERVAL))
             self.watch()
         return self.counted == self.size and self.work <= work and machine.fits(1.5 * self.fill)
 
@@ -43,7 +45,7 @@ cdef class Factor:
             self.ordering = MinimumDegree(starts, neighbours)
         ordering = self.ordering
         while ordering.left and ordering.work <= work and ordering.effort <= effort:
-            ordering.advance(work, min(effort, ordering.effort + STRETCH))
+            ordering.advance(work, min(effort, ordering.effort + WATCH_INTERVAL))
             self.watch()
         if ordering.left:
             return False
@@ -106,7 +108,7 @@ cdef class Factor:
             self.watch()
             work = 0
             with nogil:
-                while k < self.size and work < STRETCH:
+                while k < self.size and work < WATCH_INTERVAL:
                     for p in range(self.row_starts[k], self.row_starts[k + 1]):
                         row[self.columns[p]] = entries[self.sources[p]]
                     work += self._factor_row(k, diagonal[self.order[k]], row)

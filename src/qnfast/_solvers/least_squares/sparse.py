@@ -19,8 +19,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from qnfast._base.inputs import Array, is_operator
+from qnfast._models.saddle_point.factor import normal_product
 from qnfast._models.saddle_point.iterative import ConjugateGradients, Solution, System, dot
-from qnfast._models.saddle_point.normal import normal_product
 
 EPSILON = float(np.finfo(float).eps)
 REGULARIZATION = 1e-13  # of a row sum of |J|'|J|: the factor then keeps three digits in any order

@@ -1,4 +1,3 @@
 """An interior-point method for sparse quadratic programs whose Hessian is I plus a low rank."""
-include "products.pxi"
 include "saddle.pxi"
 include "program.pxi"

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from qnfast._base.inputs import Array
+from qnfast._models.saddle_point.factor import combinations, inner_products
 from qnfast._models.saddle_point.iterative import dot
-from qnfast._solvers.constrained.sparse.interior import combinations, inner_products
 
 DAMPED = 0.2  # Powell's share of the old curvature, which a step's may not fall below
 FLAT = 1e-6  # the same for a pair that is ALIGNED, or is measured on purpose

@@ -16,6 +16,8 @@ from qnfast._models.saddle_point.factor cimport Factor
 from qnfast._models.saddle_point.iterative import ConjugateGradients
 from qnfast._solvers.constrained.sparse.dual import DualSystem
 
+cdef const Py_ssize_t STRETCH = 512
+
 
 @cython.final
 cdef class SaddlePointSystem:

@@ -1,10 +1,9 @@
-"""An order of elimination that keeps a factor sparse (Amestoy, Davis and Duff, "An approximate
-minimum degree ordering algorithm"). It can pause once the factor is seen to cost too much.
-
-To eliminate a node joins all its neighbours to each other. Those edges are not stored: the node
-stays as an element, whose list is that clique. A node that is still to be eliminated is a variable,
-whose list has its elements and its other neighbours. Variables with equal lists are merged.
-"""
+# An order of elimination that keeps a factor sparse (Amestoy, Davis and Duff, "An approximate
+# minimum degree ordering algorithm"). It can pause once the factor is seen to cost too much.
+#
+# To eliminate a node joins all its neighbours to each other. Those edges are not stored: the node
+# stays as an element, whose list is that clique. A node that is still to be eliminated is a variable,
+# whose list has its elements and its other neighbours. Variables with equal lists are merged.
 import numpy as np
 
 cimport cython

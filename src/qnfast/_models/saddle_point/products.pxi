@@ -5,6 +5,10 @@ from qnfast._kernels.loops cimport add, inner
 
 cdef const Py_ssize_t STRETCH = 512  # of forty rows, which then stay in the second cache
 
+ctypedef fused index:
+    int
+    long long
+
 
 def inner_products(const double[:, ::1] V, const double[:, ::1] W):
     """V W'."""
@@ -32,3 +36,20 @@ def combinations(const double[:, :] C, const double[:, ::1] W):
                 add(min(STRETCH, n - first), C[i, j], &W[j, first], &out[i, first])
         first += STRETCH
     return out.base
+
+
+def normal_product(const index[::1] starts, const index[::1] columns, const double[::1] entries,
+                   const double[::1] d):
+    """A'A d and |A d|^2, from the arrays of a valid CSR matrix."""
+    cdef double[::1] product = np.zeros(d.shape[0])
+    cdef Py_ssize_t i, k
+    cdef double image, squares = 0
+    with nogil:
+        for i in range(starts.shape[0] - 1):
+            image = 0
+            for k in range(starts[i], starts[i + 1]):
+                image += entries[k] * d[columns[k]]
+            for k in range(starts[i], starts[i + 1]):
+                product[columns[k]] += entries[k] * image
+            squares += image * image
+    return product.base, squares

@@ -1,9 +1,0 @@
-from typing import Any
-
-class MinimumDegree:
-    work: float
-    effort: float
-    left: int
-    def __init__(self, starts: Any, neighbours: Any) -> None: ...
-    def advance(self, work: float, effort: float) -> None: ...
-    def order(self) -> Any: ...
