@@ -18,12 +18,13 @@ import numpy as np
 from qnfast._base.inputs import Array
 from qnfast._models.saddle_point.factor import Factor
 
-# Costs, as measured against a multiplication in the factorization.
-ITERATION_COST = 1.5  # for each entry, row and column of the matrix
-CALL_COST = 30_000  # of an iteration's calls of NumPy
-ORDERING_COST = 1500  # for each entry: three times its cost, since it may show that no factor pays
-QUICK_SOLVE = 100  # iterations
-MOST_FORESIGHT = 8  # times the iterations so far: the most that a rate of convergence can foretell
+# Measured costs, in units of one multiplication in the factorization.
+ITERATION_COST = 1.5  # of one iteration, for each entry, row and column of A
+CALL_COST = 30_000  # of one iteration's calls to NumPy
+ORDERING_COST = 1500  # for each entry of A; tripled, since the order may show that no factor pays
+QUICK_SOLVE = 100  # a factor that costs no more than 100 iterations is cheap
+MAX_FORECAST = 8  # the iterations still to come are estimated as at most 8 times those done
+MOST_SWEEPS = 10  # iterations allowed for each unknown. In exact arithmetic 1 would do
 
 
 def dot(a: Array, b: Array) -> float:
@@ -32,12 +33,12 @@ def dot(a: Array, b: Array) -> float:
 
 
 class System(NamedTuple):
-    """A positive semidefinite matrix M, and a preconditioner P that stands for it."""
+    """A positive semidefinite matrix M, and a preconditioner P that approximates it."""
 
     times: Callable[[Array], tuple[Array, float]]  # from d to M d and d'M d
     precondition: Callable[[Array], Array]  # inv(P) r
-    rounding: float  # of a right side, in the norm sqrt(r' inv(P) r)
-    remembered: int = 1  # directions to which a new one is made conjugate, against rounding
+    rounding: float  # the rounding error of a right side r, in the norm sqrt(r' inv(P) r)
+    remembered: int = 1  # each direction is made conjugate to so many earlier ones
 
 
 class Solution(NamedTuple):
@@ -49,18 +50,18 @@ class Solution(NamedTuple):
 
 class ConjugateGradients:
     def __init__(self, A: Any, watch: Callable[[], None], may_factor: bool = True) -> None:
-        """For systems whose products each take one with A and one with its transpose."""
+        """For matrices M whose product with a vector takes one with A and one with A'."""
         self.watch, self.factor = watch, Factor(A, watch) if may_factor else None
         self.entries = A.nnz if may_factor else 0
         self.cost = ITERATION_COST * (self.entries + sum(A.shape)) + CALL_COST
-        self.iterations = 0  # of all solves
+        self.iterations = 0  # summed over all solves
 
-    def solve(self, M: System, v: Array, share: float, most: int, yields: bool = False) -> Solution:
-        """Until |v - M z| <= share |v| + rounding, for at most so many iterations. If it `yields`,
-        also until a factor pays."""
+    def solve(self, M: System, v: Array, rtol: float, most: int, yields: bool = False) -> Solution:
+        """Iterates until |v - M z| <= rtol |v| + rounding, at most `most` times. If `yields`,
+        it also stops once a factor would be cheaper."""
         z, residual, direction = np.zeros(len(v)), v.copy(), M.precondition(v)
         first = least = math.sqrt(abs(dot(v, direction)))
-        goal = share * first + M.rounding
+        goal = rtol * first + M.rounding
         earlier: deque[tuple[Array, Array, float]] = deque(maxlen=M.remembered)
         for k in range(most):
             if least <= goal:
@@ -89,10 +90,10 @@ class ConjugateGradients:
         )
 
     def _factor_pays(self, done: int, first: float, least: float, goal: float) -> bool:
-        """If the residual goes on shrinking at its mean rate. An order of elimination serves all
-        solves, so all of them pay for it."""
-        foresight = math.log(goal / least) / math.log(least / first) if least < first else math.inf
-        to_come = self.cost * done * min(foresight, MOST_FORESIGHT)
+        """Assumes that the residual goes on shrinking at its mean rate. An order of elimination
+        serves all solves, so its cost is weighed against the iterations of all of them."""
+        forecast = math.log(goal / least) / math.log(least / first) if least < first else math.inf
+        to_come = self.cost * done * min(forecast, MAX_FORECAST)
         in_all = self.cost * self.iterations + to_come
         return (
             self.factor is not None

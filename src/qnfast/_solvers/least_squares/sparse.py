@@ -19,16 +19,22 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from qnfast._base.inputs import Array, is_operator
-from qnfast._models.saddle_point.factor import normal_product
-from qnfast._models.saddle_point.iterative import ConjugateGradients, Solution, System, dot
+from qnfast._models.saddle_point.compiled import normal_product
+from qnfast._models.saddle_point.iterative import (
+    MOST_SWEEPS,
+    ConjugateGradients,
+    Solution,
+    System,
+    dot,
+)
 
 EPSILON = float(np.finfo(float).eps)
-REGULARIZATION = 1e-13  # of a row sum of |J|'|J|: the factor then keeps three digits in any order
-# Residuals, as shares of |v|. The first is for an undamped step, which may end the run.
+# The factor's shift is raised by 1e-13 row_sums, so that it keeps three digits in any order.
+REGULARIZATION = 1e-13
+# Limits on |residual| / |v|. The tight one is for an undamped step, which may end the run.
 TIGHT_RESIDUAL, LOOSE_RESIDUAL = 1e-8, 1e-3
-MOST_REFINEMENTS = 100  # with a factor: each finds one more direction that it has damped
-MOST_SWEEPS = 10  # iterations without one, for each variable. In exact arithmetic 1 would do
-SAMPLES = 16  # random products that estimate an operator's column norms to within a sixth
+MAX_REFINEMENTS = 100  # iterations with a factor: each recovers a direction lost to REGULARIZATION
+SAMPLES = 16  # random products, which estimate an operator's column norms to within a sixth
 
 
 class SparseJacobian:
@@ -37,16 +43,16 @@ class SparseJacobian:
     solver: Any = None
     step_iterations = 1
     undamped: Solution
-    rounding: float  # of an entry of J'r, for an r of length 1
+    rounding: float  # the rounding error of an entry of J'r, where |r| = 1
     row_sums: Array  # of |J|'|J|, and at least 1. The largest bounds the norm of J'J
 
     def __init__(self, may_factor: bool, watch: Callable[[], None]) -> None:
         self.may_factor, self.watch = may_factor, watch
         self.factored: tuple[Array, ...] = ()  # the entries and the diagonal that the factor has
-        self.undamped_for: tuple[Array, ...] = ()  # v and the free variables of the last such step
+        self.undamped_for: tuple[Array, ...] = ()  # the v and `free` that gave `undamped`
 
     def load(self, matrix: Any, slopes: Array | None) -> Array:
-        """Returns the norms of the columns."""
+        """Sets J to diag(slopes) matrix with unit columns. Returns the columns' former norms."""
         slopes = np.ones(matrix.shape[0]) if slopes is None else slopes.copy()
         load = self._load_operator if is_operator(matrix) else self._load_matrix
         with np.errstate(all="ignore"):
@@ -66,7 +72,7 @@ class SparseJacobian:
         entries /= np.where(norms > 0, norms, 1)[J.indices]
         self.J = sparse.csr_array((entries, J.indices, J.indptr), shape=J.shape)
         self.transposed = self.J.T
-        sums, _ = normal_product(self.J.indptr, self.J.indices, np.abs(entries), np.ones(n))
+        sums, _ = normal_product(self.J, np.abs(entries), np.ones(n))
         self.row_sums = np.maximum(sums, 1)
         self.rounding = EPSILON * np.sqrt(np.bincount(J.indices, minlength=n).max())
         return norms
@@ -107,17 +113,16 @@ class SparseJacobian:
         system = self._by_factor() if self._has_factor() else self._by_diagonal()
         v[:] = self.solver.solve(system, v, LOOSE_RESIDUAL, self.step_iterations).z
 
-    def _solve(self, v: Array, share: float) -> Solution:
+    def _solve(self, v: Array, rtol: float) -> Solution:
         if not self._has_factor():
             most = MOST_SWEEPS * len(v)
-            found: Solution = self.solver.solve(self._by_diagonal(), v, share, most, yields=True)
+            found = self.solver.solve(self._by_diagonal(), v, rtol, most, yields=True)
             if not found.wants_factor:
                 return found
             self.factored, parts = (), self._to_factor()
             self.solver.factor.factor(*parts)
             self.factored = parts
-        found = self.solver.solve(self._by_factor(), v, share, MOST_REFINEMENTS)
-        return found
+        return self.solver.solve(self._by_factor(), v, rtol, MAX_REFINEMENTS)
 
     def _to_factor(self) -> tuple[Array, Array]:
         shift = self.shift + REGULARIZATION * self.row_sums
@@ -133,10 +138,10 @@ class SparseJacobian:
         return System(self._times, lambda r: weights * r, rounding)
 
     def _by_factor(self) -> System:
-        """Its inverse magnifies the rounding that lies in J's null space."""
+        """The factor's inverse magnifies the rounding error that lies in J's null space."""
         rounding = self.rounding / np.sqrt(REGULARIZATION + (self.shift / self.row_sums).min())
         solve = self.solver.factor.solve
-        return System(self._times, lambda r: solve(self.free * r), rounding, MOST_REFINEMENTS)
+        return System(self._times, lambda r: solve(self.free * r), rounding, MAX_REFINEMENTS)
 
     def _times(self, d: Array) -> tuple[Array, float]:
         J = self.J
@@ -144,7 +149,7 @@ class SparseJacobian:
             image = J @ d
             product, curvature = self.transposed @ image, dot(image, image)
         else:
-            product, curvature = normal_product(J.indptr, J.indices, J.data, d)
+            product, curvature = normal_product(J, J.data, d)
         if self.damped:
             shifted = self.shift * d
             product, curvature = product + shifted, curvature + dot(d, shifted)

@@ -1,3 +1,314 @@
-"""An interior-point method for sparse quadratic programs whose Hessian is I plus a low rank."""
-include "saddle.pxi"
-include "program.pxi"
+"""A primal-dual interior-point method with Mehrotra's corrector (Nocedal and Wright, section 16.6):
+
+    minimize g'p + p'Bp / 2,   B = I + U' diag(values) U,   with lower <= v <= upper, v = (A p, p)
+
+The rows of A have unit length. A "side" is one finite limit b of an inequality, with a slack s and
+a multiplier z. An equation, where lower = upper, has only a multiplier y. On the central path,
+
+    B p + g = [A' I] u,     sign (v - b) + softness z = s,     s z = mu,     u = y + sum of sign z
+
+The softness is 0 for a hard constraint. A positive one turns the constraint into the penalty
+violation^2 / (2 softness). The iteration starts near the multipliers of the previous program.
+"""
+import numpy as np
+
+cimport cython
+from libc.math cimport INFINITY, fabs, hypot, isfinite, sqrt
+
+from qnfast._kernels.loops cimport add, inner
+from qnfast._kernels.vectors cimport Workspace, copy_of
+from qnfast._kernels.views cimport assign, axpy, dot, max_norm
+from qnfast._numerics.precision cimport sum_rounding
+
+cdef const double RELATIVE_ERROR = 0.1  # the objective may be in error by 0.1 predicted decrease
+# The corrector aims at a duality gap of at least 0.3 of that error, since the next program starts
+# better from a point that is still interior.
+cdef const double MIN_GAP_FRACTION = 0.3
+# Added to the softness in Newton's equations alone. It lets redundant rows be factored, and leaves
+# the factor five digits, which the next iterations refine.
+cdef const double REGULARIZATION = 1e-11
+cdef const double FIXED_WEIGHT = 1e30  # on the diagonal, it holds a variable whose limits are equal
+cdef const double FRACTION_TO_BOUNDARY = 0.995  # of the longest step that keeps s and z positive
+cdef const double ACTIVE_RATIO = 10  # a side is active if z > 10 s. A degenerate side has z near s
+cdef const int MAX_ITERATIONS = 100
+cdef const int MAX_IDLE_ITERATIONS = 10  # stop after more than 10 in a row without progress
+cdef const double PROGRESS_RATIO = 0.8  # progress: the error or infeasibility < 0.8 its lowest yet
+# While an iteration shrinks the infeasibility by this factor, go on until it is rounding error.
+cdef const double FAST_RATIO = 0.3
+
+cdef struct Side:
+    Py_ssize_t k  # the index of its constraint in v
+    double sign  # 1 for a lower limit, -1 for an upper limit
+    double b, softness, s, z, ds, dz
+    double residual  # sign (v - b) + softness z - s
+    double weight  # z / (s + softness z)
+    double target  # the right side of the Newton equation z ds + s dz = target
+
+cdef Side sample
+SIDE = np.asarray(<Side[:1]>&sample).dtype
+
+
+@cython.final
+cdef class Program:
+    cdef object system, A  # a SaddlePointSystem, and a SciPy matrix
+    cdef Py_ssize_t m, n, side_count  # A is m x n
+    cdef const int[::1] starts, columns  # with `entries`, A in CSR form
+    cdef const double[::1] entries, g, values
+    cdef const double[:, ::1] U
+    cdef const double[::1] lower, upper, softness
+    cdef const double[::1] scale  # a violation of constraint k is relative to scale[k] + max |p|
+    cdef double known  # the part of the decrease that is due to variables that the caller has fixed
+    cdef Side[::1] sides
+    cdef double[::1] v, p, u, y  # p is v[m:]
+    cdef double[::1] dual_residual  # B p + g - [A' I] u
+    # A Newton step changes the multipliers by du = q - weights dv. dv then overwrites q.
+    cdef double[::1] weights, q, dv
+    # One vector, to save memory, holds the diagonal of Newton's matrix, then the right side, and
+    # then the solution (dp, -du[:m]).
+    cdef double[::1] diagonal, right_side, dp, minus_du
+    cdef double gap  # the duality gap s'z
+    cdef double decrease  # the decrease of the objective that p predicts
+    cdef double rounding  # a decrease below this is rounding error
+    cdef double error  # the estimated error in the objective, divided by the error that is allowed
+    cdef double infeasibility  # the largest relative violation
+
+    def __init__(self, system, A, U, values, g, limits, double known):
+        """The four rows of `limits` are lower, upper, softness and scale."""
+        cdef Workspace space = Workspace()
+        cdef Py_ssize_t k, m, n
+        m, n = self.m, self.n = A.shape
+        if not (system.factor.fits(A) and U.shape == (len(values), n) and len(g) == n
+                and limits.shape == (4, m + n)):
+            raise ValueError("the parts of the program do not fit each other")
+        self.system, self.A, self.known = system, A, known
+        self.starts, self.columns, self.entries = A.indptr, A.indices, A.data
+        self.U, self.values, self.g = U, values, g
+        self.lower, self.upper, self.softness, self.scale = limits
+        self.v, self.u, self.y = space.vector(m + n), space.vector(m + n), space.vector(m + n)
+        self.p, self.dual_residual = self.v[m:], space.vector(n)
+        self.weights, self.q = space.vector(m + n), space.vector(m + n)
+        self.dv = self.q
+        self.diagonal = self.right_side = np.empty(m + n)
+        self.dp, self.minus_du = self.right_side[:n], self.right_side[n:]
+        self.sides = np.zeros(np.count_nonzero(np.isfinite(limits[:2]) & (limits[0] != limits[1])),
+                              SIDE)
+        for k in range(m + n):
+            if not self._is_equation(k):
+                self._add_side(k, 1, self.lower[k])
+                self._add_side(k, -1, self.upper[k])
+
+    def solve(self, const double[::1] warm, double tolerance):
+        """Returns p, u, and for each constraint 1 if its lower limit is active, -1 if its upper
+        one is, or 0. Returns None if the infeasibility stays above the tolerance."""
+        cdef signed char[::1] active = np.zeros(self.m + self.n, np.int8)
+        cdef Py_ssize_t k
+        if not self._begin(warm):
+            return np.zeros(self.n), np.zeros(self.m + self.n), active.base
+        if not self._iterate(tolerance):
+            return None
+        for k in range(self.m + self.n):
+            active[k] = self._is_equation(k)
+        for k in range(self.side_count):
+            if self.sides[k].z > ACTIVE_RATIO * self.sides[k].s:
+                active[self.sides[k].k] = <signed char>self.sides[k].sign
+        return copy_of(self.p), copy_of(self.u), active.base
+
+    cdef bint _iterate(self, double tolerance) except -1:
+        """Returns whether the infeasibility ends within the tolerance."""
+        cdef double lowest_error = INFINITY, lowest_infeasibility = INFINITY
+        cdef double last_infeasibility = INFINITY, goal
+        cdef int iteration, idle = 0
+        for iteration in range(MAX_ITERATIONS):
+            self._measure()
+            if not isfinite(self.error + self.infeasibility):
+                return False
+            idle += 1
+            if 1 < self.error < PROGRESS_RATIO * lowest_error:
+                idle, lowest_error = 0, self.error
+            if sum_rounding() < self.infeasibility < PROGRESS_RATIO * lowest_infeasibility:
+                idle, lowest_infeasibility = 0, self.infeasibility
+            goal = sum_rounding()
+            if self.infeasibility > FAST_RATIO * last_infeasibility:
+                goal = tolerance
+            if idle > MAX_IDLE_ITERATIONS or (self.error <= 1 and self.infeasibility <= goal):
+                break
+            last_infeasibility = self.infeasibility
+            if self.side_count or iteration == 0:  # with equations alone, the matrix is constant
+                self._factor()
+            self._step()
+        return self.infeasibility <= tolerance
+
+    cdef bint _begin(self, const double[::1] warm) noexcept:
+        """Starts on the central path, near p = 0 and u = warm. Without `warm`, mu is n times as
+        large, since multipliers can add up along a chain of rows. Returns False if g = 0 and p = 0
+        is feasible, so that there is nothing to solve."""
+        cdef Py_ssize_t k
+        cdef Side* side
+        cdef double squared_violation = 0, gg = dot(self.g, self.g), mu, z_minus_s, larger
+        for k in range(self.m + self.n):
+            self.u[k] = 0 if warm is None else warm[k]
+            self.y[k] = self.u[k] if k < self.m and self._is_equation(k) else 0
+            self.v[k] = self.lower[k] if k >= self.m and self._is_equation(k) else 0
+            squared_violation += max(self.lower[k], -self.upper[k], 0) ** 2
+        if squared_violation + gg == 0:
+            return False
+        self.rounding = sum_rounding() * sum_rounding() * (squared_violation + gg)
+        assign(self.dual_residual, self.g)
+        self._subtract_multipliers()
+        mu = max(squared_violation + dot(self.dual_residual, self.dual_residual), self.rounding)
+        if warm is not None:
+            mu /= self.n
+        for k in range(self.side_count):  # solves s z = mu, given z - s
+            side = &self.sides[k]
+            z_minus_s = max(side.sign * self.u[side.k], 0) + side.sign * side.b
+            larger = (fabs(z_minus_s) + hypot(z_minus_s, 2 * sqrt(mu))) / 2
+            side.z = larger if z_minus_s > 0 else mu / larger
+            side.s = mu / side.z
+        return True
+
+    cdef void _measure(self) noexcept:
+        """Computes v, u, the residuals, the gap, the decrease, the error and the infeasibility."""
+        cdef double p_max = max_norm(self.p), pBp, slack, primal_error = 0, dual_error
+        cdef Py_ssize_t k
+        cdef Side* side
+        assign(self.dual_residual, self.p)
+        for k in range(self.U.shape[0]):
+            add(self.n, self.values[k] * inner(self.n, &self.U[k, 0], &self.p[0]),
+                &self.U[k, 0], &self.dual_residual[0])
+        pBp = dot(self.p, self.dual_residual)
+        axpy(1, self.g, self.dual_residual)
+        assign(self.u, self.y)
+        self.gap = self.infeasibility = 0
+        for k in range(self.m):
+            self.v[k] = self._row_times(k, self.p)
+            if self._is_equation(k):
+                self.infeasibility = max(self.infeasibility,
+                                         fabs(self._equation_residual(k)) / (self.scale[k] + p_max))
+        for k in range(self.side_count):
+            side = &self.sides[k]
+            slack = side.sign * (self.v[side.k] - side.b) + side.softness * side.z
+            side.residual = slack - side.s
+            self.u[side.k] += side.sign * side.z
+            self.gap += side.s * side.z
+            primal_error += fabs(side.residual) * side.z
+            if slack < 0:
+                self.infeasibility = max(self.infeasibility, -slack / (self.scale[side.k] + p_max))
+        self._subtract_multipliers()
+        self.decrease = max(pBp, -dot(self.g, self.p)) + self.known
+        dual_error = dot(self.dual_residual, self.dual_residual) / RELATIVE_ERROR
+        self.error = (self.gap + primal_error + dual_error) / (
+            RELATIVE_ERROR * self.decrease + self.rounding)
+
+    cdef int _factor(self) except -1:
+        """Gives `system` Newton's matrix [B + diag(weights[m:]), A'; A, -diag(1 / weights[:m])]."""
+        cdef Py_ssize_t k
+        cdef Side* side
+        for k in range(self.m + self.n):
+            if not self._is_equation(k):
+                self.weights[k] = 1 / FIXED_WEIGHT  # not 0, since a row's weight is inverted
+            elif k < self.m:
+                self.weights[k] = 1 / (self.softness[k] + REGULARIZATION)
+            else:
+                self.weights[k] = FIXED_WEIGHT
+        for k in range(self.side_count):
+            side = &self.sides[k]
+            side.weight = side.z / (side.s + (side.softness + REGULARIZATION) * side.z)
+            self.weights[side.k] += side.weight
+        for k in range(self.n):
+            self.diagonal[k] = 1 + self.weights[self.m + k]
+        for k in range(self.m):
+            self.diagonal[self.n + k] = -1 / self.weights[k]
+        self.system.load(self.A, self.diagonal.base, self.U.base, self.values.base)
+        return 0
+
+    cdef int _step(self) except -1:
+        """Mehrotra's predictor, which aims at s z = 0, and then the corrector."""
+        cdef Py_ssize_t k
+        cdef Side* side
+        cdef double alpha, ratio = 0, mu  # ratio: the gap after the predictor, over the gap before
+        for k in range(self.side_count):
+            self.sides[k].target = -self.sides[k].s * self.sides[k].z
+        alpha = min(self._direction(), 1)
+        if self.side_count:
+            for k in range(self.side_count):
+                side = &self.sides[k]
+                ratio += (side.s + alpha * side.ds) * (side.z + alpha * side.dz) / self.gap
+            mu = min(max(ratio * ratio * ratio * self.gap,
+                         MIN_GAP_FRACTION * RELATIVE_ERROR * self.decrease),
+                     self.gap) / self.side_count
+            for k in range(self.side_count):
+                self.sides[k].target += mu - alpha * self.sides[k].ds * self.sides[k].dz
+            alpha = min(FRACTION_TO_BOUNDARY * self._direction(), 1)
+        axpy(alpha, self.dp, self.p)
+        for k in range(self.m):
+            if self._is_equation(k):
+                self.y[k] -= alpha * self.minus_du[k]
+        for k in range(self.side_count):
+            side = &self.sides[k]
+            side.s, side.z = side.s + alpha * side.ds, side.z + alpha * side.dz
+        return 0
+
+    cdef double _direction(self) except? -1:
+        """Solves Newton's equations for the sides' targets. Returns the longest step length that
+        keeps s and z positive."""
+        cdef Py_ssize_t k, m = self.m, n = self.n
+        cdef double fastest_fall = 0
+        cdef Side* side
+        for k in range(m + n):
+            self.q[k] = 0
+            if k < m and self._is_equation(k):
+                self.q[k] = -self.weights[k] * self._equation_residual(k)
+        for k in range(self.side_count):
+            side = &self.sides[k]
+            side.dz = side.weight * (side.target / side.z - side.residual)
+            self.q[side.k] += side.sign * side.dz
+        for k in range(n):
+            self.right_side[k] = self.q[m + k] - self.dual_residual[k]
+        for k in range(m):
+            self.right_side[n + k] = self.q[k] / self.weights[k]
+        self.system.solve(self.right_side.base)
+        for k in range(n):
+            self.dv[m + k] = self.dp[k] = 0 if self.weights[m + k] == FIXED_WEIGHT else self.dp[k]
+        for k in range(m):
+            if self.weights[k] > 1:  # dv is then more accurate from du than as A dp
+                self.dv[k] = (self.q[k] + self.minus_du[k]) / self.weights[k]
+            else:
+                self.dv[k] = self._row_times(k, self.dp)
+        for k in range(self.side_count):
+            side = &self.sides[k]
+            side.dz -= side.weight * side.sign * self.dv[side.k]
+            side.ds = (side.target - side.s * side.dz) / side.z
+            fastest_fall = max(fastest_fall, -side.dz / side.z, -side.ds / side.s)
+        return 1 / fastest_fall
+
+    cdef void _subtract_multipliers(self) noexcept nogil:
+        """dual_residual -= [A' I] u. A fixed variable's u is first set so that the result is 0."""
+        cdef Py_ssize_t i, k
+        for i in range(self.m):
+            for k in range(self.starts[i], self.starts[i + 1]):
+                self.dual_residual[self.columns[k]] -= self.entries[k] * self.u[i]
+        for i in range(self.n):
+            if self._is_equation(self.m + i):
+                self.u[self.m + i] = self.dual_residual[i]
+            self.dual_residual[i] -= self.u[self.m + i]
+
+    cdef inline void _add_side(self, Py_ssize_t k, double sign, double b) noexcept nogil:
+        cdef Side* side
+        if isfinite(b):
+            side = &self.sides[self.side_count]
+            side.k, side.sign, side.b, side.softness = k, sign, b, self.softness[k]
+            self.side_count += 1
+
+    cdef inline bint _is_equation(self, Py_ssize_t k) noexcept nogil:
+        return self.lower[k] == self.upper[k]
+
+    cdef inline double _equation_residual(self, Py_ssize_t i) noexcept nogil:
+        return self.v[i] - self.lower[i] + self.softness[i] * self.y[i]
+
+    cdef inline double _row_times(self, Py_ssize_t i, const double[::1] x) noexcept nogil:
+        """(A x)[i]."""
+        cdef Py_ssize_t k
+        cdef double total = 0
+        for k in range(self.starts[i], self.starts[i + 1]):
+            total += self.entries[k] * x[self.columns[k]]
+        return total

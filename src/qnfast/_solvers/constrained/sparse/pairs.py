@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from qnfast._base.inputs import Array
-from qnfast._models.saddle_point.factor import combinations, inner_products
+from qnfast._models.saddle_point.compiled import combinations, inner_products
 from qnfast._models.saddle_point.iterative import dot
 
 DAMPED = 0.2  # Powell's share of the old curvature, which a step's may not fall below

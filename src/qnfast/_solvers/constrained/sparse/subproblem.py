@@ -15,9 +15,10 @@ from scipy import sparse
 
 from qnfast._base.inputs import Array
 from qnfast._models.saddle_point.iterative import dot
-from qnfast._solvers.constrained.sparse.interior import Program, SaddlePointSystem
+from qnfast._solvers.constrained.sparse.interior import Program
 from qnfast._solvers.constrained.sparse.matrices import stacked
 from qnfast._solvers.constrained.sparse.pairs import Pairs
+from qnfast._solvers.constrained.sparse.system import SaddlePointSystem
 
 PRESSED = 10  # a variable's reduced cost over its distance from the bound
 OVERLOOKED = 0.1  # of the predicted decrease, that may lie in variables wrongly fixed
@@ -145,6 +146,6 @@ class SparseSolver:
         return found if found or warm is None else program.solve(None, self.tolerated)
 
     def _program(self, A: Any, *parts: Any) -> Program:
-        if self.system is None or not self.system.fits(A):
+        if self.system is None or not self.system.factor.fits(A):
             self.system = SaddlePointSystem(A, self.watch)
         return Program(self.system, A, *parts)
