@@ -15,14 +15,14 @@ from qnfast._base.inputs import Array
 from qnfast._models.saddle_point.compiled import combinations, inner_products
 from qnfast._models.saddle_point.iterative import dot
 
-DAMPED = 0.2  # Powell's share of the old curvature, which a step's may not fall below
-FLAT = 1e-6  # the same for a pair that is ALIGNED, or is measured on purpose
-ALIGNED = 0.1  # the cosine between s and y
-FORGETTING = 0.9  # of the sums, at each step: about as long a memory as the pairs have
-PRIOR = 1e-2  # of the mean share in a step: a variable that has moved less keeps its diagonal
-MOST_CHANGE = 10  # of the diagonal in one step
-SLIGHT = 0.1  # a term that changes B by a smaller share is not worth its cost
-DEPENDENT = 1e-12  # of the largest squared singular value of the pairs: the rest is rounding
+DAMPING = 0.2  # Powell's damping keeps s'y >= 0.2 s'Bs
+WEAK_DAMPING = 1e-6  # replaces DAMPING for a second-order difference, or where s and y are aligned
+MIN_COSINE = 0.1  # s and y are aligned if s'y > 0.1 |s| |y|
+DECAY = 0.9  # the factor on the sums at each step, for about as long a memory as the pairs have
+PRIOR_WEIGHT = 1e-2  # a variable whose sum of s[j]^2 is below 1e-2 of the mean keeps its diagonal
+MAX_CHANGE = 10  # the largest factor by which `_grow` changes the diagonal
+MIN_VALUE = 0.1  # a row of U with |value| <= 0.1 changes B too little to be worth its cost
+RANK_TOLERANCE = 1e-12  # a squared singular value below 1e-12 of the largest is rounding error
 
 
 class Pairs:
@@ -43,7 +43,7 @@ class Pairs:
         self._terms = None
 
     def _order(self) -> list[int]:
-        """Of the stored pairs, oldest first."""
+        """The slots of the stored pairs, oldest first."""
         count = int(np.clip(np.nan_to_num(self.counts[0]), 0, 2**53))
         return [k % len(self.pairs) for k in range(max(count - len(self.pairs), 0), count)]
 
@@ -65,7 +65,7 @@ class Pairs:
         if not (len(W) and np.isfinite(gram).all() and norms.all()):
             return np.empty((0, n)), np.empty(0)
         squares, vectors = np.linalg.eigh(gram / norms / norms[:, None])
-        kept = squares > DEPENDENT * squares[-1]
+        kept = squares > RANK_TOLERANCE * squares[-1]
         basis = (vectors[:, kept] / np.sqrt(squares[kept])).T / norms
         B = np.eye(len(basis))
         for s, y in (gram @ basis.T).reshape(-1, 2, len(basis)):
@@ -73,8 +73,9 @@ class Pairs:
             if s @ y > 0:
                 B += np.outer(y, y / (s @ y)) - np.outer(Bs, Bs / (s @ Bs))
         values, vectors = np.linalg.eigh(B)
-        kept = np.abs(values - 1) > SLIGHT
-        return combinations(vectors[:, kept].T @ basis, W), np.maximum(values[kept], DEPENDENT) - 1
+        kept = np.abs(values - 1) > MIN_VALUE
+        U = combinations(vectors[:, kept].T @ basis, W)
+        return U, np.maximum(values[kept], RANK_TOLERANCE) - 1
 
     def times(self, v: Array) -> Array:
         """B v."""
@@ -93,8 +94,8 @@ class Pairs:
         sy, sBs, yy = dot(s, y), dot(s, Bs), dot(y, y)
         if not (0 < sBs < np.inf and yy < np.inf):
             return False
-        aligned = sy > ALIGNED * np.sqrt(dot(s, s) * yy)
-        least = FLAT if aligned or not moved else DAMPED
+        aligned = sy > MIN_COSINE * np.sqrt(dot(s, s) * yy)
+        least = WEAK_DAMPING if aligned or not moved else DAMPING
         if sy < least * sBs:
             y = Bs + (1 - least) * sBs / (sBs - sy) * (y - Bs)
             sy = least * sBs
@@ -110,14 +111,14 @@ class Pairs:
         """For a pair with s'y = 1. A common factor then makes s and y equally long."""
         if guessed:
             self.lengths *= np.sqrt(dot(s, s))
-        self.squares *= FORGETTING
+        self.squares *= DECAY
         self.squares += pair**2
         along_s, along_y = self.squares[0] / self.lengths**2, self.squares[1] * self.lengths**2
-        prior = PRIOR * along_s.mean()
+        prior = PRIOR_WEIGHT * along_s.mean()
         self._grow(np.where(s != 0, (along_s + prior) / (along_y + prior), 1))
         s, y = pair[0] / self.lengths, (pair[1] * self.lengths)[s != 0]
         self._grow(np.divide(dot(s, s), dot(y, y)))
 
     def _grow(self, squared: Any) -> None:
-        """Multiplies the diagonal of H by the square root of that."""
-        self.lengths *= np.sqrt(np.clip(np.sqrt(squared), 1 / MOST_CHANGE, MOST_CHANGE))
+        """Multiplies the diagonal of H by sqrt(squared), within MAX_CHANGE."""
+        self.lengths *= np.sqrt(np.clip(np.sqrt(squared), 1 / MAX_CHANGE, MAX_CHANGE))

@@ -20,17 +20,18 @@ from qnfast._solvers.constrained.sparse.matrices import stacked
 from qnfast._solvers.constrained.sparse.pairs import Pairs
 from qnfast._solvers.constrained.sparse.system import SaddlePointSystem
 
-PRESSED = 10  # a variable's reduced cost over its distance from the bound
-OVERLOOKED = 0.1  # of the predicted decrease, that may lie in variables wrongly fixed
-WORTH_REDUCING = 0.75  # the share of fixed variables that pays for a new order of elimination
-MOST_ROUNDS = 3  # of freeing those, before all are free
-# Of their terms: a conflict between rows that is as good as none, in a step and in a direction that
-# is to be shortened. The constraints on the latter often leave no interior.
-TOLERATED, TOLERATED_ASIDE = 1e-10, 1e-6
-SNAP = 1e-12  # of its size: a variable so near its bound is put on it
-LEAST_SOFTNESS = 1e-9  # of an elastic row that is met: a little above the regularization
-LEAST_COLUMN = 1e-3  # the length of one among unit rows: its square is far above the regularization
+FIXING_RATIO = 10  # a variable is fixed on its bound if |reduced cost| > 10 times its distance
+MAX_LOST_FRACTION = 0.1  # the wrongly fixed variables' squared multipliers may sum to 0.1 p'Bp
+MIN_FIXED_FRACTION = 0.75  # with fewer fixed variables, a new order of elimination does not pay
+MAX_ROUNDS = 3  # of freeing the wrongly fixed variables. After that, none is fixed
+# The relative violation that counts as feasible: in a step, and in a direction that is only a probe
+# and will be shortened. The constraints on such a direction often leave no interior.
+STEP_TOLERANCE, ASIDE_TOLERANCE = 1e-10, 1e-6
+SNAP_DISTANCE = 1e-12  # a variable within 1e-12 of its size from an active bound is put on it
+MIN_SOFTNESS = 1e-9  # for an elastic row that is met: a little above the regularization
+MIN_COLUMN_NORM = 1e-3  # with unit rows. Its square is far above the regularization
 
+# For each constraint: its lower and upper limit, the cap on its multiplier, and its scale.
 Limits = tuple[Array, Array, Array, Array]
 
 
@@ -47,59 +48,52 @@ class SparseSolver:
     def __init__(self, watch: Callable[[], None]) -> None:
         self.watch = watch
         self.system: SaddlePointSystem | None = None
-        self.tolerated = TOLERATED
+        self.tolerance = STEP_TOLERANCE
 
     def solve(
         self, B: Pairs, A: Any, g: Array, given: Limits, warm: Array | None, aside: bool
     ) -> Solution | None:
-        """`given` holds each constraint's limits, cap and terms. None if the hard ones conflict."""
-        self.tolerated = TOLERATED_ASIDE if aside else TOLERATED
+        """Returns None if the hard constraints conflict."""
+        self.tolerance = ASIDE_TOLERANCE if aside else STEP_TOLERANCE
         with np.errstate(all="ignore"):
             try:
-                found = self._solve(B, A, g, *given, warm)
+                found = self._solve(B, A, g, given, warm)
                 return found or self._solve_equilibrated(B, A, g, given)
             except np.linalg.LinAlgError:
                 return None
 
     def _solve_equilibrated(self, B: Pairs, A: Any, g: Array, given: Limits) -> Solution | None:
         """Rows seem to conflict if they can be met only by variables whose columns are lost in
-        the regularization. So H grows in those, and stays so if that helps."""
+        the regularization. So this lengthens those columns, and keeps that scaling if it helps."""
         scaled = A.multiply(B.lengths).tocsr()
         squares = scaled.multiply(scaled)
         rows = np.ravel(squares.sum(axis=1))  # SciPy 1.11 gives a column
         columns = np.sqrt(np.nan_to_num(1 / rows, posinf=0) @ squares)
-        factors = np.where(columns > 0, np.maximum(LEAST_COLUMN / columns, 1), 1)
+        factors = np.where(columns > 0, np.maximum(MIN_COLUMN_NORM / columns, 1), 1)
         if factors.max() == 1:
             return None
         B.rescale(factors)
-        found = self._solve(B, A, g, *given, None)
+        found = self._solve(B, A, g, given, None)
         if found is None:
             B.rescale(1 / factors)
         return found
 
     def _solve(
-        self,
-        B: Pairs,
-        A: Any,
-        g: Array,
-        low: Array,
-        high: Array,
-        cap: Array,
-        terms: Array,
-        warm: Array | None,
+        self, B: Pairs, A: Any, g: Array, given: Limits, warm: Array | None
     ) -> Solution | None:
+        low, high, cap, scale = given
         m, rows = A.shape[0], np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
         entries = A.data * B.lengths[A.indices]
         norms = np.concatenate([np.sqrt(np.bincount(rows, entries**2, m)), B.lengths])
         if np.any((norms == 0) & (cap == np.inf) & ((low > 0) | (high < 0))):
             return None
-        counts = (cap > 0) & (norms > 0)
+        kept = (cap > 0) & (norms > 0)
         norms[norms == 0] = 1
-        limits = np.array([low, high, np.zeros(len(cap)), terms]) / norms
-        limits[:2, ~counts] = [[-np.inf], [np.inf]]
-        if (elastic := counts & (cap < np.inf)).any():  # its whole violation would reach the cap
+        limits = np.array([low, high, np.zeros(len(cap)), scale]) / norms
+        limits[:2, ~kept] = [[-np.inf], [np.inf]]
+        if (elastic := kept & (cap < np.inf)).any():  # violation / softness = cap, at d = 0
             violation = np.maximum(limits[0], -limits[1])
-            limits[2, elastic] = np.maximum(violation / (cap * norms), LEAST_SOFTNESS)[elastic]
+            limits[2, elastic] = np.maximum(violation / (cap * norms), MIN_SOFTNESS)[elastic]
         scaled = sparse.csr_array((entries / norms[rows], A.indices, A.indptr), shape=A.shape)
         warm = warm * norms if warm is not None and warm.any() else None
         found = self._solve_reduced(B, scaled, g * B.lengths, limits, warm)
@@ -107,8 +101,8 @@ class SparseSolver:
             return None
         p, u, side = found
         d, bound = p * B.lengths, np.where(side[m:] > 0, low[m:], high[m:])
-        alone = np.bincount(A.indices, counts[rows], len(d)) == 0  # in no row that counts
-        snaps = (side[m:] != 0) & (alone | (np.abs(d - bound) <= SNAP * terms[m:]))
+        alone = np.bincount(A.indices, kept[rows], len(d)) == 0  # the variable is in no kept row
+        snaps = (side[m:] != 0) & (alone | (np.abs(d - bound) <= SNAP_DISTANCE * scale[m:]))
         d = np.clip(np.where(snaps, bound, d), low[m:], high[m:])
         return Solution(d, u / norms, side, dot(p, B.times(p)))
 
@@ -119,9 +113,9 @@ class SparseSolver:
         cost = g if warm is None else g - warm[:m] @ A
         bound = np.where(cost > 0, limits[0, m:], limits[1, m:])
         pinned = limits[0, m:] == limits[1, m:]
-        fixed = pinned if warm is None else pinned | (np.abs(cost) > PRESSED * np.abs(bound))
-        for _ in range(MOST_ROUNDS):
-            if not WORTH_REDUCING * n < np.count_nonzero(fixed) < n:
+        fixed = pinned if warm is None else pinned | (np.abs(cost) > FIXING_RATIO * np.abs(bound))
+        for _ in range(MAX_ROUNDS):
+            if not MIN_FIXED_FRACTION * n < np.count_nonzero(fixed) < n:
                 break
             p, free = np.where(fixed, bound, 0), np.flatnonzero(~fixed)
             kept, Bp = np.concatenate([np.arange(m), m + free]), B.times(p)
@@ -129,21 +123,21 @@ class SparseSolver:
             rest[:2, :m] -= A @ p
             parts = stacked([A[:, free]], len(free)), U.take(free, 1), values, (g + Bp)[free], rest
             program = self._program(*parts, np.abs(cost * p).sum())
-            found = program.solve(None if warm is None else warm[kept], self.tolerated)
+            found = program.solve(None if warm is None else warm[kept], self.tolerance)
             if found is None:
                 break
             p[free] = found[0]
             Bp, side = B.times(p), np.concatenate([found[2][:m], np.where(cost > 0, 1, -1)])
             u = np.concatenate([found[1][:m], g + Bp - found[1][:m] @ A])
             wrong = fixed & ~pinned & (u[m:] * cost < 0)
-            if dot(u[m:][wrong], u[m:][wrong]) <= OVERLOOKED * dot(p, Bp):
+            if dot(u[m:][wrong], u[m:][wrong]) <= MAX_LOST_FRACTION * dot(p, Bp):
                 u[m:][wrong] = side[m:][wrong] = 0
                 u[kept], side[kept] = found[1:]
                 return p, u, side.astype(np.int8)
             fixed = fixed & ~wrong
         program = self._program(A, U, values, g, limits, 0)
-        found = program.solve(warm, self.tolerated)
-        return found if found or warm is None else program.solve(None, self.tolerated)
+        found = program.solve(warm, self.tolerance)
+        return found if found or warm is None else program.solve(None, self.tolerance)
 
     def _program(self, A: Any, *parts: Any) -> Program:
         if self.system is None or not self.system.factor.fits(A):
