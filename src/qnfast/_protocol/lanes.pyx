@@ -1,40 +1,47 @@
 """What all lanes share; see lanes.pxd."""
-import numpy as np
-
 from libc.math cimport INFINITY, NAN
 
 from qnfast._kernels.lanes cimport QN_STARTING, qn_variable
-from qnfast._kernels.vectors cimport simd
+from qnfast._kernels.vectors cimport Workspace, simd
 from qnfast._protocol.driver cimport Counts, vector_or_null
+
+
+cdef inline double* take(double** memory, Py_ssize_t count) noexcept nogil:
+    """Returns memory[0], and advances it by `count` doubles."""
+    memory[0] += count
+    return memory[0] - count
 
 
 cdef class Lanes:
     def __init__(self, int n, int m, bint exact, lower, upper, bint bounded):
-        """`bounded` says whether any row has bounds, which may be its own."""
+        """`bounded` says whether any row has bounds, either shared or its own."""
         if not 0 < n <= QN_LANE_VARIABLES:
             raise ValueError(f"lanes take up to {QN_LANE_VARIABLES} variables")
         self.settings.n, self.settings.m, self.settings.bounded = n, m, bounded
-        self.width, self.exact, self.arrays = simd.lanes, exact, (lower, upper)
-        self.box = Box(vector_or_null(lower, n), vector_or_null(upper, n))
-        self.x, self.g, self.step, self.values = np.empty(n), np.empty(n), np.empty(n), np.empty(m)
-        self.inverse, self.y, self.weights = np.empty((n, n)), None, None
+        self.width, self.exact = simd.lanes, exact
+        self.box = Box(lower=vector_or_null(lower, n), upper=vector_or_null(upper, n))
+        self.box_arrays = lower, upper
+        cdef Workspace space = Workspace()
+        self.x, self.g, self.step = space.vector(n), space.vector(n), space.vector(n)
+        self.values, self.inverse = space.vector(m), space.matrix(n, n)
+        self.y = self.weights = None
 
     cdef Py_ssize_t lay_out(self, qn_group* group, double* memory) noexcept nogil:
-        cdef Py_ssize_t j, n = self.settings.n, column = self.settings.m * self.width
-        cdef Py_ssize_t square = n * n * self.width
-        cdef double* at = memory
+        cdef Py_ssize_t j, n = self.settings.n, m = self.settings.m, width = self.width
+        cdef double* end = memory
         group[0] = self.settings
-        group.variables, at = <qn_variable*>at, at + n * sizeof(qn_variable) // sizeof(double)
-        group.matrix, group.measured, group.y = at, at + square, at + 2 * square
-        at = group.y + column
+        group.variables = <qn_variable*>take(&end, n * sizeof(qn_variable) // sizeof(double))
+        group.matrix = take(&end, n * n * width)
+        group.measured = take(&end, n * n * width)
+        group.y = take(&end, m * width)
         if self.weights is not None:
-            group.weights, at = at, at + column
+            group.weights = take(&end, m * width)
         if not self.exact:
-            group.trial, group.values = at, at + n * self.width
+            group.trial = take(&end, n * width)
+            group.values = take(&end, m * width)
             for j in range(n):
-                group.columns[j] = group.values + (1 + j) * column
-            at = group.values + (1 + n) * column
-        return at - memory
+                group.columns[j] = take(&end, m * width)
+        return end - memory
 
     cdef void start(self, qn_group* group, Py_ssize_t lane, Py_ssize_t row, const double* x0,
                     const Box* box) noexcept nogil:

@@ -1,8 +1,11 @@
 # Fits in lanes.
 #
-# A row is accepted where J'J is well conditioned, each variable has a clear effect, and the
-# undamped step meets the driver's test. inv(J'J) then gives the covariance. A Jacobian that is no
-# recording's must also predict the values at one more point.
+# A row is accepted where J'J is well conditioned, each variable has a clear effect on r, and the
+# Gauss-Newton step meets the general driver's test. inv(J'J) then gives the covariance. Unless J
+# comes from a recording, it must also predict the values at one more point, the check point.
+# Here f = |r|^2, or the deviance of a Poisson fit, and g = J'r.
+#
+# Uses: measure
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, sqrt
@@ -14,14 +17,19 @@ from qnfast._protocol.codes cimport DECREASE, RESIDUAL, RUNNING, STEP
 from qnfast._protocol.driver cimport Outcome
 from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
 
-cdef const double MOST_FIT_INFLATION = 1e8  # J'J[j, j] inv(J'J)[j, j]: half the digits are left
-cdef const double LEAST_EFFECT = 1e-10  # of the terms of r: the change that moving x[j] makes
+# A row is given up if J'J[j, j] inv(J'J)[j, j] > 1e8: under half the digits of inv(J'J) are left.
+cdef const double MAX_FIT_INFLATION = 1e8
+cdef const double MIN_EFFECT = 1e-10  # a relative change in r below this counts as none
 
 
 @cython.final
 cdef class FitLanes(Lanes):
-    cdef bint absolute, keeps_values
-    cdef double terms, inflation, decrease  # of the last measurement. The first is squared
+    cdef bint absolute  # the covariance is inv(J'J), and is not scaled by the residual variance
+    cdef bint keeps_values  # the result reports r at x, as that of least_squares does
+    # `measure` sets these three.
+    cdef double magnitude  # |values|^2 + sum of J'J[j, j] x[j]^2: r's error^2 is eps^2 times this
+    cdef double inflation  # the largest J'J[j, j] inv(J'J)[j, j]
+    cdef double decrease  # the decrease of f that the Gauss-Newton step predicts
 
     def __init__(self, plan, dict tables, bint exact, bint bounded, double most_rounds):
         Lanes.__init__(self, plan.n, plan.m, exact, tables.get("lower"), tables.get("upper"),
@@ -29,8 +37,9 @@ cdef class FitLanes(Lanes):
         self.y, self.weights = tables.get("y"), tables.get("weights")
         self.absolute, self.keeps_values = plan.absolute, "y" not in tables
         self.settings.poisson = plan.loss == "poisson"
-        # Where no last step is taken, it goes on to about the accuracy that one would give.
-        self.settings.tolerance = plan.tolerances[0] * (1e-3 if self.keeps_values else 1)
+        self.settings.tolerance = plan.tolerances[0]
+        if self.keeps_values:  # `conclude` then takes no last step, so iterate to its accuracy
+            self.settings.tolerance *= 1e-3
         self.settings.most_rounds, self.settings.most_steps = most_rounds, plan.maxiter
 
     cdef void start(self, qn_group* group, Py_ssize_t lane, Py_ssize_t row, const double* x0,
@@ -40,7 +49,7 @@ cdef class FitLanes(Lanes):
         if self.y is not None:
             for i in range(group.m):
                 group.y[i * width + lane] = self.y[row, i]
-        elif not self.exact:  # the last row's check has used it
+        elif not self.exact:  # `place_check` may have left the previous row's values in y
             for i in range(group.m):
                 group.y[i * width + lane] = 0
         if self.weights is not None:
@@ -63,13 +72,14 @@ cdef class FitLanes(Lanes):
 
     cdef void conclude(self, qn_group* group, Py_ssize_t lane, int reason,
                        Outcome* outcome) noexcept nogil:
-        """Unless the values are reported, it takes the last step, which needs no trial."""
+        """Unless the values are reported, a success takes one last step without evaluating it."""
         cdef Py_ssize_t i, j, n = group.n
         cdef const double* values = group.y if group.phase[lane] == QN_CHECKING else group.values
         cdef qn_variable* v
         cdef bint are_current = group.rounds[lane] and not group.refused[lane]
         Lanes.conclude(self, group, lane, reason, outcome)
-        outcome.counts.njev -= group.phase[lane] == QN_CHECKING
+        if group.phase[lane] == QN_CHECKING:  # the check point needed no Jacobian
+            outcome.counts.njev -= 1
         if self.keeps_values:
             for i in range(group.m):
                 self.values[i] = values[i * self.width + lane] if are_current else NAN
@@ -79,33 +89,34 @@ cdef class FitLanes(Lanes):
                 v = &group.variables[i]
                 self.x[i] = min(max(self.x[i] + self.step[i], v.lower[lane]), v.upper[lane])
                 for j in range(n):
-                    self.g[i] += entry(self, group, lane, i, j) * self.step[j]
+                    self.g[i] += JJ(self, group, lane, i, j) * self.step[j]
         if 0 < reason <= RESIDUAL:
             scale_inverse(self, group, lane, outcome.f)
         outcome.f /= 2
 
     cdef double difference_step(self, qn_group* group, Py_ssize_t lane,
                                 Py_ssize_t j) noexcept nogil:
-        """The rounding of the values goes as reach / h, and truncation as h / span."""
+        """The rounding error goes as eps reach / h, where reach = |values| / |J[:, j]|. The
+        truncation error goes as h / length_scale. So h = sqrt(eps reach length_scale)."""
         cdef qn_variable* v = &group.variables[j]
         cdef double x = group.trial[j * self.width + lane], size = size_of_variable(v, lane)
-        cdef double norm, reach, span
+        cdef double norm, reach, length_scale
         if group.rounds[lane] and self.y is not None:
-            norm = sqrt(entry(self, group, lane, j, j))
+            norm = sqrt(JJ(self, group, lane, j, j))
             reach = sqrt(group.size_of_values[lane]) / norm
-            span = min(max(10 * sqrt(group.first_f[lane]) / norm, 1e-4 * reach), reach, size)
-            size = sqrt(max(reach, size) * span)
+            length_scale = max(10 * sqrt(group.first_f[lane]) / norm, 1e-4 * reach)
+            size = sqrt(max(reach, size) * min(length_scale, reach, size))
         return within(v, lane, x, sqrt(DBL_EPSILON) * size) - x
 
 
-cdef inline double entry(FitLanes self, const qn_group* group, Py_ssize_t lane, Py_ssize_t i,
-                         Py_ssize_t j) noexcept nogil:
-    """Of J'J."""
+cdef inline double JJ(FitLanes self, const qn_group* group, Py_ssize_t lane, Py_ssize_t i,
+                      Py_ssize_t j) noexcept nogil:
+    """(J'J)[i, j]. The group stores only the lower triangle."""
     return group.matrix[(max(i, j) * group.n + min(i, j)) * self.width + lane]
 
 
 cdef bint is_weighted(FitLanes self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """A row has weights of 1 if its neighbours have gaps."""
+    """Whether any weight is not 1. All rows get weights once any row has missing data."""
     cdef Py_ssize_t i
     if group.weights:
         for i in range(group.m):
@@ -115,54 +126,55 @@ cdef bint is_weighted(FitLanes self, const qn_group* group, Py_ssize_t lane) noe
 
 
 cdef int measure(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """The verdict on the iterate. After a success, `inverse` is inv(J'J) of all variables that are
-    not fixed, and `step` is that of the free ones."""
+    """Tests the iterate, and returns RUNNING, GIVEN_UP or the reason for a success. It sets `step`
+    in the free variables, and `inverse` to inv(J'J) in all whose bounds are not equal."""
     cdef Py_ssize_t i, j, n = group.n
     cdef unsigned free = free_variables(group, lane)
     cdef double f = group.f[lane], squares, largest = f
     cdef bint has_digits = True
     cdef qn_variable* v
-    self.terms, self.inflation = group.size_of_values[lane], 1
+    self.magnitude, self.inflation = group.size_of_values[lane], 1
     for i in range(n):
-        v, squares = &group.variables[i], entry(self, group, lane, i, i)
-        self.terms += squares * v.x[lane] ** 2
+        v, squares = &group.variables[i], JJ(self, group, lane, i, i)
+        self.magnitude += squares * v.x[lane] ** 2
         largest = max(largest, squares * size_of_variable(v, lane) ** 2)
         for j in range(i + 1):
-            self.inverse[i, j] = self.inverse[j, i] = entry(self, group, lane, i, j)
+            self.inverse[i, j] = self.inverse[j, i] = JJ(self, group, lane, i, j)
     self.decrease = newton_step(self, group, lane, free)
-    cdef double least = LEAST_EFFECT * LEAST_EFFECT * max(largest, self.terms)
-    if not (self.decrease >= 0 and least > 1e-280 and group.least_mean[lane] > 1e-6):
+    cdef double negligible = MIN_EFFECT * MIN_EFFECT * max(largest, self.magnitude)
+    if not (self.decrease >= 0 and negligible > 1e-280 and group.least_mean[lane] > 1e-6):
         return GIVEN_UP
     for j in range(n):
-        v, squares = &group.variables[j], entry(self, group, lane, j, j)
+        v, squares = &group.variables[j], JJ(self, group, lane, j, j)
         if is_fixed(v, lane):
             continue
-        if not (squares * size_of_variable(v, lane) ** 2 > least and (
-                free >> j & 1 or sweep(&self.inverse[0, 0], n, j))):
+        if not squares * size_of_variable(v, lane) ** 2 > negligible:
             return GIVEN_UP
-        if free >> j & 1 and squares * (v.x[lane] - v.x0[lane]) ** 2 <= least:
-            return GIVEN_UP  # a symmetry may have kept it on a saddle, which J'J cannot show
-        if not free >> j & 1 and v.g[lane] ** 2 <= LEAST_EFFECT * squares * f:
-            return GIVEN_UP  # likewise, on a bound
+        # A symmetry may keep x[j] on a saddle point, which J'J cannot show. The sign of that is a
+        # free variable that has not moved, or one on a bound with no slope.
+        if free >> j & 1:
+            if squares * (v.x[lane] - v.x0[lane]) ** 2 <= negligible:
+                return GIVEN_UP
+        elif not sweep(self, n, j) or v.g[lane] ** 2 <= MIN_EFFECT * squares * f:
+            return GIVEN_UP
         has_digits &= fabs(self.step[j]) <= 3e-5 * fabs(v.x[lane])
     for j in range(n):
         if not is_fixed(&group.variables[j], lane):
-            squares = entry(self, group, lane, j, j)
-            self.inflation = max(self.inflation, self.inverse[j, j] * squares)
-    if not self.inflation <= MOST_FIT_INFLATION:
+            self.inflation = max(self.inflation, self.inverse[j, j] * JJ(self, group, lane, j, j))
+    if not self.inflation <= MAX_FIT_INFLATION:
         return GIVEN_UP
-    cdef double noise = 100 * DBL_EPSILON * DBL_EPSILON * self.terms
-    if f * group.tolerance < noise and is_weighted(self, group, lane):
-        return GIVEN_UP  # the rounding of heavy points may hide the others
+    cdef double noise = 100 * DBL_EPSILON * DBL_EPSILON * self.magnitude
+    cdef double allowed = group.tolerance * f
+    if allowed < noise and is_weighted(self, group, lane):
+        return GIVEN_UP  # the rounding error of heavily weighted points may hide the other points
     if self.decrease <= noise:
         return RESIDUAL if f <= noise else STEP
-    return DECREASE if self.decrease <= group.tolerance * f * (1 if has_digits else 1e-4) else (
-        RUNNING)
+    return DECREASE if self.decrease <= (allowed if has_digits else 1e-4 * allowed) else RUNNING
 
 
 cdef void scale_inverse(FitLanes self, const qn_group* group, Py_ssize_t lane,
                         double f) noexcept nogil:
-    """Makes it the covariance, as `write_covariance` does."""
+    """Turns `inverse` into the covariance, by the same rules as the general driver."""
     cdef Py_ssize_t i, j, freedom = group.m
     cdef double variance = 1
     if not self.absolute:
@@ -171,7 +183,7 @@ cdef void scale_inverse(FitLanes self, const qn_group* group, Py_ssize_t lane,
                 freedom -= group.weights[i * self.width + lane] == 0
         for j in range(group.n):
             freedom -= not is_fixed(&group.variables[j], lane)
-        variance = max(f, DBL_EPSILON * DBL_EPSILON * self.terms) / max(freedom, 0)
+        variance = max(f, DBL_EPSILON * DBL_EPSILON * self.magnitude) / max(freedom, 0)
     for i in range(group.n):
         for j in range(i + 1):
             if is_fixed(&group.variables[i], lane) or is_fixed(&group.variables[j], lane):
@@ -182,43 +194,42 @@ cdef void scale_inverse(FitLanes self, const qn_group* group, Py_ssize_t lane,
 
 
 cdef double check_length(FitLanes self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """The change in r that each variable's move in the check makes."""
-    cdef double least = self.terms
+    """The change in r that each variable's move to the check point is to cause."""
+    cdef double least = self.magnitude
     cdef Py_ssize_t j
     for j in range(group.n):
         if not is_fixed(&group.variables[j], lane):
-            least = min(least, entry(self, group, lane, j, j)
+            least = min(least, JJ(self, group, lane, j, j)
                         * size_of_variable(&group.variables[j], lane) ** 2)
-    return 1e-7 * sqrt(sqrt(least) * sqrt(min(self.terms, 1e4 * least)))
+    return 1e-7 * sqrt(sqrt(least) * sqrt(min(self.magnitude, 1e4 * least)))
 
 
 cdef void place_check(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """The data are needed no more, so the values take their place. d keeps the point."""
-    cdef double length = check_length(self, group, lane), move
+    """Sets the trial to the check point x + d. The values at x are saved in group.y, since the
+    data are not needed again."""
+    cdef double length = check_length(self, group, lane), move, point
     cdef Py_ssize_t i, j
     cdef qn_variable* v
     group.phase[lane] = QN_CHECKING
     for j in range(group.n):
         v = &group.variables[j]
-        move = (-length if j % 2 else length) / sqrt(entry(self, group, lane, j, j))
-        v.d[lane] = v.x[lane] if is_fixed(v, lane) else within(v, lane, v.x[lane], move)
-        group.trial[j * self.width + lane] = v.d[lane]
+        move = (-length if j % 2 else length) / sqrt(JJ(self, group, lane, j, j))
+        point = v.x[lane] if is_fixed(v, lane) else within(v, lane, v.x[lane], move)
+        group.trial[j * self.width + lane], v.d[lane] = point, point - v.x[lane]
     for i in range(group.m):
         group.y[i * self.width + lane] = group.values[i * self.width + lane]
 
 
 cdef bint is_as_predicted(FitLanes self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Whether the errors of J move x by under 1e-4 of a standard error. Where J is wrong by a share
-    e, that move and the error of the covariance are both e sqrt(inflation)."""
+    """Whether the errors of J move x by under 1e-4 of a standard error. If J has the relative error
+    e, both that move and the covariance's relative error are e sqrt(inflation)."""
     cdef double error, squares = 0
     cdef Py_ssize_t i, j, at
-    for j in range(group.n):
-        self.x[j] = group.variables[j].d[lane] - group.variables[j].x[lane]
     for i in range(group.m):
         at = i * self.width + lane
         error = group.values[at] - group.y[at]
         for j in range(group.n):
-            error -= group.columns[j][at] * self.x[j]
+            error -= group.columns[j][at] * group.variables[j].d[lane]
         if group.weights:
             error = error * group.weights[at] if group.weights[at] else 0
         squares += error * error

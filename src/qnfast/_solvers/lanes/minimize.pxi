@@ -1,15 +1,17 @@
 # The default minimization in lanes.
 #
-# With no tolerance given, a row is accepted in three steps. A short move of each free variable
-# measures the Hessian B. Newton's step must be negligible. And at one more point, ten times as far,
-# f and g must be what B predicts. That fails for a wrong gradient, for noise, at a kink, and where
-# the curvature is about to vanish, as it does on the way to a saddle.
+# With no tolerance given, a row is accepted in three steps. Differences of the gradient give the
+# Hessian B in the free variables. Newton's step must be negligible. And at a check point, ten times
+# as far, f and g must be what B predicts. That fails for a wrong gradient, for noise, at a kink,
+# and where the curvature is about to vanish, as it does on the way to a saddle.
+#
+# Uses: measure
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
 
 from qnfast._kernels.lanes cimport (
-    QN_CHECKING, QN_ITERATING, QN_MEASURING, QN_STARTING, qn_group, qn_variable,
+    QN_CHECKING, QN_ITERATING, QN_LANE_VARIABLES, QN_MEASURING, QN_STARTING, qn_group, qn_variable,
 )
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.precision cimport RESOLVED
@@ -19,10 +21,11 @@ from qnfast._protocol.codes cimport DECREASE, GRADIENT, RUNNING
 from qnfast._protocol.driver cimport Outcome
 from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
 
-cdef const double DIFFERENCE_STEP = 1e-7  # of a variable's scale
-cdef const double CHECK_STEP = 1e-5  # likewise, at least
-# B[j, j] inv(B)[j, j]. The errors of differences grow by that factor, and are then a tenth.
-cdef const double MOST_INFLATION = 1e6
+cdef const double DIFFERENCE_STEP = 1e-7  # column j of B is a difference over 1e-7 scale[j]
+cdef const double MIN_CHECK_STEP = 1e-5  # the check point moves x[j] by about 1e-5 scale[j] or more
+# A row is given up if B[j, j] inv(B)[j, j] > 1e6. That factor magnifies the differences' relative
+# error of 1e-7, which then reaches a tenth.
+cdef const double MAX_INFLATION = 1e6
 
 
 @cython.final
@@ -61,7 +64,7 @@ cdef class MinimizeLanes(Lanes):
 
     cdef void conclude(self, qn_group* group, Py_ssize_t lane, int reason,
                        Outcome* outcome) noexcept nogil:
-        """The matrix is the measured one where there is one, and else H."""
+        """`inverse` is H, which `judge_measurement` may have replaced by inv(B)."""
         cdef Py_ssize_t i, j, n = group.n
         Lanes.conclude(self, group, lane, reason, outcome)
         for i in range(n):
@@ -71,29 +74,33 @@ cdef class MinimizeLanes(Lanes):
 
 
 cdef inline bint begin(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Takes the answer at the start, and sets H and d as `begin_model` does. Returns whether that
-    answer is finite."""
-    cdef double[16] units
-    cdef double x, f = group.values[lane], zero = 0 * f, room
-    cdef double length = 0, slope = 0, steepest = 0, gnorm = 0
+    """Takes in f and g at x0, and sets the same diagonal H and direction d as the general driver
+    would. Returns whether f and g are finite."""
+    cdef double[QN_LANE_VARIABLES] units
+    cdef double f = group.values[lane], x, room, gamma = 1
+    cdef double xx = 0, gg = 0, steepest = 0, gnorm = 0
+    cdef bint finite = isfinite(f)
     cdef Py_ssize_t i, j, n = group.n
     cdef qn_variable* v
     for j in range(n):
         v = &group.variables[j]
-        v.g[lane], v.last_s[lane], v.last_y[lane] = group.columns[j][lane], 0, 0
-        v.held[lane], units[j], zero = 0, 1, zero + 0 * v.g[lane]
+        v.g[lane] = group.columns[j][lane]
+        v.last_s[lane] = v.last_y[lane] = v.held[lane] = 0
+        finite = finite and isfinite(v.g[lane])
         room = v.x[lane] - v.lower[lane] if v.g[lane] > 0 else v.upper[lane] - v.x[lane]
         self.x[j], self.g[j] = v.x[lane], v.g[lane] if room > 0 else 0
         gnorm = max(gnorm, min(fabs(v.g[lane]), room))
-    if units_differ(n, &self.x[0], &self.g[0]):
-        for j in range(n):
-            units[j] = 1 if is_zero(self.x[j]) else fabs(self.x[j])
+    cdef bint rescales = units_differ(n, &self.x[0], &self.g[0])
     for j in range(n):
-        x = (self.x[j] if units[j] == 1 else 1) * (self.g[j] == group.variables[j].g[lane])
-        length, slope = length + x * x, slope + (self.g[j] * units[j]) ** 2
+        units[j] = fabs(self.x[j]) if rescales and not is_zero(self.x[j]) else 1
+        x = self.x[j] if units[j] == 1 else 1  # x[j] / units[j], up to its sign
+        if self.g[j] != group.variables[j].g[lane]:  # a bound holds x[j]
+            x = 0
+        xx += x * x
+        gg += (self.g[j] * units[j]) ** 2
         steepest = max(steepest, fabs(self.g[j]) * units[j] / first_move(x))
-    cdef double gamma = 1 / max(sqrt(slope / max(length, 1)) / first_step(), steepest) if (
-        slope) else 1
+    if gg:
+        gamma = 1 / max(sqrt(gg / max(xx, 1)) / first_step(), steepest)
     for i in range(n):
         for j in range(n):
             group.matrix[(i * n + j) * self.width + lane] = 0
@@ -103,42 +110,47 @@ cdef inline bint begin(Lanes self, qn_group* group, Py_ssize_t lane) noexcept no
     group.f[lane] = group.first_f[lane] = f
     group.guessed[lane], group.last_decrease[lane] = 1, INFINITY
     group.trend[lane] = group.last_sy[lane] = group.polishing[lane] = group.measurements[lane] = 0
-    return zero == 0
+    return finite
 
 
 cdef inline bint is_negligible(const qn_group* group, Py_ssize_t lane, double decrease,
                                double margin) noexcept nogil:
-    """Whether the step d would be, even `margin` times as long. It must be short too, since a
-    slight decrease far away means that the minimum is hardly determined, or is at infinity."""
-    cdef double f = group.f[lane], total = group.first_f[lane] - f, share = 1e-4 / margin
+    """Whether the step d, with that predicted decrease, would be negligible even `margin` times as
+    long. It must be short too, since a slight decrease far away means that the minimum is hardly
+    determined, or is at infinity."""
+    cdef double f = group.f[lane], total = group.first_f[lane] - f, max_step = 1e-4 / margin
     cdef Py_ssize_t j
+    cdef const qn_variable* v
     if not margin * margin * decrease <= max(significant(f, total), 1e-4 * DBL_EPSILON * fabs(f)):
-        share = max(negligible_length(f, total, decrease, margin), 100 * DBL_EPSILON)
+        max_step = max(negligible_length(f, total, decrease, margin), 100 * DBL_EPSILON)
     for j in range(group.n):
-        if not fabs(group.variables[j].d[lane]) <= share * size_of_variable(&group.variables[j],
-                                                                            lane):
+        v = &group.variables[j]
+        if not fabs(v.d[lane]) <= max_step * size_of_variable(v, lane):
             return False
     return True
 
 
 cdef int begin_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """A variable's scale is its size, unless f changes over far less, as where x has an offset. The
-    geometric mean of the two then balances rounding and truncation."""
-    cdef double change = variation(group.f[lane], group.first_f[lane] - group.f[lane]), size, span
+    """Begins the differences for B, at most twice for a row. Their rounding error goes as size / h
+    and their truncation error as h / length_scale, so scale[j] = sqrt(size length_scale). The
+    length scale is the smaller of the two where x[j] has an offset."""
+    cdef double change = variation(group.f[lane], group.first_f[lane] - group.f[lane])
+    cdef double size, length_scale
     cdef Py_ssize_t j
     if group.measurements[lane] == 2:
         return GIVEN_UP
     for j in range(group.n):
-        size = span = size_of_variable(&group.variables[j], lane)
+        size = length_scale = size_of_variable(&group.variables[j], lane)
         if not group.guessed[lane]:
-            span = sqrt(change * fabs(group.matrix[(j * group.n + j) * self.width + lane]))
-        group.variables[j].scale[lane] = sqrt(size * min(max(span, 1e-8 * size), size))
+            length_scale = sqrt(change * fabs(group.matrix[(j * group.n + j) * self.width + lane]))
+        group.variables[j].scale[lane] = sqrt(size * min(max(length_scale, 1e-8 * size), size))
     group.phase[lane], group.column[lane] = QN_MEASURING, -1
     group.measurements[lane] += 1
     return place_column(self, group, lane)
 
 
 cdef inline int place_column(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
+    """Sets the trial point for the next column of B. After the last column, it judges B."""
     cdef Py_ssize_t j, k = <Py_ssize_t>group.column[lane] + 1
     cdef qn_variable* v
     while k < group.n and is_held(&group.variables[k], lane):
@@ -147,19 +159,21 @@ cdef inline int place_column(Lanes self, qn_group* group, Py_ssize_t lane) noexc
         return judge_measurement(self, group, lane)
     for j in range(group.n):
         group.trial[j * self.width + lane] = group.variables[j].x[lane]
-    group.column[lane], v = k, &group.variables[k]
+    group.column[lane] = k
+    v = &group.variables[k]
     group.trial[k * self.width + lane] = within(v, lane, v.x[lane], DIFFERENCE_STEP * v.scale[lane])
     return RUNNING
 
 
 cdef inline int take_column(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
+    """Stores a column of B, from the gradient at the trial point."""
     cdef Py_ssize_t j, n = group.n, k = <Py_ssize_t>group.column[lane]
     cdef qn_variable* v = &group.variables[k]
     cdef double step = group.trial[k * self.width + lane] - v.x[lane], per_step = 1 / step
-    cdef double second = step * (group.columns[k][lane] - v.g[lane]), f = group.f[lane]
+    cdef double sy = step * (group.columns[k][lane] - v.g[lane]), f = group.f[lane]
     if not self.exact and fabs(group.values[lane] - f - step * v.g[lane]) > (
-            rounding_of(f) + 10 * second):
-        return GIVEN_UP  # f does not have that slope
+            rounding_of(f) + 10 * sy):
+        return GIVEN_UP  # the change in f contradicts g[k]
     for j in range(n):
         group.measured[(k * n + j) * self.width + lane] = per_step * (
             group.columns[j][lane] - group.variables[j].g[lane])
@@ -167,12 +181,12 @@ cdef inline int take_column(Lanes self, qn_group* group, Py_ssize_t lane) noexce
 
 
 cdef int judge_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """H becomes inv(B), and d Newton's step. If that is negligible, places the check."""
+    """Sets H = inv(B) and d to Newton's step. If d is negligible, the next trial is the check."""
     cdef Py_ssize_t i, j, n = group.n, width = self.width
     cdef unsigned free = free_variables(group, lane)
     cdef double* B = group.measured + lane
     cdef double* H = group.matrix + lane
-    cdef double length = CHECK_STEP, move
+    cdef double length = MIN_CHECK_STEP, move
     cdef qn_variable* v
     for i in range(n):
         for j in range(n):
@@ -185,20 +199,21 @@ cdef int judge_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcep
         v = &group.variables[i]
         if not free >> i & 1:
             self.inverse[i, i] = H[(i * n + i) * width]
-        elif not self.inverse[i, i] * B[(i * n + i) * width] <= MOST_INFLATION:
+        elif not self.inverse[i, i] * B[(i * n + i) * width] <= MAX_INFLATION:
             return GIVEN_UP
         for j in range(n):
             H[(i * n + j) * width] = self.inverse[i, j]
-        v.d[lane], length = self.step[i], max(length, 10 * fabs(self.step[i]) / v.scale[lane])
+        v.d[lane] = self.step[i]
+        length = max(length, 10 * fabs(self.step[i]) / v.scale[lane])
     group.guessed[lane] = group.last_sy[lane] = 0
     if not is_negligible(group, lane, decrease, 1):
         group.phase[lane] = QN_ITERATING
         return RUNNING
     group.phase[lane] = QN_CHECKING
-    for j in range(n):  # by unequal shares, so as to follow no symmetry
+    for j in range(n):  # the moves are made unequal, so that they follow no symmetry of f
         v = &group.variables[j]
-        move = (length if free >> j & 1 else CHECK_STEP) * v.scale[lane]
-        if free >> j & 1 and not self.exact:  # a wrong gradient must show beyond f's rounding
+        move = (length if free >> j & 1 else MIN_CHECK_STEP) * v.scale[lane]
+        if free >> j & 1 and not self.exact:  # a wrong g must show above f's rounding error
             move = max(move, sqrt(100 * rounding_of(group.f[lane]) / B[(j * n + j) * width]))
         group.trial[j * width + lane] = within(
             v, lane, v.x[lane], copysign(move * (1 - 0.025 * (7 * j % 16)), v.d[lane]))
@@ -210,31 +225,33 @@ cdef inline double rounding_of(double f) noexcept nogil:
 
 
 cdef int check_prediction(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """H must map the change in g back to the move s, and f must change as g says. A variable that
-    is held has moved inward, and its slope must stand out from the change."""
+    """With s and y the changes in x and g at the check point, it asks that H y = s to within a
+    quarter, and that f change by g's + s'y / 2. A variable held by a bound has moved inward, and
+    must have |y[j]| < |g[j]|."""
     cdef Py_ssize_t i, j, n = group.n, width = self.width
     cdef unsigned free = free_variables(group, lane)
+    cdef double[QN_LANE_VARIABLES] s, y
     cdef double sg = 0, sy = 0, error, f = group.f[lane]
     cdef bint holds = True
     for j in range(n):
-        self.step[j] = group.trial[j * width + lane] - group.variables[j].x[lane]
-        self.g[j] = group.columns[j][lane] - group.variables[j].g[lane]
-        sg += self.step[j] * group.variables[j].g[lane]
-        sy += self.step[j] * self.g[j]
+        s[j] = group.trial[j * width + lane] - group.variables[j].x[lane]
+        y[j] = group.columns[j][lane] - group.variables[j].g[lane]
+        sg += s[j] * group.variables[j].g[lane]
+        sy += s[j] * y[j]
     for j in range(n):
         if not free >> j & 1:
-            holds &= fabs(self.g[j]) < fabs(group.variables[j].g[lane]) or not self.step[j]
-            self.g[j] = 0
-            for i in range(n):
+            holds &= fabs(y[j]) < fabs(group.variables[j].g[lane]) or s[j] == 0
+            y[j] = 0
+            for i in range(n):  # removes the effect of s[j] on the free part of y
                 if free >> i & 1:
-                    self.g[i] -= group.measured[(i * n + j) * width + lane] * self.step[j]
+                    y[i] -= group.measured[(i * n + j) * width + lane] * s[j]
     for i in range(n):
-        error = self.step[i]
+        error = s[i]
         for j in range(n):
-            error -= group.matrix[(i * n + j) * width + lane] * self.g[j]
-        holds &= fabs(error) <= 0.25 * fabs(self.step[i]) or not free >> i & 1
+            error -= group.matrix[(i * n + j) * width + lane] * y[j]
+        holds &= fabs(error) <= 0.25 * fabs(s[i]) or not free >> i & 1
     error = group.values[lane] - f - sg - sy / 2
     if holds and fabs(error) <= rounding_of(f) + 0.05 * fabs(sy):
         return GRADIENT if group.gnorm[lane] <= group.tolerance else DECREASE
-    group.phase[lane] = QN_ITERATING  # nearer the minimum, the check is shorter
+    group.phase[lane] = QN_ITERATING  # a later check, nearer the minimum, may be shorter and pass
     return RUNNING
