@@ -44,6 +44,10 @@ def _whole(tape: Tape, node: Node) -> Product:
     return (node, tape.number(1)) if node.size == 1 else (tape.number(1), node)
 
 
+def _value(tape: Tape, product: Product | None) -> Node:
+    return tape.zero if product is None else _chain(*product)
+
+
 def _sum(first: Product | None, second: Product) -> Product:
     if first is None:
         return second
@@ -72,7 +76,7 @@ def gradient(result: Node, variables: list[Node]) -> list[Node]:
             (a, b), (rows, columns, weights) = node.args, node.detail
             parts = [(b, [])] if b.varies else []
             if a.varies:
-                so_far = _chain(*adjoints[a]) if a in adjoints else tape.zero
+                so_far = _value(tape, adjoints.get(a))
                 total = tape.linear((columns, rows, weights), _chain(*adjoint), so_far, a.size)
                 adjoints[a] = _whole(tape, total)
         elif node.name == "dot":  # which a call makes only for a sum
@@ -86,9 +90,7 @@ def gradient(result: Node, variables: list[Node]) -> list[Node]:
                 total = tape.emit("dot", vector, last, length=node.length)
                 part = _whole(tape, _chain(shared, total))
             adjoints[arg] = _sum(adjoints.get(arg), part)
-    return [
-        tape.spread(_chain(*adjoints[x]) if x in adjoints else tape.zero, x.size) for x in variables
-    ]
+    return [tape.spread(_value(tape, adjoints.get(x)), x.size) for x in variables]
 
 
 def tangents(result: Node, seeds: list[tuple[Node, Node]]) -> list[Node]:
@@ -103,18 +105,14 @@ def tangents(result: Node, seeds: list[tuple[Node, Node]]) -> list[Node]:
             a, b = node.args
             own.update(known.get(b, ()))
             for k, tangent in known.get(a, {}).items():
-                so_far = _chain(*own[k]) if k in own else tape.zero
+                so_far = _value(tape, own.get(k))
                 own[k] = _whole(tape, tape.linear(node.detail, _chain(*tangent), so_far, node.size))
         elif node.name == "dot":
             for k, (shared, vector) in known[node.args[0]].items():
-                own[k] = _whole(
-                    tape, _chain(shared, tape.emit("dot", vector, 1, length=node.length))
-                )
+                total = tape.emit("dot", vector, 1, length=node.length)
+                own[k] = _whole(tape, _chain(shared, total))
         for arg, slope in _slopes(node):
             for k, tangent in known[arg].items():
                 own[k] = _sum(own.get(k), _times(tangent, slope))
     found = known.get(result, {})
-    return [
-        tape.spread(_chain(*found[k]) if k in found else tape.zero, result.size)
-        for k in range(len(seeds))
-    ]
+    return [tape.spread(_value(tape, found.get(k)), result.size) for k in range(len(seeds))]

@@ -14,7 +14,7 @@ cdef extern from "simd.h":
 
 LANE_VARIABLES = QN_LANE_VARIABLES
 
-# In the order of lanes.h.
+# The names of the operation codes, in the order of their enum in lanes.h.
 KERNELS = """add subtract multiply divide chain maximum minimum less less_equal equal where absolute
 sqrt exp log log1p logaddexp power lower_power sin cos""".split()
 CODES = {name: code for code, name in enumerate(KERNELS)}
@@ -32,7 +32,8 @@ LIBM = {
 
 
 cdef size_t special_function(str name, int operands) except 0:
-    """Of so many doubles. If it takes complex numbers too, it is the second of two fused types."""
+    """The address of scipy.special's C function of that name, which takes `operands` doubles. One
+    that also has a complex version is exported as the second of two fused types."""
     from scipy.special.cython_special import __pyx_capi__ as capsules
 
     capsule = capsules.get(name) or capsules["__pyx_fuse_1" + name]
@@ -44,7 +45,7 @@ cdef size_t special_function(str name, int operands) except 0:
 
 cdef int encode(qn_operation* operation, str name, int length, int out, list operands,
                 object matrix) except -1:
-    """`operands` holds a register and a step for each."""
+    """Fills in `operation`. Each operand is its first register, and a stride of 0 or 1."""
     cdef const int[::1] rows, columns
     cdef const double[::1] weights
     cdef int k
@@ -69,23 +70,23 @@ cdef int encode(qn_operation* operation, str name, int length, int out, list ope
 @cython.final
 cdef class Machine:
     def __init__(self, program, bint wide=True):
-        """If it is not `wide` it has one lane, which is faster for one point."""
+        """A machine that is not `wide` has one lane, which is faster for a single point."""
         cdef Py_ssize_t k, i, lane, inputs = program.inputs
-        cdef const double[::1] values
+        cdef const double[::1] constants = program.constants
         self.program, self.kernels = program, simd if wide else one_lane
         self.count = len(program.operations)
         self.store = bytearray(self.count * sizeof(qn_operation))
         self.operations = <qn_operation*><char*>self.store
         for k, (name, length, out, operands, matrix) in enumerate(program.operations):
             encode(&self.operations[k], name, length, out, operands, matrix)
-        self.registers, values = vectors(program.size, self.kernels.lanes), program.constants
-        for i in range(len(values)):
+        self.registers = vectors(program.size, self.kernels.lanes)
+        for i in range(len(constants)):
             for lane in range(self.kernels.lanes):
-                self.registers[inputs + i, lane] = values[i]
+                self.registers[inputs + i, lane] = constants[i]
 
     def __call__(self, const double[:, ::1] X not None, const double[:, ::1] data not None):
-        """All the outputs side by side, for each row of X and of the data. The data may have one
-        row that serves all."""
+        """Returns a row of all the program's outputs for each row of X. `data` has a row for each
+        row of X, or one row for all."""
         cdef const Py_ssize_t[::1] places = self.program.places
         cdef Py_ssize_t first, lane, i, rows = len(X), n = X.shape[1], lanes = self.kernels.lanes
         if n + data.shape[1] != self.program.inputs or len(data) not in (1, rows):
@@ -95,11 +96,10 @@ cdef class Machine:
             first = 0
             while first < rows:
                 for lane in range(min(lanes, rows - first)):
-                    if n:
-                        self.load(&X[first + lane, 0], n, 0, lane)
-                    if data.shape[1]:
-                        i = min(first + lane, len(data) - 1)
-                        self.load(&data[i, 0], data.shape[1], n, lane)
+                    for i in range(n):
+                        self.registers[i, lane] = X[first + lane, i]
+                    for i in range(data.shape[1]):
+                        self.registers[n + i, lane] = data[min(first + lane, len(data) - 1), i]
                 self.run()
                 for lane in range(min(lanes, rows - first)):
                     for i in range(len(places)):

@@ -19,8 +19,8 @@ from qnfast._recording.program import Program, make_program
 from qnfast._recording.symbols import SHIFT, Symbol, gather, lift, symbol
 from qnfast._recording.tape import Node, Spoiled, Tape, UnrecordableError, place
 
-NUDGE = 1e-7  # of x: a recording may differ from the function by less than such a move makes
-DIRECTIONS = 64  # of a large Jacobian, in one call of the machine
+NUDGE = 1e-7  # a recording may be off by as much as f changes when x moves by 1e-7 of itself
+DIRECTIONS = 64  # columns of a large Jacobian that one call of the machine computes
 
 
 class Recording:
@@ -83,7 +83,7 @@ class Recording:
 
     @cached_property
     def alone(self) -> Program:
-        """For the values without derivatives."""
+        """The program for the values without derivatives."""
         return make_program(*self._for_values)
 
     def _set_apart(self, data: list[Node], results: list[Node]) -> list[Node]:
@@ -111,7 +111,7 @@ class Recording:
 
     @property
     def width(self) -> int:
-        """Of a row's prepared data."""
+        """The number of doubles in a row's prepared data."""
         return 0 if self.preparation is None else len(self.preparation.places)
 
     def replay(self, wide: bool) -> Replay:

@@ -29,9 +29,8 @@ def _power(a: Node, b: Node) -> Node:
     if exponent <= 1:
         return a if exponent == 1 else a("sqrt")
     if exponent % 2:
-        return _power(a, a.tape.number(exponent - (exponent % 1 or 1))) * _power(
-            a, a.tape.number(exponent % 1 or 1)
-        )
+        rest = exponent % 1 or 1
+        return _power(a, a.tape.number(exponent - rest)) * _power(a, a.tape.number(rest))
     return _power(a, a.tape.number(exponent / 2))("square")
 
 
@@ -41,7 +40,7 @@ def _remainder(a: Node, b: Node) -> Node:
 
 
 def _times(a: Node, logarithm: Node, b: Node) -> Node:
-    """0 where a is, unless b is NaN. The derivative by a is the logarithm there too."""
+    """a * logarithm, but 0 where a = 0 and b is not NaN. Its derivative by a is the logarithm."""
     return (a("equal", 0) * b("equal", b))("where", a("chain", logarithm), a * logarithm)
 
 

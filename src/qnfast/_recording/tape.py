@@ -10,16 +10,9 @@ from typing import Any
 
 import numpy as np
 
-# With its derivatives. A recording reaches either limit within half a second.
+# Limits on a recording with its derivatives. It reaches either within half a second.
 MOST_OPERATIONS, MOST_NUMBERS = 10_000, 2**26
-LIBRARIES = (
-    "qnfast",
-    "numpy",
-    "scipy",
-    "pandas",
-    "numba",
-    "copy",
-)  # whose lines are not the user's
+LIBRARIES = ("qnfast", "numpy", "scipy", "pandas", "numba", "copy")  # not the user's own code
 POINTER_NAMES = {"ctypes", "ctypeslib", "from_buffer", "__array_interface__"}
 
 Matrix = tuple[Any, Any, Any]  # the row, the column and the weight of each entry
@@ -101,19 +94,17 @@ class Tape:
         self.known: dict[Any, Node] = {}
         self.numbers = 0
         self.is_open = True
-        self.obstacle = ""  # what has spoiled it
+        self.obstacle = ""  # the reason that the recording was refused
         self.single = False  # the call works on some data in single precision
         self.overwritten: list[tuple[Any, Any, Any]] = []  # an array, what it held, and its symbol
         self.ties: list[Node] = []  # 1 where a comparison of variables has equal sides
-        self.zero = self.number(0)  # which is first, so that padding with 0 refers to it
+        self.zero = self.number(0)  # node 0, so that an id array padded with 0 refers to it
 
     def refuse(self, what: str) -> None:
-        """Spoils the recording, even if the function goes on. Once that is over, it returns."""
+        """Spoils the recording, even if the function goes on. On a closed tape it does nothing."""
         if self.is_open:
-            self.is_open, self.obstacle = (
-                False,
-                what + place(traceback.walk_stack(inspect.currentframe())),
-            )
+            self.is_open = False
+            self.obstacle = what + place(traceback.walk_stack(inspect.currentframe()))
             raise Spoiled
 
     def spend(self, numbers: int) -> None:
@@ -131,7 +122,7 @@ class Tape:
         return node
 
     def constant(self, values: Any) -> Node:
-        """A copy of them."""
+        """A node that holds a copy of the array."""
         if values.size == 1:
             return self.number(values.item())
         key = values.astype(float, copy=False).tobytes()
@@ -155,7 +146,7 @@ class Tape:
         return node
 
     def spread(self, node: Node, size: int) -> Node:
-        """With that many elements of its own."""
+        """The node, broadcast to `size` elements that each have a register."""
         if node.size == size:
             return node
         if node.number is not None:
