@@ -1,4 +1,5 @@
-/* The kernels' table: one copy is compiled for each instruction set.
+/* The table of kernels, one copy of which is compiled for each instruction set. simd.pxd says what
+ * each kernel does.
  *
  * `size` is a vector length padded with zeros to a multiple of 8; `n` is a true length.
  *
@@ -16,7 +17,7 @@
 #define QN_MAX_TERMS 16
 #define QN_SMALL 32 /* the largest n of the small_ kernels */
 
-/* terms.pxd describes it. */
+/* A symmetric update of rank two at most. terms.pxd gives the formula. */
 typedef struct {
     double scale;
     int count;

@@ -2,15 +2,16 @@
  *
  * A round judges one trial in each lane by the weak Wolfe conditions. Where it is accepted, the
  * lane moves and updates H, by the formulas of _models/hessian/rules.pxi. */
-#define MOST_FAILURES 12 /* in one search */
+#define MAX_FAILURES 12 /* a lane stalls once one line search has refused more than 12 trials */
 
-INLINE M NAME(is_spent)(const qn_group *group)
+INLINE M NAME(is_at_limit)(const qn_group *group)
 {
     return (AT(group->rounds) >= group->most_rounds) | (AT(group->nit) >= group->most_steps);
 }
 
-/* The next step length over the last, for a trial that changed f by `change` and has that `slope`,
- * both over the decrease that the first slope predicts. See `interpolate` of the line searches. */
+/* The ratio of the next step length to the last. `change` is f(x + s) - f(x) and `slope` is
+ * g(x + s)'s, both divided by -g(x)'s. The formulas are those of the general line search: the
+ * minimum of a cubic, of a quadratic, or against a steep wall, of a power law. */
 INLINE V NAME(next_length)(V change, V slope, M too_short)
 {
     V theta = slope - 1 - 3 * change, root = NAME(root)(theta * theta + slope);
@@ -18,30 +19,31 @@ INLINE V NAME(next_length)(V change, V slope, M too_short)
     V quadratic = 0.5 / (change + 1), power = 2 * (slope + 1) * quadratic;
     V shorter = CHOOSE((change > 0) & (quadratic < cubic), (cubic + quadratic) / 2, cubic);
     V against_wall = NAME(rough_exp2)(NAME(rough_log2)(slope + 1) / (1 - power));
-    shorter = CHOOSE((change > 0) & (power > 3), MIN(ALL(0.5), against_wall), shorter);
+    SET_IF((change > 0) & (power > 3), shorter, MIN(ALL(0.5), against_wall));
     shorter = CHOOSE(shorter == shorter, NAME(clamp)(shorter, ALL(1e-3), ALL(0.9)), ALL(0.2));
     V longer = CHOOSE(cubic > 1, NAME(clamp)(cubic, ALL(2), ALL(10)), ALL(10));
     return CHOOSE(too_short, longer, shorter);
 }
 
-/* After a trial that is refused. `low` and `high` are the ends of the bracket, or 0. */
+/* Sets the next step length, supposing that the trial is refused, and narrows [low, high]. */
 INLINE void NAME(narrow_search)(qn_group *group, int n, const V *s, V change, V slope, M too_short)
 {
     qn_variable *const v = group->variables;
     V alpha = AT(group->alpha), longest = ZERO;
-    if (group->bounded) { /* beyond which no variable moves */
+    if (group->bounded) { /* cut alpha to where the last moving variable has met its bound */
         for (int j = 0; j < n; j++)
             longest = MAX(s[j] / AT(v[j].d), longest);
         alpha = MIN(longest, alpha);
     }
     V low = AT(group->low) = CHOOSE(too_short, alpha, AT(group->low));
     V high = AT(group->high) = CHOOSE(too_short, AT(group->high), alpha);
-    V share = NAME(next_length)(change, slope, too_short);
-    share = CHOOSE(AT(group->projected) != 0, MIN(share, ALL(0.3)), share); /* the path has kinks */
-    AT(group->alpha) = CHOOSE(low * high > 0, NAME(root)(low * high), alpha * share);
+    V factor = NAME(next_length)(change, slope, too_short);
+    SET_IF(AT(group->projected) != 0, factor, MIN(factor, ALL(0.3))); /* the path has kinks */
+    AT(group->alpha) = CHOOSE(low * high > 0, NAME(root)(low * high), alpha * factor);
 }
 
-/* The factor on H before its update, from its trend. */
+/* The factor by which H grows before its update: 2^trend, where trend is a running mean of
+ * log2 sqrt(s'Bs / y'Hy). */
 INLINE V NAME(growth)(qn_group *group, M updates, V sBs_over_yHy)
 {
     V log2 = NAME(rough_log2)(sBs_over_yHy) / 2, trend = AT(group->trend);
@@ -51,7 +53,8 @@ INLINE V NAME(growth)(qn_group *group, M updates, V sBs_over_yHy)
     return MIN(1 + trend * (0.62 + 0.405 * trend), ALL(QN_MOST_GROWTH)); /* about 2^trend */
 }
 
-/* Makes s and y conjugate to the last pair where f allows, and keeps them. See `conjugate`. */
+/* Makes (s, y) conjugate to the last pair where f is nearly quadratic, and stores it as the last
+ * pair. `conjugate` in _models/hessian/rules.pxd explains the formulas. */
 INLINE void NAME(conjugate)(qn_group *group, int n, M updates, V *s, V *y, V *sy, V *sBs)
 {
     qn_variable *const v = group->variables;
@@ -63,19 +66,19 @@ INLINE void NAME(conjugate)(qn_group *group, int n, M updates, V *s, V *y, V *sy
     a *= per_last_sy, b *= per_last_sy;
     V new_sy = *sy - a * b * last_sy;
     M holds = updates & (new_sy > 1e-4 * *sy) & ((a - b) * (a - b) * last_sy < 1e-3 * new_sy);
-    *sy = CHOOSE(holds, new_sy, *sy);
-    *sBs = CHOOSE(holds, *sBs - a * a * last_sy, *sBs);
+    SET_IF(holds, *sy, new_sy);
+    SET_IF(holds, *sBs, *sBs - a * a * last_sy);
     for (int j = 0; j < n; j++) {
-        s[j] = CHOOSE(holds, s[j] - a * AT(v[j].last_s), s[j]);
-        y[j] = CHOOSE(holds, y[j] - b * AT(v[j].last_y), y[j]);
-        AT(v[j].last_s) = CHOOSE(updates, s[j], AT(v[j].last_s));
-        AT(v[j].last_y) = CHOOSE(updates, y[j], AT(v[j].last_y));
+        SET_IF(holds, s[j], s[j] - a * AT(v[j].last_s));
+        SET_IF(holds, y[j], y[j] - b * AT(v[j].last_y));
+        SET_IF(updates, AT(v[j].last_s), s[j]);
+        SET_IF(updates, AT(v[j].last_y), y[j]);
     }
     AT(group->last_sy) = CHOOSE(updates, *sy, last_sy);
 }
 
-/* H = scale H + t aa' + c uu', as in `family_terms`. A lane that does not update only scales H,
- * and its s and y must be finite. */
+/* H = scale H + t aa' + c uu', with u = Hy and a = s / s'y - (scale phi / t) u (see terms.pxd).
+ * A lane outside the mask `updates` only scales H, but its s and y must still be finite. */
 INLINE void NAME(update)(qn_group *group, int n, M updates, M easing, V scale, V *s, V *y, V sy,
                          V sBs)
 {
@@ -91,7 +94,7 @@ INLINE void NAME(update)(qn_group *group, int n, M updates, M easing, V scale, V
     V per_yHy = 1 / yHy, ratio = sy * per_yHy, per_sy = CHOOSE(updates, 1 / sy, ALL(0));
     V square = CHOOSE(sBs > 0, sBs * per_yHy, ratio * ratio);
     V growth = CHOOSE(easing, NAME(growth)(group, updates & NOT(first), square), ALL(1));
-    scale = CHOOSE(updates, CHOOSE(first, QN_HEADROOM * ratio, growth), scale);
+    SET_IF(updates, scale, CHOOSE(first, QN_HEADROOM * ratio, growth));
     V phi = CHOOSE((scale == 1) & (sy > yHy), MIN(sy / (sy - yHy), ALL(QN_LARGEST_PHI)), ALL(1));
     V t = CHOOSE(updates, sy + phi * scale * yHy, ALL(0));
     V scale_over_t = CHOOSE(updates, scale / t, ALL(0));
@@ -103,10 +106,11 @@ INLINE void NAME(update)(qn_group *group, int n, M updates, M easing, V scale, V
         for (int j = 0; j < n; j++)
             H[i * n + j] = scale * H[i * n + j] + ta * s[j] + cu * u[j];
     }
-    AT(group->guessed) = CHOOSE(updates, ALL(0), AT(group->guessed));
+    SET_IF(updates, AT(group->guessed), ALL(0));
 }
 
-/* Where a bound has begun to hold variable k, the others get the Schur complement of H[k, k]. */
+/* Decouples variable k, which has just met a bound: the rest of H becomes the Schur complement of
+ * H[k, k], and the rest of row and column k becomes 0. */
 static TARGET void NAME(decouple)(qn_group *group, int n, int k, M lanes)
 {
     V *H = (V *)group->matrix, row[QN_LANE_VARIABLES], pivot = H[k * n + k];
@@ -114,17 +118,17 @@ static TARGET void NAME(decouple)(qn_group *group, int n, int k, M lanes)
         row[j] = H[k * n + j];
     for (int i = 0; i < n; i++)
         for (int j = 0; j < n; j++)
-            H[i * n + j] = CHOOSE(lanes, H[i * n + j] - row[i] / pivot * row[j], H[i * n + j]);
+            SET_IF(lanes, H[i * n + j], H[i * n + j] - row[i] / pivot * row[j]);
     for (int j = 0; j < n; j++) {
-        H[k * n + j] = CHOOSE(lanes, ALL(0), H[k * n + j]);
-        H[j * n + k] = CHOOSE(lanes, ALL(0), H[j * n + k]);
+        SET_IF(lanes, H[k * n + j], ALL(0));
+        SET_IF(lanes, H[j * n + k], ALL(0));
     }
     H[k * n + k] = pivot;
-    AT(group->last_sy) = CHOOSE(lanes, ALL(0), AT(group->last_sy));
+    SET_IF(lanes, AT(group->last_sy), ALL(0));
 }
 
 /* d = -Hg over the variables that no bound holds, in the lanes that have moved. */
-INLINE void NAME(direct)(qn_group *group, int n, M moved)
+INLINE void NAME(set_direction)(qn_group *group, int n, M moved)
 {
     qn_variable *const v = group->variables;
     V *H = (V *)group->matrix, g[QN_LANE_VARIABLES], gnorm = ZERO, slope = ZERO;
@@ -135,8 +139,8 @@ INLINE void NAME(direct)(qn_group *group, int n, M moved)
             M held = room <= 0, newly = moved & held & (AT(v[j].held) == 0);
             if (FLAGS(newly))
                 NAME(decouple)(group, n, j, newly);
-            AT(v[j].held) = CHOOSE(moved, CHOOSE(held, ALL(1), ALL(0)), AT(v[j].held));
-            g[j] = CHOOSE(held, ALL(0), g[j]);
+            SET_IF(moved, AT(v[j].held), ONE_IF(held));
+            SET_IF(held, g[j], ALL(0));
             size = MIN(size, room);
         }
         gnorm = MAX(gnorm, size);
@@ -145,7 +149,7 @@ INLINE void NAME(direct)(qn_group *group, int n, M moved)
         V d = -H[i * n] * g[0];
         for (int j = 1; j < n; j++)
             d -= H[i * n + j] * g[j];
-        AT(v[i].d) = CHOOSE(moved, d, AT(v[i].d));
+        SET_IF(moved, AT(v[i].d), d);
         slope += d * g[i];
     }
     AT(group->gnorm) = gnorm;
@@ -162,9 +166,9 @@ INLINE unsigned NAME(bfgs_round_of)(qn_group *group, const int n)
         V x = AT(group->trial + j * WIDTH);
         s[j] = x - AT(v[j].x);
         y[j] = AT(group->columns[j]) - AT(v[j].g);
-        if (group->bounded) { /* times 0, so that a slope that is not finite still shows */
+        if (group->bounded) { /* y = 0 on a bound, written 0 * y so that inf and NaN still show */
             M on_bound = (x == AT(v[j].lower)) | (x == AT(v[j].upper));
-            y[j] = CHOOSE(on_bound & (s[j] == 0), 0 * y[j], y[j]);
+            SET_IF(on_bound & (s[j] == 0), y[j], 0 * y[j]);
         }
         sg += s[j] * AT(v[j].g);
         sy += s[j] * y[j];
@@ -173,9 +177,9 @@ INLINE unsigned NAME(bfgs_round_of)(qn_group *group, const int n)
         x_max = MAX(x_max, ABS(x));
     }
 
-    /* Near a minimum f stops changing before the slope does, and the trapezoid rule serves. */
+    /* Where the change in f is lost to rounding, the trapezoid rule on the slopes replaces it. */
     V noise = 1e3 * DBL_EPSILON * ABS(f), change = AT(group->values) - f;
-    change = CHOOSE((ABS(change) <= noise) & (-sg <= 1e3 * noise), sg + sy / 2, change);
+    SET_IF((ABS(change) <= noise) & (-sg <= 1e3 * noise), change, sg + sy / 2);
     M iterating = phase == QN_ITERATING, projected = AT(group->projected) != 0;
     M bold = (AT(group->guessed) != 0) | (-sg > 3 * AT(group->last_decrease));
     M lower = (change <= CHOOSE(bold, 0.1 * sg, 1e-4 * sg)) & (sg < 0) & (0 * (change + sy) == 0);
@@ -193,35 +197,35 @@ INLINE unsigned NAME(bfgs_round_of)(qn_group *group, const int n)
     V factor = NAME(clamp)(4 + 6 * (sg - change) / sy, ALL(QN_LEAST_FACTOR), ALL(QN_MOST_FACTOR));
     factor = CHOOSE((-sg >= 1e3 * noise) & (s_max >= 1e-6 * x_max), factor, ALL(1));
     for (int j = 0; j < n; j++) {
-        AT(v[j].x) = CHOOSE(moves, AT(group->trial + j * WIDTH), AT(v[j].x));
-        AT(v[j].g) = CHOOSE(moves, AT(group->columns[j]), AT(v[j].g));
+        SET_IF(moves, AT(v[j].x), AT(group->trial + j * WIDTH));
+        SET_IF(moves, AT(v[j].g), AT(group->columns[j]));
         s[j] = CHOOSE(updates, s[j], ALL(0));
         y[j] = CHOOSE(updates, factor * y[j], ALL(0));
     }
     V scale = CHOOSE(skips, NAME(clamp)(2 * alpha, ALL(0.1), ALL(10)), ALL(1));
     NAME(update)(group, n, updates, factor < QN_EASING, scale, s, y,
                  CHOOSE(updates, factor * sy, ALL(0)), CHOOSE(projected, ALL(0), -alpha * sg));
-    NAME(direct)(group, n, moves);
+    NAME(set_direction)(group, n, moves);
     AT(group->f) = CHOOSE(moves, AT(group->values), f);
-    AT(group->last_decrease) = CHOOSE(moves, MAX(-change, noise), AT(group->last_decrease));
-    AT(group->nit) += CHOOSE(moves, ALL(1), ALL(0));
-    AT(group->nskip) += CHOOSE(skips, ALL(1), ALL(0));
+    SET_IF(moves, AT(group->last_decrease), MAX(-change, noise));
+    AT(group->nit) += ONE_IF(moves);
+    AT(group->nskip) += ONE_IF(skips);
     AT(group->rounds) += 1;
 
     M near = moves & (AT(group->gnorm) <= group->tolerance);
-    if (group->automatic) { /* a gradient that is not yet small gets a few steps more */
+    if (group->automatic) { /* test x after 7 tiny steps, even if g is not yet small */
         M slight = AT(group->decrease) <= 1e-9 * (AT(group->first_f) - AT(group->f));
-        AT(group->polishing) += CHOOSE(moves & slight, ALL(1), ALL(0));
+        AT(group->polishing) += ONE_IF(moves & slight);
         near |= moves & slight & (AT(group->polishing) > 6);
     }
-    M stalled = (refused & ((failures > MOST_FAILURES) | (s_max == 0))) | NAME(is_spent)(group);
+    M stalled = (refused & ((failures > MAX_FAILURES) | (s_max == 0))) | NAME(is_at_limit)(group);
     AT(group->failures) = CHOOSE(stalled, ALL(INFINITY), failures);
     return FLAGS((phase != QN_IDLE) & (NOT(iterating) | near | stalled));
 }
 
 static TARGET unsigned NAME(bfgs_round)(qn_group *group)
 {
-#if WIDTH >= 4 /* with so few variables, the loops would take most of the time */
+#if WIDTH >= 4 /* a constant n unrolls the loops, whose overhead dominates for n <= 4 */
     if (group->n == 2)
         return NAME(bfgs_round_of)(group, 2);
     if (group->n == 3)
@@ -243,7 +247,7 @@ static TARGET void NAME(bfgs_trials)(qn_group *group)
             x = NAME(clamp)(along, AT(v[j].lower), AT(v[j].upper));
             projected |= x != along;
         }
-        AT(group->trial + j * WIDTH) = CHOOSE(iterating, x, AT(group->trial + j * WIDTH));
+        SET_IF(iterating, AT(group->trial + j * WIDTH), x);
     }
-    AT(group->projected) = CHOOSE(projected, ALL(1), ALL(0));
+    AT(group->projected) = ONE_IF(projected);
 }

@@ -14,7 +14,7 @@ static TARGET void NAME(shares)(ptrdiff_t count, const double *D, const double *
 INLINE V NAME(clip)(V v, double least, double most)
 {
     const V zero = ZERO;
-    return -NAME(maximum)(-NAME(maximum)(v, zero + least), zero - most);
+    return -MAX(-MAX(v, zero + least), zero - most);
 }
 
 static TARGET double NAME(learn)(ptrdiff_t count, double *D, const double *s, const double *y,

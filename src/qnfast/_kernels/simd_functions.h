@@ -20,7 +20,7 @@ INLINE V NAME(choose)(M mask, V a, V b)
 #endif
 }
 
-/* A bit for each lane. */
+/* The mask as an integer, with one bit for each lane. */
 INLINE unsigned NAME(flags)(M mask)
 {
 #if WIDTH == 8
@@ -47,10 +47,10 @@ INLINE V NAME(root)(V v)
 #endif
 }
 
-/* NaN stays NaN. */
+/* Clips x to [lower, upper]. A NaN in x stays NaN. */
 INLINE V NAME(clamp)(V x, V lower, V upper) { return MIN(upper, MAX(lower, x)); }
 
-/* a b, but 0 if either is, whatever the other: the chain rule through a branch not taken. */
+/* a b, where 0 times inf or NaN is 0: the chain rule through a branch that is not taken. */
 INLINE V NAME(chain)(V a, V b) { return CHOOSE((a != 0) & (b != 0), a * b, ALL(0)); }
 
 /* floor(log2 x), for a positive normal number. */
@@ -65,9 +65,9 @@ INLINE V NAME(mantissa)(V x)
     return NAME(with_bits)((NAME(bits_of)(x) & 0xFFFFFFFFFFFFF) | 0x3FF0000000000000);
 }
 
-#define ROUNDER 0x1.8p52 /* added to a number, it leaves the nearest integer in the last bits */
+#define ROUNDER 0x1.8p52 /* x + ROUNDER has the integer nearest to x in its last bits */
 
-/* As in bits.pxd. */
+/* Cheap approximations of log2(x) and 2^power, by a quadratic in each octave. */
 INLINE V NAME(rough_log2)(V x)
 {
     V m = NAME(mantissa)(x) - 1;
@@ -89,8 +89,8 @@ INLINE V NAME(sine)(V x, int quarters) { return quarters ? cos(x) : sin(x); }
 #define LN2_HIGH 0x1.62e42feep-1 /* an integer times this is exact */
 #define LN2_LOW 0x1.a39ef35793c76p-33
 
-/* The polynomial with those coefficients, from the highest. Its even and odd powers are summed
- * apart, which halves the latency. */
+/* Declares `sum` as the polynomial in x with the given coefficients, highest power first. The even
+ * and odd powers are summed separately, which halves the latency. */
 #define SERIES(sum, x, ...)                                                                     \
     V sum;                                                                                      \
     {                                                                                           \
@@ -102,7 +102,7 @@ INLINE V NAME(sine)(V x, int quarters) { return quarters ? cos(x) : sin(x); }
         sum = parts[count % 2] * x + parts[1 - count % 2];                                      \
     }
 
-/* 2^k exp(r), with |r| <= log(2) / 2. */
+/* exp(x) = 2^k exp(r), with r = x - k log(2) and |r| <= log(2) / 2. */
 INLINE V NAME(exp)(V x)
 {
     x = NAME(clamp)(x, ALL(-746), ALL(710));
@@ -112,13 +112,13 @@ INLINE V NAME(exp)(V x)
     series = 1 + (r + r * r * series);
 #if WIDTH == 8
     return _mm512_scalef_pd(series, k);
-#else /* in two halves, so that it may overflow or underflow */
+#else /* 2^k is applied as two factors, so that the result can overflow or underflow */
     V half = k * 0.5 + (ROUNDER + 1023), rest = k - half + (2 * ROUNDER + 2046);
     return series * (V)((W)half << 52) * (V)((W)rest << 52);
 #endif
 }
 
-/* k log(2) + 2 atanh((m - 1) / (m + 1)), with x = 2^k m and m within a factor sqrt(2) of 1. */
+/* log(x) = k log(2) + 2 atanh((m - 1) / (m + 1)), with x = 2^k m and 1 / 2 < m^2 <= 2. */
 INLINE V NAME(log)(V x)
 {
 #if WIDTH == 8
@@ -129,12 +129,12 @@ INLINE V NAME(log)(V x)
     V k = NAME(exponent)(normal) - CHOOSE(subnormal, ALL(54), ALL(0));
 #endif
     M high = m > 1.4142135623730951;
-    k += CHOOSE(high, ALL(1), ALL(0));
+    k += ONE_IF(high);
     V u = CHOOSE(high, m * 0.5, m) - 1, s = u / (u + 2), z = s * s;
     SERIES(series, z, 2. / 21, 2. / 19, 2. / 17, 2. / 15, 2. / 13, 2. / 11, 2. / 9, 2. / 7, 2. / 5,
            2. / 3)
     V regular = k * LN2_HIGH + (u - (s * (u - z * series) - k * LN2_LOW));
-#if WIDTH == 8 /* where the two parts carry 0, inf and NaN through */
+#if WIDTH == 8 /* getmant and getexp already give the right result for 0, inf and NaN */
     return regular;
 #else
     V edge = CHOOSE(x == 0, ALL(-INFINITY), CHOOSE(x > 0, x, ALL(NAN)));
@@ -142,6 +142,7 @@ INLINE V NAME(log)(V x)
 #endif
 }
 
+/* libm's pow(a, b) in the lanes of the mask, and `guess` in the others. */
 INLINE V NAME(power_where)(M mask, V a, V b, V guess)
 {
     if (!FLAGS(mask))
@@ -163,7 +164,7 @@ INLINE V NAME(sine)(V x, int quarters)
            1. / 40320, -1. / 720, 1. / 24, -1. / 2, 1)
     W quadrant = (W)rounded + quarters;
     V result = (V)((W)CHOOSE(-(M)(quadrant & 1), even, r + r * z * odd) ^ (quadrant >> 1 << 63));
-    const unsigned large = FLAGS(ABS(x) > 1e6); /* where k times pi / 2's first part is inexact */
+    const unsigned large = FLAGS(ABS(x) > 1e6); /* the reduction to r is then inexact */
     for (int l = 0; large >> l; l++)
         if (large >> l & 1)
             result[l] = quarters ? cos(x[l]) : sin(x[l]);
@@ -184,7 +185,7 @@ INLINE V NAME(lower_power)(V a, V b, V power)
     return NAME(power_where)(irregular, a, b - 1, power / a);
 }
 
-/* The second term takes back the rounding of 1 + x. */
+/* log(1 + x). The second term corrects for the rounding error of 1 + x. */
 INLINE V NAME(log1p)(V x)
 {
     V u = 1 + x;

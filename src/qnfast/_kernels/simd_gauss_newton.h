@@ -2,11 +2,11 @@
  *
  * A round forms J'J and J'r at each lane's trial, moves there if the cost has fallen, and places
  * the next trial by Levenberg and Marquardt's step. Here f is |r|^2, or the deviance. */
-#define MOST_REFUSALS 4 /* in a fit that still counts as steady */
-#define SIDE (QN_LANE_VARIABLES + 3) /* of the bordered matrix [J r]'[J r], with room for a block */
+#define MAX_REFUSALS 4 /* a fit with more than 4 refused trials is left to the general driver */
+#define ORDER (QN_LANE_VARIABLES + 3) /* of [J r]'[J r], with room for a last 3 x 3 block */
 
-/* A += C'C, in the 3 x 3 blocks that cover its lower triangle. C has k columns of `count`. */
-INLINE void NAME(add_products)(int k, const V **C, int count, V A[][SIDE])
+/* A += C'C, in the 3 x 3 blocks that cover its lower triangle. C is count x k. */
+INLINE void NAME(add_products)(int k, const V **C, int count, V A[][ORDER])
 {
     C[k] = C[k + 1] = C[k - 1];
     for (int top = 0; top < k; top += 3)
@@ -22,14 +22,14 @@ INLINE void NAME(add_products)(int k, const V **C, int count, V A[][SIDE])
         }
 }
 
-/* A = [J r]'[J r] at the trials, and returns f. For counts the weights are 1 / sqrt(mean), which
- * makes J'J the Fisher information, and J'r the gradient of half the deviance. */
-INLINE V NAME(normal_equations)(qn_group *group, V A[][SIDE], V *size_of_values)
+/* Sets A = [J r]'[J r] at the trials, and returns f. A Poisson fit has the weights 1 / sqrt(mean),
+ * which make J'J the Fisher information, and J'r the gradient of half the deviance. */
+INLINE V NAME(normal_equations)(qn_group *group, V A[][ORDER], V *size_of_values)
 {
     const int n = group->n;
     V weighted[QN_LANE_VARIABLES + 1][2 * TILE], factors[2 * TILE];
     V deviance = ZERO, size = ZERO, least_mean = ALL(INFINITY), *r = weighted[n];
-    const V *C[SIDE];
+    const V *C[ORDER];
     for (int i = 0; i < (n + 3) / 3 * 3; i++)
         for (int j = 0; j < (i + 3) / 3 * 3; j++)
             A[i][j] = ALL(0);
@@ -53,7 +53,7 @@ INLINE V NAME(normal_equations)(qn_group *group, V A[][SIDE], V *size_of_values)
                     V term = excess - NAME(chain)(y[i], NAME(log1p)(excess / y[i]));
                     deviance += CHOOSE(used, 2 * term + 0 * w[i], ALL(0));
                     factors[i] = CHOOSE(used, 1 / NAME(root)(values[i]), ALL(0));
-                    least_mean = CHOOSE(used, MIN(least_mean, values[i]), least_mean);
+                    SET_IF(used, least_mean, MIN(least_mean, values[i]));
                 }
                 w = factors;
             }
@@ -75,7 +75,7 @@ INLINE V NAME(normal_equations)(qn_group *group, V A[][SIDE], V *size_of_values)
     return group->poisson ? deviance : A[n][n];
 }
 
-/* Solves (J'J + damping D) d = -J'r by LDL', over the variables that no bound holds. */
+/* Solves (J'J + damping diag(scale)) d = -J'r by LDL', over the variables that no bound holds. */
 INLINE void NAME(damped_step)(qn_group *group, V *d)
 {
     qn_variable *const v = group->variables;
@@ -109,13 +109,13 @@ static TARGET unsigned NAME(gauss_newton_round)(qn_group *group)
     qn_variable *const v = group->variables;
     const int n = group->n;
     const V phase = AT(group->phase);
-    V *A = (V *)group->matrix, new_A[SIDE][SIDE], d[QN_LANE_VARIABLES], size, terms = ZERO;
+    V *A = (V *)group->matrix, new_A[ORDER][ORDER], d[QN_LANE_VARIABLES], size, terms = ZERO;
     V new_f = NAME(normal_equations)(group, new_A, &size), f = AT(group->f), trace = ZERO;
     for (int j = 0; j < n; j++) {
         terms += new_A[j][j] * AT(v[j].x) * AT(v[j].x);
         trace += new_A[j][j];
     }
-    V noise = 100 * DBL_EPSILON * DBL_EPSILON * (size + terms); /* of r, squared */
+    V noise = 100 * DBL_EPSILON * DBL_EPSILON * (size + terms); /* r's rounding error, squared */
     V gain = (f - new_f + NAME(root)(noise) * NAME(root)(ABS(new_f))) / AT(group->decrease);
     M starting = phase == QN_STARTING, running = starting | (phase == QN_ITERATING);
     M moves = running & (starting | (gain > 0.1)) & (0 * (new_f + trace) == 0);
@@ -125,18 +125,18 @@ static TARGET unsigned NAME(gauss_newton_round)(qn_group *group)
     damping = CHOOSE(refused, MAX(10 * damping, ALL(0.1)), relief * damping);
     AT(group->damping) = CHOOSE(starting, ALL(1e-3), damping);
     AT(group->f) = f = CHOOSE(moves, new_f, f);
-    AT(group->first_f) = CHOOSE(starting, new_f, AT(group->first_f));
-    AT(group->size_of_values) = CHOOSE(moves, size, AT(group->size_of_values));
+    SET_IF(starting, AT(group->first_f), new_f);
+    SET_IF(moves, AT(group->size_of_values), size);
     AT(group->phase) = CHOOSE(starting, ALL(QN_ITERATING), phase);
-    AT(group->nit) += CHOOSE(moves & NOT(starting), ALL(1), ALL(0));
+    AT(group->nit) += ONE_IF(moves & NOT(starting));
     AT(group->failures) += CHOOSE(refused, CHOOSE(starting, ALL(INFINITY), ALL(1)), ALL(0));
-    AT(group->refused) = CHOOSE(refused, ALL(1), ALL(0));
+    AT(group->refused) = ONE_IF(refused);
     AT(group->rounds) += 1;
     for (int i = 0; i < n; i++) {
-        AT(v[i].x) = CHOOSE(moves, AT(group->trial + i * WIDTH), AT(v[i].x));
-        AT(v[i].g) = CHOOSE(moves, new_A[n][i], AT(v[i].g));
+        SET_IF(moves, AT(v[i].x), AT(group->trial + i * WIDTH));
+        SET_IF(moves, AT(v[i].g), new_A[n][i]);
         for (int j = 0; j <= i; j++)
-            A[i * n + j] = CHOOSE(moves, new_A[i][j], A[i * n + j]);
+            SET_IF(moves, A[i * n + j], new_A[i][j]);
         AT(v[i].scale) = MAX(AT(v[i].scale), A[i * n + i]);
     }
 
@@ -146,10 +146,10 @@ static TARGET unsigned NAME(gauss_newton_round)(qn_group *group)
         length += AT(v[j].scale) * d[j] * d[j];
         radius += AT(v[j].scale) * AT(v[j].x) * AT(v[j].x);
     }
-    V share = MIN(NAME(root)(MAX(radius, f) / length), ALL(1));
+    V fraction = MIN(NAME(root)(MAX(radius, f) / length), ALL(1));
     M has_digits = moves;
     for (int i = 0; i < n; i++) {
-        V x = NAME(clamp)(AT(v[i].x) + share * d[i], AT(v[i].lower), AT(v[i].upper));
+        V x = NAME(clamp)(AT(v[i].x) + fraction * d[i], AT(v[i].lower), AT(v[i].upper));
         V coupled = AT(v[i].g);
         AT(group->trial + i * WIDTH) = x;
         d[i] = x - AT(v[i].x);
@@ -161,8 +161,8 @@ static TARGET unsigned NAME(gauss_newton_round)(qn_group *group)
     AT(group->decrease) = ABS(decrease);
     V allowed = CHOOSE(has_digits, ALL(group->tolerance), ALL(1e-4 * group->tolerance)) * f;
     M near = moves & (decrease <= MAX(allowed, noise));
-    M spent = NAME(is_spent)(group) | (AT(group->failures) > MOST_REFUSALS);
+    M spent = NAME(is_at_limit)(group) | (AT(group->failures) > MAX_REFUSALS);
     spent |= decrease != decrease;
-    AT(group->failures) = CHOOSE(spent & running, ALL(INFINITY), AT(group->failures));
+    SET_IF(spent & running, AT(group->failures), ALL(INFINITY));
     return FLAGS((phase == QN_CHECKING) | near | (running & spent));
 }

@@ -1,5 +1,5 @@
 /* The interpreter of recordings. Part of simd_table.h. */
-#define TILE 32 /* elements that go through a run of operations together, and stay in the cache */
+#define TILE 32 /* elements taken through successive operations together, to stay in the cache */
 
 #define MAP(code, formula)                                                                      \
     case code:                                                                                  \
@@ -10,7 +10,7 @@
         }                                                                                       \
         break;
 
-/* One lane at a time, by a function of libm or of scipy.special. */
+/* Calls a function of libm or of scipy.special, for one lane at a time. */
 #define LANE(p) ((double *)(p))[l]
 #define CALL(code, type, ...)                                                                   \
     case code:                                                                                  \
@@ -34,9 +34,9 @@ INLINE void NAME(elementwise)(const qn_operation *o, V *registers, int first, in
         MAP(QN_CHAIN, NAME(chain)(a, b))
         MAP(QN_MAXIMUM, CHOOSE((a > b) | (a != a), a, b))
         MAP(QN_MINIMUM, CHOOSE((a < b) | (a != a), a, b))
-        MAP(QN_LESS, CHOOSE(a < b, ALL(1), ALL(0)))
-        MAP(QN_LESS_EQUAL, CHOOSE(a <= b, ALL(1), ALL(0)))
-        MAP(QN_EQUAL, CHOOSE(a == b, ALL(1), ALL(0)))
+        MAP(QN_LESS, ONE_IF(a < b))
+        MAP(QN_LESS_EQUAL, ONE_IF(a <= b))
+        MAP(QN_EQUAL, ONE_IF(a == b))
         MAP(QN_WHERE, CHOOSE(a != 0, b, c))
         MAP(QN_ABSOLUTE, ABS(a))
         MAP(QN_SQRT, NAME(root)(a))
@@ -90,7 +90,7 @@ static TARGET void NAME(interpret)(const qn_operation *o, const qn_operation *en
     V *registers = (V *)memory;
     while (o < end) {
         const qn_operation *next = o + 1;
-        if (o->length == 1 && o->code <= QN_CHAIN) /* arithmetic on numbers, without the loops */
+        if (o->length == 1 && o->code <= QN_CHAIN) /* scalar arithmetic skips the tile loops */
             NAME(elementwise)(o, registers, 0, 1);
         else if (o->code == QN_DOT)
             NAME(chained_dot)(o, registers);

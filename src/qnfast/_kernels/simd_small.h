@@ -2,7 +2,8 @@
  * simd.pxd documents them. A product is a sum of columns that stays in registers, so unlike
  * the packed triangle it needs no horizontal sums. */
 
-/* Runs `call` on the rows from i on, for `count` vectors at a time: a constant of at most 4. */
+/* Runs `call` for each strip of rows. A strip begins at row i and is `count` vectors high, where
+ * count is a compile-time constant of at most 4. */
 #define IN_STRIPS(call)                                                                         \
     for (ptrdiff_t i = 0; i < n; i += 4 * WIDTH) {                                              \
         if (n - i <= WIDTH) { enum { count = 1 }; call; }                                       \
@@ -12,8 +13,8 @@
     }
 #define STRIP(v) for (int v = 0; v < count; v++)
 
-/* Columns go in pairs, each with its own sum, which halves the chain of additions. The column
- * after the last is padding. */
+/* One strip of out = M x. Returns its part of x'Mx. Even and odd columns have separate sums, which
+ * halves the latency. For odd n this reads one column of padding. */
 INLINE V NAME(strip_product)(ptrdiff_t n, ptrdiff_t size, const int count, ptrdiff_t i,
                              const double *column, const double *x, double *out)
 {

@@ -1,8 +1,8 @@
 /* The driver's O(n) passes, fused because at large n each stream from memory counts.
  * Part of simd_table.h; simd.pxd documents them. Plain loops are left to the vectorizer. */
 
-/* The fingerprint is the NH hash (Black et al., "UMAC: Fast and Secure Message Authentication"),
- * with keys that are scrambled multiples of the golden ratio. */
+/* A point's fingerprint is its NH hash (Black et al., "UMAC: Fast and Secure Message
+ * Authentication"), with keys that are scrambled multiples of the golden ratio. */
 #define GOLDEN 0x9E3779B97F4A7C15u
 
 INLINE uint64_t NAME(move_along)(ptrdiff_t n, const double *x, double alpha, const double *d,
@@ -19,7 +19,7 @@ INLINE uint64_t NAME(move_along)(ptrdiff_t n, const double *x, double alpha, con
             point += alpha * AT(d + i);
         AT(out + i) = point;
         memcpy(&bits, &point, sizeof bits);
-        hash += NAME(halves)(bits + (key ^ (key >> 29)));
+        hash += NAME(multiply_halves)(bits + (key ^ (key >> 29)));
         key += WIDTH * GOLDEN;
     }
     memcpy(lanes, &hash, sizeof hash);
@@ -67,23 +67,23 @@ static TARGET void NAME(difference)(ptrdiff_t n, const double *x, const double *
         AT(y + i) = change;
         sg += step * before;
         sy += product;
-        abs_sy += NAME(absolute)(product);
-        s_max = NAME(maximum)(s_max, NAME(absolute)(step));
-        x_max = NAME(maximum)(x_max, NAME(absolute)(point));
-        g_max = NAME(maximum)(g_max, NAME(absolute)(slope));
+        abs_sy += ABS(product);
+        s_max = MAX(s_max, ABS(step));
+        x_max = MAX(x_max, ABS(point));
+        g_max = MAX(g_max, ABS(slope));
     }
     pair->sy = NAME(sum)(sy);
     pair->sg = NAME(sum)(sg);
     pair->abs_sy = NAME(sum)(abs_sy);
-    pair->s_max = NAME(top)(s_max);
-    pair->x_max = NAME(top)(x_max);
-    pair->g_max = NAME(top)(g_max);
+    pair->s_max = NAME(max_lane)(s_max);
+    pair->x_max = NAME(max_lane)(x_max);
+    pair->g_max = NAME(max_lane)(g_max);
 }
 
 static TARGET void NAME(raise_peaks)(ptrdiff_t n, const double *g, int16_t *peaks)
 {
     for (ptrdiff_t i = 0; i < n; i++) {
-        int16_t exponent = (int16_t)(NAME(larger)(0, g[i]) >> 52);
+        int16_t exponent = (int16_t)(NAME(max_bits)(0, g[i]) >> 52);
         peaks[i] = exponent > peaks[i] ? exponent : peaks[i];
     }
 }
@@ -99,14 +99,14 @@ static TARGET double NAME(hold)(ptrdiff_t n, const double *x, const double *g,
             double below = x[i] - lower[i], above = upper[i] - x[i], slope = g[i];
             double room = slope > 0 ? below : above;
             free_g[i] = room > 0 ? slope : 0;
-            top = NAME(larger)(top, room < fabs(slope) ? room : slope);
+            top = NAME(max_bits)(top, room < fabs(slope) ? room : slope);
         }
         for (ptrdiff_t i = first; s && i < end; i++) {
             double change = y[i];
             y[i] = (s[i] == 0) & ((x[i] == lower[i]) | (x[i] == upper[i])) ? 0 : change;
         }
     }
-    return NAME(magnitude)(top);
+    return NAME(from_bits)(top);
 }
 
 static TARGET double NAME(confine)(ptrdiff_t n, const double *x, const double *g,
@@ -119,7 +119,7 @@ static TARGET double NAME(confine)(ptrdiff_t n, const double *x, const double *g
         int moves = (room > 0) & (step != 0) & ((g[i] == 0) | (downhill > 0));
         double reach = room / step;
         d[i] = moves ? step : 0;
-        top = NAME(larger)(top, moves ? reach : 0);
+        top = NAME(max_bits)(top, moves ? reach : 0);
     }
-    return NAME(magnitude)(top);
+    return NAME(from_bits)(top);
 }

@@ -1,6 +1,6 @@
 /* Passes over a packed triangle. Part of simd_table.h; simd.h describes the layout. */
 
-/* Adds the terms to `count` vectors of rows of a panel; 2 keep the multipliers busy. */
+/* Adds the k rank-one terms to count * WIDTH rows of a panel. count = 2 hides the FMA latency. */
 INLINE void NAME(update_rows)(double *panel, ptrdiff_t i, const int count, int k,
                               const double *terms, ptrdiff_t stride, double (*weight)[4])
 {

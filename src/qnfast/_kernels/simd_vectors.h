@@ -16,9 +16,9 @@ static TARGET double NAME(dot)(ptrdiff_t size, const double *x, const double *y)
     return NAME(sum)((acc[0] + acc[1]) + (acc[2] + acc[3]));
 }
 
-/* Magnitudes order like their bit patterns, with NaN on top. An integer maximum
- * vectorizes without -ffast-math and keeps the NaN. */
-INLINE int64_t NAME(larger)(int64_t top, double value)
+/* max(top, the bits of |value|). Magnitudes are ordered like their bit patterns, with NaN largest.
+ * An integer maximum vectorizes without -ffast-math, and keeps a NaN. */
+INLINE int64_t NAME(max_bits)(int64_t top, double value)
 {
     int64_t bits;
     memcpy(&bits, &value, 8);
@@ -26,7 +26,7 @@ INLINE int64_t NAME(larger)(int64_t top, double value)
     return bits > top ? bits : top;
 }
 
-INLINE double NAME(magnitude)(int64_t bits)
+INLINE double NAME(from_bits)(int64_t bits)
 {
     double value;
     memcpy(&value, &bits, 8);
@@ -37,8 +37,8 @@ static TARGET double NAME(largest)(ptrdiff_t n, const double *x)
 {
     int64_t top = 0;
     for (ptrdiff_t i = 0; i < n; i++)
-        top = NAME(larger)(top, x[i]);
-    return NAME(magnitude)(top);
+        top = NAME(max_bits)(top, x[i]);
+    return NAME(from_bits)(top);
 }
 
 static TARGET void NAME(axpby)(ptrdiff_t size, double a, const double *x, double b,
@@ -73,7 +73,7 @@ static TARGET double NAME(subtract)(ptrdiff_t n, double a, const double *x, cons
 static TARGET void NAME(add_magnitudes)(ptrdiff_t size, double a, const double *x, double *out)
 {
     for (ptrdiff_t i = 0; i < size; i += WIDTH)
-        AT(out + i) += NAME(absolute)(a * AT(x + i));
+        AT(out + i) += ABS(a * AT(x + i));
 }
 
 static TARGET double NAME(dot_magnitudes)(ptrdiff_t size, double a, const double *x,
@@ -81,7 +81,7 @@ static TARGET double NAME(dot_magnitudes)(ptrdiff_t size, double a, const double
 {
     V total = ZERO;
     for (ptrdiff_t i = 0; i < size; i += WIDTH)
-        total += NAME(absolute)(a * AT(x + i)) * AT(y + i);
+        total += ABS(a * AT(x + i)) * AT(y + i);
     return NAME(sum)(total);
 }
 
