@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from qnfast._recording.tape import Node
@@ -103,13 +102,9 @@ SLOPES: dict[str, tuple[Any, ...]] = {
 }
 
 
-def _operation(name: str, a: Node, *others: Node) -> Node:
-    return a(name, *others)
-
-
 # By the ufunc's name. Truth is 1, and falsehood 0.
 UFUNCS: dict[str, Callable[..., Node]] = {
-    name: partial(_operation, name)
+    name: lambda a, *others, name=name: a(name, *others)
     for name in [*SLOPES, "less", "less_equal", "equal", "floor", "rint"]
 } | {
     "multiply": lambda a, b: a * b,
