@@ -9,9 +9,9 @@ INLINE M NAME(is_at_limit)(const qn_group *group)
     return (AT(group->rounds) >= group->most_rounds) | (AT(group->nit) >= group->most_steps);
 }
 
-/* The ratio of the next step length to the last. `change` is f(x + s) - f(x) and `slope` is
- * g(x + s)'s, both divided by -g(x)'s. The formulas are those of the general line search: the
- * minimum of a cubic, of a quadratic, or against a steep wall, of a power law. */
+/* The ratio of the next step length to the last, given change = (f(x + s) - f(x)) / |s'g(x)| and
+ * slope = s'g(x + s) / |s'g(x)|. As in the general line search, it takes the minimum of a cubic,
+ * of a quadratic, or against a steep wall, of a power law. */
 INLINE V NAME(next_length)(V change, V slope, M too_short)
 {
     V theta = slope - 1 - 3 * change, root = NAME(root)(theta * theta + slope);
