@@ -74,7 +74,7 @@ def leastsq(
     given = jac = None if Dfun is None else inputs.function(Dfun, "Dfun")
     x_scale = None if diag is None else 1 / inputs.positive_vector(diag, n, "diag")
     maxfun = inputs.limit(maxfev, "maxfev", least=0) or None
-    plan = plan_fit(n, jac, None, ftol, xtol, gtol, x_scale, maxfun=maxfun)
+    plan = plan_fit(n, jac, ftol=ftol, xtol=xtol, gtol=gtol, x_scale=x_scale, maxfun=maxfun)
     first = first_residuals(np.ravel(func(x.copy(), *args)), None)
     if len(first) < n:
         raise TypeError(
