@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -240,6 +240,8 @@ def real_number(value: Any, name: str, infinite: bool = False) -> float:
 
 
 def tolerance(value: Any, name: str) -> float:
+    if type(value) is float and value >= 0:
+        return value
     number = real_number(value, name, infinite=True)
     if number < 0:
         raise ValueError(f"{name} must not be negative, but is {number}")
@@ -279,6 +281,12 @@ def is_false(value: Any) -> bool:
 def function(value: Any, name: str) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be callable, not {type(value).__name__}")
+    return value
+
+
+def mapping(value: Any, name: str) -> Any:
+    if not isinstance(value, Mapping):
+        raise TypeError(f"{name} must be a dict, not {type(value).__name__}")
     return value
 
 

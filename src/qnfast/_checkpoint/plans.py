@@ -137,7 +137,7 @@ def _decode_plan(data: dict[str, Any], n: int) -> Plan:
         "ftol",
         "xrtol",
     ) + ("gtol",) * (plan.gtol is not None):
-        setattr(plan, name, Options.CHECKS[name](data[name], name))
+        setattr(plan, name, Options.CHECKS[name].check(data[name], name))
     plan.form = FORMS[inputs.choice(data["form"], "form", FORMS)]
     plan.secant = inputs.choice(plan.secant, "secant", SECANTS)
     plan.scaling = SCALINGS[inputs.choice(data["scaling"], "scaling", SCALINGS)]

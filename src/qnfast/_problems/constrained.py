@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -162,7 +163,9 @@ def plan_constrained(
     """Evaluates the constraints once, after all that can be refused has been."""
     _refuse(method, options)
     n = len(x0)
-    base = replace(make_plan(n, "l-bfgs-b", bounds, None, options.without("form")), ftol=0.0)
+    unconstrained = copy(options)
+    unconstrained.form, unconstrained.ftol = "auto", 0.0
+    base = make_plan(n, "l-bfgs-b", bounds, None, unconstrained)
     base.shape = shape
     base.maxcor = options.maxcor  # each pair is a further column of every QP
     ftol = options.ftol or (0.0 if tol is None else inputs.tolerance(tol, "tol"))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,7 @@ from qnfast._models.jacobian.csr import pattern_of
 from qnfast._problems.options import SCHEMES, FitOptions, is_autodiff
 from qnfast._solvers.least_squares.solver import LOSSES
 
-METHODS = ("trf", "dogbox", "lm")
 NO_BOUNDS = (-np.inf, np.inf)
-TOLERANCE = 1e-8  # SciPy's default for all three
 # Variables, and entries of J. Within both, the full form is faster, and has the secant term.
 DENSE_UP_TO, DENSE_ENTRIES = 100, 10**6
 # Variables, and variables for each residual. Beyond both, n x n matrices would be most of the work.
@@ -29,29 +26,30 @@ LOSS_ROUNDING, LOSS_FALL = 1e-15, 1e-6
 Tables = dict[str, Any]  # what `FitDriver` takes
 
 
-@dataclass(slots=True)
 class FitPlan:
-    n: int
-    source: str  # of the Jacobian
-    tolerances: tuple[float, float, float]  # ftol, xtol, gtol
-    max_nfev: int
-    maxiter: int
-    x_scale: Array | None
-    scales_region: bool  # x_scale shapes the trust region too
-    loss: Any  # a name or a function, which then becomes a `Loss`
-    f_scale: float
-    steps: Array | None  # of differences, relative
-    sparsity: Any  # as given
-    iterative: bool  # a sparse system is not to be factored
-    options: FitOptions
-    absolute: bool = False  # the covariance is not scaled by the residual
-    reports_jacobian: bool = False
-    in_place: bool = False  # a native or vectorized jac, which the evaluator writes into J
+    absolute = False  # the covariance is not scaled by the residual
+    reports_jacobian = False
+    in_place = False  # a native or vectorized jac, which the evaluator writes into J
     # Once the residuals have been counted:
-    m: int = 0
-    sparse: bool = False
-    form: str = "dense"  # or "wide", "sparse" or "iterative"
+    m = 0
+    sparse = False
+    form = "dense"  # or "wide", "sparse" or "iterative"
     pattern: Pattern | None = None
+
+    def __init__(self, n: int, jac: Any, options: FitOptions, losses: tuple[str, ...]) -> None:
+        self.n, self.options = n, options
+        self.x_scale = _sizes(options.x_scale, n)
+        # Whether x_scale shapes the trust region too.
+        self.scales_region = self.x_scale is not None and np.size(options.x_scale) > 1
+        self.source = "separate" if callable(jac) else _scheme(jac)  # of the Jacobian
+        self.tolerances = options.ftol, options.xtol, options.gtol
+        self.max_nfev = options.max_nfev
+        self.maxiter = 200 * (n + 10) if options.maxiter is None else options.maxiter
+        loss, self.f_scale = options.loss, options.f_scale
+        self.loss = loss if callable(loss) else inputs.choice(loss, "loss", losses)
+        self.steps = inputs.step_lengths(options.diff_step, n, "diff_step")  # relative
+        self.sparsity = options.jac_sparsity  # until `complete` has made a pattern of it
+        options.jac_sparsity = None  # which may be large, and would go to a cluster's workers
 
     def complete(self, m: int, sparse: bool, covariance: bool = True) -> None:
         """`sparse` says how the user gives J, or its pattern. A result with no `covariance` needs
@@ -65,7 +63,7 @@ class FitPlan:
             matrix = inputs.constraint_matrix(self.sparsity, (m, n), "jac_sparsity", "residual")
             self.pattern, self.sparsity = Pattern(pattern_of(matrix)), None
         if sparse and (n > DENSE_UP_TO or m * n > DENSE_ENTRIES):
-            self.form = "iterative" if self.iterative else "sparse"
+            self.form = "iterative" if self.options.tr_solver == "lsmr" else "sparse"
             return
         if not covariance and n > max(WIDE_FROM, WIDE_RATIO * m):
             self.form = "wide"
@@ -111,48 +109,9 @@ class Loss:
         return rho
 
 
-def plan_fit(
-    n: int,
-    jac: Any,
-    method: Any = None,
-    ftol: Any = TOLERANCE,
-    xtol: Any = TOLERANCE,
-    gtol: Any = TOLERANCE,
-    x_scale: Any = None,
-    loss: Any = "linear",
-    f_scale: Any = 1.0,
-    diff_step: Any = None,
-    tr_solver: Any = None,
-    tr_options: Any = None,
-    jac_sparsity: Any = None,
-    max_nfev: Any = None,
-    owner: Any = None,
-    losses: tuple[str, ...] = LOSSES[:-1],  # Poisson's needs the data apart from the model
-    **keywords: Any,
-) -> FitPlan:
-    options = FitOptions(keywords, None, owner)
-    if method is not None:
-        inputs.choice(method, "method", METHODS)
-    if tr_solver is not None:
-        tr_solver = inputs.choice(tr_solver, "tr_solver", ("exact", "lsmr"))
-    if not (tr_options is None or isinstance(tr_options, Mapping)):
-        raise TypeError(f"tr_options must be a dict, not {type(tr_options).__name__}")
-    sizes = _sizes(x_scale, n)
-    return FitPlan(
-        n,
-        "separate" if callable(jac) else _scheme(jac),
-        (_tolerance(ftol, "ftol"), _tolerance(xtol, "xtol"), _tolerance(gtol, "gtol")),
-        inputs.UNLIMITED if max_nfev is None else inputs.limit(max_nfev, "max_nfev"),
-        200 * (n + 10) if options.maxiter is None else options.maxiter,
-        sizes,
-        sizes is not None and np.size(x_scale) > 1,
-        loss if callable(loss) else inputs.choice(loss, "loss", losses),
-        _positive(f_scale, "f_scale"),
-        inputs.step_lengths(diff_step, n, "diff_step"),
-        jac_sparsity,
-        tr_solver == "lsmr",
-        options,
-    )
+def plan_fit(n: int, jac: Any, owner: Any = None, **keywords: Any) -> FitPlan:
+    """For residuals. Poisson's loss, the last, needs the data apart from the model."""
+    return FitPlan(n, jac, FitOptions(keywords, None, owner), LOSSES[:-1])
 
 
 def _scheme(jac: Any) -> str:
@@ -160,16 +119,6 @@ def _scheme(jac: Any) -> str:
     if jac is None or inputs.is_false(jac) or is_autodiff(jac):
         return "2-point"
     return inputs.choice(jac, "jac", (*SCHEMES, "autodiff"))
-
-
-def _tolerance(value: Any, name: str) -> float:
-    return value if value is TOLERANCE else 0.0 if value is None else inputs.tolerance(value, name)
-
-
-def _positive(value: Any, name: str) -> float:
-    if not (number := inputs.real_number(value, name)) > 0:
-        raise ValueError(f"{name} must be positive, but is {number}")
-    return number
 
 
 def _sizes(x_scale: Any, n: int) -> Array | None:

@@ -1,73 +1,47 @@
-"""The keywords of the solvers: their names, their defaults and their checks."""
+"""A solve's keywords, checked against the table in keywords.py."""
 
 from __future__ import annotations
 
-import math
 import warnings
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, ClassVar, Self, get_args, get_type_hints
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, get_args, get_type_hints
 
-from qnfast._base.inputs import (
-    UNLIMITED,
-    Array,
-    choice,
-    count,
-    limit,
-    real_number,
-    step_lengths,
-    tolerance,
+from qnfast._base import inputs
+from qnfast._base.inputs import Array
+from qnfast._problems.keywords import SCHEMES as SCHEMES
+from qnfast._problems.keywords import (
+    FitKeywords,
+    FitManyKeywords,
+    MinimizeKeywords,
+    Option,
+    RootKeywords,
 )
-from qnfast._problems.forms import FORMS
-
-Check = Callable[[Any, str], Any]
-
-SECANTS = ("gradient", "coope-price", "conic")
-SCALINGS = ("auto", "none", "initial", "each", "diagonal")
-SCHEMES = ("2-point", "3-point", "cs")
 
 
 def is_autodiff(jac: Any) -> bool:
     return isinstance(jac, str) and jac.lower() == "autodiff"
 
 
-def as_given(value: Any, name: str) -> Any:
-    return value
-
-
-def flag(value: Any, name: str) -> bool:
-    if isinstance(value, str) or getattr(value, "ndim", 0) > 0:
-        raise TypeError(f"{name} must be True or False, not {value!r}")
-    return bool(value)
-
-
-def _small_count(value: Any, name: str) -> int:
-    return min(count(value, name), 10**6)
-
-
-def _norm(value: Any, name: str) -> float:
-    order = real_number(value, name, infinite=True)
-    if order == 0:
-        raise ValueError("norm must not be 0")
-    return order
-
-
 class Keywords:
-    """Checked keywords as attributes. A subclass gives their defaults and their CHECKS."""
+    """Checked keywords as attributes. Those that were not given are class attributes."""
 
-    CHECKS: ClassVar[dict[str, Check]] = {
-        "maxiter": partial(limit, least=0),
-        "maxfun": limit,
-        "maxtime": tolerance,
-        "disp": flag,
-        "trace": flag,
-        "progress": flag,
-    }
-    OTHERS: ClassVar[tuple[str, ...]] = ("tol", "options")  # arguments, for a misspelling
-    maxiter: int | None = None
-    maxfun = UNLIMITED
-    maxtime = math.inf
-    disp = trace = progress = return_all = False
+    CHECKS: ClassVar[dict[str, Option]]
+    HINTS: ClassVar[tuple[str, ...]] = ("tol", "options")  # names to offer for a misspelt one
+    return_all = False
+
+    def __init_subclass__(cls, tables: tuple[Any, ...]) -> None:
+        """The first table has the **keywords of the single solve."""
+        cls.HINTS += (*tables[0].__annotations__, "method", "jac", "bounds", "callback", "args")
+        cls.CHECKS = {}
+        for table in tables:
+            for name, hint in table.__annotations__.items():
+                (cls.CHECKS[name],) = getattr(hint, "__metadata__", [Option()])
+                setattr(cls, name, cls.CHECKS[name].default)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+        def __setattr__(self, name: str, value: Any) -> None: ...
 
     def __init__(
         self,
@@ -79,19 +53,17 @@ class Keywords:
         if options is not None:
             keywords = self._merge(keywords, options, owner)
         for name, value in keywords.items():
-            check = self.CHECKS.get(name)
-            if check is None:
+            option = self.CHECKS.get(name)
+            if option is None:
                 raise TypeError(f"unexpected keyword argument {self._suggest(name, owner)}")
-            if value is not None:
-                setattr(self, name, check(value, name))
+            if value is not None or option.checks_none:
+                setattr(self, name, option.check(value, name))
 
     def _merge(
         self, keywords: Mapping[str, Any], options: Mapping[str, Any], owner: Any
     ) -> dict[str, Any]:
-        if not isinstance(options, Mapping):
-            raise TypeError(f"options must be a dict, not {type(options).__name__}")
         merged = dict(keywords)
-        for name, value in options.items():
+        for name, value in inputs.mapping(options, "options").items():
             if name not in self.CHECKS:
                 from scipy.optimize import OptimizeWarning
 
@@ -106,127 +78,38 @@ class Keywords:
     def _suggest(self, name: str, owner: Any) -> str:
         from difflib import get_close_matches
 
-        known = [*self.CHECKS, "method", "jac", "bounds", "callback", "args", *self.OTHERS]
+        known = self.HINTS
         if owner is not None:
             *named, (_, rest), _ = get_type_hints(owner).items()  # **keywords, and the result
-            known = [*dict(named), *get_args(rest)[0].__annotations__]
+            known = (*dict(named), *get_args(rest)[0].__annotations__)
         near = get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
         return f"{name!r}" + (f"; did you mean {near[0]!r}?" if near and near[0] != name else "")
 
     def given(self, name: str) -> bool:
         return name in vars(self)
 
-    def without(self, name: str) -> Self:
-        rest = type(self)({})
-        vars(rest).update(vars(self))
-        vars(rest).pop(name, None)
-        return rest
-
-    def refuse(self, names: tuple[str, ...], context: str) -> None:
+    def refuse(self, names: Iterable[str], context: str) -> None:
         for name in names:
             if vars(self).get(name, False) is not False:
                 raise ValueError(f"{name} does not apply to {context}")
 
 
-class Options(Keywords):
-    """The keywords of `minimize`. None stands for a choice that the method or the size makes."""
-
-    CHECKS = Keywords.CHECKS | {
-        "form": partial(choice, choices=("auto", *FORMS)),
-        "secant": partial(choice, choices=SECANTS),
-        "scaling": partial(choice, choices=SCALINGS),
-        "kernel": partial(choice, choices=("auto", "blas")),
-        "pair_precision": partial(choice, choices=("auto", "single", "double")),
-        "finite_diff": partial(choice, choices=SCHEMES),
-        "gtol": tolerance,
-        "ftol": tolerance,
-        "feasibility_tol": tolerance,
-        "xrtol": tolerance,
-        "norm": _norm,
-        "restart": count,
-        "maxcor": count,
-        "maxls": _small_count,
-        "threads": _small_count,
-        "c1": real_number,
-        "c2": real_number,
-        "return_all": flag,
-        # These need n, or each other, and are checked where they are used.
-        "line_search": as_given,
-        "direction": as_given,
-        "hess_inv0": as_given,
-        "preconditioner": as_given,
-        "x_scale": as_given,
-        "max_step": as_given,
-        "eps": as_given,
-        "finite_diff_rel_step": as_given,
-        "workers": as_given,
-        "iprint": as_given,  # of L-BFGS-B and SLSQP, and ignored, as it is in SciPy
-    }
-    form = scaling = kernel = pair_precision = "auto"
-    secant: str | None = None
-    finite_diff: str | None = None
-    gtol: float | None = None
-    feasibility_tol: float | None = None
-    ftol = xrtol = 0.0
-    norm = math.inf
-    restart = 0
-    maxls: int | None = None
-    maxcor = 10
-    threads = 1
-    c1: float | None = None
-    c2: float | None = None
-    line_search: Any = None
-    direction: Any = None
-    hess_inv0: Any = None
-    preconditioner: Any = None
-    x_scale: Any = None
-    max_step: Any = None
-    eps: Any = None
-    finite_diff_rel_step: Any = None
-    workers: Any = None
+class Options(Keywords, tables=(MinimizeKeywords,)):
+    """Of a minimization."""
 
     def difference_steps(self, n: int) -> tuple[Array | None, Array | None]:
         """The user's absolute and relative ones."""
         return (
-            step_lengths(self.eps, n, "eps"),
-            step_lengths(self.finite_diff_rel_step, n, "finite_diff_rel_step"),
+            inputs.step_lengths(self.eps, n, "eps"),
+            inputs.step_lengths(self.finite_diff_rel_step, n, "finite_diff_rel_step"),
         )
 
 
-class RootOptions(Keywords):
-    """The keywords of `root`."""
-
-    CHECKS = Keywords.CHECKS | {
-        "line_search": partial(choice, choices=("griewank", "none")),
-        "restart": flag,
-        "max_rank": count,
-        "fatol": tolerance,
-        "ftol": tolerance,
-        "xatol": tolerance,
-        "xtol": tolerance,
-        "jac0": as_given,
-        "jac_sparsity": as_given,
-        "elements": as_given,
-        "jac_options": as_given,
-        "bounds": as_given,
-        "x_scale": as_given,
-    }
-    line_search = "griewank"
-    restart = True
-    max_rank: int | None = None
-    fatol: float | None = None
-    ftol = xatol = xtol = math.inf
-    jac0: Any = None
-    jac_sparsity: Any = None
-    elements: Any = None
-    jac_options: Any = None
-    bounds: Any = None
-    x_scale: Any = None
+class RootOptions(Keywords, tables=(RootKeywords,)):
+    """Of a system of equations."""
 
 
-class FitOptions(Keywords):
-    """The keywords of `least_squares` that SciPy's lacks."""
+class FitOptions(Keywords, tables=(FitKeywords, FitManyKeywords)):
+    """Of a least-squares problem or a curve fit."""
 
-    CHECKS = Keywords.CHECKS | {"m": count}
-    OTHERS = ("ftol", "xtol", "gtol", "x_scale", "loss", "f_scale", "jac_sparsity", "max_nfev")
-    m: int | None = None
+    HINTS = ("ftol", "xtol", "gtol", "x_scale", "loss", "f_scale", "jac_sparsity", "max_nfev")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -145,7 +144,8 @@ class Problem:
         problem.recording, problem.args = recording, ()
         problem.source = "together" if self.IS_OBJECTIVE else "separate"
         if not self.IS_OBJECTIVE:
-            problem.plan = replace(self.plan, source="separate", in_place=True)
+            problem.plan = copy(self.plan)
+            problem.plan.source, problem.plan.in_place = "separate", True
         return problem
 
     def block_rows(self, rows: Rows) -> int | None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -98,8 +97,6 @@ def plan_system(n: int, method: Any, jac: Any, tol: Any, options: RootOptions) -
 
 
 def _read_jac_options(options: RootOptions) -> None:
-    if not isinstance(options.jac_options, Mapping):
-        raise TypeError(f"jac_options must be a dict, not {type(options.jac_options).__name__}")
     for name, value in options.jac_options.items():
         if value is None or (name, value) == ("reduction_method", "restart"):
             continue

@@ -20,7 +20,7 @@ from qnfast._problems.curves import (
     parameter_count,
     parameter_names,
 )
-from qnfast._problems.fit_plan import NO_BOUNDS, FitPlan, fit_bounds, plan_fit, start_within
+from qnfast._problems.fit_plan import NO_BOUNDS, FitPlan, fit_bounds, start_within
 from qnfast._problems.keywords import CurveKeywords
 from qnfast._problems.observations import (
     Observations,
@@ -29,7 +29,7 @@ from qnfast._problems.observations import (
     read_observations,
     refuse_sigma,
 )
-from qnfast._problems.options import is_autodiff
+from qnfast._problems.options import FitOptions, is_autodiff
 from qnfast._results import quality
 from qnfast._results.curve import CurveFit
 from qnfast._results.minpack import minpack_details, minpack_status
@@ -191,7 +191,7 @@ def plan_curves(
         keywords["disp"] = keywords.get("disp") or verbosity(keywords.get("verbose", 0)) > 0
         for name in ("epsfcn", "factor", "diag", "verbose"):
             keywords.pop(name, None)
-    plan = plan_fit(n, jac, method, owner=owner, losses=LOSSES, **keywords)
+    plan = FitPlan(n, jac, FitOptions({"method": method} | keywords, None, owner), LOSSES)
     plan.absolute = bool(absolute) or plan.loss == "poisson"
     return plan
 

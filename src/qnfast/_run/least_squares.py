@@ -19,8 +19,8 @@ from qnfast._evaluate.native import (
     residual_function,
 )
 from qnfast._problems.fit import LeastSquares
-from qnfast._problems.fit_plan import NO_BOUNDS, TOLERANCE, fit_bounds, plan_fit, start_within
-from qnfast._problems.keywords import FitKeywords
+from qnfast._problems.fit_plan import NO_BOUNDS, fit_bounds, plan_fit, start_within
+from qnfast._problems.keywords import FIT_TOLERANCE, FitKeywords
 from qnfast._problems.options import is_autodiff
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, attach
@@ -33,9 +33,9 @@ def least_squares(
     jac: Callable[..., Any] | str = "2-point",
     bounds: Any = NO_BOUNDS,
     method: str = "trf",
-    ftol: float | None = TOLERANCE,
-    xtol: float | None = TOLERANCE,
-    gtol: float | None = TOLERANCE,
+    ftol: float | None = FIT_TOLERANCE,
+    xtol: float | None = FIT_TOLERANCE,
+    gtol: float | None = FIT_TOLERANCE,
     x_scale: ArrayLike | str | None = None,
     loss: Callable[[Array], Any] | str = "linear",
     f_scale: float = 1.0,
@@ -129,8 +129,20 @@ def least_squares(
         fun = recorded = Recorded(fun, args)
         args, jac = (), recorded.jacobian
     plan = plan_fit(
-        *(len(x), jac, method, ftol, xtol, gtol, x_scale, loss, f_scale, diff_step, tr_solver),
-        *(tr_options, jac_sparsity, max_nfev),
+        len(x),
+        jac,
+        method=method,
+        ftol=ftol,
+        xtol=xtol,
+        gtol=gtol,
+        x_scale=x_scale,
+        loss=loss,
+        f_scale=f_scale,
+        diff_step=diff_step,
+        tr_solver=tr_solver,
+        tr_options=tr_options,
+        jac_sparsity=jac_sparsity,
+        max_nfev=max_nfev,
         **keywords,
     )
     tables = fit_bounds(bounds, len(x))

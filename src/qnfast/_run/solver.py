@@ -28,16 +28,7 @@ from qnfast._results.result import Result, attach, outcome
 from qnfast._results.trace import trace_columns
 from qnfast.updates import Update
 
-_NOT_HERE = (
-    "finite_diff",
-    "eps",
-    "finite_diff_rel_step",
-    "workers",
-    "maxtime",
-    "progress",
-    "disp",
-    "return_all",
-)
+_NOT_HERE = sorted(Options.CHECKS.keys() - SolverKeywords.__annotations__.keys())
 
 
 def check_keywords(method: Any, keywords: Mapping[str, Any]) -> None:
