@@ -145,12 +145,13 @@ def is_operator(value: Any) -> bool:
     return hasattr(value, "rmatvec")
 
 
-def fit_jacobian(value: Any, shape: tuple[int, int]) -> Any:
-    """As `constraint_matrix`, or a LinearOperator."""
-    if is_operator(value) and value.shape == shape:
-        return value
-    value = np.broadcast_to(0.0, value.shape) if is_operator(value) else value
-    return constraint_matrix(value, shape, "the value of jac", "residual")
+def fit_jacobian(value: Any, shape: tuple[int, int], full: bool = False) -> Any:
+    """As `constraint_matrix`, or a LinearOperator. If `full`, always an array."""
+    if not is_operator(value):
+        value = constraint_matrix(value, shape, "the value of jac", "residual")
+    elif value.shape != shape:  # an array of that shape gets the error
+        value = fit_jacobian(np.broadcast_to(0.0, value.shape), shape)
+    return value @ np.eye(shape[1]) if full and type(value) is not np.ndarray else value
 
 
 def _scalar(value: Any) -> Any:
@@ -198,16 +199,6 @@ def returned_vector(value: Any, n: int, source: str, shape: tuple[int, ...] | No
     if array.size != n:
         raise ValueError(
             f"{source} has the wrong length: its shape is {array.shape}, but x has {n} variables"
-        )
-    return array.reshape(n)
-
-
-def returned_residual(value: Any, n: int) -> Array:
-    array = real_array(value, "the value of fun")
-    if array.size != n:
-        raise ValueError(
-            f"the system must be square, but fun returns {array.size} equations for the {n} "
-            "variables of x0; minimize a sum of squares instead"
         )
     return array.reshape(n)
 

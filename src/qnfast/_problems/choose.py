@@ -7,7 +7,7 @@ from typing import Any
 
 from qnfast._base.inputs import Array
 from qnfast._problems.minimization import Minimization, gradient_source, is_constrained
-from qnfast._problems.options import Options
+from qnfast._problems.options import SCHEMES, Options
 from qnfast._problems.resolve import make_plan
 from qnfast._problems.shapes import Shape, flat, flat_bounds, shaped
 
@@ -32,14 +32,18 @@ def minimization(
         _flatten(options, shape)
     if type(constraints) is not tuple and isinstance(constraints, Iterator):
         constraints = list(constraints)
-    if not is_constrained(method, constraints):
+    if is_constrained(method, constraints):
+        from qnfast._problems.constrained import ConstrainedMinimization, plan_constrained
+
+        whole = plan_constrained(x0, method, bounds, constraints, source, tol, options, shape)
+        problem: Minimization = ConstrainedMinimization(fun, jac, args, source, whole, options)
+    else:
         plan = make_plan(len(x0), method, bounds, tol, options)
         plan.shape = shape
-        return Minimization(fun, jac, args, source, plan, options)
-    from qnfast._problems.constrained import ConstrainedMinimization, plan_constrained
-
-    constrained = plan_constrained(x0, method, bounds, constraints, source, tol, options, shape)
-    return ConstrainedMinimization(fun, jac, args, source, constrained, options)
+        problem = Minimization(fun, jac, args, source, plan, options)
+    if source in SCHEMES:
+        problem.steps = options.difference_steps(len(x0))
+    return problem
 
 
 def _flatten(options: Options, shape: Shape) -> None:

@@ -63,7 +63,7 @@ class ConstrainedPlan:
 
     @property
     def names(self) -> Names:
-        return [(part.name, part.rows.stop - part.rows.start) for part in self.constraints.blocks]
+        return [(block.name, block.m) for block in self.constraints.blocks]
 
     @property
     def order(self) -> Order:
@@ -84,11 +84,11 @@ class ConstrainedPlan:
             machine.require_memory(
                 2 * n * (n + m), f'form="cholesky" at n={n}', 'use form="limited"'
             )
-        for part, (name, rows) in zip(self.constraints.blocks, self.names):
-            if isinstance(part, Nonlinear) and not callable(part.jac) and part.sparsity is None:
-                what = f"the Jacobian of {name} by differences, {rows} x {n},"
+        for block in self.constraints.blocks:
+            if isinstance(block, Nonlinear) and not callable(block.jac) and block.sparsity is None:
+                what = f"the Jacobian of {block.name} by differences, {block.m} x {n},"
                 advice = "give it a sparse jac, or finite_diff_jac_sparsity"
-                machine.require_memory(3 * rows * n, what, advice)  # the last, the next and a copy
+                machine.require_memory(3 * block.m * n, what, advice)  # last, next and a copy
 
 
 class ConstrainedMinimization(Minimization):

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from qnfast._base import inputs
 from qnfast._base.inputs import Array, is_sparse
 from qnfast._evaluate.evaluator import Function
-from qnfast._evaluate.python import Constraint, LinearRows
+from qnfast._evaluate.python import wrap
 from qnfast._problems.options import SCHEMES
 
 
@@ -17,28 +18,50 @@ def _entries(matrix: Any) -> int:
     return int(matrix.nnz if is_sparse(matrix) else np.count_nonzero(matrix))
 
 
+class Block:
+    """The rows that one of the user's constraints gives."""
+
+    name: str
+    # Once a first value has shown their number:
+    rows: slice  # among those of all constraints
+    m: int
+    n: int
+
+    def checked_values(self, value: Any) -> Array:
+        array = inputs.real_array(value, f"the value of {self.name}")
+        if array.size != self.m:
+            raise ValueError(
+                f"{self.name} returned {array.size} values, but at x0 it gave {self.m}"
+            )
+        return array.ravel()
+
+
 @dataclass
-class Linear:
+class Linear(Block):
     """One LinearConstraint."""
 
     name: str
     matrix: Any  # an array, or CSR
-    rows: slice
+    args = ()
 
     def values(self, x: Array) -> Any:
         return self.matrix @ x
 
+    def jac(self, x: Array) -> Any:
+        return self.matrix
+
+    def checked_derivatives(self, value: Any) -> Any:
+        return value  # it was checked once, and is too large to copy each time
+
     def entries(self, x: Array) -> int:
         return _entries(self.matrix)
 
-    def function(self, n: int, first: tuple[Array, Array]) -> Function:
-        function = LinearRows(len(first[1]), n, "constant", self.values, lambda x: self.matrix, ())
-        function.name = self.name
-        return function
+    def function(self, x0: Array, c0: Array) -> Function:
+        return wrap(self, self.values, self.m, self.n, "constant")
 
 
 @dataclass
-class Nonlinear:
+class Nonlinear(Block):
     """One dict or NonlinearConstraint."""
 
     name: str
@@ -46,31 +69,30 @@ class Nonlinear:
     jac: Any  # a callable, or the name of a difference scheme
     args: tuple[Any, ...]
     steps: tuple[Array | None, Array | None]  # the user's for differences: absolute, and relative
-    rows: slice  # empty until a first value has shown their number
     sparsity: Any = None  # the user's, and then its Pattern
 
     def values(self, x: Array) -> Any:
         return self.fun(x.copy(), *self.args)
+
+    def checked_derivatives(self, value: Any) -> Any:
+        return inputs.constraint_matrix(value, (self.m, self.n), f"the jac of {self.name}")
 
     def entries(self, x: Array) -> int:
         if self.sparsity is not None:
             return _entries(self.sparsity.csr)
         matrix = self.jac(x.copy(), *self.args) if callable(self.jac) else None
         # The zeros of a full array may be those of this x alone.
-        return (
-            _entries(matrix) if is_sparse(matrix) else len(x) * (self.rows.stop - self.rows.start)
-        )
+        return _entries(matrix) if is_sparse(matrix) else self.m * self.n
 
-    def function(self, n: int, first: tuple[Array, Array]) -> Function:
-        """`first` is an x and the values there, which spare a call if a run begins at that x."""
+    def function(self, x0: Array, c0: Array) -> Function:
+        """The values c0 at x0 spare a call if a run begins there."""
 
         def from_first(x: Array, *args: Any) -> Any:
             compiled.fun = self.fun
-            return first[1] if np.array_equal(x, first[0]) else self.fun(x, *args)
+            return c0 if np.array_equal(x, x0) else self.fun(x, *args)
 
         source = "separate" if callable(self.jac) else self.jac
-        compiled: Constraint = Constraint(len(first[1]), n, source, from_first, self.jac, self.args)
-        compiled.name = self.name
+        compiled: Any = wrap(self, from_first, self.m, self.n, source)
         if source in SCHEMES:
             compiled.use_differences(False, *self.steps, self.sparsity)
         return compiled
@@ -101,13 +123,9 @@ class Predicate:
         where = truths(value)
         if where is None or len(where) != len(self.lower):
             return value
-        numbers, unmet = (
-            np.ravel(value),
-            np.where(self.lower > -np.inf, self.lower - 1, self.upper + 1),
-        )
-        return np.where(
-            where, np.where(numbers, np.clip(1, self.lower, self.upper), unmet), numbers
-        )
+        numbers, met = np.ravel(value), np.clip(1, self.lower, self.upper)
+        unmet = np.where(self.lower > -np.inf, self.lower - 1, self.upper + 1)
+        return np.where(where, np.where(numbers, met, unmet), numbers)
 
 
 @dataclass
@@ -122,11 +140,11 @@ class Constraints:
 
     @property
     def differenced(self) -> bool:
-        return any(getattr(block, "jac", None) in ("2-point", "3-point") for block in self.blocks)
+        return any(block.jac in ("2-point", "3-point") for block in self.blocks)
 
     @property
     def supplied(self) -> bool:
-        return any(callable(getattr(block, "jac", None)) for block in self.blocks)
+        return any(isinstance(block, Nonlinear) and callable(block.jac) for block in self.blocks)
 
     def entries(self) -> int:
         """Of the Jacobian, that are not known to be 0. It calls each jac once."""
@@ -134,7 +152,7 @@ class Constraints:
 
     def functions(self) -> list[Function]:
         x, c = self.first
-        return [block.function(len(x), (x, c[block.rows])) for block in self.blocks]
+        return [block.function(x, c[block.rows]) for block in self.blocks]
 
     def linear_rows(self) -> Any:
         mask = np.zeros(len(self.lower), dtype=np.uint8)
@@ -146,9 +164,7 @@ class Constraints:
         """A sparse Jacobian with only the rows that never change."""
         from qnfast._solvers.constrained.sparse.matrices import stacked
 
-        return stacked(
-            [getattr(part, "matrix", part.rows.stop - part.rows.start) for part in self.blocks], n
-        )
+        return stacked([getattr(block, "matrix", block.m) for block in self.blocks], n)
 
     def write_linear(self, matrix: Array) -> None:
         """Fills in the rows of a full Jacobian that never change."""

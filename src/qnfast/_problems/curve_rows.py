@@ -217,8 +217,7 @@ class Curves(LeastSquares):
 
     def _matrix(self, value: Any) -> Any:
         value = np.transpose(value) if self.transposed else value
-        matrix = inputs.fit_jacobian(value, (self.plan.m, self.plan.n))
-        return matrix if type(matrix) is np.ndarray else matrix @ np.eye(self.plan.n)
+        return inputs.fit_jacobian(value, (self.plan.m, self.plan.n), full=True)
 
     def _singly(self, f: Any, X: Array, args: Args, shape: Shape, read: Any) -> Array:
         stack = np.full((len(X), *shape), np.nan)

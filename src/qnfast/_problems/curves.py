@@ -101,7 +101,7 @@ class Model:
             value = inputs.fit_jacobian(value, (len(self.kept), len(p)))[self.kept]
         if self.factor is None:
             return value
-        return self.whiten(inputs.fit_jacobian(value, (m, len(p))) @ np.eye(len(p)))
+        return self.whiten(inputs.fit_jacobian(value, (m, len(p)), full=True))
 
 
 class Curve(LeastSquares):

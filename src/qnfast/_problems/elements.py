@@ -12,9 +12,13 @@ from scipy import sparse
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._evaluate.evaluator import Pattern, Query
-from qnfast._evaluate.python import Constraint
+from qnfast._evaluate.evaluator import Function, PartitionedFunction, Pattern, PythonFunction, Query
 from qnfast._models.jacobian.csr import rows_of
+
+
+class _System(PartitionedFunction):
+    def checked_derivatives(self, value: Any) -> Any:
+        return value
 
 
 class Elements:
@@ -38,6 +42,10 @@ class Elements:
         self.blocks = sparse.csr_array(sparse.block_diag([np.ones(shape) for shape in self.shapes]))
         self.rows, self.pattern = rows_of(self.blocks), Pattern(self.blocks)
         self.latest = self.kept = np.zeros(len(rows))  # e at the last trial, and at the iterate
+
+    def function(self) -> Function:
+        n = self.A.shape[0]
+        return _System(n, n, "separate", self.residual, self.jacobian, ())
 
     def _values(self, z: Array) -> Array:
         values, first = [], 0
@@ -69,7 +77,7 @@ class Elements:
             return self._values(z)
 
         z, z_sizes = self.S @ x, abs(self.S) @ sizes
-        function = Constraint(len(self.kept), len(z), "2-point", counted, None, ())
+        function = PythonFunction(len(self.kept), len(z), "2-point", counted, None, ())
         function.use_differences(False, pattern=self.pattern)
         query = Query(function, z, x_scale=z_sizes + (z_sizes == 0))
         self.blocks.data[:] = query.jacobian(z, self.kept).data

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Function
-from qnfast._evaluate.native import NativeObjective, are_native
-from qnfast._evaluate.python import Partitioned, Residuals
+from qnfast._evaluate.native import are_native
+from qnfast._evaluate.python import wrap
 from qnfast._problems.jacobians import Jacobians
 from qnfast._problems.problem import Problem
 from qnfast._problems.system import SystemPlan
@@ -39,26 +40,33 @@ class Equations(Problem):
                 "a native or vectorized jac is a full matrix, so it needs a dense method, with "
                 "neither max_rank nor jac_sparsity"
             )
-        self.fun, self.jac, self.args, self.source = fun, jac, args, plan.source
-        self.plan, self.options, self.shape = plan, plan.options, shape
-        self.elements = None
+        super().__init__(fun, jac, args, plan.source, plan, plan.options)
+        self.shape, self.elements = shape, None
         if plan.name == "partitioned":
             from qnfast._problems.elements import Elements  # which imports scipy.sparse
 
             self.elements = Elements(fun, plan.options.elements, args, plan.n)
 
-    def function(self, external: bool, mapper: Any) -> Function:
-        n, source, elements = self.plan.n, self.source, self.elements
-        if elements is not None:
-            return Partitioned(n, n, source, elements.residual, elements.jacobian, ())
-        function: Function
-        if isinstance(self.fun, NativeObjective):
-            function = self.fun._compiled(n, source, jac=self.jac)
-        else:
-            function = Residuals(n, n, source, None if external else self.fun, self.jac, self.args)
-        if source == "2-point":
+    def function(self, fun: Any, mapper: Any) -> Function:
+        if self.elements is not None:
+            return self.elements.function()
+        function = wrap(self, fun, self.plan.n, self.plan.n, self.source)
+        if self.source == "2-point":
             function.use_differences(False, pattern=self.plan.pattern)
         return function
+
+    def checked_values(self, value: Any) -> Array:
+        array = inputs.real_array(value, "the value of fun")
+        if array.size != self.plan.n:
+            raise ValueError(
+                f"the system must be square, but fun returns {array.size} equations for the "
+                f"{self.plan.n} variables of x0; minimize a sum of squares instead"
+            )
+        return array.ravel()
+
+    def checked_derivatives(self, value: Any) -> Any:
+        source = "jac" if callable(self.jac) else "fun"
+        return inputs.square_matrix(value, self.plan.n, f"the Jacobian from {source}")
 
     def driver(self) -> Driver:
         supplied = (self.jac is not None and not self.plan.in_place) or self.elements is not None

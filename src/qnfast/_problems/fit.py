@@ -10,8 +10,8 @@ import numpy as np
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Function
-from qnfast._evaluate.native import NativeObjective, are_native
-from qnfast._evaluate.python import FitValues
+from qnfast._evaluate.native import are_native
+from qnfast._evaluate.python import wrap
 from qnfast._problems.fit_plan import FitPlan, Tables
 from qnfast._problems.problem import Problem
 from qnfast._problems.rows import Box, Rows
@@ -38,23 +38,26 @@ class LeastSquares(Problem):
         self, fun: Any, jac: Any, args: tuple[Any, ...], plan: FitPlan, tables: Tables
     ) -> None:
         plan.in_place |= are_native(fun, jac, args, plan.source)
-        self.fun, self.jac, self.args, self.source = fun, jac, args, plan.source
-        self.plan, self.options, self.tables = plan, plan.options, tables
+        super().__init__(fun, jac, args, plan.source, plan, plan.options)
+        self.tables = tables
 
-    def function(self, external: bool, mapper: Any) -> Function:
+    def function(self, fun: Any, mapper: Any) -> Function:
         plan = self.plan
-        function: Function
-        if isinstance(self.fun, NativeObjective):
-            function = self.fun._compiled(plan.n, self.source, plan.m, self.jac)
-        else:
-            fun = None if external else self.fun
-            function = FitValues(plan.m, plan.n, self.source, fun, self.jac, self.args)
-            function.dense = plan.full
+        function = wrap(self, fun, plan.m, plan.n, self.source)
         function.by_columns = True
         if self.source != "separate":
             function.use_differences(False, None, plan.steps, plan.pattern, mapper)
             function.difference_as_fit(plan.full)
         return function
+
+    def checked_values(self, value: Any) -> Array:
+        array, m = inputs.real_array(value, "the value of fun"), self.plan.m
+        if array.size != m:
+            raise ValueError(f"fun returned {array.size} residuals, but there must be {m}")
+        return array.ravel()
+
+    def checked_derivatives(self, value: Any) -> Any:
+        return inputs.fit_jacobian(value, (self.plan.m, self.plan.n), self.plan.full)
 
     def driver(self) -> Driver:
         return FitDriver(self.plan, self.tables)

@@ -12,7 +12,7 @@ from qnfast._base.inputs import Array
 from qnfast._core import Minimizer
 from qnfast._evaluate.evaluator import Function
 from qnfast._evaluate.native import NativeObjective
-from qnfast._evaluate.python import Objective
+from qnfast._evaluate.python import wrap
 from qnfast._problems.options import SCHEMES, Options, is_autodiff
 from qnfast._problems.plan import Plan
 from qnfast._problems.presets import names_constrained
@@ -78,40 +78,33 @@ def is_constrained(method: Any, constraints: Any) -> bool:
     return not empty or names_constrained(method)
 
 
-def build_minimizer(plan: Plan) -> Minimizer:
-    initial, hessian = plan.initial, plan.form.build(plan)
-    diagonal = None if plan.x_scale is None else plan.x_scale**2
-    if initial is not None:
-        diagonal = initial.diagonal
-        if initial.rows is not None:
-            hessian.set_initial(initial.kind, initial.rows, initial.signs)
-    return Minimizer(plan, hessian, plan.search._build(plan.maxls), diagonal)
-
-
 class Minimization(Problem):
     IS_OBJECTIVE = True
+    steps: tuple[Array | None, Array | None] = None, None  # of differences: absolute, relative
 
-    def __init__(
-        self, fun: Any, jac: Any, args: tuple[Any, ...], source: str, plan: Any, options: Options
-    ) -> None:
-        self.fun, self.jac, self.args, self.source = fun, jac, args, source
-        self.plan, self.options = plan, options
-        self.steps = options.difference_steps(plan.n) if source in SCHEMES else (None, None)
-
-    def function(self, external: bool, mapper: Any) -> Function:
-        function: Function
-        if isinstance(self.fun, NativeObjective):
-            function = self.fun._compiled(self.plan.n, self.source)
-        else:
-            fun = None if external else self.fun
-            function = Objective(1, self.plan.n, self.source, fun, self.jac, self.args)
-            function.shape = self.plan.shape
+    def function(self, fun: Any, mapper: Any) -> Function:
+        function = wrap(self, fun, 1, self.plan.n, self.source)
         if self.source in SCHEMES:
             function.use_differences(True, *self.steps, mapper=mapper)
         return function
 
+    def checked_values(self, value: Any) -> Array:
+        return np.array([inputs.returned_value(value, "f" if self.fun is None else "fun")])
+
+    def checked_derivatives(self, value: Any) -> Array:
+        source = "the gradient from jac" if callable(self.jac) else "the gradient from fun"
+        source = "g" if self.fun is None else source
+        return inputs.returned_vector(value, self.plan.n, source, self.plan.shape)
+
     def driver(self) -> Driver:
-        return build_minimizer(self.plan)
+        plan = self.plan
+        initial, hessian = plan.initial, plan.form.build(plan)
+        diagonal = None if plan.x_scale is None else plan.x_scale**2
+        if initial is not None:
+            diagonal = initial.diagonal
+            if initial.rows is not None:
+                hessian.set_initial(initial.kind, initial.rows, initial.signs)
+        return Minimizer(plan, hessian, plan.search._build(plan.maxls), diagonal)
 
     def describe(self, driver: Any) -> Result:
         nit, fun, _, _, _, nfev, njev, *maxcv = driver.progress()

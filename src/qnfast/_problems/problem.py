@@ -34,15 +34,17 @@ class Problem:
     LIMITS_CALLS: ClassVar[bool] = False
     IS_OBJECTIVE: ClassVar[bool] = False  # fun gives one number, rather than residuals
 
-    fun: Any
-    jac: Any
-    args: tuple[Any, ...]
-    source: str  # of fun's derivatives: a name in the evaluator's SOURCES
-    plan: Any
-    options: Any
+    name = "fun"  # in errors
     deferred: Exception | None = None  # of a bound problem: one that has failed its own row alone
     recording: Any = None  # that stands in for fun
     replay: Any = None  # of that, once the problem is bound
+
+    def __init__(
+        self, fun: Any, jac: Any, args: tuple[Any, ...], source: str, plan: Any, options: Any
+    ) -> None:
+        """`source` is that of fun's derivatives: a name in the evaluator's SOURCES."""
+        self.fun, self.jac, self.args, self.source = fun, jac, args, source
+        self.plan, self.options = plan, options
 
     def evaluator(
         self, external: bool = False, mapper: Any = None, cancelled: bytearray | None = None
@@ -50,9 +52,11 @@ class Problem:
         """For one thread. If `external`, the caller evaluates fun. `mapper` does so at the points
         of differences. The one byte of `cancelled` is set to stop the runs."""
         limits = Limits(self.options.maxfun, self.options.maxtime, cancelled)
-        return Evaluator(self.function(external, mapper), self.constraints(), limits)
+        function = self.function(None if external else self.fun, mapper)
+        return Evaluator(function, self.constraints(), limits)
 
-    def function(self, external: bool, mapper: Any) -> Function:
+    def function(self, fun: Any, mapper: Any) -> Function:
+        """`wrap` of fun, with any differences set up."""
         raise NotImplementedError
 
     def constraints(self) -> list[Function] | None:

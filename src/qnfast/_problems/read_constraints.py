@@ -49,7 +49,8 @@ def read_constraints(
             block.fun, block.jac = shaped(block.fun, shape), _shaped_rows(block.jac, shape)
         value = block.values(x)
         values = inputs.real_array(value, f"the value of {block.name}").ravel()
-        count = len(values)
+        block.m = count = len(values)
+        block.n = len(x)
         block.rows, first = slice(first, first + count), first + count
         part = np.empty((4, count))
         part[0] = values
@@ -136,7 +137,7 @@ def _linear(A: Any, name: str, n: int) -> Linear:
     matrix = inputs.constraint_matrix(A, (shape[0] if len(shape) == 2 else 1, n), f"{name}.A")
     if not np.isfinite(matrix.data if inputs.is_sparse(matrix) else matrix).all():
         raise ValueError(f"{name}.A must be finite")
-    return Linear(name, matrix, slice(0))
+    return Linear(name, matrix)
 
 
 def _nonlinear(
@@ -144,4 +145,4 @@ def _nonlinear(
 ) -> Nonlinear:
     if not callable(jac):
         jac = scheme if jac is None else inputs.choice(jac, f"the jac of {name}", SCHEMES)
-    return Nonlinear(name, fun, jac, args, options.difference_steps(n), slice(0))
+    return Nonlinear(name, fun, jac, args, options.difference_steps(n))

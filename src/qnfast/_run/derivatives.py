@@ -10,9 +10,8 @@ import numpy as np
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._evaluate.evaluator import Query
+from qnfast._evaluate.evaluator import PythonFunction, Query
 from qnfast._evaluate.native import NativeObjective, objective_function
-from qnfast._evaluate.python import Objective
 from qnfast._problems.shapes import Shape, shaped
 from qnfast._verify.diagnosis import tolerated_mismatch
 
@@ -65,7 +64,7 @@ def measured_lines(f: Scalar, x: Array, f0: float, slopes: Array) -> list[Line]:
     A short line can be smooth only because a term of f is lost to rounding there. So one that
     contradicts its entry of `slopes` gives way to a longer one that confirms it.
     """
-    query = Query(Objective(1, len(x), "separate", f, None, ()), x)
+    query = Query(PythonFunction(1, len(x), "separate", f, None, ()), x)
     found = []
     for j in range(len(x)):
         lines = _lines(query, x, f0, j)
