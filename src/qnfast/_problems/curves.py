@@ -26,12 +26,8 @@ def parameter_count(f: Any, constants: int = 0) -> int:
 
 def parameter_names(f: Any, n: int | None = None) -> list[str]:
     """Those that follow x in the signature; with n, that many."""
-    from inspect import signature
-
-    try:
-        parameters = list(signature(f).parameters.values())
-    except (TypeError, ValueError):  # some builtins have no signature
-        parameters = []
+    signature = inputs.signature(f)
+    parameters = [] if signature is None else list(signature.parameters.values())
     names = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][1:]
     rest = next((p.name for p in parameters if p.kind == p.VAR_POSITIONAL), "p")
     return names if n is None else (names + [f"{rest}[{j}]" for j in range(n - len(names))])[:n]
@@ -39,14 +35,10 @@ def parameter_names(f: Any, n: int | None = None) -> list[str]:
 
 def explain_count(f: Any, n: int, error: TypeError, constants: int = 0) -> None:
     """After a first call has raised that error, which may come from the length of p0."""
-    from inspect import signature
-
-    try:
-        parameters = signature(f)
-    except (TypeError, ValueError):  # some builtins have no signature
+    if (signature := inputs.signature(f)) is None:
         return
     try:
-        parameters.bind(*range(1 + n + constants))
+        signature.bind(*range(1 + n + constants))
     except TypeError:
         names = ", ".join(parameter_names(f))
         given = f"p0 has {n} values" + (f" and batch_args {constants}" if constants else "")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qnfast._base import inputs
+from qnfast._base import inputs, machine
 from qnfast._base.inputs import Array
 from qnfast._core import Minimizer
 from qnfast._evaluate.evaluator import Function
@@ -84,6 +84,9 @@ class Minimization(Problem):
 
     def function(self, fun: Any, mapper: Any) -> Function:
         function = wrap(self, fun, 1, self.plan.n, self.source)
+        if mapper is not None:
+            doubles = self.points_at_once() * self.plan.n
+            machine.require_memory(doubles, f"workers at n={self.plan.n}", "give a gradient")
         if self.source in SCHEMES:
             function.use_differences(True, *self.steps, mapper=mapper)
         return function

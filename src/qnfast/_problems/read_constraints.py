@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -122,12 +121,12 @@ def _arguments(args: Any, fun: Any) -> tuple[Any, ...]:
     fun has a single parameter for it."""
     if isinstance(args, tuple | list | np.ndarray) and np.iterable(args):
         return tuple(args)
+    if (signature := inputs.signature(fun)) is None:
+        return (args,)
     try:
-        whole = inspect.signature(fun).bind(None, args).arguments
+        whole = signature.bind(None, args).arguments
     except TypeError:
         whole = {}
-    except ValueError:  # it has no signature
-        return (args,)
     fits = any(value is args for value in whole.values())
     return (args,) if fits or not np.iterable(args) else tuple(args)
 

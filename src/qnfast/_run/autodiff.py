@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ class Recorded:
     """Stands in for a function of x. It records that at the first point that it is given, which
     lies within any bounds."""
 
-    def __init__(self, fun: Any, args: tuple[Any, ...], objective: bool = False) -> None:
+    def __init__(self, fun: Any, args: tuple[Any, ...], objective: bool) -> None:
         if isinstance(fun, NativeObjective):
             raise refusal(UnrecordableError("native code"))
         self.fun, self.args, self.objective = fun, args, objective
@@ -65,8 +64,3 @@ class Recorded:
                 attach(refused := refusal(error), result)
                 raise refused from error.__cause__
         return result
-
-
-def of_parameters(function: Callable[[Array], Any]) -> Callable[..., Any]:
-    """In the form of a model, f(x, a, b, ...)."""
-    return lambda x, *parameters: function(np.array(parameters))

@@ -29,13 +29,14 @@ from qnfast._problems.observations import (
     read_observations,
     refuse_sigma,
 )
-from qnfast._problems.options import FitOptions, is_autodiff
+from qnfast._problems.options import FitOptions
 from qnfast._results import quality
 from qnfast._results.curve import CurveFit
 from qnfast._results.minpack import minpack_details, minpack_status
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result
-from qnfast._run.least_squares import raise_for, solve_fit, verbosity, warn
+from qnfast._run.least_squares import raise_for, verbosity, warn
+from qnfast._run.solve import solve, with_autodiff
 from qnfast._solvers.least_squares.solver import LOSSES
 
 VAGUE = 1e3  # times a parameter and its start: such an error leaves even its magnitude open
@@ -126,7 +127,6 @@ def curve_fit(
     callback, workers = kwargs.pop("callback", None), kwargs.pop("workers", None)
     transposed = bool(kwargs.pop("col_deriv", False))
     plan = plan_curves(n, jac, method, absolute_sigma, bool(tables), kwargs, curve_fit)
-    recorded = None
     refuse_sigma(sigma, plan.loss)
     try:
         data = read_observations(xdata, ydata, sigma, check_finite, nan_policy, f, start)
@@ -135,11 +135,10 @@ def curve_fit(
         explain_count(f, n, error)
         raise
     model = Model(f, data.x)
-    if is_autodiff(jac):
-        from qnfast._run.autodiff import Recorded, of_parameters
-
-        recorded = Recorded(partial(_broadcast_values, f, data.x, model), ())
-        model.f, jac = of_parameters(recorded), of_parameters(recorded.jacobian)
+    values = partial(_broadcast_values, f, data.x, model)
+    values, jac, _, recorded = with_autodiff(values, jac, ())
+    if recorded is not None:
+        model.f, jac = _as_model(values), _as_model(jac)
         plan.source, transposed = "separate", False
     fun, first = _align(model, data, value)
     y, m = data.y.reshape(-1), len(first)
@@ -157,9 +156,7 @@ def curve_fit(
     jac = partial(model.jacobian, jac, m, transposed) if callable(jac) else None
     problem = Curve(fun, jac, (), plan, tables)
     problem.wants_jacobian = full_output
-    result = solve_fit(problem, start, first, callback, workers)
-    if recorded is not None:
-        recorded.confirmed(result)
+    result = solve(problem, start, callback, workers, first, recorded)
     fit = _describe(f, result, data, tables, m - free)
     _raise_failure(result, start)
     doubtful = _is_doubtful(fit, plan, fun, start, tables, result["model"])
@@ -227,6 +224,11 @@ def _values(f: Any, x: Any, p: Array) -> Any:
 
 def _broadcast_values(f: Any, x: Any, model: Model, p: Array) -> Any:
     return f(x, *p) if model.shape is None else np.broadcast_to(f(x, *p), model.shape)
+
+
+def _as_model(function: Callable[[Array], Any]) -> Callable[..., Any]:
+    """A function of the vector of parameters, in the form f(x, a, b, ...)."""
+    return lambda x, *parameters: function(np.array(parameters))
 
 
 def _describe(f: Any, result: Result, data: Observations, tables: Any, dof: int) -> CurveFit:

@@ -21,10 +21,10 @@ from qnfast._evaluate.native import (
 from qnfast._problems.fit import LeastSquares
 from qnfast._problems.fit_plan import NO_BOUNDS, fit_bounds, plan_fit, start_within
 from qnfast._problems.keywords import FIT_TOLERANCE, FitKeywords
-from qnfast._problems.options import is_autodiff
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, attach
-from qnfast._run.solve import solve
+from qnfast._run.observers import taking_result
+from qnfast._run.solve import solve, with_autodiff
 
 
 def least_squares(
@@ -121,13 +121,7 @@ def least_squares(
     array([1.5, 2. ])
     """
     x, verbose = inputs.start_point(x0), verbosity(verbose)
-    fun, jac, args = bound_functions(fun, jac, args, kwargs)
-    recorded = None
-    if is_autodiff(jac):
-        from qnfast._run.autodiff import Recorded
-
-        fun = recorded = Recorded(fun, args)
-        args, jac = (), recorded.jacobian
+    fun, jac, args, recorded = with_autodiff(*bound_functions(fun, jac, args, kwargs))
     plan = plan_fit(
         len(x),
         jac,
@@ -158,9 +152,8 @@ def least_squares(
     plan.complete(m, sparse, covariance=False)
     plan.options.disp |= verbose > 0
     plan.reports_jacobian = True
-    result = solve_fit(problem, x, first, _printing(callback) if verbose > 1 else callback, workers)
-    if recorded is not None:
-        recorded.confirmed(result)
+    callback = _printing(callback) if verbose > 1 else callback
+    result = solve(problem, x, callback, workers, first, recorded)
     if result.reason == Reason.BAD_START:
         raise_for(result, ValueError(result.message))
     warn_without_effect(result)
@@ -177,17 +170,6 @@ def warn_without_effect(result: Result) -> None:
     if result["success"] and "without_effect" in result:
         names = ", ".join(f"x[{j}]" for j in result["without_effect"][:10])
         warn(f"The residuals do not depend on {names} here. If they should, try another x0", 4)
-
-
-def solve_fit(
-    problem: LeastSquares, x: Array, first: Array | None, callback: Any, workers: Any
-) -> Result:
-    if workers is None:
-        return solve(problem, x, callback, None, first)
-    from qnfast._run.pools import parallel_map
-
-    with parallel_map(workers, problem.fun, problem.args, problem.plan.m) as mapper:
-        return solve(problem, x, callback, mapper, first)
 
 
 def bound_functions(fun: Any, jac: Any, args: Any, kwargs: Any) -> tuple[Any, Any, tuple[Any, ...]]:
@@ -228,15 +210,13 @@ class Known:
 
 
 def _printing(callback: Any) -> Callable[[Result], None]:
-    from qnfast._run.observers import wants_result
+    call = None if callback is None else taking_result(callback, LeastSquares.CALLBACK)
 
     def report(intermediate_result: Result) -> None:
         now = intermediate_result
         print(f"iteration {now.nit:4}   calls {now.nfev:6}   cost {now.cost:.9g}")
-        if callback is not None and wants_result(callback):
-            callback(intermediate_result=now)
-        elif callback is not None:
-            callback(now.x)
+        if call is not None:
+            call(now)
 
     return report
 

@@ -8,14 +8,14 @@ from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from qnfast._base import inputs, machine
+from qnfast._base import inputs
 from qnfast._evaluate.native import objective_function
 from qnfast._problems.choose import minimization
 from qnfast._problems.keywords import MinimizeKeywords
-from qnfast._problems.options import SCHEMES, Options, is_autodiff
+from qnfast._problems.options import SCHEMES, Options
 from qnfast._problems.shapes import flat_start
 from qnfast._results.result import Result
-from qnfast._run.solve import solve
+from qnfast._run.solve import solve, with_autodiff
 from qnfast.updates import Update
 
 
@@ -173,23 +173,9 @@ def minimize(
     fun, args = objective_function(fun), inputs.extra_arguments(args)
     if callback is not None:
         inputs.function(callback, "callback")
-    recorded = None
-    if is_autodiff(jac):
-        from qnfast._run.autodiff import Recorded
-
-        fun = recorded = Recorded(fun, args, objective=True)
-        args, jac = (), True
+    fun, jac, args, recorded = with_autodiff(fun, jac, args, True)
     problem = minimization(
         fun, x, args, method, jac, bounds, constraints, tol, settings, shape=shape
     )
-    if recorded is not None:
-        return recorded.confirmed(solve(problem, x, callback))
-    if problem.source not in SCHEMES or settings.workers is None:
-        return solve(problem, x, callback)
-    from qnfast._run.pools import parallel_map
-
-    with parallel_map(settings.workers, problem.fun, args) as mapper:
-        if mapper is not None:
-            points = problem.points_at_once()
-            machine.require_memory(points * len(x), f"workers at n={len(x)}", "give a gradient")
-        return solve(problem, x, callback, mapper)
+    workers = settings.workers if problem.source in SCHEMES else None
+    return solve(problem, x, callback, workers, None, recorded)

@@ -17,12 +17,15 @@ def progress_bar(**settings: Any) -> Any:
 
 
 def wants_result(callback: Callable[..., Any]) -> bool:
-    from inspect import signature
+    signature = inputs.signature(callback)
+    return signature is not None and set(signature.parameters) == {"intermediate_result"}
 
-    try:
-        return set(signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):  # some builtins have no signature
-        return False
+
+def taking_result(callback: Any, fields: Sequence[str]) -> Callable[[Result], Any]:
+    """The user's callback takes either the whole result, or those fields of it."""
+    if wants_result(callback):
+        return lambda now: callback(intermediate_result=now)
+    return lambda now: callback(*[now[name] for name in fields])
 
 
 class Observer:
@@ -30,8 +33,9 @@ class Observer:
 
     def __init__(self, problem: Problem, driver: Driver, callback: Any) -> None:
         self.problem, self.driver, options = problem, driver, problem.options
-        self.callback = None if callback is None else inputs.function(callback, "callback")
-        self.by_name = callback is not None and wants_result(callback)
+        if callback is not None:
+            callback = taking_result(inputs.function(callback, "callback"), problem.CALLBACK)
+        self.callback = callback
         self.rows: list[Sequence[float]] | None = [] if options.trace else None
         self.iterates: list[Any] | None = [] if options.return_all else None
         self.bar = progress_bar(unit="it") if options.progress else None
@@ -49,10 +53,7 @@ class Observer:
             return False
         now = self.problem.describe(self.driver)
         try:
-            if self.by_name:
-                self.callback(intermediate_result=now)
-            else:
-                self.callback(*[now[name] for name in self.problem.CALLBACK])
+            self.callback(now)
         except StopIteration:
             return True
         return False

@@ -17,9 +17,7 @@ WINDOWS_PROCESSES = 61  # the most that a ProcessPoolExecutor takes there
 
 
 @contextmanager
-def parallel_map(
-    workers: Any, fun: Any, args: tuple[Any, ...], m: int | None = None
-) -> Iterator[Any]:
+def parallel_map(workers: Any, fun: Any, args: tuple[Any, ...], m: int | None) -> Iterator[Any]:
     """Yields a function from points to values of `fun`, or None for one worker.
 
     A count of workers means processes, as in SciPy, or threads if `fun` cannot reach a process.

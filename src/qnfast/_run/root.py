@@ -15,7 +15,7 @@ from qnfast._problems.options import RootOptions, is_autodiff
 from qnfast._problems.shapes import flat, flat_bounds, flat_start, shaped
 from qnfast._problems.system import plan_system
 from qnfast._results.result import Result
-from qnfast._run.solve import solve
+from qnfast._run.solve import solve, with_autodiff
 
 KEEP_SHAPE = ("broyden1", "broyden2", "anderson")  # as in SciPy
 
@@ -117,12 +117,9 @@ def root(
     if shape is not None:
         settings.bounds = flat_bounds(settings.bounds, shape)
         settings.x_scale = flat(settings.x_scale, shape, "x_scale")
-    args, recorded = inputs.extra_arguments(args), None
     if is_autodiff(jac):
-        from qnfast._run.autodiff import Recorded
-
-        fun = recorded = Recorded(residual_function(fun), args)
-        args, jac = (), recorded.jacobian
+        fun = residual_function(fun)
+    fun, jac, args, recorded = with_autodiff(fun, jac, inputs.extra_arguments(args))
     jac = None if inputs.is_false(jac) else jacobian_function(jac)
     plan = plan_system(len(x), method, jac, tol, settings)
     if plan.name != "partitioned":
@@ -131,5 +128,4 @@ def root(
         shape = None
     elif shape is not None:
         fun, jac = shaped(fun, shape), shaped(jac, shape)
-    result = solve(Equations(fun, jac, args, plan, shape), x, callback)
-    return result if recorded is None else recorded.confirmed(result)
+    return solve(Equations(fun, jac, args, plan, shape), x, callback, recorded=recorded)
