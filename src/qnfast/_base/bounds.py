@@ -10,8 +10,10 @@ import numpy as np
 from qnfast._base.inputs import Array, any_array, real_array
 
 
-def box(bounds: Any, n: int) -> tuple[Array, Array] | tuple[None, None]:
+def box(bounds: Any, n: int) -> tuple[Any, Any]:
     """Lower and upper bounds from pairs or from SciPy's Bounds. None where none is finite."""
+    if bounds is None:
+        return None, None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [bounds.lb, bounds.ub]
     else:

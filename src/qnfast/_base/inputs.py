@@ -142,6 +142,12 @@ def constraint_matrix(
     return matrix
 
 
+def finite_matrix(matrix: Any, name: str) -> Any:
+    if not np.isfinite(matrix.data if is_sparse(matrix) else matrix).all():
+        raise ValueError(f"{name} must be finite")
+    return matrix
+
+
 def is_operator(value: Any) -> bool:
     return hasattr(value, "rmatvec")
 

@@ -134,9 +134,7 @@ def _arguments(args: Any, fun: Any) -> tuple[Any, ...]:
 def _linear(A: Any, name: str, n: int) -> Linear:
     shape = (A if inputs.is_sparse(A) else inputs.any_array(A, f"{name}.A")).shape
     matrix = inputs.constraint_matrix(A, (shape[0] if len(shape) == 2 else 1, n), f"{name}.A")
-    if not np.isfinite(matrix.data if inputs.is_sparse(matrix) else matrix).all():
-        raise ValueError(f"{name}.A must be finite")
-    return Linear(name, matrix)
+    return Linear(name, inputs.finite_matrix(matrix, f"{name}.A"))
 
 
 def _nonlinear(

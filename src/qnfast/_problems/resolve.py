@@ -29,7 +29,7 @@ CHEAP_BYTES, MOST_CHEAP_PAIRS, PAIRS_PER_VARIABLE = 2**20, 100, 4
 
 def make_plan(n: int, method: Any, bounds: Any, tol: Any, options: Options) -> Plan:
     name, preset = find_preset(method)
-    lower, upper = (None, None) if bounds is None else box(bounds, n)
+    lower, upper = box(bounds, n)
     direction = preset.direction if options.direction is None else options.direction
     search = choose_search(preset, direction, options)
     form = _form(n, preset, _given_form(options), direction)

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qnfast._base import inputs, machine
 from qnfast._base.bounds import box
-from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Pattern
 from qnfast._models.jacobian.csr import pattern_of
 from qnfast._problems.options import RootOptions
@@ -24,33 +22,38 @@ SCIPY_FATOL = float(np.finfo(float).eps ** (1 / 3))
 NOT_GIVEN = (math.inf,) * 3
 
 
-@dataclass(slots=True)
 class SystemPlan:
-    n: int
-    name: str
-    automatic: bool  # the name was not given, and may yet follow a sparse Jacobian
-    max_rank: int | None
-    pattern: Pattern | None
-    source: str  # of the Jacobians; "separate" too where none is ever asked for
-    jac0: Any  # a float, a matrix, or None for an estimate
-    tolerances: tuple[float, ...] | None
-    lower: Array | None
-    upper: Array | None
-    x_scale: Array | None
-    options: RootOptions
-    in_place: bool = False  # a native or vectorized jac, which the evaluator writes into B
+    in_place = False  # a native or vectorized jac, which the evaluator writes into B
 
-    @property
-    def m(self) -> int:
-        return self.n
-
-    @property
-    def maxiter(self) -> int:
-        return 200 * (self.n + 10) if self.options.maxiter is None else self.options.maxiter
-
-    @property
-    def searches(self) -> bool:
-        return self.options.line_search != "none"
+    def __init__(self, n: int, method: Any, jac: Any, tol: Any, options: RootOptions) -> None:
+        if not (jac is None or jac is True or callable(jac)):
+            raise TypeError(f"jac must be a callable, True, None or 'autodiff', not {jac!r}")
+        if options.jac_options is not None:
+            _read_jac_options(options)
+        name = "hybr" if method is None else inputs.choice(method, "method", METHODS)
+        rank = None if options.max_rank == inputs.UNLIMITED else options.max_rank
+        self.automatic = name == "hybr"  # the name may yet follow a sparse Jacobian
+        if self.automatic:
+            name, rank = _default_method(n, rank, options)
+        elif name == "anderson" and rank is None:
+            rank = ANDERSON_RANK
+        _refuse(name, n, rank, jac, options)
+        self.m = self.n = n
+        self.name, self.max_rank, self.options = name, rank, options
+        self.pattern = _pattern(options.jac_sparsity, n, name, rank)
+        if jac is True:
+            self.source = "together"
+        elif jac is None and name != "partitioned" and (rank is None or self.pattern is not None):
+            self.source = "2-point"
+        else:  # also where no Jacobian is ever asked for
+            self.source = "separate"
+        self.lower, self.upper = box(options.bounds, n)
+        self.jac0 = _first_jacobian(name, n, jac, options)
+        self.tolerances = _tolerances(tol, options)
+        x_scale = options.x_scale
+        self.x_scale = None if x_scale is None else inputs.positive_vector(x_scale, n, "x_scale")
+        self.maxiter = 200 * (n + 10) if options.maxiter is None else options.maxiter
+        self.searches = options.line_search != "none"
 
     @property
     def strategies(self) -> tuple[str, str]:
@@ -59,41 +62,6 @@ class SystemPlan:
         if not self.options.restart or (mixes and not self.searches):
             return "griewank", "griewank"
         return "mixing" if mixes else "trust-region", "trust-region"
-
-
-def plan_system(n: int, method: Any, jac: Any, tol: Any, options: RootOptions) -> SystemPlan:
-    if not (jac is None or jac is True or callable(jac)):
-        raise TypeError(f"jac must be a callable, True, None or 'autodiff', not {jac!r}")
-    if options.jac_options is not None:
-        _read_jac_options(options)
-    if options.max_rank == inputs.UNLIMITED:
-        options.max_rank = None
-    name = "hybr" if method is None else inputs.choice(method, "method", METHODS)
-    automatic, rank = name == "hybr", options.max_rank
-    if automatic:
-        name, rank = _default_method(n, options)
-    elif name == "anderson" and rank is None:
-        rank = ANDERSON_RANK
-    _refuse(name, n, rank, jac, options)
-    pattern, x_scale = _pattern(options.jac_sparsity, n, name, rank), options.x_scale
-    scalar = rank is not None and pattern is None
-    differenced = jac is None and name != "partitioned" and not scalar
-    source = "together" if jac is True else "2-point" if differenced else "separate"
-    lower, upper = (None, None) if options.bounds is None else box(options.bounds, n)
-    return SystemPlan(
-        n,
-        name,
-        automatic,
-        rank,
-        pattern,
-        source,
-        _first_jacobian(name, n, jac, options),
-        _tolerances(tol, options),
-        lower,
-        upper,
-        None if x_scale is None else inputs.positive_vector(x_scale, n, "x_scale"),
-        options,
-    )
 
 
 def _read_jac_options(options: RootOptions) -> None:
@@ -110,11 +78,11 @@ def _read_jac_options(options: RootOptions) -> None:
             warnings.warn(f"jac_options[{name!r}] is ignored", RuntimeWarning, 4)
 
 
-def _default_method(n: int, options: RootOptions) -> tuple[str, int | None]:
+def _default_method(n: int, rank: int | None, options: RootOptions) -> tuple[str, int | None]:
     if options.elements is not None:
-        return "partitioned", options.max_rank
-    if options.max_rank is not None:
-        return "broyden1", options.max_rank
+        return "partitioned", rank
+    if rank is not None:
+        return "broyden1", rank
     if options.jac_sparsity is not None:
         return "schubert", None
     return "broyden1", DEFAULT_RANK if n > DENSE_UP_TO else None
@@ -159,6 +127,7 @@ def _tolerances(tol: Any, options: RootOptions) -> tuple[float, ...] | None:
 
 
 def _first_jacobian(name: str, n: int, jac: Any, options: RootOptions) -> Any:
+    """A float, a matrix, or None for an estimate."""
     jac0 = options.jac0
     if jac0 is None:  # for Anderson's method, the plain iteration x + fun(x)
         plain = name == "anderson" and jac is None and options.jac_sparsity is None
@@ -170,7 +139,4 @@ def _first_jacobian(name: str, n: int, jac: Any, options: RootOptions) -> Any:
         return inputs.real_number(jac0, "jac0")
     if name == "partitioned":
         raise ValueError('with elements, jac0 must be a scalar or "difference"')
-    matrix = inputs.square_matrix(jac0, n, "jac0")
-    if not np.isfinite(matrix.data if inputs.is_sparse(matrix) else matrix).all():
-        raise ValueError("jac0 must be finite")
-    return matrix
+    return inputs.finite_matrix(inputs.square_matrix(jac0, n, "jac0"), "jac0")

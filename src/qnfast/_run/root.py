@@ -13,7 +13,7 @@ from qnfast._problems.equations import Equations
 from qnfast._problems.keywords import RootKeywords
 from qnfast._problems.options import RootOptions, is_autodiff
 from qnfast._problems.shapes import flat, flat_bounds, flat_start, shaped
-from qnfast._problems.system import plan_system
+from qnfast._problems.system import SystemPlan
 from qnfast._results.result import Result
 from qnfast._run.solve import solve, with_autodiff
 
@@ -121,7 +121,7 @@ def root(
         fun = residual_function(fun)
     fun, jac, args, recorded = with_autodiff(fun, jac, inputs.extra_arguments(args))
     jac = None if inputs.is_false(jac) else jacobian_function(jac)
-    plan = plan_system(len(x), method, jac, tol, settings)
+    plan = SystemPlan(len(x), method, jac, tol, settings)
     if plan.name != "partitioned":
         fun = residual_function(fun)
     if plan.automatic or plan.name not in KEEP_SHAPE:
