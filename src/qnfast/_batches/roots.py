@@ -15,7 +15,7 @@ from qnfast._evaluate.native import NativeObjective, jacobian_function, residual
 from qnfast._problems.equations import Equations
 from qnfast._problems.keywords import RootManyKeywords
 from qnfast._problems.options import RootOptions
-from qnfast._problems.system import plan_system
+from qnfast._problems.system import SystemPlan
 from qnfast._results.batch import BatchResult
 
 
@@ -76,7 +76,7 @@ def root_many(
         raise ValueError("vectorized=True is for a Python residual, not a native one")
     if vectorized and jac is True:
         fun, jac = partial(inputs.part_of_pair, fun, 0), partial(inputs.part_of_pair, fun, 1)
-    plan = plan_system(len(first), method, jac, tol, settings)
+    plan = SystemPlan(len(first), method, jac, tol, settings)
     plan.in_place = bool(vectorized) and jac is not None
     problem = Equations(fun, jac, inputs.extra_arguments(args), plan)
     job = Job(problem, bool(vectorized), worker_count(workers))
