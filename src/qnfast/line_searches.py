@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from qnfast._base.inputs import real_number
-from qnfast._base.value import Value, value_class
+from qnfast._base.value import Value
 from qnfast._globalize import searches
 
 __all__ = [
@@ -24,7 +24,6 @@ __all__ = [
 ]
 
 
-@value_class
 class LineSearch(Value):
     """The base of all searches, for use in annotations. It is not meant to be subclassed.
 
@@ -51,7 +50,6 @@ class LineSearch(Value):
             self._set(name, real_number(getattr(self, name), name, infinite=True))
 
 
-@value_class
 class Wolfe(LineSearch):
     """The Wolfe conditions.
 
@@ -86,7 +84,6 @@ class Wolfe(LineSearch):
         return searches.Wolfe(maxls, self.c1, self.c2, self.strong)
 
 
-@value_class
 class Fletcher(LineSearch):
     """Fletcher's search: the first step with sufficient decrease and s'y > 0.
 
@@ -114,7 +111,6 @@ class Fletcher(LineSearch):
         return searches.Wolfe(maxls, self.c1, 1.0, False)
 
 
-@value_class
 class Goldstein(LineSearch):
     """The Armijo-Goldstein conditions, c2 g's <= f+ - f <= c1 g's. Trials evaluate f only.
 
@@ -143,7 +139,6 @@ class Goldstein(LineSearch):
         return searches.Goldstein(maxls, self.c1, self.c2)
 
 
-@value_class
 class Armijo(LineSearch):
     """Backtracking from a unit step. Trials evaluate f only.
 
@@ -171,7 +166,6 @@ class Armijo(LineSearch):
         return searches.Goldstein(maxls, self.c1, math.inf)
 
 
-@value_class
 class Exact(LineSearch):
     """The nearest local minimum along the line.
 
@@ -201,7 +195,6 @@ class Exact(LineSearch):
         return searches.Slope(maxls, 0.0, math.inf, self.tol)
 
 
-@value_class
 class Imperfect(LineSearch):
     """The first step at which the slope is m times its first value (Li, Chen and Deng).
 
@@ -238,7 +231,6 @@ class Imperfect(LineSearch):
         return searches.Slope(maxls, self.m, self.c, self.tol)
 
 
-@value_class
 class NoSearch(LineSearch):
     """A unit step, whether or not f falls. It is ``"none"`` by name.
 

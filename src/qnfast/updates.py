@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._base.value import Value, value_class
+from qnfast._base.value import Value
 from qnfast._models.hessian.formulas import AdachiFormula, Formula, HuangFormula, Member, Weighted
 from qnfast._models.hessian.single_update import apply_formula
 
@@ -75,7 +75,6 @@ class Step(NamedTuple):
 _Parameter = float | Callable[[Step], float]
 
 
-@value_class
 class Update(Value):
     """The base of all updates, for use in annotations. It is not meant to be subclassed.
 
@@ -107,7 +106,6 @@ class Update(Value):
         return apply_formula(self._formula(), repr(self), H, s, y)
 
 
-@value_class
 class BFGS(Update):
     """The BFGS update, phi = 1. Taylor calls it the complementary DFP update.
 
@@ -123,7 +121,6 @@ class BFGS(Update):
         return Member("fletcher", 1.0, affine=True, grows=True)
 
 
-@value_class
 class DFP(Update):
     """The Davidon-Fletcher-Powell update, phi = 0.
 
@@ -139,7 +136,6 @@ class DFP(Update):
         return Member("fletcher", 0.0, grows=True)
 
 
-@value_class
 class SR1(Update):
     """The symmetric rank-one update, phi = s'y / (s'y - y'u).
 
@@ -158,7 +154,6 @@ class SR1(Update):
         return Member("sr1", needs_search=True, needs_sbs=True)
 
 
-@value_class
 class FletcherSwitch(Update):
     """Fletcher's switch: BFGS when s'y >= y'u, else DFP.
 
@@ -174,7 +169,6 @@ class FletcherSwitch(Update):
         return Member("switch")
 
 
-@value_class
 class SSBFGS(Update):
     """Al-Baali's self-scaling BFGS update, which scales H by max(1, s'Bs / s'y).
 
@@ -190,7 +184,6 @@ class SSBFGS(Update):
         return Member("ssbfgs", needs_sbs=True, uses_sbs=True)
 
 
-@value_class
 class SSBroyden(Update):
     """The self-scaling Broyden update of Al-Baali and Khalfan, which also chooses phi.
 
@@ -206,7 +199,6 @@ class SSBroyden(Update):
         return Member("ssbroyden", needs_sbs=True, uses_sbs=True)
 
 
-@value_class
 class _Family(Update):
     _KIND: ClassVar[str]
     _MEMBERS: ClassVar[dict[float, Update]]  # the parameters that give a named update
@@ -232,7 +224,6 @@ class _Family(Update):
         return Member(self._KIND, parameter, grows=True, needs_sbs=self._NEEDS_SBS, uses_sbs=True)
 
 
-@value_class
 class Broyden(_Family):
     """Broyden's family, phi = beta s'y.
 
@@ -254,7 +245,6 @@ class Broyden(_Family):
     _MEMBERS = {0: DFP()}
 
 
-@value_class
 class Shanno(_Family):
     """Shanno's family, phi = (1 - tau) s'y / ((1 - tau) s'y - y'u).
 
@@ -276,7 +266,6 @@ class Shanno(_Family):
     _MEMBERS = {0: SR1(), 1: DFP(), math.inf: BFGS()}
 
 
-@value_class
 class Goldfarb(_Family):
     """Goldfarb's family, phi = 1 - gamma - gamma s'y / y'u.
 
@@ -298,7 +287,6 @@ class Goldfarb(_Family):
     _MEMBERS = {0: BFGS()}
 
 
-@value_class
 class Fletcher(_Family):
     """Fletcher's family, (1 - phi) DFP + phi BFGS on the H side.
 
@@ -320,7 +308,6 @@ class Fletcher(_Family):
     _MEMBERS = {0: DFP(), 1: BFGS()}
 
 
-@value_class
 class ConvexClass(_Family):
     """The family on the B side, (1 - theta) BFGS + theta DFP.
 
@@ -343,7 +330,6 @@ class ConvexClass(_Family):
     _MEMBERS = {0: BFGS(), 1: DFP()}
 
 
-@value_class
 class Greenstadt(Update):
     """Greenstadt's variational update: the least change to H in a weighted norm.
 
@@ -377,7 +363,6 @@ class Greenstadt(Update):
         return Goldfarb(1.0)._formula() if self.weight == "inverse" else Weighted(1.0)
 
 
-@value_class
 class Huang(Update):
     """Huang's family, ``H+ = H + sigma sq'/q'y - Hyz'/z'y``. H is not symmetric.
 
@@ -417,7 +402,6 @@ class Huang(Update):
         return HuangFormula([(self.delta1, self.delta2), (self.gamma1, self.gamma2)], self.sigma)
 
 
-@value_class
 class Pearson(Update):
     """Pearson's four algorithms.
 
@@ -447,7 +431,6 @@ class Pearson(Update):
         return members[self.variant - 1]._formula()
 
 
-@value_class
 class Adachi(Update):
     """Adachi's general algorithm. H is not symmetric, and `apply` is not available.
 

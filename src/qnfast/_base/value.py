@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, dataclass_transform
 
 import numpy as np
 
-T = TypeVar("T")
-
 
 @dataclass_transform(frozen_default=True)
-def value_class(cls: type[T]) -> type[T]:
-    return dataclass(frozen=True, eq=False, repr=False)(cls)
-
-
-@value_class
 class Value:
-    """Compares by its fields, which may be arrays, and prints as it is typed."""
+    """Each subclass is a frozen dataclass. It compares by its fields, which may be arrays, and
+    prints as it is typed."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, eq=False, repr=False)(cls)
 
     def _set(self, name: str, value: Any) -> None:
         if isinstance(value, np.ndarray):

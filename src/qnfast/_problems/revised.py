@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from qnfast._base.inputs import definite
-from qnfast._base.value import Value, value_class
+from qnfast._base.value import Value
 
 
-@value_class
 class Revised(Value):
     """The direction d = -(Hg + norm(QHg) Rg) of Pu, Gui and Tian, to pass as ``direction``.
 
