@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._problems.shapes import flat_start
-from qnfast._run.derivatives import WRONG_SHARE, functions_of, measured_lines
+from qnfast._evaluate.evaluator import PythonFunction, Query
+from qnfast._evaluate.native import NativeObjective, objective_function
+from qnfast._problems.shapes import Shape, flat_start, shaped
+from qnfast._verify.diagnosis import tolerated_mismatch
+
+EPS = float(np.finfo(float).eps)
+RATIO = 8  # the ratio of one line's step to the last one's
+FIRST_STEP, LAST_STEP = 1e-10, 0.1  # of |x|, or of 1e-3 at 0; and of max(|x|, 1)
+# Relative errors. No longer line is tried once one is ACCURATE, or is far worse than a USABLE one.
+ACCURATE, USABLE = 1e-7, 1e-2
+WRONG_SHARE = 100 * ACCURATE  # of a slope
+CONFIRMING = 10 * WRONG_SHARE  # the error of a line that is sharp enough to overrule a shorter one
+
+Scalar = Callable[[Array], float]
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,3 +89,75 @@ def check_gradient(fun: Any, x: ArrayLike, args: Any = (), jac: Any = None) -> G
     errors = np.array([line.disagreement(slope) for line, slope in zip(lines, analytic)])
     worst = int(errors.argmax())  # which is a NaN, if there is one
     return GradientCheck(bool(errors[worst] <= WRONG_SHARE), worst, errors, analytic, numeric)
+
+
+class Line(NamedTuple):
+    """What the table of differences shows along one variable."""
+
+    step: float
+    slope: float
+    noise: float  # of f, with any truncation error
+    error: float  # of the slope, as a share of it
+
+    def disagreement(self, slope: float) -> float:
+        """Beyond what the line can resolve, as a share of the larger slope."""
+        doubt = tolerated_mismatch(0, self.noise) / self.step
+        with np.errstate(invalid="ignore"):
+            excess = np.maximum(np.abs(slope - self.slope) - doubt, 0)
+            return float(excess / np.maximum(max(abs(slope), abs(self.slope)), 1e-300))
+
+
+def functions_of(fun: Any, args: Any, jac: Any, n: int, shape: Shape | None) -> tuple[Scalar, Any]:
+    """f, and its gradient, as functions of the flat x."""
+    fun, jac = shaped(objective_function(fun), shape), shaped(jac, shape)
+    args = inputs.extra_arguments(args)
+    if jac is True or isinstance(fun, NativeObjective):
+        fun, jac = partial(inputs.part_of_pair, fun, 0), partial(inputs.part_of_pair, fun, 1)
+
+    def value(x: Array) -> float:
+        return inputs.returned_value(fun(x.copy(), *args), "fun")
+
+    def gradient(x: Array) -> Array:
+        return inputs.returned_vector(jac(x.copy(), *args), n, "the gradient", shape).copy()
+
+    return value, gradient
+
+
+def measured_lines(f: Scalar, x: Array, f0: float, slopes: Array) -> list[Line]:
+    """For each variable, the line on which its slope has the least error.
+
+    A short line can be smooth only because a term of f is lost to rounding there. So one that
+    contradicts its entry of `slopes` gives way to a longer one that confirms it.
+    """
+    query = Query(PythonFunction(1, len(x), "separate", f, None, ()), x)
+    found = []
+    for j in range(len(x)):
+        lines = _lines(query, x, f0, j)
+        best = next(lines)
+        for line in lines:
+            best = line if line.error <= best.error else best
+            if best.error < ACCURATE or line.error > best.error < USABLE:
+                break
+        if best.disagreement(slopes[j]) > WRONG_SHARE:
+            sharp = (line for line in lines if line.error < CONFIRMING)
+            best = next(
+                (line for line in sharp if line.disagreement(slopes[j]) <= WRONG_SHARE), best
+            )
+        found.append(best)
+    return found
+
+
+def _lines(query: Query, x: Array, f0: float, j: int) -> Iterator[Line]:
+    """Steps grow from a tiny one, so that none goes further from x than it must. The first line
+    stands in for none."""
+    h, step = FIRST_STEP * (abs(x[j]) or 1e-3), np.zeros(len(x))
+    yield Line(h, np.nan, 0.0, np.inf)
+    while 0 < h < LAST_STEP * max(abs(x[j]), 1):
+        step[j] = (x[j] + h) - x[j]
+        if (read := query.line(x, f0, step)) is None:
+            break
+        noise = max(read["noise"], EPS * abs(f0), 0 if read["constant"] else read["quantum"] / 2)
+        signal = abs(read["second"]) + abs(read["slope"])
+        error = RATIO * noise / signal if signal else np.inf
+        yield Line(step[j], read["slope"] / step[j], noise, error)
+        h *= RATIO
