@@ -14,7 +14,7 @@ from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import PythonFunction, Query
 from qnfast._evaluate.native import NativeObjective, objective_function
-from qnfast._problems.shapes import Shape, flat_start, shaped
+from qnfast._problems.shapes import flat_start, shaped
 from qnfast._verify.diagnosis import tolerated_mismatch
 
 EPS = float(np.finfo(float).eps)
@@ -22,10 +22,10 @@ RATIO = 8  # the ratio of one line's step to the last one's
 FIRST_STEP, LAST_STEP = 1e-10, 0.1  # of |x|, or of 1e-3 at 0; and of max(|x|, 1)
 # Relative errors. No longer line is tried once one is ACCURATE, or is far worse than a USABLE one.
 ACCURATE, USABLE = 1e-7, 1e-2
-WRONG_SHARE = 100 * ACCURATE  # of a slope
-CONFIRMING = 10 * WRONG_SHARE  # the error of a line that is sharp enough to overrule a shorter one
-
-Scalar = Callable[[Array], float]
+MAX_DISAGREEMENT = 100 * ACCURATE  # relative, between a correct slope and a measured one
+CONFIRMING = (
+    10 * MAX_DISAGREEMENT
+)  # the error of a line that is sharp enough to overrule a shorter one
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,15 +80,24 @@ def check_gradient(fun: Any, x: ArrayLike, args: Any = (), jac: Any = None) -> G
     (False, 1)
     """
     point, shape = flat_start(x, "x")
-    f, gradient = functions_of(fun, args, jac if callable(jac) else True, len(point), shape)
-    f0, analytic = f(point), gradient(point)
+    fun, args = shaped(objective_function(fun), shape), inputs.extra_arguments(args)
+    if callable(jac) and not isinstance(fun, NativeObjective):
+        jac = shaped(jac, shape)
+    else:
+        fun, jac = partial(inputs.part_of_pair, fun, 0), partial(inputs.part_of_pair, fun, 1)
+
+    def f(x: Array) -> float:
+        return inputs.returned_value(fun(x.copy(), *args), "fun")
+
+    f0, gradient = f(point), jac(point.copy(), *args)
+    analytic = inputs.returned_vector(gradient, len(point), "the gradient", shape).copy()
     if not np.isfinite(f0):
         raise ValueError(f"fun is {f0} at x, so its gradient cannot be checked there")
-    lines = measured_lines(f, point, f0, analytic)
+    lines = _measured_lines(f, point, f0, analytic)
     numeric = np.array([line.slope for line in lines])
     errors = np.array([line.disagreement(slope) for line, slope in zip(lines, analytic)])
     worst = int(errors.argmax())  # which is a NaN, if there is one
-    return GradientCheck(bool(errors[worst] <= WRONG_SHARE), worst, errors, analytic, numeric)
+    return GradientCheck(bool(errors[worst] <= MAX_DISAGREEMENT), worst, errors, analytic, numeric)
 
 
 class Line(NamedTuple):
@@ -97,33 +106,17 @@ class Line(NamedTuple):
     step: float
     slope: float
     noise: float  # of f, with any truncation error
-    error: float  # of the slope, as a share of it
+    error: float  # of the slope, relative to it
 
     def disagreement(self, slope: float) -> float:
-        """Beyond what the line can resolve, as a share of the larger slope."""
+        """Beyond what the line can resolve, relative to the larger slope."""
         doubt = tolerated_mismatch(0, self.noise) / self.step
         with np.errstate(invalid="ignore"):
             excess = np.maximum(np.abs(slope - self.slope) - doubt, 0)
             return float(excess / np.maximum(max(abs(slope), abs(self.slope)), 1e-300))
 
 
-def functions_of(fun: Any, args: Any, jac: Any, n: int, shape: Shape | None) -> tuple[Scalar, Any]:
-    """f, and its gradient, as functions of the flat x."""
-    fun, jac = shaped(objective_function(fun), shape), shaped(jac, shape)
-    args = inputs.extra_arguments(args)
-    if jac is True or isinstance(fun, NativeObjective):
-        fun, jac = partial(inputs.part_of_pair, fun, 0), partial(inputs.part_of_pair, fun, 1)
-
-    def value(x: Array) -> float:
-        return inputs.returned_value(fun(x.copy(), *args), "fun")
-
-    def gradient(x: Array) -> Array:
-        return inputs.returned_vector(jac(x.copy(), *args), n, "the gradient", shape).copy()
-
-    return value, gradient
-
-
-def measured_lines(f: Scalar, x: Array, f0: float, slopes: Array) -> list[Line]:
+def _measured_lines(f: Callable[[Array], float], x: Array, f0: float, slopes: Array) -> list[Line]:
     """For each variable, the line on which its slope has the least error.
 
     A short line can be smooth only because a term of f is lost to rounding there. So one that
@@ -138,10 +131,10 @@ def measured_lines(f: Scalar, x: Array, f0: float, slopes: Array) -> list[Line]:
             best = line if line.error <= best.error else best
             if best.error < ACCURATE or line.error > best.error < USABLE:
                 break
-        if best.disagreement(slopes[j]) > WRONG_SHARE:
+        if best.disagreement(slopes[j]) > MAX_DISAGREEMENT:
             sharp = (line for line in lines if line.error < CONFIRMING)
             best = next(
-                (line for line in sharp if line.disagreement(slopes[j]) <= WRONG_SHARE), best
+                (line for line in sharp if line.disagreement(slopes[j]) <= MAX_DISAGREEMENT), best
             )
         found.append(best)
     return found
