@@ -23,6 +23,9 @@ from qnfast._problems.problem import Problem
 from qnfast._problems.refusals import check_plan
 from qnfast._problems.revised import Revised
 
+# The fields of a plan that take the checks of the keywords of the same names.
+KEYWORDS = ("kernel", "threads", "maxcor", "maxls", "maxiter", "maxfun", "norm", "ftol", "xrtol")
+
 
 class OtherConstraints(ValueError):
     """The file is sound, but the constraints that came with it are not those of its run."""
@@ -71,16 +74,8 @@ def decode(content: dict[str, Any], given: Any) -> Problem:
         for name in ("gtol", "feasibility_tol")
     )
     form = inputs.choice(saved["form"], "form", ("cholesky", "limited"))
-    whole = ConstrainedPlan(
-        plan,
-        list(given),
-        read,
-        gtol,
-        inputs.tolerance(saved["ftol"], "ftol"),
-        feasibility_tol,
-        form,
-    )
-    whole.require_memory()
+    ftol = inputs.tolerance(saved["ftol"], "ftol")
+    whole = ConstrainedPlan(plan, list(given), read, gtol, ftol, feasibility_tol, form)
     return ConstrainedMinimization(None, True, (), "together", whole, options)
 
 
@@ -126,18 +121,10 @@ def _decode_plan(data: dict[str, Any], n: int) -> Plan:
     plan.search = _decode(data["search"], line_searches, line_searches.LineSearch)
     if plan.direction is not None:
         plan.direction = Revised(data["direction"]["q"], data["direction"]["r"])
-    for name in (
-        "kernel",
-        "threads",
-        "maxcor",
-        "maxls",
-        "maxiter",
-        "maxfun",
-        "norm",
-        "ftol",
-        "xrtol",
-    ) + ("gtol",) * (plan.gtol is not None):
+    for name in KEYWORDS:
         setattr(plan, name, Options.CHECKS[name].check(data[name], name))
+    if plan.gtol is not None:
+        plan.gtol = inputs.tolerance(plan.gtol, "gtol")
     plan.form = FORMS[inputs.choice(data["form"], "form", FORMS)]
     plan.secant = inputs.choice(plan.secant, "secant", SECANTS)
     plan.scaling = SCALINGS[inputs.choice(data["scaling"], "scaling", SCALINGS)]

@@ -22,7 +22,7 @@ from qnfast._problems.resolve import BUDGET, make_plan
 from qnfast._problems.shapes import Shape
 from qnfast._protocol.driver import Driver
 from qnfast._results.batch import BatchResult, Columns, empty_columns
-from qnfast._results.constrained import Names, Order, slsqp_order
+from qnfast._results.constrained import Order, slsqp_order
 from qnfast._results.result import Result, add_bounds, make_result
 from qnfast._results.trace import CONSTRAINED_COLUMNS
 from qnfast._solvers.constrained.drivers import SQP
@@ -48,22 +48,21 @@ class ConstrainedPlan:
     ftol: float
     feasibility_tol: float | None
     form: str  # "cholesky" or "limited"
+    name = "sqp"
 
-    @property
-    def n(self) -> int:
-        return self.base.n
-
-    @property
-    def shape(self) -> Shape | None:
-        return self.base.shape
-
-    @property
-    def name(self) -> str:
-        return "sqp"
-
-    @property
-    def names(self) -> Names:
-        return [(block.name, block.m) for block in self.constraints.blocks]
+    def __post_init__(self) -> None:
+        """Refuses a problem whose matrices would not fit."""
+        self.n = n = self.base.n
+        self.shape = self.base.shape
+        self.names = [(block.name, block.m) for block in self.constraints.blocks]
+        if self.form == "cholesky":
+            doubles = 2 * n * (n + len(self.constraints.lower))
+            machine.require_memory(doubles, f'form="cholesky" at n={n}', 'use form="limited"')
+        for block in self.constraints.blocks:
+            if isinstance(block, Nonlinear) and not callable(block.jac) and block.sparsity is None:
+                what = f"the Jacobian of {block.name} by differences, {block.m} x {n},"
+                advice = "give it a sparse jac, or finite_diff_jac_sparsity"
+                machine.require_memory(3 * block.m * n, what, advice)  # last, next and a copy
 
     @property
     def order(self) -> Order:
@@ -77,18 +76,6 @@ class ConstrainedPlan:
     @property
     def upper(self) -> Array:
         return np.full(self.n, np.inf) if self.base.upper is None else self.base.upper
-
-    def require_memory(self) -> None:
-        n, m = self.n, len(self.constraints.lower)
-        if self.form == "cholesky":
-            machine.require_memory(
-                2 * n * (n + m), f'form="cholesky" at n={n}', 'use form="limited"'
-            )
-        for block in self.constraints.blocks:
-            if isinstance(block, Nonlinear) and not callable(block.jac) and block.sparsity is None:
-                what = f"the Jacobian of {block.name} by differences, {block.m} x {n},"
-                advice = "give it a sparse jac, or finite_diff_jac_sparsity"
-                machine.require_memory(3 * block.m * n, what, advice)  # last, next and a copy
 
 
 class ConstrainedMinimization(Minimization):
@@ -174,9 +161,7 @@ def plan_constrained(
     read, form = read_constraints(given, x.copy(), source, options, shape), options.form
     if form == "auto":
         form = "cholesky" if _suits_dense(n, read) else "limited"
-    plan = ConstrainedPlan(base, given, read, options.gtol, ftol, options.feasibility_tol, form)
-    plan.require_memory()
-    return plan
+    return ConstrainedPlan(base, given, read, options.gtol, ftol, options.feasibility_tol, form)
 
 
 def _suits_dense(n: int, constraints: Constraints) -> bool:
