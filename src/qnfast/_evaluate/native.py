@@ -6,6 +6,7 @@ import ctypes
 import re
 import sys
 from collections.abc import Callable
+from importlib import import_module
 from types import FunctionType, MethodType
 from typing import Any
 
@@ -127,7 +128,7 @@ class NativeObjective:
         if self._recipe is not None:
             return NativeObjective.from_factory, self._recipe
         function, data = self._function, self._user_data
-        if not (_is_cfunc(function) and (data is None or isinstance(data, np.ndarray))):
+        if _library_of(function) != "numba" or not isinstance(data, np.ndarray | None):
             raise TypeError(
                 "a native objective is an address, which means nothing in another process; "
                 "make it with NativeObjective.from_factory so that each process can rebuild it"
@@ -145,8 +146,6 @@ class NativeObjective:
 
 
 def _import_cfunc(module: str, name: str, data: Any) -> NativeObjective:
-    from importlib import import_module
-
     return NativeObjective(getattr(import_module(module), name), data)
 
 
@@ -162,20 +161,20 @@ def _compile_cfunc(pickled: bytes, data: Any) -> NativeObjective:
 _import_cfunc.__module__ = _compile_cfunc.__module__ = "qnfast._pickled"
 
 
-def _is_cfunc(value: Any) -> bool:
-    return type(value).__name__ == "CFunc" and hasattr(value, "ctypes")
-
-
-def _is_cffi(value: Any) -> bool:
-    return type(value).__module__ == "_cffi_backend"
-
-
-def _is_capsule(value: Any) -> bool:
-    return type(value).__name__ == "PyCapsule"
-
-
-def _is_low_level_callable(value: Any) -> bool:
-    return isinstance(value, tuple) and hasattr(value, "signature")
+def _library_of(value: Any) -> str | None:
+    """Whose compiled function or pointer it is, found without importing any of them."""
+    kind = type(value)
+    if kind is FunctionType or kind is MethodType:
+        return None
+    if isinstance(value, ctypes._CFuncPtr):  # type: ignore[attr-defined]
+        return "ctypes"
+    if kind.__name__ == "CFunc" and hasattr(value, "ctypes"):
+        return "numba"
+    if kind.__module__ == "_cffi_backend":
+        return "cffi"
+    if kind.__name__ == "PyCapsule":
+        return "capsule"
+    return "scipy" if isinstance(value, tuple) and hasattr(value, "signature") else None
 
 
 def _cffi_address(value: Any) -> int:
@@ -191,9 +190,9 @@ def _canonical(signature: str) -> str:
 
 def _needs_gil(function: Any) -> bool:
     """ctypes promises it to the functions of a PyDLL. A callback into Python takes it anyway."""
-    if _is_low_level_callable(function):
+    if _library_of(function) == "scipy":
         return _needs_gil(function.function)
-    if not isinstance(function, ctypes._CFuncPtr):  # type: ignore[attr-defined]
+    if _library_of(function) != "ctypes":
         return False
     kept = (function._objects or {}).values()
     return bool(function._flags_ & ctypes.PyDLL._func_flags_ & ~ctypes.CDLL._func_flags_) or any(
@@ -203,21 +202,22 @@ def _needs_gil(function: Any) -> bool:
 
 def _inspect(function: Any) -> tuple[int, str, int]:
     """The address, the C signature and any user data that comes with the function."""
-    if _is_low_level_callable(function):
+    library = _library_of(function)
+    if library == "scipy":
         address, _, context = _inspect(function.function)
         data = function.user_data
         return address, function.signature, context if data is None else _pointer(data)
-    if _is_capsule(function):
+    if library == "capsule":
         return capsule_contents(function)
-    if _is_cfunc(function):
-        function = function.ctypes
-    if isinstance(function, ctypes._CFuncPtr):  # type: ignore[attr-defined]
+    if library == "numba":
+        return _inspect(function.ctypes)
+    if library == "ctypes":
         result, *arguments = (
             _CTYPES_NAMES.get(kind, getattr(kind, "__name__", "void"))
             for kind in (function.restype, *(function.argtypes or ()))
         )
         return _pointer(function), f"{result} ({', '.join(arguments)})", 0
-    if _is_cffi(function):
+    if library == "cffi":
         name = sys.modules["_cffi_backend"].FFI().typeof(function).cname
         return _cffi_address(function), name.replace("(*)", " ", 1), 0
     raise TypeError(
@@ -233,9 +233,9 @@ def _pointer(data: Any) -> int:
         return int(data.ctypes.data)
     if isinstance(data, int) and not isinstance(data, bool) and 0 <= data < 2**64:
         return data
-    if _is_cffi(data):
+    if _library_of(data) == "cffi":
         return _cffi_address(data)
-    if _is_capsule(data):
+    if _library_of(data) == "capsule":
         return capsule_contents(data)[0]
     if not (hasattr(data, "_b_base_") or type(data).__name__ == "CArgObject"):
         raise TypeError(
@@ -248,19 +248,9 @@ def _pointer(data: Any) -> int:
         return ctypes.addressof(data)
 
 
-def _is_compiled(fun: Any) -> bool:
-    return not isinstance(fun, (FunctionType, MethodType)) and (
-        isinstance(fun, ctypes._CFuncPtr)  # type: ignore[attr-defined]
-        or _is_cfunc(fun)
-        or _is_cffi(fun)
-        or _is_capsule(fun)
-        or _is_low_level_callable(fun)
-    )
-
-
 def objective_function(fun: Any) -> Any:
     """`fun` as a Python callable, or as a NativeObjective that returns f."""
-    fun = NativeObjective(fun) if _is_compiled(fun) else fun
+    fun = NativeObjective(fun) if _library_of(fun) else fun
     if isinstance(fun, NativeObjective) and fun._is_residual:
         raise TypeError(f"fun returns an int, but an objective must have the signature {SIGNATURE}")
     return inputs.function(fun, "fun")
@@ -270,7 +260,7 @@ def residual_function(fun: Any, signature: str = RESIDUAL_SIGNATURE, name: str =
     """`fun` as a Python callable, or as a NativeObjective with that signature. Compiled code with
     too few arguments for one is called as Python would call it."""
     commas = (3, signature.count(","))
-    if _is_compiled(fun) and not (callable(fun) and _inspect(fun)[1].count(",") not in commas):
+    if _library_of(fun) and not (callable(fun) and _inspect(fun)[1].count(",") not in commas):
         fun = NativeObjective(fun)
     if isinstance(fun, NativeObjective) and fun._signature != signature:
         found = f"has the signature {fun._signature}" if fun._is_residual else "returns a double"
@@ -280,7 +270,7 @@ def residual_function(fun: Any, signature: str = RESIDUAL_SIGNATURE, name: str =
 
 def jacobian_function(jac: Any, signature: str = RESIDUAL_SIGNATURE) -> Any:
     """As `residual_function`, but a `jac` that is no function is left as it is."""
-    return residual_function(jac, signature, "jac") if callable(jac) or _is_compiled(jac) else jac
+    return residual_function(jac, signature, "jac") if callable(jac) or _library_of(jac) else jac
 
 
 def are_native(fun: Any, jac: Any, args: tuple[Any, ...], source: str) -> bool:
