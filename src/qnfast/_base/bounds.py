@@ -15,10 +15,10 @@ def box(bounds: Any, n: int) -> tuple[Any, Any]:
     if bounds is None:
         return None, None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        sides = [bounds.lb, bounds.ub]
+        lows, highs = bounds.lb, bounds.ub
     else:
-        sides = list(_pairs(bounds, n).T)
-    lower, upper = limits(sides[0], sides[1], n, "bounds", f"x0 has {n} variables")
+        lows, highs = _pairs(bounds, n).T
+    lower, upper = limits(lows, highs, n, "bounds", f"x0 has {n} variables")
     return (None, None) if lower.max() == -np.inf and upper.min() == np.inf else (lower, upper)
 
 

@@ -71,11 +71,9 @@ def start_point(value: Any, name: str = "x0") -> Array:
     x = finite_array(value, name)
     if x.size == 0:
         raise ValueError(f"{name} is empty; it needs at least one variable")
-    if x.ndim == 1:
-        return x
-    if x.size > 1:
+    if x.ndim > 1 and x.size > 1:
         raise ValueError(f"{name} must be one-dimensional, but has shape {x.shape}")
-    return x.reshape(1)
+    return x if x.ndim == 1 else x.reshape(1)
 
 
 def positive_vector(value: Any, n: int, name: str) -> Array:
@@ -172,16 +170,12 @@ def extra_arguments(args: Any) -> tuple[Any, ...]:
 
 
 def returned_value(value: Any, source: str) -> float:
-    array = real_array(value, f"the value of {source}") if not _is_pair(value) else None
-    if array is None:
+    if isinstance(value, tuple) and len(value) == 2:
         raise ValueError(f"{source} must return a scalar; pass jac=True if it returns (f, g)")
+    array = real_array(value, f"the value of {source}")
     if array.size != 1:
         raise ValueError(f"the value of {source} must be a scalar, but has shape {array.shape}")
     return float(array.item())
-
-
-def _is_pair(value: Any) -> bool:
-    return isinstance(value, tuple) and len(value) == 2
 
 
 def returned_pair(value: Any) -> tuple[Any, Any]:

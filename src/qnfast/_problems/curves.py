@@ -76,11 +76,8 @@ class Model:
         return solve_triangular(self.factor, columns, lower=True, check_finite=False)
 
     def adapt(self, value: Any) -> Any:
-        value = (
-            value
-            if type(value) is np.ndarray or np.iscomplexobj(value)
-            else (numbers(value, "the value of f"))
-        )
+        if type(value) is not np.ndarray and not np.iscomplexobj(value):
+            value = numbers(value, "the value of f")
         if self.shape is not None and np.size(value) != np.prod(self.shape):
             value = np.broadcast_to(value, self.shape)
         value = np.ravel(value) if self.kept is None else np.ravel(value)[self.kept]

@@ -117,10 +117,7 @@ def _element(element: Any, k: int, n: int) -> tuple[Any, Any, Any]:
 
 def _indices(value: Any, n: int, name: str) -> Any:
     indices = np.atleast_1d(value)
-    if (
-        indices.ndim != 1
-        or indices.dtype.kind not in "iu"
-        or not np.all((indices >= 0) & (indices < n))
-    ):
+    are_integers = indices.ndim == 1 and indices.dtype.kind in "iu"
+    if not (are_integers and np.all((indices >= 0) & (indices < n))):
         raise ValueError(f"{name} must be indices from 0 to {n - 1}, not {value!r}")
     return indices

@@ -14,7 +14,7 @@ from qnfast._problems.jacobians import Jacobians
 from qnfast._problems.problem import Problem
 from qnfast._problems.system import SystemPlan
 from qnfast._protocol.driver import Driver
-from qnfast._results.batch import BatchResult, Columns, empty_columns
+from qnfast._results.batch import BatchResult, Columns
 from qnfast._results.result import Result, make_result
 from qnfast._solvers.roots.solver import RootDriver
 
@@ -84,9 +84,6 @@ class Equations(Problem):
         if add is not None:
             add(result)
         return result
-
-    def empty_columns(self, x0s: Array) -> Columns:
-        return empty_columns(x0s)
 
     def batch_result(self, columns: Columns) -> BatchResult:
         return BatchResult("root", columns, fun=columns["g"], method=self.plan.name)

@@ -25,11 +25,10 @@ def make_initial_matrix(value: Any, plan: Plan) -> InitialMatrix:
         return _from_pairs(value, maxcor)
     if isinstance(value, Pairs) and takes_terms:
         value = value.as_low_rank()
-    if isinstance(value, LowRank) and (takes_terms or takes_pairs):
-        initial = _from_terms(value)
-        return (
-            initial if takes_terms else _from_pairs(_approximate_terms(initial, n, maxcor), maxcor)
-        )
+    if isinstance(value, LowRank) and takes_terms:
+        return _from_terms(value)
+    if isinstance(value, LowRank) and takes_pairs:
+        return _from_pairs(_approximate_terms(_from_terms(value), n, maxcor), maxcor)
     if hasattr(value, "todense"):
         value = value.todense()
     if plan.formula.symmetric:

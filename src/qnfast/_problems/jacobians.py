@@ -56,11 +56,10 @@ class Jacobians:
 
     def _limited(self, storage: str) -> Jacobian:
         n, rank = self.plan.n, self.plan.max_rank or 0
-        first = (
-            self._sparse()
-            if storage == "sparse"
-            else (Dense(n) if storage == "dense" else Jacobian(n))
-        )
+        if storage == "sparse":
+            first = self._sparse()
+        else:
+            first = Dense(n) if storage == "dense" else Jacobian(n)
         if self.name == "anderson":
             return Anderson(first, rank)
         return LowRank(first, rank, self.name == "broyden1")

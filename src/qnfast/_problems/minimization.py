@@ -37,20 +37,17 @@ def gradient_source(
 ) -> str:
     """Checks that fun and jac fit together. A vectorized fun gives its gradients by default."""
     native = isinstance(fun, NativeObjective)
-    if native and (vectorized or args or callable(jac)):
-        raise ValueError(
-            "vectorized=True is for Python objectives, not native ones"
-            if vectorized
-            else "a native objective supplies its own gradient; leave jac out"
-            if callable(jac)
-            else "a native objective takes no args; give it user_data instead"
-        )
+    if native and vectorized:
+        raise ValueError("vectorized=True is for Python objectives, not native ones")
+    if native and callable(jac):
+        raise ValueError("a native objective supplies its own gradient; leave jac out")
+    if native and args:
+        raise ValueError("a native objective takes no args; give it user_data instead")
     if jac is True or callable(jac):
         return "together" if jac is True or vectorized else "separate"
     if jac is None or inputs.is_false(jac):
-        source = options.finite_diff or (
-            "together" if native or (vectorized and jac is None) else "2-point"
-        )
+        gives_gradient = native or (vectorized and jac is None)
+        source = options.finite_diff or ("together" if gives_gradient else "2-point")
     elif is_autodiff(jac):  # until it has been recorded
         source = "2-point"
     elif isinstance(jac, str) and jac.lower() in SCHEMES:
@@ -70,12 +67,9 @@ def gradient_source(
 
 def is_constrained(method: Any, constraints: Any) -> bool:
     """`constraints` is no iterator, which this would use up."""
-    empty = constraints is None or (
-        hasattr(constraints, "__len__")
-        and not len(constraints)
-        and not isinstance(constraints, str)
-    )
-    return not empty or names_constrained(method)
+    is_sized = hasattr(constraints, "__len__") and not isinstance(constraints, str)
+    is_empty = constraints is None or (is_sized and len(constraints) == 0)
+    return not is_empty or names_constrained(method)
 
 
 class Minimization(Problem):

@@ -37,12 +37,8 @@ def read_observations(
     """The model `f` is called only to see whether it needs integers, and which columns of a table
     with gaps it reads."""
     x, y = predictors(xdata, f, start), ydata
-    if (
-        sigma is None
-        and nan_policy is None
-        and inputs.is_finite_vector(y)
-        and (inputs.is_finite_vector(x))
-    ):
+    are_plain = inputs.is_finite_vector(y) and inputs.is_finite_vector(x)
+    if are_plain and sigma is None and nan_policy is None:
         return Observations(x, y, None, False, None)
     omits, y = omits_nan(nan_policy), numbers(ydata, "ydata")
     if y.size == 0:

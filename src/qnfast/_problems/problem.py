@@ -16,7 +16,7 @@ from qnfast._evaluate.native import NativeObjective
 from qnfast._problems.rows import Box, Rows
 from qnfast._protocol.driver import Driver
 from qnfast._protocol.lanes import Lanes
-from qnfast._results.batch import BatchResult, Columns
+from qnfast._results.batch import BatchResult, Columns, empty_columns
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result
 from qnfast._results.trace import COLUMNS
@@ -77,7 +77,7 @@ class Problem:
 
     def empty_columns(self, x0s: Array) -> Columns:
         """What the evaluator's `Table` fills in."""
-        raise NotImplementedError
+        return empty_columns(x0s)
 
     def batch_result(self, columns: Columns) -> BatchResult:
         raise NotImplementedError

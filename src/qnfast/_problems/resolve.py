@@ -81,7 +81,7 @@ def make_plan(n: int, method: Any, bounds: Any, tol: Any, options: Options) -> P
 
 
 def _maxcor(n: int, preset: Preset, options: Options) -> int:
-    if options.given("maxcor") or not preset.more_pairs:
+    if not preset.more_pairs or options.given("maxcor"):
         return options.maxcor
     cheap = min(PAIRS_PER_VARIABLE * n, MOST_CHEAP_PAIRS, CHEAP_BYTES // (16 * n))
     return max(cheap, options.maxcor)

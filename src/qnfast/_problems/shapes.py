@@ -17,10 +17,11 @@ Shape = tuple[int, ...]
 
 def flat_start(value: Any, name: str = "x0") -> tuple[Array, Shape | None]:
     """A point as a vector, and its shape if that is not a vector's or a single number's."""
-    if not inputs.is_finite_vector(value):
-        value = inputs.finite_array(value, name)
-        if value.ndim > 1 and value.size > 1:
-            return value.ravel(), value.shape
+    if inputs.is_finite_vector(value):
+        return value, None
+    value = inputs.finite_array(value, name)
+    if value.ndim > 1 and value.size > 1:
+        return value.ravel(), value.shape
     return inputs.start_point(value, name), None
 
 

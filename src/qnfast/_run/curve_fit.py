@@ -197,11 +197,8 @@ def _align(model: Model, data: Observations, value: Any) -> tuple[Any, Array]:
     """Matches the shapes of the model's first value and of the data. Returns the model as a
     function of the parameters, and that value as a vector."""
     f, x = model.f, model.x
-    if (
-        type(value) is np.ndarray
-        and value.shape == data.y.shape == (value.size,)
-        and (data.kept is None and not data.correlated)
-    ):
+    is_plain = type(value) is np.ndarray and value.shape == data.y.shape == (value.size,)
+    if is_plain and data.kept is None and not data.correlated:
         return partial(_values, f, x), inputs.real_array(value, "the value of f")
     shape = numbers(value, "the value of f").shape
     size, m = int(np.prod(shape)), data.y.size if data.kept is None else len(data.kept)
@@ -261,12 +258,10 @@ def _warn_of_open_parameters(fit: CurveFit, result: Result, start: Array, by_def
         warn(f"The model has a kink at the fit, which may not be the best one; {advice}", 4)
     if result["reason"] == Reason.FLAT:
         fit[1].fill(np.inf)
-    variances = fit[1].diagonal().tolist()
+    parameters = zip(fit[0].tolist(), start.tolist(), fit[1].diagonal().tolist())
     vague = [
         j
-        for j, (value, first, variance) in enumerate(
-            zip(fit[0].tolist(), start.tolist(), variances)
-        )
+        for j, (value, first, variance) in enumerate(parameters)
         if not variance**0.5 <= VAGUE * max(abs(value), abs(first) or 1)
     ]
     if not vague:

@@ -15,7 +15,7 @@ from qnfast._base import inputs
 from qnfast._base.inputs import Array
 from qnfast._problems.choose import minimization
 from qnfast._problems.initial_matrices import make_initial_matrix
-from qnfast._problems.keywords import SolverKeywords
+from qnfast._problems.keywords import Arguments, SolverKeywords
 from qnfast._problems.minimization import Minimization
 from qnfast._problems.options import Options
 from qnfast._problems.plan import SCALINGS
@@ -34,10 +34,8 @@ _NOT_HERE = sorted(Options.CHECKS.keys() - SolverKeywords.__annotations__.keys()
 def check_keywords(method: Any, keywords: Mapping[str, Any]) -> None:
     """Raises those errors of `Solver` that do not depend on x0."""
     find_preset(method)
-    _settings(
-        {name: keywords[name] for name in keywords if name not in ("bounds", "tol", "options")},
-        keywords.get("options"),
-    )
+    rest = {name: keywords[name] for name in keywords if name not in Arguments.__annotations__}
+    _settings(rest, keywords.get("options"))
 
 
 def _settings(keywords: Mapping[str, Any], options: Mapping[str, Any] | None) -> Options:
@@ -157,24 +155,22 @@ class Solver:
         g : array_like
             In the shape of x. It may be None where `f` is not finite.
         """
-        with self._run.lock:
-            self._tell(f, g)
-
-    def _tell(self, f: float, g: ArrayLike | None) -> None:
-        if self.done:
-            raise RuntimeError("the solver is done, so there is nothing to tell; see result()")
-        if not self._run.asked:
-            raise RuntimeError("tell must follow ask, once for each point")
-        before = self._run.driver.milestones
-        try:
-            self._run.evaluator.reply(self._run.driver, f, g)
-        except BaseException as error:
-            if self.done:  # a constraint or an update's callable raised, half-way through a step
-                attach(error, self.result())
-            raise
-        self._run.asked = False
-        if self._run.trace is not None and self._run.driver.milestones > before:
-            self._run.trace.append(self._run.driver.progress())
+        run = self._run
+        with run.lock:
+            if self.done:
+                raise RuntimeError("the solver is done, so there is nothing to tell; see result()")
+            if not run.asked:
+                raise RuntimeError("tell must follow ask, once for each point")
+            before = run.driver.milestones
+            try:
+                run.evaluator.reply(run.driver, f, g)
+            except BaseException as error:
+                if self.done:  # a constraint or an update's callable raised, during a step
+                    attach(error, self.result())
+                raise
+            run.asked = False
+            if run.trace is not None and run.driver.milestones > before:
+                run.trace.append(run.driver.progress())
 
     def result(self) -> Result:
         """Return the result, or before the end the best point so far. The run is unaffected."""
