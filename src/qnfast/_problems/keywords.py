@@ -30,7 +30,7 @@ def _as_given(value: Any, name: str) -> Any:
 class Option(NamedTuple):
     check: Callable[[Any, str], Any] = _as_given  # (value, name) -> the value to use
     default: Any = None
-    checks_none: bool = False  # otherwise None stands for the default
+    omitted: Any = None  # the argument that stands for the default, and is not checked
 
 
 def _one_of(*choices: str, default: str | None = None) -> Option:
@@ -71,7 +71,9 @@ Dict = Annotated[Mapping[str, Any] | None, Option(inputs.mapping)]
 Tolerance = Annotated[float | None, Option(tolerance)]
 ZeroByDefault = Annotated[float | None, Option(tolerance, 0.0)]
 InfiniteByDefault = Annotated[float | None, Option(tolerance, math.inf)]
-FitTolerance = Annotated[float | None, Option(_tolerance_or_zero, FIT_TOLERANCE, checks_none=True)]
+FitTolerance = Annotated[
+    float | None, Option(_tolerance_or_zero, FIT_TOLERANCE, omitted=FIT_TOLERANCE)
+]
 
 
 class Counts(TypedDict, total=False):
@@ -170,8 +172,8 @@ class FitMethod(Running, total=False):
     xtol: FitTolerance
     gtol: FitTolerance
     x_scale: Any
-    loss: Annotated[str | Callable[..., Any], Option(default="linear", checks_none=True)]
-    f_scale: Annotated[float, Option(_positive, 1.0, checks_none=True)]
+    loss: Annotated[str | Callable[..., Any], Option(default="linear", omitted="linear")]
+    f_scale: Annotated[float, Option(_positive, 1.0, omitted=1.0)]
     diff_step: ArrayLike | None
     tr_solver: Annotated[str | None, _one_of("exact", "lsmr")]
     tr_options: Dict

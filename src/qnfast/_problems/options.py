@@ -56,7 +56,7 @@ class Keywords:
             option = self.CHECKS.get(name)
             if option is None:
                 raise TypeError(f"unexpected keyword argument {self._suggest(name, owner)}")
-            if value is not None or option.checks_none:
+            if value is not option.omitted:
                 setattr(self, name, option.check(value, name))
 
     def _merge(
