@@ -164,7 +164,7 @@ _import_cfunc.__module__ = _compile_cfunc.__module__ = "qnfast._pickled"
 def _library_of(value: Any) -> str | None:
     """Whose compiled function or pointer it is, found without importing any of them."""
     kind = type(value)
-    if kind is FunctionType or kind is MethodType:
+    if kind is MethodType or kind is str:  # the common cases, beside a plain function
         return None
     if isinstance(value, ctypes._CFuncPtr):  # type: ignore[attr-defined]
         return "ctypes"
@@ -250,6 +250,8 @@ def _pointer(data: Any) -> int:
 
 def objective_function(fun: Any) -> Any:
     """`fun` as a Python callable, or as a NativeObjective that returns f."""
+    if type(fun) is FunctionType:
+        return fun
     fun = NativeObjective(fun) if _library_of(fun) else fun
     if isinstance(fun, NativeObjective) and fun._is_residual:
         raise TypeError(f"fun returns an int, but an objective must have the signature {SIGNATURE}")
@@ -259,6 +261,8 @@ def objective_function(fun: Any) -> Any:
 def residual_function(fun: Any, signature: str = RESIDUAL_SIGNATURE, name: str = "fun") -> Any:
     """`fun` as a Python callable, or as a NativeObjective with that signature. Compiled code with
     too few arguments for one is called as Python would call it."""
+    if type(fun) is FunctionType:
+        return fun
     commas = (3, signature.count(","))
     if _library_of(fun) and not (callable(fun) and _inspect(fun)[1].count(",") not in commas):
         fun = NativeObjective(fun)

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from qnfast._base.inputs import Array
-from qnfast._problems.minimization import Minimization, gradient_source, is_constrained
+from qnfast._problems.minimization import Minimization, gradient_source
 from qnfast._problems.options import SCHEMES, Options
+from qnfast._problems.presets import names_constrained
 from qnfast._problems.resolve import make_plan
 from qnfast._problems.shapes import Shape, flat, flat_bounds, shaped
 
@@ -30,9 +31,13 @@ def minimization(
     if shape is not None:
         fun, jac, bounds = shaped(fun, shape), shaped(jac, shape), flat_bounds(bounds, shape)
         _flatten(options, shape)
-    if type(constraints) is not tuple and isinstance(constraints, Iterator):
-        constraints = list(constraints)
-    if is_constrained(method, constraints):
+    if type(constraints) is tuple:
+        is_empty = not constraints
+    else:
+        constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
+        is_sized = hasattr(constraints, "__len__") and not isinstance(constraints, str)
+        is_empty = constraints is None or (is_sized and len(constraints) == 0)
+    if not is_empty or names_constrained(method):
         from qnfast._problems.constrained import ConstrainedMinimization, plan_constrained
 
         whole = plan_constrained(x0, method, bounds, constraints, source, tol, options, shape)

@@ -12,7 +12,7 @@ from qnfast._base.bounds import limits
 from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Pattern
 from qnfast._models.jacobian.csr import pattern_of
-from qnfast._problems.options import SCHEMES, FitOptions, is_autodiff
+from qnfast._problems.options import SCHEMES, FitOptions
 from qnfast._solvers.least_squares.solver import LOSSES
 
 NO_BOUNDS = (-np.inf, np.inf)
@@ -116,9 +116,10 @@ def plan_fit(n: int, jac: Any, owner: Any = None, **keywords: Any) -> FitPlan:
 
 def _scheme(jac: Any) -> str:
     """Until a function has been recorded, it counts as one without derivatives."""
-    if jac is None or inputs.is_false(jac) or is_autodiff(jac):
+    if not isinstance(jac, str) and (jac is None or inputs.is_false(jac)):
         return "2-point"
-    return inputs.choice(jac, "jac", (*SCHEMES, "autodiff"))
+    scheme = inputs.choice(jac, "jac", (*SCHEMES, "autodiff"))
+    return "2-point" if scheme == "autodiff" else scheme
 
 
 def _sizes(x_scale: Any, n: int) -> Array | None:

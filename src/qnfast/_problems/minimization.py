@@ -15,7 +15,6 @@ from qnfast._evaluate.native import NativeObjective
 from qnfast._evaluate.python import wrap
 from qnfast._problems.options import SCHEMES, Options, is_autodiff
 from qnfast._problems.plan import Plan
-from qnfast._problems.presets import names_constrained
 from qnfast._problems.problem import Problem
 from qnfast._problems.rows import Rows
 from qnfast._protocol.driver import Driver
@@ -63,13 +62,6 @@ def gradient_source(
     if source == "cs" and vectorized:
         raise ValueError('vectorized=True takes jac="2-point" or "3-point", but not "cs"')
     return source
-
-
-def is_constrained(method: Any, constraints: Any) -> bool:
-    """`constraints` is no iterator, which this would use up."""
-    is_sized = hasattr(constraints, "__len__") and not isinstance(constraints, str)
-    is_empty = constraints is None or (is_sized and len(constraints) == 0)
-    return not is_empty or names_constrained(method)
 
 
 class Minimization(Problem):
