@@ -1,8 +1,8 @@
 """The table of the solvers' keywords: the type of each, its check and its default.
 
 Editors and type checkers read the types, and options.py reads the `Option` beside each type. A
-keyword without an `Option` defaults to None, and is checked where it is used, since its check needs
-n or another keyword. The meanings are in the public functions' docstrings.
+keyword without an `Option` defaults to None, and is checked where it is used, as one must be whose
+check needs n or another keyword. The meanings are in the public functions' docstrings.
 """
 
 import math
@@ -67,7 +67,7 @@ def _positive(value: Any, name: str) -> float:
 Flag = Annotated[bool | None, Option(_flag, False)]
 Count = Annotated[int | None, Option(count)]
 Real = Annotated[float | None, Option(real_number)]
-Dict = Annotated[Mapping[str, Any] | None, Option(inputs.mapping)]
+SubOptions = Annotated[Mapping[str, Any] | None, Option(inputs.mapping)]
 Tolerance = Annotated[float | None, Option(tolerance)]
 ZeroByDefault = Annotated[float | None, Option(tolerance, 0.0)]
 InfiniteByDefault = Annotated[float | None, Option(tolerance, math.inf)]
@@ -147,7 +147,7 @@ class RootManyKeywords(Running, total=False):
     x_scale: ArrayLike | None
     jac0: Any
     jac_sparsity: Any
-    jac_options: Dict
+    jac_options: SubOptions
     line_search: Annotated[str | None, _one_of("griewank", "none", default="griewank")]
     restart: Annotated[bool | None, Option(_flag, True)]
     max_rank: Count
@@ -176,7 +176,7 @@ class FitMethod(Running, total=False):
     f_scale: Annotated[float, Option(_positive, 1.0, omitted=1.0)]
     diff_step: ArrayLike | None
     tr_solver: Annotated[str | None, _one_of("exact", "lsmr")]
-    tr_options: Dict
+    tr_options: SubOptions
     jac_sparsity: Any
     max_nfev: Annotated[int | None, Option(limit, UNLIMITED)]
 

@@ -27,10 +27,10 @@ class Keywords:
 
     CHECKS: ClassVar[dict[str, Option]]
     HINTS: ClassVar[tuple[str, ...]] = ("tol", "options")  # names to offer for a misspelt one
-    return_all = False
+    return_all = False  # for the solvers that lack this keyword
 
     def __init_subclass__(cls, tables: tuple[Any, ...]) -> None:
-        """The first table has the **keywords of the single solve."""
+        """`tables` are TypedDicts. The first types the **keywords of the single solve."""
         cls.HINTS += (*tables[0].__annotations__, "method", "jac", "bounds", "callback", "args")
         cls.CHECKS = {}
         for table in tables:
