@@ -88,7 +88,7 @@ def _slowness(ways: Ways) -> tuple[bool, int]:
 def _courier(job: Job, executor: Any) -> Any:
     dask = sys.modules.get("distributed")
     if dask is not None and isinstance(executor, (dask.Client, dask.cfexecutor.ClientExecutor)):
-        from qnfast._batches.dask import dask_courier
+        from qnfast._batches.dask import ClientCourier, DaskCourier
 
-        return dask_courier(job, executor)
+        return (ClientCourier if isinstance(executor, dask.Client) else DaskCourier)(job, executor)
     return Courier(job, executor.get_executor() if hasattr(executor, "get_executor") else executor)

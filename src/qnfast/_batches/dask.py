@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import pickle
 import time
 import warnings
@@ -54,6 +53,7 @@ class DaskCourier(Courier):
     """For a client's executor, which cannot keep the job: it goes with each chunk."""
 
     def __init__(self, job: Job, executor: Any) -> None:
+        _refuse_event_loop(executor)
         self.executor, packer = executor, Packer(job)
         self.packed = Sealed(packer.file.getvalue()), *packer.futures
         self.ended = SimpleQueue()
@@ -105,31 +105,17 @@ class ClientCourier(DaskCourier):
         return []
 
 
-def dask_courier(job: Job, executor: Any) -> Courier:
-    """`executor` is a client, or an executor of one."""
-    is_client = isinstance(executor, Client)
-    if executor.asynchronous if is_client else _is_in_event_loop():
+def _refuse_event_loop(executor: Any) -> None:
+    """An executor does not show its client, so Dask's current client is asked in its place."""
+    try:
+        client = executor if isinstance(executor, Client) else Client.current()
+    except ValueError:  # there is no current client
+        return
+    if client.asynchronous:
         raise ValueError(
             "executor is an asynchronous Dask client, or this is its event loop, as in a callback "
             "of its executor. A batch would block that loop: use a plain Client, on another thread"
         )
-    return (ClientCourier if is_client else DaskCourier)(job, executor)
-
-
-def _is_in_event_loop() -> bool:
-    """An executor does not show its client, so this looks for a client's tasks on this thread."""
-    try:
-        coroutines = [task.get_coro() for task in asyncio.all_tasks()]
-    except RuntimeError:  # it runs no loop
-        return False
-    frames = (getattr(coroutine, "cr_frame", None) for coroutine in coroutines)
-    return any(
-        isinstance(value, Client)
-        for frame in frames
-        if frame is not None and frame.f_globals["__name__"].startswith("distributed")
-        for local in frame.f_locals.values()
-        for value in (local if isinstance(local, tuple) else [local])
-    )
 
 
 def _unpack(pickled: Sealed, *values: Any) -> Job:
