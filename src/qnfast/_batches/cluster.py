@@ -85,10 +85,10 @@ def _slowness(ways: Ways) -> tuple[bool, int]:
     return "_obstacle" in ways, len(ways.get("evaluation", ""))
 
 
-def _courier(job: Job, executor: Any) -> Any:
+def _courier(job: Job, executor: Any) -> Courier:
     dask = sys.modules.get("distributed")
     if dask is not None and isinstance(executor, (dask.Client, dask.cfexecutor.ClientExecutor)):
         from qnfast._batches.dask import ClientCourier, DaskCourier
 
         return (ClientCourier if isinstance(executor, dask.Client) else DaskCourier)(job, executor)
-    return Courier(job, executor.get_executor() if hasattr(executor, "get_executor") else executor)
+    return Courier(job, executor)
