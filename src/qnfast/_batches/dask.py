@@ -7,7 +7,6 @@ import time
 import warnings
 from collections.abc import Iterable
 from io import BytesIO
-from queue import SimpleQueue
 from typing import Any
 from uuid import uuid4
 
@@ -54,9 +53,9 @@ class DaskCourier(Courier):
 
     def __init__(self, job: Job, executor: Any) -> None:
         _refuse_event_loop(executor)
-        self.executor, packer = executor, Packer(job)
+        super().__init__(job, executor)
+        packer = Packer(job)
         self.packed = Sealed(packer.file.getvalue()), *packer.futures
-        self.ended = SimpleQueue()
 
     def send(self, chunk: Rows, solve: Any = solve_chunk) -> Any:
         task = Sealed((solve, chunk))
@@ -71,11 +70,6 @@ class DaskCourier(Courier):
         executor also fails a chunk whose result is lost just as it is fetched."""
         solve = solve_isolated if isinstance(loss, KilledWorker) else solve_chunk
         return self.send(chunk, solve) if attempts == 1 else None
-
-    def recall(self, futures: list[Any]) -> list[Any]:
-        for future in futures:
-            future.cancel()
-        return []
 
 
 class ClientCourier(DaskCourier):
