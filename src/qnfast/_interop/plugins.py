@@ -70,8 +70,6 @@ def _minimize_for_scipy(
     # hess and hessp pass without a warning: statsmodels sends them to every method.
     from scipy.optimize import OptimizeResult
 
-    if type(fun).__name__ == "MemoizeJac" and jac == fun.derivative:
-        fun, jac = fun.fun, True  # SciPy's wrapper for jac=True, which only costs time here
     options = keywords | options
     tol = options.pop("tol", None)
     return OptimizeResult(
