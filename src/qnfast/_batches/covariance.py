@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from qnfast._base import inputs, machine
 from qnfast._base.inputs import Array
 from qnfast._batches.arguments import batch_data, check_rows, native_data
 from qnfast._batches.first_calls import first_that_works, sampled_rows
-from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
 from qnfast._evaluate.native import NativeObjective, objective_function
 from qnfast._problems.curvature import Curvature
@@ -109,15 +109,10 @@ def covariance(
         fun = partial(_if_defined, fun, (np.nan, None) if source == "together" else np.nan)
         jac = jac and partial(_if_defined, jac, np.full(n, np.nan))
     problem = Curvature(fun, jac, args, source, n, shape)
-    job = Job(problem, bool(vectorized), machine.worker_count(workers))
-    columns: Columns = {}
-
-    def make_result(filled: Columns) -> Any:
-        columns.update(filled)
-        return filled["hess_inv"]
-
     with np.errstate(all="ignore"):
-        matrices: Array = solve_batch(job, rows, executor, chunksize, make_result, asked)
+        matrices, columns = solve_batch(
+            problem, rows, asked, vectorized, workers, executor, chunksize, itemgetter("hess_inv")
+        )
     _flag(columns, np.logical_not(fields.get("success", True)), constrained, single)
     return matrices[0] if single else matrices
 

@@ -10,10 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
-from qnfast._base.machine import worker_count
 from qnfast._batches.arguments import batch_data
 from qnfast._batches.first_calls import raise_fault_of_jacobian
-from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
 from qnfast._batches.volumes import Reading, as_rows, for_each_curve, in_order_of, read_curves
 from qnfast._problems import observations
@@ -125,9 +123,19 @@ def curve_fit_many(
     _check_shared_points(problem, reading)
     if nan_policy or plan.loss == "poisson" or np.ma.is_masked(data) or not reading.curve:
         _check_curves(problem, reading, nan_policy == "raise")
-    result, doubtful = _solve(problem, reading, jac, workers, executor, chunksize)
+
+    def make_result(columns: Columns) -> BatchResult:
+        reading.spread(columns)
+        return problem.batch_result(columns)
+
+    rows = reading.rows
+    result, columns = solve_batch(
+        problem, rows, jac, True, workers, executor, chunksize, make_result
+    )
+    if problem.jac is not None and not result.success.any():
+        raise_fault_of_jacobian(problem, rows)
     _warn_of_undetermined(f, result)
-    if doubtful.any():
+    if (doubtful := columns["doubtful"] == 1).any():
         warn(f"{some_rows(doubtful)}, {quality.doubt(plan.robust_scale)}")
     return result
 
@@ -185,22 +193,6 @@ def _check_curves(problem: Curves, reading: Reading, refuses_nan: bool) -> None:
         used[part] = ~problem.missing_data(given).reshape(len(y), -1).all(axis=1)
     if not used.all():
         reading.keep(used)
-
-
-def _solve(
-    problem: Curves, reading: Reading, jac: Any, workers: Any, executor: Any, chunksize: Any
-) -> Any:
-    rows, job = reading.rows, Job(problem, True, worker_count(workers))
-    placed: Columns = {}
-
-    def make_result(columns: Columns) -> BatchResult:
-        placed.update(reading.spread(columns))
-        return problem.batch_result(placed)
-
-    result = solve_batch(job, rows, executor, chunksize, make_result, jac)
-    if problem.jac is not None and not result.success.any():
-        raise_fault_of_jacobian(problem, rows)
-    return result, placed["doubtful"] == 1
 
 
 def _warn_of_undetermined(f: Any, result: BatchResult) -> None:

@@ -7,10 +7,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from qnfast._base.machine import worker_count
 from qnfast._batches.arguments import box_of_sides, read_rows
 from qnfast._batches.first_calls import first_that_works, sampled_rows
-from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
 from qnfast._evaluate.native import NativeObjective
 from qnfast._problems.fit import LeastSquares
@@ -86,9 +84,8 @@ def least_squares_many(
     if m is None and not isinstance(fun, NativeObjective):
         m = _count_residuals(problem, rows[sampled_rows(rows.starts)], bool(vectorized))
     plan.complete(native_count(m), plan.sparsity is not None and not plan.in_place)
-    job = Job(problem, bool(vectorized), worker_count(workers))
-    result = solve_batch(job, rows, executor, chunksize, problem.batch_result, jac)
-    if (inert := result.success & (result._counts["detail"] > 0)).any():
+    result, columns = solve_batch(problem, rows, jac, vectorized, workers, executor, chunksize)
+    if (inert := result.success & (columns["counts"]["detail"] > 0)).any():
         warn(f"{some_rows(inert)}, the residuals do not depend on a variable; its error is inf")
     return result
 

@@ -6,9 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Unpack
 
 from qnfast._base import inputs
-from qnfast._base.machine import worker_count
 from qnfast._batches.arguments import box_of_pairs, read_rows, typical_row
-from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
 from qnfast._evaluate.native import objective_function
 from qnfast._problems.choose import minimization
@@ -103,5 +101,4 @@ def minimize_many(
             batch._add_bounds(*limits)
         return batch
 
-    job = Job(problem, vectorized, worker_count(workers))
-    return solve_batch(job, rows, executor, chunksize, result, jac)
+    return solve_batch(problem, rows, jac, vectorized, workers, executor, chunksize, result)[0]

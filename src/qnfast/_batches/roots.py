@@ -7,9 +7,7 @@ from functools import partial
 from typing import Any, Unpack
 
 from qnfast._base import inputs
-from qnfast._base.machine import worker_count
 from qnfast._batches.arguments import box_of_pairs, read_rows, typical_row
-from qnfast._batches.job import Job
 from qnfast._batches.solve import solve_batch
 from qnfast._evaluate.native import NativeObjective, jacobian_function, residual_function
 from qnfast._problems.equations import Equations
@@ -79,5 +77,4 @@ def root_many(
     plan = SystemPlan(len(first), method, jac, tol, settings)
     plan.in_place = bool(vectorized) and jac is not None
     problem = Equations(fun, jac, inputs.extra_arguments(args), plan)
-    job = Job(problem, bool(vectorized), worker_count(workers))
-    return solve_batch(job, rows, executor, chunksize, problem.batch_result, asked)
+    return solve_batch(problem, rows, asked, vectorized, workers, executor, chunksize)[0]

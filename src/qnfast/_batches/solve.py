@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from qnfast._base import inputs
+from qnfast._base.machine import worker_count
 from qnfast._batches.attempts import Attempts, Ways
 from qnfast._batches.job import Job, ignore
 from qnfast._evaluate.native import NativeObjective
 from qnfast._problems.options import SCHEMES, is_autodiff
+from qnfast._problems.problem import Problem
 from qnfast._problems.rows import Rows
 from qnfast._results.batch import BatchResult, Columns
 from qnfast._results.result import attach
@@ -17,28 +19,32 @@ from qnfast._run.observers import progress_bar
 
 
 def solve_batch(
-    job: Job,
+    problem: Problem,
     rows: Rows,
+    jac: Any,
+    vectorized: bool,
+    workers: int | None,
     executor: Any,
     chunksize: int | None,
-    make_result: Callable[[Columns], Any],
-    jac: Any,
-) -> Any:
-    """Hands the rows to this process or to an executor. `jac` is as the user gave it."""
+    make_result: Callable[[Columns], Any] | None = None,
+) -> tuple[Any, Columns]:
+    """Solves the rows in this process or on an executor. `jac` is as the user gave it. Returns the
+    result and its columns. The result is the problem's own kind, unless there is `make_result`."""
+    job = Job(problem, bool(vectorized), worker_count(workers), insists=is_autodiff(jac))
     if chunksize is not None:
         chunksize = inputs.count(chunksize, "chunksize")
-    columns, ways = job.problem.empty_columns(rows.starts), _ways(job)
-    job.insists = is_autodiff(jac)
+    columns, ways = problem.empty_columns(rows.starts), _ways(job)
     job.records = job.insists or (
         ways["derivatives"] != "given" and (jac is None or inputs.is_false(jac))
     )
 
     def result() -> Any:
-        if isinstance(made := make_result(columns), BatchResult):
+        made = (make_result or problem.batch_result)(columns)
+        if isinstance(made, BatchResult):
             vars(made).update(ways)
         return made
 
-    bar = progress_bar(total=len(rows), unit="solve") if job.problem.options.progress else None
+    bar = progress_bar(total=len(rows), unit="solve") if problem.options.progress else None
     report = ignore if bar is None else bar.update
     try:
         if executor is None:
@@ -55,9 +61,9 @@ def solve_batch(
         if bar is not None:
             bar.close()
     batch = result()
-    if job.problem.options.disp:
+    if problem.options.disp:
         print(batch)
-    return batch
+    return batch, columns
 
 
 def _ways(job: Job) -> Ways:

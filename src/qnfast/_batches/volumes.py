@@ -42,12 +42,12 @@ class Reading:
     def keep(self, rows: Any) -> None:
         self.indices, self.rows = self.indices[rows], self.rows[rows]
 
-    def spread(self, columns: Columns) -> Columns:
-        """The results of the rows, in their places in the batch. It empties `columns` as it goes,
-        to save memory."""
-        size, placed = math.prod(self.shape), {}
-        for name in list(columns):
-            full = column = columns.pop(name)
+    def spread(self, columns: Columns) -> None:
+        """Moves the results of the rows to their places in the batch. It replaces one column at a
+        time, to save memory."""
+        size = math.prod(self.shape)
+        for name in columns:
+            full = column = columns[name]
             if len(self.indices) < size or self.rows.lengths is not None:
                 full = np.zeros((size, *column.shape[1:]), column.dtype)
                 if name == "counts":
@@ -55,8 +55,7 @@ class Reading:
                 else:
                     full[:] = np.nan
                 full[self.indices] = column
-            placed[name] = full.reshape(*self.shape, *column.shape[1:])
-        return placed
+            columns[name] = full.reshape(*self.shape, *column.shape[1:])
 
 
 def as_rows(value: Any, name: str) -> Any:
