@@ -8,8 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from qnfast._batches.attempts import Ways
-from qnfast._batches.chunks import Solved
-from qnfast._batches.courier import Courier
+from qnfast._batches.courier import Courier, Solved
 from qnfast._batches.job import Job, Report
 from qnfast._evaluate.native import NativeObjective
 from qnfast._problems.rows import Rows, split

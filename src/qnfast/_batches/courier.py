@@ -1,18 +1,41 @@
-"""How a chunk gets to an executor, and how its end is noticed."""
+"""A chunk's round trip: to an executor, through its worker, and back."""
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from qnfast._batches.chunks import Cancellation, solve_chunk
+from qnfast._base.failures import Failure
+from qnfast._batches.attempts import Attempts, Ways
 from qnfast._batches.job import Job
 from qnfast._problems.rows import Rows
+from qnfast._results.batch import Columns
 
 ATTEMPTS = 3
+
+Solved = tuple[Columns, Failure | None, Ways]
+
+
+class Cancellation(bytearray):
+    """The flag that stops chunks on threads. In another process it arrives as None."""
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return type(None), ()
+
+
+def solve_chunk(job: Job, rows: Rows, cancelled: Cancellation | None = None) -> Solved:
+    columns, attempts = job.problem.empty_columns(rows.starts), Attempts(job, {})
+    if threading.current_thread() is not threading.main_thread():  # which looks for Ctrl-C itself
+        attempts.cancelled = cancelled
+    try:
+        attempts.solve(rows, columns)
+    except Exception as error:
+        return columns, Failure(error), attempts.ways
+    return columns, None, attempts.ways
 
 
 class Courier:

@@ -13,8 +13,7 @@ from uuid import uuid4
 import cloudpickle
 from distributed import Client, Future, KilledWorker
 
-from qnfast._batches.chunks import Solved, solve_chunk
-from qnfast._batches.courier import Courier
+from qnfast._batches.courier import Courier, Solved, solve_chunk
 from qnfast._batches.isolation import solve_isolated
 from qnfast._batches.job import Job
 from qnfast._problems.rows import Rows

@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory
 import cloudpickle
 
 from qnfast._base.failures import Failure
-from qnfast._batches.chunks import Solved, solve_chunk
+from qnfast._batches.courier import Solved, solve_chunk
 from qnfast._batches.job import Job
 from qnfast._problems.rows import Rows
 from qnfast._results.batch import write_rows
