@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -84,20 +85,13 @@ def minimize(
         given = _flat_keywords(layout, keywords)
         function = Function(fun, layout, args, jac, has_aux, scalar=True)
         rows = flat_constraints(constraints, layout)
-        functions = [function, *(row.function for row in rows if hasattr(row, "function"))]
-        if _is_traced(functions, layout, x0, given):
-            return traced.minimize(function, layout, x0, rows, given)
 
         def objective(x: Array) -> tuple[float, Array]:
             row = np.asarray(function.both(x), float)[0]
             return row[0], row[1:]
 
-        x = layout.flatten(x0)
-        return _as_trees(
-            lambda: single.minimize(objective, x, jac=True, constraints=rows, **given),
-            function,
-            layout,
-        )
+        eager = partial(single.minimize, objective, jac=True, constraints=rows)
+        return _solve(eager, traced.Solve, function, rows, x0, given)
 
 
 def least_squares(
@@ -146,14 +140,8 @@ def least_squares(
     with jax.default_device(layout.device()):
         given = _flat_keywords(layout, keywords, takes_pairs=False)
         function = Function(fun, layout, args, jac, has_aux, mode="forward")
-        if _is_traced([function], layout, x0, given):
-            return traced.least_squares(function, layout, x0, given)
-        x = layout.flatten(x0)
-        return _as_trees(
-            lambda: fits.least_squares(function.values, x, function.jacobian, **given),
-            function,
-            layout,
-        )
+        eager = partial(fits.least_squares, function.values, jac=function.jacobian)
+        return _solve(eager, traced.Fit, function, [], x0, given)
 
 
 def minimize_many(
@@ -252,9 +240,28 @@ def _flat_keywords(layout: Layout, keywords: Any, takes_pairs: bool = True) -> d
     return keywords
 
 
-def _is_traced(
-    functions: list[Function], layout: Layout, x0: Any, keywords: dict[str, Any]
-) -> bool:
+def _solve(
+    eager: Any, kind: type[traced.Solve], function: Function, rows: list[Any], x0: Any, given: Any
+) -> Result:
+    """Solves by `eager` from the flat x0, or as that `kind` if anything is traced. `rows` are the
+    flat constraints, and `given` the flat keywords."""
+    layout = function.layout
+    functions = [function, *(row.function for row in rows if hasattr(row, "function"))]
+    if _is_traced(functions, layout, x0, given):
+        result = traced.solve(kind, function, rows, x0, given)
+    else:
+        try:
+            result = eager(layout.flatten(x0), **given)
+        except BaseException as error:
+            if isinstance(so_far := getattr(error, "qnfast_result", None), Result):
+                layout.restore(so_far)
+            raise
+    if function.has_aux:
+        result.aux = function.aux(result.x)
+    return layout.restore(result)
+
+
+def _is_traced(functions: list[Function], layout: Layout, x0: Any, keywords: Any) -> bool:
     """A function may close over a tracer, which only a call can show."""
     bounds = keywords.get("bounds")
     sides = () if bounds is None else (bounds.lb, bounds.ub)
@@ -263,18 +270,6 @@ def _is_traced(
     x = inputs.start_point(layout.flatten(x0))
     x = np.clip(x, *sides) if sides else x
     return is_traced([function.both(x) for function in functions])
-
-
-def _as_trees(solve: Callable[[], Result], function: Function, layout: Layout) -> Result:
-    try:
-        result = solve()
-    except BaseException as error:
-        if isinstance(so_far := getattr(error, "qnfast_result", None), Result):
-            layout.restore(so_far)
-        raise
-    if function.has_aux:
-        result.aux = function.aux(result.x)
-    return layout.restore(result)
 
 
 def _on_trees(layout: Layout, callback: Any) -> Callable[..., Any]:

@@ -141,29 +141,12 @@ class Fit(Solve):
         return fields | {"fun": here[:, 0], "jac": here[:, 1:]}
 
 
-def minimize(
-    function: Function, layout: Layout, x0: Any, constraints: list[Any], keywords: dict[str, Any]
-) -> Result:
-    functions = [function, *(_function_of(given, k, layout) for k, given in enumerate(constraints))]
-    limits = [(given.lb, given.ub) for given in constraints]
-    fields = _solve(Solve, functions, layout, x0, keywords, limits)
-    return _result(fields, function, "jac")
-
-
-def least_squares(function: Function, layout: Layout, x0: Any, keywords: dict[str, Any]) -> Result:
-    if callable(keywords.get("loss")):
+def solve(kind: Any, function: Function, constraints: list[Any], x0: Any, keywords: Any) -> Result:
+    """`kind` is `Solve` or `Fit`. The result has flat vectors."""
+    if kind.is_fit and callable(keywords.get("loss")):
         raise TypeError("a callable loss cannot be traced; name one, or solve outside jit and vmap")
-    return _result(_solve(Fit, [function], layout, x0, keywords, []), function, "grad")
-
-
-def _solve(
-    kind: Any,
-    functions: list[Function],
-    layout: Layout,
-    x0: Any,
-    keywords: Any,
-    limits: Any,
-) -> dict[str, Any]:
+    layout = function.layout
+    functions = [function, *(_function_of(given, k, layout) for k, given in enumerate(constraints))]
     start, scaled = _start(layout, x0, keywords)
     _refuse({name: v for name, v in keywords.items() if name != "options"})
     _refuse(dict(keywords.get("options") or {}))
@@ -175,18 +158,18 @@ def _solve(
         function.require_trace(jax.typeof(start[0]))
     tables = tuple(function.compiled.table for function in functions)
     sizes = tuple(len(function.values_type) for function in functions)
-    settings = keywords, scaled, limits
+    settings = keywords, scaled, [(given.lb, given.ub) for given in constraints]
     try:
         frozen = pickle.dumps(settings)
     except (pickle.PicklingError, AttributeError, TypeError):  # a method's part holds a lambda
-        solve = kind(tables, sizes, layout.size, settings)
+        solver = kind(tables, sizes, layout.size, settings)
     else:
-        solve = _remembered(kind, tables, sizes, layout.size, frozen)
+        solver = _remembered(kind, tables, sizes, layout.size, frozen)
     constants = [function.constants for function in functions]
     if any(function.code.has_rules for function in functions):
-        return solve.run(tuple(f.table_as_traced() for f in functions), constants, start)
-    fields: dict[str, Any] = solve.compiled(constants, start)
-    return fields
+        tables = tuple(function.table_as_traced() for function in functions)
+        return TracedResult(solver.run(tables, constants, start))
+    return TracedResult(solver.compiled(constants, start))
 
 
 @lru_cache(REMEMBERED)
@@ -197,14 +180,6 @@ def _remembered(kind: Any, tables: Any, sizes: Any, n: int, settings: bytes) -> 
 
 def _stacked(tables: tuple[Callable[..., Any], ...], constants: list[Any], x: Any) -> Any:
     return jnp.concatenate([table(own, x) for table, own in zip(tables, constants)])
-
-
-def _result(fields: dict[str, Any], function: Function, gradient: str) -> Result:
-    if function.has_aux:
-        fields["aux"] = function.aux(fields["x"])
-    return TracedResult(
-        fields | {name: function.layout.unflatten(fields[name]) for name in ("x", gradient)}
-    )
 
 
 def _start(layout: Layout, x0: Any, keywords: dict[str, Any]) -> tuple[Any, bool]:
