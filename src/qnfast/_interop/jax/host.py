@@ -38,11 +38,8 @@ class Run:
     def step(self, table: Array) -> None:
         self.table = table
         if self.driver is None:
-            self.problem = self.build(*self.start, self.look_up)  # type: ignore[call-arg]
-            self.evaluator, self.driver = (
-                self.problem.evaluator(external=True),
-                self.problem.driver(),
-            )
+            problem = self.build(*self.start, self.look_up)  # type: ignore[call-arg]
+            self.evaluator, self.driver = problem.evaluator(external=True), problem.driver()
             self.evaluator.begin(self.driver, self.x)
             if not np.array_equal(self.x, awaited := self.driver.awaited()):
                 self.x = awaited
@@ -69,9 +66,8 @@ class Host:
         counts, n = flat[:, :COUNTS].copy(), self.n
         numbers = flat[:, COUNTS:].copy().view(self.dtype).astype(float)
         answers = np.zeros((len(flat), n + self.rows))
-        for k in np.flatnonzero(
-            counts[:, REASON] == 0
-        ).tolist():  # vmap also sends those that ended
+        running = np.flatnonzero(counts[:, REASON] == 0)  # vmap also sends the runs that have ended
+        for k in running.tolist():
             if not (handle := int(counts[k, HANDLE])):
                 handle = counts[k, HANDLE] = next(self.handles) % (2**32 - 1) + 1
                 start = numbers[k, : 4 * n].reshape(4, n).copy()
