@@ -111,10 +111,8 @@ def least_squares(
     ----------
     fun : callable
         ``fun(x, *args)``, the residuals: an array or a pytree, perhaps complex.
-    x0 : pytree
-        The starting point.
-    args : tuple
-        Further arguments of `fun` and `jac`.
+    x0, args
+        As in `minimize`.
     jac : callable, optional
         The Jacobian of real residuals in one array, as `jax.jacobian` would give it.
     has_aux : bool

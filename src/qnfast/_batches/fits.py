@@ -60,9 +60,8 @@ def least_squares_many(
     Returns
     -------
     BatchResult
-        With `x`, `cost`, `fun`, `grad`, `covariance` and `errors`. If `fun` raises for a problem,
-        the others are still solved. The exception is then raised, with the results as its attribute
-        ``qnfast_result``.
+        With `x`, `cost`, `fun`, `grad`, `covariance` and `errors`. An exception is treated as in
+        `minimize_many`.
 
     Examples
     --------

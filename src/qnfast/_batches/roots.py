@@ -51,9 +51,7 @@ def root_many(
     Returns
     -------
     BatchResult
-        `fun` holds the residuals, with shape (m, n). If `fun` raises for a problem, the others
-        are still solved. The exception is then raised, with the results as its attribute
-        ``qnfast_result``.
+        `fun` holds the residuals, with shape (m, n). An exception is treated as in `minimize_many`.
 
     Examples
     --------

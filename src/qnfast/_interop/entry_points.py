@@ -134,12 +134,8 @@ def fmin_l_bfgs_b(
     func : callable
         The objective, ``func(x, *args)``. It returns ``(f, gradient)``, unless there is `fprime` or
         `approx_grad`.
-    x0 : array_like
-        The starting point.
-    fprime : callable, optional
-        Its gradient.
-    args : tuple
-        Further arguments of both.
+    x0, fprime, args, epsilon
+        As in `fmin_bfgs`.
     approx_grad : bool
         Take the gradient by differences.
     m : int, optional
@@ -148,8 +144,6 @@ def fmin_l_bfgs_b(
         Also stop when a step lowers f by this many roundings of ``max(abs(f), 1)``.
     pgtol : float, optional
         The projected gradient at which to stop. By default a minimum is confirmed by measurement.
-    epsilon : float or array_like, optional
-        A fixed step for differences. By default the steps adapt.
     iprint, disp
         Ignored.
     bounds, maxfun, maxiter, callback, maxls
@@ -215,8 +209,8 @@ def fmin_slsqp(
     ----------
     func : callable
         The objective, ``func(x, *args)``.
-    x0 : array_like
-        The starting point.
+    x0, full_output, epsilon
+        As in `fmin_bfgs`.
     eqcons, ieqcons : sequence of callable
         Functions that must be 0, and at least 0.
     f_eqcons, f_ieqcons : callable, optional
@@ -231,10 +225,6 @@ def fmin_slsqp(
         A limit on what the next step may gain. A minimum is confirmed by measurement in any case.
     iprint, disp : int
         The result is printed unless `iprint`, or `disp` in its place, is 0 or less.
-    full_output : bool
-        Return the details too.
-    epsilon : float or array_like, optional
-        A fixed step for differences. By default the steps adapt.
     bounds, callback
         As in `minimize`.
 

@@ -38,22 +38,10 @@ def leastsq(
     ----------
     func : callable
         The residuals, ``func(x, *args)``.
-    x0 : array_like
-        The starting point.
     Dfun : callable, optional
         Their Jacobian. By default, differences.
-    args : tuple
-        Further arguments of both.
-    full_output : bool
-        Return the details too.
-    col_deriv : bool
-        The Jacobian comes transposed.
-    maxfev : int
-        A limit on all calls of `func`, or 0 for none.
-    epsfcn, factor
-        Ignored, since the noise and the first step are measured.
-    diag : array_like, optional
-        The reciprocal of each variable's typical size.
+    x0, args, full_output, col_deriv, maxfev, epsfcn, factor, diag
+        As in `fsolve`.
     ftol, xtol, gtol : float
         As in `least_squares`.
 
