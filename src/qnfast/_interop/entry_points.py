@@ -163,12 +163,13 @@ def fmin_l_bfgs_b(
     >>> qn.fmin_l_bfgs_b(lambda x: (x @ x, 2 * x), [3.0], bounds=[(1, None)])[:2]
     (array([1.]), 1.0)
     """
+    jac = True if fprime is None else fprime
     result = minimize(
         func,
         _flat(x0),
         _unpacked(args),
         "l-bfgs-b",
-        None if approx_grad else True if fprime is None else fprime,
+        None if approx_grad else jac,
         bounds=bounds,
         tol=None if pgtol is None else inputs.tolerance(pgtol, "pgtol"),
         callback=callback,
@@ -321,7 +322,7 @@ def fsolve(
     """
     x = _flat(x0)
     maxfev = inputs.limit(maxfev or inputs.UNLIMITED, "maxfev")
-    jac = _transposed(fprime) if col_deriv and fprime is not None else fprime
+    jac = transposed(fprime, "fprime") if col_deriv and fprime is not None else fprime
     keywords = {
         "maxfun": maxfev,
         "jac_sparsity": None if band is None or jac is not None else _band(band, len(x)),
@@ -348,9 +349,10 @@ def _unpacked(args: Any) -> Any:
     return tuple(args) if np.iterable(args) else args
 
 
-def _transposed(fprime: Callable[..., Any]) -> Callable[..., Any]:
-    inputs.function(fprime, "fprime")
-    return lambda *arguments: np.transpose(fprime(*arguments))
+def transposed(jac: Any, name: str) -> Callable[..., Any]:
+    """For MINPACK's `col_deriv`."""
+    inputs.function(jac, name)
+    return lambda *arguments: np.transpose(jac(*arguments))
 
 
 def _band(band: Any, n: int) -> Any:

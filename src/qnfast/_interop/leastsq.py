@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
+from qnfast._interop.entry_points import transposed
 from qnfast._problems.curves import Curve
 from qnfast._problems.fit_plan import plan_fit
 from qnfast._results.minpack import minpack_details, minpack_status
@@ -59,7 +60,7 @@ def leastsq(
     """
     x = inputs.start_point(inputs.finite_array(x0, "x0").ravel())
     func, args, n = inputs.function(func, "func"), inputs.extra_arguments(args), len(x)
-    given = jac = None if Dfun is None else inputs.function(Dfun, "Dfun")
+    jac = None if Dfun is None else inputs.function(Dfun, "Dfun")
     x_scale = None if diag is None else 1 / inputs.positive_vector(diag, n, "diag")
     maxfun = inputs.limit(maxfev, "maxfev", least=0) or None
     plan = plan_fit(n, jac, ftol=ftol, xtol=xtol, gtol=gtol, x_scale=x_scale, maxfun=maxfun)
@@ -68,11 +69,8 @@ def leastsq(
         raise TypeError(
             f"func returns {len(first)} residuals, but needs one for each of the {n} variables"
         )
-    if given is not None and col_deriv:
-
-        def jac(x: Any, *args: Any) -> Any:
-            return np.transpose(given(x, *args))
-
+    if jac is not None and col_deriv:
+        jac = transposed(jac, "Dfun")
     plan.absolute = True
     plan.complete(len(first), False)
     problem = Curve(func, jac, args, plan, {})
