@@ -45,10 +45,10 @@ class Attempts:
         """Curves of each length have a recording of their own."""
         runs = rows.runs() if self.job.records else ()
         recorded = [self._by_recording(rows[run], part_of(columns, run)) for run in runs]
-        if any(recorded):
-            return None if self.job.insists else self._finish_by_function(rows, columns)
-        if len(rows):
+        if len(rows) and not any(recorded):
             self._by_function(rows, columns, self.ways)
+        elif any(recorded) and not self.job.insists:
+            self._finish_by_function(rows, columns)
 
     def _by_recording(self, rows: Rows, columns: Columns) -> bool:
         """Returns whether that has solved them."""

@@ -7,9 +7,9 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from qnfast._batches.attempts import Ways
+from qnfast._batches.attempts import Attempts, Ways
 from qnfast._batches.courier import Courier, Solved
-from qnfast._batches.job import Job, Report
+from qnfast._batches.job import Job
 from qnfast._evaluate.native import NativeObjective
 from qnfast._problems.rows import Rows, split
 from qnfast._results.batch import Columns, write_rows
@@ -18,16 +18,11 @@ CHUNKS = 64
 
 
 def distribute(
-    job: Job,
-    executor: Any,
-    chunksize: int | None,
-    batch: Rows,
-    columns: Columns,
-    report: Report,
-    ways: Ways,
+    attempts: Attempts, executor: Any, chunksize: int | None, batch: Rows, columns: Columns
 ) -> None:
-    """Fills `columns`, and `ways` with the slowest chunk's. The error of the first chunk that had
-    one is raised at the end."""
+    """Has the workers make the attempts. It fills `columns`, and the attempts' `ways` with the
+    slowest chunk's. The error of the first chunk that had one is raised at the end."""
+    job = attempts.job
     for function in (job.problem.fun, job.problem.jac):
         if isinstance(function, NativeObjective) and not isinstance(executor, ThreadPoolExecutor):
             function.__reduce__()  # fails here, with advice, if it cannot travel
@@ -36,14 +31,14 @@ def distribute(
     errors: dict[int, BaseException] = {}
     found: list[Ways] = []
 
-    def send(rows: slice, attempts: int = 0, loss: Exception | None = None) -> None:
+    def send(rows: slice, sent: int = 0, loss: Exception | None = None) -> None:
         chunk = batch[rows]
         try:
-            future = courier.send_again(chunk, loss, attempts) if loss else courier.send(chunk)
+            future = courier.send_again(chunk, loss, sent) if loss else courier.send(chunk)
         except Exception as error:  # as from a process pool that has lost a process
             future, loss = None, loss or error
         if future is not None:
-            pending[future] = rows, attempts + 1
+            pending[future] = rows, sent + 1
         elif loss is not None:
             errors[rows.start] = loss
 
@@ -53,20 +48,20 @@ def distribute(
         found.append(own_ways)
         if failure is not None:
             errors[rows.start] = failure.error
-        report(len(part["x"]))
+        attempts.report(len(part["x"]))
 
     try:
         for rows in split(slice(0, len(batch)), size):
             send(rows)
         while pending:
             future = courier.next_ended(pending)
-            rows, attempts = pending[future]
+            rows, sent = pending[future]
             try:
                 solved = future.result()
             except CancelledError as cancellation:
                 errors[-1] = cancellation  # it comes first, as it explains the rows not begun
             except Exception as loss:
-                send(rows, attempts, loss)
+                send(rows, sent, loss)
             else:
                 keep(rows, solved)
             del pending[future]
@@ -74,7 +69,7 @@ def distribute(
         for future in courier.recall(list(pending)):
             with suppress(BaseException):  # the exception that is under way says enough
                 keep(pending[future][0], future.result())
-        ways.update(max(found, key=_slowness, default={}))
+        attempts.ways.update(max(found, key=_slowness, default={}))
     if errors:
         raise errors[min(errors)]
 

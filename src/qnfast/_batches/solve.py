@@ -45,15 +45,15 @@ def solve_batch(
         return made
 
     bar = progress_bar(total=len(rows), unit="solve") if problem.options.progress else None
-    report = ignore if bar is None else bar.update
+    attempts = Attempts(job, ways, ignore if bar is None else bar.update)
     try:
         if executor is None:
             job.block = chunksize
-            Attempts(job, ways, report).solve(rows, columns)
+            attempts.solve(rows, columns)
         else:
             from qnfast._batches.cluster import distribute
 
-            distribute(job, executor, chunksize, rows, columns, report, ways)
+            distribute(attempts, executor, chunksize, rows, columns)
     except BaseException as error:
         attach(error, result())
         raise
