@@ -131,21 +131,15 @@ def box_of_sides(bounds: Any, n: int, shape: Shape | None) -> Box:
     if all(side.ndim < 2 for side in sides):
         return ()
     shape = shape or max(side.shape[:-1] for side in sides)
-    if any(side.ndim not in (0, 1, len(shape) + 1) for side in sides):
-        raise _misfit(sides, n, shape)
-    try:
-        return tuple(np.broadcast_to(side, (*shape, n)) for side in sides)
-    except ValueError:
-        raise _misfit(sides, n, shape) from None
+    if all(side.ndim in (0, 1, len(shape) + 1) for side in sides):
+        with suppress(ValueError):
+            return tuple(np.broadcast_to(side, (*shape, n)) for side in sides)
+    given = " and ".join(str(side.shape) for side in sides)
+    raise ValueError(f"bounds have shapes {given}, but need ({n},) or {(*shape, n)}")
 
 
 def _is_flat(side: Array, shape: Shape | None) -> bool:
     return side.shape == shape if shape else side.ndim == 1
-
-
-def _misfit(sides: Box, n: int, shape: Shape) -> ValueError:
-    given = " and ".join(str(side.shape) for side in sides)
-    return ValueError(f"bounds have shapes {given}, but need ({n},) or {(*shape, n)}")
 
 
 def box_of_pairs(bounds: Any, n: int, shape: Shape | None) -> Box:
@@ -248,10 +242,8 @@ def typical_row(rows: Rows, bounds: Any) -> tuple[Array, Any]:
     """The start and the bounds with which a batch is planned, and at which constraints show their
     sizes. If any row has a finite bound, so has this one."""
     if rows.box:
-        bounded = np.isfinite(rows.starts).all(axis=1) & np.isfinite(np.hstack(rows.box)).any(
-            axis=1
-        )
-        if bounded.any():
+        has_bound = np.isfinite(np.hstack(rows.box)).any(axis=1)
+        if (bounded := has_bound & np.isfinite(rows.starts).all(axis=1)).any():
             row = bounded.argmax()
             return rows.starts[row], np.column_stack([side[row] for side in rows.box])
     start = [*rows.starts[sampled_rows(rows.starts, 1)], np.ones(rows.starts.shape[1])][0]
