@@ -96,7 +96,8 @@ class Code:
             return [self._token(part, jitted) for part in value]
         if isinstance(value, np.ndarray):
             return value.dtype, value.shape, hashlib.blake2b(value.tobytes()).digest()
-        return (type(value), value) if isinstance(value, Hashable) else Same(value)
+        # A tuple tests its items for identity first, so (id, value) never calls the value's ==.
+        return (type(value) if isinstance(value, Hashable) else id(value)), value
 
     def detach(self) -> None:
         """From the user's arrays, before it is kept."""
@@ -152,13 +153,3 @@ def _without_rules(line: JaxprEqn, jitted: bool) -> JaxprEqn:
     if jitted or line.primitive.name not in CUSTOM_CALLS:
         return line
     return line.replace(primitive=closed_call_p, params={"call_jaxpr": line.params["call_jaxpr"]})
-
-
-class Same:
-    """Equal only for the same object."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and self.value is other.value
