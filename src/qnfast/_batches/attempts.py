@@ -26,7 +26,7 @@ from qnfast._recording.tape import UnrecordableError, refusal
 from qnfast._results.batch import Columns, part_of, write_rows
 from qnfast._results.reasons import Reason
 
-RETRIED = 2**14  # rows at a time, since their data are copied
+RETRY_ROWS = 2**14  # failed rows are solved again this many at a time, since their data are copied
 # Of a fit. One that takes more is mostly running off, as a peak does that narrows to one point.
 # Exact derivatives would follow that for thousands of steps, where differences soon end it.
 RECORDED_STEPS = 100
@@ -88,7 +88,7 @@ class Attempts:
         if not self.job.problem.options.given("maxiter"):
             final &= reasons != Reason.MAXITER
         left = np.flatnonzero(~final)
-        for part in split(slice(0, len(left)), RETRIED):
+        for part in split(slice(0, len(left)), RETRY_ROWS):
             if self.cancelled and self.cancelled[0]:
                 return
             some = rows[left[part]]

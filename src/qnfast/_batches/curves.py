@@ -26,7 +26,7 @@ from qnfast._results.batch import BatchResult, Columns, some_rows
 from qnfast._run.curve_fit import plan_curves
 from qnfast._run.least_squares import warn
 
-REVIEWED = 2**14  # points of the data at a time
+POINTS_PER_CHECK = 2**14  # Y is checked this many points at a time
 
 
 def curve_fit_many(
@@ -170,7 +170,7 @@ def _parts(reading: Reading) -> Iterator[slice]:
     rows = reading.rows
     for run in rows.runs():
         m = math.prod(reading.curve) if rows.lengths is None else rows.lengths[run.start]
-        yield from split(run, max(1, REVIEWED // m))
+        yield from split(run, max(1, POINTS_PER_CHECK // m))
 
 
 def _check_curves(problem: Curves, reading: Reading, refuses_nan: bool) -> None:

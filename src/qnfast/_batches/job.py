@@ -35,7 +35,7 @@ BLOCK = 1024
 BLOCK_DOUBLES = 2**26  # in their matrices, which at large n makes them fewer
 POINTS = 8192  # in a vectorized call with differences, each with a copy of its row of batch_args
 BOUND_BLOCKS = 32  # in a part, if their size is given: the last of them runs part empty
-REPORTED = 256  # rows in turn, between reports
+ROWS_PER_REPORT = 256  # to the progress bar, where rows are solved in turn
 PART_DOUBLES = 2**18  # in the data of the rows that are read at a time, which stay in the cache
 
 
@@ -114,7 +114,7 @@ class Job:
         loop, row = RowLoop(evaluator, self.problem.driver(), table), 0
         while accepted < len(part) and row < len(part) and not evaluator.limits.is_cancelled():
             try:
-                loop.run(row, min(row + REPORTED, len(part)), self.problem.args, part.args)
+                loop.run(row, min(row + ROWS_PER_REPORT, len(part)), self.problem.args, part.args)
             except Exception as error:
                 first_error = first_error or error
             if not accepted:

@@ -22,7 +22,7 @@ from qnfast._problems.shapes import Shape
 from qnfast._results.batch import Columns
 from qnfast._results.reasons import Reason
 
-COPIED = 2**20  # entries of an x that the model may write to; a larger one is only lent
+MAX_COPY_SIZE = 2**20  # a larger x goes to a trial call of the model as a read-only view
 
 
 @dataclass
@@ -220,14 +220,16 @@ def _is_own(reading: Reading, f: Any, rows: Any, x: Any) -> bool:
     """Whether x is those rows, rather than one table of predictors, all of which makes a curve."""
 
     def gives_curve(x: Array) -> bool:
-        x = x.astype(float) if x.size <= COPIED else x.view()
-        x.flags.writeable = x.size <= COPIED
+        x = x.astype(float) if x.size <= MAX_COPY_SIZE else x.view()
+        x.flags.writeable = x.size <= MAX_COPY_SIZE
         try:
             return np.shape(f(x, *reading.arguments)) == reading.curve
         except Exception:
             return False
 
-    return (x.size > COPIED and gives_curve(rows[(0,) * len(reading.shape)])) or not gives_curve(x)
+    if x.size > MAX_COPY_SIZE and gives_curve(rows[(0,) * len(reading.shape)]):
+        return True
+    return not gives_curve(x)
 
 
 def _first_shape(reading: Reading, f: Any, sample: Any) -> Shape:

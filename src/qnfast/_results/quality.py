@@ -10,12 +10,13 @@ import numpy as np
 
 from qnfast._base.inputs import Array
 
-POOR = 0.5  # the share of the variance that a fit leaves
-# The correlation of neighbouring residuals. With FEWEST of them, chance gives it once in a hundred.
-ALIKE, FEWEST = 0.6, 15
-STRAIGHT = 1e-6  # of a model's change: a second difference that rounding can explain
+MAX_UNEXPLAINED = 0.5  # a fit is poor if chi2 exceeds this fraction of the data's variance
+# Residuals are not random if neighbours correlate by more than MAX_CORRELATION. With MIN_RESIDUALS
+# of them, chance gives that once in a hundred.
+MAX_CORRELATION, MIN_RESIDUALS = 0.6, 15
+MAX_BEND = 1e-6  # a model is linear if its second difference is within this fraction of its change
 # Where the median residual is so many times f_scale, too few points give a robust loss curvature.
-OUTLYING = 3
+OUTLIER_RATIO = 3
 
 
 def doubtful_rows(
@@ -64,7 +65,7 @@ def _leaves_much(chi2: Any, y: Array, weights: Array | None) -> Any:
         squares = weights * weights
         total = squares * spread
         variance = _sum(total, spread) - _sum(total) ** 2 / _sum(squares)
-    return (chi2 > POOR * variance) & (variance > 0)
+    return (chi2 > MAX_UNEXPLAINED * variance) & (variance > 0)
 
 
 def _sum(*factors: Array) -> Any:
@@ -74,15 +75,15 @@ def _sum(*factors: Array) -> Any:
 
 def _are_alike(r: Array) -> Any:
     """Whether residuals follow their neighbours."""
-    enough = np.count_nonzero(r, axis=-1) > FEWEST
-    return enough & ((r[..., 1:] * r[..., :-1]).sum(-1) > ALIKE * (r * r).sum(-1))
+    enough = np.count_nonzero(r, axis=-1) > MIN_RESIDUALS
+    return enough & ((r[..., 1:] * r[..., :-1]).sum(-1) > MAX_CORRELATION * (r * r).sum(-1))
 
 
 def _is_linear(model: Callable[[Array], Any], start: Array, end: Array) -> Any:
     """Such a model has no other minimum. It takes three calls."""
     first, middle, last = (np.array(model(p), float) for p in np.linspace(start, end, 3))
-    return np.abs(first + last - 2 * middle).max(-1) <= STRAIGHT * np.abs(last - first).max(-1)
+    return np.abs(first + last - 2 * middle).max(-1) <= MAX_BEND * np.abs(last - first).max(-1)
 
 
 def _are_outlying(r: Array, f_scale: float) -> Any:
-    return 2 * (np.abs(r) > OUTLYING * f_scale).sum(-1) > np.count_nonzero(r, axis=-1)
+    return 2 * (np.abs(r) > OUTLIER_RATIO * f_scale).sum(-1) > np.count_nonzero(r, axis=-1)

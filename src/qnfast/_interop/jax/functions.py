@@ -13,7 +13,7 @@ from qnfast._base import inputs
 from qnfast._interop.jax.programs import Code, trace
 from qnfast._interop.jax.trees import Layout, jax, jnp, raveled
 
-REMEMBERED = 32  # compiled functions, as in `jax.jit`'s own cache. No result depends on it
+CACHE_SIZE = 32  # compiled functions, as in `jax.jit`'s own cache. No result depends on it
 
 
 class Compiled:
@@ -32,7 +32,7 @@ class Compiled:
         self.values = jax.jit(lambda *given: code.evaluate(*given)[0])
 
 
-compiled = lru_cache(REMEMBERED)(Compiled)
+compiled = lru_cache(CACHE_SIZE)(Compiled)
 
 
 def _table(code: Code, mode: str | None, constants: list[Any], x: Any, *row: Any) -> Any:

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from qnfast._interop.jax.trees import jax, jnp
 
-DEPENDENT = 30  # roundings: what is left of a column that is a combination of the others
+RANK_ROUNDINGS = 30  # a singular value of J's unit columns below this many eps counts as 0
 EQUILIBRATIONS = 6  # each takes the square root of the rows' spread, so 1e32 becomes 3
 # Of a derivative, as the rounding times K's condition number estimates it. The errors of fits
 # have been measured at up to ten times that estimate.
@@ -136,7 +136,7 @@ def _orthonormalizer(J: Any, held: Any) -> tuple[Any, Any]:
         [jnp.where(held[None], 0, J / norms[None]), jnp.diag(held.astype(J.dtype))]
     )
     _, values, Vt = jnp.linalg.svd(columns, full_matrices=False)
-    values = jnp.where(values > DEPENDENT * jnp.finfo(J.dtype).eps, values, 1)
+    values = jnp.where(values > RANK_ROUNDINGS * jnp.finfo(J.dtype).eps, values, 1)
     W = (Vt.T / values[None]) @ Vt / norms[:, None]
     return jnp.where(held[None] | held[:, None], jnp.eye(len(held), dtype=J.dtype), W), 1 / norms
 

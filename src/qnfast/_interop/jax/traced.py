@@ -13,7 +13,7 @@ from jax import lax
 
 from qnfast._base import inputs
 from qnfast._base.inputs import Array
-from qnfast._interop.jax.functions import REMEMBERED, Function
+from qnfast._interop.jax.functions import CACHE_SIZE, Function
 from qnfast._interop.jax.implicit import Conditions
 from qnfast._interop.jax.loop import run_loop
 from qnfast._interop.jax.trees import Layout, is_traced, jax, jnp
@@ -172,7 +172,7 @@ def solve(kind: Any, function: Function, constraints: list[Any], x0: Any, keywor
     return TracedResult(solver.compiled(constants, start))
 
 
-@lru_cache(REMEMBERED)
+@lru_cache(CACHE_SIZE)
 def _remembered(kind: Any, tables: Any, sizes: Any, n: int, settings: bytes) -> Any:
     """A pickle compares by value, and cannot change."""
     return kind(tables, sizes, n, pickle.loads(settings))
