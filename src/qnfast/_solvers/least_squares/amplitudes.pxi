@@ -1,41 +1,42 @@
-# A start at which the model v has about the shape of the data, but is far smaller.
+# A start at which the model v has about the shape of the data y, but is far smaller.
 #
-# The other variables' columns are then as small, so a step would send them far off, to make up for
-# the amplitudes. Those are the variables in which v is homogeneous, and J shows them by Euler's
-# theorem: v = sum over them of x[j] J[:, j]. So they are first multiplied by t = v'y / v'v.
+# The amplitudes are the variables in which v is homogeneous. J shows them by Euler's theorem:
+# v = sum over them of x[j] J[:, j]. The other variables' columns are as small as v, so a step would
+# send those variables far off. So the amplitudes are first multiplied by t = v'y / v'v.
+# Uses: run, subproblem
 from libc.math cimport fabs
 
-from qnfast._kernels.loops cimport add, copy, inner
+from qnfast._kernels.loops cimport inner
+from qnfast._kernels.views cimport assign, axpy
 from qnfast._numerics.box cimport clip
 
-cdef const double TOO_SMALL = 4  # such a t: from there, rates and poles have been seen to go astray
-cdef const double SAME_SHAPE = 0.5  # the cosine of v and y, which the tail of a peak does not reach
-cdef const double HOMOGENEOUS = 1e-2  # of |v|: what differences in single precision may leave
+cdef const double MIN_AMPLIFICATION = 4  # from this |t| on, rates and poles were seen to go astray
+cdef const double MIN_SHAPE_COSINE = 0.5  # |cos(v, y)| must exceed this; a peak's tail does not
 
 
-cdef bint place_amplitudes(FitDriver self, const double* slopes) except -1 nogil:
-    """Puts that start in the request. False where it does not apply."""
-    cdef Run* run = self.run
-    cdef double* v = self.change  # in the units of r, so that y = v - r
-    cdef double* c = self.subproblem.work
-    cdef double vv, vr, t, own
+cdef bint place_amplitudes(Run run) except -1 nogil:
+    """Sets the request's point to the amplified start, and returns whether that start applies."""
+    cdef double[::1] v = run.trial_r, c = run.work  # v is in the units of r, so that y = v - r
+    cdef double whole
     cdef Py_ssize_t i, j
-    for i in range(run.size):
-        v[i] = run.values[i] * (slopes[i] if slopes else 1) / run.norm if i < run.m else 0
-    vv, vr = inner(run.m, v, v), inner(run.m, v, run.r)
-    t = 1 - vr / vv
-    if not (fabs(t) > TOO_SMALL and t * t * vv > SAME_SHAPE * SAME_SHAPE * (vv - 2 * vr + 1)):
+    for i in range(run.m):
+        v[i] = run.values[i] * run.residuals.slope(i) / run.norm
+    cdef double vv = inner(run.m, &v[0], &v[0]), vr = inner(run.m, &v[0], &run.r[0])
+    cdef double t = 1 - vr / vv
+    if not (fabs(t) > MIN_AMPLIFICATION
+            and t * t * vv > MIN_SHAPE_COSINE * MIN_SHAPE_COSINE * (vv - 2 * vr + 1)):
         return False
-    self.subproblem.release(run)
-    self.subproblem.factor(run, SLIGHT, False)
-    self.J.transposed_times(run, v, c)
-    self.J.solve(run, c)
-    copy(run.n, run.x, run.request.x)
-    for j in range(run.n):
-        own = run.x[j] * run.norms[j] / run.norm
-        c[j] = own if own and c[j] / own > 0.5 else 0  # J c = v has c[j] = x[j] or 0
+    release_variables(run)
+    factor_model(run, SLIGHT_MULTIPLIER, False)
+    run.J.transposed_times(v, c)
+    run.J.solve(c)
+    assign(run.trial_x, run.x)
+    for j in range(run.n):  # J c = v has c[j] = x[j] for an amplitude, and else c[j] = 0
+        whole = scaled(run, j, run.x[j])
+        c[j] = whole if whole and c[j] / whole > 0.5 else 0
         if c[j]:
-            run.request.x[j] = clip(&run.request.box, j, t * run.x[j])
-    self.J.times(run, c, self.subproblem.image)
-    add(run.m, -1, self.subproblem.image, v)
-    return inner(run.m, v, v) < HOMOGENEOUS * HOMOGENEOUS * vv
+            run.trial_x[j] = clip(&run.request.box, j, t * run.x[j])
+    run.J.times(c, run.change)
+    axpy(-1, v, run.change)
+    return inner(run.m, &run.change[0], &run.change[0]) < (
+        MAX_DIFFERENCE_ERROR * MAX_DIFFERENCE_ERROR * vv)

@@ -1,169 +1,184 @@
-# A full J, by columns, and a triangular factor L L' = J'J + diag(shift).
+# A J that is stored as an array, and a triangular factor L L' = J'J + diag(shift).
 #
 # Forming H = J'J squares the condition number. That does no harm while Cholesky's pivots are large.
 # Where they are not, L comes from the columns themselves, by a QR factorization, which loses no
 # more digits than J has. L's diagonal holds reciprocals, and 0 for a variable that is left out.
-from libc.math cimport sqrt
+# Uses: linearization
+from libc.math cimport INFINITY, sqrt
 
 from qnfast._kernels.loops cimport add, copy, fill, inner, length
-from qnfast._kernels.vectors cimport Rows, block, padded, rows_view, simd
+from qnfast._kernels.vectors cimport Rows, Workspace, padded, rows_view, simd
+from qnfast._kernels.views cimport set_all
 
-cdef const double CHOLESKY_FROM = 1e-6  # a squared pivot: ten digits are then left
-cdef const double CANCELLED = 1e-10  # with less left of a column, it is orthogonalized again
-cdef const Py_ssize_t CACHED = 65536  # doubles of J that are multiplied out at a time
+cdef const double MIN_SQUARED_PIVOT = 1e-6  # above this, Cholesky's method keeps ten digits
+# A column is orthogonalized again if one pass has left less than this fraction of its length.
+cdef const double MIN_REMAINDER = 1e-10
+cdef const Py_ssize_t CACHE_DOUBLES = 65536  # J'J is summed over blocks of J with so many entries
 
 
 cdef class Dense(Linearization):
-    cdef Rows columns
-    cdef double* products  # two rows of H
-    cdef double* stacked  # the columns of J over those of sqrt(diag(shift)); NULL until needed
-    cdef object memory, more_memory
-    cdef bint takes_matrices  # from Python; else J has been written in place
+    cdef Py_ssize_t size  # m, padded
+    cdef bint in_place  # the evaluator writes the user's Jacobian straight into `columns`
+    cdef double[:, ::1] columns  # J'
+    cdef double[:, ::1] H, L, S  # S is the secant term, which secant.pxi updates
+    cdef Rows column_table, L_table  # point to the rows of `columns` and of L, for the kernels
+    cdef double[::1] even, odd  # the kernels' products for two adjacent columns
+    cdef double[:, ::1] Q  # Q' of J stacked on sqrt(diag(shift)); None until it is needed
 
-    def __init__(self, Py_ssize_t n, bint takes_matrices):
-        self.columns, self.takes_matrices = Rows(n), takes_matrices
-        self.memory = block(2, n, &self.products)
+    def __init__(self, Workspace workspace, Py_ssize_t m, Py_ssize_t n, bint in_place):
+        self.size, self.in_place, self.Q = padded(m), in_place, None
+        self.columns = workspace.matrix(n, self.size)
+        self.even, self.odd = workspace.vector(n), workspace.vector(n)
+        self.column_table = Rows(n)
+        self.column_table.point_at(self.columns, 0)
+        self._make_squares(workspace, n)
 
-    cdef int load(self, Run* run, const double* slopes) except -1 nogil:
-        if self.takes_matrices:
-            self._take_matrix(run)
-        fill(run.n, 1, run.norms)
-        self.scale_rows(run, slopes)
+    cdef int _make_squares(self, Workspace workspace, Py_ssize_t n) except -1:
+        cdef double[:, ::1] squares = workspace.matrix(3 * n, n)  # cheaper to make than three
+        self.H, self.L, self.S = squares[:n], squares[n:2 * n], squares[2 * n:]
+        self.L_table = Rows(n)
+        return self.L_table.point_at(self.L, 0)
+
+    cdef object matrix(self):
+        """J, as an array that shares its memory."""
+        return rows_view(&self.columns[0, 0], self.n, self.m, self.size).T
+
+    cdef int load(self, const double[::1] slopes) except -1 nogil:
+        if not self.in_place:
+            with gil:
+                self.matrix()[:] = self.matrices[0]
+        set_all(self.norms, 1)
+        self.scale_rows(slopes)
         return 0
 
-    cdef int _take_matrix(self, Run* run) except -1 with gil:
-        rows_view(run.J, run.n, run.m, run.size).T[:] = (<list>run.request.matrices)[0]
-        return 0
-
-    cdef void scale_rows(self, Run* run, const double* factors) noexcept nogil:
-        """And then the columns, whose norms take that up."""
+    cdef inline void scale_rows(self, const double[::1] factors) noexcept nogil:
+        """Multiplies J's rows by any factors, and moves the columns' new lengths into `norms`."""
         cdef Py_ssize_t i, j
-        cdef double* column
         cdef double norm
-        for j in range(run.n):
-            column = run.J + j * run.size
-            for i in range(run.m if factors else 0):
-                column[i] *= factors[i]
-            norm = length(run.size, NULL, column)
-            run.norms[j] *= 0 if norm < 1e-300 else norm
-            simd.axpby(run.size, 1 / norm if 1e-300 <= norm < INFINITY else 0, column, 0, NULL,
-                       column)
-            fill(run.size - run.m, 0, column + run.m)
-        self._multiply_out(run)
+        for j in range(self.n):
+            if factors is not None:
+                for i in range(self.m):
+                    self.columns[j, i] *= factors[i]
+            norm = length(self.size, NULL, &self.columns[j, 0])
+            self.norms[j] *= 0 if norm < 1e-300 else norm
+            simd.axpby(self.size, 1 / norm if 1e-300 <= norm < INFINITY else 0, &self.columns[j, 0],
+                       0, NULL, &self.columns[j, 0])
+            for i in range(self.m, self.size):
+                self.columns[j, i] = 0
+        self._prepare_factors()
 
-    cdef double** _columns(self, const Run* run) noexcept nogil:
-        cdef Py_ssize_t j
-        for j in range(run.n):
-            self.columns.at[j] = run.J + j * run.size
-        return self.columns.at
-
-    cdef void _multiply_out(self, Run* run) noexcept nogil:
-        """The lower triangle of H, two rows at a time."""
-        cdef Py_ssize_t j, k, first = 0, n = run.n, stretch = padded(max(CACHED // n, 128))
-        cdef double** columns = self._columns(run)
-        fill(n * n, 0, run.H)
-        while first < run.size:
+    cdef void _prepare_factors(self) noexcept nogil:
+        """Forms the lower triangle of H = J'J, two rows at a time."""
+        cdef Py_ssize_t j, k, top = 0, n = self.n, height = padded(max(CACHE_DOUBLES // n, 128))
+        fill(n * n, 0, &self.H[0, 0])
+        while top < self.size:
             for j in range(0, n, 2):
                 k = min(j + 1, n - 1)
-                simd.project(first, min(first + stretch, run.size), k + 1, columns, columns[j],
-                             columns[k], self.products, self.products + n)
-                add(j + 1, 1, self.products, run.H + j * n)
-                add(k + 1 if k > j else 0, 1, self.products + n, run.H + k * n)
-            first += stretch
+                simd.project(top, min(top + height, self.size), k + 1, self.column_table.at,
+                             &self.columns[j, 0], &self.columns[k, 0], &self.even[0], &self.odd[0])
+                add(j + 1, 1, &self.even[0], &self.H[j, 0])
+                if k > j:
+                    add(k + 1, 1, &self.odd[0], &self.H[k, 0])
+            top += height
 
-    cdef int times(self, const Run* run, const double* z, double* out) except -1 nogil:
-        simd.combine(0, run.size, run.n, self._columns(run), z, out, NULL, NULL, 0, run.r)
+    cdef int times(self, const double[::1] z, double[::1] out) except -1 nogil:
+        set_all(out, 0)
+        simd.combine(0, self.size, self.n, self.column_table.at, &z[0], &out[0], NULL, NULL, 0,
+                     NULL)
         return 0
 
-    cdef int transposed_times(self, const Run* run, const double* r, double* out) except -1 nogil:
-        simd.project(0, run.size, run.n, self._columns(run), r, r, out, self.products)
+    cdef int transposed_times(self, const double[::1] r, double[::1] out) except -1 nogil:
+        simd.project(0, self.size, self.n, self.column_table.at, &r[0], &r[0], &out[0],
+                     &self.odd[0])
         return 0
 
-    cdef bint factor(self, Run* run, const double* shift, bint secant) except -1 nogil:
-        if self._cholesky(run, shift, secant):
+    cdef bint factor(self, const double[::1] shift, const unsigned char[::1] free, bint secant,
+                     double column_error) except -1 nogil:
+        if self._cholesky(shift, free, secant):
             return True
         if not secant:
-            self.orthogonalize(run, shift, column_error(run))
+            self._orthogonalize(shift, free, column_error)
         return not secant
 
-    cdef bint _cholesky(self, Run* run, const double* shift, bint secant) noexcept nogil:
-        """By columns. The kernel finds the sums of products for two of them at a time."""
-        cdef Py_ssize_t i, j, head, summed = 0, n = run.n
-        cdef double** rows = self.columns.at
-        cdef double* sums
+    cdef inline bint _cholesky(self, const double[::1] shift, const unsigned char[::1] free,
+                               bint secant) noexcept nogil:
+        """Finds L by columns, and returns False if a pivot is too small. One call of the kernel
+        sums the first `summed` terms of L[i, :] L[j, :]' for two columns j."""
+        cdef Py_ssize_t i, j, head, summed = 0, n = self.n
         cdef double entry, reciprocal = 0, least = 1
-        fill(n * n, 0, run.L)
-        fill(2 * n, 0, self.products)
+        fill(n * n, 0, &self.L[0, 0])
+        set_all(self.even, 0)
+        set_all(self.odd, 0)
         for j in range(n):
-            rows[j] = run.L + j * n
-        for j in range(n):
-            head, sums = min(padded(j), n & ~7), self.products + j % 2 * n
+            head = min(padded(j), n & ~7)
             if head and not j % 2:
                 summed = min(head, j)
-                simd.project(0, head, n - j, rows + j, rows[j], rows[min(j + 1, n - 1)], sums + j,
-                             sums + n + j)
-            for i in range(j, n if run.free[j] else 0):
-                entry = run.H[i * n + j] + (run.S[i * n + j] if secant else 0) - sums[i] - inner(
-                    j - summed, rows[i] + summed, rows[j] + summed)
+                simd.project(0, head, n - j, self.L_table.at + j, &self.L[j, 0],
+                             &self.L[min(j + 1, n - 1), 0], &self.even[j], &self.odd[j])
+            if not free[j]:
+                continue
+            for i in range(j, n):
+                entry = self.H[i, j] + (self.S[i, j] if secant else 0)
+                entry -= self.odd[i] if j % 2 else self.even[i]
+                entry -= inner(j - summed, &self.L[i, summed], &self.L[j, summed])
                 if i > j:
-                    rows[i][j] = entry * reciprocal if run.free[i] else 0
+                    self.L[i, j] = entry * reciprocal if free[i] else 0
                     continue
                 entry += shift[j]
-                if not entry > (CHOLESKY_FROM * CHOLESKY_FROM if secant else CHOLESKY_FROM):
+                if not entry > MIN_SQUARED_PIVOT * (MIN_SQUARED_PIVOT if secant else 1):
                     return False
-                reciprocal, least = 1 / sqrt(entry), min(least, entry)
-                rows[j][j] = reciprocal
-        run.pivot = sqrt(least)
+                self.L[j, j] = reciprocal = 1 / sqrt(entry)
+                least = min(least, entry)
+        self.pivot = sqrt(least)
         return True
 
-    cdef int orthogonalize(self, Run* run, const double* shift, double dependent) except -1 nogil:
-        """By modified Gram-Schmidt. A column of which no more than `dependent` is left is left out,
-        and its row of L keeps its coordinates."""
-        cdef Py_ssize_t j, k, used, n = run.n, height = run.size + padded(n)
+    cdef int _orthogonalize(self, const double[::1] shift, const unsigned char[::1] free,
+                            double column_error) except -1 nogil:
+        """Finds L by modified Gram-Schmidt. A column within `column_error` of a combination of the
+        earlier ones is left out, and its row of L keeps its coordinates along Q's columns."""
+        cdef Py_ssize_t j, k, used, n = self.n, size = self.size
+        cdef double remainder, before, along
         cdef double* column
-        cdef double* row
-        cdef double left, before, along
-        if self.stacked == NULL:
+        if self.Q is None:
             with gil:
-                self.more_memory = block(n, height, &self.stacked)
-        run.pivot = 1
+                self.Q = Workspace().matrix(n, size + padded(n))
+        self.pivot = 1
         for j in range(n):
-            column, row = self.stacked + j * height, run.L + j * n
-            fill(j + 1, 0, row)
-            if not run.free[j]:
+            fill(j + 1, 0, &self.L[j, 0])
+            if not free[j]:
                 continue
-            copy(run.size, run.J + j * run.size, column)
-            fill(height - run.size, 0, column + run.size)
-            column[run.size + j], used = sqrt(shift[j]), run.size + padded(j + 1)
-            left, before = 1, INFINITY
-            while dependent < left < CANCELLED * before:
+            column, used = &self.Q[j, 0], size + padded(j + 1)
+            copy(size, &self.columns[j, 0], column)
+            fill(padded(n), 0, &self.Q[j, size])
+            self.Q[j, size + j] = sqrt(shift[j])
+            remainder, before = 1, INFINITY
+            while column_error < remainder < MIN_REMAINDER * before:
                 for k in range(j):
-                    if run.L[k * n + k]:
-                        along = simd.dot(used, self.stacked + k * height, column)
-                        simd.axpby(used, -along, self.stacked + k * height, 1, column, column)
-                        row[k] += along
-                left, before = length(used, NULL, column), left
-            run.pivot = min(run.pivot, left)
-            if left > dependent:
-                row[j] = 1 / left
-                simd.axpby(used, row[j], column, 0, NULL, column)
+                    if self.L[k, k]:
+                        along = simd.dot(used, &self.Q[k, 0], column)
+                        simd.axpby(used, -along, &self.Q[k, 0], 1, column, column)
+                        self.L[j, k] += along
+                remainder, before = length(used, NULL, column), remainder
+            self.pivot = min(self.pivot, remainder)
+            if remainder > column_error:
+                self.L[j, j] = 1 / remainder
+                simd.axpby(used, self.L[j, j], column, 0, NULL, column)
         return 0
 
-    cdef int solve(self, const Run* run, double* v) except -1 nogil:
-        cdef Py_ssize_t j, n = run.n
-        for j in range(n):
-            v[j] = (v[j] - inner(j, run.L + j * n, v)) * run.L[j * n + j]
-        back_substitute(run, n, v)
+    cdef int solve(self, double[::1] v) except -1 nogil:
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            v[j] = (v[j] - inner(j, &self.L[j, 0], &v[0])) * self.L[j, j]
+        self.back_substitute(self.n, v)
         return 0
 
-    cdef bint solve_step(self, const Run* run, double* v) except -1 nogil:
-        self.solve(run, v)
+    cdef bint solve_step(self, double[::1] v) except -1 nogil:
+        self.solve(v)
         return True
 
-
-cdef inline void back_substitute(const Run* run, Py_ssize_t count, double* v) noexcept nogil:
-    """v = inv(L') v, in the first so many variables."""
-    cdef Py_ssize_t j
-    for j in range(count - 1, -1, -1):
-        v[j] *= run.L[j * run.n + j]
-        add(j, -v[j], run.L + j * run.n, v)
+    cdef inline void back_substitute(self, Py_ssize_t count, double[::1] v) noexcept nogil:
+        """v = inv(L') v, in the first `count` variables."""
+        cdef Py_ssize_t j
+        for j in range(count - 1, -1, -1):
+            v[j] *= self.L[j, j]
+            add(j, -v[j], &self.L[j, 0], &v[0])

@@ -3,59 +3,51 @@
 # A variable along which the cost's second difference is far more than J explains is held while the
 # others converge. If it is the only one, and the cost then falls on neither side, x is a minimum.
 # Any other kink is left to ridges.pxi.
-from libc.string cimport memset
-
-from qnfast._kernels.loops cimport copy
+# Uses: iterate, run, trials
+from qnfast._kernels.views cimport assign
 from qnfast._numerics.box cimport clip
-from qnfast._verify.diagnosis cimport line_step
 
-cdef const Py_ssize_t MOST_SEARCHED = 100  # variables, each of which takes two calls
-cdef const int MOST_SEARCHES = 30  # after so many, the run is only creeping along a ridge
+cdef const Py_ssize_t MAX_SEARCHED_VARIABLES = 100  # a search takes two calls for each
+cdef const int MAX_KINK_SEARCHES = 30  # a run that needs more is only creeping along a ridge
 
 
-cdef int locate_kinks(FitDriver self) except -1 nogil:
-    cdef Run* run = self.run
-    run.searches += 1
-    if run.n > MOST_SEARCHED or run.searches > MOST_SEARCHES:
-        return follow_ridge(self)
+cdef Action locate_kinks(Run run) noexcept nogil:
+    run.kink_searches += 1
+    if run.n > MAX_SEARCHED_VARIABLES or run.kink_searches > MAX_KINK_SEARCHES:
+        return FOLLOW_RIDGE
     forget_kinks(run)
-    run.here.sides, run.remedies.kink = 0, False
-    return go_on_locating(self)
+    run.here.sides, run.remedies.found_kink = 0, False
+    return ask_side(run)
 
 
-cdef inline void forget_kinks(Run* run) noexcept nogil:
-    memset(run.kinked, 0, run.n)
-    run.kinks = 0
-
-
-cdef int go_on_locating(FitDriver self) except -1 nogil:
-    cdef Run* run = self.run
+cdef Action ask_side(Run run) noexcept nogil:
+    """Asks for the values a short step below one variable, or the next time above it."""
     cdef Py_ssize_t j = run.here.sides // 2
-    cdef double step
-    if j < run.n:
-        copy(run.n, run.x, run.request.x)
-        step = line_step() * span(run, j) * (1 if run.here.sides % 2 else -1)
-        run.request.x[j] = clip(&run.request.box, j, run.x[j] + step)
-        return ask_values(self, LOCATING)
-    if run.verdict:
-        return close(self) if run.kinks <= 1 else follow_ridge(self)
-    if not run.kinks or run.remedies.located:
-        return follow_ridge(self)
-    run.remedies.located, run.doubtful = True, False
-    renew_region(run)
-    return iterate(self)
+    cdef double step = short_step(run, j) * (1 if run.here.sides % 2 else -1)
+    assign(run.trial_x, run.x)
+    run.trial_x[j] = clip(&run.request.box, j, run.x[j] + step)
+    return ask_values(run, LOCATING)
 
 
-cdef int tell_side(FitDriver self) except -1 nogil:
-    cdef Run* run = self.run
+cdef Action tell_side(Run run) except RAISED nogil:
     cdef Py_ssize_t j = run.here.sides // 2
-    cdef double actual = actual_decrease(self)
-    cdef double z = line_step() * span(run, j) * run.norms[j] / run.norm
+    cdef double actual = actual_decrease(run), z = scaled(run, j, short_step(run, j))
     if run.verdict and actual > least_decrease(run):
-        forget_kinks(run)
-        run.remedies.kink, run.remedies.located = True, False  # it may lie on the other side now
-        return move_to_probe(self, actual)
-    if run.here.sides % 2 and -actual - run.step.first > 10 * (z * z + rounding(run)):
-        run.kinked[j], run.kinks = True, run.kinks + 1
-    run.step.first, run.here.sides = actual, run.here.sides + 1
-    return go_on_locating(self)
+        forget_kinks(run)  # the move may cross the kink, which then has to be located again
+        run.remedies.found_kink, run.remedies.located_kinks = True, False
+        return accept_probe(run, actual)
+    if not run.here.sides % 2:
+        run.here.decrease_below = actual
+    elif -actual - run.here.decrease_below > 10 * (z * z + decrease_error(run)):
+        run.kinked[j] = True
+        run.kinks += 1
+    run.here.sides += 1
+    if run.here.sides < 2 * run.n:
+        return ask_side(run)
+    if run.verdict:
+        return CLOSE if run.kinks <= 1 else FOLLOW_RIDGE
+    if not run.kinks or run.remedies.located_kinks:
+        return FOLLOW_RIDGE
+    run.remedies.located_kinks, run.doubtful = True, False
+    renew_region(run)
+    return ITERATE

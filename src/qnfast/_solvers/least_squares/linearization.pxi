@@ -1,13 +1,18 @@
-# What the iteration needs of J, whose columns have length 1 or 0. The base class leaves it to
-# sparse.py.
+# The operations that the iteration needs of J, whose columns are scaled to length 1, or are 0.
+# The base class serves a J that is sparse or an operator, and leaves the work to sparse.py.
 from qnfast._kernels.vectors cimport rows_view
 
 
-cdef inline object view(const double* data, Py_ssize_t n):
-    return rows_view(<double*>data, 1, n, n)[0]
+cdef object as_array(const double[::1] x):
+    """An array that shares x's memory."""
+    return rows_view(<double*>&x[0], 1, x.shape[0], x.shape[0])[0]
 
 
 cdef class Linearization:
+    cdef Py_ssize_t m, n
+    cdef list matrices  # the evaluator puts the user's Jacobian here, unless it writes J in place
+    cdef double[::1] norms  # the lengths that the columns had before they were scaled
+    cdef double pivot  # the smallest diagonal entry of the last triangular factor
     cdef object sparse
 
     def __init__(self, bint may_factor, watch):
@@ -15,39 +20,39 @@ cdef class Linearization:
 
         self.sparse = SparseJacobian(may_factor, watch)
 
-    cdef int load(self, Run* run, const double* slopes) except -1 nogil:
-        """Takes the request's derivatives, times a slope for each row unless those are NULL, and
-        sets the norms."""
+    cdef int load(self, const double[::1] slopes) except -1 nogil:
+        """Sets J and `norms` from diag(slopes) times the user's Jacobian. None stands for ones."""
         with gil:
-            view(run.norms, run.n)[:] = self.sparse.load(
-                (<list>run.request.matrices)[0], view(slopes, run.m) if slopes else None)
+            as_array(self.norms)[:] = self.sparse.load(
+                self.matrices[0], None if slopes is None else as_array(slopes))
         return 0
 
-    cdef int times(self, const Run* run, const double* z, double* out) except -1 nogil:
+    cdef int times(self, const double[::1] z, double[::1] out) except -1 nogil:
         with gil:
-            view(out, run.m)[:] = self.sparse.J @ view(z, run.n)
+            as_array(out)[:self.m] = self.sparse.J @ as_array(z)
         return 0
 
-    cdef int transposed_times(self, const Run* run, const double* r, double* out) except -1 nogil:
+    cdef int transposed_times(self, const double[::1] r, double[::1] out) except -1 nogil:
         with gil:
-            view(out, run.n)[:] = self.sparse.transposed @ view(r, run.m)
+            as_array(out)[:] = self.sparse.transposed @ as_array(r)[:self.m]
         return 0
 
-    cdef bint factor(self, Run* run, const double* shift, bint secant) except -1 nogil:
-        """J'J + diag(shift) in the free variables, with S if `secant`. False if that is indefinite.
-        """
-        run.pivot = 1
+    cdef bint factor(self, const double[::1] shift, const unsigned char[::1] free, bint secant,
+                     double column_error) except -1 nogil:
+        """Prepares to solve with A = J'J + diag(shift), plus S if `secant`, in the free variables.
+        Returns False if S makes A indefinite."""
+        self.pivot = 1
         with gil:
-            self.sparse.set_system(view(shift, run.n), <unsigned char[:run.n]>run.free)
+            self.sparse.set_system(as_array(shift), free)
         return True
 
-    cdef int solve(self, const Run* run, double* v) except -1 nogil:
-        """In place, with that matrix. The other variables get 0."""
+    cdef int solve(self, double[::1] v) except -1 nogil:
+        """v = inv(A) v in the free variables, and 0 in the others. It may be rough."""
         with gil:
-            self.sparse.solve_roughly(view(v, run.n))
+            self.sparse.solve_roughly(as_array(v))
         return 0
 
-    cdef bint solve_step(self, const Run* run, double* v) except -1 nogil:
-        """The same, for the first right side. False if its residual has not become small."""
+    cdef bint solve_step(self, double[::1] v) except -1 nogil:
+        """Like `solve`, but accurate enough for a step. Returns whether the solver converged."""
         with gil:
-            return self.sparse.solve_step(view(v, run.n))
+            return self.sparse.solve_step(as_array(v))

@@ -1,124 +1,106 @@
 # Pins: rows with so much weight that they act as constraints, like a point with a sigma of 1e-10.
 #
-# Their rounding hides the other rows from every test, and a curved one leaves a valley too narrow
-# to follow. So their weights are lowered until their terms are those of all other rows together.
-# They are then raised twice, each time after a fit: by FIRM_RATIO, which leaves the minimum off by
-# 1 / FIRM_RATIO^2, and to their true values. This is the quadratic penalty method (Nocedal and
-# Wright, section 17.1).
+# Their rounding error hides the other rows from every test, and a curved one leaves a valley too
+# narrow to follow. So their weights are softened until their terms equal those of all other rows
+# together. The weights are then raised twice, each time after a fit: by FIRM_RATIO, which leaves
+# the minimum off by 1 / FIRM_RATIO^2, and to their given values. This is the quadratic penalty
+# method (Nocedal and Wright, section 17.1).
+# Uses: residuals, run
 from libc.math cimport INFINITY, fabs, hypot
 
-from qnfast._kernels.loops cimport copy, length
+from qnfast._kernels.views cimport assign
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.codes cimport MAXFUN, RESIDUAL
 
-cdef const double PIN_RATIO = 1e5  # of a pin's terms to those of all rows that cannot be pins
+cdef const double PIN_RATIO = 1e5  # a pin's terms exceed those of all ordinary rows by this factor
 cdef const double FIRM_RATIO = 1e3
-cdef const double MET_SHARE = 1e-4  # of the largest relative residual: a row with less is met
+# A row is met, and may be a pin, if |r[i]| / its terms is below this fraction of the worst row's.
+cdef const double MET_FRACTION = 1e-4
 
 
-cdef int measure_row_terms(FitDriver self, const double* slopes, double* out) except -1 nogil:
-    """|r| + |y| + |J| sizes, in the units of r. Two products with random signs estimate the last.
-    """
-    cdef Run* run = self.run
-    cdef double* z = self.subproblem.work
+cdef int measure_row_terms(Run run, double[::1] out) except -1 nogil:
+    """out = |r| + |y| + |J| sizes in the units of r. Two random products estimate the last term."""
     cdef Py_ssize_t i, j
     cdef int seed
+    cdef double slope
     for i in range(run.m):
         out[i] = fabs(run.r[i])
-        if run.y != NULL:
-            out[i] += fabs(run.y[i]) * (slopes[i] if slopes else 1) / run.norm
+        if run.residuals.y is not None:
+            out[i] += fabs(run.residuals.y[i]) * run.residuals.slope(i) / run.norm
     for seed in range(2):
         for j in range(run.n):
-            z[j] = pseudorandom(j, seed) * variable_size(run, j) * run.norms[j] / run.norm
-        self.J.times(run, z, self.subproblem.image)
+            run.work[j] = scaled(run, j, pseudorandom(j, seed) * variable_size(run, j))
+        run.J.times(run.work, run.change)
         for i in range(run.m):
-            out[i] += fabs(self.subproblem.image[i])
-    for i in range(run.m if self.residuals.loss != LINEAR else 0):  # the loss is not to hide one
-        out[i] *= weight(run.weights, i) / slopes[i] if slopes[i] else 0
+            out[i] += fabs(run.change[i])
+    if run.residuals.loss != LINEAR:  # a robust loss would hide a pin, so its slope is divided out
+        for i in range(run.m):
+            slope = run.residuals.slope(i)
+            out[i] *= run.residuals.weight(i) / slope if slope else 0
     return 0
 
 
-cdef bint soften_pins(FitDriver self, const double* slopes) except -1 nogil:
-    """At a new J. A row may be a pin if it has a huge weight, or is met far better than others.
-    Returns whether a weight has been lowered."""
-    cdef Run* run = self.run
-    cdef double* terms = self.change
+cdef bint soften_pins(Run run) except -1 nogil:
+    """Lowers the weights of any pins, and returns whether there are any. A row may be a pin if it
+    has a huge weight, or is met far better than others."""
     cdef double worst = 0, others = 0, lightest = INFINITY, heaviest = 0, factor
     cdef Py_ssize_t i, count = 0
-    if run.pins.soft_reason or not run.norm:
+    if run.pins.firm_reason or not run.norm:
         return False
-    for i in range(run.m if run.weights and run.nit <= 1 else 0):
-        lightest = min(lightest, run.weights[i] or INFINITY)
-        heaviest = max(heaviest, run.weights[i])
-    if heaviest < PIN_RATIO * lightest and run.norm > MET_SHARE * largest_effect(run):
+    if run.residuals.weights is not None and run.nit <= 1:
+        for i in range(run.m):
+            if run.residuals.weights[i]:
+                lightest = min(lightest, run.residuals.weights[i])
+                heaviest = max(heaviest, run.residuals.weights[i])
+    if heaviest < PIN_RATIO * lightest and run.norm > MET_FRACTION * largest_effect(run):
         return False
-    measure_row_terms(self, slopes, terms)
+    cdef double[::1] terms = run.trial_r
+    measure_row_terms(run, terms)
     for i in range(run.m):
         if terms[i]:
             worst = max(worst, fabs(run.r[i]) / terms[i])
     for i in range(run.m):
-        if weight(run.weights, i) < PIN_RATIO * lightest and (
-                fabs(run.r[i]) > MET_SHARE * worst * terms[i]):
+        if run.residuals.weight(i) < PIN_RATIO * lightest and (
+                fabs(run.r[i]) > MET_FRACTION * worst * terms[i]):
             others = hypot(others, terms[i])
-    for i in range(run.m if others else 0):
+    for i in range(run.m):
         count += terms[i] > PIN_RATIO * others
-    if not count or (count >= run.n and run.pivot * PIN_RATIO > 1):  # they alone decide the fit
+    if not (others and count):
+        return False
+    if count >= run.n and run.J.pivot * PIN_RATIO > 1:  # the heavy rows alone decide the fit
         return False
     for i in range(run.m):
         factor = others / terms[i] if terms[i] > PIN_RATIO * others else 1
-        run.soft_weights[i] = factor * weight(run.weights, i)
-    run.weights, run.pins.firm = run.soft_weights, False
+        run.residuals.soft_weights[i] = factor * run.residuals.weight(i)
+    run.residuals.set_softened(True)
+    run.pins.firm = False
     return True
 
 
-cdef void firm_pins(FitDriver self) noexcept nogil:
-    cdef Run* run = self.run
+cdef Action restart_reweighted(Run run, const double[::1] x) noexcept nogil:
+    assign(run.trial_x, x)
+    run.highest, run.has_jacobian = 0, False
+    return RESTART
+
+
+cdef inline Action review_pins(Run run) noexcept nogil:
+    """Raises the weights when a softened fit has ended. The given weights hide the other rows, so
+    a failure of the firm fit overrules a success of the last fit."""
+    cdef int reason = run.request.reason
     cdef Py_ssize_t i
     cdef double given
+    if not run.residuals.softened or not reason or reason == MAXFUN:
+        if 0 < reason <= RESIDUAL < run.pins.firm_reason:
+            run.request.reason = run.pins.firm_reason
+        return WAIT
+    if run.pins.firm:
+        run.pins.firm_reason, run.pins.firm_norm = reason, run.norm
+        run.residuals.set_softened(False)
+        return restart_reweighted(run, run.x)
     for i in range(run.m):
-        given = weight(row_of(self.weights, run.request.row), i)
-        if run.soft_weights[i] < given:
-            run.soft_weights[i] *= FIRM_RATIO
-            run.pins.softness = min(run.pins.softness, run.soft_weights[i] / given)
+        given = 1 if run.residuals.given_weights is None else run.residuals.given_weights[i]
+        if run.residuals.soft_weights[i] < given:
+            run.residuals.soft_weights[i] *= FIRM_RATIO
+            run.pins.softness = min(run.pins.softness, run.residuals.soft_weights[i] / given)
     run.pins.firm = True
-
-
-cdef inline double weight(const double* weights, Py_ssize_t i) noexcept nogil:
-    return weights[i] if weights else 1
-
-
-cdef inline bint is_softened(const Run* run) noexcept nogil:
-    return run.weights == run.soft_weights
-
-
-cdef double true_norm(FitDriver self, const double* values) except -1 nogil:
-    """|r| with the given weights, while they are softened. It overwrites r."""
-    cdef Run* run = self.run
-    run.weights = row_of(self.weights, run.request.row)
-    self.residuals.write(run, values, run.r)
-    run.weights = run.soft_weights
-    return length(run.size, NULL, run.r)
-
-
-cdef int reweigh(FitDriver self, const double* x) noexcept nogil:
-    """Goes on from there, after its weights have changed."""
-    cdef Run* run = self.run
-    copy(run.n, x, run.request.x)
-    run.highest, run.has_jacobian = 0, False
-    return restart(self)
-
-
-cdef int review_pins(FitDriver self) noexcept nogil:
-    """After each answer. The true weights hide the other rows, so the firm fit's failure stands."""
-    cdef Run* run = self.run
-    cdef int reason = run.request.reason
-    if is_softened(run) and reason and reason != MAXFUN:
-        if run.pins.firm:
-            run.pins.soft_reason, run.pins.soft_norm = reason, run.norm
-            run.weights = row_of(self.weights, run.request.row)
-        else:
-            firm_pins(self)
-        return reweigh(self, run.x)
-    if 0 < reason <= RESIDUAL < run.pins.soft_reason:
-        run.request.reason = run.pins.soft_reason
-    return 0
+    return restart_reweighted(run, run.x)

@@ -1,14 +1,14 @@
-# From the user's values v to the residuals whose squares are summed.
+# From the user's values v, and any data y, to the residuals r whose squares are summed.
 #
-#     e = (v - y) weights,      r = sign(e) scale sqrt(rho((e / scale)^2))
+#     e = (v - y) weights,      r = sign(e) scale sqrt(rho(z)),      z = (e / scale)^2
 #
 # So a robust loss rho is an ordinary sum of squares, and the secant term learns its curvature.
-# So is the Poisson likelihood of counts y, with the deviance residuals
+# The Poisson likelihood of counts y is a sum of squares too, of the deviance residuals
 #
 #     r = sign(v - y) sqrt(2 (v - y + y log(y / v)))
 #
 # (McCullagh and Nelder, "Generalized linear models"). Its weights are 1 / sqrt(max(y, 1)), unless a
-# point is left out or is a pin, and only tell the other parts the size of dr / dv.
+# point is left out or softened, and only tell the other parts the magnitude of dr / dv.
 import numpy as np
 
 cimport cython
@@ -16,22 +16,23 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport atan, copysign, fabs, log, log1p, sqrt
 
 from qnfast._kernels.loops cimport copy, length
-from qnfast._kernels.vectors cimport simd, to_array
+from qnfast._kernels.vectors cimport Workspace, copy_of, simd
+from qnfast._kernels.views cimport address, first
 
 cdef enum Loss:
     LINEAR, SOFT_L1, HUBER, CAUCHY, ARCTAN, POISSON, CALLABLE
 
 LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan", "poisson")
 
-# At a count of 0, r = sqrt(2 v) has an infinite slope at v = 0. So 2 v gets this offset, which only
-# adds a constant to the cost, and r goes on along its tangent. A fit that presses v against 0 then
-# ends at about minus the offset, where it would otherwise fail at the edge of the domain.
+# At a count of 0, r = sqrt(2 v) has an infinite slope at v = 0. So r = sqrt(2 v + ZERO_OFFSET),
+# which only adds a constant to the cost, and for v < 0 it follows its tangent. A fit that presses v
+# against 0 then ends at about -ZERO_OFFSET, where it would otherwise fail at the domain's edge.
 cdef const double ZERO_OFFSET = 1e-6
-cdef const double NO_COUNT = 1e-30  # as in the tail of data without noise, where v may underflow
+cdef const double MIN_COUNT = 1e-30  # y < MIN_COUNT is taken for 0, since its mean may underflow
 
 
 cdef (double, double, double) builtin_loss(Loss loss, double z) noexcept nogil:
-    """rho, and its first two derivatives."""
+    """rho(z), and its first two derivatives."""
     cdef double root = sqrt(z if loss == HUBER else 1 + z), slope
     if loss == SOFT_L1:
         return 2 * z / (root + 1), 1 / root, -0.5 / root / (1 + z)
@@ -44,138 +45,162 @@ cdef (double, double, double) builtin_loss(Loss loss, double z) noexcept nogil:
 
 
 cdef inline (double, double) deviance(double v, double y) noexcept nogil:
-    """The residual of a count y with the mean v, and its derivative by v."""
+    """r and dr / dv, for a count y with the mean v."""
     cdef double r, ratio, u = (v - y) / y
-    if y < NO_COUNT:
+    if y < MIN_COUNT:
         r = sqrt(2 * max(v, 0) + ZERO_OFFSET)
         return r + min(v, 0) / r + 0 * v, 1 / r
-    if fabs(u) < 1e-3:  # the series of 2 (u - log(1 + u)) / u^2, which would cancel
+    if fabs(u) < 1e-3:  # 2 (u - log(1 + u)) / u^2 would cancel, so its series is summed
         ratio = sqrt((1 - u * (2. / 3 - u * (1. / 2 - u * (2. / 5 - u / 3)))) / y)
     else:
         ratio = sqrt(2 * (v - y - y * (log1p(u) if u > -0.5 else log(v / y)))) / fabs(v - y)
     return ratio * (v - y), 1 / (ratio * v)
 
 
-cdef inline double count_factor(const Run* run, Py_ssize_t i) noexcept nogil:
-    """On the deviance residual: 1, unless the weight has been lowered."""
-    return run.weights[i] * sqrt(max(run.y[i], 1))
-
-
-cdef double least_mean(const Run* run) noexcept nogil:
-    """That the Fisher information 1 / v takes for a count of 0. Means that are pressed against 0
-    would make it infinite, and the errors 0. They then count as one count over all the points."""
-    cdef Py_ssize_t i, j
-    cdef double share
-    for j in range(run.n):
-        share = 0  # of the column, whose length is 1
-        for i in range(run.m):
-            if run.y[i] < NO_COUNT and run.values[i] < ZERO_OFFSET:
-                share += run.J[j * run.size + i] ** 2
-        if share > 0.5:
-            return 1. / run.m
-    return ZERO_OFFSET
+cdef object as_rows(object table, Py_ssize_t m):
+    return None if table is None else table.reshape(len(table) if table.ndim > 1 else 1, m)
 
 
 @cython.final
 cdef class Residuals:
+    cdef Py_ssize_t m
     cdef Loss loss
-    cdef object function
+    cdef object function  # the loss, if the user has written it
     cdef double scale
-    cdef double constant  # of the cost, which the user's loss has at e = 0
-    cdef double[:, ::1] rho  # and its two derivatives, at the last values
+    cdef double constant  # the cost at e = 0, which the user's loss may have
+    cdef double[:, ::1] rho  # its rows are rho, rho' and rho'' at the last values
+    cdef double[::1] slopes  # dr / dv. It is None for the linear loss, whose slopes are the weights
+    # A table has a row for each fit of a batch, or one row for all. It is None if not given.
+    cdef const double[:, ::1] y_table, weight_table
+    cdef const double[::1] y, given_weights  # the rows of the present fit
+    cdef double[::1] soft_weights  # pins.pxi lowers some of the given weights to these
+    cdef bint softened  # `weights` are the soft weights, and not the given ones
+    cdef const double[::1] weights
 
-    def __init__(self, Py_ssize_t m, loss, double scale):
-        self.loss = CALLABLE if callable(loss) else LOSSES.index(loss)
-        self.function, self.scale = loss, scale
+    def __init__(self, Workspace workspace, plan, dict tables):
+        cdef Py_ssize_t m = plan.m
+        self.m, self.function, self.scale = m, plan.loss, plan.f_scale
+        self.loss = CALLABLE if callable(plan.loss) else LOSSES.index(plan.loss)
+        self.y_table = as_rows(tables.get("y"), m)
+        self.weight_table = as_rows(tables.get("weights"), m)
+        self.y = self.given_weights = self.weights = None
+        self.soft_weights = workspace.vector(m)
+        self.slopes = None if self.loss == LINEAR else workspace.vector(m)
+        self.rho = None if self.loss in (LINEAR, POISSON) else np.empty((3, m))
         if self.loss == CALLABLE:
-            self.constant = loss.at_zero.sum() * scale * scale / 2
-        if self.loss != LINEAR and self.loss != POISSON:
-            self.rho = np.empty((3, m))
+            self.constant = self.function.at_zero.sum() * self.scale * self.scale / 2
 
-    cdef double cost(self, const Run* run) noexcept nogil:
-        cdef double squares = run.true_norm * run.true_norm
+    cdef void select_row(self, Py_ssize_t row) noexcept nogil:
+        if self.y_table is not None:
+            self.y = self.y_table[row if self.y_table.shape[0] > 1 else 0]
+        if self.weight_table is not None:
+            self.given_weights = self.weight_table[row if self.weight_table.shape[0] > 1 else 0]
+        self.set_softened(False)
+
+    cdef void set_softened(self, bint softened) noexcept nogil:
+        self.softened = softened
+        if softened:
+            self.weights = self.soft_weights
+        else:
+            self.weights = self.given_weights
+
+    cdef inline double weight(self, Py_ssize_t i) noexcept nogil:
+        return 1 if self.weights is None else self.weights[i]
+
+    cdef inline double slope(self, Py_ssize_t i) noexcept nogil:
+        """dr[i] / dv[i], at the values of the last `update_slopes`."""
+        return self.weight(i) if self.loss == LINEAR else self.slopes[i]
+
+    cdef inline double _count_factor(self, Py_ssize_t i) noexcept nogil:
+        """The factor on a deviance residual. It is 1, unless the weight has been lowered."""
+        return self.weights[i] * sqrt(max(self.y[i], 1))
+
+    cdef double cost(self, double norm) noexcept nogil:
+        """The cost that the user sees, where |r| = norm."""
         cdef Py_ssize_t i, zeros = 0
         if self.loss != POISSON:
-            return squares / 2 + self.constant
-        for i in range(run.m):
-            zeros += run.y[i] < NO_COUNT and run.weights[i] > 0
-        return fabs(squares - zeros * ZERO_OFFSET) / 2
+            return norm * norm / 2 + self.constant
+        for i in range(self.m):
+            zeros += self.y[i] < MIN_COUNT and self.weights[i] > 0
+        return fabs(norm * norm - zeros * ZERO_OFFSET) / 2
 
-    cdef inline double size_of_values(self, const Run* run) noexcept nogil:
-        """In the units of r. A mean v moves its deviance residual as sqrt(v) does."""
+    cdef inline double weighted_norm(self, const double[::1] v) noexcept nogil:
+        """|weights v|. For counts it is |sqrt(v)|, since a deviance residual moves as sqrt(v)."""
         cdef double total = 0
         cdef Py_ssize_t i
         if self.loss != POISSON:
-            return length(run.m, run.weights, run.values)
-        for i in range(run.m):
-            total += fabs(run.values[i]) * count_factor(run, i) ** 2
+            return length(self.m, address(self.weights), &v[0])
+        for i in range(self.m):
+            total += fabs(v[i]) * self._count_factor(i) ** 2
         return sqrt(total)
 
-    cdef int write(self, const Run* run, const double* values, double* out) except -1 nogil:
+    cdef inline int write(self, const double[::1] v, double[::1] r) except -1 nogil:
         cdef Py_ssize_t i
         if self.loss == POISSON:
-            for i in range(run.m):
-                out[i] = count_factor(run, i) * deviance(values[i], run.y[i])[0]
+            for i in range(self.m):
+                r[i] = self._count_factor(i) * deviance(v[i], self.y[i])[0]
             return 0
-        self._weigh(run, values, out)
-        for i in range(run.m if self.loss != LINEAR else 0):  # 0 e keeps an infinity undefined
-            out[i] = copysign(self.scale * sqrt(self.rho[0, i]), out[i]) + 0 * out[i]
+        self._evaluate(v, r)
+        if self.loss != LINEAR:
+            for i in range(self.m):  # adding 0 e makes r NaN where e is infinite
+                r[i] = copysign(self.scale * sqrt(self.rho[0, i]), r[i]) + 0 * r[i]
         return 0
 
-    cdef int _weigh(self, const Run* run, const double* values, double* out) except -1 nogil:
-        """Writes e, and evaluates the loss."""
-        cdef Py_ssize_t i, m = run.m
-        cdef const double* y = run.y
-        cdef const double* weights = run.weights
-        if y == NULL:
-            copy(m, values, out)
+    cdef inline int _evaluate(self, const double[::1] v, double[::1] e) except -1 nogil:
+        """Writes e, and sets `rho`."""
+        cdef Py_ssize_t i, m = self.m
+        if self.y is None:
+            copy(m, first(m, v), first(m, e))
         else:
-            simd.subtract(m, 1, values, y, out)
-        for i in range(m if weights else 0):
-            out[i] *= weights[i]
+            simd.subtract(m, 1, first(m, v), first(m, self.y), first(m, e))
+        if self.weights is not None:
+            for i in range(m):
+                e[i] *= self.weights[i]
         if self.loss == CALLABLE:
             with gil:
-                self.rho.base[:] = self.function((to_array(out, m) / self.scale) ** 2)
+                self.rho.base[:] = self.function((copy_of(e)[:m] / self.scale) ** 2)
         elif self.loss != LINEAR:
             for i in range(m):
                 self.rho[0, i], self.rho[1, i], self.rho[2, i] = builtin_loss(
-                    self.loss, (out[i] / self.scale) ** 2)
+                    self.loss, (e[i] / self.scale) ** 2)
         return 0
 
-    cdef int slopes(self, const Run* run, double* out) except -1 nogil:
-        """dr / dv at the iterate, for any loss but the linear, where those are the weights."""
+    cdef inline int update_slopes(self, const double[::1] v) except -1 nogil:
         cdef Py_ssize_t i
         if self.loss == POISSON:
-            for i in range(run.m):
-                out[i] = count_factor(run, i) * deviance(run.values[i], run.y[i])[1]
-            return 0
-        self._weigh(run, run.values, out)
-        for i in range(run.m):
-            out[i] = self._slope(i, out[i]) * (run.weights[i] if run.weights else 1)
+            for i in range(self.m):
+                self.slopes[i] = self._count_factor(i) * deviance(v[i], self.y[i])[1]
+        elif self.loss != LINEAR:
+            self._evaluate(v, self.slopes)
+            for i in range(self.m):
+                self.slopes[i] = self._loss_slope(i, self.slopes[i]) * self.weight(i)
         return 0
 
-    cdef inline double _slope(self, Py_ssize_t i, double e) noexcept nogil:
+    cdef inline double _loss_slope(self, Py_ssize_t i, double e) noexcept nogil:
+        """dr[i] / de[i]."""
         if not self.rho[0, i] > 0:
             return sqrt(self.rho[1, i])
         return self.rho[1, i] * fabs(e / self.scale) / sqrt(self.rho[0, i])
 
-    cdef int curvatures(self, Run* run, bint of_r, double* out) except -1 nogil:
-        """The factors sqrt(rho' + 2 z rho'') on the rows of de / dx make J'J stand for the Hessian
-        (Triggs and others, "Bundle adjustment: a modern synthesis"). These do so for dv / dx, or
-        for dr / dx. For counts, 1 / sqrt(v) makes J'J the Fisher information."""
+    cdef int write_curvatures(self, const double[::1] v, double least_mean, bint for_r,
+                              double[::1] out) except -1 nogil:
+        """Writes the factors on the rows of dv / dx, or with `for_r` of dr / dx, that make J'J
+        stand for the Hessian. On de / dx they would be sqrt(rho' + 2 z rho'') (Triggs and others,
+        "Bundle adjustment: a modern synthesis"). For counts, 1 / sqrt(v) on dv / dx makes J'J the
+        Fisher information; where y = 0, v is taken to be at least `least_mean`."""
         cdef Py_ssize_t i
         cdef double slope, mean
         if self.loss == POISSON:
-            run.least_mean = run.least_mean or least_mean(run)
-            for i in range(run.m):
-                slope = deviance(run.values[i], run.y[i])[1] if of_r else 1
-                mean = max(run.values[i], run.least_mean if run.y[i] < NO_COUNT else 0)
+            for i in range(self.m):
+                slope = deviance(v[i], self.y[i])[1] if for_r else 1
+                mean = max(v[i], least_mean if self.y[i] < MIN_COUNT else 0)
                 out[i] = 1 / (sqrt(mean) * slope)
             return 0
-        self._weigh(run, run.values, out)
-        for i in range(run.m):
-            slope = (self._slope(i, out[i]) or 1) if of_r else (
-                1 / run.weights[i] if run.weights else 1)
+        self._evaluate(v, out)
+        for i in range(self.m):
+            slope = self._loss_slope(i, out[i]) if for_r else 1 / self.weight(i)
+            if for_r and slope == 0:
+                slope = 1
             out[i] = sqrt(max(self.rho[1, i] + 2 * self.rho[2, i] * (out[i] / self.scale) ** 2,
                               DBL_EPSILON)) / slope
         return 0

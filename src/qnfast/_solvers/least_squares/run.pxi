@@ -1,182 +1,342 @@
 # The state of a fit, which minimizes |r(x)|^2 / 2.
 #
-# All of it is free of units. r has length 1, and so has each column of J. A step p is held as
-# z[j] = p[j] norms[j] / norm, and a decrease is a share of |r|^2. The model is
+# The iteration is free of units. r is scaled to length 1, and so is each column of J. A step p is
+# held as z[j] = p[j] norms[j] / norm, and a decrease is a fraction of |r|^2. The model is
 #
 #     decrease(z) = -2 g'z - |J z|^2 - z'S z,      g = J'r,      |damping z| <= radius / norm
 #
-# where S is the secant term, or is left out.
-from libc.float cimport DBL_EPSILON, FLT_EPSILON
-from libc.math cimport sqrt
+# where S is the secant term, or is left out. A step is "full" if it is the model's minimum within
+# the bounds, unhindered by the trust region. A step is "short" if r is all but linear over it.
+# Uses: dense, linearization, residuals, wide
+cimport cython
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, NAN, sqrt
 from libc.string cimport memset
 
-from qnfast._numerics.box cimport clip
-from qnfast._numerics.precision cimport epsilon_of, to_single
-from qnfast._numerics.scales cimport size_of
-from qnfast._protocol.request cimport Request
-from qnfast._verify.diagnosis cimport Diagnosis
+from qnfast._kernels.vectors cimport Workspace, padded
+from qnfast._kernels.views cimport address, assign, set_all
+from qnfast._numerics.box cimport clip, room
+from qnfast._numerics.precision cimport RESOLVED, epsilon_of, to_single
+from qnfast._numerics.scales cimport guess_scales, size_of
+from qnfast._protocol.codes cimport MAXFUN
+from qnfast._protocol.driver cimport vector_or_null
+from qnfast._protocol.request cimport BOTH, VALUES, Request, ask, clear_request
+from qnfast._verify.diagnosis cimport DIAGNOSIS_ROWS, Diagnosis, line_step
 from qnfast._verify.progress cimport Progress
+from qnfast._verify.scales cimport span_by
 from qnfast._verify.second_order cimport Check
 
-cdef enum Phase:
+cdef const double MAJOR_FRACTION = 0.5  # a larger fraction of a possible decrease counts as major
+# Finite differences leave J a relative error of at most this, even in single precision.
+cdef const double MAX_DIFFERENCE_ERROR = 1e-2
+
+cdef enum Phase:  # whose request is out
     STARTING, LINEARIZING, TRYING, PROBING, DIAGNOSING, LOCATING, SAMPLING
 
-# The trials from one solution of the subproblem.
+cdef enum Action:  # what is to be done next. `follow` in solver.pyx names the function for each
+    RAISED = -1  # a Python exception is on its way
+    WAIT  # nothing: a request is out, or the run has ended
+    RESTART, ITERATE, JUDGE, MOVE, VERIFY, CLOSE, SUCCEED
+    STALL, REFINE, DIAGNOSE, ALLOW_FOR_NOISE, LOCATE_KINKS, FOLLOW_RIDGE, SAMPLE
+
+# One solution z of the subproblem, and the trials that follow from it.
 cdef struct Step:
-    double multiplier  # of the trust region
+    double multiplier  # the Lagrange multiplier of the trust region
     double length  # |damping z| norm
-    double predicted, secant_term  # the decrease, and z'Sz whether or not that is part of it
-    double first, best  # the actual decrease of the first trial, and of the best
-    double left, promised  # |r|^2 at the last trial that was corrected, and the predicted gain
-    double moved  # the largest change of a variable, as a share of it
-    double beta  # of the last correction
-    double reach  # times its length, over which the first trial shows r to be linear; or 0
-    double extended  # the length of a shorter step that has succeeded; or 0
-    bint cut  # by the radius
-    bint full  # it is the model's minimum within the bounds
-    bint closing  # it is the last one, unless it raises a doubt
+    double predicted  # decrease(z)
+    double secant_term  # z'Sz, whether or not the model includes it
+    double first, best  # the actual decreases of the first trial and of the best
+    double last_squares  # |r|^2 at the last trial that was corrected
+    double promised  # by how much that correction was predicted to lower |r|^2
+    double relative_change  # max |p[j] / x[j]|
+    double beta  # the last correction took z to be about beta s
+    double linear_range  # r is linear over this multiple of z, by the first trial; 0 if unknown
+    double shorter_length  # the length of a good step that this one extends; 0 if there is none
+    bint on_boundary  # the trust region has shortened z
+    bint full
+    bint barrier  # the model includes a barrier at the bounds
+    bint final  # x has passed the tests, and this step only polishes it
     int trials
 
 # What is known at the present iterate, and forgotten at the next.
 cdef struct Here:
-    int failures, retreats, sides
-    bint sampled  # g is made of gradients beside a kink
-    double gain  # that a full step for it predicts
-    double noise  # as measured, in the user's units
-    bint undefined  # the last failure was
-    bint checked, probed  # the second-order check has begun, and has made a trial
-    bint singular, level  # J was then; and a trial along its null space has left r as it is
-    bint diagnosed  # by a line through it
-    bint switched  # from one model to the other
-    bint responds  # a probe along the variables that have no slope has changed r
+    int failures  # counts the rejected steps
+    int retreats  # counts the points at which r or J was not finite
+    bint undefined  # the last step led to values that are not finite
+    bint switched  # a rejected step has been retried with the other model, at the same radius
+    bint diagnosed
+    double noise  # the measured error of r, in the user's units; 0 if not measured
+    bint checked  # the second-order check has begun
+    bint probed  # the second-order check has made a trial
+    bint singular  # J was nearly singular, or the step not full, when that check began
+    bint flat_null_space  # a trial along J's null space has left |r| unchanged
+    bint slopeless_matter  # a trial along the variables without a slope has raised |r|
+    int sides  # counts the trials of the search for kinks, which makes two for each variable
+    double decrease_below  # the decrease at the first of those two
+    bint sampled  # g is made of gradients that were sampled beside a ridge
+    double ridge_decrease  # what the undamped step predicts for that g
 
-# What has been tried since the last significant decrease.
+# The remedies for a stall since the last significant decrease.
 cdef struct Remedies:
-    int lines
-    bint renewed, kink, located, followed
+    int diagnoses
+    bint renewed_region, found_kink, located_kinks, followed_ridge
 
-# Of the rows that pins.pxi has softened.
+# The progress of pins.pxi, which softens the rows that have a huge weight.
 cdef struct Pins:
-    bint firm  # their weights have been raised once
-    double softness  # the least factor on a weight then
-    int soft_reason  # why that fit has ended, or 0
-    double soft_norm  # |r| then, which is free of the pins' rounding; or inf
-
-cdef struct Run:
-    Request request
-    Py_ssize_t m, n, size  # the last is m, padded
-    const double* y  # the data, and a weight for each; or NULL
-    const double* weights
-    double* soft_weights
-    double* x
-    double* x0
-    double* values  # the user's, at x
-    double* r
-    double* g
-    double* norms  # of J's columns
-    double* D  # the largest of those so far, or 1 / x_scale
-    double* z
-    double* kept_x  # the best trial; once that is the iterate, the step to it
-    double* kept_values
-    double* crossed  # J' times that trial's residuals
-    double* plain  # z before any correction
-    double* s  # the last trial, or the step that led here, in the units of z
-    double* bend  # r at its other end, less what J predicts for that point
-    double* direction  # of the second-order check; or the last g on a kink, times the norms
-    double* diagnosis_work
-    unsigned char* free
-    unsigned char* pressed  # a step has stopped short of the variable's bound
-    unsigned char* kinked  # it is held at a kink
-    double* J  # if it is full
-    double* H  # these three are the dense form's
-    double* L
-    double* S
-    # From here on, a new run starts with zeros.
-    Phase phase
-    int kinks, searches  # so many are held, and so often they have been looked for
-    bint on_ridge  # see ridges.pxi
-    int samples  # of J beside it
-    Progress progress  # of |r|. Its remedied_f is 0 while no remedy is in use
-    int linear  # steps in a row that have left more than LINEAR_RATE of |r|
-    int verdict  # a success that awaits its last checks
-    long long nit, calls, nreset  # the calls are those that are not for differences
-    double norm, last_norm, highest  # |r| in the user's units: now, before, and at most
-    double true_norm  # the first of those, with the weights as they were given
-    double terms  # the size of what r is made of, in the same units
-    double least_mean  # of counts, once the run has ended; see residuals.pxi
-    double radius
-    double pivot  # the least of the last factorization
-    double last_predicted  # by the step that led here, if that was full
-    bint has_jacobian, has_pair, has_bend, uses_secant, finished
-    bint doubtful  # a short trial has contradicted J
-    bint mispredicted  # was the decrease of the step that led here
-    bint curved  # that decrease shows r not to be linear
-    bint unsolved  # a linear system has been, and no undamped one was solved since
-    bint polished  # the step that led here was a closing one
-    Step step
-    Here here
-    Remedies remedies
-    Pins pins
-    Diagnosis diagnosis
-    Check check
+    bint firm  # the soft weights have been raised once
+    double softness  # the least ratio of a firm weight to the given weight
+    int firm_reason  # why the fit with firm weights has ended; 0 until then
+    double firm_norm  # its |r|, which is free of the pins' rounding error; inf until then
 
 
-cdef inline Here new_here(bint responds) noexcept nogil:
+@cython.final
+cdef class Run:
+    cdef Request request
+    cdef Residuals residuals
+    cdef Linearization J
+
+    cdef Py_ssize_t m, n, size  # size is m, padded
+    cdef bint full  # J is an array
+    cdef bint dense  # J is an array, and J'J is formed too
+    cdef bint in_place  # the evaluator writes the user's Jacobian straight into that array
+    cdef bint absolute  # the weights are 1 / sigma, so |r| does not scale the covariance
+    cdef bint ends_with_jacobian  # the result needs J at x itself, and not a short step before
+    cdef bint scales_region  # x_scale gives the shape of the trust region
+    cdef double ftol, xtol, gtol
+    cdef long long maxiter, max_nfev
+    cdef const double[::1] x_scale  # None if it is not given
+    cdef dict tables  # keeps the bounds alive
+
+    # Vectors in the units of r are padded with zeros to `size`.
+    cdef double[::1] x0, typical  # the start, and the variables' scales that the request points to
+    cdef double[::1] x, values, r, g  # the iterate. `values` are what the user's function returned
+    cdef double[::1] trial_x, trial_values  # the request's point, and the answer
+    cdef double[::1] best_values, best_g  # of the best trial; best_g is J' times its residuals
+    cdef double[::1] norms  # J.norms
+    cdef double[::1] D  # the largest `norms` so far, or 1 / x_scale
+    cdef double[::1] uncorrected_z  # z before any second-order correction
+    cdef double[::1] s  # the step to the last trial, or to x, in the units of z
+    cdef double[::1] bend  # r at the other end of s, minus what J predicts there
+    cdef double[::1] diagnosis_work
+    cdef double[:, ::1] S  # None unless `dense`
+    cdef unsigned char[::1] free  # the step may change x[j]
+    cdef unsigned char[::1] pressed  # an earlier step has stopped short of a bound of x[j]
+    cdef unsigned char[::1] kinked  # x[j] is held at a kink
+    # To save memory, the names on each line below are views of one vector, used at different times.
+    cdef double[::1] best_x, last_step  # the best trial; once that is the iterate, the step to it
+    cdef double[::1] z, h, gradient  # the step; a diagnosis's step; the gradient for the result
+    cdef double[::1] probe, ridge_g  # a probe's direction; the last g on a ridge, times the norms
+    # The vectors below hold nothing from one request to the next.
+    cdef double[::1] trial_r  # the residuals at the request's point, divided by `norm`
+    cdef double[::1] change  # a change in r: trial_r - r, or J times a step
+    cdef double[::1] damping, low, high  # of the subproblem, in which low <= z <= high
+    cdef double[::1] shift, breakpoints  # what is added to J'J; where a step meets each bound
+    cdef double[::1] rhs, last_g  # the subproblem's gradient; g before J changed
+    cdef double[::1] base, last_norms  # a step within the bounds; `norms` before J changed
+    cdef double[::1] work  # a temporary, for whichever function is running
+
+    # `start` clears the fields from here on.
+    cdef Phase phase
+    cdef int verdict  # the Reason for a success that awaits its last checks; else 0
+    cdef long long nit, nreset
+    cdef long long calls  # of the user's function, other than for differences
+    cdef double norm, last_norm, highest  # |r| in the user's units: at x, before, and at its peak
+    cdef double true_norm  # |r| with the given weights, where `norm` has soft ones
+    cdef double terms  # the magnitude of the terms that r is summed from, in the user's units
+    cdef double least_mean  # see `least_mean` in covariance.pxi; 0 until the run has ended
+    cdef double radius
+    cdef double last_predicted  # the decrease predicted for the step to x, if it was full; else 0
+    cdef int linear_steps  # counts the steps in a row that have converged only linearly
+    cdef int kinks, kink_searches  # counts of the variables held at kinks, and of searches for them
+    cdef int samples  # counts the Jacobians that have been sampled beside a ridge
+    cdef bint on_ridge  # the steps follow a kink that runs across the variables
+    cdef bint has_jacobian, has_bend, uses_secant
+    cdef bint has_pair  # the step to x is fit for a secant update
+    cdef bint has_curvatures  # J has been rescaled for the covariance, so no step can follow
+    cdef bint doubtful  # a short trial has contradicted J
+    cdef bint mispredicted  # the decrease of the step to x was off by half of its prediction
+    cdef bint curved  # the decrease of the step to x shows that r is not linear
+    cdef bint unsolved  # a linear solve has failed, and no undamped one has succeeded since
+    cdef bint polished  # the step to x was a final one
+    cdef Progress progress  # of |r|. Its remedied_f is 0 while no remedy is in use
+    cdef Step step
     cdef Here here
-    memset(&here, 0, sizeof(Here))
-    here.responds = responds
-    return here
+    cdef Remedies remedies
+    cdef Pins pins
+    cdef Diagnosis diagnosis
+    cdef Check check
+
+    def __init__(self, plan, dict tables, watch):
+        cdef Workspace workspace = Workspace()
+        cdef Py_ssize_t m = plan.m, n = plan.n
+        cdef bint supplied = plan.source == "separate"
+        self.m, self.n, self.size = m, n, padded(m)
+        self.full, self.dense = plan.full, plan.form == "dense"
+        self.in_place = self.full and (plan.in_place or not supplied)
+        self.absolute, self.tables = plan.absolute, tables
+        self.ends_with_jacobian = plan.reports_jacobian and (supplied or plan.loss != "linear")
+        self.x_scale = plan.x_scale
+        self.scales_region = plan.scales_region and self.x_scale is not None
+        self.ftol, self.xtol, self.gtol = plan.tolerances
+        self.maxiter, self.max_nfev = plan.maxiter, plan.max_nfev
+        self._make_vectors(workspace, m, n)
+        self.residuals = Residuals(workspace, plan, tables)
+        if self.full:
+            self.J = (Dense if self.dense else Wide)(workspace, m, n, self.in_place)
+        else:
+            self.J = Linearization(plan.form == "sparse", watch)
+        self.J.m, self.J.n, self.J.norms, self.J.matrices = m, n, self.norms, [None]
+        self.S = (<Dense>self.J).S if self.dense else None
+
+        cdef Request* request = &self.request
+        request.m, request.n = m, n
+        request.x, request.values = &self.trial_x[0], &self.trial_values[0]
+        request.scales.typical, request.matrices = &self.typical[0], <void*>self.J.matrices
+        request.box.lower = vector_or_null(tables.get("lower"), n)
+        request.box.upper = vector_or_null(tables.get("upper"), n)
+        if self.in_place:
+            request.derivatives = &(<Dense>self.J).columns[0, 0]
+            request.stride, request.rows = self.size, m
+
+    cdef int _make_vectors(self, Workspace work, Py_ssize_t m, Py_ssize_t n) except -1:
+        cdef unsigned char[::1] flags = work.flags(3 * n)  # cheaper to make than three
+        self.free, self.pressed, self.kinked = flags[:n], flags[n:2 * n], flags[2 * n:]
+        self.x0, self.typical = work.vector(n), work.vector(n)
+        self.x, self.trial_x = work.vector(n), work.vector(n)
+        self.g, self.best_g = work.vector(n), work.vector(n)
+        self.norms, self.D, self.damping = work.vector(n), work.vector(n), work.vector(n)
+        self.uncorrected_z, self.s = work.vector(n), work.vector(n)
+        self.low, self.high, self.work = work.vector(n), work.vector(n), work.vector(n)
+        self.best_x = self.last_step = work.vector(n)
+        self.z = self.h = self.gradient = work.vector(n)
+        self.probe = self.ridge_g = work.vector(n)
+        self.shift = self.breakpoints = work.vector(n)
+        self.rhs = self.last_g = work.vector(n)
+        self.base = self.last_norms = work.vector(n)
+        self.values, self.trial_values = work.vector(m), work.vector(m)
+        self.best_values = work.vector(m)
+        self.r, self.trial_r = work.vector(self.size), work.vector(self.size)
+        self.bend, self.change = work.vector(self.size), work.vector(self.size)
+        self.diagnosis_work = work.vector(DIAGNOSIS_ROWS * m)
+        return 0
+
+    cdef void start(self, const double* x0) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            self.trial_x[j] = self.x[j] = self.x0[j] = clip(&self.request.box, j, x0[j])
+            self.D[j] = self.pressed[j] = self.kinked[j] = 0
+        clear_request(&self.request)
+        guess_scales(&self.request.scales, self.n, &self.x[0], address(self.x_scale))
+        self.residuals.select_row(self.request.row)
+        memset(&self.phase, 0, <char*>(&self.check + 1) - <char*>&self.phase)
+        set_all(self.values, NAN)
+        self.norm = self.true_norm = NAN
+        self.J.pivot = 1
+        self.pins.softness, self.pins.firm_norm = 1, INFINITY
 
 
-cdef inline double variable_size(const Run* run, Py_ssize_t j) noexcept nogil:
-    return size_of(&run.request.scales, run.x, j)
+cdef inline Action end(Run run, int reason) noexcept nogil:
+    run.request.reason = reason
+    return WAIT
 
 
-cdef inline double damping(const Run* run, Py_ssize_t j) noexcept nogil:
-    return min(run.D[j] / run.norms[j], 1e100) if run.norms[j] else 1
+cdef Action ask_values(Run run, Phase phase) noexcept nogil:
+    if run.calls + run.request.earlier_calls >= run.max_nfev:
+        return end(run, run.verdict if phase == TRYING and run.step.final else MAXFUN)
+    run.phase = phase
+    run.calls += 1
+    ask(&run.request, VALUES)
+    return WAIT
 
 
-cdef inline double precision(const Run* run) noexcept nogil:
-    return max(epsilon_of(run.request.digits), run.request.differences.precision)
+cdef Action ask_jacobian(Run run) noexcept nogil:
+    assign(run.trial_x, run.x)
+    assign(run.trial_values, run.values)
+    run.phase, run.has_jacobian = LINEARIZING, False
+    run.request.want, run.request.have = BOTH, VALUES
+    return WAIT
 
 
-cdef inline double epsilon_of_x(const Run* run) noexcept nogil:
-    return FLT_EPSILON if run.request.differences.rounds_x else DBL_EPSILON
+cdef inline double scaled(Run run, Py_ssize_t j, double p) noexcept nogil:
+    """z[j], for a change p of x[j]."""
+    return p * run.norms[j] / run.norm
 
 
-cdef inline double admissible(const Run* run, Py_ssize_t j, double value) noexcept nogil:
+cdef inline double unscaled(Run run, Py_ssize_t j, double z) noexcept nogil:
+    return z * run.norm / run.norms[j]
+
+
+cdef inline double variable_size(Run run, Py_ssize_t j) noexcept nogil:
+    """|x[j]|, or its typical magnitude if that is larger."""
+    return size_of(&run.request.scales, &run.x[0], j)
+
+
+cdef inline double length_scale(Run run, Py_ssize_t j) noexcept nogil:
+    """A guess at the distance over which x[j] changes the shape of r. A far start inflates the
+    variable's size and the highest |r|, so r's terms limit it too, unless r is about to vanish."""
+    cdef double level = run.highest
+    if not run.step.predicted > MAJOR_FRACTION:
+        level = min(level, run.terms)
+    return span_by(variable_size(run, j), run.x[j], level, run.norms[j], 0)
+
+
+cdef inline double short_step(Run run, Py_ssize_t j) noexcept nogil:
+    """The most that a short step changes x[j]."""
+    return line_step() * length_scale(run, j)
+
+
+cdef inline double largest_effect(Run run) noexcept nogil:
+    """The most that r changes, in the user's units, when one variable moves by its size."""
+    cdef Py_ssize_t j
+    cdef double largest = 0
+    for j in range(run.n):
+        largest = max(largest, run.norms[j] * variable_size(run, j))
+    return largest
+
+
+cdef inline double room_toward(Run run, Py_ssize_t j, double sign) noexcept nogil:
+    return room(&run.request.box, j, run.x[j], sign)
+
+
+cdef inline double admissible(Run run, Py_ssize_t j, double value) noexcept nogil:
+    """The nearest x[j] that is within the bounds, and that the user's function does not round."""
     return clip(&run.request.box, j,
                 to_single(value) if run.request.differences.rounds_x else value)
 
 
-cdef inline double noise(const Run* run) noexcept nogil:
-    """The length of the error in r."""
-    return precision(run) * run.terms / run.norm
-
-
-cdef inline double column_error(const Run* run) noexcept nogil:
-    """A column that differs by less from a combination of the others depends on them. Once pins
-    have their true weights again, only they are left to meet: a step through J'J would have no
-    digits in the directions that the other rows decide."""
-    cdef double least = sqrt(DBL_EPSILON) if run.pins.soft_reason else 32 * DBL_EPSILON
-    return min(max(run.request.differences.error, least), 1e-4)
-
-
-cdef inline double rounding(const Run* run) noexcept nogil:
-    """The error in an actual decrease, to which the residuals add at random."""
-    return noise(run) * (2 / sqrt(run.m) + noise(run))
-
-
-cdef inline bint is_held(const Run* run, Py_ssize_t j) noexcept nogil:
-    """By equal bounds."""
+cdef inline bint is_fixed(Run run, Py_ssize_t j) noexcept nogil:
     return run.request.box.lower and run.request.box.lower[j] == run.request.box.upper[j]
 
 
-cdef inline bint is_crude(const Run* run) noexcept nogil:
-    """Whether J could be had more accurately."""
+cdef inline bint has_no_slope(Run run, Py_ssize_t j) noexcept nogil:
+    """Whether x[j] is not fixed, and a move by its size would be lost in the rounding of r."""
+    return not is_fixed(run, j) and (
+        run.norms[j] * variable_size(run, j)
+        <= RESOLVED * DBL_EPSILON * min(run.norm, run.pins.firm_norm))
+
+
+cdef inline double precision(Run run) noexcept nogil:
+    """The error of r, relative to its terms."""
+    return max(epsilon_of(run.request.digits), run.request.differences.precision)
+
+
+cdef inline double noise(Run run) noexcept nogil:
+    """The error of r, relative to |r|."""
+    return precision(run) * run.terms / run.norm
+
+
+cdef inline double decrease_error(Run run) noexcept nogil:
+    """The error of an actual decrease, if the residuals' errors are independent."""
+    return noise(run) * (2 / sqrt(run.m) + noise(run))
+
+
+cdef inline double column_error(Run run) noexcept nogil:
+    """A column of J that is this close to a combination of the others depends on them. Once pins
+    have their given weights again, the limit is sqrt(eps): only the pins are left to meet, and a
+    step through J'J would have no digits in the directions that the other rows decide."""
+    cdef double least = sqrt(DBL_EPSILON) if run.pins.firm_reason else 32 * DBL_EPSILON
+    return min(max(run.request.differences.error, least), 1e-4)
+
+
+cdef inline bint can_refine_jacobian(Run run) noexcept nogil:
     return run.request.differences.inexact and not run.request.differences.accurate
-
-
-cdef inline int end(Run* run, int reason) noexcept nogil:
-    run.request.reason = reason
-    return 0

@@ -3,59 +3,59 @@
 #
 #     S <- min(1, |s'y#| / |s'Ss|) S,      v = y# - S s,
 #     S <- S + (v y' + y v') / y's - (v's) y y' / (y's)^2
+#
+# Uses: run
 from libc.math cimport fabs, isfinite
 
-from qnfast._kernels.loops cimport add, fill, inner
+from qnfast._kernels.loops cimport fill, inner
+from qnfast._kernels.views cimport axpy, dot
 
 
-cdef inline void add_secant_times(const Run* run, const double* z, double* out) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(run.n):
-        out[j] += inner(run.n, run.S + j * run.n, z)
+cdef inline double secant_row_times(Run run, Py_ssize_t j, const double[::1] z) noexcept nogil:
+    return inner(run.n, &run.S[j, 0], &z[0])
 
 
-cdef double secant_term(const Run* run, const double* z) noexcept nogil:
+cdef inline double secant_term(Run run, const double[::1] z) noexcept nogil:
+    """z'Sz."""
     cdef Py_ssize_t j
     cdef double total = 0
-    for j in range(run.n if run.S else 0):
-        total += z[j] * inner(run.n, run.S + j * run.n, z)
+    if run.dense:
+        for j in range(run.n):
+            total += z[j] * secant_row_times(run, j, z)
     return total
 
 
-cdef void forget_secant(Run* run) noexcept nogil:
-    fill(run.n * run.n if run.S else 0, 0, run.S)
+cdef void forget_secant(Run run) noexcept nogil:
+    if run.dense:
+        fill(run.n * run.n, 0, &run.S[0, 0])
     run.uses_secant = False
 
 
-cdef void update_secant(Run* run, double* old_norms, double* y) noexcept nogil:
-    """At a new J. `y` holds the last g. It uses up both vectors, the step, and `crossed`."""
+cdef inline void update_secant(Run run, double[::1] s, double[::1] v, double[::1] y,
+                               double[::1] ratio) noexcept nogil:
+    """Brings S into the units of a new J, and updates it. The arguments are overwritten. On entry
+    s is the step in x, v = J'r+, y = J'r, and `ratio` has the old norms of J's columns."""
     cdef Py_ssize_t j, k, n = run.n
-    cdef double* s = run.kept_x
-    cdef double* v = run.crossed
-    cdef double* ratio = old_norms
-    cdef double* row
-    cdef double growth = run.last_norm / run.norm, sSs, sy, sizing, total = 0
-    for j in range(n):  # into the new units
-        ratio[j] = old_norms[j] / run.norms[j] if run.norms[j] else 0
+    cdef double growth = run.last_norm / run.norm, trace = 0
+    for j in range(n):
+        ratio[j] = ratio[j] / run.norms[j] if run.norms[j] else 0
         s[j] *= run.norms[j] / run.norm
         v[j] = run.g[j] - ratio[j] * growth * v[j]
         y[j] = run.g[j] - ratio[j] * growth * y[j]
     for j in range(n):
-        row = run.S + j * n
         for k in range(n):
-            row[k] *= ratio[j] * ratio[k]
+            run.S[j, k] *= ratio[j] * ratio[k]
     if not run.has_pair:
         return
-    sSs, sy, sizing = secant_term(run, s), inner(n, s, y), fabs(inner(n, s, v))
-    sizing = sizing / fabs(sSs) if sizing < fabs(sSs) else 1
+    cdef double sSs = fabs(secant_term(run, s)), sy = dot(s, y), sv = fabs(dot(s, v))
+    cdef double sizing = sv / sSs if sv < sSs else 1
     for j in range(n):
-        v[j] -= sizing * inner(n, run.S + j * n, s)
+        v[j] -= sizing * secant_row_times(run, j, s)
         y[j] = y[j] / sy if sy > 0 else 0
-    add(n, -inner(n, v, s) / 2, y, v)
+    axpy(-dot(v, s) / 2, y, v)
     for j in range(n):
-        row = run.S + j * n
         for k in range(n):
-            row[k] = sizing * row[k] + (v[j] * y[k] + y[j] * v[k])
-        total += row[j]
-    if not isfinite(total):
+            run.S[j, k] = sizing * run.S[j, k] + (v[j] * y[k] + y[j] * v[k])
+        trace += run.S[j, j]
+    if not isfinite(trace):
         forget_secant(run)

@@ -4,163 +4,132 @@
 # variables (Bates and Watts, "A relative offset orthogonality convergence criterion for nonlinear
 # least squares"). With m - n degrees of freedom, a decrease d is worth sqrt(d (m - n)) standard
 # errors.
+# Uses: run, subproblem
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
-from qnfast._numerics.precision cimport RESOLVED
 from qnfast._protocol.codes cimport DECREASE, FLAT, GRADIENT, NOISE_FLOOR, PRECISION, RESIDUAL, STEP
-from qnfast._verify.diagnosis cimport line_step
-from qnfast._verify.scales cimport span_by
+from qnfast._verify.second_order cimport CLEAR
 
-cdef const double AT_NOISE = 2  # times the noise: a part of r that no step can be seen to remove
-# Beyond ftol, the iteration goes on until each variable has five digits, or until the decrease is
-# FURTHER times smaller, as it must for a variable that is 0 within its error.
-cdef const double DIGITS = 3e-5
-cdef const double FURTHER = 1e-4
-# A step leaves about the share of the error that the last one did, but is not trusted to leave less
-# than FASTEST; and MARGIN times that is allowed for.
-cdef const double FASTEST = 0.01
-cdef const double MARGIN = 3
-cdef const double LOOSE = 1e-7  # a tolerance above this is not just SciPy's default, written out
-cdef const double UNSURE_SECANT = 1e4  # times ftol: what S may hide of the Gauss-Newton decrease
-cdef const double BIAS = 1e-4  # standard errors, by which the errors of differences may move x
-cdef const double SINGULAR = 1e-6  # a pivot below which r's own curvature may outweigh J'J
-cdef const double VANISHED = 1e-12  # of the highest |r|: with a digit or two left, r counts as 0
-cdef const double LINEAR_RATE = 1e-6  # of |r|: where J is regular, a last step leaves less
-cdef const double MOST_NOISE = 1e-3  # of r's terms: with more, x is hardly determined
-
-
-cdef inline double span(const Run* run, Py_ssize_t j) noexcept nogil:
-    """A guess at the distance over which x[j] changes the shape of r. Its size and the highest |r|
-    may both be those of a far start. But where r is vanishing, its terms may be too."""
-    cdef double level = run.highest if run.step.predicted > HALF else min(run.highest, run.terms)
-    return span_by(variable_size(run, j), run.x[j], level, run.norms[j], 0)
+cdef const double NOISE_MULTIPLE = 2  # no step can remove a part of r below this times its error
+# Once ftol is met, the iteration goes on until max |p[j] / x[j]| <= STEP_TOLERANCE, which gives
+# five digits; or, since a variable may be 0, until the decrease is below FTOL_FACTOR ftol.
+cdef const double STEP_TOLERANCE = 3e-5
+cdef const double FTOL_FACTOR = 1e-4
+# A step is expected to multiply the error by RATE_MARGIN max(the last step's factor, MIN_RATE).
+cdef const double MIN_RATE = 0.01
+cdef const double RATE_MARGIN = 3
+# A tolerance up to this is taken for SciPy's default, written out. A larger one is meant literally.
+cdef const double MAX_DEFAULT_TOL = 1e-7
+# A success by the model with S stands if the Gauss-Newton decrease is at most this times ftol.
+cdef const double SECANT_SLACK = 1e4
+cdef const double MAX_BIAS = 1e-4  # the errors of differences may move x by so many standard errors
+cdef const double SINGULAR_PIVOT = 1e-6  # below this pivot, r's own curvature may outweigh J'J
+cdef const double VANISHED_FRACTION = 1e-12  # what has shrunk by this factor may stand for 0
+cdef const double MAX_NOISE = 1e-3  # if r's relative error is larger, x is hardly determined
 
 
-cdef inline double largest_effect(const Run* run) noexcept nogil:
-    """On r, of a move of one variable by its size."""
+cdef inline bint is_all_noise(Run run) noexcept nogil:
+    return noise(run) >= 1 / NOISE_MULTIPLE
+
+
+cdef int first_order_test(Run run) except -1 nogil:
+    """Returns the Reason for a success that a full step shows, or 0."""
+    cdef double predicted = run.step.predicted, relative_change = 0, slope = 0
     cdef Py_ssize_t j
-    cdef double largest = 0
-    for j in range(run.n):
-        largest = max(largest, run.norms[j] * variable_size(run, j))
-    return largest
-
-
-cdef inline bint has_no_slope(const Run* run, Py_ssize_t j) noexcept nogil:
-    return not is_held(run, j) and (
-        run.norms[j] * variable_size(run, j)
-        <= RESOLVED * DBL_EPSILON * min(run.norm, run.pins.soft_norm))
-
-
-cdef int first_order_test(FitDriver self) except -1 nogil:
-    """For a full step: the reason for a success, or 0."""
-    cdef Run* run = self.run
-    cdef double predicted = run.step.predicted, moved = 0, slope = 0
-    cdef Py_ssize_t j
-    if predicted <= (AT_NOISE * noise(run)) ** 2 and (run.here.failures or (
-            run.last_predicted or run.pivot > SINGULAR)):
-        return RESIDUAL if noise(run) >= 1 / AT_NOISE else STEP
-    if noise(run) * CLEAR * 10 >= 1 and run.norm <= VANISHED * run.highest:
+    if predicted <= (NOISE_MULTIPLE * noise(run)) ** 2 and (
+            run.here.failures or run.last_predicted or run.J.pivot > SINGULAR_PIVOT):
+        return RESIDUAL if is_all_noise(run) else STEP
+    if noise(run) * CLEAR * 10 >= 1 and run.norm <= VANISHED_FRACTION * run.highest:
         return RESIDUAL
     for j in range(run.n):
-        moved = max(moved, fabs(run.z[j] * run.norm / run.norms[j] / run.x[j]) if run.z[j] else 0)
-        slope = max(slope, fabs(run.g[j]) if run.z[j] else 0)
-    if self.gtol > LOOSE and slope <= self.gtol:
+        if run.z[j]:
+            relative_change = max(relative_change, fabs(unscaled(run, j, run.z[j]) / run.x[j]))
+            slope = max(slope, fabs(run.g[j]))
+    if run.gtol > MAX_DEFAULT_TOL and slope <= run.gtol:
         return GRADIENT
-    if moved <= self.xtol > LOOSE:
+    if run.xtol > MAX_DEFAULT_TOL and relative_change <= run.xtol:
         return STEP
-    run.step.moved = moved
-    if meets_ftol(self, 1) or anticipates(self):
-        return DECREASE if not run.uses_secant or holds_without_secant(self) else 0
-    if run.last_predicted and run.last_predicted / 2 <= predicted <= rounding(run):
+    run.step.relative_change = relative_change
+    if meets_ftol(run, 1) or will_meet_ftol(run):
+        return DECREASE if not run.uses_secant or holds_without_secant(run) else 0
+    if run.last_predicted and run.last_predicted / 2 <= predicted <= decrease_error(run):
         return NOISE_FLOOR
     return RESIDUAL if is_vanishing(run) else 0
 
 
-cdef bint meets_ftol(FitDriver self, double share) noexcept nogil:
-    """For that share of the step."""
-    cdef double predicted = share * share * self.run.step.predicted
-    return predicted <= self.ftol and (self.ftol > LOOSE or share * self.run.step.moved <= DIGITS
-                                       or predicted <= FURTHER * self.ftol)
+cdef bint meets_ftol(Run run, double fraction) noexcept nogil:
+    """Whether that fraction of the step would be negligible."""
+    cdef double predicted = fraction * fraction * run.step.predicted
+    return predicted <= run.ftol and (run.ftol > MAX_DEFAULT_TOL
+                                      or fraction * run.step.relative_change <= STEP_TOLERANCE
+                                      or predicted <= FTOL_FACTOR * run.ftol)
 
 
-cdef bint anticipates(FitDriver self) noexcept nogil:
-    """Whether it will hold after this step, which is so short that J need not be found again."""
-    cdef Run* run = self.run
+cdef bint will_meet_ftol(Run run) noexcept nogil:
+    """Whether ftol should be met after this step, and the step is too short to need a new J."""
     cdef Py_ssize_t j
-    if self.ends_with_jacobian or run.polished or run.here.failures or run.nit >= self.maxiter or (
-            not meets_ftol(self, MARGIN * max(sqrt(run.step.predicted / run.last_predicted),
-                                              FASTEST))):
+    if run.ends_with_jacobian or run.polished or run.here.failures or run.nit >= run.maxiter:
+        return False
+    cdef double rate = max(sqrt(run.step.predicted / run.last_predicted), MIN_RATE)
+    if not meets_ftol(run, RATE_MARGIN * rate):
         return False
     for j in range(run.n):
-        if fabs(run.z[j]) * run.norm > line_step() * span(run, j) * run.norms[j]:
+        if fabs(run.z[j]) * run.norm > short_step(run, j) * run.norms[j]:
             return False
     return True
 
 
-cdef bint holds_without_secant(FitDriver self) except -1 nogil:
-    cdef Run* run = self.run
-    self.subproblem.solve(run, INFINITY, False)
-    cdef double predicted = run.step.predicted, pivot = run.pivot
-    self.subproblem.solve(run, run.radius, True)
-    run.pivot = pivot
-    return predicted <= UNSURE_SECANT * self.ftol
+cdef bint holds_without_secant(Run run) except -1 nogil:
+    solve_subproblem(run, INFINITY, False)
+    cdef double predicted = run.step.predicted, pivot = run.J.pivot
+    solve_subproblem(run, run.radius, True)
+    run.J.pivot = pivot
+    return predicted <= SECANT_SLACK * run.ftol
 
 
-cdef bint is_vanishing(const Run* run) noexcept nogil:
-    """Where x and r tend to 0 together, there is no rounding to stop at. So that of the variables'
-    sizes serves, once a step has failed or the convergence is linear. One slow step does not show
-    that, since it may have arrived at data that are far smaller than the start."""
+cdef bint is_vanishing(Run run) noexcept nogil:
+    """Where x and r tend to 0 together, no rounding error ever stops them. So the step is compared
+    with the rounding of the variables' sizes, once a step has failed or two have converged only
+    linearly. One slow step may just have arrived at data that are far smaller than the start."""
     cdef Py_ssize_t j
-    cdef double share = 10 * DBL_EPSILON if run.here.failures else DBL_EPSILON * DBL_EPSILON
-    if not (run.here.failures or run.linear > 1):
+    cdef double fraction = 10 * DBL_EPSILON if run.here.failures else DBL_EPSILON * DBL_EPSILON
+    if not (run.here.failures or run.linear_steps > 1):
         return False
     for j in range(run.n):
-        if fabs(run.z[j]) * run.norm > run.norms[j] * share * variable_size(run, j):
+        if fabs(run.z[j]) * run.norm > run.norms[j] * fraction * variable_size(run, j):
             return False
     return True
 
 
-cdef int conclude(FitDriver self) except -1 nogil:
-    """From the first-order test to the end."""
-    cdef Run* run = self.run
-    if run.verdict == RESIDUAL:
-        return succeed(run)
-    if run.doubtful and may_diagnose(run):
-        return diagnose(self)
-    if is_crude(run) and run.request.differences.error > BIAS * run.pivot and not (
-            self.ftol > LOOSE or run.kinks):
-        return refine(run) if run.remedies.lines or run.nreset else diagnose(self)
-    if not run.polished and place_probe(self):
-        return ask_values(self, PROBING)
-    if run.here.probed:  # they have used the subproblem
-        self.subproblem.solve(run, run.radius, False)
-    if run.step.full and not run.polished and run.nit < self.maxiter and (
-            run.step.predicted > FURTHER * self.ftol * (1 if self.ends_with_jacobian else FURTHER)
-            or not run.nit) and place_step(run):
-        run.step.closing = True
-        return ask_values(self, TRYING)
-    return close(self)
+cdef inline bint may_be_biased(Run run) noexcept nogil:
+    """Whether more accurate differences could move the answer by enough to matter."""
+    return can_refine_jacobian(run) and run.request.differences.error > MAX_BIAS * run.J.pivot and (
+        not (run.ftol > MAX_DEFAULT_TOL or run.kinks))
 
 
-cdef int close(FitDriver self) except -1 nogil:
-    cdef Run* run = self.run
+cdef inline bint deserves_final_step(Run run) noexcept nogil:
+    cdef double least = FTOL_FACTOR * run.ftol * (1 if run.ends_with_jacobian else FTOL_FACTOR)
+    return run.step.full and not run.polished and run.nit < run.maxiter and (
+        run.step.predicted > least or not run.nit)
+
+
+cdef bint is_flat(Run run) noexcept nogil:
+    """Whether some variables are free to move, but none has been seen to change r."""
     cdef Py_ssize_t j
     cdef bint flat = False
-    if run.kinks and run.phase != LOCATING:
-        return locate_kinks(self)
-    if run.doubtful and may_diagnose(run):
-        return diagnose(self)
     for j in range(run.n):
-        if not (is_held(run, j) or has_no_slope(run, j)):
-            return succeed(run)
-        flat |= not is_held(run, j)
-    return end(run, FLAT) if flat and not run.here.responds else succeed(run)
+        if has_no_slope(run, j):
+            flat = True
+        elif not is_fixed(run, j):
+            return False
+    return flat and not run.here.slopeless_matter
 
 
-cdef int succeed(Run* run) noexcept nogil:
-    """Unless noise hides the variables' sizes. Near x = 0, those are more than the terms show."""
+cdef int final_reason(Run run) noexcept nogil:
+    """The verdict, unless noise hides even a move of the variables by their sizes. Near x = 0, such
+    a move changes r by more than the magnitude of its terms."""
     cdef double terms = run.terms
-    if precision(run) > MOST_NOISE:
+    if precision(run) > MAX_NOISE:
         terms = max(terms, largest_effect(run))
-    return end(run, PRECISION if precision(run) * run.terms > MOST_NOISE * terms else run.verdict)
+    return PRECISION if precision(run) * run.terms > MAX_NOISE * terms else run.verdict

@@ -1,17 +1,19 @@
-# A full J with far fewer rows than columns, for which no n x n matrix is formed. With the diagonal
+# A J with far fewer rows than columns, for which no n x n matrix is formed. With the diagonal
 # shift = multiplier C^2, and the thin singular value decomposition J inv(C) = U diag(values) V':
 #
 #     inv(J'J + shift) = inv(C) (V diag(1 / (values^2 + multiplier)) V'
 #                                + (I - V V') / multiplier) inv(C)
 #
-# A step lies in the span of V, so the second term serves only the search of the null space.
+# A step lies in the range of V, so the second term serves only the search of the null space.
+# Uses: dense, linearization
 import numpy as np
 
 cimport cython
 
-from qnfast._kernels.vectors cimport rows_view
+from qnfast._kernels.vectors cimport Workspace
 
-cdef const double OUTSIDE_SHARE = 1e-6  # of a vector: a smaller part outside that span is rounding
+# (I - V V') v is taken for rounding error, unless it exceeds this fraction of v.
+cdef const double MIN_NULL_FRACTION = 1e-6
 
 
 @cython.final
@@ -20,33 +22,37 @@ cdef class Wide(Dense):
     cdef object V, values
     cdef double multiplier
 
-    cdef void _multiply_out(self, Run* run) noexcept nogil:
+    cdef int _make_squares(self, Workspace workspace, Py_ssize_t n) except -1:
+        self.H = self.L = self.S = None
+        return 0
+
+    cdef void _prepare_factors(self) noexcept nogil:
         with gil:
             self.scales = None
 
-    cdef bint factor(self, Run* run, const double* shift, bint secant) except -1 nogil:
+    cdef bint factor(self, const double[::1] shift, const unsigned char[::1] free, bint secant,
+                     double column_error) except -1 nogil:
         with gil:
-            self._decompose(run, view(shift, run.n), np.array(<unsigned char[:run.n]>run.free))
-        run.pivot = 0
+            self._decompose(as_array(shift), np.array(free), column_error)
+        self.pivot = 0
         return True
 
-    cdef int _decompose(self, const Run* run, shift, free) except -1:
+    cdef int _decompose(self, shift, free, double column_error) except -1:
         self.multiplier = shift.min()
         scales = free * (np.sqrt(self.multiplier / shift) if self.multiplier else 1.0)
         if self.scales is None or not np.allclose(scales, self.scales, 1e-12, 0):
-            transposed = rows_view(run.J, run.n, run.m, run.size) * scales[:, None]
-            V, values, _ = np.linalg.svd(transposed, full_matrices=False)
-            independent = values > column_error(run) * (values[0] or 1)
+            V, values, _ = np.linalg.svd(self.matrix().T * scales[:, None], full_matrices=False)
+            independent = values > column_error * values[0]
             self.scales, self.V, self.values = scales, V[:, independent], values[independent]
         return 0
 
-    cdef int solve(self, const Run* run, double* v) except -1 nogil:
+    cdef int solve(self, double[::1] v) except -1 nogil:
         with gil:
-            right = self.scales * view(v, run.n)
+            right = self.scales * as_array(v)
             along = right @ self.V
-            solved, outside = self.V @ (along / (self.values**2 + self.multiplier)), (
-                right - self.V @ along)
-            if self.multiplier and abs(outside).max() > OUTSIDE_SHARE * abs(right).max():
+            solved = self.V @ (along / (self.values**2 + self.multiplier))
+            outside = right - self.V @ along
+            if self.multiplier and abs(outside).max() > MIN_NULL_FRACTION * abs(right).max():
                 solved += outside / self.multiplier
-            view(v, run.n)[:] = self.scales * solved
+            as_array(v)[:] = self.scales * solved
         return 0

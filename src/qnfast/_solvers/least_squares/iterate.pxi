@@ -1,0 +1,210 @@
+# Changes of the iterate: to a start, to a new J, and to an accepted trial.
+# Uses: run, secant, subproblem, success
+from libc.math cimport INFINITY, fabs, isfinite
+from libc.string cimport memset
+
+from qnfast._globalize.trust_region cimport is_good
+from qnfast._kernels.loops cimport copy
+from qnfast._kernels.vectors cimport simd
+from qnfast._kernels.views cimport (
+    assign, axpy, is_finite, max_norm, set_all, two_norm, weighted_norm,
+)
+from qnfast._numerics.precision cimport observe_digits
+from qnfast._numerics.scales cimport move_inside
+from qnfast._protocol.codes cimport BAD_START, RESIDUAL
+from qnfast._verify.progress cimport earns_remedies
+from qnfast._verify.scales cimport observe_response
+from qnfast._verify.second_order cimport CLEAR
+
+cdef const int MAX_RETREATS = 3  # back along a step at whose end J is not finite
+cdef const double RETREAT_FRACTION = 0.1  # each retreat undoes this fraction of the step
+cdef const double MIN_FIRST_RADIUS = 0.1  # times |r|, so that the first step is sure to matter
+# r counts as linear over a step whose effect r's curvature changes by less than this fraction.
+cdef const double MAX_NONLINEARITY = 0.1
+# A step with a smaller decrease is idle: a thousand such steps would hardly be significant.
+cdef const double MIN_DECREASE = 1e-11
+# Convergence is linear if |r+| > LINEAR_RATE |r|. With a regular J, a last step to r = 0 is faster.
+cdef const double LINEAR_RATE = 1e-6
+
+
+cdef inline bint was_linear(const Step* step, double predicted, double fraction) noexcept nogil:
+    """Whether the decrease missed its prediction by under that fraction of it, and of the rest."""
+    return fabs(step.best - predicted) < fraction * min(1 - step.best, step.best)
+
+
+cdef inline double first_radius(Run run) noexcept nogil:
+    return max(weighted_norm(run.D, run.x), MIN_FIRST_RADIUS * run.norm)
+
+
+cdef void renew_region(Run run) noexcept nogil:
+    forget_secant(run)
+    run.nreset += 1
+    run.last_predicted = run.here.failures = 0
+    run.radius = max(run.radius, first_radius(run))
+
+
+cdef inline void forget_kinks(Run run) noexcept nogil:
+    memset(&run.kinked[0], 0, run.n)
+    run.kinks = 0
+
+
+cdef int update_residuals(Run run) except -1 nogil:
+    """Sets r and its norms from the iterate's values."""
+    if run.residuals.softened:
+        run.residuals.set_softened(False)
+        run.residuals.write(run.values, run.r)
+        run.true_norm = two_norm(run.r)
+        run.residuals.set_softened(True)
+    run.residuals.write(run.values, run.r)
+    run.last_norm, run.norm = run.norm, two_norm(run.r)
+    if run.norm < 1e-300:
+        run.norm = 0
+    if not run.residuals.softened:
+        run.true_norm = run.norm
+    run.highest = max(run.highest, run.norm)
+    if 0 < run.norm < INFINITY:
+        simd.axpby(run.size, 1 / run.norm, &run.r[0], 0, NULL, &run.r[0])
+    if not run.request.differences.used:
+        observe_digits(&run.request.digits, run.m, &run.values[0])
+    return 0
+
+
+cdef Action restart(Run run) noexcept nogil:
+    """Begins the iteration anew, at the request's point."""
+    run.radius = run.last_predicted = run.progress.idle = run.request.reason = 0
+    run.has_pair = run.polished = run.doubtful = run.mispredicted = run.curved = False
+    run.on_ridge = run.request.differences.accurate = False
+    memset(&run.here, 0, sizeof(Here))
+    memset(&run.remedies, 0, sizeof(Remedies))
+    run.here.retreats = MAX_RETREATS
+    set_all(run.D, 0)
+    forget_secant(run)
+    forget_kinks(run)
+    return ask_values(run, STARTING)
+
+
+cdef Action tell_start(Run run) except RAISED nogil:
+    assign(run.x, run.trial_x)
+    assign(run.values, run.trial_values)
+    update_residuals(run)
+    if isfinite(run.norm):
+        return ask_jacobian(run)
+    run.highest = 0
+    return retreat(run, BAD_START)
+
+
+cdef Action retreat(Run run, int reason) noexcept nogil:
+    """Leaves a point where r or J is not finite: back along the last step, or off the bounds."""
+    assign(run.trial_x, run.x)
+    run.here.retreats += 1
+    run.has_pair = False
+    if run.nit and run.here.retreats <= MAX_RETREATS:
+        axpy(-RETREAT_FRACTION, run.last_step, run.trial_x)
+    elif run.here.retreats > 1 or not move_inside(&run.request.scales, &run.request.box, run.n,
+                                                  &run.trial_x[0]):
+        return end(run, reason)
+    return ask_values(run, STARTING)
+
+
+cdef bint load_jacobian(Run run) except -1 nogil:
+    """Sets J from the request's answer, and returns whether it is finite. If so, sets g = J'r."""
+    if run.residuals.slopes is None:
+        run.J.load(run.residuals.weights)
+    else:
+        run.residuals.update_slopes(run.values)
+        run.J.load(run.residuals.slopes)
+    if not is_finite(run.norms):
+        return False
+    run.J.transposed_times(run.r, run.g)
+    return True
+
+
+cdef bint update_model(Run run) except -1 nogil:
+    """Takes in a new J, and learns r's curvature along the step to x. False if J is not finite."""
+    cdef Py_ssize_t j
+    assign(run.last_norms, run.norms)
+    assign(run.last_g, run.g)
+    if not load_jacobian(run):
+        forget_secant(run)
+        return False
+    run.has_jacobian, run.request.milestones = True, run.nit + 1
+    run.has_bend = run.has_pair and run.norm > 0 and not (
+        run.last_predicted and was_linear(&run.step, run.last_predicted, MAX_NONLINEARITY))
+    if run.has_bend:  # `move` has left the last r in `bend`
+        for j in range(run.n):
+            run.s[j] = scaled(run, j, run.last_step[j])
+        run.J.times(run.s, run.change)
+        simd.axpby(run.size, run.last_norm / run.norm, &run.bend[0], 1, &run.change[0],
+                   &run.bend[0])
+        axpy(-1, run.r, run.bend)
+    if run.dense and run.radius and run.norm and not (run.here.noise or run.on_ridge):
+        update_secant(run, run.last_step, run.best_g, run.last_g, run.last_norms)
+    run.has_pair = False
+    for j in range(run.n):
+        run.D[j] = 1 / run.x_scale[j] if run.scales_region else max(run.D[j], run.norms[j])
+    measure_terms(run)
+    return True
+
+
+cdef void measure_terms(Run run) noexcept nogil:
+    """terms = |norms x| + |r| + |weighted values|, the last only with data. Points that are already
+    rounded as the function rounds them add no known error, so the first two are then capped."""
+    run.terms = weighted_norm(run.norms, run.x) + run.norm
+    if run.request.differences.rounds_x:
+        run.terms = min(run.terms, CLEAR * run.highest)
+    if run.residuals.y is not None:
+        run.terms += run.residuals.weighted_norm(run.values)
+
+
+cdef void observe_scales(Run run) noexcept nogil:
+    """Corrects each variable's scale by the move that would change r by all of its terms."""
+    cdef double x_max = max_norm(run.x)
+    cdef Py_ssize_t j
+    for j in range(run.n):
+        observe_response(&run.request.scales, run.n, &run.x[0], j, run.x0[j], x_max,
+                         run.terms / run.norms[j])
+
+
+cdef Action move(Run run) except RAISED nogil:
+    """Makes the best trial the iterate."""
+    cdef Step* step = &run.step
+    cdef Py_ssize_t j
+    cdef double p
+    cdef bint short = True, cancels = False
+    for j in range(run.n):
+        p = run.best_x[j] - run.x[j]
+        short &= fabs(p) <= short_step(run, j)
+        cancels |= fabs(p) > fabs(run.best_x[j])
+        run.x[j] = run.best_x[j]
+        run.last_step[j] = p
+    copy(run.m, &run.r[0], &run.bend[0])
+    assign(run.values, run.best_values)
+    update_residuals(run)
+    run.nit += 1
+    run.polished = step.final
+    run.has_pair = not short or step.best > decrease_error(run)
+    run.last_predicted = step.predicted if step.full else 0
+    run.mispredicted = not is_good(1 - fabs(step.best / step.predicted - 1))
+    run.curved = not was_linear(step, step.predicted, NOTABLE_FRACTION)
+    run.progress.idle = run.progress.idle + 1 if step.best < MIN_DECREASE else 0
+    run.linear_steps = run.linear_steps + 1 if run.norm > LINEAR_RATE * run.last_norm else 0
+    cdef bint slopeless_matter = run.here.slopeless_matter and short
+    memset(&run.here, 0, sizeof(Here))
+    run.here.slopeless_matter = slopeless_matter
+    if earns_remedies(&run.progress, run.norm, 0):
+        memset(&run.remedies, 0, sizeof(Remedies))
+        run.progress.remedied_f = 0
+    if not short or run.ends_with_jacobian or run.doubtful or run.kinks or run.on_ridge:
+        return ask_jacobian(run)
+    # A success needs no new J after a short step, unless an exact fit has taken an amplitude to 0.
+    measure_terms(run)
+    if is_all_noise(run):
+        run.verdict = RESIDUAL
+    elif not step.final:
+        run.verdict = 0
+    if not run.verdict or run.verdict == RESIDUAL and cancels:
+        return ask_jacobian(run)
+    for j in range(run.n):
+        run.g[j] = run.best_g[j] * run.last_norm / run.norm if run.norm else 0
+    run.request.milestones = run.nit + 1
+    return SUCCEED
