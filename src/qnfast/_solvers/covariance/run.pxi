@@ -1,72 +1,126 @@
-# The state of a measurement.
+# The state of a measurement. An "axis" is a direction in which f's curvature is measured, and a
+# "line" is a row of points x + k h direction along it, for integers k.
+cimport cython
+from libc.math cimport isfinite
+
+from qnfast._kernels.vectors cimport Workspace
+from qnfast._kernels.views cimport is_finite
 from qnfast._numerics.box cimport clip
 from qnfast._numerics.noise cimport LINE_POINTS, NoiseLine
-from qnfast._protocol.request cimport Request
+from qnfast._numerics.precision cimport observe_digits
+from qnfast._protocol.request cimport Request, ask
 
 cdef enum:
-    NEAREST = 4  # points of a line, whose gradients give a column of the Hessian
+    NEAREST = 4  # the gradients at so many points of a line give a column of the Hessian
 
-cdef enum Phase:
+cdef enum Phase:  # whose request is out
     AT_CENTRE, ON_LINE, FIRST_OF_PAIR, SECOND_OF_PAIR
 
-# A direction, and the best line x + k h direction that has been found along it.
+cdef enum Action:  # what is to be done next
+    WAIT  # nothing: a request is out, or the run has ended
+    BEGIN, BEGIN_ROUND, NEXT_AXIS, NEXT_PAIR, END_ROUND
+
+# An axis, and the most accurate line that has been found along it.
 cdef struct Axis:
-    double* direction
-    Py_ssize_t variable  # that it began as
+    Py_ssize_t variable  # the axis began as this variable's, and is this row of `directions`
     double h
-    bint centred  # else it is one-sided, and h has the sign of that side
-    double slope, second  # of f by k
-    double error  # of the latter, as a share of it
-    double share  # of the second difference that its variables have by themselves
+    bint centred  # the line has points on both sides of x. Otherwise h has the sign of its side
+    double slope, second  # df / dk and d2f / dk2
+    double error  # the relative error of `second`
+    double relative_second  # second / `separate_second`
     double ahead, behind, further  # f - f(x) at k = 1, -1 and 2
 
-# For the best line along one axis.
+# The search for the most accurate line along one axis.
 cdef struct Search:
     double h
-    double below, above  # the room along the axis
-    double longest
-    double first  # the step of the first whole line; 0 until there is one
-
-cdef struct Run:
-    Request request
-    Py_ssize_t n
-    bint has_gradient, skips_values
-    Phase phase
-    int round
-    bint doubtful  # it has found a curvature that the next must confirm
-    double value  # the request's
-    double* x
-    double f
-    double* g
-    # The axes before `count` have a curvature. Those from there to `free` have none.
-    Axis* axes
-    Py_ssize_t count, free
-    Py_ssize_t clear  # the first so many are known not to be all but flat
-    Py_ssize_t i, j  # the axes that are being measured
-    double* directions  # which the axes point to
-    double* H  # between the axes' steps, in rows n apart
-    double* curvatures  # of the variables; 0 where there is none, and NaN on a bound
-    double error  # the largest of the axes that have been kept
-    Search search
-    NoiseLine line
-    double[LINE_POINTS] table  # f along the line; with a gradient, the slope along the axis
-    double* gradients  # at the line's nearest points
+    double below, above  # the distances to the bounds along the axis
+    double longest  # the limit of |h|
+    double first  # |h| of the first line that was not lengthened; 0 until there is one
 
 
-cdef inline double own_second(const Run* run, const Axis* axis) noexcept nogil:
+@cython.final
+cdef class Run:
+    cdef Request request
+    cdef Py_ssize_t n
+    cdef Workspace workspace  # keeps the axes alive
+    cdef double[::1] x, g
+    cdef double[::1] trial_x, trial_g  # the request's point, and the gradient there
+    cdef Axis* axes
+    cdef double[:, ::1] directions
+    cdef double[:, ::1] H  # H[i, j] = a' Hessian b, for the steps a and b of axes i and j
+    cdef double[:, ::1] gradients  # at the NEAREST points of the present line
+    cdef double[::1] curvatures  # |d2f / dx[j]^2|; NaN for a variable on a bound
+    cdef double[::1] column  # work space for one difference of gradients
+    cdef double[::1] marks  # 0; or inf for an undetermined variable, and NaN for one on a bound
+
+    cdef Phase phase
+    cdef bint has_gradient
+    cdef bint skips_values  # the gradient has a function of its own, so lines need no values
+    cdef int round
+    cdef bint doubtful  # this round has found a tiny curvature, which the next must confirm
+    cdef double f, trial_f
+    cdef Py_ssize_t count, free  # axes[:count] have a curvature, and axes[count:free] have none
+    cdef Py_ssize_t resolved  # the pivots of axes[:resolved] stand clear of the errors
+    cdef Py_ssize_t i, j  # the axes that are being measured
+    cdef double error  # the largest `error` of the axes that have been kept
+    cdef Search search
+    cdef NoiseLine line
+    cdef double[LINE_POINTS] table  # f along the line; with a gradient, the slope along the axis
+
+    def __init__(self, Py_ssize_t n):
+        cdef Workspace work = Workspace()
+        cdef double[:, ::1] rows = work.matrix(2 * n + NEAREST, n)  # cheaper to make than three
+        self.directions, self.H, self.gradients = rows[:n], rows[n:2 * n], rows[2 * n:]
+        self.n, self.workspace, self.axes = n, work, <Axis*>work.take(n * sizeof(Axis))
+        self.x, self.g, self.curvatures = work.vector(n), work.vector(n), work.vector(n)
+        self.trial_x, self.trial_g = work.vector(n), work.vector(n)
+        self.column, self.marks = work.vector(n), work.vector(n)
+        self.request.m = self.request.rows = 1
+        self.request.n = self.request.stride = n
+        self.request.x, self.request.values = &self.trial_x[0], &self.trial_f
+        self.request.derivatives = &self.trial_g[0]
+
+
+cdef inline Action end(Run run, int reason) noexcept nogil:
+    run.request.reason = reason
+    return WAIT
+
+
+cdef inline Action ask_for(Run run, int want, Phase phase) noexcept nogil:
+    run.phase = phase
+    ask(&run.request, want)
+    return WAIT
+
+
+cdef bint observe_answer(Run run) noexcept nogil:
+    """Returns whether the request's answer is finite. If so, notes the precision of its bits."""
+    if not isfinite(run.trial_f) or run.has_gradient and not is_finite(run.trial_g):
+        return False
+    if run.has_gradient:
+        observe_digits(&run.request.digits, run.n, &run.trial_g[0])
+    else:
+        observe_digits(&run.request.digits, 1, &run.trial_f)
+    return True
+
+
+cdef inline double* direction(Run run, Py_ssize_t j) noexcept nogil:
+    """The direction of axis j, as a pointer: loops over the axes cannot afford to slice a view."""
+    return &run.directions[run.axes[j].variable, 0]
+
+
+cdef inline double separate_second(Run run, const Axis* axis) noexcept nogil:
     """The largest second difference that one variable of the axis would give by itself."""
-    cdef double own = 0
+    cdef double a, largest = 0
     cdef Py_ssize_t k
     for k in range(run.n):
-        if axis.direction[k]:
-            own = max(own, run.curvatures[k] * (axis.h * axis.direction[k]) ** 2)
-    return own
+        if a := run.directions[axis.variable, k]:
+            largest = max(largest, run.curvatures[k] * (axis.h * a) ** 2)
+    return largest
 
 
-cdef inline void place(Run* run, Py_ssize_t i, double s, Py_ssize_t j, double t) noexcept nogil:
-    """The request's point, at s along axis i and t along axis j."""
-    cdef const double* a = run.axes[i].direction
-    cdef const double* b = run.axes[j].direction
-    cdef Py_ssize_t k
+cdef inline void place(Run run, Py_ssize_t i, double s, Py_ssize_t j, double t) noexcept nogil:
+    """Sets the request's point to x + s direction(i) + t direction(j)."""
+    cdef Py_ssize_t k, a = run.axes[i].variable, b = run.axes[j].variable
     for k in range(run.n):
-        run.request.x[k] = clip(&run.request.box, k, run.x[k] + (s * a[k] + t * b[k]))
+        run.trial_x[k] = clip(&run.request.box, k,
+                              run.x[k] + (s * run.directions[a, k] + t * run.directions[b, k]))
