@@ -48,7 +48,7 @@ cdef class Run:
     cdef Axis* axes
     cdef double[:, ::1] directions
     cdef double[:, ::1] H  # H[i, j] = a' Hessian b, for the steps a and b of axes i and j
-    cdef double[:, ::1] gradients  # at the NEAREST points of the present line
+    cdef double[:, ::1] gradients  # its rows are g at the NEAREST points of the present line
     cdef double[::1] curvatures  # |d2f / dx[j]^2|; NaN for a variable on a bound
     cdef double[::1] column  # work space for one difference of gradients
     cdef double[::1] marks  # 0; or inf for an undetermined variable, and NaN for one on a bound

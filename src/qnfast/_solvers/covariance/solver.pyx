@@ -100,7 +100,7 @@ cdef int follow(Run run, Action action) noexcept nogil:
 @cython.final
 cdef class CovarianceDriver(Driver):
     cdef Run run
-    cdef bint has_gradient, skips_values  # as each run starts
+    cdef bint has_gradient, skips_values  # each run starts with these, and may drop the gradient
 
     def __init__(self, Py_ssize_t n, bint has_gradient, bint skips_values):
         self.run, self.has_gradient, self.skips_values = Run(n), has_gradient, skips_values

@@ -31,14 +31,14 @@ cdef double least_mean(Run run, Dense J) noexcept nogil:
 
 
 cdef int write_row_factors(Run run, bint for_r, double[::1] out) except -1 nogil:
-    """The factors on the rows of dv / dx, or of dr / dx, that make J'J stand for the Hessian."""
+    """Writes the factors on the rows of dv / dx or dr / dx that make J'J stand for the Hessian."""
     if run.residuals.loss == POISSON and not run.least_mean:
         run.least_mean = least_mean(run, <Dense>run.J)
     return run.residuals.write_curvatures(run.values, run.least_mean, for_r, out)
 
 
 cdef int apply_curvatures(Run run, Dense J) except -1 nogil:
-    """Scales J's rows by those factors, once. No step can follow."""
+    """Scales J's rows once, so that J'J stands for the Hessian. No step can follow."""
     if run.residuals.loss != LINEAR and not run.has_curvatures:
         run.has_curvatures = True
         write_row_factors(run, True, run.residuals.slopes)

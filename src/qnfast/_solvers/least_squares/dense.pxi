@@ -10,7 +10,8 @@ from qnfast._kernels.loops cimport add, copy, fill, inner, length
 from qnfast._kernels.vectors cimport Rows, Workspace, padded, rows_view, simd
 from qnfast._kernels.views cimport set_all
 
-cdef const double MIN_SQUARED_PIVOT = 1e-6  # above this, Cholesky's method keeps ten digits
+# Cholesky's method keeps ten digits while L[j, j]^2 exceeds this. With S, the limit is squared.
+cdef const double MIN_SQUARED_PIVOT = 1e-6
 # A column is orthogonalized again if one pass has left less than this fraction of its length.
 cdef const double MIN_REMAINDER = 1e-10
 cdef const Py_ssize_t CACHE_DOUBLES = 65536  # J'J is summed over blocks of J with so many entries

@@ -16,9 +16,9 @@ from qnfast._verify.progress cimport earns_remedies
 from qnfast._verify.scales cimport observe_response
 from qnfast._verify.second_order cimport CLEAR
 
-cdef const int MAX_RETREATS = 3  # back along a step at whose end J is not finite
+cdef const int MAX_RETREATS = 3  # a step at whose end J is not finite is shortened at most so often
 cdef const double RETREAT_FRACTION = 0.1  # each retreat undoes this fraction of the step
-cdef const double MIN_FIRST_RADIUS = 0.1  # times |r|, so that the first step is sure to matter
+cdef const double MIN_FIRST_RADIUS = 0.1  # a radius of this times |r| lets the first step matter
 # r counts as linear over a step whose effect r's curvature changes by less than this fraction.
 cdef const double MAX_NONLINEARITY = 0.1
 # A step with a smaller decrease is idle: a thousand such steps would hardly be significant.
@@ -28,7 +28,7 @@ cdef const double LINEAR_RATE = 1e-6
 
 
 cdef inline bint was_linear(const Step* step, double predicted, double fraction) noexcept nogil:
-    """Whether the decrease missed its prediction by under that fraction of it, and of the rest."""
+    """Whether the prediction's error was small beside both the decrease and the remaining |r|^2."""
     return fabs(step.best - predicted) < fraction * min(1 - step.best, step.best)
 
 

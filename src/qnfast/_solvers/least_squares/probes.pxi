@@ -16,7 +16,8 @@ from qnfast._protocol.codes cimport NOISE_FLOOR
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport BEYOND, LOWER, MOST_FLATS, STRIDE, SecondOrder
 
-cdef const double MAX_UNMOVED = 1e-6  # x[j] never moved if |x[j] - x0[j]| norms[j] / |r| is less
+# A variable counts as never moved if |x[j] - x0[j]| norms[j] <= MAX_UNMOVED |r|.
+cdef const double MAX_UNMOVED = 1e-6
 cdef const double PROBE_LENGTH = 0.03  # a probe along such a variable changes r by this fraction
 
 cdef enum:  # the number of the last line of each kind
@@ -89,8 +90,7 @@ cdef bint aim_along_singular(Run run, int line) except -1 nogil:
 
 
 cdef bint aim_along_unmoved(Run run, int skipped) noexcept nogil:
-    """Sets the probe along a variable that never moved, after skipping some. False if none is left.
-    """
+    """Aims along the unmoved variable after the first `skipped`. Returns whether there is one."""
     cdef Py_ssize_t j
     for j in range(run.n):
         if fabs(run.x[j] - run.x0[j]) * run.norms[j] <= MAX_UNMOVED * run.norm and not (

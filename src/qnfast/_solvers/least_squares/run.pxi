@@ -76,7 +76,7 @@ cdef struct Here:
     bint sampled  # g is made of gradients that were sampled beside a ridge
     double ridge_decrease  # what the undamped step predicts for that g
 
-# The remedies for a stall since the last significant decrease.
+# The remedies for a stall that have been tried since the last significant decrease.
 cdef struct Remedies:
     int diagnoses
     bint renewed_region, found_kink, located_kinks, followed_ridge
@@ -105,20 +105,20 @@ cdef class Run:
     cdef double ftol, xtol, gtol
     cdef long long maxiter, max_nfev
     cdef const double[::1] x_scale  # None if it is not given
-    cdef dict tables  # keeps the bounds alive
+    cdef dict tables  # holds the arrays that the request's box points to
 
     # Vectors in the units of r are padded with zeros to `size`.
     cdef double[::1] x0, typical  # the start, and the variables' scales that the request points to
     cdef double[::1] x, values, r, g  # the iterate. `values` are what the user's function returned
     cdef double[::1] trial_x, trial_values  # the request's point, and the answer
-    cdef double[::1] best_values, best_g  # of the best trial; best_g is J' times its residuals
-    cdef double[::1] norms  # J.norms
-    cdef double[::1] D  # the largest `norms` so far, or 1 / x_scale
+    cdef double[::1] best_values, best_g  # the best trial's values, and J' times its residuals
+    cdef double[::1] norms  # the lengths of J's columns, in the user's units
+    cdef double[::1] D  # the trust region's scaling: the largest `norms` so far, or 1 / x_scale
     cdef double[::1] uncorrected_z  # z before any second-order correction
     cdef double[::1] s  # the step to the last trial, or to x, in the units of z
     cdef double[::1] bend  # r at the other end of s, minus what J predicts there
     cdef double[::1] diagnosis_work
-    cdef double[:, ::1] S  # None unless `dense`
+    cdef double[:, ::1] S  # the secant term; None unless `dense`
     cdef unsigned char[::1] free  # the step may change x[j]
     cdef unsigned char[::1] pressed  # an earlier step has stopped short of a bound of x[j]
     cdef unsigned char[::1] kinked  # x[j] is held at a kink
@@ -129,7 +129,7 @@ cdef class Run:
     # The vectors below hold nothing from one request to the next.
     cdef double[::1] trial_r  # the residuals at the request's point, divided by `norm`
     cdef double[::1] change  # a change in r: trial_r - r, or J times a step
-    cdef double[::1] damping, low, high  # of the subproblem, in which low <= z <= high
+    cdef double[::1] damping, low, high  # damping = D / norms; the bounds are low <= z <= high
     cdef double[::1] shift, breakpoints  # what is added to J'J; where a step meets each bound
     cdef double[::1] rhs, last_g  # the subproblem's gradient; g before J changed
     cdef double[::1] base, last_norms  # a step within the bounds; `norms` before J changed
@@ -139,11 +139,11 @@ cdef class Run:
     cdef Phase phase
     cdef int verdict  # the Reason for a success that awaits its last checks; else 0
     cdef long long nit, nreset
-    cdef long long calls  # of the user's function, other than for differences
+    cdef long long calls  # counts the user's calls, other than those for differences
     cdef double norm, last_norm, highest  # |r| in the user's units: at x, before, and at its peak
     cdef double true_norm  # |r| with the given weights, where `norm` has soft ones
     cdef double terms  # the magnitude of the terms that r is summed from, in the user's units
-    cdef double least_mean  # see `least_mean` in covariance.pxi; 0 until the run has ended
+    cdef double least_mean  # the covariance's floor on a Poisson mean; 0 until it is needed
     cdef double radius
     cdef double last_predicted  # the decrease predicted for the step to x, if it was full; else 0
     cdef int linear_steps  # counts the steps in a row that have converged only linearly
@@ -154,11 +154,11 @@ cdef class Run:
     cdef bint has_pair  # the step to x is fit for a secant update
     cdef bint has_curvatures  # J has been rescaled for the covariance, so no step can follow
     cdef bint doubtful  # a short trial has contradicted J
-    cdef bint mispredicted  # the decrease of the step to x was off by half of its prediction
+    cdef bint mispredicted  # the step to x had |actual / predicted decrease - 1| >= 1 / 2
     cdef bint curved  # the decrease of the step to x shows that r is not linear
     cdef bint unsolved  # a linear solve has failed, and no undamped one has succeeded since
     cdef bint polished  # the step to x was a final one
-    cdef Progress progress  # of |r|. Its remedied_f is 0 while no remedy is in use
+    cdef Progress progress  # its f is |r|, and its remedied_f is 0 while no remedy is in use
     cdef Step step
     cdef Here here
     cdef Remedies remedies

@@ -79,7 +79,7 @@ cdef Action verify(Run run, Prober prober) except RAISED nogil:
         return REFINE if run.remedies.diagnoses or run.nreset else DIAGNOSE
     if not run.polished and place_probe(run, prober):
         return ask_values(run, PROBING)
-    if run.here.probed:  # the probes have overwritten the subproblem's factor
+    if run.here.probed:  # a probe may have overwritten the subproblem's factor
         solve_subproblem(run, run.radius, False)
     if deserves_final_step(run) and place_step(run):
         run.step.final = True
@@ -221,8 +221,7 @@ cdef class FitDriver(Driver):
         return [j for j in range(self.run.n) if is_without_effect(self.run, j)]
 
     def jacobian(self):
-        """Returns a matrix, or None if the run has ended without one; and any factors on its rows.
-        """
+        """Returns J, or None if the run has ended without one; and factors on its rows, or None."""
         run, residuals = self.run, self.run.residuals
         if not run.has_jacobian:
             return None, None

@@ -8,10 +8,10 @@ from qnfast._numerics.box cimport to_boundary
 from qnfast._verify.second_order cimport CLEAR
 
 cdef const double RADIUS_TOLERANCE = 0.1  # a step's length may miss the radius by this fraction
-cdef const int MAX_FACTORIZATIONS = 12  # in the search for one multiplier; two or three are usual
-cdef const double SLIGHT_MULTIPLIER = 1e-6  # it is far above the squared errors of differences
+cdef const int MAX_FACTORIZATIONS = 12  # the search for a multiplier usually needs two or three
+cdef const double SLIGHT_MULTIPLIER = 1e-6  # small, yet far above differences' squared errors
 cdef const double NOTABLE_FRACTION = 1e-3  # a smaller fraction of |r|^2, or of a decrease, is minor
-cdef const double BARRIER_FRACTION = 0.25  # a step needs a barrier beyond this part of its room
+cdef const double BARRIER_FRACTION = 0.25  # a step over more of the way to a bound gets a barrier
 cdef const int MAX_FIXING_ROUNDS = 8  # each round fixes more variables on their bounds
 cdef const double MIN_PROJECTED_STEP = 1e-4  # below this t, a projected search stops halving t
 
@@ -59,8 +59,8 @@ cdef bint solve_subproblem(Run run, double radius, bint secant) except -1 nogil:
 
 
 cdef bint needs_barrier(Run run) noexcept nogil:
-    """The last steps never need one, so the tests of success see none. The sparse and wide forms
-    go without, since a second factorization would cost them much."""
+    """Steps near a minimum get no barrier, so it cannot affect the tests of success. The sparse
+    and wide forms go without, since a second factorization would cost them much."""
     cdef Py_ssize_t j
     if run.request.box.lower and run.dense and run.curved and run.step.predicted > NOTABLE_FRACTION:
         for j in range(run.n):
