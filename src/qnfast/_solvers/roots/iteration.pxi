@@ -108,7 +108,7 @@ cdef int take_start(Run* run) except -1 nogil:
     cdef bint first = run.request.milestones == 0
     if run.trial_norm == INFINITY:
         if not first:
-            return go_on(run)
+            return go_on(run) if run.starts.retried else give_up(run, NO_PROGRESS)
         copy(run.n, run.request.values, run.best_r)
         return recover_start(run, BAD_START)
     begin_descent(run)
