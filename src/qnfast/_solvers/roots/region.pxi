@@ -5,9 +5,7 @@
 # of applied ones, from perturbed starts and in other units. None is sharp.
 from libc.math cimport INFINITY
 
-from qnfast._globalize.trust_region cimport (
-    Subproblem, grown_radius, is_acceptable, is_good, is_poor, shrunk_radius, steihaug_step,
-)
+from qnfast._globalize.trust_region cimport is_acceptable, is_good, is_poor, shrunk_radius
 from qnfast._kernels.loops cimport copy, length, top
 from qnfast._models.jacobians cimport Jacobian
 
@@ -46,6 +44,11 @@ cdef const int LEAST_CALLS = 25  # evaluations; where they come cheap, a root ne
 cdef const double RISE = 10  # over the lowest merit since the estimate
 cdef const int SCALAR_SLOW = 20, SCALAR_FAILURES = 4
 cdef const double SCALAR_UPDATED_RISE = 1e3
+
+
+cdef inline double grown_radius(double radius, double length) noexcept nogil:
+    """After a good step."""
+    return max(radius, 2 * length)
 
 
 cdef void begin_region(Run* run) noexcept nogil:
