@@ -5,7 +5,7 @@
 
 
 cdef inline bint is_acceptable(double ratio) noexcept nogil:
-    return ratio > 1e-4  # these three thresholds are MINPACK's
+    return ratio > 1e-4  # this threshold and the next two are MINPACK's
 
 
 cdef inline bint is_poor(double ratio) noexcept nogil:
@@ -17,6 +17,7 @@ cdef inline bint is_good(double ratio) noexcept nogil:
 
 
 cdef inline double shrunk_radius(double length, double slope, double decrease) noexcept nogil:
-    """After a refused step: at the minimum of the parabola along it, whose slope at 0 is -2 slope,
-    but from 0.1 to 0.5 of its length."""
+    """The radius after a step of this length is refused. With t = 1 at the step, the relative sum
+    of squares is fitted by a parabola whose derivative at t = 0 is -2 slope. The radius is
+    t length at its minimum, with t clipped to [0.1, 0.5]."""
     return length * min(max(slope / (2 * slope - decrease), 0.1), 0.5)

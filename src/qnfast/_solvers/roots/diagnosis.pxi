@@ -1,151 +1,165 @@
-# Puts the equations to _verify/diagnosis.pxd after a stall, at a point where B is fresh. Where B is
-# right and the residual is large, the first two points are enough.
+# Finds the cause of a stall, at a point where B is fresh. _verify/diagnosis.pxd samples the
+# equations along a line x + k h, and finds the slope and the noise of each. Where B is right and
+# the residual is large, the first two points are enough.
+# Uses: iterate, run, scales, success
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 
-from qnfast._kernels.loops cimport top
-from qnfast._models.jacobians cimport Jacobian
+from qnfast._kernels.views cimport weighted_max_norm
 from qnfast._numerics.box cimport room
 from qnfast._numerics.noise cimport LINE_POINTS
 from qnfast._numerics.precision cimport epsilon_of
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.scales cimport small_step
 from qnfast._verify.diagnosis cimport (
-    DIAGNOSIS_ROWS, LINE_RATIO, NOISE_SPREAD, Finding, begin_diagnosis, best_spacing, findings,
-    is_resolved, is_wrong, line_step, place_diagnosis, tell_diagnosis,
+    DIAGNOSIS_ROWS, LINE_RATIO, NOISE_SPREAD, Diagnosis, Finding, begin_diagnosis, best_spacing,
+    findings, is_resolved, is_wrong, line_step, place_diagnosis, tell_diagnosis,
 )
 from qnfast._verify.progress cimport MOST_REMEDIES
 from qnfast._verify.second_order cimport CLEAR
 
-cdef enum:  # the rows of `inquiry_work` after those of the diagnosis: h, B h and |B| |h|
-    LINE_STEP = DIAGNOSIS_ROWS, PREDICTED, LINE_TERMS, INQUIRY_ROWS
-
-cdef const double MOST_NOISE = 1e-4  # a weighted residual above this is not noise, if B is right
-cdef const double SHARED_NOISE = 1e-6  # of its terms, that an equation may keep because of others
+cdef const double MAX_NOISE = 1e-4  # a larger weighted residual is not noise, if B is right
+# Noise in other equations excuses a residual of at most this fraction of an equation's terms.
+cdef const double MAX_SHARED_NOISE = 1e-6
 
 
-cdef inline double* inquiry_row(const Run* run, int row) noexcept nogil:
-    return run.inquiry_work + row * run.n
+cdef inline Finding* findings_of(Run run) noexcept nogil:
+    return findings(&run.inquiry.diagnosis, &run.diagnosis_work[0])
 
 
-cdef inline double difference_step(const Run* run) noexcept nogil:
-    return run.request.differences.step or sqrt(epsilon_of(run.request.digits))
-
-
-cdef int begin_inquiry(Run* run, bint other_side) except -1 nogil:
-    """Like `tell_inquiry`, it returns EVALUATE, or PROCEED once there is a cause."""
+cdef double choose_line(Run run) noexcept nogil:
+    """Sets h. Returns the largest multiple of h by which the line's points may be spaced."""
     cdef Inquiry* inquiry = &run.inquiry
-    cdef double step, share, longest = INFINITY, epsilon = epsilon_of(run.request.digits)
+    cdef double x, travel, relative, step, space, longest = INFINITY, points = LINE_POINTS
+    cdef double sign = -1 if inquiry.other_side else 1
     cdef Py_ssize_t j
-    provide(run, &run.inquiry_work, INQUIRY_ROWS)
     set_typical(run)
-    cdef double* h = inquiry_row(run, LINE_STEP)
     for j in range(run.n):
-        # A short way from x0 may mean that x is mostly an offset.
-        share = line_step() * sqrt(min(fabs(1 - run.x0[j] / run.x[j]), 1) or 1 if run.x[j] else 1)
-        inquiry.share = min(inquiry.share, share) if j else share
-        step = max(small_step(&run.request.scales, run.x, j, share),
+        x = run.x[j]
+        # A short way from x0 may mean that x is mostly an offset, and calls for a shorter step.
+        travel = 1 if x == 0 else min(fabs(1 - run.x0[j] / x), 1)
+        relative = line_step() * sqrt(one_if_zero(travel))
+        inquiry.relative_step = min(inquiry.relative_step, relative) if j else relative
+        step = max(small_step(&run.request.scales, &run.x[0], j, relative),
                    DBL_EPSILON * run.largest[j] / line_step()) * pseudorandom(j, 0)
-        step = (nearby(run, j, (-1 if other_side else 1) * LINE_POINTS * step) - run.x[j])
-        h[j] = (run.x[j] + step / <double>LINE_POINTS) - run.x[j]
-        step = small_step(&run.request.scales, run.x, j, INFINITY)
-        longest = min(longest, min(10 * step, room(&run.request.box, j, run.x[j], h[j])
-                                   / <double>LINE_POINTS) / fabs(h[j]))
-        run.work[0][j] = fabs(h[j])
-    (<Jacobian>run.B).times(h, inquiry_row(run, PREDICTED))
-    magnitudes(run, run.work[0], inquiry_row(run, LINE_TERMS))
-    begin_diagnosis(&inquiry.diagnosis, run.inquiry_work, run.n, run.r, False)
-    inquiry.diagnosis.longest, inquiry.other_side = max(longest, 1), other_side
-    inquiry.diagnosis.rounds_x = run.request.differences.rounds_x
-    inquiry.diagnosis.probes_rounding = True
-    cdef Finding* found = findings(&inquiry.diagnosis, run.inquiry_work)
-    for j in range(run.n if run.settings.checks else 0):  # differences may be far too large
-        found[j].rounding = epsilon * (inquiry_row(run, LINE_TERMS)[j] / line_step()
-                                       + fabs(run.r[j]))
-    return go_on_inquiring(run)
+        run.h[j] = (x + (nearby(run, j, sign * points * step) - x) / points) - x
+        space = min(10 * small_step(&run.request.scales, &run.x[0], j, INFINITY),
+                    room(&run.request.box, j, x, run.h[j]) / points)
+        longest = min(longest, space / fabs(run.h[j]))
+    return max(longest, 1)
 
 
-cdef int go_on_inquiring(Run* run) except -1 nogil:
-    if place_diagnosis(&run.inquiry.diagnosis, run.n, run.x, inquiry_row(run, LINE_STEP),
-                       &run.request.box, run.request.x):
-        return EVALUATE
-    return conclude_inquiry(run)
-
-
-cdef int tell_inquiry(Run* run) except -1 nogil:
-    cdef Inquiry* inquiry = &run.inquiry
-    tell_diagnosis(&inquiry.diagnosis, run.inquiry_work, run.request.values)
-    if inquiry.diagnosis.lines == 0 and inquiry.diagnosis.line.told == 2:
-        if inquiry.measurements == MOST_REMEDIES or agrees(run) and MOST_NOISE < min(
-                top(run.n, run.weight, run.r), top(run.n, run.first_weight, run.r)):
-            inquiry.cause = GENUINE if agrees(run) else MISMATCH
-            return PROCEED
-        inquiry.measurements += 1
-    return go_on_inquiring(run)
-
-
-cdef bint agrees(const Run* run) noexcept nogil:
-    """Whether B describes the equations along the line. Differences need only one digit."""
-    cdef const Finding* found = findings(&run.inquiry.diagnosis, run.inquiry_work)
-    cdef double slack = 1 if run.settings.checks else CLEAR * NOISE_SPREAD
+cdef bint agrees(Run run) noexcept nogil:
+    """Whether B h matches the slope of each equation. Differences need match only to one digit."""
+    cdef const Finding* found = findings_of(run)
+    cdef double slack = 1 if run.checks_jacobian else CLEAR * NOISE_SPREAD
     cdef Py_ssize_t i
     for i in range(run.n):
-        if not found[i].spacing or is_wrong(&found[i], inquiry_row(run, PREDICTED)[i],
-                                            slack * inquiry_row(run, LINE_TERMS)[i]):
+        if not found[i].spacing or is_wrong(&found[i], run.Bh[i], slack * run.h_terms[i]):
             return False
-    return run.whole
+    return run.B.whole
 
 
-cdef bint is_within_noise(Run* run) noexcept nogil:
-    """The noisiest equation also hides the others' residuals from the merit."""
-    cdef const Finding* found = findings(&run.inquiry.diagnosis, run.inquiry_work)
-    cdef double* terms = run.work[1]
-    cdef double share = FLT_EPSILON if run.inquiry.diagnosis.rounds_x else ROUNDINGS * DBL_EPSILON
-    cdef double residual
+cdef inline double noise_of(const Finding* found) noexcept nogil:
+    """The residual that noise explains. It is 0 at a kink, and if the equation hardly changes over
+    the line, since its roughness may then be its true shape."""
+    return NOISE_SPREAD * found.noise if is_resolved(found) and not found.kink else 0
+
+
+cdef bint is_within_noise(Run run) noexcept nogil:
+    """Whether each residual is within its own noise, or else within the relative noise of the
+    noisiest equation, which hides it from the merit."""
+    cdef const Finding* found = findings_of(run)
+    cdef double residual, relative_noise = ROUNDINGS * DBL_EPSILON
     cdef Py_ssize_t i
+    if run.inquiry.diagnosis.rounds_x:
+        relative_noise = FLT_EPSILON
+    assign_abs(run.sizes, run.x)
+    run.B.magnitudes(&run.sizes[0], &run.terms[0])
     for i in range(run.n):
-        run.work[0][i] = fabs(run.x[i])
-    magnitudes(run, run.work[0], terms)
-    for i in range(run.n):
-        # B may be wrong; but the slope along the line may have cancelled.
-        terms[i] = min(terms[i], LINE_RATIO * fabs(found[i].slope) / line_step())
-        if fabs(run.r[i]) <= noise_of(&found[i]) and terms[i] > 0:
-            share = max(share, min(noise_of(&found[i]) / terms[i], SHARED_NOISE))
+        # B may be wrong, so the measured slope limits the terms, with a margin for cancellation.
+        run.terms[i] = min(run.terms[i], LINE_RATIO * fabs(found[i].slope) / line_step())
+        if fabs(run.r[i]) <= noise_of(&found[i]) and run.terms[i] > 0:
+            relative_noise = max(relative_noise,
+                                 min(noise_of(&found[i]) / run.terms[i], MAX_SHARED_NOISE))
     for i in range(run.n):
         residual = fabs(run.r[i])
-        if residual > noise_of(&found[i]) and not residual <= share * terms[i] < INFINITY:
+        if residual > noise_of(&found[i]) and not (
+                residual <= relative_noise * run.terms[i] < INFINITY):
             return False
     return run.norm > 0
 
 
-cdef inline double noise_of(const Finding* found) noexcept nogil:
-    """The residual that noise explains. With little change over the line, it may be r's shape."""
-    return NOISE_SPREAD * found.noise if is_resolved(found) and not found.kink else 0
-
-
-cdef int conclude_inquiry(Run* run) except -1 nogil:
-    """A supplied B is wrong only if it is so on both sides, since at a kink one would agree."""
-    cdef Inquiry* inquiry = &run.inquiry
-    cdef const Finding* found = findings(&inquiry.diagnosis, run.inquiry_work)
-    cdef double logarithm = 0, step
+cdef double best_difference_step(Run run) noexcept nogil:
+    """The geometric mean of the relative steps that suit the equations."""
+    cdef const Finding* found = findings_of(run)
+    cdef double logarithms = 0
     cdef Py_ssize_t i, count = 0
-    if is_within_noise(run):
-        inquiry.cause = NOISE
-        return PROCEED
-    if inquiry.diagnosis.rounds_x and not run.request.differences.rounds_x:
-        inquiry.cause, run.request.differences.rounds_x = BAD_STEPS, True
-        run.request.differences.step = sqrt(FLT_EPSILON)
-        return PROCEED
-    inquiry.cause = GENUINE if agrees(run) and not inquiry.other_side else MISMATCH
-    if run.settings.checks and run.whole and not agrees(run):
-        if not inquiry.other_side:
-            return begin_inquiry(run, True)
-        inquiry.wrong = True
     for i in range(run.n):
         if is_resolved(&found[i]):
-            logarithm, count = logarithm + log(best_spacing(&found[i])), count + 1
-    step = inquiry.share * exp(logarithm / count) if count else difference_step(run)
-    cdef double ratio = LINE_RATIO if agrees(run) else NOISE_SPREAD
-    if not run.settings.checks and not 1 / ratio < step / difference_step(run) < ratio:
+            logarithms += log(best_spacing(&found[i]))
+            count += 1
+    return run.inquiry.relative_step * exp(logarithms / count) if count else difference_step(run)
+
+
+cdef Action conclude_inquiry(Run run) except RAISED nogil:
+    cdef Inquiry* inquiry = &run.inquiry
+    if is_within_noise(run):
+        inquiry.cause = NOISE
+        return DIAGNOSED
+    if inquiry.diagnosis.rounds_x and not run.request.differences.rounds_x:
+        inquiry.cause = BAD_STEPS
+        run.request.differences.rounds_x, run.request.differences.step = True, sqrt(FLT_EPSILON)
+        return DIAGNOSED
+    cdef bint agreed = agrees(run)
+    inquiry.cause = GENUINE if agreed and not inquiry.other_side else MISMATCH
+    if run.checks_jacobian and run.B.whole and not agreed:
+        if not inquiry.other_side:  # at a kink, a correct Jacobian agrees on one side
+            return begin_inquiry(run, True)
+        inquiry.wrong_jacobian = True
+    cdef double step = best_difference_step(run), ratio = LINE_RATIO if agreed else NOISE_SPREAD
+    if not run.checks_jacobian and not 1 / ratio < step / difference_step(run) < ratio:
         inquiry.cause, run.request.differences.step = BAD_STEPS, step
-    return PROCEED
+    return DIAGNOSED
+
+
+cdef Action continue_inquiry(Run run) except RAISED nogil:
+    if place_diagnosis(&run.inquiry.diagnosis, run.n, &run.x[0], &run.h[0], &run.request.box,
+                       &run.trial_x[0]):
+        return ask_for(run, DIAGNOSING)
+    return conclude_inquiry(run)
+
+
+cdef Action begin_inquiry(Run run, bint other_side) except RAISED nogil:
+    cdef Diagnosis* diagnosis = &run.inquiry.diagnosis
+    cdef Py_ssize_t i
+    if run.h is None:
+        with gil:
+            run.diagnosis_work = run.workspace.vector(DIAGNOSIS_ROWS * run.n)
+            run.Bh, run.h_terms = run.workspace.vector(run.n), run.workspace.vector(run.n)
+            run.h = run.workspace.vector(run.n)
+    run.inquiry.other_side = other_side
+    cdef double longest = choose_line(run)
+    run.B.times(&run.h[0], &run.Bh[0])
+    assign_abs(run.sizes, run.h)
+    run.B.magnitudes(&run.sizes[0], &run.h_terms[0])
+    begin_diagnosis(diagnosis, &run.diagnosis_work[0], run.n, &run.r[0], False)
+    diagnosis.longest = longest
+    diagnosis.rounds_x, diagnosis.probes_rounding = run.request.differences.rounds_x, True
+    if run.checks_jacobian:  # a B from differences may be far too large to predict the rounding
+        for i in range(run.n):
+            findings_of(run)[i].rounding = epsilon_of(run.request.digits) * (
+                run.h_terms[i] / line_step() + fabs(run.r[i]))
+    return continue_inquiry(run)
+
+
+cdef Action tell_inquiry(Run run) except RAISED nogil:
+    cdef Inquiry* inquiry = &run.inquiry
+    tell_diagnosis(&inquiry.diagnosis, &run.diagnosis_work[0], &run.trial_r[0])
+    if inquiry.diagnosis.lines == 0 and inquiry.diagnosis.line.told == 2:
+        if inquiry.measurements == MOST_REMEDIES or agrees(run) and MAX_NOISE < min(
+                weighted_max_norm(run.weight, run.r), weighted_max_norm(run.first_weight, run.r)):
+            inquiry.cause = GENUINE if agrees(run) else MISMATCH
+            return DIAGNOSED
+        inquiry.measurements += 1
+    return continue_inquiry(run)

@@ -1,122 +1,165 @@
-# The scales of the variables and the weights of the equations, in which their units cancel. They
-# come from the responses of _verify/scales.pxd, since a variable may start at 0, or pass it.
+# The scales of the variables and the weights of the equations, in which their units cancel.
+#
+# |x[j]| alone will not do as a scale, since a variable may start at 0, or pass it. So B implies
+# one: how far x[j] must move to change some equation by as much as all its terms,
+#
+#     implied_scale[j] = min over i of (|r| + |B| sizes)[i] / |B[i, j]|
+# Uses: iterate, run
 from libc.math cimport INFINITY, fabs
 
-from qnfast._kernels.loops cimport copy, fill, length, top
-from qnfast._models.jacobians cimport Jacobian
+from qnfast._kernels.views cimport assign, is_finite, max_norm, set_all, weighted_norm
 from qnfast._numerics.scales cimport is_zero
 
-cdef const double TINY = 1e-300  # what is smaller counts as 0, so that its reciprocal stays finite
-cdef const int PASSES = 2  # more through the equations, for variables at 0 in equations that hold
-cdef const double OF_STEP = 0.1  # the least scale, as a share of d: the first radius allows it
-# The first step of a descent is at most this many times the largest variable, or 1. It is the
-# one guess that has units: a Newton step from a flat place can overflow the user's arithmetic.
-cdef const double FIRST_STEP = 10
+# The first step of a descent has length <= FIRST_RADIUS, and max |step| <= FIRST_RADIUS
+# max(|x|, 1). The latter is the one guess that has units: a Newton step from a flat place can
+# overflow the user's arithmetic.
+cdef const double FIRST_RADIUS = 10
+# A variable at 0 whose equations hold gets its size from other variables, in up to so many passes.
+cdef const int MAX_SIZING_PASSES = 2
 
 
-cdef void use_plain_scales(Run* run) noexcept nogil:
-    """Before there is an estimate, or where it is a scalar: all alike, unless x_scale is given."""
-    cdef const double* x_scale = run.settings.x_scale
+cdef void use_plain_scales(Run run) noexcept nogil:
+    """Sets the weights to 1, and the scales to x_scale, or else all to max |x|."""
     cdef Py_ssize_t j
-    cdef double size = top(run.n, NULL, run.x)
+    cdef double x_max = max_norm(run.x)
+    if run.x_scale is None:
+        set_all(run.scale, 1 if is_zero(x_max) else x_max)
+    else:
+        assign(run.scale, run.x_scale)
     for j in range(run.n):
-        run.scale[j] = x_scale[j] if x_scale else 1 if is_zero(size) else size
-        run.unit[j] = 1 / run.scale[j]
-    fill(run.n, 1, run.weight)
+        run.inverse_scale[j] = 1 / run.scale[j]
+    set_all(run.weight, 1)
     if run.descents == 1:
-        fill(run.n, 1, run.first_weight)
+        set_all(run.first_weight, 1)
     run.merit = run.norm
 
 
-cdef void set_typical(Run* run) noexcept nogil:
-    """The sizes that differences go by: the scales, but no larger than a variable has been."""
-    cdef double* typical = run.request.scales.typical
+cdef void set_typical(Run run) noexcept nogil:
+    """Sets the sizes for difference steps: the scales, but no larger than a variable has been."""
     cdef Py_ssize_t j
     cdef double bound
+    if run.x_scale is not None:
+        assign(run.typical, run.x_scale)
+        return
     for j in range(run.n):
-        bound = max(run.largest[j], 1 if is_zero(min(fabs(run.x0[j]), run.largest[j])) else 0)
-        if run.settings.x_scale:
-            typical[j] = run.settings.x_scale[j]
-        else:
-            typical[j] = max(fabs(run.x[j]), min(run.scale[j] if run.scaled else 1, bound))
+        bound = run.largest[j]
+        if is_zero(min(fabs(run.x0[j]), bound)):
+            bound = max(bound, 1)
+        run.typical[j] = max(fabs(run.x[j]), min(run.scale[j] if run.scaled else 1, bound))
 
 
-cdef void set_weights(Run* run, const double* effects) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef double effect
+cdef void find_implied_scales(Run run) noexcept nogil:
+    """Sets `implied_scale` from `sizes`. It is 0 for a variable on which no equation depends."""
+    cdef Py_ssize_t i, j
+    cdef double total, peak
+    run.B.magnitudes(&run.sizes[0], &run.terms[0])
     for i in range(run.n):
-        effect = effects[i] if effects[i] > TINY else fabs(run.r[i])
-        run.weight[i] = 1 / min(effect, 1 / TINY) if effect > TINY else 1
-
-
-cdef int learn_scales(Run* run, bint reweigh) except -1 nogil:
-    """From a fresh B. Unless `reweigh`, the weights stay, and so does the meaning of the merit.
-    work[1] comes with |B| typical, which balances the rows well enough for pivoting."""
-    cdef double* effects = run.work[1]
-    if reweigh:
-        set_weights(run, effects)
-    find_newton_step(run)
-    if not run.settings.x_scale:
-        scale_variables(run)
-    if reweigh:
-        magnitudes(run, run.scale, effects)
-        set_weights(run, effects)
-        run.merit = length(run.n, run.weight, run.r)
-    if not run.scaled and run.descents == 1:
-        copy(run.n, run.weight, run.first_weight)
-    run.scaled = True
-    return 0
-
-
-cdef double first_share(const Run* run) noexcept nogil:
-    """Of the Newton step, that a descent may begin with."""
-    cdef double longest = FIRST_STEP * max(top(run.n, NULL, run.x), 1)
-    return 1 if run.settings.x_scale else min(longest / top(run.n, NULL, run.d), 1)
-
-
-cdef void scale_variables(Run* run) noexcept nogil:
-    """A response grows without limit near a singular point, so later scales exceed neither the
-    first ones nor the largest |x| since."""
-    cdef double* sizes = run.work[0]
-    cdef Py_ssize_t j
-    cdef double scale, fallback = 0
-    if not find_sizes(run, sizes):
-        fallback = top(run.n, NULL, sizes) or 1
+        total = run.terms[i] + fabs(run.r[i])
+        run.terms[i] = 1 / total if total > TINY else 0
+    run.B.peaks(&run.terms[0], &run.implied_scale[0])
     for j in range(run.n):
-        if not run.scaled:
-            run.first_scale[j] = sizes[j] if sizes[j] > TINY else max(fallback, TINY)
-        scale = min(sizes[j], max(run.first_scale[j], run.largest[j]))
+        peak = run.implied_scale[j]
+        run.implied_scale[j] = 1 / peak if TINY < peak < 1 / TINY else 0
+
+
+cdef double first_fraction(Run run) noexcept nogil:
+    """The largest fraction of the Newton step that a descent may begin with."""
+    if run.x_scale is not None:
+        return 1
+    return min(FIRST_RADIUS * max(max_norm(run.x), 1) / max_norm(run.d), 1)
+
+
+cdef void find_sizes(Run run) noexcept nogil:
+    """sizes = max(|x|, implied_scale, |d| / FIRST_RADIUS), with all of |d| where x is 0. The tail
+    of a pulse needs the last term: its implied scale is next to nothing, and yet it must move."""
+    cdef Py_ssize_t j
+    cdef double step, fraction = 0
+    if not run.singular:
+        fraction = 1 if run.scaled else first_fraction(run)
+    assign_abs(run.sizes, run.x)
+    find_implied_scales(run)
+    for j in range(run.n):
+        step = fraction * fabs(run.d[j]) if fraction else 0
+        if run.x[j] != 0:
+            step *= 1 / FIRST_RADIUS
+        if run.scaled and run.implied_scale[j] == 0:
+            run.implied_scale[j] = INFINITY
+        run.sizes[j] = max(run.sizes[j], run.implied_scale[j], step)
+
+
+cdef inline bint has_all_sizes(Run run) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(run.n):
+        if not run.sizes[j] > TINY:
+            return False
+    return True
+
+
+cdef void set_first_scales(Run run) noexcept nogil:
+    """first_scale = sizes. A variable that gets no size from the others takes the largest."""
+    cdef Py_ssize_t j
+    for _ in range(MAX_SIZING_PASSES):
+        if has_all_sizes(run):
+            break
+        find_implied_scales(run)
+        for j in range(run.n):
+            if not run.sizes[j] > TINY:
+                run.sizes[j] = run.implied_scale[j]
+    cdef double fallback = max(one_if_zero(max_norm(run.sizes)), TINY)
+    for j in range(run.n):
+        run.first_scale[j] = run.sizes[j] if run.sizes[j] > TINY else fallback
+
+
+cdef void scale_variables(Run run) noexcept nogil:
+    """scale = min(sizes, max(first_scale, largest)), since an implied scale grows without limit
+    near a singular point."""
+    cdef Py_ssize_t j
+    cdef double scale
+    find_sizes(run)
+    if not run.scaled:
+        set_first_scales(run)
+    for j in range(run.n):
+        scale = min(run.sizes[j], max(run.first_scale[j], run.largest[j]))
         run.scale[j] = scale if scale > TINY else run.first_scale[j]
-        run.unit[j] = 1 / run.scale[j]
-    if run.alike:
-        scale = top(run.n, NULL, run.scale)
+        run.inverse_scale[j] = 1 / run.scale[j]
+    if run.equal_scales:
+        scale = max_norm(run.scale)
         for j in range(run.n):
             if run.x0[j] == 0:
-                run.scale[j], run.unit[j] = scale, 1 / scale
+                run.scale[j], run.inverse_scale[j] = scale, 1 / scale
 
 
-cdef bint find_sizes(Run* run, double* sizes) noexcept nogil:
-    """max(|x|, the response, a share of d): the tail of a pulse responds to next to nothing, and
-    yet must move. Returns whether every variable has got a size."""
-    cdef double* responses = run.work[2]
-    cdef double step, share = 0 if run.singular else 1 if run.scaled else first_share(run)
-    cdef Py_ssize_t j
-    cdef bint known = True
-    for j in range(run.n):
-        sizes[j] = fabs(run.x[j])
-    (<Jacobian>run.B).responses(run.r, sizes, run.work[1], responses)
-    for j in range(run.n):
-        step = share * fabs(run.d[j]) if share else 0
-        if run.scaled and not responses[j]:
-            responses[j] = INFINITY
-        sizes[j] = max(sizes[j], responses[j], OF_STEP * step if sizes[j] else step)
-        known &= sizes[j] > TINY
-    for _ in range(0 if run.scaled else PASSES):
-        if known:
-            break
-        (<Jacobian>run.B).responses(run.r, sizes, run.work[1], responses)
-        known = True
-        for j in range(run.n):
-            sizes[j] = sizes[j] if sizes[j] > TINY else responses[j]
-            known &= sizes[j] > TINY
-    return known
+cdef void set_weights(Run run) noexcept nogil:
+    """weight = 1 / terms, or 1 / |r| for an equation whose terms are 0."""
+    cdef Py_ssize_t i
+    cdef double size
+    for i in range(run.n):
+        size = run.terms[i] if run.terms[i] > TINY else fabs(run.r[i])
+        run.weight[i] = 1 / min(size, 1 / TINY) if size > TINY else 1
+
+
+cdef int learn_scales(Run run) except -1 nogil:
+    """Sets the scales and weights from a fresh B. Returns False if B is not finite."""
+    # The last descent keeps its first weights, so that its merits can be compared.
+    cdef bint reweighs = not (run.starts.is_last and run.scaled)
+    run.B.magnitudes(&run.typical[0], &run.terms[0])
+    if not is_finite(run.terms):
+        return False
+    if not run.B.whole:
+        use_plain_scales(run)
+        return True
+    if run.strategy != TRUST_REGION and run.trouble == PROCEED:
+        return True  # a line search needs scales only for the diagnosis of its failure
+    if reweighs:
+        set_weights(run)  # |B| typical balances the rows well enough for pivoting
+    find_newton_step(run)
+    if run.x_scale is None:
+        scale_variables(run)
+    if reweighs:
+        run.B.magnitudes(&run.scale[0], &run.terms[0])
+        set_weights(run)
+        run.merit = weighted_norm(run.weight, run.r)
+    if not run.scaled and run.descents == 1:
+        assign(run.first_weight, run.weight)
+    run.scaled = True
+    return True

@@ -1,107 +1,110 @@
-# The two strategies that never estimate the Jacobian again. Each places the first trial of an
-# iteration, and judges trials: EVALUATE for another, and PROCEED for the next iteration.
+# The two strategies that never estimate the Jacobian again.
 #
-# Griewank's looks along d, in either direction, for a step with
-# q = r'(r - r+) / |r - r+|^2 >= 1/2 + EPSILON. If B is singular, d is a null vector.
+# Griewank's line search looks along d, in either direction, for a trial whose residual r+ has
+# q = r'(r - r+) / |r - r+|^2 >= 1/2 + GRIEWANK_EPSILON. If B is singular, d is a null vector.
 #
 # Mixing is for Anderson's method. A fixed-point iteration need not lower its residual at each step,
 # so a plain step is always taken, and stands in for an extrapolation that went wrong.
+# Uses: iterate, run
 from libc.math cimport INFINITY, copysign, fabs
 
-from qnfast._kernels.loops cimport length, top
-from qnfast._models.jacobians cimport Jacobian
+from qnfast._kernels.views cimport max_norm, two_norm
 
-cdef const double EPSILON = 0.05  # Griewank's, in (0, 1/6)
-cdef const int MOST_TRIALS = 60  # from one point, in which a step shrinks by 1e-15 at least
-# A trial shorter than both these shares, of x and of d, would give no usable divided difference.
-cdef const double LEAST_OF_X = 1e-9, LEAST_OF_D = 1e-3
-cdef const double PROGRESS = 0.999  # of the norm: slower, and maxiter would come before a root
-# The rise in the merit at which an extrapolation is taken back.
-cdef const double MOST_MIXING_RISE = 2
-cdef const double DIVERGED = 1e6  # times the lowest merit
-cdef const int MIXING_PATIENCE = 200  # steps without a lower merit; plain ones can climb for long
+cdef const double GRIEWANK_EPSILON = 0.05  # Griewank's theory allows any value in (0, 1/6)
+# A step under both MIN_ALPHA |d| and XTOL |x| would give no usable divided difference.
+cdef const double MIN_ALPHA = 1e-3
+# A norm or merit under PROGRESS_FACTOR search.lowest is progress. At a slower rate, maxiter would
+# come before a root.
+cdef const double PROGRESS_FACTOR = 0.999
+cdef const double MAX_MIXING_RISE = 2  # undo an extrapolation that more than doubles the merit
+cdef const double DIVERGENCE_FACTOR = 1e6  # mixing ends once the merit is so many times its lowest
+# Mixing also ends after so many steps without progress. Plain steps can climb for long.
+cdef const int MIXING_PATIENCE = 200
 
 
-cdef int place_griewank(Run* run) except -1 nogil:
-    cdef Py_ssize_t j, n = run.n
-    cdef double size = top(n, NULL, run.x), longest
+cdef Action place_griewank(Run run) except RAISED nogil:
+    cdef Py_ssize_t j
+    cdef double x_max = max_norm(run.x), factor
     if run.singular:
-        (<Jacobian>run.B).null_vector(run.r, run.d)
-        longest = top(n, NULL, run.d)
-        for j in range(n):
-            run.d[j] *= max(size, 1) / longest
-    if not 0 < length(n, NULL, run.d) < INFINITY:
+        run.B.null_vector(&run.r[0], &run.d[0])
+        factor = max(x_max, 1) / max_norm(run.d)
+        for j in range(run.n):
+            run.d[j] *= factor
+    if not 0 < two_norm(run.d) < INFINITY:
         return STALLED
-    run.search.least_alpha = min(LEAST_OF_D, LEAST_OF_X * (size or 1) / top(n, NULL, run.d))
+    run.search.least_alpha = min(MIN_ALPHA, XTOL * one_if_zero(x_max) / max_norm(run.d))
     run.search.alpha, run.search.trials = 1, 0
-    return EVALUATE if place_trial(run, 1, run.d) else STALLED
+    return ask_for(run, STEPPING) if place_trial(run, 1, run.d) else STALLED
 
 
-cdef int judge_griewank(Run* run) except -1 nogil:
+cdef double griewank_quotient(Run run) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double change, q = 0
+    for i in range(run.n):
+        run.y[i] = run.trial_r[i] - run.r[i]
+    change = two_norm(run.y)
+    for i in range(run.n):
+        q -= run.r[i] * (run.y[i] / change)
+    return q / change if change > 0 else 0
+
+
+cdef Action note_progress(Run run) noexcept nogil:
+    """The patience grows with n, since updates may take some multiple of n steps to mend B."""
+    cdef Search* search = &run.search
+    if run.norm < PROGRESS_FACTOR * search.lowest:
+        search.idle, search.lowest = 0, run.norm
+    else:
+        search.idle += 1
+    return TOO_SLOW if search.idle > 30 + 3 * min(run.n, 1000) else PROCEED
+
+
+cdef Action judge_griewank(Run run) except RAISED nogil:
     cdef Search* search = &run.search
     cdef bint finite = run.trial_norm < INFINITY
     cdef double q = griewank_quotient(run) if finite else 0, alpha = search.alpha
+    cdef double least_q = 0.5 + GRIEWANK_EPSILON
     search.trials += 1
     weigh_trial(run)
-    if finite and (not run.settings.searches or q >= 0.5 + EPSILON and run.trial_norm <= run.norm):
+    if finite and (not run.searches or q >= least_q and run.trial_norm <= run.norm):
         update_jacobian(run)
         move_to_trial(run, alpha)
         return note_progress(run)
-    search.alpha *= copysign(min(max(fabs(q), EPSILON), 0.5 + EPSILON), q or 1)
-    if search.trials < MOST_TRIALS and fabs(search.alpha) >= search.least_alpha:
+    search.alpha *= copysign(min(max(fabs(q), GRIEWANK_EPSILON), least_q), one_if_zero(q))
+    if search.trials < MAX_TRIALS and fabs(search.alpha) >= search.least_alpha:
         if place_trial(run, search.alpha, run.d):
-            return EVALUATE
-        place_trial(run, alpha, run.d)
+            return ask_for(run, STEPPING)
+        place_trial(run, alpha, run.d)  # back to the point that trial_r belongs to
     if not finite:
         return AT_EDGE
     update_jacobian(run)  # the iteration stays where it is, with a better B
-    run.alpha, run.iterated = 0, True
+    run.alpha = 0
+    count_move(run)
     return note_progress(run)
 
 
-cdef double griewank_quotient(Run* run) noexcept nogil:
-    cdef double* change = run.work[0]
-    cdef Py_ssize_t i
-    cdef double distance, q = 0
-    for i in range(run.n):
-        change[i] = run.r[i] - run.request.values[i]
-    distance = length(run.n, NULL, change)
-    for i in range(run.n):
-        q += run.r[i] * (change[i] / distance)
-    return q / distance if distance > 0 else 0
-
-
-cdef Action note_progress(Run* run) noexcept nogil:
-    """Updates may take some multiple of n iterations to mend B."""
-    cdef Search* search = &run.search
-    search.stuck = 0 if run.norm < PROGRESS * search.lowest else search.stuck + 1
-    search.lowest = search.lowest if search.stuck else run.norm
-    return TOO_SLOW if search.stuck > 30 + 3 * min(run.n, 1000) else PROCEED
-
-
-cdef int place_mixing(Run* run) except -1 nogil:
+cdef Action place_mixing(Run run) noexcept nogil:
     run.search.alpha = 1
     if not run.singular and place_trial(run, 1, run.d):
-        return EVALUATE
-    run.aimed = False
-    return PROCEED if (<Jacobian>run.B).forget() else STALLED
+        return ask_for(run, STEPPING)
+    run.has_newton_step = False
+    return PROCEED if run.B.forget() else STALLED
 
 
-cdef int judge_mixing(Run* run) except -1 nogil:
+cdef Action judge_mixing(Run run) except RAISED nogil:
     cdef Search* search = &run.search
     cdef double merit = weigh_trial(run)
-    if not merit <= MOST_MIXING_RISE * run.merit and (<Jacobian>run.B).forget():
-        run.aimed = False
+    if not merit <= MAX_MIXING_RISE * run.merit and run.B.forget():
+        run.has_newton_step = False
         return PROCEED
     if not merit < INFINITY:
         search.alpha *= 0.5
-        if search.alpha > LEAST_OF_X and place_trial(run, search.alpha, run.d):
-            return EVALUATE
+        if search.alpha > XTOL and place_trial(run, search.alpha, run.d):
+            return ask_for(run, STEPPING)
         return AT_EDGE
     search.lowest = min(search.lowest, run.merit)
-    search.stuck = 0 if merit < PROGRESS * search.lowest else search.stuck + 1
+    search.idle = 0 if merit < PROGRESS_FACTOR * search.lowest else search.idle + 1
     update_jacobian(run)
     move_to_trial(run, search.alpha)
-    if search.stuck > MIXING_PATIENCE or merit > DIVERGED * search.lowest:
+    if search.idle > MIXING_PATIENCE or merit > DIVERGENCE_FACTOR * search.lowest:
         return TOO_SLOW
     return PROCEED

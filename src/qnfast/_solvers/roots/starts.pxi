@@ -1,109 +1,126 @@
-# Where to go on after a descent that found no root: with other scales, from a few further starts,
-# and at last, with patience, from the lowest point at which a descent was cut short. Any one of the
-# further starts solves most of what all three do, so more are not tried.
+# Where to go on after a descent that found no root. The lowest point at which a descent has ended
+# is kept. The run tries equal scales, then a few further starts, and last goes back to the kept
+# point if its descent was cut short for being slow. Any one of the further starts solves most of
+# what all three do, so more are not tried.
+# Uses: iterate, run, success
 from libc.math cimport fabs, isfinite
 
-from qnfast._kernels.loops cimport copy, length, top
+from qnfast._kernels.views cimport address, assign, max_norm, weighted_norm
 from qnfast._numerics.box cimport clip
 from qnfast._numerics.random cimport pseudorandom
-from qnfast._protocol.codes cimport RUNNING
+from qnfast._numerics.scales cimport Scales, guess_scales, move_inside
+from qnfast._protocol.codes cimport BAD_GRADIENT, DOMAIN_EDGE, NO_PROGRESS, RUNNING, WRONG_GRADIENT
 
 cdef const int FURTHER_STARTS = 3
-cdef const double FAR_START = 9  # times a variable's size; a nearer start mostly leads back
-# A descent that ends so far above its best point has diverged.
-cdef const double FAR_ABOVE_BEST = 1e3
-cdef const double UNEVEN = 100  # times, between the first scales of two variables
-cdef const double LOWER = 0.99  # of the kept point's merit: any more is no improvement
+# The third start moves each variable by up to so many times its size. Nearer ones lead back.
+cdef const double FAR_START = 9
+# A descent has diverged if it ends with over this many times the weighted residual of best_x.
+cdef const double MAX_RISE_OVER_BEST = 1e3
+cdef const double MAX_SCALE_RATIO = 100  # first scales that differ by more may be bad guesses
+# A point replaces the kept one if its merit is under this fraction of the kept point's.
+cdef const double IMPROVEMENT = 0.99
 
 
-cdef int note_end_of_descent(Run* run, int reason) except -1 nogil:
-    cdef Starts* starts = &run.starts
-    cdef const double* first = run.first_weight
-    provide(run, &run.kept, 3)
-    if starts.taken == 0 and not starts.patient and (
-            length(run.n, first, run.r) > FAR_ABOVE_BEST * length(run.n, first, run.best_r)):
-        keep_point(run, run.best_x, run.best_r, first, RUNNING)
-    elif starts.taken == 0 or starts.patient or is_below_kept(run):
-        keep_point(run, run.x, run.r, run.weight, reason)
-    return 0
+cdef Action start_at(Run run, const double[::1] x) noexcept nogil:
+    assign(run.trial_x, x)
+    return ask_for(run, STARTING)
 
 
-cdef void keep_point(Run* run, const double* x, const double* r, const double* weight,
+cdef Action recover_start(Run run, int reason) noexcept nogil:
+    """Moves x0 off its bounds, once, since r or B is not finite there. Else the run fails."""
+    cdef Scales guessed = run.request.scales
+    guess_scales(&guessed, run.n, &run.x0[0], address(run.x_scale))
+    assign(run.trial_x, run.x0)
+    if run.starts.moved_inside or not move_inside(&guessed, &run.request.box, run.n,
+                                                  &run.trial_x[0]):
+        return fail(run, reason)
+    run.starts.moved_inside = True
+    run.request.milestones = run.descents = 0
+    return ask_for(run, STARTING)
+
+
+cdef void keep_point(Run run, const double[::1] x, const double[::1] r, const double[::1] weight,
                      int reason) noexcept nogil:
-    copy(run.n, x, run.kept)
-    copy(run.n, r, run.kept + run.n)
-    copy(run.n, weight, run.kept + 2 * run.n)
+    assign(run.kept_x, x)
+    assign(run.kept_r, r)
+    assign(run.kept_weight, weight)
     run.starts.reason, run.starts.kept_is_further = reason, run.starts.further
 
 
-cdef bint is_below_kept(const Run* run) noexcept nogil:
-    cdef const double* weight = run.kept + 2 * run.n
-    return 0 < length(run.n, weight, run.r) < LOWER * length(run.n, weight, run.kept + run.n)
+cdef Action give_up(Run run, int reason) except RAISED nogil:
+    """Ends a descent. The reason RUNNING means that it could be taken up again."""
+    cdef bint from_x0 = run.starts.taken == 0
+    if from_x0 and (reason == BAD_GRADIENT or reason == DOMAIN_EDGE):
+        return fail(run, reason)
+    if run.kept_x is None:
+        with gil:
+            run.kept_weight = run.workspace.vector(run.n)
+            run.kept_x, run.kept_r = run.workspace.vector(run.n), run.workspace.vector(run.n)
+    if from_x0 and not run.starts.is_last and weighted_norm(run.first_weight, run.r) > (
+            MAX_RISE_OVER_BEST * weighted_norm(run.first_weight, run.best_r)):
+        keep_point(run, run.best_x, run.best_r, run.first_weight, RUNNING)
+    elif from_x0 or run.starts.is_last or 0 < weighted_norm(run.kept_weight, run.r) < (
+            IMPROVEMENT * weighted_norm(run.kept_weight, run.kept_r)):
+        keep_point(run, run.x, run.r, run.weight, reason)
+    return NEXT_START
 
 
-cdef bint place_next_start(Run* run) noexcept nogil:
-    """False if there is none."""
-    cdef Starts* starts = &run.starts
-    if starts.patient:
-        return False
-    run.alike, starts.retried = not starts.retried and has_uneven_guesses(run), True
-    if run.alike:
-        copy(run.n, run.best_x, run.request.x)
-        return True
-    while starts.taken < (FURTHER_STARTS if run.settings.searches else 0):
-        starts.taken += 1
-        if place_further_start(run, starts.taken):
-            starts.further = True
-            return True
-    if starts.reason == RUNNING:
-        starts.further = starts.kept_is_further
-        place_last_start(run, run.kept)
-    return starts.reason == RUNNING
-
-
-cdef void place_last_start(Run* run, const double* x) noexcept nogil:
-    copy(run.n, x, run.request.x)
-    run.starts.patient = True
-
-
-cdef bint has_uneven_guesses(const Run* run) noexcept nogil:
-    """A variable that starts at 0 may look tiny and have far to go, as the voltage behind a diode
-    has. The units that the user chose are then the better guess."""
+cdef bint has_uneven_scales(Run run) noexcept nogil:
+    """Whether a variable that started at 0 got a far smaller scale than another. It may yet have
+    far to go, as the voltage behind a diode has, and the user's units are then the better guess."""
     cdef Py_ssize_t j
-    cdef double largest = top(run.n, NULL, run.first_scale)
-    for j in range(run.n if run.scaled and not run.settings.x_scale else 0):
-        if run.x0[j] == 0 and UNEVEN * run.first_scale[j] < largest:
-            return True
+    cdef double largest = max_norm(run.first_scale)
+    if run.scaled and run.x_scale is None:
+        for j in range(run.n):
+            if run.x0[j] == 0 and MAX_SCALE_RATIO * run.first_scale[j] < largest:
+                return True
     return False
 
 
-cdef bint best_is_near_kept(const Run* run) noexcept nogil:
-    cdef Py_ssize_t j
-    for j in range(run.n):
-        if fabs(run.best_x[j] - run.kept[j]) > 0.01 * fabs(run.x0[j] - run.kept[j]):
-            return False
-    return True
-
-
-cdef bint place_further_start(Run* run, int k) noexcept nogil:
-    """Beyond the kept point, which may lie in front of a ridge; halfway to the origin; and far to
-    one side, off any symmetry that x0 has. Returns whether the point is a new one."""
-    cdef const double* x = run.kept
-    cdef const double* x0 = run.x0
-    cdef const double* x_scale = run.settings.x_scale
-    cdef double* start = run.request.x
-    cdef double size
+cdef bint place_further_start(Run run, int k) noexcept nogil:
+    """Places the k-th further start. Returns whether it is a new point."""
+    cdef double x, x0, start, size
     cdef Py_ssize_t j
     cdef bint off_kept = False, off_x0 = False
     for j in range(run.n):
-        if k == 1:
-            start[j] = x[j] + 2 * (x[j] - x0[j])
-        elif k == 2:
-            start[j] = 0.5 * x0[j]
-        else:
-            size = x_scale[j] if x_scale else max(fabs(x[j]), fabs(x0[j]))
-            start[j] = x[j] + FAR_START * (size or 1) * pseudorandom(j, k)
-        start[j] = clip(&run.request.box, j, start[j])
-        off_kept |= start[j] != x[j]
-        off_x0 |= start[j] != x0[j]
-    return off_kept and off_x0 and isfinite(top(run.n, NULL, start))
+        x, x0 = run.kept_x[j], run.x0[j]
+        if k == 1:  # beyond the kept point, which may lie in front of a ridge
+            start = x + 2 * (x - x0)
+        elif k == 2:  # halfway to the origin
+            start = 0.5 * x0
+        else:  # far to one side, off any symmetry that x0 has
+            size = max(fabs(x), fabs(x0)) if run.x_scale is None else run.x_scale[j]
+            start = x + FAR_START * one_if_zero(size) * pseudorandom(j, k)
+        run.trial_x[j] = clip(&run.request.box, j, start)
+        off_kept |= run.trial_x[j] != x
+        off_x0 |= run.trial_x[j] != x0
+    return off_kept and off_x0 and isfinite(max_norm(run.trial_x))
+
+
+cdef Action start_again(Run run) noexcept nogil:
+    """Begins the next descent, or ends the run if there is none."""
+    cdef Starts* starts = &run.starts
+    if not starts.is_last:
+        run.equal_scales = not starts.retried and has_uneven_scales(run)
+        starts.retried = True
+        if run.equal_scales:
+            return start_at(run, run.best_x)
+        while run.searches and starts.taken < FURTHER_STARTS:
+            starts.taken += 1
+            if place_further_start(run, starts.taken):
+                starts.further = True
+                return ask_for(run, STARTING)
+        if starts.reason == RUNNING:
+            starts.further, starts.is_last = starts.kept_is_further, True
+            return start_at(run, run.kept_x)
+    if run.inquiry.wrong_jacobian:
+        return fail(run, WRONG_GRADIENT)
+    return fail(run, NO_PROGRESS if starts.reason == RUNNING else starts.reason)
+
+
+cdef bint best_is_near_kept(Run run) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(run.n):
+        if fabs(run.best_x[j] - run.kept_x[j]) > 0.01 * fabs(run.x0[j] - run.kept_x[j]):
+            return False
+    return True

@@ -1,0 +1,96 @@
+# Shortcuts past two kinds of linear convergence, which would take hundreds of evaluations.
+#
+# A variable that creeps toward a multiple root at 0 never takes a step that is small beside itself.
+# So 0 itself is tried.
+#
+# A residual may only decay, as exp(-x) and 1/x do. So trials at x + t d, with t growing fast, look
+# for a root ahead. If the leading equation keeps its sign and falls all the way, there is none.
+# Uses: iterate, run, success
+from libc.math cimport fabs
+
+from qnfast._numerics.box cimport clip
+
+cdef const double ZERO_FRACTION = 1e-3  # 0 is tried each time that x has shrunk by this factor
+cdef const double SUPERLINEAR_CONTRACTION = 0.05  # a multiple root allows no smaller contraction
+# x tends to 0 if -d / x lies between these, its values for the roots of x^20 and x^(1/4).
+cdef const double MIN_ZERO_RATE = 0.05, MAX_ZERO_RATE = 4
+# A residual that has fallen by this factor without a root in sight only decays. Much further,
+# and the Jacobian of 1/x would underflow.
+cdef const double DECAYED_RESIDUAL = 1e-140
+# The residual may be decaying if (x - x0) / d < MAX_STEPS_BEHIND. Near a root that is far more.
+cdef const double MAX_STEPS_BEHIND = 1e3
+cdef const double MAX_GROWTH = 1e16  # t grows by at most this factor, lest a trial overflow
+
+
+cdef bint place_zeros(Run run) noexcept nogil:
+    """Whether the variables that have not converged seem to tend to 0. If so, that is the trial."""
+    cdef Py_ssize_t j
+    cdef double x, d
+    cdef bint falling = False
+    if run.singular or run.contraction < SUPERLINEAR_CONTRACTION:
+        return False
+    for j in range(run.n):
+        x, d = run.x[j], run.d[j]
+        if fabs(x) <= run.test.zero_fraction * run.largest[j] and clip(&run.request.box, j, 0) == 0:
+            run.trial_x[j] = 0
+            falling |= -MAX_ZERO_RATE < d / x < -MIN_ZERO_RATE
+        elif fabs(d) <= XTOL * fabs(x):
+            run.trial_x[j] = clip(&run.request.box, j, x + d)
+        else:
+            return False
+    if falling:
+        run.test.zero_fraction *= ZERO_FRACTION
+    return falling
+
+
+cdef Action tell_zeros(Run run) except RAISED nogil:
+    if not is_rounding(run, run.trial_x, run.trial_r):
+        return TAKE_STEP
+    weigh_trial(run)
+    run.fresh = False
+    move_to_trial(run, 1)
+    return PROCEED
+
+
+cdef inline double relative_residual(Run run, Py_ssize_t i, double r) noexcept nogil:
+    return fabs(r) / min(one_if_zero(fabs(run.r0[i])), 1)
+
+
+cdef bint place_ahead(Run run) noexcept nogil:
+    """Sets the trial to x + t d. Returns False if a bound is in the way."""
+    cdef Py_ssize_t j
+    for j in range(run.n):
+        run.trial_x[j] = run.x[j] + run.decay.t * run.d[j]
+        if run.trial_x[j] != clip(&run.request.box, j, run.trial_x[j]):
+            return False
+    return True
+
+
+cdef bint begin_decay(Run run) noexcept nogil:
+    """Whether the residual seems to decay. If so, the trial is as far ahead as x0 is behind."""
+    cdef Py_ssize_t k, i = 0, j = 0  # the leading equation and the leading variable
+    if run.decay.tried or run.singular:
+        return False
+    for k in range(run.n):
+        if run.weight[k] * fabs(run.r[k]) > run.weight[i] * fabs(run.r[i]):
+            i = k
+        if run.inverse_scale[k] * fabs(run.d[k]) > run.inverse_scale[j] * fabs(run.d[j]):
+            j = k
+    cdef double t = (run.x[j] - run.x0[j]) / run.d[j]
+    if 0 < relative_residual(run, i, run.r[i]) < VANISHED_RESIDUAL and 0 < t < MAX_STEPS_BEHIND:
+        run.decay = Decay(tried=True, equation=i, t=t, growth=2, last=run.r[i])
+        return place_ahead(run)
+    return False
+
+
+cdef Action tell_decay(Run run) noexcept nogil:
+    cdef Decay* decay = &run.decay
+    cdef double r = run.trial_r[decay.equation], ratio = r / decay.last
+    if not 0 <= ratio < 1:  # a root may lie ahead
+        return TAKE_STEP
+    if relative_residual(run, decay.equation, r) < DECAYED_RESIDUAL:
+        return FADED
+    if ratio > VANISHED_RESIDUAL:  # it falls more slowly than an exponential would
+        decay.growth = min(decay.growth * decay.growth, MAX_GROWTH)
+    decay.t, decay.last = decay.t * decay.growth, r
+    return ask_for(run, LOOKING_AHEAD) if place_ahead(run) else TAKE_STEP
