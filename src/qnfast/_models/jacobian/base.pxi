@@ -1,12 +1,21 @@
-# The interface of a Jacobian, as that of the simplest one: a scalar, which is never updated.
+# The simplest Jacobian, which is the base of the others: a scalar that is never updated.
+cimport cython
 from libc.math cimport fabs
 
-from qnfast._kernels.loops cimport copy
+from qnfast._kernels.views cimport assign
+
+# An update's denominator is all rounding error if it is under this fraction of its usual size.
+cdef const double MIN_PIVOT = 1e-12
+
+
+@cython.final
+cdef class Secant:
+    pass
 
 
 cdef class Jacobian:
     def __init__(self, Py_ssize_t n):
-        self.m, self.n, self.groups, self.multiplies = n, n, 1, True
+        self.n, self.groups, self.multiplies = n, 1, True
 
     cdef int reset(self, double value) except -1 nogil:
         self.scalar = value
@@ -18,46 +27,35 @@ cdef class Jacobian:
     cdef void entries_changed(self) noexcept nogil:
         pass
 
-    cdef void times(self, const double* x, double* out) noexcept nogil:
+    cdef void times(self, const double[::1] x, double[::1] out) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.n):
             out[i] = self.scalar * x[i]
 
-    cdef void transposed_times(self, const double* x, double* out) noexcept nogil:
+    cdef void transposed_times(self, const double[::1] x, double[::1] out) noexcept nogil:
         self.times(x, out)
 
-    cdef void magnitudes(self, const double* x, double* out) noexcept nogil:
+    cdef void magnitudes(self, const double[::1] x, double[::1] out) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.n):
             out[i] = fabs(self.scalar) * x[i]
 
-    cdef void peaks(self, const double* x, double* out) noexcept nogil:
+    cdef void peaks(self, const double[::1] x, double[::1] out) noexcept nogil:
         self.magnitudes(x, out)
 
-    cdef void responses(self, const double* values, const double* sizes, double* terms,
-                        double* out) noexcept nogil:
-        cdef double tiny = 1e-300  # so that each reciprocal is finite
-        cdef Py_ssize_t i
-        self.magnitudes(sizes, terms)
-        for i in range(self.m):
-            terms[i] += fabs(values[i])
-            terms[i] = 1 / terms[i] if terms[i] > tiny else 0
-        self.peaks(terms, out)
-        for i in range(self.n):
-            out[i] = 1 / out[i] if tiny < out[i] < 1 / tiny else 0
-
-    cdef int solve(self, const double* g, const double* weight, double* out) except -1 nogil:
+    cdef int solve(self, const double[::1] g, const double[::1] weight,
+                   double[::1] out) except -1 nogil:
         cdef Py_ssize_t i
         cdef double inverse = 1 / self.scalar
         for i in range(self.n):
             out[i] = inverse * g[i]
         return self.scalar != 0
 
-    cdef int null_vector(self, const double* g, double* out) except -1 nogil:
-        copy(self.n, g, out)
+    cdef int null_vector(self, const double[::1] g, double[::1] out) except -1 nogil:
+        assign(out, g)
         return 0
 
-    cdef int update(self, const Secant* pair) except -1 nogil:
+    cdef int update(self, Secant pair) except -1 nogil:
         return 0
 
     cdef bint forget(self) noexcept nogil:

@@ -9,7 +9,8 @@ import numpy as np
 
 from qnfast._base.inputs import Array
 
-SHIFT = 1e-12  # of the largest entry: above rounding, yet the null vectors still stand out
+# Inverse iteration adds SHIFT max |B| to the diagonal: above rounding, yet null vectors stand out.
+SHIFT = 1e-12
 
 
 def identity(n: int) -> Any:

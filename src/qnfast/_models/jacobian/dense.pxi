@@ -2,164 +2,173 @@
 #
 # Each adds terms u v' to B. The LU factors stay as they are meanwhile, and a solve applies one
 # factor I - a v' for each term, by the formula of Sherman and Morrison. So an iteration is O(n^2).
+# Uses: base
+cimport cython
 from libc.math cimport fabs
 
-from qnfast._kernels.loops cimport add, copy, fill, inner, length
+from qnfast._kernels.loops cimport add, copy, fill, inner
 from qnfast._kernels.matrices cimport lu_factor, lu_null_vector, lu_solve
 from qnfast._kernels.vectors cimport Rows, block, padded
+from qnfast._kernels.views cimport assign, axpy, dot, set_all, weighted_norm
 
-cdef enum:
-    FIRST, SECOND, SYMMETRIC
+cdef enum Update:
+    BROYDEN1, BROYDEN2, PSB
 
-# At such n, new factors cost less than a term's extra solve.
-cdef const Py_ssize_t REFACTORS_UP_TO = 6
-cdef const Py_ssize_t MOST_TERMS = 64  # so that their rounding errors do not build up
+# Up to this n, B is factored after each update, since that costs less than a term's extra solve.
+cdef const Py_ssize_t MAX_REFACTORED_N = 6
+cdef const Py_ssize_t MAX_TERMS = 64  # then B is factored anew, lest rounding errors build up
 # A term that changes det B by more than this factor, either way, would cost as many digits.
-cdef const double MOST_DETERMINANT_RATIO = 1e4
+cdef const double MAX_DETERMINANT_RATIO = 1e4
 
 
-cdef class FullJacobian(Jacobian):
-    cdef void times(self, const double* x, double* out) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(self.m):
-            out[i] = inner(self.n, self.B + i * self.size, x)
-
-    cdef void transposed_times(self, const double* x, double* out) noexcept nogil:
-        cdef Py_ssize_t i
-        fill(self.n, 0, out)
-        for i in range(self.m):
-            add(self.n, x[i], self.B + i * self.size, out)
-
-    cdef void magnitudes(self, const double* x, double* out) noexcept nogil:
-        cdef Py_ssize_t i, j
-        cdef double total
-        for i in range(self.m):
-            total = 0
-            for j in range(self.n):
-                total += fabs(self.B[i * self.size + j]) * x[j]
-            out[i] = total
-
-    cdef void peaks(self, const double* x, double* out) noexcept nogil:
-        cdef Py_ssize_t i, j
-        for j in range(self.n):
-            out[j] = fabs(self.B[j]) * x[0]
-        for i in range(1, self.m):
-            for j in range(self.n):
-                out[j] = max(out[j], fabs(self.B[i * self.size + j]) * x[i])
-
-
-cdef class Dense(FullJacobian):
-    cdef int rule
-    cdef Py_ssize_t most, count, rank
+@cython.final
+cdef class Dense(Jacobian):
+    cdef Update rule
+    cdef Py_ssize_t max_terms, terms  # `terms` have been added to B since it was factored
+    cdef Py_ssize_t rank  # n, or the first column that the factorization found dependent
     cdef bint factored  # the factors and the terms stand for B
-    cdef bint as_estimated  # and so perhaps not symmetric
-    cdef object memory
-    cdef double* terms  # a, then v, for each
-    cdef double* work
-    cdef Rows factors
-    cdef Py_ssize_t* order
+    cdef bint as_estimated  # B has not been updated, so it may not be symmetric
+    cdef object array  # the memory of all the views, with B first
+    cdef double[:, ::1] B, LU  # their rows are padded with zeros
+    cdef Rows pivoted  # the rows of LU, in the order of elimination
+    cdef Py_ssize_t* order  # pivoted row k came from row order[k] of B
+    cdef double[:, ::1] a, v  # row k of each gives the factor I - a v' of term k
+    cdef double[::1] u  # the update is B + u v'
+    cdef double[::1] weighted_y, second_v  # weight^2 y / |weight y|, and B' times that
 
     def __init__(self, Py_ssize_t n, str update="broyden1"):
-        self.m = self.n = self.groups = n
-        self.size, self.whole, self.multiplies = padded(n), True, True
-        self.rule = SYMMETRIC if update == "psb" else SECOND if update == "broyden2" else FIRST
-        self.most = 0 if n <= REFACTORS_UP_TO else min(n, MOST_TERMS)
-        self.memory = block(2 * n + 4 + 2 * self.most, self.size, &self.B)  # the factors follow B
-        self.work = self.B + 2 * n * self.size
-        self.order = <Py_ssize_t*>(self.work + 3 * self.size)
-        self.terms, self.factors = self.work + 4 * self.size, Rows(n)
+        self.n = self.groups = n
+        self.entrywise = self.multiplies = True
+        self.rule = BROYDEN2 if update == "broyden2" else BROYDEN1
+        if update == "psb":
+            self.rule = PSB
+        self.max_terms = 0 if n <= MAX_REFACTORED_N else min(n, MAX_TERMS)
+        # The views are slices of one array, since a small solve would feel the cost of several.
+        cdef double* data
+        self.array = block(2 * n + 4 + 2 * self.max_terms, padded(n), &data)
+        cdef double[:, ::1] rows = self.array
+        self.B, self.LU = rows[:n], rows[n:2 * n]
+        self.u = rows[2 * n, :n]
+        self.order, self.pivoted = <Py_ssize_t*>&rows[2 * n + 1, 0], Rows(n)
+        self.weighted_y, self.second_v = rows[2 * n + 2, :n], rows[2 * n + 3, :n]
+        cdef Py_ssize_t first = 2 * n + 4
+        self.a, self.v = rows[first:first + self.max_terms], rows[first + self.max_terms:]
 
     cdef int reset(self, double value) except -1 nogil:
         cdef Py_ssize_t i
-        fill(self.n * self.size, 0, self.B)
         for i in range(self.n):
-            self.B[i * self.size + i] = value
+            fill(self.n, 0, &self.B[i, 0])
+            self.B[i, i] = value
         self.factored = False
         return 0
 
     cdef double* entries(self, Py_ssize_t* stride) noexcept nogil:
-        stride[0] = self.size
-        return self.B
+        stride[0] = self.B.shape[1]
+        return &self.B[0, 0]
 
     cdef void entries_changed(self) noexcept nogil:
         self.factored, self.as_estimated = False, True
 
-    cdef int solve(self, const double* g, const double* weight, double* out) except -1 nogil:
+    cdef void times(self, const double[::1] x, double[::1] out) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.n):
+            out[i] = inner(self.n, &self.B[i, 0], &x[0])
+
+    cdef void transposed_times(self, const double[::1] x, double[::1] out) noexcept nogil:
+        cdef Py_ssize_t i
+        set_all(out, 0)
+        for i in range(self.n):
+            add(self.n, x[i], &self.B[i, 0], &out[0])
+
+    cdef void magnitudes(self, const double[::1] x, double[::1] out) noexcept nogil:
+        cdef Py_ssize_t i, j
+        cdef double total
+        for i in range(self.n):
+            total = 0
+            for j in range(self.n):
+                total += fabs(self.B[i, j]) * x[j]
+            out[i] = total
+
+    cdef void peaks(self, const double[::1] x, double[::1] out) noexcept nogil:
+        cdef Py_ssize_t i, j
+        for j in range(self.n):
+            out[j] = fabs(self.B[0, j]) * x[0]
+        for i in range(1, self.n):
+            for j in range(self.n):
+                out[j] = max(out[j], fabs(self.B[i, j]) * x[i])
+
+    cdef int solve(self, const double[::1] g, const double[::1] weight,
+                   double[::1] out) except -1 nogil:
         cdef Py_ssize_t i, n = self.n
         if not self.factored:
-            copy(n * self.size, self.B, self.B + n * self.size)
+            copy(n * self.B.shape[1], &self.B[0, 0], &self.LU[0, 0])
             for i in range(n):
-                self.factors.at[i] = self.B + (n + i) * self.size
-            self.rank = lu_factor(n, self.factors.at, self.order, weight)
-            self.factored, self.count = True, 0
+                self.pivoted.at[i] = &self.LU[i, 0]
+            self.rank = lu_factor(n, self.pivoted.at, self.order, &weight[0])
+            self.factored, self.terms = True, 0
         if self.rank == n:
-            self._apply_inverse(g, out)
+            self._apply_inverse(&g[0], &out[0])
         return self.rank == n
 
     cdef inline void _apply_inverse(self, const double* g, double* out) noexcept nogil:
+        """It takes pointers, since `out` may be a row of `a`, and a slice would cost time."""
         cdef Py_ssize_t k
-        cdef double* a
-        lu_solve(self.n, self.factors.at, self.order, g, out)
-        for k in range(self.count):
-            a = self.terms + 2 * k * self.size
-            add(self.n, -inner(self.n, a + self.size, out), a, out)
+        lu_solve(self.n, self.pivoted.at, self.order, g, out)
+        for k in range(self.terms):
+            add(self.n, -inner(self.n, &self.v[k, 0], out), &self.a[k, 0], out)
 
-    cdef int null_vector(self, const double* g, double* out) except -1 nogil:
-        lu_null_vector(self.n, self.factors.at, self.rank, out)
+    cdef int null_vector(self, const double[::1] g, double[::1] out) except -1 nogil:
+        lu_null_vector(self.n, self.pivoted.at, self.rank, &out[0])
         return 0
 
-    cdef int update(self, const Secant* pair) except -1 nogil:
-        cdef Py_ssize_t i, n = self.n
-        cdef double* miss = self.work
-        cdef const double* v = self._second_vector(pair) if self.rule == SECOND else pair.v
-        cdef double inverse = 1 / inner(n, v, pair.s)
-        if self.rule == SYMMETRIC and self.as_estimated:
+    cdef int update(self, Secant pair) except -1 nogil:
+        """B += u v', with u = (y - B s) / v's. Powell's adds v u' too, with u corrected."""
+        cdef Py_ssize_t i
+        if self.rule == BROYDEN2:
+            self._use_second_v(pair)
+        elif self.rule == PSB and self.as_estimated:
             self._symmetrize()
-        for i in range(n):
-            miss[i] = inverse * (pair.y[i] - inner(n, self.B + i * self.size, pair.s))
-        if self.rule == SYMMETRIC:
-            add(n, -0.5 * inverse * inner(n, miss, pair.s), v, miss)
-            self._add(v, miss)
-        self._add(miss, v)
+        cdef double inverse = 1 / dot(pair.v, pair.s)
+        for i in range(self.n):
+            self.u[i] = inverse * (pair.y[i] - inner(self.n, &self.B[i, 0], &pair.s[0]))
+        if self.rule == PSB:
+            axpy(-0.5 * inverse * dot(self.u, pair.s), pair.v, self.u)
+            self._add_term(pair.v, self.u)
+        self._add_term(self.u, pair.v)
         return 0
 
-    cdef const double* _second_vector(self, const Secant* pair) noexcept nogil:
-        """The least change to inv(B) changes B along B'y. Where that cannot mend a singular B,
-        the first update stands in."""
-        cdef double* weighted = self.work + self.size
-        cdef double* v = self.work + 2 * self.size
-        cdef double size = length(self.n, pair.weight, pair.y)
+    cdef void _use_second_v(self, Secant pair) noexcept nogil:
+        """Sets v = second_v, which gives the least change to inv(B). That cannot mend a
+        singular B, so there v stays that of the first update."""
+        cdef double y_norm = weighted_norm(pair.weight, pair.y)
         cdef Py_ssize_t i
         for i in range(self.n):
-            weighted[i] = pair.y[i] * pair.weight[i] / size * pair.weight[i]
-        self.transposed_times(weighted, v)
-        if self.rank == self.n and fabs(inner(self.n, v, pair.s)) > 1e-12 * size:
-            return v
-        return pair.v
+            self.weighted_y[i] = pair.y[i] * pair.weight[i] / y_norm * pair.weight[i]
+        self.transposed_times(self.weighted_y, self.second_v)
+        if self.rank == self.n and fabs(dot(self.second_v, pair.s)) > MIN_PIVOT * y_norm:
+            assign(pair.v, self.second_v)
 
-    cdef inline void _add(self, const double* u, const double* v) noexcept nogil:
-        cdef Py_ssize_t i, n = self.n
-        cdef double* a = self.terms + 2 * self.count * self.size
+    cdef inline void _add_term(self, const double[::1] u, const double[::1] v) noexcept nogil:
+        """B += u v'. While the factors serve, a = inv(B) u / (1 + v' inv(B) u), for the old B."""
+        cdef Py_ssize_t i, n = self.n, k = self.terms
         cdef double ratio
         for i in range(n):
-            add(n, u[i], v, self.B + i * self.size)
-        self.factored = self.factored and self.rank == n and self.count < self.most
+            add(n, u[i], &v[0], &self.B[i, 0])
+        self.factored = self.factored and self.rank == n and k < self.max_terms
         if self.factored:
-            self._apply_inverse(u, a)
-            ratio = 1 + inner(n, v, a)
-            self.factored = 1 / MOST_DETERMINANT_RATIO < fabs(ratio) < MOST_DETERMINANT_RATIO
+            self._apply_inverse(&u[0], &self.a[k, 0])
+            ratio = 1 + inner(n, &v[0], &self.a[k, 0])
+            self.factored = 1 / MAX_DETERMINANT_RATIO < fabs(ratio) < MAX_DETERMINANT_RATIO
             for i in range(n):
-                a[i], a[self.size + i] = a[i] / ratio, v[i]
-            self.count += 1
+                self.a[k, i], self.v[k, i] = self.a[k, i] / ratio, v[i]
+            self.terms += 1
 
     cdef void _symmetrize(self) noexcept nogil:
-        """An estimate is kept as it came until its first update, so that it can be checked."""
+        """B = (B + B') / 2. An estimate stays as it came until an update, so it can be checked."""
         cdef Py_ssize_t i, j
-        cdef double mean
         for i in range(self.n):
             for j in range(i):
-                mean = 0.5 * self.B[i * self.size + j] + 0.5 * self.B[j * self.size + i]
-                self.B[i * self.size + j] = self.B[j * self.size + i] = mean
+                self.B[i, j] = self.B[j, i] = 0.5 * self.B[i, j] + 0.5 * self.B[j, i]
         self.factored = self.as_estimated = False
 
     def load(self, matrix):
@@ -167,4 +176,4 @@ cdef class Dense(FullJacobian):
         self.entries_changed()
 
     def matrix(self):
-        return self.memory[:self.n, :self.n]
+        return self.array[:self.n, :self.n]

@@ -1,28 +1,32 @@
 # A first Jacobian that is never changed, and a few updates kept beside it as vectors.
 #
-# Both forms hold an inverse H, and so cannot follow a null vector. Where the first Jacobian is
-# singular, the identity stands in for it.
+# Both forms hold an inverse H, and so cannot follow a null vector. H0 is the inverse of the first
+# Jacobian, or the identity where that is singular.
+# Uses: base
 from libc.math cimport fabs, sqrt
 
-from qnfast._kernels.loops cimport add, copy, inner, length
-from qnfast._kernels.vectors cimport vectors
+from qnfast._kernels.loops cimport add, inner
+from qnfast._kernels.vectors cimport Workspace
+from qnfast._kernels.views cimport assign, dot, weighted_norm
 
-# An update whose pivot is so small a share would be all rounding.
-cdef const double DEGENERATE = 1e-12
-# The square of the sine below which a change in the residual is taken to depend on newer ones.
-# The normal equations then still keep six digits.
-cdef const double DEPENDENT = 1e-10
+# A y is dropped if the squared sine of its angle to the newer ones is under this. The normal
+# equations then still keep six digits.
+cdef const double MIN_SQUARED_SINE = 1e-10
 
 
 cdef class Limited(Jacobian):
     cdef Jacobian first
-    cdef Py_ssize_t most, count
-    cdef double[:, ::1] a, b, work
+    cdef Py_ssize_t max_rank, count  # the most updates that can be kept, and the number that are
+    cdef Workspace workspace
+    cdef double[:, ::1] a, b  # a row for each update
+    cdef double[::1] Hy
 
     def __init__(self, Jacobian first not None, Py_ssize_t most):
-        self.first, self.most, self.m, self.n = first, most, first.m, first.n
-        self.whole, self.groups = first.whole, first.groups
-        self.a, self.b, self.work = vectors(most, self.n), vectors(most, self.n), vectors(1, self.n)
+        self.first, self.max_rank = first, most
+        self.n, self.entrywise, self.groups = first.n, first.entrywise, first.groups
+        self.workspace = Workspace()
+        self.a, self.b = self.workspace.matrix(most, self.n), self.workspace.matrix(most, self.n)
+        self.Hy = self.workspace.vector(self.n)
 
     cdef int reset(self, double value) except -1 nogil:
         self.forget()
@@ -35,21 +39,22 @@ cdef class Limited(Jacobian):
         self.forget()
         self.first.entries_changed()
 
-    cdef void times(self, const double* x, double* out) noexcept nogil:
+    cdef void times(self, const double[::1] x, double[::1] out) noexcept nogil:
         self.first.times(x, out)
 
-    cdef void transposed_times(self, const double* x, double* out) noexcept nogil:
+    cdef void transposed_times(self, const double[::1] x, double[::1] out) noexcept nogil:
         self.first.transposed_times(x, out)
 
-    cdef void magnitudes(self, const double* x, double* out) noexcept nogil:
+    cdef void magnitudes(self, const double[::1] x, double[::1] out) noexcept nogil:
         self.first.magnitudes(x, out)
 
-    cdef void peaks(self, const double* x, double* out) noexcept nogil:
+    cdef void peaks(self, const double[::1] x, double[::1] out) noexcept nogil:
         self.first.peaks(x, out)
 
-    cdef int _solve_first(self, const double* g, const double* weight, double* out) except -1 nogil:
+    cdef inline int _apply_H0(self, const double[::1] g, const double[::1] weight,
+                              double[::1] out) except -1 nogil:
         if not self.first.solve(g, weight, out):
-            copy(self.n, g, out)
+            assign(out, g)
         return 0
 
     cdef bint forget(self) noexcept nogil:
@@ -72,36 +77,36 @@ cdef class LowRank(Limited):
         Limited.__init__(self, first, most)
         self.product = product
 
-    cdef int solve(self, const double* g, const double* weight, double* out) except -1 nogil:
+    cdef int solve(self, const double[::1] g, const double[::1] weight,
+                   double[::1] out) except -1 nogil:
         cdef Py_ssize_t k
-        self._solve_first(g, weight, out)
+        cdef const double* operand = &out[0] if self.product else <double*>&g[0]
+        self._apply_H0(g, weight, out)
         for k in range(self.count):
-            add(self.n, inner(self.n, &self.b[k, 0], out if self.product else <double*>g),
-                &self.a[k, 0], out)
+            add(self.n, inner(self.n, &self.b[k, 0], operand), &self.a[k, 0], &out[0])
         return True
 
-    cdef int update(self, const Secant* pair) except -1 nogil:
-        cdef Py_ssize_t i, n = self.n
-        if self.count == self.most:
+    cdef int update(self, Secant pair) except -1 nogil:
+        """a = s - H y. In a product b = v / v'H y, and in a sum b = weight^2 y / |weight y|^2."""
+        if self.count == self.max_rank:
             self.forget()
-        cdef double* a = &self.a[self.count, 0]
-        cdef double* b = &self.b[self.count, 0]
+        cdef Py_ssize_t i, k = self.count
         cdef double pivot
-        self.solve(pair.y, pair.weight, a)
+        self.solve(pair.y, pair.weight, self.Hy)
         if self.product:
-            pivot = inner(n, pair.v, a)
-            if not fabs(pivot) > DEGENERATE * inner(n, pair.v, pair.s):
+            pivot = dot(pair.v, self.Hy)
+            if not fabs(pivot) > MIN_PIVOT * dot(pair.v, pair.s):
                 return 0
-            for i in range(n):
-                b[i] = pair.v[i] / pivot
+            for i in range(self.n):
+                self.b[k, i] = pair.v[i] / pivot
         else:
-            pivot = length(n, pair.weight, pair.y)
+            pivot = weighted_norm(pair.weight, pair.y)
             if not pivot > 0:
                 return 0
-            for i in range(n):
-                b[i] = (pair.y[i] * pair.weight[i] / pivot) * (pair.weight[i] / pivot)
-        for i in range(n):
-            a[i] = pair.s[i] - a[i]
+            for i in range(self.n):
+                self.b[k, i] = (pair.y[i] * pair.weight[i] / pivot) * (pair.weight[i] / pivot)
+        for i in range(self.n):
+            self.a[k, i] = pair.s[i] - self.Hy[i]
         self.count += 1
         self.multiplies = False
         return 0
@@ -109,61 +114,63 @@ cdef class LowRank(Limited):
 
 cdef class Anderson(Limited):
     """The least change to H0 that meets the last few secant equations at once (Anderson,
-    "Iterative procedures for nonlinear integral equations"): Hg = H0 g + (S - H0 Y) c, where c
-    makes |g - Yc| least. `b` holds the columns of Y, weighted and of length 1, and `a` the rest."""
+    "Iterative procedures for nonlinear integral equations"): H g = H0 g + (S - H0 Y) c, where c
+    minimizes |weight (g - Y c)|. The rows of `a` and `b` are a ring of s - H0 y and weight y, each
+    divided by |weight y|."""
 
-    cdef Py_ssize_t newest
-    cdef double[:, ::1] gram, factor  # Y'Y by place in the ring; its factor and c, by age
+    cdef Py_ssize_t newest  # the row of the last update
+    cdef double[:, ::1] gram  # b b'
+    cdef double[:, ::1] L  # the Cholesky factor of gram, with the newest update first
+    cdef double[::1] c, weighted_g
 
     def __init__(self, Jacobian first, Py_ssize_t most):
         Limited.__init__(self, first, most)
-        self.gram, self.factor = vectors(most, most), vectors(most + 1, most)
+        self.gram, self.L = self.workspace.matrix(most, most), self.workspace.matrix(most, most)
+        self.c = self.workspace.vector(most)
+        self.weighted_g = self.Hy  # to save memory: only `solve` uses the one, `update` the other
 
-    cdef inline Py_ssize_t _place(self, Py_ssize_t age) noexcept nogil:
-        return (self.newest - age + self.most) % self.most
+    cdef inline Py_ssize_t _row(self, Py_ssize_t age) noexcept nogil:
+        return (self.newest - age + self.max_rank) % self.max_rank
 
-    cdef int solve(self, const double* g, const double* weight, double* out) except -1 nogil:
-        cdef double* weighted = &self.work[0, 0]
-        cdef double* c = &self.factor[self.most, 0]
+    cdef int solve(self, const double[::1] g, const double[::1] weight,
+                   double[::1] out) except -1 nogil:
         cdef Py_ssize_t i, k
-        self._solve_first(g, weight, out)
+        self._apply_H0(g, weight, out)
         for i in range(self.n):
-            weighted[i] = weight[i] * g[i]
+            self.weighted_g[i] = weight[i] * g[i]
         for k in range(self.count):
-            c[k] = inner(self.n, &self.b[self._place(k), 0], weighted)
-            c[k] = (c[k] - inner(k, &self.factor[k, 0], c)) * self.factor[k, k]
+            self.c[k] = inner(self.n, &self.b[self._row(k), 0], &self.weighted_g[0])
+            self.c[k] = (self.c[k] - inner(k, &self.L[k, 0], &self.c[0])) * self.L[k, k]
         for k in range(self.count - 1, -1, -1):
-            c[k] *= self.factor[k, k]
-            add(k, -c[k], &self.factor[k, 0], c)
-            add(self.n, c[k], &self.a[self._place(k), 0], out)
+            self.c[k] *= self.L[k, k]
+            add(k, -self.c[k], &self.L[k, 0], &self.c[0])
+            add(self.n, self.c[k], &self.a[self._row(k), 0], &out[0])
         return True
 
-    cdef int update(self, const Secant* pair) except -1 nogil:
-        cdef Py_ssize_t i, k, place = self._place(-1)
-        cdef double* a = &self.a[place, 0]
-        cdef double* b = &self.b[place, 0]
-        cdef double size = length(self.n, pair.weight, pair.y)
-        if not size > 0:
+    cdef int update(self, Secant pair) except -1 nogil:
+        cdef Py_ssize_t i, k, row = self._row(-1)
+        cdef double y_norm = weighted_norm(pair.weight, pair.y)
+        if not y_norm > 0:
             return 0
-        self._solve_first(pair.y, pair.weight, a)
+        self._apply_H0(pair.y, pair.weight, self.Hy)
         for i in range(self.n):
-            a[i], b[i] = (pair.s[i] - a[i]) / size, pair.weight[i] * pair.y[i] / size
-        self.newest, self.count, self.multiplies = place, min(self.count + 1, self.most), False
+            self.a[row, i] = (pair.s[i] - self.Hy[i]) / y_norm
+            self.b[row, i] = pair.weight[i] * pair.y[i] / y_norm
+        self.newest, self.count = row, min(self.count + 1, self.max_rank)
+        self.multiplies = False
         for k in range(self.count):
-            i = self._place(k)
-            self.gram[place, i] = self.gram[i, place] = inner(self.n, b, &self.b[i, 0])
+            i = self._row(k)
+            self.gram[row, i] = self.gram[i, row] = inner(self.n, &self.b[row, 0], &self.b[i, 0])
         self._factor()
         return 0
 
     cdef void _factor(self) noexcept nogil:
-        """Cholesky's factor, newest first, with reciprocals on its diagonal: 0 drops a column."""
+        """Sets L, with reciprocals on its diagonal. A 0 there drops that update."""
         cdef Py_ssize_t j, k
-        cdef double* row
-        cdef double rest
+        cdef double squared_sine
         for k in range(self.count):
-            row = &self.factor[k, 0]
             for j in range(k):
-                row[j] = self.factor[j, j] * (
-                    self.gram[self._place(k), self._place(j)] - inner(j, row, &self.factor[j, 0]))
-            rest = 1 - inner(k, row, row)
-            row[k] = 1 / sqrt(rest) if rest > DEPENDENT else 0
+                self.L[k, j] = self.L[j, j] * (
+                    self.gram[self._row(k), self._row(j)] - inner(j, &self.L[k, 0], &self.L[j, 0]))
+            squared_sine = 1 - inner(k, &self.L[k, 0], &self.L[k, 0])
+            self.L[k, k] = 1 / sqrt(squared_sine) if squared_sine > MIN_SQUARED_SINE else 0

@@ -57,7 +57,7 @@ cdef bint agrees(Run run) noexcept nogil:
     for i in range(run.n):
         if not found[i].spacing or is_wrong(&found[i], run.Bh[i], slack * run.h_terms[i]):
             return False
-    return run.B.whole
+    return run.B.entrywise
 
 
 cdef inline double noise_of(const Finding* found) noexcept nogil:
@@ -75,7 +75,7 @@ cdef bint is_within_noise(Run run) noexcept nogil:
     if run.inquiry.diagnosis.rounds_x:
         relative_noise = FLT_EPSILON
     assign_abs(run.sizes, run.x)
-    run.B.magnitudes(&run.sizes[0], &run.terms[0])
+    run.B.magnitudes(run.sizes, run.terms)
     for i in range(run.n):
         # B may be wrong, so the measured slope limits the terms, with a margin for cancellation.
         run.terms[i] = min(run.terms[i], LINE_RATIO * fabs(found[i].slope) / line_step())
@@ -113,7 +113,7 @@ cdef Action conclude_inquiry(Run run) except RAISED nogil:
         return DIAGNOSED
     cdef bint agreed = agrees(run)
     inquiry.cause = GENUINE if agreed and not inquiry.other_side else MISMATCH
-    if run.checks_jacobian and run.B.whole and not agreed:
+    if run.checks_jacobian and run.B.entrywise and not agreed:
         if not inquiry.other_side:  # at a kink, a correct Jacobian agrees on one side
             return begin_inquiry(run, True)
         inquiry.wrong_jacobian = True
@@ -140,9 +140,9 @@ cdef Action begin_inquiry(Run run, bint other_side) except RAISED nogil:
             run.h = run.workspace.vector(run.n)
     run.inquiry.other_side = other_side
     cdef double longest = choose_line(run)
-    run.B.times(&run.h[0], &run.Bh[0])
+    run.B.times(run.h, run.Bh)
     assign_abs(run.sizes, run.h)
-    run.B.magnitudes(&run.sizes[0], &run.h_terms[0])
+    run.B.magnitudes(run.sizes, run.h_terms)
     begin_diagnosis(diagnosis, &run.diagnosis_work[0], run.n, &run.r[0], False)
     diagnosis.longest = longest
     diagnosis.rounds_x, diagnosis.probes_rounding = run.request.differences.rounds_x, True

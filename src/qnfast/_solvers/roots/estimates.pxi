@@ -29,7 +29,7 @@ cdef Action place_probe(Run run, const double[::1] direction, Phase phase) noexc
 cdef void measure_probe(Run run) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(run.n):
-        run.probe[j], run.y[j] = run.trial_x[j] - run.x[j], run.trial_r[j] - run.r[j]
+        run.probe[j], run.secant.y[j] = run.trial_x[j] - run.x[j], run.trial_r[j] - run.r[j]
 
 
 cdef Action begin_estimate(Run run) except RAISED nogil:
@@ -40,7 +40,7 @@ cdef Action begin_estimate(Run run) except RAISED nogil:
             with gil:
                 run.B = run.differenced
         run.request.derivatives, run.request.rows = run.B.entries(&run.request.stride), run.n
-        if not run.B.whole:
+        if not run.B.entrywise:
             run.probe_step = difference_step(run)
             return place_probe(run, run.r, FITTING_SCALAR)
     assign(run.trial_x, run.x)
@@ -61,7 +61,7 @@ cdef Action tell_jacobian(Run run) except RAISED nogil:
 
 cdef Action tell_product(Run run) noexcept nogil:
     measure_probe(run)
-    if not tell_krylov(run, run.probe, run.y):
+    if not tell_krylov(run, run.probe, run.secant.y):
         return ESTIMATED
     if run.inexact:
         return place_probe(run, run.linear_residual, MULTIPLYING)
@@ -73,7 +73,7 @@ cdef Action tell_scalar(Run run) except RAISED nogil:
     """B = sign(s'y) |y| / |s|, for the probe s. A probe that has left the domain is reversed, and
     then shortened. One whose y has under three digits is lengthened, unless it was reversed."""
     measure_probe(run)
-    cdef double change = two_norm(run.y)
+    cdef double change = two_norm(run.secant.y)
     if run.trial_norm == INFINITY and fabs(run.probe_step) > DBL_EPSILON:
         run.probe_step *= -1 if run.probe_step > 0 else 1 / PROBE_RATIO
         return place_probe(run, run.r, FITTING_SCALAR)
@@ -81,7 +81,7 @@ cdef Action tell_scalar(Run run) except RAISED nogil:
         run.probe_step *= PROBE_RATIO
         return place_probe(run, run.r, FITTING_SCALAR)
     run.request.njev += 1
-    run.B.reset(copysign(change / one_if_zero(two_norm(run.probe)), dot(run.probe, run.y)))
+    run.B.reset(copysign(change / one_if_zero(two_norm(run.probe)), dot(run.probe, run.secant.y)))
     if not run.tries_krylov:
         return ESTIMATED
     begin_krylov(run)

@@ -4,7 +4,6 @@ from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
 from qnfast._kernels.loops cimport copy, length
 from qnfast._kernels.views cimport weighted_norm
-from qnfast._models.jacobians cimport Secant
 from qnfast._numerics.box cimport clip, inward
 from qnfast._numerics.precision cimport epsilon_of, observe_digits
 
@@ -80,7 +79,7 @@ cdef int find_newton_step(Run run) except -1 nogil:
     cdef Py_ssize_t j
     if run.has_newton_step:
         return 0
-    cdef bint exists = run.B.solve(&run.r[0], &run.weight[0], &run.d[0])
+    cdef bint exists = run.B.solve(run.r, run.weight, run.d)
     for j in range(run.n):
         run.d[j] = -run.d[j]
         exists &= fabs(run.d[j]) < INFINITY
@@ -137,14 +136,12 @@ cdef int update_jacobian(Run run) except -1 nogil:
     cdef double longest = 0
     cdef Py_ssize_t j
     for j in range(run.n):
-        run.s[j], run.y[j] = run.trial_x[j] - run.x[j], run.trial_r[j] - run.r[j]
-        longest = max(longest, fabs(run.s[j]) * run.inverse_scale[j])
+        run.secant.s[j], run.secant.y[j] = run.trial_x[j] - run.x[j], run.trial_r[j] - run.r[j]
+        longest = max(longest, fabs(run.secant.s[j]) * run.inverse_scale[j])
     run.fresh = run.has_newton_step = False
     if not TINY < longest < INFINITY:
         return 0
     cdef double factor = 1 / longest
     for j in range(run.n):
-        run.v[j] = run.s[j] * run.inverse_scale[j] * factor * run.inverse_scale[j]
-    cdef Secant pair = Secant(s=&run.s[0], y=&run.y[0], v=&run.v[0], scale=&run.scale[0],
-                              weight=&run.weight[0])
-    return run.B.update(&pair)
+        run.secant.v[j] = run.secant.s[j] * run.inverse_scale[j] * factor * run.inverse_scale[j]
+    return run.B.update(run.secant)

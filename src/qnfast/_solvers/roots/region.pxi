@@ -60,7 +60,7 @@ cdef inline void grow_radius(Region* region) noexcept nogil:
 
 
 cdef inline bint estimates_are_cheap(Run run) noexcept nogil:
-    return run.B.whole and CHEAP_GROUP_SIZE * run.B.groups <= run.n
+    return run.B.entrywise and CHEAP_GROUP_SIZE * run.B.groups <= run.n
 
 
 cdef bint has_progressed(Run run) noexcept nogil:
@@ -78,7 +78,7 @@ cdef Action review_region(Run run) noexcept nogil:
     region.failures = region.slow_steps = 0
     region.lowest = run.merit
     if region.last_length:  # in the new scales, the radius keeps its ratio to the last step
-        length = weighted_max_norm(run.inverse_scale, run.s)
+        length = weighted_max_norm(run.inverse_scale, run.secant.s)
         region.radius *= length / region.last_length
         region.last_length = length
     if region.idle < 0 or has_progressed(run):
@@ -98,7 +98,7 @@ cdef int choose_steihaug(Run run) except -1 nogil:
     cdef bint without_newton = run.singular or region.blocked
     cdef double least = CHEAP_NEWTON_FRACTION if estimates_are_cheap(run) else MIN_NEWTON_FRACTION
     if not (without_newton or region.tested and region.alpha < least) or not (
-            run.B.whole and run.B.multiplies):
+            run.B.entrywise and run.B.multiplies):
         return False
     cdef double decrease = steihaug_step(run, region.radius)
     if not (without_newton or decrease > region.predicted):
@@ -142,7 +142,7 @@ cdef bint is_ill_conditioned(Run run) noexcept nogil:
     error of forward differences along it. That is so where two equations share a huge term, and
     only their sum is left to solve: the weights hide it."""
     cdef double length = weighted_max_norm(run.inverse_scale, run.d)
-    return run.B.whole and not run.singular and length < 1 and (
+    return run.B.entrywise and not run.singular and length < 1 and (
         weighted_max_norm(run.weight, run.r) < ERROR_MARGIN * difference_step(run) * length)
 
 
@@ -200,8 +200,8 @@ cdef Action distrust_update(Run run, double contraction) except RAISED nogil:
     less than the length of the last step."""
     cdef Region* region = &run.region
     region.radius = min(region.radius, max(0.5 * region.length, region.last_length))
-    if region.failures >= (MAX_FAILURES if run.B.whole else SCALAR_FAILURES) or not (
-            contraction < (MAX_UPDATE_RISE if run.B.whole else SCALAR_UPDATE_RISE)):
+    if region.failures >= (MAX_FAILURES if run.B.entrywise else SCALAR_FAILURES) or not (
+            contraction < (MAX_UPDATE_RISE if run.B.entrywise else SCALAR_UPDATE_RISE)):
         return RENEW
     update_jacobian(run)
     region.last_length = region.length
@@ -224,7 +224,7 @@ cdef Action judge_in_region(Run run) except RAISED nogil:
     if run.inexact and radius_is_small and not (region.tested or run.clipped):
         grow_radius(region)  # a longer trial along this d is far cheaper than a new d
         return PROCEED
-    if not (run.B.whole or run.inexact or run.starts.is_last) and (
+    if not (run.B.entrywise or run.inexact or run.starts.is_last) and (
             merit < NONMONOTONE_RISE * region.lowest):
         return accept_nonmonotone(run, ratio)
     if is_acceptable(ratio) or (
@@ -232,7 +232,7 @@ cdef Action judge_in_region(Run run) except RAISED nogil:
         return accept(run, ratio, contraction)
     if merit < INFINITY and not (region.cut or run.clipped) and is_ill_conditioned(run):
         # Deuflhard's natural monotonicity test, which no mixing of the equations can deceive.
-        run.B.solve(&run.trial_r[0], &run.weight[0], &run.next_d[0])
+        run.B.solve(run.trial_r, run.weight, run.next_d)
         natural = (weighted_norm(run.inverse_scale, run.next_d)
                    / weighted_norm(run.inverse_scale, run.d))
         if natural < FAST_CONTRACTION:

@@ -4,7 +4,7 @@
 #     B           the approximation to the Jacobian. An estimate sets it anew, from differences or
 #                 from the user's jac, and a secant update corrects it after each step
 #     fresh       B was estimated at x, and has not been updated since
-#     scalar B    one whose estimate is only a multiple of the identity: not B.whole
+#     scalar B    one whose estimate is only a multiple of the identity: not B.entrywise
 #     d           the Newton step, -inv(B) r
 #     scale[j]    the length scale of x[j]
 #     weight[i]   1 / (|B| scale)[i], which takes the units out of equation i
@@ -18,7 +18,7 @@ from libc.string cimport memset
 
 from qnfast._kernels.vectors cimport Workspace, vectors
 from qnfast._kernels.views cimport set_all
-from qnfast._models.jacobians cimport Jacobian
+from qnfast._models.jacobians cimport Jacobian, Secant
 from qnfast._numerics.box cimport clip
 from qnfast._protocol.driver cimport vector_or_null
 from qnfast._protocol.request cimport VALUES, Request, ask, clear_request
@@ -166,7 +166,7 @@ cdef class Run:
     cdef double[::1] largest  # the largest |x[j]| of this descent
     cdef double[::1] marked_r  # the residual that the trust region measures its progress against
     cdef double[::1] earlier_x, earlier_r  # an earlier iterate, which may help to confirm a root
-    cdef double[::1] s, y, v  # s is the last step that updated B; y and v are scratch
+    cdef Secant secant  # secant.s is the last step that updated B; its y and v are scratch
 
     # Scratch, which no part keeps once it has finished. To save memory, names share vectors.
     cdef double[::1] sizes  # a magnitude for each variable
@@ -238,21 +238,22 @@ cdef class Run:
     cdef int allocate(self) except -1:
         # The rows have no padding, since a vectorized batch keeps a thousand runs in the cache.
         cdef double[:, ::1] rows = vectors(23, self.n)
-        self.workspace, self.matrices = Workspace.__new__(Workspace), [None]
+        cdef Secant secant = Secant.__new__(Secant)
+        self.workspace, self.secant, self.matrices = Workspace.__new__(Workspace), secant, [None]
         self.trial_x, self.trial_r = rows[0], rows[1]
         self.x, self.r, self.d = rows[2], rows[3], rows[4]
         self.x0, self.r0 = rows[5], rows[6]
         self.best_x, self.best_r = rows[7], rows[8]
-        self.scale = rows[9]
-        self.weight = rows[10]
+        self.scale = secant.scale = rows[9]
+        self.weight = secant.weight = rows[10]
         self.inverse_scale, self.first_scale, self.first_weight = rows[11], rows[12], rows[13]
         self.typical, self.largest = rows[14], rows[15]
         self.marked_r, self.earlier_x, self.earlier_r = rows[16], rows[17], rows[18]
-        self.s = rows[19]
+        secant.s = rows[19]
         # No two names of one vector are in use at once.
         self.sizes = self.negligible = self.probe = self.next_d = rows[20]
-        self.terms = self.evidence = self.y = rows[21]
-        self.implied_scale = self.v = rows[22]
+        self.terms = self.evidence = secant.y = rows[21]
+        self.implied_scale = secant.v = rows[22]
         self.kept_x = self.h = self.cg_step = self.linear_residual = None
 
         self.request.x, self.request.values = &self.trial_x[0], &self.trial_r[0]

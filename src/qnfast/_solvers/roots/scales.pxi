@@ -52,11 +52,11 @@ cdef void find_implied_scales(Run run) noexcept nogil:
     """Sets `implied_scale` from `sizes`. It is 0 for a variable on which no equation depends."""
     cdef Py_ssize_t i, j
     cdef double total, peak
-    run.B.magnitudes(&run.sizes[0], &run.terms[0])
+    run.B.magnitudes(run.sizes, run.terms)
     for i in range(run.n):
         total = run.terms[i] + fabs(run.r[i])
         run.terms[i] = 1 / total if total > TINY else 0
-    run.B.peaks(&run.terms[0], &run.implied_scale[0])
+    run.B.peaks(run.terms, run.implied_scale)
     for j in range(run.n):
         peak = run.implied_scale[j]
         run.implied_scale[j] = 1 / peak if TINY < peak < 1 / TINY else 0
@@ -142,10 +142,10 @@ cdef int learn_scales(Run run) except -1 nogil:
     """Sets the scales and weights from a fresh B. Returns False if B is not finite."""
     # The last descent keeps its first weights, so that its merits can be compared.
     cdef bint reweighs = not (run.starts.is_last and run.scaled)
-    run.B.magnitudes(&run.typical[0], &run.terms[0])
+    run.B.magnitudes(run.typical, run.terms)
     if not is_finite(run.terms):
         return False
-    if not run.B.whole:
+    if not run.B.entrywise:
         use_plain_scales(run)
         return True
     if run.strategy != TRUST_REGION and run.trouble == PROCEED:
@@ -156,7 +156,7 @@ cdef int learn_scales(Run run) except -1 nogil:
     if run.x_scale is None:
         scale_variables(run)
     if reweighs:
-        run.B.magnitudes(&run.scale[0], &run.terms[0])
+        run.B.magnitudes(run.scale, run.terms)
         set_weights(run)
         run.merit = weighted_norm(run.weight, run.r)
     if not run.scaled and run.descents == 1:

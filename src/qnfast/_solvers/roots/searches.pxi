@@ -26,7 +26,7 @@ cdef Action place_griewank(Run run) except RAISED nogil:
     cdef Py_ssize_t j
     cdef double x_max = max_norm(run.x), factor
     if run.singular:
-        run.B.null_vector(&run.r[0], &run.d[0])
+        run.B.null_vector(run.r, run.d)
         factor = max(x_max, 1) / max_norm(run.d)
         for j in range(run.n):
             run.d[j] *= factor
@@ -41,10 +41,10 @@ cdef double griewank_quotient(Run run) noexcept nogil:
     cdef Py_ssize_t i
     cdef double change, q = 0
     for i in range(run.n):
-        run.y[i] = run.trial_r[i] - run.r[i]
-    change = two_norm(run.y)
+        run.secant.y[i] = run.trial_r[i] - run.r[i]
+    change = two_norm(run.secant.y)
     for i in range(run.n):
-        q -= run.r[i] * (run.y[i] / change)
+        q -= run.r[i] * (run.secant.y[i] / change)
     return q / change if change > 0 else 0
 
 

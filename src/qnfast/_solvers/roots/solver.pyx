@@ -159,7 +159,7 @@ cdef Action after_estimate(Run run) except RAISED nogil:
 cdef Action after_failure(Run run, Action failure) except RAISED nogil:
     """Tries the remedies for steps that fail: inexact Newton steps in place of a scalar B, a new
     estimate, the other strategy, and last a diagnosis."""
-    if run.strategy == TRUST_REGION and not (run.supplied or run.B.whole or run.tries_krylov):
+    if run.strategy == TRUST_REGION and not (run.supplied or run.B.entrywise or run.tries_krylov):
         run.tries_krylov = True
         return start_at(run, run.best_x)  # not from x, since nonmonotone steps can stray far
     if failure == RENEW:
@@ -201,7 +201,7 @@ cdef Action after_diagnosis(Run run) except RAISED nogil:
     if trouble == TOO_SLOW and not run.starts.is_last:
         return give_up(run, RUNNING)
     # A trust region that has stalled has already tried steps down the merit's gradient.
-    if run.inquiry.cause == GENUINE and run.B.whole and (
+    if run.inquiry.cause == GENUINE and run.B.entrywise and (
             trouble == STALLED and is_monotone(run)
             or steihaug_step(run, STATIONARY_LENGTH) < STATIONARY_DECREASE):
         return give_up(run, LOCAL_MINIMUM)

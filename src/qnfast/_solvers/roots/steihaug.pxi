@@ -37,7 +37,7 @@ cdef double steihaug_step(Run run, double radius) except -1 nogil:
     for k in range(min(2 * n, max_steps)):
         for j in range(n):
             run.cg_operand[j] = run.weight[j] * run.cg_residual[j]
-        run.B.transposed_times(&run.cg_operand[0], &run.cg_product[0])
+        run.B.transposed_times(run.cg_operand, run.cg_product)
         if k == 0:  # the region is narrowed, so that no variable goes downhill past its bound
             for j in range(n):
                 downhill = room(&run.request.box, j, run.x[j], -1 if run.cg_product[j] > 0 else 1)
@@ -55,7 +55,7 @@ cdef double steihaug_step(Run run, double radius) except -1 nogil:
             run.cg_operand[j] = run.cg_scale[j] * p
             if p != 0:
                 to_edge = min(to_edge, (copysign(radius / run.merit, p) - run.cg_step[j]) / p)
-        run.B.times(&run.cg_operand[0], &run.cg_product[0])
+        run.B.times(run.cg_operand, run.cg_product)
         for j in range(n):
             run.cg_product[j] *= run.weight[j]  # A cg_direction
         curvature = dot(run.cg_product, run.cg_product)

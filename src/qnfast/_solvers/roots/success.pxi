@@ -65,7 +65,7 @@ cdef inline double rounding_error(Run run, Py_ssize_t j, double x) noexcept nogi
 cdef bint is_negligible_residual(Run run, const double[::1] r) noexcept nogil:
     """Whether |r| <= |B| negligible, in each equation."""
     cdef Py_ssize_t i
-    run.B.magnitudes(&run.negligible[0], &run.terms[0])
+    run.B.magnitudes(run.negligible, run.terms)
     for i in range(run.n):
         if not fabs(r[i]) <= run.terms[i]:
             return False
@@ -102,7 +102,7 @@ cdef void set_negligible_steps(Run run, bint with_implied_scales) noexcept nogil
         tolerance = tolerance_for_travel(run)
         assign_abs(run.sizes, run.x)
         if with_implied_scales:
-            if run.B.whole:
+            if run.B.entrywise:
                 find_implied_scales(run)
             else:  # a scalar B cannot tell the variables apart
                 set_all(run.implied_scale, max_norm(run.sizes))
@@ -124,11 +124,11 @@ cdef bint is_negligible_step(Run run, bint with_implied_scales) noexcept nogil:
 cdef bint has_converged(Run run) noexcept nogil:
     """Whether r is small, and a B that can be believed shows that x need not move."""
     if max_norm(run.r) > FATOL or (
-            run.B.whole and not run.fresh and run.contraction > MAX_CONTRACTION):
+            run.B.entrywise and not run.fresh and run.contraction > MAX_CONTRACTION):
         return False
     if run.singular:  # there is no Newton step, so each equation is judged alone
         set_negligible_steps(run, False)
-        return run.fresh and run.B.whole and is_negligible_residual(run, run.r)
+        return run.fresh and run.B.entrywise and is_negligible_residual(run, run.r)
     # Implied scales cost two passes over B, and are seldom needed.
     return is_negligible_step(run, False) or is_negligible_step(run, True)
 
@@ -168,7 +168,7 @@ cdef bint looks_like_root(Run run) noexcept nogil:
 cdef bint may_be_root(Run run) noexcept nogil:
     """Whether a stall at a small residual is worth confirming, since the Newton step of a scalar B
     says little. If it is, this leaves the steps in `negligible`."""
-    if run.B.whole or run.test.tolerance < XTOL or success_reason(run) != RESIDUAL:
+    if run.B.entrywise or run.test.tolerance < XTOL or success_reason(run) != RESIDUAL:
         return False
     set_negligible_steps(run, True)
     return True
@@ -181,7 +181,7 @@ cdef bint has_diverged(Run run) noexcept nogil:
         return False
     for j in range(run.n):
         run.sizes[j] = ROUNDINGS * DBL_EPSILON * fabs(run.x[j])
-    run.B.magnitudes(&run.sizes[0], &run.terms[0])
+    run.B.magnitudes(run.sizes, run.terms)
     for j in range(run.n):
         run.terms[j] += fabs(run.r[j])
     return not (weighted_max_norm(run.first_weight, run.terms)
