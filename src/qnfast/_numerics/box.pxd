@@ -11,20 +11,22 @@ cdef inline double clip(const Box* box, Py_ssize_t j, double x) noexcept nogil:
 
 
 cdef inline double room(const Box* box, Py_ssize_t j, double x, double sign) noexcept nogil:
-    """How far x may move upward if sign > 0, and else downward."""
+    """The distance from x to the upper bound of variable j if sign > 0, else to the lower."""
     if box.lower == NULL:
         return INFINITY
     return box.upper[j] - x if sign > 0 else x - box.lower[j]
 
 
 cdef inline double to_boundary() noexcept nogil:
-    """The share of the way that a cautious step goes. Newton's overshoots on a logarithm; and on a
-    bound, as at an amplitude of 0, other variables may lose their effect."""
+    """The fraction of the distance to a bound that a cautious step covers. A full Newton step
+    overshoots on a logarithm, and at a bound (an amplitude of 0) other variables may lose their
+    effect."""
     return 0.9
 
 
 cdef inline double inward(const Box* box, Py_ssize_t j, double x, double step) noexcept nogil:
-    """`step`, or if that crosses a bound, as much of it as fits on the side with more room."""
+    """Returns `step` if x + step is within the bounds. Otherwise returns a step toward the farther
+    bound, of length |step| or as long as fits."""
     if fabs(step) <= room(box, j, x, step):
         return step
     cdef double below = room(box, j, x, -1), above = room(box, j, x, 1)

@@ -1,6 +1,6 @@
-# The noise of m functions, from a table of differences along a line (More and Wild, "Estimating
-# computational noise"). The line has seven points x + k h. Differences of order 4 cancel the smooth
-# part of a function, and multiply the standard deviation of its noise by sqrt(70).
+# Estimates the noise of m functions from a table of differences (More and Wild, "Estimating
+# computational noise"). A "line" is seven equally spaced points x + k h. Differences of order 4
+# cancel the smooth part of a function, and multiply the standard deviation of noise by sqrt(70).
 from libc.math cimport INFINITY, fabs, frexp, ldexp
 from libc.stdint cimport uint64_t
 from libc.string cimport memset
@@ -11,30 +11,34 @@ cdef enum:
     LINE_POINTS = 7
 
 cdef struct NoiseLine:
-    int told  # points after x itself
-    bint centred  # k = 1, -1, 2, -2, 3, -3; else k = 1 .. 6
+    int told  # the number of points evaluated so far, not counting x
+    bint centred  # the points are k = 1, -1, 2, -2, 3, -3 if true, and k = 1 .. 6 if false
 
-# What a line shows of one function. Derivatives are with respect to k, at x.
+# The differences of one function's values v[0] .. v[6] on a line. Derivatives are by k, at x.
 cdef struct Reading:
-    double level  # the largest |value|
-    double slope, second
-    double largest_second, largest_third, largest_fourth  # magnitudes of the differences
-    double median_second, small_second  # the latter is the second smallest
+    double level  # max |v|
+    double slope, second  # the first and second derivatives
+    double largest_second, largest_third, largest_fourth  # max |difference| of each order
+    double median_second, small_second  # the median and the second smallest |second difference|
     double noise  # largest_fourth / sqrt(70)
-    bint alternates  # the fourth differences have both signs, as those of noise mostly do
-    # For a kink between the middle three points: the slopes on its two sides, and the value at
-    # which they meet if they are opposite.
+    bint alternates  # the fourth differences have both signs, as is typical of noise
+    # If a kink lies between v[2] and v[4], these are the slopes on its two sides, and the value at
+    # the kink when the slopes are opposite.
     double before, after, apex
-    double turn, total_second  # the sum of the second differences, and of their magnitudes
-    bint constant
-    double quantum  # the lowest bit that is set in any value
+    double turn, total_second  # sum(second differences) and sum(|second differences|)
+    bint constant  # all seven values are equal
+    double quantum  # the place value of the lowest bit that is set in any of the values
+
+
+cdef inline int table_row(const NoiseLine* line, int k) noexcept nogil:
+    return k + 3 if line.centred else k
 
 
 cdef inline void begin_line(NoiseLine* line, bint centred, Py_ssize_t m, const double* at_x,
                             double* table) noexcept nogil:
-    """`table` has LINE_POINTS rows of m, in the order of k."""
+    """`table` has LINE_POINTS rows of m values, in increasing order of k."""
     line.told, line.centred = 0, centred
-    copy(m, at_x, table + 3 * centred * m)
+    copy(m, at_x, table + table_row(line, 0) * m)
 
 
 cdef inline int next_multiple(const NoiseLine* line) noexcept nogil:
@@ -48,12 +52,12 @@ cdef inline int next_multiple(const NoiseLine* line) noexcept nogil:
 
 cdef inline void tell_line(NoiseLine* line, Py_ssize_t m, const double* values,
                            double* table) noexcept nogil:
-    copy(m, values, table + (next_multiple(line) + 3 * line.centred) * m)
+    copy(m, values, table + table_row(line, next_multiple(line)) * m)
     line.told += 1
 
 
 cdef inline bint is_stale(double noise, double then, double now) noexcept nogil:
-    """Whether a value has moved too far for the noise that was measured then to hold."""
+    """Whether a noise estimate made at f = `then` is out of date at f = `now`."""
     return fabs(now - then) > 1e4 * noise
 
 
@@ -65,7 +69,7 @@ cdef inline double lowest_bit(double value) noexcept nogil:
 
 cdef inline Reading read_line(const NoiseLine* line, Py_ssize_t m, const double* table,
                               Py_ssize_t i) noexcept nogil:
-    """Of function i. The derivatives are those of the quartic through the five nearest points."""
+    """Reads function i. The derivatives come from the quartic through the 5 points nearest x."""
     cdef double[LINE_POINTS] v, second, fourth
     cdef Reading reading
     cdef int j, k, smaller

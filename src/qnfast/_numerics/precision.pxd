@@ -1,4 +1,4 @@
-# Whether a function works in single precision, as the bits of its values show.
+# Detects from the bits of its values whether a function works in single precision.
 from libc.float cimport DBL_EPSILON, FLT_EPSILON, FLT_MAX, FLT_MIN
 from libc.math cimport fabs
 from libc.stdint cimport uint64_t
@@ -6,17 +6,17 @@ from libc.stdint cimport uint64_t
 from qnfast._kernels.bits cimport digits_of
 
 cdef enum:
-    RESOLVED = 1000  # roundings of a value: such a change still has three digits
+    RESOLVED = 1000  # a change over 1000 eps |v| in a value v has three correct digits
 
 
 cdef inline double sum_rounding() noexcept nogil:
-    """The error of a long sum, as a share of its terms' magnitudes."""
+    """The rounding error of a long sum, relative to sum(|terms|)."""
     return 1e-14
 
 
 cdef inline void observe_digits(uint64_t* digits, Py_ssize_t m,
                                 const double* values) noexcept nogil:
-    """`digits` collects every bit that has been set in some value."""
+    """ORs the bit patterns of the values into `digits`."""
     cdef Py_ssize_t i
     cdef uint64_t bits = digits[0]
     for i in range(m):
@@ -25,8 +25,8 @@ cdef inline void observe_digits(uint64_t* digits, Py_ssize_t m,
 
 
 cdef inline bint is_single(uint64_t digits) noexcept nogil:
-    """Whether values use the last 8 bits of single precision, unlike round numbers, but none
-    of the 29 that double precision adds."""
+    """Whether the observed values use none of the 29 bits that double precision adds, but some of
+    the last 8 bits of single precision. The second test rules out round numbers."""
     return not digits & 0x1FFFFFFFULL and (digits >> 29) & 0xFF
 
 

@@ -1,11 +1,11 @@
-# The scales of the variables: the units in which a step is long or short.
+# The scales of the variables, against which a step counts as long or short.
 #
-#     typical[j]   x_scale[j] if that is given. Else |x0[j]|, or 1 for a start at 0, until a
-#                  measurement replaces it
-#     size         max(|x[j]|, min(typical[j], ceiling)), for tests and differences
-#     extent       max(|x[j]|, typical[j]), for the length of a first step
+#     typical[j]   the typical |x[j]|: x_scale[j] if the user gives it. Otherwise |x0[j]|, or 1 for
+#                  a start at 0, until a measurement replaces that guess
+#     size         max(|x[j]|, min(typical[j], ceiling)): the scale for tests and finite differences
+#     extent       max(|x[j]|, typical[j]): the scale for the first step
 #
-# _verify/scales.pxd has what a run learns of them.
+# _verify/scales.pxd has the formulas by which a run corrects the scales.
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
@@ -14,14 +14,14 @@ from qnfast._numerics.box cimport Box
 
 cdef struct Scales:
     double* typical
-    double ceiling  # 1 while `typical` is a guess from x0, which a far start inflates; else inf
-    bint given  # by x_scale
-    const double* largest  # |x[j]| so far, or NULL where that is not kept
-    const double* spans  # over which the functions change their shape; NULL if not known
+    double ceiling  # caps `typical` at 1 while it is a guess, which a far x0 inflates; else inf
+    bint given  # the user has given x_scale
+    const double* largest  # max |x[j]| over the run; NULL if the driver does not track it
+    const double* spans  # the distances over which the functions change shape; NULL if unknown
 
 
 cdef inline bint is_zero(double start) noexcept nogil:
-    """Whether a start is too small to say anything of its variable's units."""
+    """Whether a starting value is too near 0 to indicate the units of its variable."""
     return not fabs(start) > 1e-100
 
 
@@ -29,9 +29,13 @@ cdef inline void guess_scales(Scales* scales, Py_ssize_t n, const double* x0,
                               const double* x_scale) noexcept nogil:
     """`x_scale` may be NULL."""
     cdef Py_ssize_t j
-    scales.given, scales.ceiling = x_scale != NULL, INFINITY if x_scale else 1
+    scales.given = x_scale != NULL
+    scales.ceiling = INFINITY if x_scale else 1
     for j in range(n):
-        scales.typical[j] = x_scale[j] if x_scale else 1 if is_zero(x0[j]) else fabs(x0[j])
+        if x_scale:
+            scales.typical[j] = x_scale[j]
+        else:
+            scales.typical[j] = 1 if is_zero(x0[j]) else fabs(x0[j])
 
 
 cdef inline double size_of(const Scales* scales, const double* x, Py_ssize_t j) noexcept nogil:
@@ -43,27 +47,27 @@ cdef inline double extent_of(const Scales* scales, const double* x, Py_ssize_t j
 
 
 cdef inline double first_step() noexcept nogil:
-    """A minimization's, against the length of x0. Exactly 1 would often land on 0, or on a
-    pole."""
+    """|s| / |x0| for the first step s of a minimization. With exactly 1, the step would often land
+    on 0 or on a pole."""
     return 0.9
 
 
 cdef inline double shortest_step() noexcept nogil:
-    """Against x: long enough to measure the curvature."""
+    """The least |s| / |x| at which a step s still measures the curvature."""
     return 1e-4
 
 
 cdef inline double first_move(double x) noexcept nogil:
-    """The most that the first step changes a variable, both in its units. The size of x0 may be an
-    offset, or that of one variable, and a step as long would throw the others across poles and out
-    of their wells. That would save a twelfth of the evaluations on CUTEst."""
+    """The most that the first step may change a variable of value x, both in the variable's units.
+    |x0| may be due to an offset or to one variable, and a step of that length would throw the
+    others across poles. Without this cap, CUTEst would take a twelfth fewer evaluations."""
     return first_step() * max(1, shortest_step() * fabs(x))
 
 
 cdef inline void enlarge(Scales* scales, Py_ssize_t n, Py_ssize_t j, double size) noexcept nogil:
-    """Takes in a measurement that the size of x[j] is at least so much."""
+    """Raises the scale of x[j] to at least `size`."""
     cdef Py_ssize_t k
-    if size > scales.ceiling:  # from now on, the guesses carry that ceiling themselves
+    if size > scales.ceiling:  # lift the ceiling, after applying it to all the guesses
         for k in range(n):
             scales.typical[k] = min(scales.typical[k], scales.ceiling)
         scales.ceiling = INFINITY
@@ -71,19 +75,20 @@ cdef inline void enlarge(Scales* scales, Py_ssize_t n, Py_ssize_t j, double size
 
 
 cdef inline double small_step(const Scales* scales, const double* x, Py_ssize_t j,
-                              double share) noexcept nogil:
-    """share * size, but short enough for a function to be nearly linear, and long enough to change
-    the last four bits of x[j]."""
+                              double fraction) noexcept nogil:
+    """A step in x[j] of `fraction` times its scale, but short enough for a function to be nearly
+    linear, and long enough to change the last four bits of x[j]."""
     cdef double size = size_of(scales, x, j)
-    if scales.given or scales.spans:  # an offset adds rounding, which the geometric mean balances
+    # Rounding error is eps |x| / h and truncation error h / L, so the best h goes as sqrt(|x| L).
+    if scales.given or scales.spans:
         size = sqrt(size) * sqrt(scales.spans[j] if scales.spans else scales.typical[j])
     cdef double longest = 1e-3 * max(size, scales.largest[j]) if scales.largest else 2e-2 * size
-    return max(min(share * size, longest), 16 * DBL_EPSILON * fabs(x[j]))
+    return max(min(fraction * size, longest), 16 * DBL_EPSILON * fabs(x[j]))
 
 
 cdef inline bint units_differ(Py_ssize_t n, const double* x, const double* g) noexcept nogil:
-    """Under a change of units, x[j] and g[j] vary inversely. So this asks that log2 |x[j]| have a
-    variance over 5, and log2 |x[j] g[j]| less than half that of log2 |g[j]|."""
+    """Whether the variables seem to be in different units. A change of units keeps x[j] g[j], so
+    the test is var(log2 |x|) > 5 and var(log2 |x g|) < var(log2 |g|) / 2."""
     cdef double count = 0, a, b, sum_a = 0, sum_b = 0, aa = 0, ab = 0, bb = 0
     cdef Py_ssize_t k, j, sample = min(n, 1024)
     for k in range(sample):
@@ -100,14 +105,19 @@ cdef inline bint units_differ(Py_ssize_t n, const double* x, const double* g) no
 
 cdef inline bint move_inside(const Scales* scales, const Box* box, Py_ssize_t n,
                              double* x) noexcept nogil:
-    """Moves each variable that lies on a bound inside, by 1e-3 of its extent or of its range.
-    Returns whether there was any."""
+    """Moves each variable that lies on a bound inside, by 1e-3 min(extent, upper - lower). Returns
+    whether any variable has moved."""
     cdef Py_ssize_t j
-    cdef double gap, before
+    cdef double before, shift
     cdef bint moved = False
-    for j in range(n if box.lower else 0):
-        gap, before = 1e-3 * min(extent_of(scales, x, j), box.upper[j] - box.lower[j]), x[j]
-        x[j] += gap if before == box.lower[j] else -gap if before == box.upper[j] else 0
+    if box.lower == NULL:
+        return False
+    for j in range(n):
+        before = x[j]
+        shift = 1e-3 * min(extent_of(scales, x, j), box.upper[j] - box.lower[j])
+        if before != box.lower[j]:
+            shift = -shift if before == box.upper[j] else 0
+        x[j] += shift
         moved |= x[j] != before
     return moved
 

@@ -1,39 +1,41 @@
-# A decrease far beyond what the slope predicts is a cliff, or else a formula that has cancelled.
-# The value at a close neighbour tells which: on a cliff it is a little different, and where the
-# formula has broken down it is very different, or exactly the same.
+# A decrease far beyond what the slope predicts is either a real cliff or an artefact of
+# cancellation in the user's formula. One more value, at a close "neighbour" of the trial point,
+# tells which: on a cliff it differs a little, and after cancellation either greatly or not at all.
 from libc.float cimport FLT_EPSILON
 from libc.math cimport fabs
 
 
 cdef inline bint is_surprising(double decrease, double predicted, double usual,
                                double noise) noexcept nogil:
-    """`usual` is the last step's decrease. A convex function never exceeds the predicted one."""
+    """Whether the decrease far exceeds the slope's prediction, which is impossible for a convex f.
+    `usual` is the decrease of the previous step."""
     return decrease > 2 * predicted and decrease > 100 * max(min(predicted, usual), noise)
 
 
 cdef inline bint may_leap(double f, double last_decrease, bint inexact) noexcept nogil:
-    """Whether a long step needs a neighbour too: where differences may have led it astray, and
-    where decreases are so small against f that cancellation can fake them."""
+    """Whether unusually long steps must be confirmed at a neighbour: if the gradient is `inexact`,
+    or if decreases are so small relative to f that cancellation can fake them."""
     return inexact or last_decrease < 1e-4 * fabs(f)
 
 
 cdef inline double leap(double recent, double length) noexcept nogil:
-    """The multiple of a step of that length which is long against the `recent` ones. With twice as
-    much, a likelihood that cancels is still lost once in 150."""
+    """The alpha beyond which a step of alpha * `length` is unusually long, given the length of
+    `recent` steps. With 10 for 5, one run in 150 is lost on a likelihood that cancels."""
     return 5 * recent / length
 
 
 cdef inline bint is_sudden(double decrease, double usual) noexcept nogil:
-    """Whether a decrease is a leap by itself, where one may be."""
+    """Whether a decrease so far exceeds the `usual` one that it is as suspect as a long step."""
     return decrease > 1e4 * usual
 
 
 cdef inline double neighbour(double step) noexcept nogil:
-    return (1 - 1e-5) * step  # which single precision can still tell apart
+    return (1 - 1e-5) * step  # single precision can still tell the two steps apart
 
 
 cdef inline bint bears_out(double decrease, double claimed, double f,
                            double noise) noexcept nogil:
-    if decrease == claimed:  # it must be so small that the difference may be lost in rounding
+    """Whether the `decrease` at the neighbour confirms the one `claimed` at the trial point."""
+    if decrease == claimed:  # plausible only if rounding can hide the expected difference
         return 1e-6 * claimed < min(noise, 4 * FLT_EPSILON * fabs(f))
-    return fabs(decrease - claimed) <= 0.01 * claimed + noise  # a slope of 1000 times the average
+    return fabs(decrease - claimed) <= 0.01 * claimed + noise  # allows 1000 times the mean slope

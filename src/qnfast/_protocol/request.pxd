@@ -1,8 +1,9 @@
-# How a driver and the evaluator talk. Plain data only.
+# The data that a driver and the evaluator exchange.
 #
 # A request names a point, and asks for m values there, for their m x n derivatives, or for both.
-# An objective and its gradient are the case m = 1, and n equations the case m = n. Constraints
-# follow their objective as further rows. Only calls of the first function are counted.
+# An objective and its gradient are the case m = 1, and n equations the case m = n. The "first
+# function" is the objective or the residual, and only its calls are counted. Any constraint
+# functions follow it as further rows.
 from libc.stdint cimport uint64_t
 
 from qnfast._numerics.box cimport Box
@@ -14,60 +15,60 @@ cdef enum:
     DERIVATIVES = 2
     BOTH = 3
 
-# What a driver asks of finite differences, and what they report on the first function.
+# The driver's settings for finite differences, and their findings about the first function.
 cdef struct Differencing:
-    bint used  # its derivatives take a call for each variable, or each group of them
-    bint inexact  # and are real differences, not complex steps
-    bint accurate  # the truncation error is to be removed; a long move may turn this off again
-    bint central  # by central differences each time, not by an earlier second difference
-    bint rounds_x  # the functions round x to single precision, whatever they return
-    double noise  # of an objective, where it was measured
-    double step  # for other functions: the best relative step, where it was measured; else 0
-    double precision  # of a fit's values, as a share of their terms, where it was measured
-    double stretch  # a factor on the steps, so that a second estimate uses new points
-    # Of an objective's gradient:
-    bint unresolved  # every component is within its error
-    double error, scaled_error  # the largest, and that times its variable's size. Of a fit's J,
-    # the first is the largest error of a column, as a share of it
-    const double* spans  # over which f changes its shape; 0 where unknown. NULL without differences
-    const unsigned char* skipped  # the components that the driver does not need; or NULL
+    bint used  # the first function's derivatives come from differences or complex steps
+    bint inexact  # they come from real differences, and so have truncation and rounding errors
+    bint accurate  # asks to remove the O(h) truncation error; cleared again if x moves far
+    bint central  # asks for central differences, not forward ones corrected by a stored f''
+    bint rounds_x  # the functions round x to single precision, whatever type they return
+    double noise  # the measured noise of an objective, or 0
+    double step  # the best relative step for a system or constraint, if measured; else 0
+    double precision  # the measured noise of a fit's values, relative to |v| + |J| |x|; or 0
+    double stretch  # multiplies all steps, so that a repeated estimate uses new points
+    bint unresolved  # every component of an objective's gradient is within twice its error
+    # For an objective, `error` is the largest error of a g[j], and `scaled_error` the largest
+    # error times length scale. For a fit, `error` is the largest relative error of a column of J.
+    double error, scaled_error
+    const double* spans  # f's length scale in each variable, 0 if unknown; NULL without differences
+    const unsigned char* skipped  # flags the g[j] that the driver does not need; or NULL
 
 cdef struct Request:
     double* x
     double* values
-    # In rows `stride` apart; for a function with a pattern, in its CSR order. Those of a fit are
-    # in columns `stride` apart.
+    # The derivatives lie in rows `stride` apart; for a fit, in columns `stride` apart; and for a
+    # function with a sparsity pattern, in CSR order.
     double* derivatives
-    int want
-    int have  # of the first function so far, which may supply more than was asked
-    int have_constraints  # the same, of all further functions
-    int reason  # RUNNING, or why there is nothing more to ask
-    long long milestones  # passed so far: the start, and then each iteration
+    int want  # VALUES, DERIVATIVES or BOTH
+    int have  # what the first function has supplied at x, which may be more than is wanted
+    int have_constraints  # what all the constraint functions have supplied at x
+    int reason  # RUNNING, or why the run has ended
+    long long milestones  # counts the start and each iteration; a callback follows each
     long long nfev, njev
-    long long earlier_calls  # of other attempts at this row of a batch
-    uint64_t digits  # of the first function's values: see _numerics/precision.pxd
+    long long earlier_calls  # spent by earlier attempts at this row of a batch
+    uint64_t digits  # the OR of the bits of the first function's values; see precision.pxd
     Py_ssize_t m, n
-    Py_ssize_t row  # of a batch
+    Py_ssize_t row  # the index of the problem in its batch
     Box box
     Differencing differences
-    Scales scales  # which differences may correct
-    Py_ssize_t stride, rows  # of `derivatives`
-    void* matrices  # a list, with a place for each function whose rows lie beyond those
-    uint64_t* constraint_digits  # for each further function
+    Scales scales  # finite differences may correct these
+    Py_ssize_t stride, rows  # `derivatives` has room for the first `rows` rows
+    void* matrices  # a Python list by function: the Jacobians that `derivatives` has no room for
+    uint64_t* constraint_digits  # `digits` for each constraint function
 
 
 cdef inline void ask(Request* request, int want) noexcept nogil:
-    """Asks about the new point in request.x."""
+    """Asks for `want` at a new point, which the caller writes to request.x."""
     request.want, request.have, request.have_constraints = want, 0, 0
 
 
 cdef inline void ask_constraints(Request* request, int want) noexcept nogil:
-    """Asks the further functions alone. The first one's value must be left finite."""
+    """Asks for `want` of the constraints alone. The caller must leave values[0] finite."""
     request.want, request.have, request.have_constraints = want, BOTH, 0
 
 
 cdef inline void clear_request(Request* request) noexcept nogil:
-    """For a new run."""
+    """Resets the counts and the state of differences for a new run."""
     cdef Differencing* differences = &request.differences
     request.reason = RUNNING
     request.milestones = request.nfev = request.njev = request.earlier_calls = request.digits = 0
@@ -75,4 +76,5 @@ cdef inline void clear_request(Request* request) noexcept nogil:
     differences.rounds_x = differences.unresolved = False
     differences.noise = differences.step = differences.error = differences.scaled_error = 0
     differences.precision = 0
-    differences.stretch, differences.spans, differences.skipped = 1, NULL, NULL
+    differences.stretch = 1
+    differences.spans, differences.skipped = NULL, NULL
