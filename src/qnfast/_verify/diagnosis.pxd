@@ -1,14 +1,15 @@
-# The diagnosis of a stall: what m functions do along a line x + k t h, with k = -3 .. 3 or 0 .. 6.
+# Diagnoses a stall from the values of m functions on a "line": the seven points x + k t h, with
+# k = -3 .. 3 or 0 .. 6. A function is "rough" on a line if its fourth differences exceed rounding.
 #
-# The first line has t = 1. While some function is rough on it, a shorter one follows, since the
-# causes of roughness differ in how they shrink with t:
+# The first line has t = 1. While some function is rough, a shorter line follows, since the causes
+# of roughness differ in how they shrink with t:
 #
 #     noise                        not at all; or it vanishes, if it consists of many small jumps
 #     a kink                       as t. A few second differences stand out on a line that holds it
 #     a line that is too long      as t^4, once the line is short enough to show a curvature
 #
-# Longer lines follow for a function that has hardly changed. Like a line search, the diagnosis
-# places a point and is told its values, until it has none to place. Its state has no pointers.
+# Longer lines follow for a function that has hardly changed. The caller alternates between
+# `place_diagnosis` and `tell_diagnosis`. The state has no pointers, so it can be saved as bytes.
 from libc.math cimport fabs
 
 from qnfast._numerics.box cimport Box
@@ -18,55 +19,55 @@ cdef extern from *:
     ctypedef bint flag "unsigned char"
 
 cdef enum:
-    LINE_RATIO = 128  # between the spacings of two lines
-    NOISE_SPREAD = 10  # two measurements of one noise differ by less than this factor
-    KINK_RATIO = 30  # of the largest second difference to the second smallest
-    MOST_LINES = 8
+    LINE_RATIO = 128  # the ratio of the spacings t of two successive lines
+    NOISE_SPREAD = 10  # two estimates of the same noise differ by less than this factor
+    KINK_RATIO = 30  # a second difference over 30 times the typical one marks a kink or a jump
+    MAX_LINES = 8  # no shorter line follows after so many lines
 
 cdef enum DiagnosisStage:
     SHORTENING, ROUNDING_X, LENGTHENING, DIAGNOSED
 
-# What is known of one function. The derivatives are with respect to a step of h.
+# What the lines have shown of one function v.
 cdef struct Finding:
-    double rounding  # the error that the caller expects, which needs no explanation
-    double slope, second
-    double noise  # a standard deviation; at a kink, its effect on the line
-    double spacing  # t of the line that these come from; 0 if it was undefined on all
-    double step_error  # of that line
-    double roughness  # the fourth difference that a shorter line is compared with
+    double rounding  # the rounding error that the caller expects in v, which needs no explanation
+    double slope, second  # the first and second derivatives of v(x + t h) by t
+    double noise  # the standard deviation of the noise; at a kink, the roughness that it causes
+    double spacing  # t of the line that gave these estimates; 0 if v was not finite on any line
+    double step_error  # the largest relative rounding error in the steps of that line
+    double roughness  # the largest |fourth difference|, for comparison with a shorter line
     flag kink, constant
-    flag clipped  # it is constant on one side of its kink
-    flag shrunk  # the kink's effect has, on a shorter line, so that it was no noise
-    flag shaped  # its curvature stands out from its roughness
-    flag truncated  # its roughness is no noise, and a shorter line is to replace this one
-    flag open  # another line is needed
+    flag clipped  # v is constant on one side of its kink
+    flag shrunk  # the kink's roughness shrank on a shorter line, so it was not noise
+    flag curved  # the second differences exceed the fourth, so the curvature is real
+    flag too_long  # the roughness is not noise, and a shorter line is to replace these estimates
+    flag open  # v needs a shorter line
 
-cdef enum:  # the work space has so many doubles for each function
-    DIAGNOSIS_ROWS = LINE_POINTS + 8  # a table, and a Finding
+cdef enum:
+    DIAGNOSIS_ROWS = LINE_POINTS + 8  # doubles of work space per function: values and a Finding
 
 cdef struct Diagnosis:
     DiagnosisStage stage
     Py_ssize_t m
     NoiseLine line
-    int lines  # that have been read
-    double t, shortest, longest
-    bint left_domain, met_corner  # the first function has, on some line
+    int lines  # the number of lines completed
+    double t, shortest, longest  # the current spacing, and its limits
+    bint left_domain, met_corner  # on some line, function 0 was not finite; or showed a kink
     bint rounds_x  # the functions round x to single precision
-    bint single  # the values come in single precision, and cannot show that clearly
-    bint probes_rounding  # that is yet to be tested
-    double step_error  # the largest share by which rounding has changed this line's steps
-    double rounding_move  # of that test's point, as a share of a step
+    bint single  # the values are in single precision, too coarse to show the effect of rounding x
+    bint probes_rounding  # a test point is still to be spent on whether the functions round x
+    double step_error  # the largest relative rounding error in the steps of the current line
+    double rounding_move  # how far rounding has moved that test point, relative to a step
 
 
 cdef inline double line_step() noexcept nogil:
-    """The h that leaves a smooth function's fourth differences below rounding, as a share of the
-    distance over which the function changes its shape."""
+    """h / L, where L is the function's length scale. At this h, the fourth differences of a smooth
+    function are below its rounding error."""
     return 1e-4
 
 
 cdef inline double allowance(double terms, double noise) noexcept nogil:
-    """The mismatch between J h and a change in value that proves nothing; `terms` is |J| |h|. A few
-    samples can show a tenth of the true noise, and a mismatch holds two."""
+    """The largest mismatch between J h and a change in value that is no evidence against J. `terms`
+    is |J| |h|. The mismatch has the noise of two values, which may be underestimated tenfold."""
     return 1e-4 * terms + 20 * noise
 
 
@@ -83,23 +84,23 @@ cdef inline Finding* findings(const Diagnosis* diagnosis, double* work) noexcept
     return <Finding*>(work + LINE_POINTS * diagnosis.m)
 
 
-# `at_x` has the m values at x. Afterwards the caller may set each `rounding`, and `rounds_x`,
-# `probes_rounding`, `shortest` and `longest`; the lines of `longest` must fit the bounds.
+# Starts a diagnosis from the m values at x. The caller may then set each Finding's `rounding`, and
+# `rounds_x`, `probes_rounding`, `shortest` and `longest`. The longest line must fit the bounds.
 cdef void begin_diagnosis(Diagnosis* diagnosis, double* work, Py_ssize_t m, const double* at_x,
                           bint centred) noexcept nogil
-# Writes the next point. False if there is none.
+# Writes the next point to `out`. Returns False if the diagnosis is finished.
 cdef bint place_diagnosis(Diagnosis* diagnosis, Py_ssize_t n, const double* x, const double* h,
                           const Box* box, double* out) noexcept nogil
-# After two points, the findings have a first slope and curvature.
+# Takes the values at the placed point. After two points, each Finding has a slope and curvature.
 cdef void tell_diagnosis(Diagnosis* diagnosis, double* work, const double* values) noexcept nogil
-# Whether the state, which may have come from a file, indexes only what exists.
+# Whether a state that was loaded from a file is safe to continue from.
 cdef bint is_valid_diagnosis(const Diagnosis* diagnosis, Py_ssize_t m) noexcept nogil
 
-# Whether the slope differs from the `predicted` J h by more than any error explains.
+# Whether the measured slope differs from the `predicted` J h by more than all errors explain.
 cdef bint is_wrong(const Finding* found, double predicted, double terms) noexcept nogil
-# Of an objective f that varies by `total`, as a Reason. NOISE_FLOOR means that the gain along the
-# line is hidden in noise. An `inexact` J is never wrong.
+# The Reason for the stall of an objective that has decreased by `total` to f. NOISE_FLOOR means
+# that noise hides the possible decrease along the line. An `inexact` gradient is never blamed.
 cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double predicted,
                         double terms, bint inexact, double f, double total) noexcept nogil
-# The multiple of h at which a forward difference has the least error.
+# The t for which a forward difference with the step t h has the least error.
 cdef double best_spacing(const Finding* found) noexcept nogil

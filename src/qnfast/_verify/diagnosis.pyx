@@ -15,8 +15,8 @@ from qnfast._protocol.codes cimport (
     DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR, PRECISION, WRONG_GRADIENT,
 )
 
-# A wrong slope is harmless if it moves the minimum along the line by less than this share of h.
-cdef const double HARMLESS_SHIFT = 0.3
+# An error in the slope is tolerated if it moves the minimizer along the line by less than 0.3 t h.
+cdef const double MAX_HARMLESS_SHIFT = 0.3
 
 
 cdef void begin_diagnosis(Diagnosis* diagnosis, double* work, Py_ssize_t m, const double* at_x,
@@ -34,14 +34,14 @@ cdef void begin_diagnosis(Diagnosis* diagnosis, double* work, Py_ssize_t m, cons
 
 cdef bint place_diagnosis(Diagnosis* diagnosis, Py_ssize_t n, const double* x, const double* h,
                           const Box* box, double* out) noexcept nogil:
-    """Each step is one that x can take exactly, which keeps the rounding of x out of the noise."""
+    """The step is rounded to (x + t h) - x, so that rounding of the points adds no noise."""
     cdef int k = next_multiple(&diagnosis.line)
     cdef bint probing = diagnosis.stage == ROUNDING_X, moves = False
     cdef double origin, step, point
     cdef Py_ssize_t j
     if diagnosis.stage == DIAGNOSED:
         return False
-    if probing:  # the line's end, where even a minimum has a slope
+    if probing:  # test at the end of the line, where the slope is not 0 even if x is a minimizer
         k = 3 if diagnosis.line.centred else LINE_POINTS - 1
     diagnosis.rounding_move = diagnosis.step_error = 0
     for j in range(n):
@@ -66,7 +66,7 @@ cdef void tell_diagnosis(Diagnosis* diagnosis, double* work, const double* value
         diagnosis.probes_rounding = False
         diagnosis.rounds_x = shows_rounding(diagnosis, work, values)
         choose_line(diagnosis, work)
-        if diagnosis.rounds_x:  # the caller has to choose h for that precision
+        if diagnosis.rounds_x:  # the caller must start again, with an h for single precision
             diagnosis.stage = DIAGNOSED
     elif diagnosis.stage != DIAGNOSED:
         tell_line(&diagnosis.line, diagnosis.m, values, work)
@@ -85,10 +85,12 @@ cdef bint is_valid_diagnosis(const Diagnosis* diagnosis, Py_ssize_t m) noexcept 
 
 
 cdef bint is_wrong(const Finding* found, double predicted, double terms) noexcept nogil:
-    cdef double noise = max(found.noise, found.rounding, found.truncated * found.roughness)
+    cdef double noise = max(found.noise, found.rounding)
+    if found.too_long:
+        noise = max(noise, found.roughness)
     return not (found.kink or found.constant) and fabs(found.slope - predicted) > (
         allowance(terms, noise / found.spacing) + found.step_error * terms
-        + HARMLESS_SHIFT * fabs(found.second) * found.spacing)
+        + MAX_HARMLESS_SHIFT * fabs(found.second) * found.spacing)
 
 
 cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double predicted,
@@ -104,7 +106,7 @@ cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double
         return WRONG_GRADIENT
     if is_too_noisy(found.noise, f, total):
         return PRECISION
-    # The minimum along the line is slope^2 / (2 second) lower.
+    # Along the line, f can decrease by at most slope^2 / (2 second).
     if fabs(predicted) * found.spacing <= noise or (
             found.second * found.spacing * found.spacing > noise
             and predicted * (predicted / found.second) / 2 <= noise):
@@ -113,13 +115,13 @@ cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double
 
 
 cdef double best_spacing(const Finding* found) noexcept nogil:
-    """The error is noise / t + |second| t / 2."""
+    """Minimizes the error noise / t + |second| t / 2."""
     cdef double noise = max(found.noise, found.rounding)
     return min(sqrt(2 * noise / fabs(found.second)), found.spacing) if noise else found.spacing
 
 
 cdef void fit_parabolas(const Diagnosis* diagnosis, double* work) noexcept nogil:
-    """Through the first three values, which are adjacent in the table."""
+    """Estimates each slope and curvature from the first three values, adjacent in the table."""
     cdef Py_ssize_t i, m = diagnosis.m
     cdef const double* v = work + (2 * m if diagnosis.line.centred else 0)
     cdef Finding* found = findings(diagnosis, work)
@@ -133,8 +135,8 @@ cdef void fit_parabolas(const Diagnosis* diagnosis, double* work) noexcept nogil
 
 cdef bint shows_rounding(const Diagnosis* diagnosis, const double* work,
                          const double* values) noexcept nogil:
-    """Whether no value has changed at the rounded point, though one has the bits to show it. If
-    the values are only rounded to few decimals, no harm comes of that mistake."""
+    """Whether the functions round x: rounding the line's last point changed no value, although some
+    value has enough digits to show the move. A false alarm, from coarse values, is harmless."""
     cdef Py_ssize_t i, m = diagnosis.m
     cdef const double* last = work + (LINE_POINTS - 1) * m
     cdef bint visible = diagnosis.single
@@ -151,25 +153,23 @@ cdef void choose_line(Diagnosis* diagnosis, double* work) noexcept nogil:
     cdef bint shorter = False, longer = False, changed = False
     cdef Py_ssize_t i
     for i in range(diagnosis.m):
-        # A line that was too long does not count toward the shortest.
+        # `shortest` is relative to the first line that was not too long.
         shorter |= found[i].open and diagnosis.t / LINE_RATIO >= diagnosis.shortest * (
-            diagnosis.t if found[i].truncated else min(found[i].spacing, 1))
+            diagnosis.t if found[i].too_long else min(found[i].spacing, 1))
         longer |= found[i].spacing > 0 and not (found[i].kink or is_resolved(&found[i]))
         changed |= not found[i].constant
     if diagnosis.probes_rounding and changed and not diagnosis.rounds_x:
         diagnosis.stage = ROUNDING_X
         return
     diagnosis.stage, diagnosis.line.told = DIAGNOSED, 0
-    if shorter and diagnosis.t <= 1 and diagnosis.lines < MOST_LINES:
+    if shorter and diagnosis.t <= 1 and diagnosis.lines < MAX_LINES:
         diagnosis.stage, diagnosis.t = SHORTENING, diagnosis.t / LINE_RATIO
     elif longer and max(diagnosis.t, 1) * LINE_RATIO <= diagnosis.longest:
         diagnosis.stage, diagnosis.t = LENGTHENING, max(diagnosis.t, 1) * LINE_RATIO
 
 
-# What one line shows of one function.
-
-
 cdef inline double noise_floor(const Finding* found, const Reading* seen) noexcept nogil:
+    """The error that rounding alone explains in the values on this line."""
     return max(found.rounding, DBL_EPSILON * seen.level, 0 if seen.constant else seen.quantum)
 
 
@@ -177,24 +177,25 @@ cdef inline bint is_rough(const Finding* found, const Reading* seen) noexcept no
     return seen.noise > NOISE_SPREAD * noise_floor(found, seen)
 
 
-cdef inline bint is_truncated(const Finding* found, const Reading* seen) noexcept nogil:
-    """The differences of noise grow with their order, and those of a smooth function fall."""
+cdef inline bint is_truncation(const Finding* found, const Reading* seen) noexcept nogil:
+    """Whether the roughness is the truncation error of a smooth function. Differences of a smooth
+    function shrink with their order, whereas differences of noise grow and alternate."""
     return is_rough(found, seen) and (
         seen.largest_fourth < seen.largest_third / 2 or not seen.alternates)
 
 
 cdef inline bint bends(const Reading* seen) noexcept nogil:
-    """Whether the slopes differ between the two sides, unlike those beside a jump."""
+    """Whether the slope differs between the line's two halves, as at a kink but not at a jump."""
     return min(fabs(seen.after - seen.before), fabs(seen.turn)) > seen.largest_second / 2
 
 
-cdef inline bint has_shape(const Reading* seen) noexcept nogil:
+cdef inline bint shows_curvature(const Reading* seen) noexcept nogil:
     return seen.median_second > seen.largest_fourth
 
 
 cdef inline bint has_corner(const Finding* found, const Reading* seen) noexcept nogil:
-    """Whether one or two second differences stand out, as at a kink or a jump; or three of one
-    sign, as at two kinks. An inflection makes only one small."""
+    """Whether one or two of the five second differences stand out, as at a kink or a jump; or three
+    of one sign, as at two kinks. An inflection, which makes only one small, does not pass."""
     cdef bint one_sign = 2 * fabs(seen.turn) > seen.total_second
     return seen.largest_second > KINK_RATIO * max(
         seen.small_second if one_sign else seen.median_second, noise_floor(found, seen))
@@ -210,8 +211,8 @@ cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
         for i in range(diagnosis.m):
             seen = read_line(&diagnosis.line, diagnosis.m, work, i)
             if found[i].open and was_too_long(&found[i], &seen, diagnosis.t):
-                afresh |= not found[i].shaped  # and then it was so for all functions
-                found[i].truncated = True
+                afresh |= not found[i].curved  # then all open functions take this line's values
+                found[i].too_long = True
     for i in range(diagnosis.m):
         seen = read_line(&diagnosis.line, diagnosis.m, work, i)
         if diagnosis.stage == LENGTHENING:
@@ -221,70 +222,74 @@ cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
                 found[i].kink, found[i].noise = False, max(noise, found[i].noise)
         elif diagnosis.lines and found[i].open and seen.constant and found[i].spacing:
             note_staircase(&found[i], LINE_RATIO * diagnosis.t)
-        elif found[i].open and (afresh or found[i].truncated):
+        elif found[i].open and (afresh or found[i].too_long):
             adopt_reading(diagnosis, &found[i], &seen)
         elif found[i].open:
             compare_reading(&found[i], &seen, diagnosis.rounds_x)
-    diagnosis.lines, diagnosis.met_corner = diagnosis.lines + 1, diagnosis.met_corner or found.kink
+    diagnosis.lines += 1
+    diagnosis.met_corner = diagnosis.met_corner or found[0].kink
 
 
 cdef bint was_too_long(const Finding* found, const Reading* seen, double t) noexcept nogil:
-    """Whether this shorter line explains the roughness of the longer one: as the rounding of far
-    larger values, or by a smooth shape. Small jumps do not count where the longer one has shown a
-    shape through them."""
+    """Whether this shorter line shows that the previous line was rough only for its length: from
+    the rounding of far larger values, or from smooth curvature. If the previous line already showed
+    a curvature, the roughness must have shrunk tenfold."""
     cdef double second = seen.median_second * (found.spacing / t) ** 2
     if NOISE_SPREAD * seen.largest_fourth < found.roughness < NOISE_SPREAD * FLT_EPSILON * (
             change_over_line(found)) and seen.level < change_over_line(found) / NOISE_SPREAD:
         return not found.kink
-    if found.truncated or not has_shape(seen) or (
+    if found.too_long or not shows_curvature(seen) or (
             seen.median_second < NOISE_SPREAD * noise_floor(found, seen)):
         return False
-    if found.shaped and not found.kink:
+    if found.curved and not found.kink:
         return NOISE_SPREAD * seen.largest_fourth < found.roughness
-    return second > 2 * found.noise or is_truncated(found, seen)
+    return second > 2 * found.noise or is_truncation(found, seen)
 
 
 cdef void adopt_reading(const Diagnosis* diagnosis, Finding* found,
                         const Reading* seen) noexcept nogil:
+    """Replaces the function's estimates by those from this line."""
     cdef double t = diagnosis.t
     if not isfinite(seen.slope + seen.second + seen.after + seen.level):
         if not (diagnosis.lines and found.spacing):
-            found.spacing, found.truncated = 0, True
+            found.spacing, found.too_long = 0, True
         return
     found.slope, found.second = seen.slope / t, seen.second / t / t
     found.spacing, found.step_error, found.roughness = t, diagnosis.step_error, seen.largest_fourth
-    found.constant, found.shaped = seen.constant, has_shape(seen)
+    found.constant, found.curved = seen.constant, shows_curvature(seen)
     found.kink = has_corner(found, seen)
     found.clipped = bends(seen) and not (seen.before and seen.after)
     found.open = is_rough(found, seen) or found.kink
-    if found.kink:  # a one-sided line that can shrink is for what lies at x
-        found.truncated = not diagnosis.line.centred and diagnosis.shortest < t
+    if found.kink:  # a one-sided line is meant to examine x itself, so shorten it if allowed
+        found.too_long = not diagnosis.line.centred and diagnosis.shortest < t
     else:
-        found.truncated = is_truncated(found, seen)
-    found.noise = 0 if seen.constant or found.truncated else seen.quantum / 2
-    if seen.noise > NOISE_SPREAD * DBL_EPSILON * seen.level and not found.truncated:
-        found.noise = max(found.noise, seen.noise)  # and not the rounding of far larger values
+        found.too_long = is_truncation(found, seen)
+    found.noise = 0 if seen.constant or found.too_long else seen.quantum / 2
+    # Roughness within the rounding error of the line's largest value is not counted as noise.
+    if seen.noise > NOISE_SPREAD * DBL_EPSILON * seen.level and not found.too_long:
+        found.noise = max(found.noise, seen.noise)
     found.shrunk = False
-    # A straight line may be a staircase with as many steps between any two points.
+    # Exactly linear values may hide a staircase with equally many jumps between any two points.
     found.open |= seen.largest_second < NOISE_SPREAD * noise_floor(found, seen) < (
         fabs(seen.slope) / LINE_RATIO)
 
 
 cdef void note_staircase(Finding* found, double t) noexcept nogil:
-    """The function is constant on the line after that of t. Unless that is the flat side of a
-    kink, it moves in steps, which are noise."""
+    """Handles a function that is constant on this line, after a longer line of spacing t. Unless
+    this line lies on the flat side of a kink, the function moves in jumps, which count as noise."""
     found.open = False
-    if found.kink and found.clipped and not found.truncated:
+    if found.kink and found.clipped and not found.too_long:
         return
     found.noise = max(found.noise, found.roughness / 8)
     if found.noise < fabs(found.slope) * t / LINE_RATIO:
         found.noise = fabs(found.slope) * t / 2
-    found.kink = found.truncated = False
+    found.kink = found.too_long = False
 
 
 cdef void compare_reading(Finding* found, const Reading* seen, bint rounds_x) noexcept nogil:
-    """With the longer lines. A kink that has left the shorter line lies beside x, and stands. Where
-    x is rounded, no line is short enough to tell a jump from a staircase."""
+    """Compares this line with the previous, longer one. Roughness that stays is noise. A kink that
+    this line does not reach lies near x, and is still reported. If the functions round x, no
+    line is short enough to tell a jump from a staircase."""
     cdef bint corner = has_corner(found, seen)
     cdef bint stays = NOISE_SPREAD * seen.largest_fourth > found.roughness
     if stays:
@@ -294,9 +299,9 @@ cdef void compare_reading(Finding* found, const Reading* seen, bint rounds_x) no
         found.shrunk = found.kink
         found.kink |= corner and bends(seen)
     found.roughness = seen.largest_fourth
-    # Noise that has stayed is no sign of a line too long, if the first one rose clear of it.
+    # Roughness that stays needs no shorter line if the measured slope is far above the noise.
     cdef bint clear = fabs(found.slope) * found.spacing > LINE_RATIO * found.noise
-    found.open = corner or is_rough(found, seen) and not (has_shape(seen) or stays and clear)
+    found.open = corner or is_rough(found, seen) and not (shows_curvature(seen) or stays and clear)
 
 
 def tolerated_mismatch(double terms, double noise):
@@ -308,9 +313,9 @@ assert LINE_POINTS * sizeof(double) + sizeof(Finding) == DIAGNOSIS_ROWS * sizeof
 
 def diagnose(fun, const double[::1] x, const double[::1] h, bint centred=True, double longest=1,
              bint rounds_x=False):
-    """The whole of it for a Python function: its findings as dicts, and whether it rounds x."""
+    """Diagnoses a Python function. Returns its Findings as dicts, and whether it rounds x."""
     cdef Diagnosis diagnosis
-    cdef Box box = Box(NULL, NULL)
+    cdef Box box = Box(lower=NULL, upper=NULL)
     cdef const double[::1] values = np.array(fun(np.array(x)), float, ndmin=1)
     cdef double[::1] work = np.empty(DIAGNOSIS_ROWS * len(values)), point = np.empty(len(x))
     begin_diagnosis(&diagnosis, &work[0], len(values), &values[0], centred)

@@ -6,7 +6,7 @@ from qnfast._verify cimport progress, scales, steps
 
 
 def best_step(double noise, double curvature, double span, int points):
-    """The step, and its error."""
+    """Returns the best step and its error."""
     cdef steps.Column column
     column.noise, column.curvature, column.span = noise, curvature, span
     cdef double h = steps.best_step(&column, points)
@@ -18,7 +18,7 @@ def response(double level, double slope, double curvature):
 
 
 def sizes_after(const double[::1] x0, const double[::1] responses):
-    """Of variables that are still at their start, once those responses have been observed."""
+    """The sizes of the variables at x0, after `observe_response` has seen each response."""
     cdef Scales known
     cdef double[::1] typical = np.empty(len(x0))
     cdef Py_ssize_t j, n = len(x0)

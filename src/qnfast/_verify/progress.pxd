@@ -1,23 +1,23 @@
-# When an iteration has stalled, whether that is on the way to infinity, and when a remedy may be
-# tried again.
+# Tests for a stalled iteration and for one that diverges, and limits on the attempts to recover
+# from a stall ("remedies").
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from qnfast._numerics.box cimport Box, room
 from qnfast._numerics.significance cimport variation
 
-cdef enum:  # so that every run ends
-    MOST_RESETS = 20  # of H
-    MOST_REMEDIES = 6  # of any other kind, such as diagnoses and restorations
+cdef enum:  # limits on remedies, so that every run ends
+    MOST_RESETS = 20  # resets of H
+    MOST_REMEDIES = 6  # remedies of any other kind, such as diagnoses and restorations
 
 cdef struct Progress:
-    int idle  # steps since f or the gradient last reached a new low
-    double low_gnorm
-    double remedied_f  # when the remedies were last begun
+    int idle  # steps since f or the gradient norm last reached a new low
+    double low_gnorm  # the gradient norm at its last new low
+    double remedied_f  # f when the last series of remedies began
 
 
 cdef inline void clear_progress(Progress* progress) noexcept nogil:
-    progress.idle, progress.low_gnorm, progress.remedied_f = 0, INFINITY, INFINITY
+    progress[0] = Progress(idle=0, low_gnorm=INFINITY, remedied_f=INFINITY)
 
 
 cdef inline bint is_new_low(double norm, double low) noexcept nogil:
@@ -30,26 +30,28 @@ cdef inline void note_gradient(Progress* progress, double gnorm) noexcept nogil:
 
 
 cdef inline int patience(Py_ssize_t n) noexcept nogil:
-    """The idle steps that make a stall, where H may have n variables to learn."""
+    """The number of steps without a new low that counts as a stall. H needs O(n) to learn."""
     return 20 + 2 * min(n, 500)
 
 
 cdef inline bint earns_remedies(const Progress* progress, double f, double noise) noexcept nogil:
-    """Whether the last ones have lowered f by a millionth, and by more than that noise."""
+    """Whether f has fallen enough since the last remedies to justify trying them again."""
     return f < progress.remedied_f - max(noise, 1e-6 * fabs(f))
 
 
 cdef inline bint is_running_away(Py_ssize_t n, const double* x, const double* g, const Box* box,
                                  double first_x_max, double f, double decrease) noexcept nogil:
-    """Whether f is negative, x has grown a hundredfold, and the slope g'(x - x0) may still be a
-    tenth of the decrease. Far out in a sloping valley, rounding hides that from every step."""
+    """Whether f seems unbounded below: f < 0, x has grown a hundredfold, and |g'(x - x0)| may still
+    be a tenth of the run's decrease. Far out in a valley, rounding hides the slope from a step."""
     cdef double slope = 0, rounding = 0, from_start = 0, x_max = 0
     cdef Py_ssize_t j
-    for j in range(n if f < 0 else 0):
+    if not f < 0:
+        return False
+    for j in range(n):
         x_max = max(x_max, fabs(x[j]))
         if room(box, j, x[j], -g[j]) > fabs(x[j]):
             slope += g[j] * x[j]
             rounding += DBL_EPSILON * fabs(g[j] * x[j])
-            from_start += fabs(g[j]) * first_x_max  # at least g'x0
+            from_start += fabs(g[j]) * first_x_max  # an upper bound on |g'x0|
     return x_max > 100 * max(first_x_max, 1) and (
         fabs(slope) + rounding - from_start > variation(f, decrease) / 10)

@@ -1,11 +1,12 @@
-# What a run learns of a variable's scale, from its steepest slope and its largest curvature.
+# Estimates the scale of a variable from the largest slope and curvature seen along it.
 #
-#     response   min(level / slope, sqrt(level / curvature)): how far x[j] must move to change a
-#                function by `level`. For a row v[i] that is its terms, |v[i]| + |J[i, :]| |x|
-#     span       the distance over which x[j] changes the function's shape. Its size overstates that
-#                for a variable with an offset, as a date has
+#     change     a typical change of the function. For a row v[i], it is |v[i]| + |J[i, :]| |x|
+#     response   min(change / slope, sqrt(change / curvature)): the distance that x[j] must move to
+#                alter the function by `change`
+#     span       the length scale: the distance over which the function changes shape along x[j]
+#     size       the magnitude of x[j], by `size_of`. It exceeds the span if x[j] has an offset
 #
-# A slope or a curvature that is not known is 0.
+# A slope or a curvature that is not known is passed as 0.
 from libc.math cimport INFINITY, exp2, fabs, sqrt
 
 from qnfast._kernels.bits cimport exponent_of
@@ -13,51 +14,56 @@ from qnfast._numerics.scales cimport Scales, enlarge, is_zero, size_of
 from qnfast._numerics.significance cimport least_scale
 
 cdef enum:
-    LEVELS_PER_SPAN = 10
+    SCALE_MARGIN = 10  # a response replaces a scale only if the two differ by this factor or more
 
 
-cdef inline double response(double level, double slope, double curvature) noexcept nogil:
-    if not level > 0:
+cdef inline double response(double change, double slope, double curvature) noexcept nogil:
+    if not change > 0:
         return INFINITY
-    return min(level / slope, sqrt(level) / sqrt(curvature)) if curvature else level / slope
+    return min(change / slope, sqrt(change) / sqrt(curvature)) if curvature else change / slope
 
 
-cdef inline double span_by(double size, double x, double level, double slope,
+cdef inline double span_by(double size, double x, double change, double slope,
                            double curvature) noexcept nogil:
-    return min(size, max(response(LEVELS_PER_SPAN * level, slope, curvature), least_scale(x)))
+    """The length scale of a variable at x: its size, or less if the function responds sooner."""
+    return min(size, max(response(SCALE_MARGIN * change, slope, curvature), least_scale(x)))
 
 
 cdef inline double size_near_zero(double size, double response) noexcept nogil:
-    """Of a variable that may stand for 0, as sin(pi) does. If moving it by `size` changes no
-    function by 1e-5 of its terms, that is no sign of small units."""
+    """Corrects the size of a variable that is tiny only by rounding, as sin(pi) is. If a move by
+    `size` has almost no effect (size < 1e-5 response), the size is raised to min(response, 1)."""
     return max(size, min(response, 1)) if size < 1e-5 * response else size
 
 
 cdef inline void observe_response(Scales* scales, Py_ssize_t n, const double* x, Py_ssize_t j,
                                   double start, double x_max, double response) noexcept nogil:
-    """A variable that started at 0, or has come there, may also be as large as the others."""
-    cdef double size = min(response, x_max) / LEVELS_PER_SPAN
+    """Raises the scale of x[j] toward its response. The scale stays below max |x|, and below the
+    variable's own starting magnitude unless it started at 0."""
+    cdef double size = min(response, x_max) / SCALE_MARGIN
     scales.typical[j] = size_near_zero(scales.typical[j], response)
-    size = size if is_zero(start) else min(size, fabs(start))
-    if response < INFINITY and size > LEVELS_PER_SPAN * size_of(scales, x, j):
+    if not is_zero(start):
+        size = min(size, fabs(start))
+    if response < INFINITY and size > SCALE_MARGIN * size_of(scales, x, j):
         enlarge(scales, n, j, size)
 
 
-cdef inline bint is_underscaled(double size, double response, double slope, double level,
+cdef inline bint is_underscaled(double size, double response, double slope, double change,
                                 double least) noexcept nogil:
-    """Whether a variable's slope is negligible over its size, but worth a decrease of `least` over
-    its response. One in large units that starts near 0 has hardly moved, and so looks small."""
+    """Whether a variable's size is far below its response, over which its slope promises a decrease
+    above `least`. That happens to a variable in large units that starts near 0."""
     cdef double fall = fabs(slope) * response
-    return response > 64 * size and fall * (fall / level) > least
+    return response > 64 * size and fall * (fall / change) > least
 
 
 cdef inline (double, double) stiffness_of(Py_ssize_t n, const double* x, const double* y,
                                           double sy) noexcept nogil:
-    """What curvature adds to f over the size of x, by one pair: B[j, j] >= y[j]^2 / s'y. And the
-    same by the geometric mean of the terms, which a few variables with an offset cannot inflate."""
+    """Two estimates of x'Bx from one secant pair, by B[j, j] >= y[j]^2 / s'y. The first is
+    sum(|x[j] y[j]|)^2 / s'y. The second gives each term their geometric mean, which a few variables
+    with large offsets cannot inflate."""
     cdef double count = 0, total = 0, powers = 0, term
     cdef Py_ssize_t j
-    for j in range(n if sy > 0 else 0):
-        if term := fabs(x[j] * y[j] / sy):
-            count, total, powers = count + 1, total + term, powers + exponent_of(term)
-    return total * total * sy, (count * exp2(powers / (count or 1))) ** 2 * sy
+    if sy > 0:
+        for j in range(n):
+            if term := fabs(x[j] * y[j] / sy):
+                count, total, powers = count + 1, total + term, powers + exponent_of(term)
+    return total * total * sy, (count * exp2(powers / max(count, 1))) ** 2 * sy

@@ -1,82 +1,83 @@
-# The second-order check: whether a point that passes a first-order test is a minimum.
+# The second-order check: whether a point that passes a first-order test is a minimizer.
 #
 # It solves W p = -r by conjugate gradients, where W is the true Hessian, r is a random vector and
-# the solver's H is the preconditioner. Each product with W is one difference of gradients, from
-# which H learns. Where H is right, one product ends the solve. Since the directions are conjugate,
-# the Newton step is a sum over them, and none has to be kept.
+# the solver's H is the preconditioner. A "product" is a Hessian-vector product W s, measured as the
+# change y of the gradient over a step s = t d. H is updated with each one. If H is exact, one
+# product ends the solve. The directions d are conjugate, so the Newton step is a running sum.
 #
-# Along a direction whose curvature is negative or too small to measure, trials look for a lower
-# point. So they do along any further lines that the solver names. Lengths are in units of the
-# scales. A solver supplies the operations at the end of the class, and the vectors.
+# A direction is "flat" if its curvature is negative or too small to measure. Along a flat
+# direction, and along any further lines that the solver names, "trials" of f look for a lower
+# point. The "length" of a step is max |s[j]| / scales[j]. A solver supplies the vectors, and the
+# operations at the end of the class.
 
 cdef enum:
-    # Up to this many free variables can be spanned at a fair cost. More get this many products.
+    # With up to 8 free variables the check explores all directions. With more, it takes 8 products.
     MOST_PRODUCTS = 8
-    MOST_FLATS = 3  # a model with more is overparametrized, and each costs some trials
-    STRIDE = 8  # the ratio of two trials along a line; the first is at 1 / STRIDE of the scales
-    MOST_TRIALS = 12  # along one line, which STRIDE takes over ten orders of magnitude
-    CLEAR = 100  # times an error: a quantity that is good to 1%
-    BEYOND = 4  # times the decrease that H predicts, which can be half of the truth
+    MOST_FLATS = 3  # flat directions searched; each costs trials, and more mean redundant variables
+    STRIDE = 8  # the ratio of successive trial steps; the first has the length 1 / STRIDE
+    MOST_TRIALS = 12  # trials along one line, enough to cover ten orders of magnitude
+    CLEAR = 100  # a quantity over 100 times its error is accurate to 1%
+    BEYOND = 4  # a decrease counts if over 4 times H's prediction, which may be 2 times too low
 
 cdef enum CheckStage:
     PRODUCT
-    LONGER  # the same product, over a longer step
+    LONGER  # the last product is to be repeated with a longer step
     TRIAL
-    LOWER  # done: the last trial is significantly lower
-    CHECKED  # done: none was
+    LOWER  # finished: the last trial is significantly lower than x
+    CHECKED  # finished: no trial was significantly lower
 
-# The trials at x + sign t d.
+# The search for a lower point among the trials x + sign t d.
 cdef struct Trials:
     double t, sign
-    double slope, second  # of f along sign d
-    double least  # decrease that a trial must bring
-    double longest  # t up to which the trials grow while f stays level
-    double stride
-    double low, high  # the longest t that left f as it is, and the shortest that raised it; or 0
-    double claimed  # a decrease that a neighbour has yet to bear out
-    int count, most
-    bint both_sides
-    bint shrinks  # only: a level f means that the trial was too far
-    bint grows  # only: the first trial that changes f is the last
+    double slope, second  # the first and second derivatives of f along sign d
+    double least  # the decrease that a trial must exceed to count as lower
+    double longest  # t grows up to this limit while f stays unchanged
+    double stride  # the factor by which t grows or shrinks
+    double low, high  # the longest t that left f unchanged, and the shortest that raised it; or 0
+    double claimed  # a decrease that awaits confirmation at a neighbouring point; or 0
+    int count, most  # the trials made on this side of x, and their limit
+    bint both_sides  # the side -sign is still to be searched
+    bint shrinks  # t only shrinks: a trial that leaves f unchanged counts as too long
+    bint grows  # t only grows: the first trial that raises f ends the search
 
 cdef struct Check:
     CheckStage stage
-    int round  # of checking in this run; it seeds r
-    # What the solver sets, between `prepare` and `begin`:
-    double least  # significant decrease
-    double least_if_flat  # along a flat direction, where a little comes by accident
-    double f, rounding  # the latter is that of f
-    double error  # of the gradient, times the scales
-    double epsilon  # the relative rounding error of its terms
-    double flat_share  # of the largest curvature: a smaller one counts as 0
-    double plateau  # the length up to which a flat direction is followed while f stays level
-    int most, most_longer  # products, and times that one may be lengthened
-    bint thorough  # see `seek_flattest`
-    bint trusts  # any decrease, without a neighbour
-    bint near  # no product may change a variable by more than half of its size
-    int spare  # further products while r grows, as it does near a direction of little curvature
-    # What the products have found:
-    int products, flats, longer, lines
-    bint done
-    bint complete  # r has been solved for, so no direction was missed
-    bint partial  # some direction could not be measured
-    bint flat  # the last product found no curvature that would limit a step along it
-    bint inconsistent  # some product did not fit a quadratic within its error
-    bint refuted  # the last value, of a product or a trial, is not to be believed
-    double share  # of one direction in the square of the first r
-    double last_residual
-    double stiffest  # curvature so far
-    double t  # the last product's step is t d
-    double sy, sy_error, mismatch  # of that product. The last is its miss of the trapezoid rule
-    double decrease  # that the Newton step predicts
-    double sure_decrease  # the part of it that the error of the gradient cannot explain
-    double hidden  # decrease that the error of the gradient could hide
-    double lost_at  # f when some check last met a valley that it could not follow, or infinite
+    int round  # the number of checks in this run, which seeds r
+    # The solver sets these between `prepare` and `begin`:
+    double least  # the least significant decrease of f
+    double least_if_flat  # replaces `least` along a flat direction, where f may fall by accident
+    double f, rounding  # f(x) and its rounding error
+    double error  # the largest error of g[j] scales[j]; 0 for an exact gradient
+    double epsilon  # the relative rounding error of the terms that make up g
+    double flat_share  # a curvature below this fraction of the largest counts as 0
+    double plateau  # a flat direction is followed up to this length while f stays unchanged
+    int most, most_longer  # the limits on products, and on the repeats of one with a longer step
+    bint thorough  # g comes from central differences, and all directions are to be explored
+    bint trusts  # a decrease needs no confirmation at a neighbouring point
+    bint near  # no product may change a variable by more than half of its magnitude
+    int spare  # extra products allowed while r grows, as it does near a direction of low curvature
+    # The check keeps these:
+    int products, flats, longer, lines  # counts: products, flat directions, repeats, further lines
+    bint done  # no more products are to be taken
+    bint complete  # conjugate gradients have converged, so no direction was missed
+    bint partial  # the curvature along some direction could not be measured
+    bint flat  # the direction of the last product was flat
+    bint inconsistent  # f and g did not fit a quadratic, within their errors, in some product
+    bint refuted  # the last value of f is suspected of cancellation, and must not be used
+    double share  # |r|^2 at the start, divided by the number of its components
+    double last_residual  # |r|^2 before the last product
+    double stiffest  # the largest curvature so far, s'y / length(s)^2
+    double t  # the step of the last product is t d; during trials, this is their first t
+    double sy, sy_error, mismatch  # of the last product; mismatch = |change in f - g's - s'y / 2|
+    double decrease  # the decrease of f that the Newton step predicts
+    double sure_decrease  # the part of `decrease` from slopes that exceed the gradient's error
+    double hidden  # the largest decrease that the gradient's error could hide
+    double valley_f  # f when a check last met a valley that differences cannot follow; else inf
     Trials trials
 
 
 cdef inline double longest_product() noexcept nogil:
-    """The length of a difference that stays within f's features."""
+    """The greatest length of a step over which f can be taken to be quadratic."""
     return 3e-2
 
 
@@ -87,25 +88,29 @@ cdef inline double predicted_at(const Trials* trials, double t) noexcept nogil:
 cdef class SecondOrder:
     cdef Check* now
     cdef Py_ssize_t n
-    cdef const double* scales  # 0 for a variable that is held
+    cdef const double* scales  # 0 for a variable that is held fixed
     cdef double* r
     cdef double* d
-    cdef double* newton  # within the directions measured so far
+    cdef double* newton  # the Newton step within the directions measured so far
 
-    # Clears the state, and gives r random entries of up to `level` over the scales.
+    # Clears the state, and sets each r[j] to a random number of magnitude up to level / scales[j].
     cdef void prepare(self, double level) noexcept nogil
+    # Starts the solve, for an r with `count` components that are not 0.
     cdef void begin(self, Py_ssize_t count) noexcept nogil
-    # For differences in a space that can be spanned: any curvature beyond their error counts, and
-    # products grow until they show one.
+    # Adapts the check to finite differences in few variables: any curvature above their error
+    # counts, and the step of a product grows until it shows one.
     cdef void seek_flattest(self, bint central) noexcept nogil
-    # Places the next point, and returns what is wanted there; or 0 when done.
+    # Places the next point, and returns what is wanted there: VALUES or BOTH. Returns 0 at the end.
     cdef int advance(self) except -1 nogil
-    # For a step s, over which f has changed so and its gradient g by y. `terms` make up g.
+    # Takes a product: over the step s, f has changed by `change`, and its gradient from g to g + y.
+    # The rounding error of g[j] is epsilon |terms[j]|.
     cdef int tell_product(self, double change, const double* s, const double* y, const double* g,
                           const double* terms) except -1 nogil
+    # Takes the decrease of f at a trial. With `doubts`, even a predicted one must be confirmed.
     cdef void tell_trial(self, double decrease, bint doubts) noexcept nogil
+    # Starts trials downhill, given f's derivatives along d. The caller may change their settings.
     cdef Trials* begin_trials(self, double t, double slope, double second) noexcept nogil
-    # Whether the error of differences could hide a decrease that is far more than `least`.
+    # Whether the gradient's error could hide a decrease that is far more than `least`.
     cdef bint is_unresolved(self, double least) noexcept nogil
     cdef double _hidden(self) noexcept nogil
     cdef double length(self, const double* step) noexcept nogil
@@ -115,31 +120,31 @@ cdef class SecondOrder:
     cdef void _note_unresolved(self) noexcept nogil
     cdef void _leave_out(self, const double* s, double length) noexcept nogil
     cdef bint _place_trial(self) except -1 nogil
-    cdef int _end_trials(self) except -1 nogil
+    cdef void _end_trials(self) noexcept nogil
 
     # The solver's operations.
 
     # Sets d = -Hr, and returns d'Bd: 0 if that is not known, and NaN if there is no direction.
     cdef double precondition(self) except? -1 nogil
-    # Sets the request to x + t d. False if that is x.
+    # Sets the request's point to x + t d. Returns False if that point equals x.
     cdef bint place(self, double t) except -1 nogil
-    # Takes in a product with a curvature, for which r has been updated.
+    # Updates H with a product of positive curvature. r has already been updated.
     cdef int learn(self, const double* s, const double* y) except -1 nogil
-    # The largest t at which x + sign t d is allowed.
+    # The largest t for which x + sign t d is allowed.
     cdef double room(self, double sign) noexcept nogil
-    # The t for a product along d, given the one that `curvature` asks for.
+    # Lets the solver adjust the t proposed for a product. `curvature` is H's prediction, or 0.
     cdef double product_step(self, double t, double curvature) noexcept nogil
-    # The t at which some variable moves by its own size.
+    # The t at which some variable moves by its own magnitude.
     cdef double farthest(self) noexcept nogil
     # Whether a trial at t would be too short to matter.
     cdef bint is_too_short(self, double t) noexcept nogil
-    # Sets d and begins its trials, for the further line numbered `now.lines`. False after the last.
+    # Sets d and begins the trials for further line number `now.lines`. False if none is left.
     cdef bint further_line(self) except -1 nogil
 
 
-# Whether the state, which may have come from a file, bounds every loop.
+# Whether a state that was loaded from a file keeps every loop finite.
 cdef bint is_valid_check(const Check* check) noexcept nogil
-# Sets r to a random vector that would part the variables whose |x[j]| are equal, as they are in a
-# run that has kept a symmetry of its start. It is 0 in the others. `table` is room for n doubles.
+# Sets r to a random vector that separates variables with equal |x[j]|, and is 0 in the others. Such
+# ties arise when a run preserves a symmetry of its start. `table` is work space of n doubles.
 cdef void across_ties(Py_ssize_t n, const double* x, const double* scales, double* r,
                       double* table) noexcept nogil

@@ -13,9 +13,9 @@ from qnfast._numerics.surprise cimport bears_out, is_surprising, neighbour
 from qnfast._protocol.request cimport BOTH, VALUES
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 
-cdef const double SHORTEST_PRODUCT = 1e-6  # it leaves ten digits of the change in g
-cdef const double FAINT_DECREASE = 1e-6  # of a significant one: a few longer trials bring that
-cdef const double NARROWEST_BRACKET = 1.5  # as a ratio: no dip that matters hides in less
+cdef const double MIN_PRODUCT_LENGTH = 1e-6  # a step this long leaves y ten correct digits
+cdef const double MIN_PROMISE = 1e-6  # trials keep growing while decrease > 1e-6 trials.least
+cdef const double MIN_BRACKET_RATIO = 1.5  # trials end once high / low < 1.5
 
 
 cdef inline void accumulate(Py_ssize_t n, double a, const double* x, double* out) noexcept nogil:
@@ -27,22 +27,22 @@ cdef inline void accumulate(Py_ssize_t n, double a, const double* x, double* out
 cdef class SecondOrder:
     cdef void prepare(self, double level) noexcept nogil:
         cdef int round = self.now.round + 1
-        cdef double lost_at = self.now.lost_at if round > 1 else INFINITY
+        cdef double valley_f = self.now.valley_f if round > 1 else INFINITY
         cdef Py_ssize_t j
         memset(self.now, 0, sizeof(Check))
-        self.now.lost_at = lost_at
-        # The flat share is what the inexactness of s leaves of the other directions.
-        self.now.round, self.now.epsilon, self.now.flat_share = round, CLEAR * DBL_EPSILON, 1e-14
+        self.now.valley_f = valley_f
+        self.now.round = round
+        self.now.epsilon = CLEAR * DBL_EPSILON
+        self.now.flat_share = 1e-14  # rounding in s mixes in this much of the other curvatures
         if self.r:
             fill(self.n, 0, self.newton)
             for j in range(self.n):
                 self.r[j] = level * pseudorandom(j, round) / self.scales[j] if self.scales[j] else 0
 
     cdef void begin(self, Py_ssize_t count) noexcept nogil:
-        """r has so many components. A valley that differences could not follow is still there
-        until f falls, even if this r misses it."""
         self.now.share = self.residual() / max(count, 1)
-        if self.now.thorough and self.now.lost_at - self.now.f <= CLEAR * self.now.least:
+        # A valley that an earlier check met is still there until f falls, even if this r misses it.
+        if self.now.thorough and self.now.valley_f - self.now.f <= CLEAR * self.now.least:
             self.now.hidden = INFINITY
 
     cdef void seek_flattest(self, bint central) noexcept nogil:
@@ -89,45 +89,46 @@ cdef class SecondOrder:
         return longest
 
     cdef double residual(self) noexcept nogil:
-        """Its squared length."""
+        """sum((r[j] scales[j])^2)."""
         cdef double total = 0
         cdef Py_ssize_t j
         for j in range(self.n):
             total += (self.r[j] * self.scales[j]) ** 2
         return total
 
-    # Products.
+    # Hessian-vector products.
 
     cdef bint _place_product(self) except -1 nogil:
         cdef Check* now = self.now
         cdef double curvature = self.precondition(), residual = self.residual(), unit, length
         cdef int most = now.most + (now.spare if residual > now.last_residual else 0)
         now.last_residual = residual
-        # With 1e-3 of a direction's share left, r had only a 2% chance to miss a given direction.
-        # After the first product a smaller rest costs nothing.
-        cdef double rest = 1e-5 if now.products <= 1 or now.thorough else 1e-3
-        if now.thorough and now.products <= now.most // 3:  # the first sweep takes no chance
-            rest *= rest
-        if not residual > rest * now.share:
+        # The solve ends at |r|^2 <= tolerance * share. At 1e-3, a random r has a 2% chance to miss
+        # a given direction. After the first product, a tighter tolerance costs nothing.
+        cdef double tolerance = 1e-5 if now.products <= 1 or now.thorough else 1e-3
+        if now.thorough and now.products <= now.most // 3:  # the first of three sweeps
+            tolerance *= tolerance
+        if not residual > tolerance * now.share:
             now.complete = not now.partial
             return False
         if now.products >= most or now.flats >= MOST_FLATS:
             self._note_unresolved()
             if now.thorough and now.flats < MOST_FLATS and residual > now.share / <double>CLEAR:
-                now.hidden = INFINITY  # even several sweeps have not found where r lies
-                if not now.inconsistent:  # else unknown noise may be all that is to blame
-                    now.lost_at = now.f
+                now.hidden = INFINITY  # several sweeps over the variables have not reduced r
+                if not now.inconsistent:  # otherwise unknown noise may be the only cause
+                    now.valley_f = now.f
             return False
         if isnan(curvature):
             return False
-        # So long that the change which H predicts stands clear of every known error.
+        # Choose a step over which H predicts changes in f and g far above their errors.
         unit = 1 / self.length(self.d)
         curvature = curvature * unit * unit
-        length = SHORTEST_PRODUCT
+        length = MIN_PRODUCT_LENGTH
         if curvature > 0:
             length = max(length, sqrt(CLEAR * now.rounding / curvature),
                          CLEAR * now.error / curvature)
-        now.t, now.longer = self.product_step(min(length, longest_product()) * unit, curvature), 0
+        now.t = self.product_step(min(length, longest_product()) * unit, curvature)
+        now.longer = 0
         return isfinite(now.t) and self.place(now.t)
 
     cdef int tell_product(self, double change, const double* s, const double* y, const double* g,
@@ -142,9 +143,9 @@ cdef class SecondOrder:
         error += length * (2 * now.error + length * now.flat_share * now.stiffest)
         now.sy, now.sy_error, now.mismatch = sy, error, fabs(change - slope - sy / 2)
         if now.error and length < 2 * longest_product() and now.mismatch > fabs(sy) + error:
-            now.hidden = max(now.hidden, now.mismatch)  # f is rougher than was known
+            now.hidden = max(now.hidden, now.mismatch)  # f is noisier than its known error
         now.inconsistent |= now.mismatch > NOISE_SPREAD * error
-        # So far out, a formula may have cancelled, unless the gradients explain its value.
+        # After a long step, a change in f that the gradients do not explain may be cancellation.
         now.refuted = now.longer and length > 2 * longest_product() and (
             fabs(change) < NOISE_SPREAD * now.mismatch)
         if fabs(sy) < NOISE_SPREAD * error and self._lengthen(length, slope):
@@ -155,13 +156,13 @@ cdef class SecondOrder:
         if now.flat:
             self._note_unresolved()
             if now.thorough and change > CLEAR * now.least:
-                # f is not level: this is a valley that differences cannot follow.
-                now.hidden, now.lost_at = INFINITY, now.f
+                # f rises along a flat direction: a valley that differences cannot follow.
+                now.hidden, now.valley_f = INFINITY, now.f
             self._leave_out(s, length)
             trials = self.begin_trials(fabs(t) / length / <double>STRIDE, slope / t,
                                        min(sy, 0) / t / t)
             if fabs(slope) > max(now.error * length, fabs(sy)):
-                trials.t = max(trials.t, fabs(t))  # as far as the product has shown a descent
+                trials.t = max(trials.t, fabs(t))  # the slope holds at least over the step s
             trials.least, trials.longest = now.least_if_flat, now.plateau * fabs(t) / length
             trials.both_sides = now.error > 0 or fabs(slope) / length <= now.least or sy < -error
             return 0
@@ -169,17 +170,18 @@ cdef class SecondOrder:
         now.decrease += decrease
         error = now.error * length
         now.hidden = max(now.hidden, error * (error / sy) / 2)
-        now.sure_decrease += decrease if fabs(slope) > error else 0
+        if fabs(slope) > error:
+            now.sure_decrease += decrease
         accumulate(n, -slope / sy, s, self.newton)
         accumulate(n, -inner(n, self.r, s) / sy, y, self.r)
         return self.learn(s, y)
 
     cdef bint _lengthen(self, double length, double slope) noexcept nogil:
-        """After a product whose curvature is lost in the error of differences. Without a slope, the
-        variables may be redundant, and a far point overflow."""
+        """Schedules a longer step, if one is allowed, for a product whose s'y is lost in the error.
+        Without a slope the step stays short: the variables may be redundant, and f overflow."""
         cdef Check* now = self.now
         cdef double sign = copysign(1, now.t), factor = longest_product() / length
-        if now.thorough:  # where a curvature has shown, only until that is clear
+        if now.thorough:  # grow less if s'y already exceeds its error
             factor = max(factor, NOISE_SPREAD if now.sy > now.sy_error else STRIDE * STRIDE)
         cdef double t = min(factor * fabs(now.t), self.room(sign) / 2)
         if now.near:
@@ -187,16 +189,17 @@ cdef class SecondOrder:
         elif not fabs(slope) > now.error * length or now.longer >= 4:
             t = min(t, STRIDE * self.farthest())
         if now.error and t > STRIDE * fabs(now.t) and now.longer < now.most_longer:
-            now.stage, now.t, now.longer = LONGER, sign * t, now.longer + 1
+            now.stage, now.t = LONGER, sign * t
+            now.longer += 1
         return now.stage == LONGER
 
     cdef void _note_unresolved(self) noexcept nogil:
-        """No curvature is known to limit a step along d, whose slope has the gradient's error."""
+        """Raises `hidden` to the decrease that the slope's error allows if d has no curvature."""
         cdef double error = self.now.error * self.length(self.d)
         self.now.hidden = max(self.now.hidden, error * self.farthest())
 
     cdef void _leave_out(self, const double* s, double length) noexcept nogil:
-        """Takes a flat direction out of r, to go on with the others."""
+        """Projects the flat direction s out of r, so that the solve can go on with the others."""
         cdef double part = 0, norm = 0, u
         cdef Py_ssize_t j
         for j in range(self.n):
@@ -205,12 +208,12 @@ cdef class SecondOrder:
         for j in range(self.n):
             if self.scales[j]:
                 self.r[j] -= part / norm * (s[j] / length / self.scales[j]) / self.scales[j]
-        self.now.flats, self.now.partial = self.now.flats + 1, True
+        self.now.flats += 1
+        self.now.partial = True
 
     # Trials.
 
     cdef Trials* begin_trials(self, double t, double slope, double second) noexcept nogil:
-        """Downhill, given f's derivatives along d. The caller may then change the settings."""
         cdef Trials* trials = &self.now.trials
         memset(trials, 0, sizeof(Trials))
         trials.t, trials.sign = t, -1 if slope > 0 else 1
@@ -223,17 +226,16 @@ cdef class SecondOrder:
         cdef Trials* trials = &self.now.trials
         trials.t = min(trials.t, self.room(trials.sign))
         if trials.count >= trials.most or not trials.low < trials.t < INFINITY or (
-                0 < trials.high < NARROWEST_BRACKET * trials.low):
+                0 < trials.high < MIN_BRACKET_RATIO * trials.low):
             return False
         if trials.high and not trials.low and not trials.claimed and self.is_too_short(trials.t):
             return False
         return self.place(trials.sign * trials.t)
 
     cdef void tell_trial(self, double decrease, bint doubts) noexcept nogil:
-        """With `doubts`, a neighbour must bear out even a decrease that was predicted."""
         cdef Trials* trials = &self.now.trials
         cdef double predicted = predicted_at(trials, trials.t)
-        # Beside what the error hides, a far smaller gain would only make the run creep.
+        # Accepting a decrease far below what the gradient's error hides would make the run creep.
         cdef double least = max(trials.least, self._hidden() / <double>(CLEAR * CLEAR))
         trials.count += 1
         self.now.refuted = trials.claimed and not bears_out(decrease, trials.claimed, self.now.f,
@@ -243,7 +245,7 @@ cdef class SecondOrder:
                     doubts or is_surprising(decrease, predicted, INFINITY, 0)):
                 self.now.stage = LOWER
                 if self.now.thorough and self.now.flat and not (self.now.lines or trials.second):
-                    self.now.lost_at = self.now.f  # this flat direction is a valley too
+                    self.now.valley_f = self.now.f  # f falls along a flat direction: a valley
             else:
                 trials.claimed, trials.t = decrease, neighbour(trials.t)
                 trials.count -= 1
@@ -260,17 +262,17 @@ cdef class SecondOrder:
         elif trials.high and trials.low:
             trials.t = sqrt(trials.low * trials.high)
         elif trials.high and trials.second < 0 and -INFINITY < decrease < 0:
-            # To the minimum of the quartic that has this curvature.
+            # Go to the minimizer of a t^2 + b t^4, fitted to the curvature and this trial.
             trials.t *= max(sqrt(predicted / (predicted - decrease) / 2), 1 / trials.stride)
         elif trials.high:
             trials.t /= trials.stride
-        elif not trials.grows and decrease > max(predicted / 2, FAINT_DECREASE * trials.least,
+        elif not trials.grows and decrease > max(predicted / 2, MIN_PROMISE * trials.least,
                                                  self.now.rounding / <double>NOISE_SPREAD):
             trials.t *= trials.stride
         else:
             trials.t = min(trials.t * trials.stride, trials.longest)
 
-    cdef int _end_trials(self) except -1 nogil:
+    cdef void _end_trials(self) noexcept nogil:
         cdef Trials* trials = &self.now.trials
         if trials.both_sides and (trials.high or trials.longest or not trials.low):
             trials.sign, trials.slope, trials.t = -trials.sign, -trials.slope, self.now.t
@@ -278,7 +280,6 @@ cdef class SecondOrder:
             trials.both_sides, trials.most = False, MOST_TRIALS
         else:
             self.now.stage = PRODUCT
-        return 0
 
     # The solver's operations.
 
@@ -316,8 +317,8 @@ cdef bint is_valid_check(const Check* check) noexcept nogil:
 
 cdef void across_ties(Py_ssize_t n, const double* x, const double* scales, double* r,
                       double* table) noexcept nogil:
-    """By a hash table with 2 n places. The last 30 bits do not count, since a saddle
-    magnifies the rounding errors across it."""
+    """Finds ties with a hash table of 2 n places. The last 30 bits of x[j] are ignored, since a
+    saddle point magnifies the rounding errors between tied variables."""
     cdef uint32_t* places = <uint32_t*>table  # an index plus 1, or 0 where empty
     cdef uint64_t key, place
     cdef Py_ssize_t i, j
@@ -341,40 +342,41 @@ cdef class Plain(SecondOrder):
     """The check alone, for a Python function that returns f and g, with H = I and scales of 1."""
 
     cdef Check state
-    cdef double[:, ::1] vectors  # the scales, r, d, the Newton step and the step to the point
+    cdef double t  # the placed point is x + t d
 
     cdef double precondition(self) except? -1 nogil:
         accumulate(self.n, -1, self.r, self.d)
         return 0
 
     cdef int learn(self, const double* s, const double* y) except -1 nogil:
-        """Leaves in d what makes the next direction conjugate."""
+        """Sets d = (r'y / s'y) s, so that d - r is conjugate to s."""
         fill(self.n, 0, self.d)
         accumulate(self.n, inner(self.n, self.r, y) / self.now.sy, s, self.d)
         return 0
 
     cdef bint place(self, double t) except -1 nogil:
-        fill(self.n, 0, &self.vectors[4, 0])
-        accumulate(self.n, t, self.d, &self.vectors[4, 0])
+        self.t = t
         return True
 
     def run(self, fun, x, double least, double error=0):
-        """The state at the end, the Newton step, and the step to a lower point or None."""
-        cdef const double[::1] g, y
-        self.n, self.now, self.vectors = len(x), &self.state, np.zeros((5, len(x)))
-        self.scales, self.r, self.d = &self.vectors[0, 0], &self.vectors[1, 0], &self.vectors[2, 0]
-        self.newton, self.vectors[0, :] = &self.vectors[3, 0], 1
+        """Returns the final state, the Newton step, and the step to a lower point or None."""
+        cdef const double[::1] g, s, y, scales = np.ones(len(x))
+        cdef double[::1] r, d, newton
+        r, d, newton = np.zeros((3, len(x)))
+        self.n, self.now = len(x), &self.state
+        self.scales, self.r, self.d, self.newton = &scales[0], &r[0], &d[0], &newton[0]
         f, g = fun(x)
         self.prepare(1)
-        self.now.f, self.now.least, self.now.least_if_flat, self.now.error = f, least, least, error
+        self.now.f, self.now.error = f, error
+        self.now.least = self.now.least_if_flat = least
         self.now.most, self.now.plateau = 2 * self.n, 1
         self.begin(self.n)
-        step = np.asarray(self.vectors[4])
         while want := self.advance():
-            value, gradient = fun(x + step)
+            s = self.t * d.base
+            value, gradient = fun(x + s.base)
             y = gradient - g
             if want == BOTH:
-                self.tell_product(value - f, &self.vectors[4, 0], &y[0], &g[0], &g[0])
+                self.tell_product(value - f, &s[0], &y[0], &g[0], &g[0])
             else:
                 self.tell_trial(f - value, False)
-        return self.state, np.asarray(self.vectors[3]), step if self.now.stage == LOWER else None
+        return self.state, newton.base, s.base if self.now.stage == LOWER else None

@@ -1,30 +1,31 @@
-# The step of a finite difference (Gill, Murray, Saunders and Wright, "Computing forward-difference
-# intervals for numerical optimization"). With |f'''| taken as curvature / span, a slope's error is
+# Chooses the step h of a finite difference (Gill, Murray, Saunders and Wright, "Computing
+# forward-difference intervals for numerical optimization"). `span` is the function's length scale,
+# and |f'''| is taken to be curvature / span. The error of a slope is then
 #
 #     forward   noise / h + curvature h / 2
 #     central   noise / h + curvature h^2 / (6 span)
 #
-# Each column of a Jacobian has one record of these three. An objective, a fit and a system differ
-# only in how they are measured.
+# Objectives, fits and systems differ only in how they estimate noise, curvature and span.
 from libc.math cimport cbrt, sqrt
 
 from qnfast._numerics.scales cimport Scales, enlarge, extent_of, size_of
 
 cdef enum:
-    FURTHER = 97  # the factor on a step that was lost; not round, so that no point recurs
-    STEPS_PER_SIZE = 100  # at least: a longer step would measure no slope
+    STEP_GROWTH = 97  # multiplies a step whose effect was lost; not round, so no point recurs
+    STEPS_PER_SIZE = 100  # h <= size / 100, since a longer step would not measure a local slope
 
+# The state of the difference for one column of a Jacobian.
 cdef struct Column:
-    double step  # the next one; 0 once the column is closed
-    int side  # +-1 where only that side may be used, else 0
+    double step  # the next h; 0 once the column is finished
+    int side  # +1 or -1 if the points must lie on that side of x; else 0
     double noise, curvature, span
-    double last  # the step of the latest measurement
+    double last  # the h of the latest measurement
     bint responds  # some step has changed the function by more than its noise
 
 
 cdef inline void guess_column(Column* column, double resolution, double span) noexcept nogil:
-    """Without a curvature: the slope changes by twice itself over the span, and a move of
-    `resolution` is lost in the noise. Errors are then shares of the slope."""
+    """Sets the error model where no curvature is known. It assumes curvature = 2 |slope| / span and
+    noise = |slope| resolution, and divides both by |slope|, so that errors are relative."""
     column.noise, column.curvature, column.span = resolution, 2 / span, span
 
 
@@ -33,7 +34,7 @@ cdef inline double step_error(const Column* column, double h, int points) noexce
 
 
 cdef inline double best_step(const Column* column, int points) noexcept nogil:
-    """The roots are taken apart, since a square of x may overflow."""
+    """The h that minimizes `step_error`. The formulas avoid h^2 and h^3, which may overflow."""
     if points == 1:
         return sqrt(2 * column.noise) / sqrt(column.curvature)
     return cbrt(3 * (column.noise / column.span) / (column.curvature * column.span)) * column.span
@@ -41,28 +42,30 @@ cdef inline double best_step(const Column* column, int points) noexcept nogil:
 
 cdef inline double longest_step(const Scales* scales, const double* x, Py_ssize_t j,
                                 bint unknown) noexcept nogil:
-    """A small x[j] may stand for 0. If nothing at all is known of its size, that may be 1e7."""
+    """The upper limit on h. It allows for a scale of at least 1, since a small x[j] may stand for
+    0, and for a scale of 1e7 if the scale is wholly `unknown`."""
     return 1e5 if unknown else max(extent_of(scales, x, j), 1) / STEPS_PER_SIZE
 
 
 cdef inline bint lengthen_step(Column* column, Scales* scales, const double* x, Py_ssize_t j,
                                double longest) noexcept nogil:
-    """After a change that was lost to rounding. False if bounds or `longest` leave no room."""
+    """Grows a step whose effect was lost to rounding, and the scale of x[j] with it. Returns False
+    if the bounds or `longest` leave no room."""
     if not (column.step < 2 * column.last < longest):
         return False
-    column.step = min(FURTHER * column.step, longest)
-    scales.typical[j] = max(scales.typical[j], min(FURTHER * size_of(scales, x, j), 1))
+    column.step = min(STEP_GROWTH * column.step, longest)
+    scales.typical[j] = max(scales.typical[j], min(STEP_GROWTH * size_of(scales, x, j), 1))
     return True
 
 
 cdef inline double resumed_step(const Column* column, double size) noexcept nogil:
-    """The least step of a variable that has had no effect yet, so that no lost one is repeated."""
+    """A lower limit on h for a variable with no effect yet, so that lost steps are not retried."""
     return 0 if column.responds else min(column.last, size / STEPS_PER_SIZE)
 
 
 cdef inline void note_response(Column* column, Scales* scales, Py_ssize_t n, const double* x,
                                Py_ssize_t j, double h) noexcept nogil:
-    """A variable whose first effect takes a step of h is at least a hundred such steps large."""
+    """Records that a step h has had an effect. The first one raises the scale of x[j] to 100 h."""
     if not column.responds and STEPS_PER_SIZE * h > size_of(scales, x, j):
         enlarge(scales, n, j, STEPS_PER_SIZE * h)
     column.responds = True
