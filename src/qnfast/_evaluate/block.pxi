@@ -77,7 +77,7 @@ cdef class Block:
         self._lay_out(&layout)
         self.for_jacobians = Queue(size if evaluator.awaits_jacobians else 0, driver.request.n)
         if differences is not None:
-            size *= differences.groups * (2 if differences.objective or differences.fit else 1)
+            size *= 2 * differences.groups  # any run may turn to central differences
         self.for_values = Queue(size, driver.request.n)
 
     cdef int _lay_out(self, Layout* layout) except -1:
