@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import qnfast as qn
 
@@ -20,3 +21,11 @@ def test_a_vectorized_system_may_turn_to_central_differences(seed):
     batch = qn.root_many(lambda v: power(v) - loads, np.ones((2, 6)), vectorized=True)
     np.testing.assert_array_equal(batch.x, [alone.x, alone.x])
     np.testing.assert_array_equal(batch.nfev, alone.nfev)
+
+
+def test_a_sparse_fit_takes_workers():
+    arguments = lambda x: x * x - 2, np.ones(600)
+    alone = qn.least_squares(*arguments, jac_sparsity=sparse.eye(600))
+    mapped = qn.least_squares(*arguments, jac_sparsity=sparse.eye(600), workers=map)
+    assert mapped.success
+    np.testing.assert_array_equal(mapped.x, alone.x)

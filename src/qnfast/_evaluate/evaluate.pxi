@@ -248,8 +248,10 @@ cdef class Evaluator:
                             const double* gradient) noexcept nogil:
         """The values at those points. `gradient` is an objective's, if they come together."""
         cdef Request* request = driver.request
+        cdef Part part
         if request.have:
-            take_round(self, driver, values)
+            part = self._part(request, 0, 0)
+            take_round(self, &part, driver, values)
             return
         copy(self.first.m, values, request.values)
         request.nfev += 1

@@ -103,14 +103,14 @@ cdef int sample_together(Evaluator self, Function function, Part* part, Driver d
     for k, value in zip(range(count), function.mapper(trials), strict=True):
         function.read_values(function.checked_imaginary(value) if imaginary else value,
                              values + k * function.m)
-    take_round(self, driver, values)
+    take_round(self, part, driver, values)
     return 0
 
 
-cdef void take_round(Evaluator self, Driver driver, const double* values) noexcept nogil:
+cdef void take_round(Evaluator self, Part* part, Driver driver,
+                     const double* values) noexcept nogil:
     cdef Request* request = driver.request
     cdef Rounds* rounds = self.first.differences.now
-    cdef Part part = self._part(request, 0, 0)
     cdef Py_ssize_t group
     cdef int k
     copy(request.n, request.x, self.point)
@@ -121,6 +121,6 @@ cdef void take_round(Evaluator self, Driver driver, const double* values) noexce
             self.first.differences.displace(request, group, k, self.point)
             driver.notice(self.point, values + k * self.first.m, group)
             self.first.differences.displace(request, group, -1, self.point)
-        self.first.differences.take(&part, group, values)
+        self.first.differences.take(part, group, values)
         request.nfev += rounds.points
         values += rounds.points * self.first.m
