@@ -27,14 +27,14 @@ cdef const int MOST_ROUNDS = 12  # enough to grow a step from a start of 1e-20 t
 cdef enum Purpose:
     ALL_ENTRIES, SMALL_ENTRIES, LOST_ROWS
 
-# The two rounds of leaning.pxi.
+# The two rounds of shifted.pxi.
 cdef enum Leaning:
     UPRIGHT, BASES, COLUMNS
 
 cdef enum:
     NO_COLUMN = -1
 
-# What the differences of a fit have shown along one variable. See columns.pxi.
+# What the differences of a fit have shown along one variable. See fit_jacobian.pxi.
 cdef struct Trend:
     double slope, second  # the norms of the last column and second difference
     double largest  # change that a step has made, which may prove to have been noise
@@ -64,8 +64,8 @@ cdef struct Rounds:
 cdef class Differences:
     cdef Py_ssize_t m, n, groups
     cdef Source scheme
-    cdef bint objective  # so that its steps come from steps.pxi
-    cdef bint fit  # from columns.pxi
+    cdef bint objective  # so that its steps come from gradient.pxi
+    cdef bint fit  # from fit_jacobian.pxi
     cdef bint by_columns  # a fit's J is full, whatever the pattern
     cdef const double* absolute  # the user's steps, or NULL
     cdef const double* relative

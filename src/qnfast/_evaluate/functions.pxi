@@ -66,7 +66,7 @@ cdef class Function:
         self.needs_gil |= mapper is not None
 
     def difference_as_fit(self, bint by_columns):
-        """After `use_differences`, for the steps of columns.pxi."""
+        """After `use_differences`, for the steps of fit_jacobian.pxi."""
         self.differences.fit, self.differences.by_columns = True, by_columns
         self.differences.work = np.zeros((2, padded(self.m)))
 

@@ -26,7 +26,7 @@ cdef const double OFFSET = 1e6
 
 # What differences have shown of f along one variable.
 cdef struct Axis:
-    double lean  # its share of the move in leaning.pxi
+    double lean  # its share of the move in shifted.pxi
     # From the last central difference, and 0 before it:
     double origin, step, second
     double curvature  # |second|, or more where noise could hide that
