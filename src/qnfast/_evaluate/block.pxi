@@ -1,17 +1,16 @@
-# A vectorized batch: a block of rows in flight, whose points go to the function in one call.
-# Those that await a Jacobian go to `jac` in another.
+# A vectorized batch. Many rows are solved at once, and all the points that they need go to `fun` in
+# one call. The rows that need a Jacobian go to `jac` in another.
 #
-# A slot holds one run, and takes the next row when its own ends. The runs lie side by side in
-# memory, and are visited in that order. A shareable driver serves them all.
+# A "slot" holds the state of one run, and takes the next row when its own has ended. A shareable
+# driver serves all the slots; any other driver is made once for each.
+# Uses: differences, evaluate, functions, rows
 import numpy as np
 
 cimport cython
 from libc.limits cimport LLONG_MAX
 from libc.math cimport INFINITY
 
-from qnfast._kernels.layout cimport Layout
 from qnfast._kernels.loops cimport copy
-from qnfast._kernels.vectors cimport block
 from qnfast._protocol.codes cimport EXCEPTION
 from qnfast._protocol.driver cimport Driver
 from qnfast._protocol.request cimport BOTH, Request
@@ -19,10 +18,10 @@ from qnfast._protocol.request cimport BOTH, Request
 cdef struct Slot:
     void* driver
     Request* request
-    Rounds* rounds  # of the first function's differences, or NULL
-    Py_ssize_t row  # -1 for none
-    Py_ssize_t count  # of the points that it awaits
-    double deadline
+    void* differences  # the first function's Differences, or None
+    Py_ssize_t row  # -1 if the slot is empty
+    Py_ssize_t count  # the number of points that the run awaits
+    double deadline  # the time at which the run's maxtime is up
 
 
 @cython.final
@@ -37,7 +36,7 @@ cdef class Queue:
         self.points, self.rows = np.empty((size, n)), np.empty(size, dtype=np.intp)
 
     cdef inline double* extend(self, Py_ssize_t row, Py_ssize_t count) noexcept nogil:
-        """Returns where the points are to be written."""
+        """Appends `count` points of this row, and returns where to write them."""
         for _ in range(count):
             self.rows[self.count] = row
             self.count += 1
@@ -51,65 +50,64 @@ cdef class Queue:
 cdef class Block:
     cdef Evaluator evaluator
     cdef Table table
-    cdef object drivers, runs, store  # what the slots point to, and what holds them
+    cdef list drivers, differences  # the objects that the slots point to
+    cdef bytearray memory  # of the slots
     cdef Slot* slots
-    cdef bint shared
-    cdef Py_ssize_t live  # the first so many slots have a row
-    cdef Py_ssize_t next_row, finished
+    cdef bint shared  # one driver serves all slots
+    cdef Py_ssize_t live  # slots[:live] are in use
+    cdef Py_ssize_t next_row
+    cdef Py_ssize_t finished  # the rows that have ended since the last report
     cdef Queue for_values, for_jacobians
-    cdef const double[:, :, :] J  # the answer to the latter
+    cdef const double[:, ::1] values, gradients  # the answers for `for_values`; the latter or None
+    cdef const double[:, :, :] jacobians  # the answers for `for_jacobians`
 
     def __init__(self, Evaluator evaluator not None, make_driver, Table table not None,
                  Py_ssize_t size):
         cdef Driver driver = make_driver()
-        cdef Differences differences = evaluator.first.differences
-        cdef Layout layout = Layout(NULL, 0)
+        cdef Request* request = driver.request
+        cdef Py_ssize_t k, n = request.n, points = 1
         evaluator.check_fit(driver)
-        self.evaluator, evaluator.awaits_jacobians = evaluator, evaluator.first.source == SEPARATE
-        self.table, self.live, self.shared = table, size, False
-        self.drivers = [driver] + [driver if self.shared
-                                   else make_driver() for _ in range(size - 1)]
-        self.store = bytearray(size * sizeof(Slot))
-        self.slots = <Slot*><char*>self.store
-        self._lay_out(&layout)
-        self.runs = block(1, layout.used // sizeof(double), <double**>&layout.base)
-        layout.used = 0
-        self._lay_out(&layout)
-        self.for_jacobians = Queue(size if evaluator.awaits_jacobians else 0, driver.request.n)
+        evaluator.awaits_jacobians = evaluator.first.source == SEPARATE
+        self.evaluator, self.table, self.live = evaluator, table, size
+        self.shared = driver.shareable
+        self.values = self.gradients = None
+        self.memory = bytearray(size * sizeof(Slot))
+        self.slots = <Slot*><char*>self.memory
+        differences = evaluator.differences[0]
+        self.drivers, self.differences = [driver], [differences]
+        for k in range(size):
+            if k and self.shared:
+                request = driver.add_run()
+            elif k:
+                driver = make_driver()
+                request = driver.request
+                self.drivers.append(driver)
+            if k and differences is not None:
+                differences = evaluator.new_differences(evaluator.first)
+                self.differences.append(differences)
+            self.slots[k] = Slot(driver=<void*>driver, request=request,
+                                 differences=<void*>differences, row=-1, count=0, deadline=INFINITY)
         if differences is not None:
-            size *= 2 * differences.groups  # any run may turn to central differences
-        self.for_values = Queue(size, driver.request.n)
-
-    cdef int _lay_out(self, Layout* layout) except -1:
-        cdef Differences differences = self.evaluator.first.differences
-        cdef Driver driver
-        cdef Py_ssize_t k
-        for k, driver in enumerate(self.drivers):
-            if self.shared:
-                driver.lay_out(layout)
-            self.slots[k] = Slot(<void*>driver, driver.request, NULL, -1, 0, INFINITY)
-            if differences is not None:
-                differences.lay_out(layout)
-                self.slots[k].rounds = differences.now
-        return 0
+            points = 2 * (<Differences>differences).groups  # central differences, at the most
+        self.for_values = Queue(size * points, n)
+        self.for_jacobians = Queue(size if evaluator.awaits_jacobians else 0, n)
 
     def run(self, evaluate, differentiate, report):
-        """`evaluate(X, rows)` gives the values, a row for each point, and an objective's gradients
-        or None. `differentiate(X, rows)` gives a stack of Jacobians. `report` is told how many more
+        """`evaluate(X, rows)` returns the values, a row for each point, and the gradients or None.
+        `differentiate(X, rows)` returns a stack of Jacobians. `report(count)` is told how many more
         rows have ended."""
-        cdef const double[:, ::1] values = None, G = None
         cdef Py_ssize_t k
         try:
-            self._sweep(NULL, NULL)
+            self._sweep()
             while self.live and not self.evaluator.limits.is_cancelled():
                 if self.for_values.count:
-                    values, G = self.for_values.call(evaluate)
+                    self.values, self.gradients = self.for_values.call(evaluate)
                 if self.for_jacobians.count:
-                    values = values.copy()  # the next call may write to the same buffer
-                    self.J = self.for_jacobians.call(differentiate)
-                self.evaluator.limits.countdown = 0  # the calls may have taken long
+                    self.values = self.values.copy()  # `jac` may write to the same buffer
+                    self.jacobians = self.for_jacobians.call(differentiate)
+                self.evaluator.limits.countdown = 0  # the calls may have been slow: read the clock
                 with nogil:
-                    self._sweep(&values[0, 0], NULL if G is None else <double*>&G[0, 0])
+                    self._sweep()
                 if self.finished:
                     report(self.finished)
                     self.finished = 0
@@ -124,14 +122,14 @@ cdef class Block:
     cdef inline void _select(self, const Slot* slot) noexcept nogil:
         if self.shared:
             (<Driver>slot.driver).select(slot.request)
-        if slot.rounds:
-            self.evaluator.first.differences.now = slot.rounds
+        self.evaluator.current = slot.differences
         self.evaluator.limits.deadline = slot.deadline
         if slot.deadline < INFINITY:
             self.evaluator.limits.countdown = 0
 
-    cdef int _sweep(self, const double* values, const double* G) except -1 nogil:
-        """Gives each slot its answers, and takes its next points while it is in the cache."""
+    cdef int _sweep(self) except -1 nogil:
+        """Gives each run its answers, and queues its next points while its state is in the cache.
+        Slots that are left without a row move to the end."""
         cdef Py_ssize_t k, first = 0, matrix = 0, kept = 0, n = self.for_values.points.shape[1]
         cdef Slot* slot
         self.for_values.count = self.for_jacobians.count = 0
@@ -140,11 +138,13 @@ cdef class Block:
             self._select(slot)
             if slot.row >= 0:
                 if self._awaits_jacobian(slot):
-                    self._supply_jacobian(slot.request, matrix)
+                    write_jacobian(self.evaluator.first, self.jacobians, matrix, slot.request)
+                    slot.request.have = BOTH
                     matrix += 1
                 else:
-                    self.evaluator.supply(<Driver>slot.driver,
-                                          values + first * self.evaluator.first.m, G + first * n)
+                    self.evaluator.supply(
+                        <Driver>slot.driver, &self.values[first, 0],
+                        NULL if self.gradients is None else <double*>&self.gradients[first, 0])
                     first += slot.count
                 slot.count = self.evaluator.advance(<Driver>slot.driver, LLONG_MAX)
             while not slot.count and self._refill(slot):
@@ -153,7 +153,7 @@ cdef class Block:
                 if self._awaits_jacobian(slot):
                     copy(n, slot.request.x, self.for_jacobians.extend(slot.row, 1))
                 else:
-                    self.evaluator.write_points(<Driver>slot.driver,
+                    self.evaluator.write_points(slot.request, slot.count,
                                                 self.for_values.extend(slot.row, slot.count))
                 if kept != k:
                     self.slots[kept], self.slots[k] = self.slots[k], self.slots[kept]
@@ -164,14 +164,8 @@ cdef class Block:
     cdef inline bint _awaits_jacobian(self, const Slot* slot) noexcept nogil:
         return self.evaluator.awaits_jacobians and slot.request.have
 
-    cdef inline void _supply_jacobian(self, Request* request, Py_ssize_t k) noexcept nogil:
-        cdef Py_ssize_t item = sizeof(double)
-        self.evaluator.first.write_jacobian(&self.J[k, 0, 0], self.J.strides[1] // item,
-                                            self.J.strides[2] // item, request)
-        request.have = BOTH
-
     cdef bint _refill(self, Slot* slot) except -1 nogil:
-        """Records the slot's row, if it has one, and starts the next, if there is one."""
+        """Records the slot's finished row, and starts the next open row. False if none is left."""
         cdef Py_ssize_t row = slot.row
         slot.row = -1
         if row >= 0:

@@ -1,80 +1,87 @@
-# The evaluator: it answers a driver's requests, counts the calls, and alone minds the limits.
+# The evaluator answers a driver's requests. It alone counts the calls and enforces the limits.
 #
-# If the first function is external, `advance` stops where it needs that function, and says at how
-# many points. The caller takes them by `write_points`, and gives their values by `supply`. Ask and
-# tell and vectorized batches both work so.
+# An "external" first function is evaluated by the caller, as in ask/tell and vectorized batches.
+# `advance` then stops whenever it needs that function, and returns the number of points. The caller
+# fetches the points with `write_points`, and gives their values with `supply`.
+# Uses: differences, feasible, fit_jacobian, functions, gradient, limits, sampling, shifted, system_jacobian
 cimport cython
 from libc.limits cimport LLONG_MAX
 from libc.math cimport NAN, isfinite
 
-from qnfast._kernels.layout cimport Layout, take_doubles
 from qnfast._kernels.loops cimport all_finite, copy
-from qnfast._kernels.vectors cimport block, from_array
+from qnfast._kernels.vectors cimport from_array
 from qnfast._protocol.codes cimport EXCEPTION, RUNNING, STOPPED
 from qnfast._protocol.driver cimport Driver
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, Request
 
 from qnfast._protocol.driver import LimitReached
 
-cdef enum:
-    AWAITING = 100  # in place of a reason to stop: external values are needed
-
-# Below this n, handing the GIL back and forth would cost more than the driver's own work.
-cdef const Py_ssize_t RELEASE_FROM = 256
+# With a Python function, the GIL is released only from this n on. Below it, handing the GIL back
+# and forth would cost more than the driver's own work.
+cdef const Py_ssize_t MIN_N_WITHOUT_GIL = 256
 
 
 class Pending(Exception):
-    """Raised by a function that is not yet known at the request's point. `reply` then returns, and
-    takes the request up again at its next call."""
+    """Raised by a function whose value at the request's point is not available yet. `reply` then
+    returns, and resumes the same request at its next call."""
 
 
 @cython.final
 cdef class Evaluator:
     cdef readonly Function first
     cdef readonly Limits limits
-    cdef list constraints  # the further functions
-    cdef bint constrained
-    cdef bint awaits_jacobians  # the first function's are external too
-    cdef FeasibleSet kept  # or None
-    cdef Py_ssize_t m  # of all functions
-    cdef Py_ssize_t awaited  # points
-    cdef object memory
-    cdef double* point  # of a difference
-    cdef double* samples  # the values at the points of one group
+    cdef list constraints  # the constraint functions
+    cdef bint constrained  # the driver expects constraints, even if there are none
+    cdef bint awaits_jacobians  # the first function's Jacobians are external too
+    cdef FeasibleSet kept  # the constraints that are kept feasible; or None
+    cdef Py_ssize_t m  # the rows of all functions together
+    cdef Scratch scratch  # None if no function has finite differences
+    cdef list differences  # the Differences of each function, or None in its place
+    # The first function's Differences for the current run. The reference is borrowed, so that a
+    # Block can switch between runs without the GIL.
+    cdef void* current
 
     def __init__(self, Function first not None, list constraints, Limits limits not None):
         """`constraints` is None for a driver that expects none."""
-        cdef Function function
-        cdef Layout layout = Layout(NULL, 0)
-        self.first, self.constraints, self.limits = first, constraints or [], limits
+        self.first, self.limits = first, limits
         self.constrained = constraints is not None
-        for function in [first, *self.constraints]:
-            self.m += function.m
-            if (function.source >= FORWARD) != (function.differences is not None):
-                raise ValueError("a function's differences do not fit its source")
-        self._lay_out(&layout)
-        if layout.used:
-            self.memory = block(1, layout.used // sizeof(double), <double**>&layout.base)
-            layout.used = 0
-            self._lay_out(&layout)
+        self.constraints = constraints if self.constrained else []
+        self._set_up()
 
     def keep_feasible(self, lower, upper):
         """Where the constraints are outside these limits, the first function counts as NaN."""
         self.kept = FeasibleSet(self.constraints, lower, upper, self.limits)
-        if self.first.differences is not None and self.first.source != COMPLEX_STEP:
-            self.first.differences.kept = self.kept
+        self._set_up()
 
-    cdef int _lay_out(self, Layout* layout) except -1:
+    cdef int _set_up(self) except -1:
+        """Counts the rows, and makes the Differences."""
+        cdef list functions = [self.first, *self.constraints]
         cdef Function function
-        cdef Py_ssize_t most = -1
-        for function in [self.first, *self.constraints]:
-            if function.differences is not None:
-                function.differences.lay_out(layout)
-                most = max(most, function.m)
-        if most >= 0:
-            self.point = take_doubles(layout, self.first.n)
-            self.samples = take_doubles(layout, 2 * most)
+        cdef Py_ssize_t most_rows = -1
+        self.m = 0
+        for function in functions:
+            self.m += function.m
+            if (function.source >= FORWARD) != (function.role != NO_DIFFERENCES):
+                raise ValueError("a function's differences do not fit its source")
+            if function.role != NO_DIFFERENCES:
+                most_rows = max(most_rows, function.m)
+        if most_rows >= 0:
+            self.scratch = Scratch(most_rows, self.first.n, self.first.role == FIT)
+        self.differences = [self.new_differences(function) for function in functions]
+        self.current = <void*>self.differences[0]
         return 0
+
+    cdef Differences new_differences(self, Function function):
+        """The state of the function's finite differences for one run, or None if it has none."""
+        if function.role == NO_DIFFERENCES:
+            return None
+        if function.source == COMPLEX_STEP:
+            kind = ComplexSteps
+        elif function.role == OBJECTIVE:
+            kind = GradientDifferences if self.kept is None else ShiftedDifferences
+        else:
+            kind = FitDifferences if function.role == FIT else SystemDifferences
+        return kind(function, self.scratch, self.limits, self.kept)
 
     cdef int check_fit(self, Driver driver) except -1:
         if driver.request.n != self.first.n or driver.request.m != self.m:
@@ -84,13 +91,13 @@ cdef class Evaluator:
     cdef int start(self, Driver driver, const double* x0) except -1 nogil:
         driver.request.differences.used = self.first.source >= FORWARD
         driver.request.differences.inexact = FORWARD <= self.first.source < COMPLEX_STEP
-        if self.first.differences is not None:
-            self.first.differences.clear()
+        if self.first.role != NO_DIFFERENCES:
+            (<Differences>self.current).clear()
         self.limits.start_clock()
         return driver.start(x0) if driver.watch is None else self._watch(driver, x0)
 
     cdef int _watch(self, Driver driver, const double* x0) except -1 with gil:
-        """Starts the driver, or without x0 tells it, and ends its run if that meets a limit."""
+        """Calls the driver's `start`, or `tell` if x0 is NULL, and lets a limit interrupt it."""
         driver.watch.poll = self.limits.reason
         try:
             return driver.start(x0) if x0 else driver.tell()
@@ -98,14 +105,14 @@ cdef class Evaluator:
             return driver.interrupt(reached.args[0])
 
     cdef inline Py_ssize_t advance(self, Driver driver, long long until) except -1 nogil:
-        """Runs to the end, or until so many milestones have been passed, and returns 0; or until
-        it awaits external values, and returns at how many points."""
+        """Runs to the end or to milestone number `until`, and returns 0. If it needs external
+        values first, it stops and returns the number of points."""
         cdef Request* request = driver.request
         cdef int reason
         while request.reason == RUNNING and request.milestones < until:
             reason = self.evaluate(driver)
             if reason == AWAITING:
-                return self.awaited
+                return (<Differences>self.current).awaited if self._awaits_round(request) else 1
             if reason == RUNNING:
                 if driver.watch is None:
                     driver.tell()
@@ -116,18 +123,22 @@ cdef class Evaluator:
                 driver.interrupt(reason)
         return 0
 
+    cdef inline bint _awaits_round(self, const Request* request) noexcept nogil:
+        """Whether the awaited points are those of finite differences."""
+        return request.have and self.first.role != NO_DIFFERENCES
+
     cdef Py_ssize_t advance_freely(self, Driver driver, long long until) except -1:
         """`advance`, with the GIL released where that pays."""
         cdef Py_ssize_t awaited
-        if (self.first.needs_gil or self.first.external) and self.first.n < RELEASE_FROM:
+        if (self.first.needs_gil or self.first.external) and self.first.n < MIN_N_WITHOUT_GIL:
             return self.advance(driver, until)
         with nogil:
             awaited = self.advance(driver, until)
         return awaited
 
     cdef inline int evaluate(self, Driver driver) except -1 nogil:
-        """Supplies what the request wants and does not have. Derivatives are not needed where a
-        value is not finite. Returns RUNNING, AWAITING, or the limit that forbids it."""
+        """Supplies what the request wants and does not have, but no derivatives where a value is not
+        finite. Returns RUNNING, AWAITING, or the limit that has been reached."""
         cdef Request* request = driver.request
         cdef Part part
         cdef int reason
@@ -137,7 +148,6 @@ cdef class Evaluator:
             if self.kept is not None and self._is_outside(request):
                 return RUNNING
             if self.first.external:
-                self.awaited = 1
                 return AWAITING
             part = self._part(request, 0, 0)
             request.nfev += 1
@@ -159,7 +169,7 @@ cdef class Evaluator:
         return True
 
     cdef int _complete(self, Driver driver) except -1 nogil:
-        """All that follows the values of the first function."""
+        """Once the first function's values are known, supplies the constraints and derivatives."""
         cdef Request* request = driver.request
         cdef Part part = self._part(request, 0, 0)
         cdef int reason
@@ -168,16 +178,18 @@ cdef class Evaluator:
         if not (request.want & DERIVATIVES and all_finite(self.m, request.values)):
             return RUNNING
         if not request.have & DERIVATIVES:
-            if self.first.source == TOGETHER:  # the driver has dropped them
+            if self.first.source == TOGETHER:  # the driver has discarded the gradient: call again
                 request.have = 0
                 return self.evaluate(driver)
-            request.njev += self.first.source == SEPARATE
+            # A call of `jac` counts even if it raises. Differences count once they are complete.
+            if self.first.source == SEPARATE:
+                request.njev += 1
             if self.awaits_jacobians:
-                self.awaited = 1
                 return AWAITING
-            if reason := self._derivatives(self.first, &part, driver):
+            if reason := self._derivatives(self.first, <Differences>self.current, &part, driver):
                 return reason
-            request.njev += self.first.source != SEPARATE
+            if self.first.source != SEPARATE:
+                request.njev += 1
             request.have = BOTH
             if self.first.source == COMPLEX_STEP:
                 request.differences.accurate = request.differences.central = True
@@ -186,8 +198,8 @@ cdef class Evaluator:
         return RUNNING
 
     cdef inline Part _part(self, Request* request, Py_ssize_t index, Py_ssize_t row) noexcept nogil:
-        cdef Part part = Part(request, index, request.values + row, NULL, request.stride,
-                              &request.digits)
+        cdef Part part = Part(request=request, index=index, values=request.values + row,
+                              derivatives=NULL, stride=request.stride, digits=&request.digits)
         if row < request.rows:
             part.derivatives = request.derivatives + row * request.stride
         if index:
@@ -212,46 +224,39 @@ cdef class Evaluator:
             index += 1
             part = self._part(driver.request, index, row)
             row += function.m
-            if reason := self._derivatives(function, &part, driver):
+            if reason := self._derivatives(function, self.differences[index], &part, driver):
                 return reason
         driver.request.have_constraints = BOTH
         return RUNNING
 
-    cdef int _derivatives(self, Function function, Part* part, Driver driver) except -1 nogil:
+    cdef int _derivatives(self, Function function, Differences differences, Part* part,
+                          Driver driver) except -1 nogil:
         if function.source == CONSTANT and part.derivatives:
             return RUNNING
-        if function.differences is None:
+        if differences is None:
             return function.derivatives(part, self.limits)
-        if part.derivatives == NULL or part.index and function.differences.pattern is not None:
-            return difference_apart(self, function, part, driver)
-        return difference(self, function, part, driver)
+        if part.derivatives == NULL or part.index and function.pattern is not None:
+            return difference_apart(differences, part, driver)
+        return difference(differences, part, driver)
 
-    # Many points of the first function at once.
+    # An external first function.
 
-    cdef inline void write_points(self, Driver driver, double* out) noexcept nogil:
-        """Those that are awaited, row by row."""
-        cdef Request* request = driver.request
-        cdef Py_ssize_t group
-        cdef int k
-        if not request.have:
+    cdef inline void write_points(self, const Request* request, Py_ssize_t count,
+                                  double* out) noexcept nogil:
+        """Writes the `count` points that `advance` awaits, one after the other."""
+        if self._awaits_round(request):
+            write_round(<Differences>self.current, request, count, out)
+        else:
             copy(request.n, request.x, out)
-            return
-        cdef Rounds* rounds = self.first.differences.now
-        cdef const double* end = out + self.awaited * request.n
-        for group in range(self.first.differences.groups):
-            for k in range(rounds.points if rounds.pending[group] and out < end else 0):
-                copy_origin(self.first, request, out)
-                self.first.differences.displace(request, group, k, out)
-                out += request.n
 
     cdef inline void supply(self, Driver driver, const double* values,
                             const double* gradient) noexcept nogil:
-        """The values at those points. `gradient` is an objective's, if they come together."""
+        """Takes the values at the awaited points, and a gradient if `fun` returns one."""
         cdef Request* request = driver.request
         cdef Part part
         if request.have:
             part = self._part(request, 0, 0)
-            take_round(self, &part, driver, values)
+            take_round(<Differences>self.current, &part, driver, values)
             return
         copy(self.first.m, values, request.values)
         request.nfev += 1
@@ -267,17 +272,17 @@ cdef class Evaluator:
         self.check_fit(driver)
         from_array(x0, driver.request.x, driver.request.n)
         self.start(driver, driver.request.x)
-        if self.first.external and self.kept is not None:  # the first point may lie further on
+        if self.first.external and self.kept is not None:  # skip any infeasible first points
             self.advance(driver, LLONG_MAX)
 
     def prime(self, Driver driver not None, values):
-        """After `begin`: the first function's values at the first point, which the caller has
-        evaluated to learn their number."""
+        """Supplies the first function's values at x0, after `begin`. The caller has evaluated them
+        already, to learn how many there are."""
         from_array(values, driver.request.values, self.first.m)
         driver.request.nfev, driver.request.have = 1, VALUES
 
     def run(self, Driver driver not None, observer):
-        """Runs to the end. `observer()` follows each milestone, and stops the run if true."""
+        """Runs to the end. `observer()` is called after each milestone, and True stops the run."""
         cdef long long until
         with self.first.guarded():
             while driver.request.reason == RUNNING:
@@ -289,8 +294,8 @@ cdef class Evaluator:
                     self.first.after_callback()
 
     def reply(self, Driver driver not None, value, gradient):
-        """Gives an external function's values, with g if they come together, and runs until it is
-        needed again. An answer that cannot be read changes nothing."""
+        """Takes an external function's values, and its gradient if `fun` returns one. Then runs
+        until the function is needed again. An answer that cannot be read changes nothing."""
         cdef Part part = self._part(driver.request, 0, 0)
         cdef double f
         cdef double* values = &f if self.first.m == 1 else part.values

@@ -1,22 +1,24 @@
 # The constraints that are declared keep_feasible. The objective is never called outside them.
+# Uses: functions, limits
 import numpy as np
 
 cimport cython
 
 from qnfast._kernels.vectors cimport to_array
+from qnfast._kernels.views cimport address
+from qnfast._protocol.request cimport Request
 
 
 @cython.final
 cdef class FeasibleSet:
     cdef list functions
-    cdef const double[::1] lower, upper  # of all their rows; infinite for one that is not kept
+    cdef const double[::1] lower, upper  # the limits of each row; infinite if it is not kept
     cdef double[::1] values
-    cdef Py_ssize_t n
     cdef Limits limits
 
     def __init__(self, list functions not None, lower, upper, Limits limits not None):
         self.functions, self.lower, self.upper, self.limits = functions, lower, upper, limits
-        self.values, self.n = np.zeros(sum([each.m for each in functions])), functions[0].n
+        self.values = np.zeros(sum([each.m for each in functions]))
         if not len(lower) == len(upper) == len(self.values):
             raise ValueError("the limits do not fit the functions")
 
@@ -27,27 +29,32 @@ cdef class FeasibleSet:
                 return False
         return True
 
-    cdef int _evaluate(self, double[::1] point) except -1:
+    cdef int _evaluate(self, const double[::1] point) except -1:
         cdef Function function
         cdef Py_ssize_t row = 0
         for function in self.functions:
-            function.values(&point[0], &self.values[0] + row)
+            function.values(&point[0], address(self.values) + row)
             row += function.m
         return 0
 
-    cdef object slacks(self, double[::1] point):
+    cdef object slacks(self, const double[::1] point):
         """The distance of the values from each finite limit, which is negative outside."""
         self._evaluate(point)
         limits = np.concatenate([self.lower, np.negative(self.upper)])
         values = np.concatenate([self.values, np.negative(self.values)])
         return values[limits > -np.inf] - limits[limits > -np.inf]
 
-    cdef bint admits(self, const double* x, Py_ssize_t j, double value) except -1 with gil:
-        """The point x with that value for x[j]. Once the time is up it passes unseen, since
-        the evaluator then calls no point."""
-        cdef double[::1] point = to_array(x, self.n)
+    cdef bint admits(self, const double[::1] point) except -1:
+        """Whether the point is feasible. Once a limit has ended the run, every point passes without
+        a call, since the objective will not be evaluated there."""
         if self.limits.poll_now():
             return True
-        point[j] = value
         self._evaluate(point)
-        return self.holds(&self.values[0])
+        return self.holds(address(self.values))
+
+    cdef bint admits_move(self, const Request* request, Py_ssize_t j,
+                          double value) except -1 with gil:
+        """Whether the request's point is feasible with x[j] set to `value`."""
+        cdef double[::1] point = to_array(request.x, request.n)
+        point[j] = value
+        return self.admits(point)

@@ -1,13 +1,20 @@
-# A fit's noise and span along each variable, for _verify/steps.pxd. At its minimum r does not
-# vanish, so an error in J moves the solution, and the covariance rests on J too.
+# Finite differences for the Jacobian of a fit. At the minimum r does not vanish, so an error in J
+# moves the solution, and the covariance rests on J too. For each variable x[j]:
 #
-# resolution = precision * response is the move of x[j] that is lost in the noise. The response is
-# that of _verify/scales.pxd, as a mean over the rows in which the column is large. The span,
-# over which the column changes, is a guess until central differences have measured it.
-from libc.math cimport INFINITY, fabs, isfinite
+#     response     the move that would change the values v by their own terms |v| + |J| |x|, as a
+#                  mean over the rows in which column j is large
+#     resolution   (relative noise of v) * response: the move whose effect is lost in the noise
+#     span         the length scale over which column j changes. It is a guess until central
+#                  differences have measured it
+# Uses: differences, functions
+cimport cython
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs, isfinite
+from libc.string cimport memset
 
-from qnfast._kernels.loops cimport all_finite, length, length_from
-from qnfast._kernels.vectors cimport padded, simd
+from qnfast._kernels.loops cimport length, length_from
+from qnfast._kernels.vectors cimport Workspace, padded, simd
+from qnfast._kernels.views cimport address, is_finite
 from qnfast._numerics.precision cimport RESOLVED, epsilon_of
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Request
@@ -17,148 +24,180 @@ from qnfast._verify.steps cimport (
     STEPS_PER_SIZE, Column, best_step, guess_column, longest_step, note_response, step_error,
 )
 
-# A column is measured again if its error is above TOLERATED, and could be IMPROVED times less. Once
-# accuracy is asked for, none is tolerated.
-cdef const double TOLERATED = 1e-5
-cdef const double IMPROVED = 30
+# A column is measured again if another step would divide its relative error by over MIN_ERROR_GAIN.
+# A forward difference is accepted anyway if that error is at most MAX_FORWARD_ERROR.
+cdef const double MIN_ERROR_GAIN = 30
+cdef const double MAX_FORWARD_ERROR = 1e-5
+
+# What the differences have shown of the values along one variable.
+cdef struct Sensitivity:
+    double slope, second  # the norms of the last column and of its second difference
+    double largest_change  # the largest |v(x + a) - v(x)| so far, which may prove to be noise
+    double response
+    double span  # 0 until it is measured
+    # If the values are quantized: a step that changed nothing although a longer one did, and the
+    # change that it should have made. Both are 0 otherwise.
+    double lost_step, lost_change
+    bint fresh  # the column was measured in the last round
 
 
-cdef inline double resolution(const Rounds* now, const Request* request,
-                              Py_ssize_t j) noexcept nogil:
-    cdef const Trend* trend = &now.trends[j]
-    return max(max(now.shape.epsilon, request.differences.precision) * trend.response,
-               min(trend.grain, trend.quantum / trend.slope) if trend.grain else 0)
+@cython.final
+cdef class FitDifferences(Differences):
+    cdef Sensitivity* known
+    cdef double largest_norm  # max |v| over the points of all Jacobians
 
-
-cdef inline double column_span(const Rounds* now, const Request* request,
-                               Py_ssize_t j) noexcept nogil:
-    cdef const Trend* trend = &now.trends[j]
-    cdef double size = size_of(&request.scales, request.x, j)
-    if trend.span:
-        return trend.span if now.points == 2 else min(trend.span, size)
-    return span_by(min(size, trend.response), request.x[j], now.shape.level, trend.slope, 0)
-
-
-cdef double fit_step(Rounds* now, const Request* request, Py_ssize_t j) noexcept nogil:
-    """The best, but one that leaves the change three digits."""
-    cdef Column* column = &now.columns[j]
-    cdef double size = size_of(&request.scales, request.x, j)
-    if not now.trends[j].response:
-        guess_column(column, max(now.shape.epsilon, request.differences.precision) * size, size)
-        return max(best_step(column, 1), min(column.last, size / STEPS_PER_SIZE))
-    guess_column(column, resolution(now, request, j), column_span(now, request, j))
-    cdef double shortest = (NOISE_SPREAD if now.trends[j].span else RESOLVED) * column.noise
-    return min(max(best_step(column, now.points), shortest), size / STEPS_PER_SIZE)
-
-
-cdef inline double column_error(Rounds* now, const Request* request, Py_ssize_t j,
-                                double h) noexcept nogil:
-    """As a share of the column."""
-    guess_column(&now.columns[j], resolution(now, request, j), column_span(now, request, j))
-    return now.shape.epsilon + step_error(&now.columns[j], h, now.points)
-
-
-cdef void take_fit_column(Differences self, Part* part, Py_ssize_t j, double a, double b,
-                          const double* at_a, const double* at_b) noexcept nogil:
-    cdef Trend* trend = &self.now.trends[j]
-    cdef Column* column = &self.now.columns[j]
-    cdef const double* v = part.values
-    cdef Py_ssize_t i, k, first = self._first_entry(j), count = self._end(j) - first
-    cdef double* out = &self.work[0, 0] if self.pattern is not None else self._entry(part, j, 0)
-    cdef double* second = &self.work[1, 0]
-    cdef double u, w, slope
-    if self.pattern is None and self.now.points == 1:
-        slope = length_from(simd.subtract(count, 1 / a, at_a, v, out), count, NULL, out)
-    else:
-        for k in range(count):
-            i = self._row(first + k)
-            u, w = (at_a[i] - v[i]) / a, (at_b[i] - v[i]) / b
-            out[k] = self._entry(part, j, first + k)[0] = u if self.now.points == 1 else (
-                (u * b - w * a) / (b - a))
-            second[k] = 2 * (w - u) / (b - a) * a * a
-        slope = length(count, NULL, out)
-    if not isfinite(slope):
-        trend.response = trend.slope = 0
-        self._retreat(column, a, b, all_finite(self.m, at_a), all_finite(self.m, at_b))
-        return
-    # What the values' own rounding hid is no grain, since that shrinks with them.
-    if not trend.slope and self.now.done and column.last < fabs(a) and (
-            column.last * slope > self.now.shape.epsilon * length(self.m, NULL, v)):
-        trend.grain, trend.quantum = column.last, column.last * slope
-    column.last, trend.slope, trend.fresh = fabs(a), slope, True
-    trend.largest = max(trend.largest, fabs(a) * slope)
-    trend.second = length(count, NULL, second) if self.now.points == 2 else 0
-    column.step = 0
-
-
-cdef void measure_responses(Differences self, Part* part) noexcept nogil:
-    cdef Py_ssize_t i, j, k, size = padded(self.m)
-    cdef double* terms = &self.work[0, 0]
-    cdef double x, total
-    cdef Trend* trends = self.now.trends
-    for i in range(self.m):
-        terms[i] = fabs(part.values[i])
-    for j in range(self.n):
-        x = part.request.x[j]
-        if trends[j].slope and self.pattern is None:
-            simd.add_magnitudes(size, x, self._entry(part, j, 0), terms)
-        elif trends[j].slope:
-            for k in range(self._first_entry(j), self._end(j)):
-                terms[self._row(k)] += fabs(self._entry(part, j, k)[0] * x)
-    for j in range(self.n):
-        x, total = 1 / trends[j].slope, 0
-        if trends[j].slope and self.pattern is None:
-            total = simd.dot_magnitudes(size, x, self._entry(part, j, 0), terms)
-        elif trends[j].slope:
-            for k in range(self._first_entry(j), self._end(j)):
-                total += fabs(self._entry(part, j, k)[0] * x) * terms[self._row(k)]
-        trends[j].response = total * x if total else 0
-
-
-cdef void review_columns(Differences self, Part* part) noexcept nogil:
-    """After a round: opens again the columns that another step would measure far better."""
-    cdef Rounds* now = self.now
-    cdef Request* request = part.request
-    cdef Trend* trend
-    cdef Column* column
-    cdef Py_ssize_t j
-    cdef double error
-    now.shape.epsilon, request.differences.error = epsilon_of(request.digits), 0
-    measure_responses(self, part)
-    for j in range(self.n):
-        trend, column = &now.trends[j], &now.columns[j]
-        if trend.fresh and trend.response and now.points == 2:
-            trend.span = column.last * column.last / max(trend.second / trend.slope,
-                                                         resolution(now, request, j) / NOISE_SPREAD)
-        error = column_error(now, request, j, column.last) if trend.response else 0
-        request.differences.error = max(request.differences.error, error)
-        if trend.fresh and not (self.absolute or self.relative):
-            column.step = better_step(self, request, j, error)
-        trend.fresh = False
-
-
-cdef double better_step(Differences self, Request* request, Py_ssize_t j,
-                        double error) noexcept nogil:
-    """Or 0. Until a variable has had an effect, its size may be far more than its start says."""
-    cdef Trend* trend = &self.now.trends[j]
-    cdef Column* column = &self.now.columns[j]
-    cdef double h
-    column.responds &= trend.largest > NOISE_SPREAD * request.differences.precision * (
-        trend.response * trend.slope)
-    cdef bint unknown = not (column.responds or request.x[j] or request.scales.given)
-    if 10 * column.last < fabs(request.x[j]) and trend.second > max(
-            column.last * trend.slope, RESOLVED * self.now.shape.epsilon * self.now.shape.level):
-        h = max(column.last / IMPROVED, 4 * self.now.shape.epsilon * fabs(request.x[j]))
-        return h if 2 * h < column.last else 0  # it has gone past the function's features
-    if not trend.slope:
-        column.step = column.last
-        return column.step if self._lengthen(request, j, unknown) else 0
-    if not column.responds:
-        h = min(RESOLVED * resolution(self.now, request, j),
-                longest_step(&request.scales, request.x, j, unknown))
-        note_response(column, &request.scales, self.n, request.x, j, h)
-        error = column_error(self.now, request, j, column.last)
-    if error <= (0 if self.now.points == 2 else TOLERATED):
+    cdef int allocate(self, Workspace workspace) except -1:
+        self.known = <Sensitivity*>workspace.take(self.n * sizeof(Sensitivity))
         return 0
-    h = self._first_step(request, j, 0)
-    return h if error > IMPROVED * column_error(self.now, request, j, h) else 0
+
+    cdef void clear(self) noexcept nogil:
+        Differences.clear(self)
+        memset(self.known, 0, self.n * sizeof(Sensitivity))
+        self.largest_norm = 0
+
+    cdef void prepare(self, Part* part) noexcept nogil:
+        part.request.differences.accurate |= self.function.source == CENTRAL
+        self.points = 2 if part.request.differences.accurate else 1
+        self.largest_norm = max(self.largest_norm, length(self.m, NULL, part.values))
+        self.observes_digits = self.epsilon > DBL_EPSILON
+
+    # The model of a column's error.
+
+    cdef double _resolution(self, const Request* request, Py_ssize_t j) noexcept nogil:
+        cdef const Sensitivity* known = &self.known[j]
+        cdef double move = max(self.epsilon, request.differences.precision) * known.response
+        if known.lost_step:  # where the slope has grown since, a shorter step shows
+            return max(move, min(known.lost_step, known.lost_change / known.slope))
+        return move
+
+    cdef double _span(self, const Request* request, Py_ssize_t j) noexcept nogil:
+        cdef const Sensitivity* known = &self.known[j]
+        cdef double size = size_of(&request.scales, request.x, j)
+        if known.span:
+            return known.span if self.points == 2 else min(known.span, size)
+        return span_by(min(size, known.response), request.x[j], self.largest_norm, known.slope, 0)
+
+    cdef double _error(self, const Request* request, Py_ssize_t j, double h) noexcept nogil:
+        """The relative error of column j with the step h."""
+        guess_column(&self.columns[j], self._resolution(request, j), self._span(request, j))
+        return self.epsilon + step_error(&self.columns[j], h, self.points)
+
+    cdef double first_step(self, const Request* request, Py_ssize_t j) noexcept nogil:
+        """The step of least error, but long enough to give the change three correct digits, or one
+        digit if the span has been measured."""
+        cdef Column* column = &self.columns[j]
+        cdef double h, shortest, size = size_of(&request.scales, request.x, j)
+        if self.known[j].response:
+            guess_column(column, self._resolution(request, j), self._span(request, j))
+            shortest = (NOISE_SPREAD if self.known[j].span else RESOLVED) * column.noise
+            h = min(max(best_step(column, self.points), shortest), size / STEPS_PER_SIZE)
+        else:
+            guess_column(column, max(self.epsilon, request.differences.precision) * size, size)
+            h = max(best_step(column, 1), min(column.last, size / STEPS_PER_SIZE))
+        return self.final_step(request, j, h)
+
+    # Measuring.
+
+    cdef void take_column(self, Part* part, Py_ssize_t j) noexcept nogil:
+        cdef Sensitivity* known = &self.known[j]
+        cdef Column* column = &self.columns[j]
+        cdef Py_ssize_t k, first = self.column_start(j), count = self.column_end(j) - first
+        cdef double* packed = (self.entry(part, j, 0) if self.pattern is None
+                               else address(self.scratch.packed_column))
+        cdef double a, b, u, w, slope
+        a, b = self.steps(part.request, j)
+        if self.pattern is None and self.points == 1:
+            slope = simd.subtract(count, 1 / a, address(self.scratch.at_a), part.values, packed)
+            slope = length_from(slope, count, NULL, packed)
+        else:
+            for k in range(count):
+                u, w = self.changes(part, self.row_of(first + k))
+                packed[k] = self.entry(part, j, first + k)[0] = self.quotient(a, b, u, w)
+                self.scratch.second_difference[k] = 2 * (w / b - u / a) / (b - a) * a * a
+            slope = length(count, NULL, packed)
+        if not isfinite(slope):
+            known.response = known.slope = 0
+            self.retreat(column, a, b, is_finite(self.scratch.at_a), is_finite(self.scratch.at_b))
+            return
+        # A change below eps |v| is no sign of quantized values: that error shrinks with v.
+        if not known.slope and self.rounds and column.last < fabs(a) and (
+                column.last * slope > self.epsilon * length(self.m, NULL, part.values)):
+            known.lost_step, known.lost_change = column.last, column.last * slope
+        column.last, column.step = fabs(a), 0
+        known.slope, known.second, known.fresh = slope, 0, True
+        known.largest_change = max(known.largest_change, fabs(a) * slope)
+        if self.points == 2:
+            known.second = length(count, NULL, address(self.scratch.second_difference))
+
+    cdef void _measure_responses(self, Part* part) noexcept nogil:
+        """response[j] = |J[:, j]|' terms / |J[:, j]|^2, where terms = |v| + |J| |x|."""
+        cdef Py_ssize_t i, j, k, size = padded(self.m)
+        cdef double* terms = address(self.scratch.terms)
+        cdef double x, unit, total
+        for i in range(self.m):
+            terms[i] = fabs(part.values[i])
+        for j in range(self.n):
+            x = part.request.x[j]
+            if self.known[j].slope and self.pattern is None:
+                simd.add_magnitudes(size, x, self.entry(part, j, 0), terms)
+            elif self.known[j].slope:
+                for k in range(self.column_start(j), self.column_end(j)):
+                    terms[self.row_of(k)] += fabs(self.entry(part, j, k)[0] * x)
+        for j in range(self.n):
+            unit, total = 1 / self.known[j].slope, 0
+            if self.known[j].slope and self.pattern is None:
+                total = simd.dot_magnitudes(size, unit, self.entry(part, j, 0), terms)
+            elif self.known[j].slope:
+                for k in range(self.column_start(j), self.column_end(j)):
+                    total += fabs(self.entry(part, j, k)[0] * unit) * terms[self.row_of(k)]
+            self.known[j].response = total * unit if total else 0
+
+    cdef void review(self, Part* part) noexcept nogil:
+        """Reports the error of J, and opens the columns that another step would measure far better.
+        """
+        cdef Request* request = part.request
+        cdef Sensitivity* known
+        cdef Column* column
+        cdef Py_ssize_t j
+        cdef double error
+        self.epsilon = epsilon_of(request.digits)
+        self.observes_digits = self.epsilon > DBL_EPSILON
+        request.differences.error = 0
+        self._measure_responses(part)
+        for j in range(self.n):
+            known, column = &self.known[j], &self.columns[j]
+            if known.fresh and known.response and self.points == 2:
+                known.span = column.last * column.last / max(
+                    known.second / known.slope, self._resolution(request, j) / NOISE_SPREAD)
+            error = self._error(request, j, column.last) if known.response else 0
+            request.differences.error = max(request.differences.error, error)
+            if known.fresh and not self.has_given_steps():
+                column.step = self._better_step(request, j, error)
+            known.fresh = False
+
+    cdef double _better_step(self, Request* request, Py_ssize_t j, double error) noexcept nogil:
+        """A far better step for a column with this relative error, or 0 if there is none."""
+        cdef Sensitivity* known = &self.known[j]
+        cdef Column* column = &self.columns[j]
+        cdef double h, x = fabs(request.x[j])
+        column.responds &= known.largest_change > NOISE_SPREAD * request.differences.precision * (
+            known.response * known.slope)
+        # A variable at 0 that has had no effect yet may have any scale.
+        cdef bint unknown = not (column.responds or x or request.scales.given)
+        # If the second difference exceeds the first, the step was longer than the length scale.
+        if 10 * column.last < x and known.second > max(
+                column.last * known.slope, RESOLVED * self.epsilon * self.largest_norm):
+            h = max(column.last / MIN_ERROR_GAIN, 4 * self.epsilon * x)
+            return h if 2 * h < column.last else 0
+        if not known.slope:
+            column.step = column.last
+            return column.step if self.lengthen(request, j, unknown) else 0
+        if not column.responds:
+            h = min(RESOLVED * self._resolution(request, j),
+                    longest_step(&request.scales, request.x, j, unknown))
+            note_response(column, &request.scales, self.n, request.x, j, h)
+            error = self._error(request, j, column.last)
+        if error <= (0 if self.points == 2 else MAX_FORWARD_ERROR):
+            return 0
+        h = self.first_step(request, j)
+        return h if error > MIN_ERROR_GAIN * self._error(request, j, h) else 0

@@ -1,4 +1,5 @@
 # The user's functions, in Python or native code, behind one interface.
+# Uses: guard, limits, pattern
 import numpy as np
 from contextlib import nullcontext
 
@@ -8,7 +9,7 @@ from libc.math cimport NAN, isfinite, isnan
 from libc.stdint cimport uint64_t
 
 from qnfast._kernels.loops cimport all_finite, fill
-from qnfast._kernels.vectors cimport from_array, padded, plain_length, rows_view, simd, to_array
+from qnfast._kernels.vectors cimport from_array, plain_length, rows_view, simd, to_array
 from qnfast._protocol.request cimport BOTH, VALUES, Request
 
 from qnfast._base.inputs import returned_pair
@@ -27,6 +28,10 @@ cdef enum Source:
     SEPARATE  # from a function of their own
     CONSTANT  # the same, and the driver has already written them if it has rows for them
     FORWARD, CENTRAL, COMPLEX_STEP
+
+# How the steps of a function's finite differences are chosen.
+cdef enum Role:
+    NO_DIFFERENCES, OBJECTIVE, FIT, SYSTEM
 
 SOURCES = {"together": TOGETHER, "separate": SEPARATE, "constant": CONSTANT, "2-point": FORWARD,
            "3-point": CENTRAL, "cs": COMPLEX_STEP}
@@ -50,25 +55,30 @@ cdef class Function:
     cdef Source source
     cdef bint external, needs_gil
     cdef public bint by_columns  # the request holds its derivatives so
-    cdef Differences differences  # or None
-    cdef object mapper  # evaluates a list of points of differences at once; or None
-
-    def __init__(self, Py_ssize_t m, Py_ssize_t n, str source):
-        self.m, self.n, self.source, self.external = m, n, SOURCES[source], True
+    # The settings of finite differences.
+    cdef Role role
+    cdef Pattern pattern  # None for a dense Jacobian
+    cdef const double[::1] absolute, relative  # the user's steps; or None
+    cdef bint fills_columns  # a fit's Jacobian is stored in full, even if it has a pattern
+    cdef object mapper  # evaluates a list of points in one call; or None
 
     def use_differences(self, bint objective, absolute=None, relative=None, Pattern pattern=None,
                         mapper=None):
-        """For a source that is a difference scheme. `absolute` and `relative` are the user's steps.
-        """
-        self.differences = Differences(self.m, self.n, self.source, objective, absolute, relative,
-                                       pattern)
-        self.mapper = mapper
+        """Required if the source is a difference scheme."""
+        if self.source < FORWARD or (objective and self.m != 1) or (
+                pattern is not None and (objective or pattern.m != self.m or pattern.n != self.n)):
+            raise ValueError("the differences do not fit their function")
+        for steps in absolute, relative:
+            if steps is not None and len(steps) != self.n:
+                raise ValueError(f"{len(steps)} steps do not fit {self.n} variables")
+        self.role = OBJECTIVE if objective else SYSTEM
+        self.pattern, self.mapper = pattern, mapper
+        self.absolute, self.relative = absolute, relative
         self.needs_gil |= mapper is not None
 
     def difference_as_fit(self, bint by_columns):
-        """After `use_differences`, for the steps of fit_jacobian.pxi."""
-        self.differences.fit, self.differences.by_columns = True, by_columns
-        self.differences.work = np.zeros((2, padded(self.m)))
+        """Chooses the steps of fit_jacobian.pxi. Call it after `use_differences`."""
+        self.role, self.fills_columns = FIT, by_columns
 
     def guarded(self):
         """A context that must surround its calls, on their thread."""
@@ -92,16 +102,6 @@ cdef class Function:
         """The imaginary part of the values at x + i steps."""
         raise NotImplementedError
 
-    cdef void write_jacobian(self, const double* J, Py_ssize_t down, Py_ssize_t across,
-                             Request* request) noexcept nogil:
-        """Copies J, whose entry (i, j) is J[i down + j across], to the request."""
-        cdef Py_ssize_t i, j
-        cdef Py_ssize_t out_down = 1 if self.by_columns else request.stride
-        cdef Py_ssize_t out_across = request.stride if self.by_columns else 1
-        for j in range(self.n):
-            for i in range(self.m):
-                request.derivatives[i * out_down + j * out_across] = J[i * down + j * across]
-
     cdef int read_values(self, object value, double* out) except -1:
         if self.m == 1 and isinstance(value, float):
             out[0] = value
@@ -119,6 +119,17 @@ cdef class Function:
             rows_view(part.derivatives, self.m, self.n, part.stride)[:] = (
                 value.toarray() if hasattr(value, "toarray") else value)
         return 0
+
+
+cdef inline void write_jacobian(Function function, const double[:, :, :] jacobians, Py_ssize_t k,
+                                Request* request) noexcept nogil:
+    """Copies jacobians[k] to the request."""
+    cdef Py_ssize_t i, j
+    cdef Py_ssize_t down = 1 if function.by_columns else request.stride
+    cdef Py_ssize_t across = request.stride if function.by_columns else 1
+    for j in range(function.n):
+        for i in range(function.m):
+            request.derivatives[i * down + j * across] = jacobians[k, i, j]
 
 
 cdef class PythonFunction(Function):
@@ -176,7 +187,7 @@ cdef class NativeFunction(Function):
     cdef readonly Guard guard
     cdef Py_ssize_t written  # entries of a residual's `out`
     cdef NativeFunction jacobian  # of a residual; or None
-    cdef double[::1] J  # which it writes, row by row
+    cdef double[:, :, :] J  # what `jacobian` writes, as a stack of one C-ordered matrix
 
     def __init__(self, Py_ssize_t n, str source, bint residual, size_t function, size_t data,
                  owner, Py_ssize_t m=0, bint needs_gil=False):
@@ -189,7 +200,7 @@ cdef class NativeFunction(Function):
     def use_jacobian(self, NativeFunction jacobian not None):
         """It has this function's signature, and gets its data unless it has its own."""
         jacobian.guard, jacobian.written = self.guard, self.m * self.n
-        self.jacobian, self.J = jacobian, np.empty(jacobian.written)
+        self.jacobian, self.J = jacobian, np.empty((1, self.m, self.n))
         self.needs_gil |= jacobian.needs_gil
 
     def guarded(self):
@@ -230,15 +241,16 @@ cdef class NativeFunction(Function):
         return 0
 
     cdef int derivatives(self, Part* part, Limits limits) except -1 nogil:
-        self.write_jacobian(self.jacobian_at(part.request.x), self.n, 1, part.request)
+        self.compute_jacobian(part.request.x)
+        write_jacobian(self, self.J, 0, part.request)
         return 0
 
-    cdef const double* jacobian_at(self, const double* x) except NULL nogil:
+    cdef int compute_jacobian(self, const double* x) except -1 nogil:
         cdef void* own_data = self.jacobian.data
         self.jacobian.data = own_data if own_data else self.data
-        self.jacobian.values(x, &self.J[0])
+        self.jacobian.values(x, &self.J[0, 0, 0])
         self.jacobian.data = own_data
-        return &self.J[0]
+        return 0
 
     cdef int both(self, Part* part) except -1 nogil:
         part.values[0] = self.objective_at(part.request.x, part.derivatives)

@@ -1,127 +1,242 @@
-# An objective's noise and curvature along each variable, for _verify/steps.pxd. Near a minimum the
-# gradient vanishes but its error does not, so both are measured by second differences.
+# Finite differences for the gradient of an objective. Near a minimum the gradient vanishes but its
+# error does not, so the steps rest on f's noise and curvature, measured by second differences.
 #
-# Differences start forward. Once the driver asks for accuracy, one central gradient measures f'',
-# which then corrects the forward ones for as long as x stays near.
+# Differences start forward. Once the driver asks for accuracy, one central gradient measures each
+# f''. These stored values then correct forward differences for as long as x stays near.
+#
+# The "span" of a variable is f's length scale along it, and its "size" is its own magnitude.
+# Uses: differences, functions
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
+from libc.string cimport memset
 
+from qnfast._kernels.vectors cimport Workspace
+from qnfast._kernels.views cimport address, set_all
+from qnfast._numerics.box cimport room
 from qnfast._numerics.noise cimport is_stale
 from qnfast._numerics.precision cimport RESOLVED, is_single
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Differencing, Request
 from qnfast._verify.scales cimport span_by
-from qnfast._verify.steps cimport Column, best_step, guess_column, resumed_step
+from qnfast._verify.steps cimport Column, best_step, guess_column, note_response, resumed_step
 
-# A run that starts near its minimum has no decrease, so this much of |f| counts as its variation.
-# With less, the first central steps would be judged too long and be repeated.
-cdef const double LEAST_VARIATION = 1e-4
-# The relative error of a stored f'' is LEAST_DRIFT + DRIFT * distance / span. So it serves for a
-# fifth of the span, which a last approach stays in.
-cdef const double DRIFT = 5
-cdef const double LEAST_DRIFT = 1e-3
-cdef const double NEARBY = 1e-2  # of the variation: across more, the curvature may have changed
-# A variable of so many spans has an offset, as a date has, which f subtracts first and exactly.
-cdef const double OFFSET = 1e6
+# f is taken to vary by at least 1e-4 |f|, for a run that starts near its minimum. With less, the
+# first central steps would be judged too long, and be repeated.
+cdef const double MIN_VARIATION = 1e-4
+# The relative error of a stored f'' is MIN_DRIFT + DRIFT_RATE * distance / span. So it stays below
+# 1 for a fifth of the span, which covers the final approach to a minimum.
+cdef const double MIN_DRIFT = 1e-3
+cdef const double DRIFT_RATE = 5
+# Two points are assumed to have the same curvature if their f differ by less than 1e-2 variation.
+cdef const double MAX_NEARBY_CHANGE = 1e-2
+# If |x[j]| > 1e6 span, x[j] has an offset, as a date has, which f is assumed to subtract exactly.
+cdef const double MIN_OFFSET_RATIO = 1e6
 
-# What differences have shown of f along one variable.
-cdef struct Axis:
-    double lean  # its share of the move in shifted.pxi
-    # From the last central difference, and 0 before it:
-    double origin, step, second
-    double curvature  # |second|, or more where noise could hide that
-
-# And of f as a whole.
-cdef struct Shape:
-    double epsilon
-    double level, highest  # the largest |f|, and f, at which a gradient was wanted
-    double variation  # of f, whatever constant it carries
-    double noise, noisy_f  # as far as second differences have shown it, and f then
-    double origin_f  # at the last central gradient
-    bint nearby  # the central gradient before it was taken at much the same place
-    double drift  # the relative error of the stored f'' here; inf while there are none
-    Axis* axes
-    double* spans  # 0 until one is known to be short
+# The last central difference in one variable. All fields are 0 before the first one.
+cdef struct Central:
+    double x, step, second  # x[j], h and f''
+    double curvature  # max(|f''|, the largest f'' that noise could hide)
 
 
-cdef inline double span_of(const Shape* shape, const Request* request,
-                           Py_ssize_t j) noexcept nogil:
-    return min(request.scales.spans[j] if request.scales.spans
-               else size_of(&request.scales, request.x, j), shape.spans[j] or INFINITY)
+cdef class GradientDifferences(Differences):
+    cdef Central* central
+    cdef double[::1] spans  # as measured by second differences; 0 where unknown
+    cdef double largest_f, highest_f  # max |f| and max f over the points of all gradients
+    cdef double variation  # how much f varies over the run, whatever constant is added to it
+    cdef double noise  # the best estimate of the noise of f at x
+    cdef double seen_noise, seen_at_f  # the noise seen in second differences, and f at that time
+    cdef double central_f  # f at the last central gradient
+    cdef bint nearby  # the last two central gradients were taken at nearly the same f
+    cdef double drift  # the relative error at x of the stored f''; inf while none is stored
 
-
-cdef double observe_objective(Shape* shape, const Request* request) noexcept nogil:
-    """Takes in f at x, and returns its noise."""
-    cdef double f = request.values[0]
-    shape.level, shape.highest = max(shape.level, fabs(f)), max(shape.highest, f)
-    shape.variation = max(shape.highest - f, LEAST_VARIATION * fabs(f)) if request.njev else fabs(f)
-    if is_stale(shape.noise, shape.noisy_f, f):
-        shape.noise = 0
-    return max(request.differences.noise, shape.noise, shape.epsilon * fabs(f))
-
-
-cdef bint needs_central(Shape* shape, Request* request) noexcept nogil:
-    cdef Differencing* asked = &request.differences
-    cdef double change = fabs(request.values[0] - shape.origin_f) / (shape.variation or 1)
-    cdef double moved = sqrt(change)
-    cdef Py_ssize_t j
-    asked.central |= asked.accurate and is_single(request.digits)  # one side is then too rough
-    asked.accurate |= asked.central
-    if asked.central or (asked.accurate and shape.drift == INFINITY):
-        for j in range(request.n):
-            shape.axes[j].origin = request.x[j]
-        shape.nearby, shape.origin_f, shape.drift = change < NEARBY, request.values[0], 0
-        return True
-    for j in range(request.n if asked.accurate else 0):
-        moved = max(moved, fabs(request.x[j] - shape.axes[j].origin) / span_of(shape, request, j))
-    asked.accurate &= LEAST_DRIFT + DRIFT * moved < 1
-    shape.drift = LEAST_DRIFT + DRIFT * moved if asked.accurate else INFINITY
-    return False
-
-
-cdef double cancellation(const Shape* shape, const Request* request, Py_ssize_t j) noexcept nogil:
-    """eps |x| sqrt(|f f''|): the noise of a sum of squares r'r whose residuals are small
-    differences of terms x dr/dx. Near the minimum of a good fit it is far more than eps |f|."""
-    cdef double x = fabs(request.x[j]), f = min(fabs(request.values[0]), shape.variation)
-    if not f or x > OFFSET * span_of(shape, request, j):
+    cdef int allocate(self, Workspace workspace) except -1:
+        self.central = <Central*>workspace.take(self.n * sizeof(Central))
+        self.spans = workspace.vector(self.n)
+        self.observes_digits = True
         return 0
-    return DBL_EPSILON * x * f * sqrt(shape.axes[j].curvature / f)
 
+    cdef void clear(self) noexcept nogil:
+        Differences.clear(self)
+        memset(self.central, 0, self.n * sizeof(Central))
+        set_all(self.spans, 0)
+        self.largest_f = self.seen_noise = self.seen_at_f = self.central_f = 0
+        self.highest_f, self.drift = -INFINITY, INFINITY
+        self.nearby = False
 
-cdef double objective_step(Rounds* now, const Request* request, Py_ssize_t j,
-                           double noise) noexcept nogil:
-    cdef const Shape* shape = &now.shape
-    cdef const Axis* axis = &shape.axes[j]
-    cdef Column* column = &now.columns[j]
-    cdef double size = size_of(&request.scales, request.x, j), span = span_of(shape, request, j)
-    cdef double least = RESOLVED * shape.epsilon * fabs(request.x[j])  # f may round x
-    if not (axis.curvature > 0 and (now.points == 2 or request.differences.accurate)):
-        guess_column(column, shape.epsilon * size, size)
-        return max(best_step(column, now.points), resumed_step(column, size))
-    column.noise, column.span = max(noise, cancellation(shape, request, j)), span
-    column.curvature = axis.curvature * (shape.drift if now.points == 1 else 1)
-    if now.points == 1:
-        return min(max(best_step(column, 1), sqrt(shape.epsilon) * span, least), axis.step)
-    return max(min(max(best_step(column, 2), 1e-7 * span), 0.05 * span), least)
+    cdef inline double span(self, const Request* request, Py_ssize_t j) noexcept nogil:
+        cdef double assumed = (request.scales.spans[j] if request.scales.spans
+                               else size_of(&request.scales, request.x, j))
+        return min(assumed, self.spans[j]) if self.spans[j] else assumed
 
+    cdef void prepare(self, Part* part) noexcept nogil:
+        cdef Request* request = part.request
+        cdef Differencing* report = &request.differences
+        cdef double f = request.values[0]
+        self.largest_f, self.highest_f = max(self.largest_f, fabs(f)), max(self.highest_f, f)
+        self.variation = fabs(f)
+        if request.njev:
+            self.variation = max(self.highest_f - f, MIN_VARIATION * fabs(f))
+        if is_stale(self.seen_noise, self.seen_at_f, f):
+            self.seen_noise = 0
+        self.noise = max(report.noise, self.seen_noise, self.epsilon * fabs(f))
+        self.points = 2 if self._needs_central(request) else 1
+        report.error = report.scaled_error = 0
+        report.unresolved = True
+        report.spans = address(self.spans)
 
-cdef bint learn_curvature(Shape* shape, Py_ssize_t j, double second, double h, double area,
-                          double noise, bint may_doubt) noexcept nogil:
-    """Takes in f'' from two steps whose product is `area`. Returns False, and raises shape.noise
-    instead, if the second difference failed to shrink with a step a quarter as long as the last."""
-    cdef Axis* axis = &shape.axes[j]
-    cdef double shrink = axis.step / h, curvature = fabs(second), span
-    cdef bint repeated = fabs(second - axis.second) < 0.1 * curvature and not 0.8 < shrink < 1.25
-    axis.second, axis.step = second, h
-    if (may_doubt and shape.nearby and shrink > 4
-            and curvature > 0.1 * shrink * shrink * axis.curvature > 0
-            and curvature * area < 0.01 * shape.variation):
-        shape.noise = max(shape.noise, curvature * area)
+    cdef inline bint _needs_central(self, Request* request) noexcept nogil:
+        """Whether this gradient is to be central. Also updates `drift`, and gives up accuracy once
+        x has moved so far that the stored f'' are useless."""
+        cdef Differencing* asked = &request.differences
+        cdef double moved, change = fabs(request.values[0] - self.central_f)
+        cdef Py_ssize_t j
+        if self.variation:
+            change /= self.variation
+        # In single precision, even a corrected forward difference is too inaccurate.
+        if self.function.source == CENTRAL or asked.accurate and is_single(request.digits):
+            asked.central = True
+        asked.accurate |= asked.central
+        if asked.central or (asked.accurate and self.drift == INFINITY):
+            for j in range(self.n):
+                self.central[j].x = request.x[j]
+            self.nearby = change < MAX_NEARBY_CHANGE
+            self.central_f, self.drift = request.values[0], 0
+            return True
+        if asked.accurate:
+            moved = sqrt(change)
+            for j in range(self.n):
+                moved = max(moved, fabs(request.x[j] - self.central[j].x) / self.span(request, j))
+            self.drift = MIN_DRIFT + DRIFT_RATE * moved
+            asked.accurate = self.drift < 1
+        if not asked.accurate:
+            self.drift = INFINITY
         return False
-    axis.curvature = max(curvature, 4 * noise / area)
-    span = span_by(INFINITY, 0, shape.variation, 0, axis.curvature)
-    # Noise also looks like curvature. So a span is believed only if two different steps agree
-    # on it, or if the second difference is a millionth of the variation, which noise seldom is.
-    if repeated or 0 < span < 1e3 * h or span > shape.spans[j] > 0:
-        shape.spans[j] = span
-    return True
+
+    # Choosing a step.
+
+    cdef double first_step(self, const Request* request, Py_ssize_t j) noexcept nogil:
+        return self._step_for(request, j, self.noise)
+
+    cdef inline double _step_for(self, const Request* request, Py_ssize_t j,
+                                 double noise) noexcept nogil:
+        cdef double h = self.final_step(request, j, self._best_step(request, j, noise))
+        if self.function.absolute is None:
+            # Vary the step a little: where x barely moves, equal steps would repeat old points.
+            h *= 1 + 1e-6 * (request.njev % 1000)
+        return h
+
+    cdef inline double _best_step(self, const Request* request, Py_ssize_t j,
+                                  double noise) noexcept nogil:
+        cdef const Central* central = &self.central[j]
+        cdef Column* column = &self.columns[j]
+        cdef double size = size_of(&request.scales, request.x, j), span = self.span(request, j)
+        cdef double least = RESOLVED * self.epsilon * fabs(request.x[j])  # in case f rounds x
+        if not (central.curvature > 0 and (self.points == 2 or request.differences.accurate)):
+            guess_column(column, self.epsilon * size, size)
+            return max(best_step(column, self.points), resumed_step(column, size))
+        column.noise, column.span = max(noise, self._cancellation(request, j)), span
+        if self.points == 1:
+            column.curvature = central.curvature * self.drift  # what the correction leaves of f''
+            return min(max(best_step(column, 1), sqrt(self.epsilon) * span, least), central.step)
+        column.curvature = central.curvature
+        return max(min(max(best_step(column, 2), 1e-7 * span), 0.05 * span), least)
+
+    cdef inline double _cancellation(self, const Request* request, Py_ssize_t j) noexcept nogil:
+        """eps |x| sqrt(|f f''|): the noise of a sum of squares r'r whose residuals are small
+        differences of terms x dr/dx. Near the minimum of a good fit it is far more than eps |f|."""
+        cdef double x = fabs(request.x[j]), f = min(fabs(request.values[0]), self.variation)
+        if not f or x > MIN_OFFSET_RATIO * self.span(request, j):
+            return 0
+        return DBL_EPSILON * x * f * sqrt(self.central[j].curvature / f)
+
+    # Judging a difference.
+
+    cdef void take_column(self, Part* part, Py_ssize_t j) noexcept nogil:
+        cdef Request* request = part.request
+        cdef Differencing* report = &request.differences
+        cdef Column* column = &self.columns[j]
+        cdef const Central* central = &self.central[j]
+        cdef double a, b, u, w, slope, noise = self.noise
+        a, b = self.steps(request, j)
+        u, w = self.changes(part, 0)
+        if not (isfinite(u) and isfinite(w)):
+            part.derivatives[j] = NAN
+            self.retreat(column, a, b, isfinite(u), isfinite(w))
+            return
+        part.derivatives[j] = self.quotient(a, b, u, w)
+        column.last = fabs(a)
+        cdef bint may_repeat = self.rounds != MAX_ROUNDS - 1
+        cdef double error = max(noise, self.seen_noise) / fabs(a)
+        if self.points == 2:
+            noise = max(noise, self.seen_noise)
+            if not self._learn_curvature(j, 2 * (w / b - u / a) / (b - a), fabs(a), fabs(a * b),
+                                         noise, may_repeat):
+                self.seen_at_f = request.values[0]
+                column.step = self._step_for(request, j, self.seen_noise)
+                return
+            error += fabs(central.second * a * b) / (6 * self.span(request, j))
+        elif report.accurate:
+            part.derivatives[j] -= central.second * a / 2
+            error = 2 * error + central.curvature * self.drift * fabs(a) / 2
+        if may_repeat and self._resize_step(request, j, noise, max(fabs(u), fabs(w))):
+            return
+        column.step = 0
+        # The error of g[j] does not matter if g[j] surely presses x[j] against its bound.
+        slope = part.derivatives[j]
+        if not (fabs(slope) > error and room(&request.box, j, request.x[j], -slope) == 0):
+            report.unresolved &= fabs(slope) <= 2 * error
+            report.error = max(report.error, error)
+            report.scaled_error = max(report.scaled_error, error * self.span(request, j))
+
+    cdef inline bint _learn_curvature(self, Py_ssize_t j, double second, double h, double ab,
+                                      double noise, bint may_repeat) noexcept nogil:
+        """Stores f'' = `second`, measured with the steps h = |a| and ab / h = |b|. If h is under a
+        quarter of the previous step and yet f'' h^2 has hardly shrunk, it is noise: then this
+        raises `seen_noise` and returns False."""
+        cdef Central* central = &self.central[j]
+        cdef double shrink = central.step / h, curvature = fabs(second), span
+        cdef bint confirmed = fabs(second - central.second) < 0.1 * curvature and not (
+            0.8 < shrink < 1.25)
+        central.second, central.step = second, h
+        if (may_repeat and self.nearby and shrink > 4
+                and curvature > 0.1 * shrink * shrink * central.curvature > 0
+                and curvature * ab < 0.01 * self.variation):
+            self.seen_noise = max(self.seen_noise, curvature * ab)
+            return False
+        central.curvature = max(curvature, 4 * noise / ab)
+        span = span_by(INFINITY, 0, self.variation, 0, central.curvature)
+        # Noise also looks like curvature. So a shorter span is believed only if two different steps
+        # agree on f'', or if span < 1000 h: a second difference that large is seldom noise.
+        if confirmed or 0 < span < 1e3 * h or span > self.spans[j] > 0:
+            self.spans[j] = span
+        return True
+
+    cdef inline bint _resize_step(self, Request* request, Py_ssize_t j, double noise,
+                                  double change) noexcept nogil:
+        """If the last step, which changed f by `change`, was far too short or too long, this sets a
+        better one and returns True. It also corrects the scale of x[j]."""
+        cdef Column* column = &self.columns[j]
+        cdef double x = fabs(request.x[j]), size = size_of(&request.scales, request.x, j)
+        cdef double h = column.last
+        cdef bint forward = self.points == 1, single = self.epsilon > DBL_EPSILON
+        # In single precision, a variable of scale 1e5 may need a step far above 1 to show. That is
+        # not tried at x0, where the cause may be another variable at 0, and f could overflow.
+        cdef bint unknown = x <= 1 and single and request.njev and not column.responds
+        if change > 4 * noise:
+            note_response(column, &request.scales, self.n, request.x, j, h)
+        elif forward and column.responds and (change > 0 or single):
+            return False  # a longer forward step would only add truncation error
+        elif noise > 0 and self.lengthen(request, j, unknown):
+            return True
+        if self.has_given_steps():
+            return False
+        if change * size > 1e4 * self.largest_f * h > 0 and size > 100 * x:
+            # Over its size, x[j] would change f by over 1e4 max |f|, so the size is far too large.
+            request.scales.typical[j] = max(1e-4 * size, x)
+            column.step *= request.scales.typical[j] / size
+            self.central[j].curvature = 0
+            return True
+        if not forward and self.span(request, j) < 0.1 * size:
+            column.step = self._step_for(request, j, noise)
+            return column.step < 0.1 * h
+        return False

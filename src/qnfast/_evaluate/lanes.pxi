@@ -1,5 +1,6 @@
 # Runs rows in lanes, and answers their trials: by a recording, by native code, or by vectorized
 # calls. A lane takes the next row when its own has ended. One that is given up keeps the reason 0.
+# Uses: block, functions, limits, rows
 import numpy as np
 
 cimport cython
@@ -204,12 +205,12 @@ cdef class CallingLoop(LaneLoop):
             for i in range(m):
                 group.columns[j][i * width + lane] = (shifted[i] - values[i]) * per_step
 
-    cdef inline void read_jacobian(self, qn_group* group, Py_ssize_t lane, const double* J,
-                                   Py_ssize_t down, Py_ssize_t across) noexcept nogil:
+    cdef inline void read_jacobian(self, qn_group* group, Py_ssize_t lane,
+                                   const double[:, :, :] jacobians, Py_ssize_t k) noexcept nogil:
         cdef Py_ssize_t i, j, width = self.lanes.width
         for j in range(group.n):
             for i in range(group.m):
-                group.columns[j][i * width + lane] = J[i * down + j * across]
+                group.columns[j][i * width + lane] = jacobians[k, i, j]
 
 
 @cython.final
@@ -255,7 +256,8 @@ cdef class NativeLoop(CallingLoop):
                 self.function.values(&self.points[k, 0], &self.values[k, 0])
             self.read_values(group, lane, count, values)
             if self.wants_jacobian(group, lane, values):
-                self.read_jacobian(group, lane, self.function.jacobian_at(x), group.n, 1)
+                self.function.compute_jacobian(x)
+                self.read_jacobian(group, lane, self.function.J, 0)
         return 0
 
 
@@ -299,7 +301,7 @@ cdef class VectorizedLoop(CallingLoop):
     cdef int _call(self, Py_ssize_t served) except -1:
         cdef const double[:, ::1] values, G
         cdef const double[:, :, :] J
-        cdef Py_ssize_t k, lane, first = 0
+        cdef Py_ssize_t j, k, lane, first = 0
         cdef qn_group* group
         if self.accepted > self.reported:
             self.report(self.accepted - self.reported)
@@ -310,7 +312,8 @@ cdef class VectorizedLoop(CallingLoop):
                 group, lane = self._group(k), self.places[k] % QN_MOST_LANES
                 self.read_values(group, lane, self.counts[k], &values[first, 0])
                 if self.objective:
-                    self.read_jacobian(group, lane, &G[k, 0], 0, 1)
+                    for j in range(group.n):
+                        group.columns[j][lane] = G[k, j]
                 elif self.wants_jacobian(group, lane, &values[first, 0]):
                     self.places[self.for_jacobians.count] = self.places[k]
                     self.write_points(group, lane, 1,
@@ -319,8 +322,7 @@ cdef class VectorizedLoop(CallingLoop):
         if self.for_jacobians.count:
             J = self.for_jacobians.call(self.differentiate)
             for k in range(self.for_jacobians.count):
-                self.read_jacobian(self._group(k), self.places[k] % QN_MOST_LANES, &J[k, 0, 0],
-                                   J.strides[1] // 8, J.strides[2] // 8)
+                self.read_jacobian(self._group(k), self.places[k] % QN_MOST_LANES, J, k)
         return 0
 
     cdef inline qn_group* _group(self, Py_ssize_t k) noexcept nogil:

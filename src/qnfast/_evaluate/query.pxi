@@ -1,13 +1,13 @@
-# Requests that Python code makes itself, for the shared differences and the table of differences.
+# Lets Python code use the evaluator: for finite differences, and for estimates of noise.
+# Uses: evaluate, functions, limits
 import numpy as np
 
 cimport cython
 from libc.limits cimport LLONG_MAX
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, isfinite
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport all_finite
-from qnfast._kernels.vectors cimport from_array, to_array
+from qnfast._kernels.vectors cimport Workspace, copy_of, from_array, to_array
+from qnfast._kernels.views cimport address
 from qnfast._numerics.noise cimport (
     LINE_POINTS, NoiseLine, begin_line, next_multiple, read_line, tell_line,
 )
@@ -15,29 +15,32 @@ from qnfast._numerics.scales cimport guess_scales
 from qnfast._protocol.driver cimport Driver, vector_or_null
 from qnfast._protocol.request cimport BOTH, VALUES, Request, ask, clear_request
 
+from qnfast._protocol.driver import LimitReached
+
 
 @cython.final
 cdef class Query(Driver):
-    """Asks about one function. `x_scale` gives differences their sizes."""
+    """A driver whose requests are made by Python code. `x_scale` sets the steps of differences."""
 
     cdef Evaluator evaluator
+    cdef Request question
     cdef Py_ssize_t m, n
+    cdef double[::1] x, answer, typical
     cdef list matrices
 
     def __init__(self, Function function not None, x, x_scale=None):
+        cdef Workspace workspace = Workspace()
         self.evaluator = Evaluator(function, None, Limits(LLONG_MAX // 2, INFINITY))
         self.m, self.n, self.matrices = function.m, function.n, [None]
-        self.allocate()
+        self.x, self.typical = workspace.vector(self.n), workspace.vector(self.n)
+        self.answer = workspace.vector(self.m)
+        self.request = &self.question
+        self.request.m, self.request.n = self.m, self.n
+        self.request.x, self.request.values = address(self.x), address(self.answer)
+        self.request.scales.typical = address(self.typical)
+        self.request.matrices = <void*>self.matrices
         self.evaluator.begin(self, x)
         guess_scales(&self.request.scales, self.n, self.request.x, vector_or_null(x_scale, self.n))
-
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        cdef Request measured
-        self.request = <Request*>take(layout, sizeof(Request))
-        cdef Request* request = self.request if self.request else &measured
-        request.m, request.n, request.matrices = self.m, self.n, <void*>self.matrices
-        request.x, request.values = take_doubles(layout, self.n), take_doubles(layout, self.m)
-        request.scales.typical = take_doubles(layout, self.n)
 
     cdef int start(self, const double* x0) except -1 nogil:
         clear_request(self.request)
@@ -51,33 +54,34 @@ cdef class Query(Driver):
         from_array(x, self.request.x, self.n)
         ask(self.request, VALUES)
         self._answer()
-        return to_array(self.request.values, self.m)
+        return copy_of(self.answer)
 
     def jacobian(self, x, values):
-        """An array, or CSR under a pattern. `values` are the function's at x."""
+        """The Jacobian at x, given the values there. It is CSR if the function has a pattern."""
         from_array(x, self.request.x, self.n)
         from_array(values, self.request.values, self.m)
         ask(self.request, BOTH)
-        self.request.have, self.matrices[0] = VALUES, np.broadcast_to(np.nan, (self.m, self.n))
+        self.request.have = VALUES
+        self.matrices[0] = np.broadcast_to(np.nan, (self.m, self.n))
         self._answer()
         return self.matrices[0]
 
-    def line(self, x, double value, step):
-        """For a scalar function, the Reading of _numerics/noise.pxd as a dict; or None if the line
-        leaves the domain."""
-        cdef const double* origin = vector_or_null(x, self.n)
-        cdef const double* h = vector_or_null(step, self.n)
+    def line(self, const double[::1] x not None, double value, const double[::1] step not None):
+        """Evaluates a scalar function at x + k step, for k = -3 .. 3. Returns the Reading of
+        _numerics/noise.pxd as a dict, or None if a value is not finite."""
         cdef double[LINE_POINTS] table
         cdef NoiseLine line
         cdef Py_ssize_t j
         cdef int k
+        if not x.shape[0] == step.shape[0] == self.n:
+            raise ValueError("the line does not fit the function")
         begin_line(&line, True, 1, &value, table)
         while k := next_multiple(&line):
             for j in range(self.n):
-                self.request.x[j] = origin[j] + k * h[j]
+                self.x[j] = x[j] + k * step[j]
             ask(self.request, VALUES)
             self._answer()
-            if not all_finite(1, self.request.values):
+            if not isfinite(self.answer[0]):
                 return None
             tell_line(&line, 1, self.request.values, table)
         return read_line(&line, 1, table, 0)

@@ -1,4 +1,5 @@
 # The rows of a batch one after the other, and the table that they fill.
+# Uses: evaluate, functions
 cimport cython
 from libc.limits cimport LLONG_MAX
 

@@ -1,126 +1,146 @@
-# Calls a function at the points that its differences name, within the limits.
-from qnfast._kernels.loops cimport copy, fill
+# Evaluates a function at the points that its Differences name, within the limits of the run.
+# Uses: differences, functions, pattern
+from qnfast._kernels.loops cimport copy
 from qnfast._kernels.vectors cimport block, rows_view, to_array
+from qnfast._kernels.views cimport address
 from qnfast._protocol.codes cimport RUNNING
 from qnfast._protocol.driver cimport Driver
 from qnfast._protocol.request cimport Request
 
+cdef enum:
+    AWAITING = 100  # returned in place of a Reason: the caller must evaluate an external function
 
-cdef int difference_apart(Evaluator self, Function function, Part* part,
-                          Driver driver) except -1 with gil:
-    """Into a matrix of its own, where the request has no room in the right order."""
-    cdef Pattern pattern = function.differences.pattern
+
+cdef int difference(Differences differences, Part* part, Driver driver) except -1 nogil:
+    """Computes a Jacobian, or resumes after awaited values. Returns RUNNING once it is complete,
+    AWAITING, or the limit that has been reached."""
+    cdef Py_ssize_t count = (differences.go_on(part) if differences.awaited
+                             else differences.begin(part))
+    cdef int reason
+    differences.awaited = 0
+    while count:
+        # Part of a gradient is useless, so its whole round must fit within maxfun. For a system,
+        # any single point may be the best so far.
+        if reason := differences.limits.forbids(part.request,
+                                                counted(part, count if differences.m == 1 else 1)):
+            return reason
+        if differences.kept is not None and (reason := differences.limits.poll_now()):
+            return reason
+        if differences.function.external:
+            differences.awaited = min(count, differences.limits.calls_left(part.request))
+            return AWAITING
+        if differences.function.mapper is not None:
+            map_round(differences, part, driver, count)
+        elif reason := call_round(differences, part, driver):
+            return reason
+        count = differences.go_on(part)
+    return RUNNING
+
+
+cdef int difference_apart(Differences differences, Part* part, Driver driver) except -1 with gil:
+    """Computes the Jacobian in a new matrix, for a request that has no room in the right order."""
+    cdef Pattern pattern = differences.pattern
+    cdef Py_ssize_t m = differences.m, n = differences.n
     cdef Part apart = part[0]
-    apart.stride = function.n
+    apart.stride = n
     if pattern is None:
-        matrix = block(function.m, function.n, &apart.derivatives)
+        matrix = block(m, n, &apart.derivatives)
     else:
         entries = block(1, pattern.csr.nnz, &apart.derivatives)[0]
-    cdef int reason = difference(self, function, &apart, driver)
+    cdef int reason = difference(differences, &apart, driver)
     if pattern is not None:
         matrix = pattern.csr.__class__((entries, pattern.csr.indices, pattern.csr.indptr),
                                        shape=pattern.csr.shape)
     if part.derivatives == NULL:
         (<list>part.request.matrices)[part.index] = matrix
     else:
-        rows_view(part.derivatives, function.m, function.n, part.stride)[:] = matrix.toarray()
+        rows_view(part.derivatives, m, n, part.stride)[:] = matrix.toarray()
     return reason
 
 
-cdef int difference(Evaluator self, Function function, Part* part, Driver driver) except -1 nogil:
-    cdef Rounds* rounds = function.differences.now
-    # A part of a gradient is no use, but any point of a system may be its best.
-    cdef bint whole_rounds = part.index == 0 and function.m == 1
-    cdef Py_ssize_t count = (function.differences.go_on(part) if rounds.open
-                             else function.differences.begin(part))
-    cdef int reason
-    rounds.open = False
-    while count:
-        if reason := self.limits.forbids(part.request,
-                                         count if whole_rounds else not part.index):
-            return reason
-        if self.kept is not None and (reason := self.limits.poll_now()):
-            return reason
-        if function.external:
-            rounds.open = True
-            self.awaited = min(count, self.limits.calls_left(part.request))
-            return AWAITING
-        if function.mapper is not None:
-            sample_together(self, function, part, driver, count)
-        elif reason := sample(self, function, part, driver):
-            return reason
-        count = function.differences.go_on(part)
-    return RUNNING
+cdef inline Py_ssize_t counted(const Part* part, Py_ssize_t calls) noexcept nogil:
+    """How many of these calls count toward maxfun. Calls of a constraint do not."""
+    return calls if part.index == 0 else 0
 
 
-cdef inline void copy_origin(Function function, const Request* request,
-                             double* x) noexcept nogil:
-    if function.source == COMPLEX_STEP:
-        fill(request.n, 0, x)
-    else:
-        copy(request.n, request.x, x)
-
-
-cdef int sample(Evaluator self, Function function, Part* part, Driver driver) except -1 nogil:
-    """One round of differences, a point at a time."""
+cdef int call_round(Differences differences, Part* part, Driver driver) except -1 nogil:
+    """Evaluates one round, a point at a time. Returns RUNNING, or the limit that was reached."""
     cdef Request* request = part.request
-    cdef Rounds* rounds = function.differences.now
+    cdef const double* point = address(differences.scratch.point)
     cdef Py_ssize_t group
-    cdef double* values
     cdef int k, reason
-    copy_origin(function, request, self.point)
-    for group in range(function.differences.groups):
-        if not rounds.pending[group]:
+    differences.reset_point(request)
+    for group in range(differences.groups):
+        if not differences.pending[group]:
             continue
-        for k in range(rounds.points):
-            if reason := self.limits.forbids(request, part.index == 0) or self.limits.poll():
+        for k in range(differences.points):
+            if reason := (differences.limits.forbids(request, counted(part, 1))
+                          or differences.limits.poll()):
                 return reason
-            values = self.samples + k * function.m
-            function.differences.displace(request, group, k, self.point)
-            request.nfev += part.index == 0
-            if function.source == COMPLEX_STEP:
-                function.imaginary(request.x, self.point, values)
+            differences.displace(request, group, k)
+            request.nfev += counted(part, 1)
+            if differences.function.source == COMPLEX_STEP:
+                differences.function.imaginary(request.x, point, differences.scratch.values(k))
             else:
-                function.values(self.point, values)
+                differences.function.values(point, differences.scratch.values(k))
                 if part.index == 0:
-                    driver.notice(self.point, values, group)
-        function.differences.displace(request, group, -1, self.point)
-        function.differences.take(part, group, self.samples)
+                    driver.notice(point, differences.scratch.values(k), group)
+        differences.restore(request, group)
+        differences.take(part, group)
     return RUNNING
 
 
-cdef int sample_together(Evaluator self, Function function, Part* part, Driver driver,
-                         Py_ssize_t count) except -1 with gil:
+cdef int map_round(Differences differences, Part* part, Driver driver,
+                   Py_ssize_t count) except -1 with gil:
+    """Evaluates all the points of a round in one call of the function's `mapper`."""
+    cdef Function function = differences.function
     cdef double* points
     cdef double* values
     cdef Py_ssize_t k
     cdef bint imaginary = function.source == COMPLEX_STEP
     trials, _owner = block(count, function.n, &points), block(count, function.m, &values)
-    self.awaited = count
-    self.write_points(driver, points)
+    write_round(differences, part.request, count, points)
     if imaginary:
         trials = to_array(part.request.x, function.n) + 1j * trials
     for k, value in zip(range(count), function.mapper(trials), strict=True):
         function.read_values(function.checked_imaginary(value) if imaginary else value,
                              values + k * function.m)
-    take_round(self, part, driver, values)
+    take_round(differences, part, driver, values)
     return 0
 
 
-cdef void take_round(Evaluator self, Part* part, Driver driver,
+cdef void write_round(Differences differences, const Request* request, Py_ssize_t count,
+                      double* out) noexcept nogil:
+    """Writes the first `count` points of the round to `out`, one after the other."""
+    cdef Py_ssize_t group, n = differences.n, written = 0
+    cdef int k
+    differences.reset_point(request)
+    for group in range(differences.groups):
+        if differences.pending[group]:
+            for k in range(min(differences.points, count - written)):
+                differences.displace(request, group, k)
+                copy(n, address(differences.scratch.point), out + written * n)
+                written += 1
+            differences.restore(request, group)
+
+
+cdef void take_round(Differences differences, Part* part, Driver driver,
                      const double* values) noexcept nogil:
-    cdef Request* request = driver.request
-    cdef Rounds* rounds = self.first.differences.now
+    """Takes the values at the points of `write_round`, for the groups that fit within maxfun."""
+    cdef Request* request = part.request
     cdef Py_ssize_t group
     cdef int k
-    copy(request.n, request.x, self.point)
-    for group in range(self.first.differences.groups):
-        if not rounds.pending[group] or self.limits.forbids(request, rounds.points):
+    differences.reset_point(request)
+    for group in range(differences.groups):
+        if not differences.pending[group] or differences.limits.forbids(request,
+                                                                        differences.points):
             continue
-        for k in range(rounds.points if self.first.source != COMPLEX_STEP else 0):
-            self.first.differences.displace(request, group, k, self.point)
-            driver.notice(self.point, values + k * self.first.m, group)
-            self.first.differences.displace(request, group, -1, self.point)
-        self.first.differences.take(part, group, values)
-        request.nfev += rounds.points
-        values += rounds.points * self.first.m
+        for k in range(differences.points):
+            copy(differences.m, values, differences.scratch.values(k))
+            if differences.function.source != COMPLEX_STEP:
+                differences.displace(request, group, k)
+                driver.notice(address(differences.scratch.point), values, group)
+            values += differences.m
+        differences.restore(request, group)
+        differences.take(part, group)
+        request.nfev += differences.points

@@ -1,118 +1,159 @@
-# The slope along a variable that cannot move alone, as a share at 0 cannot under a budget that is
-# spent and kept feasible. Its points lean inward, by a move u that makes room for them:
+# A gradient by differences whose points all satisfy the constraints that are kept feasible.
+#
+# A variable is "blocked" if it cannot move alone in either direction, such as a weight at 0 whose
+# budget is spent. Its points are shifted into the feasible set by a vector u:
 #
 #     F(t) = f(x + t u + t h e_j) - f(x + t u),      F(0) = 0,      F'(0) = h g[j]
 #
 # So F(1), or F(1) and F(2), serve as the changes of a one-sided difference. Once the other columns
-# are closed, one round takes f(x + t u), and the next the rest.
+# are closed, one round measures f(x + t u), and the next round the blocked columns.
+# Uses: differences, functions, gradient
 import numpy as np
 
-from libc.math cimport fabs
+cimport cython
+from libc.math cimport NAN, fabs
 
-from qnfast._kernels.vectors cimport to_array
+from qnfast._kernels.vectors cimport Workspace, to_array
 from qnfast._numerics.box cimport clip, inward, room
 from qnfast._protocol.request cimport Request
+from qnfast._verify.steps cimport Column
 
-cdef const int MOST_SHRINKS = 5  # of the steps, by 100 each, where the kept set is thin
+cdef const int MAX_SHIFT_ATTEMPTS = 5  # each with steps 100 times shorter, for a thin feasible set
+
+cdef enum ShiftStage:
+    UNSHIFTED
+    BASES  # the round that measures f(x + t u)
+    BLOCKED_COLUMNS  # the round that measures f(x + t u + t h e_j)
 
 
-cdef bint moves_alone(Differences self, const Request* request, Py_ssize_t j) except -1 nogil:
-    """Whether the column's points are in the kept set, if need be on one side only."""
-    cdef Column* column = &self.now.columns[j]
-    cdef Column given = column[0]
-    cdef double[2] at
-    cdef bint first, second
-    while self._place(request, j, at) and fabs(at[0] - request.x[j]) > 0.5 * given.step:
-        first = self.kept.admits(request.x, j, at[0])
-        second = first if self.now.points == 1 else self.kept.admits(request.x, j, at[1])
-        if first and second:
+@cython.final
+cdef class ShiftedDifferences(GradientDifferences):
+    cdef ShiftStage stage
+    cdef bint any_blocked  # in the round that is being planned
+    cdef double[::1] shift  # u
+    cdef double[2] bases  # f(x + u) and f(x + 2 u)
+
+    cdef int allocate(self, Workspace workspace) except -1:
+        self.shift = workspace.vector(self.n)
+        return GradientDifferences.allocate(self, workspace)
+
+    cdef void prepare(self, Part* part) noexcept nogil:
+        self.stage = UNSHIFTED
+        GradientDifferences.prepare(self, part)
+
+    cdef Py_ssize_t plan(self, Part* part) except -1 nogil:
+        self.stage = BLOCKED_COLUMNS if self.stage == BASES else UNSHIFTED
+        self.any_blocked = False
+        cdef Py_ssize_t count = Differences.plan(self, part)
+        return self._plan_bases(part.request) if self.any_blocked and not count else count
+
+    cdef bint may_step(self, Part* part, Py_ssize_t j) except -1 nogil:
+        if self.stage != UNSHIFTED or self._moves_alone(part.request, j):
             return True
-        self._retreat(column, at[0] - request.x[j], at[1] - request.x[j], first, second)
-    column[0] = given
-    return False
-
-
-cdef Py_ssize_t plan_leaning(Differences self, const Request* request) except -1 with gil:
-    """The round for f(x + t u), when all open columns are blocked. It takes the first one's place.
-    Without room for u, they close, and their slopes stay NaN."""
-    cdef Rounds* now = self.now
-    cdef Py_ssize_t j
-    for _ in range(MOST_SHRINKS):
-        blocked = [j for j in range(self.n) if now.columns[j].step]
-        if find_lean(self, request, blocked):
-            now.leaning, now.pending[<Py_ssize_t>blocked[0]] = BASES, True
-            return now.points
-        for j in blocked:
-            now.columns[j].step *= 0.01
-    for j in range(self.n):
-        now.columns[j].step = 0
-    return 0
-
-
-cdef bint find_lean(Differences self, const Request* request, list blocked) except -1:
-    """Sets u, from the changes that each variable's step makes in the constraints."""
-    from qnfast._evaluate.inward import inward_move
-
-    cdef Rounds* now = self.now
-    cdef double[:, ::1] table = np.zeros((3, self.n))
-    cdef double[::1] steps = table[0], low = table[1], high = table[2]
-    cdef double[::1] point = to_array(request.x, self.n)
-    cdef double[2] at
-    cdef double x, h
-    cdef Py_ssize_t j
-    slacks, columns = self.kept.slacks(point), []
-    for j in range(self.n):
-        if self.kept.limits.poll_now():
-            return True  # the evaluator then calls no point
-        x, h = request.x[j], now.columns[j].step or self._first_step(request, j, now.noise)
-        h = inward(&request.box, j, x, now.points * h) / now.points
-        if now.columns[j].step:
-            now.columns[j].side = 1 if h > 0 else -1
-            if not self._place(request, j, at):
-                return False
-            h = at[0] - x
-        point[j] = clip(&request.box, j, x + h)
-        change, point[j] = self.kept.slacks(point) - slacks, x
-        if h and np.isfinite(change).all():
-            steps[j] = h
-            low[j] = -room(&request.box, j, x, -h) / fabs(h) / now.points
-            high[j] = room(&request.box, j, x, h) / fabs(h) / now.points - (
-                now.columns[j].step != 0)
-        rows = np.flatnonzero(change if steps[j] else [])
-        columns.append((rows, change[rows]))
-    flags = np.isin(np.arange(self.n), blocked)
-    u = inward_move(slacks / now.points, columns, flags, np.asarray(low), np.asarray(high))
-    if u is None:
+        self.any_blocked = True
+        if self.rounds == 0:
+            part.derivatives[j] = NAN
         return False
-    for j in range(self.n):
-        now.shape.axes[j].lean = u[j] * steps[j]
-    for j in [NO_COLUMN, *blocked]:
-        for k in range(now.points):
-            place_leaning(self, request, j, k, &point[0])
-            if not self.kept.admits(&point[0], 0, point[0]):
-                return False
-    return True
 
+    cdef bint _moves_alone(self, const Request* request, Py_ssize_t j) except -1 nogil:
+        """Whether column j has feasible points. It may move them both to one side of x."""
+        cdef Column* column = &self.columns[j]
+        cdef Column given = column[0]
+        cdef double[2] at
+        cdef bint first, second
+        while self.place(request, j, at) and fabs(at[0] - request.x[j]) > 0.5 * given.step:
+            first = self.kept.admits_move(request, j, at[0])
+            second = first if self.points == 1 else self.kept.admits_move(request, j, at[1])
+            if first and second:
+                return True
+            self.retreat(column, at[0] - request.x[j], at[1] - request.x[j], first, second)
+        column[0] = given
+        return False
 
-cdef void place_leaning(Differences self, const Request* request, Py_ssize_t j, int point,
-                        double* x) noexcept nogil:
-    """x + t u + t h e_j, for t = point + 1."""
-    cdef Py_ssize_t i
-    cdef double[2] at
-    cdef double alone
-    for i in range(self.n):
-        alone = at[point] if i == j and point >= 0 and self._place(request, j, at) else request.x[i]
-        x[i] = clip(&request.box, i, alone + (point + 1) * self.now.shape.axes[i].lean)
+    cdef Py_ssize_t _plan_bases(self, const Request* request) except -1 with gil:
+        """Plans the round for f(x + t u), as the points of the first blocked column. If no u is
+        found, it closes the blocked columns, whose slopes stay NaN."""
+        cdef Py_ssize_t j
+        for _ in range(MAX_SHIFT_ATTEMPTS):
+            blocked = [j for j in range(self.n) if self.columns[j].step]
+            if self._find_shift(request, blocked):
+                self.stage = BASES
+                self.pending[<Py_ssize_t>blocked[0]] = True
+                return self.points
+            for j in blocked:
+                self.columns[j].step *= 0.01
+        for j in range(self.n):
+            self.columns[j].step = 0
+        return 0
 
+    cdef bint _find_shift(self, const Request* request, list blocked) except -1:
+        """Finds u by a linear program, from the change that each variable's step makes in the
+        constraints. Returns whether all the shifted points are feasible."""
+        from qnfast._evaluate.inward import inward_move
 
-cdef void take_leaning(Differences self, Part* part, Py_ssize_t j,
-                       const double* values) noexcept nogil:
-    cdef Rounds* now = self.now
-    cdef double[2] moved
-    cdef int k
-    for k in range(now.points):
-        if now.leaning == BASES:
-            now.bases[k] = values[k]
-        moved[k] = part.values[0] + (values[k] - now.bases[k])
-    if now.leaning == COLUMNS:
-        self._take_column(part, j, moved, moved + now.points - 1)
+        cdef double[::1] steps, low, high, point = to_array(request.x, self.n)
+        cdef double[2] at
+        cdef double x, h
+        cdef Py_ssize_t j
+        steps, low, high = np.zeros((3, self.n))
+        slacks, columns = self.kept.slacks(point), []
+        for j in range(self.n):
+            if self.limits.poll_now():
+                return True  # the run is ending, so no point will be evaluated
+            x = request.x[j]
+            h = self.columns[j].step if self.columns[j].step else self.first_step(request, j)
+            h = inward(&request.box, j, x, self.points * h) / self.points
+            if self.columns[j].step:
+                self.columns[j].side = 1 if h > 0 else -1
+                if not self.place(request, j, at):
+                    return False
+                h = at[0] - x
+            point[j] = clip(&request.box, j, x + h)
+            change = self.kept.slacks(point) - slacks
+            point[j] = x
+            if h and np.isfinite(change).all():
+                steps[j] = h
+                low[j] = -room(&request.box, j, x, -h) / fabs(h) / self.points
+                high[j] = room(&request.box, j, x, h) / fabs(h) / self.points
+                if self.columns[j].step:
+                    high[j] -= 1  # leave room for the variable's own step
+            rows = np.flatnonzero(change if steps[j] else [])
+            columns.append((rows, change[rows]))
+        flags = np.isin(np.arange(self.n), blocked)
+        u = inward_move(slacks / self.points, columns, flags, low.base, high.base)
+        if u is None:
+            return False
+        for j in range(self.n):
+            self.shift[j] = u[j] * steps[j]
+        for j in [-1, *blocked]:
+            for k in range(self.points):
+                self._place_shifted(request, j, k)
+                if not self.kept.admits(self.scratch.point):
+                    return False
+        return True
+
+    cdef void _place_shifted(self, const Request* request, Py_ssize_t j, int k) noexcept nogil:
+        """Sets `scratch.point` to x + t u + t h e_j, with t = k + 1. For j = -1 it is x + t u."""
+        cdef Py_ssize_t i
+        cdef double[2] at
+        cdef double x
+        for i in range(self.n):
+            x = at[k] if i == j and self.place(request, j, at) else request.x[i]
+            self.scratch.point[i] = clip(&request.box, i, x + (k + 1) * self.shift[i])
+
+    cdef void displace(self, const Request* request, Py_ssize_t group, int k) noexcept nogil:
+        if self.stage == UNSHIFTED:
+            Differences.displace(self, request, group, k)
+        else:
+            self._place_shifted(request, -1 if self.stage == BASES else group, k)
+
+    cdef void take_column(self, Part* part, Py_ssize_t j) noexcept nogil:
+        cdef int k
+        for k in range(self.points):
+            if self.stage == BASES:
+                self.bases[k] = self.scratch.values(k)[0]
+            elif self.stage == BLOCKED_COLUMNS:  # pass on f(x) + F(t)
+                self.scratch.values(k)[0] = part.values[0] + (
+                    self.scratch.values(k)[0] - self.bases[k])
+        if self.stage != BASES:
+            GradientDifferences.take_column(self, part, j)

@@ -1,72 +1,158 @@
-# The columns of a system, whose rows may be in any units. So the driver's scales stand in for a
-# measurement, and single entries may need a longer step than the rest of their column.
+# Finite differences for the Jacobian of a system of equations, or of constraints. Each row may have
+# its own units, so the steps come from the driver's scales and not from a measurement. Entries that
+# need a longer step than the rest of their column are measured again, in up to two further passes.
+# Uses: differences, functions
+cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, pow
+from libc.math cimport INFINITY, NAN, fabs, isfinite, pow
 
+from qnfast._kernels.vectors cimport Workspace
 from qnfast._numerics.precision cimport RESOLVED, epsilon_of
 from qnfast._numerics.scales cimport Scales, size_of, small_step
 from qnfast._protocol.request cimport Request
-from qnfast._verify.steps cimport STEPS_PER_SIZE, best_step, guess_column
+from qnfast._verify.steps cimport STEPS_PER_SIZE, Column, best_step, guess_column
 
-# A variable below SMALL may stand for 0. Its entries that make up less than SMALL of their row
-# have too few digits, and are measured again as if its size were 1.
-cdef const double SMALL = 1e-2
+# A variable of scale below 1e-2 may stand for 0. Those of its entries that contribute under 1e-2 of
+# their row's terms have too few digits, and are measured again as if the scale were 1.
+cdef const double SMALL_FRACTION = 1e-2
 
-
-cdef double system_step(Rounds* now, const Request* request, Py_ssize_t j) noexcept nogil:
-    cdef const Scales* scales = &request.scales
-    cdef double size = size_of(scales, request.x, j)
-    cdef double span = scales.typical[j] if scales.given else size
-    if scales.spans:
-        span = scales.spans[j]
-    cdef double precision = pow(request.differences.step, now.points + 1) or now.shape.epsilon
-    guess_column(&now.columns[j], precision * size, span)
-    # A constraint may round x as the objective does.
-    cdef double grain = RESOLVED * epsilon_of(request.digits) if scales.spans else 16 * DBL_EPSILON
-    cdef double longest = small_step(scales, request.x, j, INFINITY)
-    return max(min(best_step(&now.columns[j], now.points), longest), grain * fabs(request.x[j]))
+# The entries that a pass writes.
+cdef enum Pass:
+    ALL_ENTRIES
+    SMALL_ENTRIES  # see SMALL_FRACTION; for constraints only
+    LOST_ROWS  # the rows in which the effect of every step was lost to rounding
 
 
-cdef inline bint needs_longer_step(Differences self, Part* part, Py_ssize_t i, Py_ssize_t j,
-                                   double entry) noexcept nogil:
-    if self.now.purpose == LOST_ROWS:
-        return self.now.change[i] < RESOLVED * DBL_EPSILON * fabs(part.values[i])
-    return fabs(entry) * size_of(&part.request.scales, part.request.x, j) <= (
-        SMALL * self.now.terms[i])
+@cython.final
+cdef class SystemDifferences(Differences):
+    cdef Pass purpose
+    cdef double[::1] terms  # for each row, |v| + |J| |x|
+    cdef double[::1] largest_change  # for each row, the largest change that a step has made
 
+    cdef int allocate(self, Workspace workspace) except -1:
+        self.terms, self.largest_change = workspace.vector(self.m), workspace.vector(self.m)
+        return 0
 
-cdef bint reopen_columns(Differences self, Part* part) noexcept nogil:
-    """Opens the columns that have such entries, for the next purpose that there is."""
-    cdef Rounds* now = self.now
-    cdef Request* request = part.request
-    cdef Py_ssize_t i, j
-    cdef bint lost = False, reopened = False
-    cdef double size
-    if self.absolute:
-        return False
-    if now.purpose == ALL_ENTRIES and part.index:
-        now.purpose = SMALL_ENTRIES
-        for j in range(self.n):
-            size = size_of(&request.scales, request.x, j)
-            reopened |= open_column(self, part, j,
-                                    self._first_step(request, j, 0) / size if size < SMALL else 0)
-    if reopened or now.purpose == LOST_ROWS:
+    cdef void prepare(self, Part* part) noexcept nogil:
+        cdef Py_ssize_t i
+        self.purpose = ALL_ENTRIES
+        self.points = 2 if self.function.source == CENTRAL or (
+            part.request.differences.accurate) else 1
+        self.observes_digits = part.index != 0
+        for i in range(self.m):
+            self.terms[i], self.largest_change[i] = fabs(part.values[i]), 0
+
+    cdef double first_step(self, const Request* request, Py_ssize_t j) noexcept nogil:
+        cdef const Scales* scales = &request.scales
+        cdef double size = size_of(scales, request.x, j)
+        cdef double span = scales.typical[j] if scales.given else size
+        cdef double least = 16 * DBL_EPSILON
+        if scales.spans:  # these are constraints, which may round x as the objective does
+            span, least = scales.spans[j], RESOLVED * epsilon_of(request.digits)
+        cdef double precision = pow(request.differences.step, self.points + 1)
+        guess_column(&self.columns[j], (precision if precision else self.epsilon) * size, span)
+        cdef double h = min(best_step(&self.columns[j], self.points),
+                            small_step(scales, request.x, j, INFINITY))
+        return self.final_step(request, j, max(h, least * fabs(request.x[j])))
+
+    cdef void take_column(self, Part* part, Py_ssize_t j) noexcept nogil:
+        cdef Column* column = &self.columns[j]
+        cdef Py_ssize_t k
+        cdef double a, b, u, w
+        cdef bint finite_a = True, finite_b = True
+        a, b = self.steps(part.request, j)
+        for k in range(self.column_start(j), self.column_end(j)):
+            u, w = self.changes(part, self.row_of(k))
+            finite_a &= isfinite(u)
+            finite_b &= isfinite(w)
+        if self.purpose != ALL_ENTRIES:
+            if finite_a and finite_b:
+                self._replace_entries(part, j, a, b)
+            column.step = 0
+        elif finite_a and finite_b:
+            self._write_column(part, j, a, b)
+        else:
+            self.fill_column(part, j, NAN)
+            self.retreat(column, a, b, finite_a, finite_b)
+
+    cdef void _write_column(self, Part* part, Py_ssize_t j, double a, double b) noexcept nogil:
+        cdef const Scales* scales = &part.request.scales
+        cdef Py_ssize_t i, k
+        cdef double u, w, slope, change, x = self.origin(part.request, j)
+        cdef bint resolved = False
+        for k in range(self.column_start(j), self.column_end(j)):
+            i = self.row_of(k)
+            u, w = self.changes(part, i)
+            slope = self.entry(part, j, k)[0] = self.quotient(a, b, u, w)
+            change = max(fabs(u), fabs(w))
+            self.terms[i] += fabs(slope * x)
+            self.largest_change[i] = max(self.largest_change[i], change)
+            resolved |= change > RESOLVED * DBL_EPSILON * fabs(part.values[i])
+        self.columns[j].last = fabs(a)
+        # A system depends on every variable, so a column with no effect needs a longer step. A
+        # constraint (index > 0) may well be independent of x[j].
+        if resolved or part.index or self.function.absolute is not None or not self.lengthen(
+                part.request, j, scales.largest != NULL and not scales.largest[j]):
+            self.columns[j].step = 0
+
+    # The further passes.
+
+    cdef Py_ssize_t go_on(self, Part* part) except -1 nogil:
+        cdef Py_ssize_t count = Differences.go_on(self, part)
+        if count or self.function.absolute is not None or not self._begin_pass(part):
+            return count
+        self.rounds = MAX_ROUNDS - 1  # a further pass gets one round only
+        return self.plan(part)
+
+    cdef bint _begin_pass(self, Part* part) noexcept nogil:
+        """Goes on to the next pass that has entries to replace. Returns False if there is none."""
+        cdef Request* request = part.request
+        cdef Py_ssize_t i, j
+        cdef bint lost = False, reopened = False
+        cdef double size
+        if self.purpose == ALL_ENTRIES and part.index:
+            self.purpose = SMALL_ENTRIES
+            for j in range(self.n):
+                size = size_of(&request.scales, request.x, j)
+                reopened |= self._reopen(
+                    part, j, self.first_step(request, j) / size if size < SMALL_FRACTION else 0)
+        if reopened or self.purpose == LOST_ROWS:
+            return reopened
+        self.purpose = LOST_ROWS
+        for i in range(self.m):
+            lost |= self._is_lost(part, i)
+        if lost:
+            for j in range(self.n):
+                size = size_of(&request.scales, request.x, j)
+                reopened |= self._reopen(part, j,
+                                         (max(size, 1) if part.index else size) / STEPS_PER_SIZE)
         return reopened
-    now.purpose = LOST_ROWS
-    for i in range(self.m):
-        lost |= needs_longer_step(self, part, i, 0, 0)
-    for j in range(self.n if lost else 0):
-        size = size_of(&request.scales, request.x, j)
-        reopened |= open_column(self, part, j,
-                                (max(size, 1) if part.index else size) / STEPS_PER_SIZE)
-    return reopened
 
+    cdef inline bint _is_lost(self, Part* part, Py_ssize_t i) noexcept nogil:
+        return self.largest_change[i] < RESOLVED * DBL_EPSILON * fabs(part.values[i])
 
-cdef bint open_column(Differences self, Part* part, Py_ssize_t j, double step) noexcept nogil:
-    cdef Py_ssize_t k
-    self.now.columns[j].step, self.now.columns[j].side = 0, 0
-    for k in range(self._first_entry(j), self._end(j) if step else 0):
-        if needs_longer_step(self, part, self._row(k), j, self._entry(part, j, k)[0]):
-            self.now.columns[j].step = step
-            return True
-    return False
+    cdef inline bint _is_wanted(self, Part* part, Py_ssize_t j, Py_ssize_t k) noexcept nogil:
+        """Whether this pass is to replace entry k of column j."""
+        if self.purpose == LOST_ROWS:
+            return self._is_lost(part, self.row_of(k))
+        cdef double size = size_of(&part.request.scales, part.request.x, j)
+        return fabs(self.entry(part, j, k)[0]) * size <= SMALL_FRACTION * self.terms[self.row_of(k)]
+
+    cdef bint _reopen(self, Part* part, Py_ssize_t j, double step) noexcept nogil:
+        """Opens column j with this step if it has an entry to replace, and else closes it."""
+        cdef Py_ssize_t k
+        self.columns[j].step, self.columns[j].side = 0, 0
+        if step:
+            for k in range(self.column_start(j), self.column_end(j)):
+                if self._is_wanted(part, j, k):
+                    self.columns[j].step = step
+                    return True
+        return False
+
+    cdef void _replace_entries(self, Part* part, Py_ssize_t j, double a, double b) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double u, w
+        for k in range(self.column_start(j), self.column_end(j)):
+            if self._is_wanted(part, j, k):
+                u, w = self.changes(part, self.row_of(k))
+                self.entry(part, j, k)[0] = self.quotient(a, b, u, w)
