@@ -13,6 +13,7 @@ from qnfast._kernels.vectors cimport from_array, plain_length, rows_view, simd, 
 from qnfast._protocol.request cimport BOTH, VALUES, Request
 
 from qnfast._base.inputs import returned_pair
+from qnfast._protocol.driver import LimitReached
 
 # A Cython function that is not noexcept returns -1, and leaves its exception set.
 ctypedef double (*objective_t)(int n, const double* x, double* grad, void* data) except? -1 nogil
@@ -173,6 +174,29 @@ cdef class PythonFunction(Function):
         with gil:
             value = self.call(self.fun, to_array(x, self.n) + 1j * to_array(steps, self.n))
             return self.read_values(self.checked_imaginary(value), out)
+
+
+cdef class PartitionedFunction(PythonFunction):
+    """A system whose Jacobian comes from differences in the variables of its elements. `jac` takes
+    x, the sizes of the variables, and a function to call before each evaluation."""
+
+    cdef Request* request
+    cdef Limits limits
+
+    cdef int derivatives(self, Part* part, Limits limits) except -1 nogil:
+        with gil:
+            self.request, self.limits = part.request, limits
+            x = to_array(self.request.x, self.n)
+            sizes = np.maximum(abs(x), to_array(self.request.scales.typical, self.n))
+            try:
+                return self.read_derivatives(self.jac(x, sizes, self._count), part)
+            except LimitReached as limit:
+                return limit.args[0]
+
+    def _count(self):
+        if reason := self.limits.forbids(self.request, 1) or self.limits.poll():
+            raise LimitReached(reason)
+        self.request.nfev += 1
 
 
 @cython.final

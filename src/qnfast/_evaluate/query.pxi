@@ -15,8 +15,6 @@ from qnfast._numerics.scales cimport guess_scales
 from qnfast._protocol.driver cimport Driver, vector_or_null
 from qnfast._protocol.request cimport BOTH, VALUES, Request, ask, clear_request
 
-from qnfast._protocol.driver import LimitReached
-
 
 @cython.final
 cdef class Query(Driver):
@@ -85,26 +83,3 @@ cdef class Query(Driver):
                 return None
             tell_line(&line, 1, self.request.values, table)
         return read_line(&line, 1, table, 0)
-
-
-cdef class PartitionedFunction(PythonFunction):
-    """A system whose Jacobian comes from differences in the variables of its elements. `jac` takes
-    x, the sizes of the variables, and a function to call before each evaluation."""
-
-    cdef Request* request
-    cdef Limits limits
-
-    cdef int derivatives(self, Part* part, Limits limits) except -1 nogil:
-        with gil:
-            self.request, self.limits = part.request, limits
-            x = to_array(self.request.x, self.n)
-            sizes = np.maximum(abs(x), to_array(self.request.scales.typical, self.n))
-            try:
-                return self.read_derivatives(self.jac(x, sizes, self._count), part)
-            except LimitReached as limit:
-                return limit.args[0]
-
-    def _count(self):
-        if reason := self.limits.forbids(self.request, 1) or self.limits.poll():
-            raise LimitReached(reason)
-        self.request.nfev += 1
