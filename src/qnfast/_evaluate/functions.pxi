@@ -206,6 +206,8 @@ cdef class NativeFunction(Function):
 
     cdef void* function
     cdef void* data
+    cdef char* row_data  # the user data of a batch's rows, `row_bytes` apart; or NULL
+    cdef Py_ssize_t row_bytes
     cdef bint residual, takes_m, calls_python
     cdef object owner
     cdef readonly Guard guard
@@ -232,6 +234,17 @@ cdef class NativeFunction(Function):
 
     cdef int after_callback(self) except -1:
         return self.guard.renew()
+
+    cdef int use_rows(self, tuple data) except -1:
+        """Each row of data[0], if there is such an array, is the user data of one problem."""
+        self.row_data = NULL
+        if data:
+            self.row_data, self.row_bytes = <char*><size_t>data[0].ctypes.data, data[0][:1].nbytes
+        return 0
+
+    cdef inline void select_row(self, Py_ssize_t row) noexcept nogil:
+        if self.row_data:
+            self.data = self.row_data + row * self.row_bytes
 
     cdef inline double _call(self, const double* x, double* out) except? -1 nogil:
         """Returns f, or a residual's status."""

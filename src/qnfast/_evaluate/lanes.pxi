@@ -99,8 +99,7 @@ cdef class LaneLoop:
         while self.next_row < self.table.x0s.shape[0]:
             row, self.next_row = self.next_row, self.next_row + 1
             if all_finite(group.n, &self.table.x0s[row, 0]):
-                if self.table.lower is not None:
-                    box = Box(&self.table.lower[row, 0], &self.table.upper[row, 0])
+                self.table.select_box(row, &box)
                 self.lanes.start(group, lane, row, &self.table.x0s[row, 0], &box)
                 self.load(group, lane, row)
                 self.live += 1
@@ -216,7 +215,6 @@ cdef class CallingLoop(LaneLoop):
 @cython.final
 cdef class NativeLoop(CallingLoop):
     cdef NativeFunction function
-    cdef size_t data, stride
     cdef double[:, ::1] points, values
 
     def __init__(self, Lanes lanes, Limits limits, Table table, NativeFunction function not None,
@@ -224,7 +222,7 @@ cdef class NativeLoop(CallingLoop):
         LaneLoop.__init__(self, lanes, limits, table, GROUPS * lanes.width)
         self.function, self.objective = function, not function.residual
         self.differences = function.source == FORWARD
-        self.data, self.stride = (data[0].ctypes.data, data[0][:1].nbytes) if data else (0, 0)
+        function.use_rows(data)
         self.points = np.empty((function.n + 1, function.n))
         self.values = np.empty((function.n + 1, function.m))
 
@@ -241,8 +239,7 @@ cdef class NativeLoop(CallingLoop):
         for lane in range(self.lanes.width):
             if group.phase[lane] == QN_IDLE:
                 continue
-            if self.data:
-                self.function.data = <void*>(self.data + group.rows[lane] * self.stride)
+            self.function.select_row(group.rows[lane])
             if self.objective:
                 self.write_points(group, lane, 1, x)
                 values[0] = self.function.objective_at(x, values + 1)

@@ -4,6 +4,7 @@ cimport cython
 from libc.limits cimport LLONG_MAX
 
 from qnfast._kernels.loops cimport all_finite, copy
+from qnfast._numerics.box cimport Box
 from qnfast._protocol.codes cimport BAD_START, EXCEPTION, RUNNING
 from qnfast._protocol.driver cimport Counts, Driver, Outcome
 
@@ -31,11 +32,14 @@ cdef class Table:
         """Unless lanes have accepted it."""
         return self.counts[row].reason == RUNNING
 
+    cdef inline void select_box(self, Py_ssize_t row, Box* box) noexcept nogil:
+        """Points the box at the row's own bounds, if rows have their own."""
+        if self.lower is not None:
+            box.lower, box.upper = &self.lower[row, 0], &self.upper[row, 0]
+
     cdef int start(self, Evaluator evaluator, Driver driver, Py_ssize_t row) except -1 nogil:
         driver.request.row = row
-        if self.lower is not None:
-            driver.request.box.lower = &self.lower[row, 0]
-            driver.request.box.upper = &self.upper[row, 0]
+        self.select_box(row, &driver.request.box)
         evaluator.start(driver, &self.x0s[row, 0])
         driver.request.earlier_calls = self.counts[row].nfev
         if not all_finite(driver.request.n, &self.x0s[row, 0]):
@@ -81,11 +85,11 @@ cdef class RowLoop:
         cdef Function function = self.evaluator.first
         try:
             if isinstance(function, NativeFunction):
-                where = (data[0].ctypes.data, data[0][:1].nbytes) if data else (0, 0)
+                (<NativeFunction>function).use_rows(data)
                 earlier = self.table.counts.base[first:last].copy()
-                if self._run_native(function, first, last, where[0], where[1]):
+                if self._run_native(function, first, last):
                     self.table.counts.base[first:last] = earlier
-                    self._run_native(function, first, last, where[0], where[1])
+                    self._run_native(function, first, last)
                 return
             for self.row in range(first, last):
                 self.table.start(self.evaluator, self.driver, self.row)
@@ -99,15 +103,14 @@ cdef class RowLoop:
             self.table.record(self.driver, self.row)
             raise
 
-    cdef int _run_native(self, NativeFunction function, Py_ssize_t first, Py_ssize_t last,
-                         size_t data, Py_ssize_t stride) except -1:
+    cdef int _run_native(self, NativeFunction function, Py_ssize_t first,
+                         Py_ssize_t last) except -1:
         """Returns whether other code has set the guard's hook, so that it may have missed some."""
         with function.guarded(), nogil:
             for self.row in range(first, last):
                 if not self.table.is_open(self.row):
                     continue
-                if data:
-                    function.data = <void*>(data + self.row * stride)
+                function.select_row(self.row)
                 self.table.start(self.evaluator, self.driver, self.row)
                 self.evaluator.advance(self.driver, LLONG_MAX)
                 self.table.record(self.driver, self.row)
