@@ -51,14 +51,14 @@ cdef class Block:
     cdef Evaluator evaluator
     cdef Table table
     cdef list drivers, differences  # the objects that the slots point to
-    cdef bytearray memory  # of the slots
+    cdef bytearray memory  # holds the slots
     cdef Slot* slots
     cdef bint shared  # one driver serves all slots
     cdef Py_ssize_t live  # slots[:live] are in use
     cdef Py_ssize_t next_row
     cdef Py_ssize_t finished  # the rows that have ended since the last report
     cdef Queue for_values, for_jacobians
-    cdef const double[:, ::1] values, gradients  # the answers for `for_values`; the latter or None
+    cdef const double[:, ::1] values, gradients  # the answers for `for_values`, or None
     cdef const double[:, :, :] jacobians  # the answers for `for_jacobians`
 
     def __init__(self, Evaluator evaluator not None, make_driver, Table table not None,
@@ -88,7 +88,7 @@ cdef class Block:
             self.slots[k] = Slot(driver=<void*>driver, request=request,
                                  differences=<void*>differences, row=-1, count=0, deadline=INFINITY)
         if differences is not None:
-            points = 2 * (<Differences>differences).groups  # central differences, at the most
+            points = 2 * (<Differences>differences).groups  # room for central differences
         self.for_values = Queue(size * points, n)
         self.for_jacobians = Queue(size if evaluator.awaits_jacobians else 0, n)
 

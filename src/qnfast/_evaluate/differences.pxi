@@ -28,7 +28,7 @@ cdef const int MAX_ROUNDS = 12  # enough rounds to grow a step from x[j] = 1e-20
 
 @cython.final
 cdef class Scratch:
-    """The vectors that all Differences of one evaluator share. None lasts beyond a round."""
+    """Work space that all the Differences of one evaluator share."""
 
     cdef Workspace workspace
     cdef double[::1] point  # where the function is called; for a complex step, the imaginary part

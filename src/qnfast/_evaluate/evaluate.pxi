@@ -137,8 +137,8 @@ cdef class Evaluator:
         return awaited
 
     cdef inline int evaluate(self, Driver driver) except -1 nogil:
-        """Supplies what the request wants and does not have, but no derivatives where a value is not
-        finite. Returns RUNNING, AWAITING, or the limit that has been reached."""
+        """Supplies what the request wants and does not have, but no derivatives where a value is
+        not finite. Returns RUNNING, AWAITING, or the limit that has been reached."""
         cdef Request* request = driver.request
         cdef Part part
         cdef int reason

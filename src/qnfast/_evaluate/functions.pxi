@@ -25,9 +25,9 @@ cdef extern from *:
 
 # Where the derivatives of a function come from.
 cdef enum Source:
-    TOGETHER  # with the values
-    SEPARATE  # from a function of their own
-    CONSTANT  # the same, and the driver has already written them if it has rows for them
+    TOGETHER  # `fun` returns them with the values
+    SEPARATE  # `jac` returns them
+    CONSTANT  # `jac` returns a constant matrix, needed only if the request has no rows for it
     FORWARD, CENTRAL, COMPLEX_STEP
 
 # How the steps of a function's finite differences are chosen.
@@ -38,24 +38,24 @@ SOURCES = {"together": TOGETHER, "separate": SEPARATE, "constant": CONSTANT, "2-
            "3-point": CENTRAL, "cs": COMPLEX_STEP}
 UNGUARDED = nullcontext()
 
-# One function's rows of a request.
+# The rows of a request that belong to one function.
 cdef struct Part:
     Request* request
-    Py_ssize_t index  # of the function
+    Py_ssize_t index  # 0 for the objective or residual, and from 1 on for constraints
     double* values
-    double* derivatives  # NULL if they go to request.matrices
+    double* derivatives  # NULL if the Jacobian goes to request.matrices instead
     Py_ssize_t stride
     uint64_t* digits
 
 
 cdef class Function:
-    """m functions of n variables. The base class calls nothing: its values are `external`, and the
-    evaluator waits for them. It can serve as such only as the first function."""
+    """A function from n variables to m values."""
 
     cdef readonly Py_ssize_t m, n
     cdef Source source
-    cdef bint external, needs_gil
-    cdef public bint by_columns  # the request holds its derivatives so
+    cdef bint external  # the evaluator's caller supplies the values; never true of a constraint
+    cdef bint needs_gil
+    cdef public bint by_columns  # the request stores the Jacobian column by column
     # The settings of finite differences.
     cdef Role role
     cdef Pattern pattern  # None for a dense Jacobian
@@ -65,7 +65,7 @@ cdef class Function:
 
     def use_differences(self, bint objective, absolute=None, relative=None, Pattern pattern=None,
                         mapper=None):
-        """Required if the source is a difference scheme."""
+        """Sets up finite differences. It must be called if the source is a difference scheme."""
         if self.source < FORWARD or (objective and self.m != 1) or (
                 pattern is not None and (objective or pattern.m != self.m or pattern.n != self.n)):
             raise ValueError("the differences do not fit their function")
@@ -82,21 +82,22 @@ cdef class Function:
         self.role, self.fills_columns = FIT, by_columns
 
     def guarded(self):
-        """A context that must surround its calls, on their thread."""
+        """A context manager that must surround all calls of the function, on the calling thread."""
         return UNGUARDED
 
     cdef int after_callback(self) except -1:
+        """Undoes any change that the user's callback has made to the `guarded` context."""
         return 0
 
     cdef int values(self, const double* x, double* out) except -1 nogil:
         raise NotImplementedError
 
     cdef int both(self, Part* part) except -1 nogil:
-        """Returns what it has written. Derivatives are not needed where a value is not finite."""
+        """Writes values and derivatives, and returns BOTH; or VALUES if a value is not finite."""
         raise NotImplementedError
 
     cdef int derivatives(self, Part* part, Limits limits) except -1 nogil:
-        """Returns RUNNING, or a limit that it has met."""
+        """Writes the derivatives. Returns RUNNING, or the limit that has been reached."""
         raise NotImplementedError
 
     cdef int imaginary(self, const double* x, const double* steps, double* out) except -1 nogil:
@@ -134,15 +135,15 @@ cdef inline void write_jacobian(Function function, const double[:, :, :] jacobia
 
 
 cdef class PythonFunction(Function):
-    """Each call gets an x of its own, and what it returns is copied at once. A subclass has the
-    methods `checked_values`, `checked_derivatives` and `checked_imaginary`, which convert what is
-    not a plain array of the right size, or raise an error that names it."""
+    """Each call gets a fresh copy of x, and its result is copied at once. A subclass in python.py
+    supplies `checked_values`, `checked_derivatives` and `checked_imaginary`. They convert a result
+    that is not a plain array of the right size, or raise an error that says what is wrong."""
 
     cdef public object fun, jac
     cdef public tuple args
 
     def __init__(self, Py_ssize_t m, Py_ssize_t n, str source, fun, jac, tuple args):
-        """A `fun` of None is external."""
+        """With `fun` None, the function is external."""
         self.m, self.n, self.source = m, n, SOURCES[source]
         self.fun, self.jac, self.args = fun, jac, args
         self.external, self.needs_gil = fun is None, fun is not None
@@ -201,8 +202,8 @@ cdef class PartitionedFunction(PythonFunction):
 
 @cython.final
 cdef class NativeFunction(Function):
-    """An objective_t; with `residual` a residual_t; or with m too, a fit_t. `owner` keeps the code
-    and the data alive."""
+    """A C function of type objective_t; or residual_t, if `residual` is true; or fit_t, if m is
+    also given. `owner` keeps the code and the user data alive."""
 
     cdef void* function
     cdef void* data
@@ -211,20 +212,22 @@ cdef class NativeFunction(Function):
     cdef bint residual, takes_m, calls_python
     cdef object owner
     cdef readonly Guard guard
-    cdef Py_ssize_t written  # entries of a residual's `out`
-    cdef NativeFunction jacobian  # of a residual; or None
+    cdef Py_ssize_t written  # the number of entries that a residual writes to `out`
+    cdef NativeFunction jacobian  # the C function for a residual's Jacobian; or None
     cdef double[:, :, :] J  # what `jacobian` writes, as a stack of one C-ordered matrix
 
     def __init__(self, Py_ssize_t n, str source, bint residual, size_t function, size_t data,
                  owner, Py_ssize_t m=0, bint needs_gil=False):
-        self.m, self.n, self.source = m or (n if residual else 1), n, SOURCES[source]
         self.residual, self.takes_m = residual, m > 0
+        if m == 0:
+            m = n if residual else 1
+        self.m, self.n, self.source = m, n, SOURCES[source]
         self.function, self.data, self.owner = <void*>function, <void*>data, owner
         self.needs_gil = self.calls_python = needs_gil
         self.guard, self.written = Guard(), self.m
 
     def use_jacobian(self, NativeFunction jacobian not None):
-        """It has this function's signature, and gets its data unless it has its own."""
+        """`jacobian` has this function's signature, and shares its user data if it has none."""
         jacobian.guard, jacobian.written = self.guard, self.m * self.n
         self.jacobian, self.J = jacobian, np.empty((1, self.m, self.n))
         self.needs_gil |= jacobian.needs_gil
@@ -247,10 +250,10 @@ cdef class NativeFunction(Function):
             self.data = self.row_data + row * self.row_bytes
 
     cdef inline double _call(self, const double* x, double* out) except? -1 nogil:
-        """Returns f, or a residual's status."""
+        """Returns an objective's value, or a residual's status code."""
         if not self.residual:
             return (<objective_t>self.function)(<int>self.n, x, out, self.data)
-        fill(self.written, NAN, out)  # in case it leaves some unwritten
+        fill(self.written, NAN, out)  # in case the function leaves some entries unwritten
         if self.takes_m:
             return (<fit_t>self.function)(<int>self.n, <int>self.m, x, out, self.data)
         return (<residual_t>self.function)(<int>self.n, x, out, self.data)
@@ -262,8 +265,9 @@ cdef class NativeFunction(Function):
         return self._call(x, out) if self.guard.renew() else value
 
     cdef inline double _checked_call(self, const double* x, double* out) except? -1 nogil:
-        """NaN after an exception. To see whether another thread has set the hook takes the GIL, so
-        that is done only for the zeros that an exception leaves. A batch looks after each chunk."""
+        """Calls the function, and returns NaN if it raised. If other code has replaced the guard's
+        hook, an exception shows only as a result of 0. Checking the hook takes the GIL, so it is
+        done only after such a result. A batch checks after each chunk of rows instead."""
         cdef double value = self._call_with_gil(x, out) if self.calls_python else self._call(x, out)
         if value == 0 and not self.guard.in_batch and not (
                 self.residual and simd.largest(self.written, out)) and self.guard.renew():
@@ -296,7 +300,7 @@ cdef class NativeFunction(Function):
     cdef inline double objective_at(self, const double* x, double* g) except? -1 nogil:
         g[0] = g[self.n - 1] = NAN
         cdef double f = self._checked_call(x, g)
-        # cffi's own error handlers go round the guard, and return 0 with the gradient unwritten.
+        # cffi's own error handlers bypass the guard, and return 0 with the gradient unwritten.
         return NAN if f == 0 and isnan(g[0] + g[self.n - 1]) else f
 
     def values_at(self, const double[::1] x not None):

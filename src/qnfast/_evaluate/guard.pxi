@@ -1,11 +1,11 @@
-# Sees the exceptions that compiled code swallows.
+# Detects the exceptions that compiled user functions swallow.
 #
 # numba, ctypes, cffi and Cython cannot raise an exception through C. They report it to
-# sys.unraisablehook and return 0, or with ctypes whatever happens to be there. While a guard is
-# entered, a hook of its own stands in front of that one, and notes what its thread reports.
+# sys.unraisablehook and return 0, or with ctypes an arbitrary value. While a Guard is entered, its
+# Hook replaces sys.unraisablehook and records the reports of its own thread.
 #
-# The hooks of all threads form a chain, and share nothing else but the lock under which it is
-# changed. No Python code runs under that lock.
+# Each Hook passes other reports to the hook that it replaced, so the Hooks of all threads form a
+# chain. They share only the lock that protects the chain. No Python code runs under that lock.
 import sys
 
 cimport cython
@@ -16,7 +16,7 @@ cdef cython.pymutex chain
 
 @cython.final
 cdef class Hook:
-    cdef Guard guard  # None once it is removed
+    cdef Guard guard  # None once this hook has been removed
     cdef object previous
     cdef unsigned long thread
 
@@ -26,8 +26,8 @@ cdef class Hook:
             self.previous, sys.unraisablehook = sys.unraisablehook, self
 
     cdef bint remove(self) except -1:
-        """Behind a foreign hook it has to stay, and only passes reports on. It then returns False.
-        """
+        """Unlinks this hook. Returns False if other code has set its own hook on top of it; this
+        one then stays, and only passes reports on."""
         with chain:
             hook, self.guard = sys.unraisablehook, None
             if hook is self:
@@ -60,12 +60,12 @@ cdef class Hook:
 @cython.final
 cdef class Guard:
     cdef Hook hook
-    cdef bint tripped
-    cdef readonly bint was_displaced  # at the last exit
-    cdef public bint in_batch  # which reports for all its guards
-    cdef object interruption  # Ctrl-C or the like, until it can be raised
-    cdef Py_ssize_t count
-    cdef object first  # report
+    cdef bint tripped  # the current call has swallowed an exception
+    cdef readonly bint was_displaced  # at the last exit, other code had replaced the hook
+    cdef public bint in_batch  # the batch reports the exceptions of all its guards together
+    cdef object interruption  # a swallowed KeyboardInterrupt or SystemExit, still to be raised
+    cdef Py_ssize_t count  # the number of swallowed exceptions not yet reported
+    cdef object first  # the report of the first of those exceptions
 
     def __enter__(self):
         self.hook = Hook(self)
@@ -84,7 +84,7 @@ cdef class Guard:
         return 0
 
     cdef bint renew(self) except -1 with gil:
-        """Goes in front again if other code has set the hook, and says whether it had to."""
+        """Installs a new hook if other code has replaced this guard's. Returns whether it did."""
         if self.hook is None or not self.hook.is_displaced():
             return False
         self.hook.remove()
@@ -106,7 +106,7 @@ cdef class Guard:
 
 
 def report_swallowed(list guards):
-    """Gives the user's hook the first exception that they have seen, with the count of all."""
+    """Reports the guards' first exception to the user's own hook, with the number of all."""
     cdef Guard guard
     first, count = None, 0
     for guard in guards:
@@ -116,15 +116,17 @@ def report_swallowed(list guards):
         return
     with chain:
         hook = sys.unraisablehook
-        while isinstance(hook, Hook):  # which may be that of a solve around this one
+        while isinstance(hook, Hook):  # skip the hooks of other solves, such as an enclosing one
             hook = (<Hook>hook).previous
-    message = f"qnfast took {count} exception{'s' * (count > 1)} for NaN. The first was raised in"
+    exceptions = "exceptions" if count > 1 else "exception"
+    message = f"qnfast took {count} {exceptions} for NaN. The first was raised in"
     (hook or sys.__unraisablehook__)(
         type(first)((*first[:3], message, first.object or "a native function")))
 
 
 cdef bint is_from_call(report) except -1:
-    """Rather than from a finalizer, which the collector may run during one. ctypes and cffi say so
-    in the message; numba and Cython give a name in place of an object."""
+    """Whether the report comes from a compiled function, and not from a finalizer that ran during
+    the call. ctypes and cffi name themselves in the message; numba and Cython give a string as the
+    report's object."""
     message = report.err_msg or ""
     return "ctypes callback" in message or "cffi" in message or isinstance(report.object, str)

@@ -1,5 +1,10 @@
-# Runs rows in lanes, and answers their trials: by a recording, by native code, or by vectorized
-# calls. A lane takes the next row when its own has ended. One that is given up keeps the reason 0.
+# Solves the rows of a batch in SIMD lanes, one row in each, and evaluates their trial points: by a
+# recorded program, by a C function, or by vectorized calls. A "group" is one SIMD vector of lanes.
+# A lane takes the next row when its own has ended. A row that the lanes give up keeps the reason
+# RUNNING, and is left to the general driver.
+#
+# The groups are the kernels' own structs, and a trial costs only tens of nanoseconds. So the
+# functions that run for each lane take pointers, not views.
 # Uses: block, functions, limits, rows
 import numpy as np
 
@@ -20,19 +25,20 @@ from qnfast._protocol.driver cimport Outcome
 from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
 from qnfast._recording.machine cimport Machine
 
-# A round is one long chain of operations. That of another group can begin while it ends.
-cdef const Py_ssize_t GROUPS = 2
+# A group's iteration is one chain of dependent operations, so the CPU can overlap two groups.
+cdef const Py_ssize_t OVERLAPPED_GROUPS = 2
 
 
 cdef class LaneLoop:
     cdef Lanes lanes
     cdef Limits limits
     cdef Table table
-    cdef object store
+    cdef object memory  # the arrays that hold the groups
     cdef qn_group* groups
-    cdef Py_ssize_t count, size  # of groups, and of the lanes in use
-    cdef Py_ssize_t next_row, live
-    cdef readonly Py_ssize_t accepted  # rows
+    cdef Py_ssize_t count, size  # the number of groups, and the number of lanes in use
+    cdef Py_ssize_t next_row
+    cdef Py_ssize_t live  # the number of lanes that hold a row
+    cdef readonly Py_ssize_t accepted  # the number of rows that the lanes have solved
 
     def __init__(self, Lanes lanes not None, Limits limits not None, Table table not None,
                  Py_ssize_t size):
@@ -42,8 +48,9 @@ cdef class LaneLoop:
         self.lanes, self.limits, self.table = lanes, limits, table
         self.size = min(size, len(table.x0s))
         self.count = (self.size + lanes.width - 1) // lanes.width
-        self.store = (block(self.count, sizeof(qn_group) // sizeof(double), <double**>&self.groups),
-                      block(self.count, doubles, &memory))
+        self.memory = (
+            block(self.count, sizeof(qn_group) // sizeof(double), <double**>&self.groups),
+            block(self.count, doubles, &memory))
         for k in range(self.count):
             lanes.lay_out(&self.groups[k], memory + k * doubles)
 
@@ -67,7 +74,7 @@ cdef class LaneLoop:
         raise NotImplementedError
 
     cdef void load(self, qn_group* group, Py_ssize_t lane, Py_ssize_t row) noexcept nogil:
-        pass
+        """Gives the lane the data of its new row."""
 
     cdef inline void _advance(self, qn_group* group) noexcept nogil:
         cdef unsigned flags = self.lanes.advance(group)
@@ -93,7 +100,7 @@ cdef class LaneLoop:
         self.live -= 1
 
     cdef inline void _refill(self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-        """A start that is not finite is left to the general driver."""
+        """Starts the next row in this lane. Rows whose x0 is not finite are skipped."""
         cdef Box box = self.lanes.box
         cdef Py_ssize_t row
         while self.next_row < self.table.x0s.shape[0]:
@@ -108,17 +115,18 @@ cdef class LaneLoop:
 
 @cython.final
 cdef class RecordedLoop(LaneLoop):
-    """The machine's registers are the group's trials and answers."""
+    """Runs a recorded program. Each group's trials and results are the registers of a Machine."""
 
     cdef Machine first, second
     cdef const double[:, ::1] data
 
     def __init__(self, Lanes lanes, Limits limits, Table table, Machine machine not None, data):
         cdef const Py_ssize_t[::1] places = machine.program.places
-        cdef bint is_small = machine.program.size < 256  # so that two stay in the first cache
+        # Two machines are used only if both fit in the L1 cache.
+        cdef Py_ssize_t groups = OVERLAPPED_GROUPS if machine.program.size < 256 else 1
         cdef qn_group* group
         cdef Py_ssize_t j, k
-        LaneLoop.__init__(self, lanes, limits, table, (1 + is_small) * lanes.width)
+        LaneLoop.__init__(self, lanes, limits, table, groups * lanes.width)
         self.first = self.second = machine
         self.data = data
         for k in range(self.count):
@@ -131,7 +139,7 @@ cdef class RecordedLoop(LaneLoop):
 
     cdef void load(self, qn_group* group, Py_ssize_t lane, Py_ssize_t row) noexcept nogil:
         cdef Py_ssize_t i, width = self.lanes.width
-        for i in range(self.data.shape[1]):  # whose registers follow the trial's
+        for i in range(self.data.shape[1]):  # the data's registers follow those of the trial
             group.trial[(group.n + i) * width + lane] = self.data[row, i]
 
     cdef int answer(self) except -1 nogil:
@@ -142,7 +150,7 @@ cdef class RecordedLoop(LaneLoop):
 
 
 cdef class CallingLoop(LaneLoop):
-    """Each lane's points are a trial, and after it those of any differences."""
+    """Calls the user's function at each lane's trial, and at the points of its differences."""
 
     cdef bint differences, objective
 
@@ -151,7 +159,7 @@ cdef class CallingLoop(LaneLoop):
 
     cdef inline bint wants_jacobian(self, const qn_group* group, Py_ssize_t lane,
                                     const double* values) noexcept nogil:
-        """From a fit's own `jac`, once the values are known."""
+        """Whether a fit's `jac` is to be called at the lane's trial, which has these values."""
         return not self.differences and group.phase[lane] != QN_CHECKING and all_finite(
             group.m, values)
 
@@ -182,7 +190,8 @@ cdef class CallingLoop(LaneLoop):
 
     cdef inline void read_values(self, qn_group* group, Py_ssize_t lane, Py_ssize_t count,
                                  const double* values) noexcept nogil:
-        """A function in single precision is left to the general driver at once."""
+        """Stores the lane's values and any forward differences. If the first values are in single
+        precision, it stores NaN, so that the row goes to the general driver."""
         cdef Py_ssize_t i, j, m = group.m, width = self.lanes.width
         cdef const double* shifted = values
         cdef double per_step
@@ -219,7 +228,7 @@ cdef class NativeLoop(CallingLoop):
 
     def __init__(self, Lanes lanes, Limits limits, Table table, NativeFunction function not None,
                  tuple data):
-        LaneLoop.__init__(self, lanes, limits, table, GROUPS * lanes.width)
+        LaneLoop.__init__(self, lanes, limits, table, OVERLAPPED_GROUPS * lanes.width)
         self.function, self.objective = function, not function.residual
         self.differences = function.source == FORWARD
         function.use_rows(data)
@@ -264,7 +273,8 @@ cdef class VectorizedLoop(CallingLoop):
 
     cdef object evaluate, differentiate, report
     cdef Queue for_values, for_jacobians
-    cdef Py_ssize_t[::1] places, counts  # of the lanes that a call serves, and their points
+    # For each lane in a call: group * QN_MOST_LANES + lane, and its number of points.
+    cdef Py_ssize_t[::1] places, counts
     cdef readonly Py_ssize_t reported
 
     def __init__(self, Lanes lanes, Limits limits, Table table, Py_ssize_t size, str source,
@@ -292,7 +302,7 @@ cdef class VectorizedLoop(CallingLoop):
                     served += 1
         with gil:
             self._call(served)
-        self.limits.countdown = 0  # the calls may have taken long
+        self.limits.countdown = 0  # the calls may have been slow: read the clock
         return 0
 
     cdef int _call(self, Py_ssize_t served) except -1:

@@ -7,23 +7,25 @@ from qnfast._kernels.clock cimport seconds
 from qnfast._protocol.codes cimport EXCEPTION, MAXFUN, MAXTIME, RUNNING
 from qnfast._protocol.request cimport Request
 
-cdef const double QUICK = 1e-4  # seconds between polls, below which the clock's own cost shows
-cdef const int LONGEST_STRIDE = 32  # which makes that cost about a nanosecond an evaluation
-cdef const double SIGNAL_PERIOD = 0.05  # seconds: prompt to a person, yet the GIL is seldom taken
-cdef unsigned char NEVER = 0
+# While readings of the clock are under 1e-4 s apart, the number of polls between them doubles, up
+# to 32. The clock then costs about a nanosecond for each evaluation.
+cdef const double MIN_CLOCK_PERIOD = 1e-4
+cdef const int MAX_STRIDE = 32
+cdef const double SIGNAL_PERIOD = 0.05  # seconds between checks for Ctrl-C, which take the GIL
+cdef unsigned char NEVER_CANCELLED = 0
 
 
 @cython.final
 cdef class Limits:
     cdef long long maxfun
     cdef double maxtime, deadline, last_poll, last_signal
-    cdef int stride, countdown  # evaluations between readings of the clock, and until the next
-    cdef bytearray flag  # its one byte cancels a batch. None in the thread that receives signals
-    cdef const unsigned char* cancelled  # that byte, or a zero
+    cdef int stride, countdown  # the polls between two readings of the clock, and until the next
+    cdef bytearray flag  # one byte that cancels a batch; None in the thread that receives signals
+    cdef const unsigned char* cancelled  # points to the flag's byte, or to NEVER_CANCELLED
 
     def __cinit__(self, long long maxfun, double maxtime, flag=None):
         self.maxfun, self.maxtime, self.flag, self.stride = maxfun, maxtime, <bytearray>flag, 1
-        self.cancelled = &NEVER if flag is None else <unsigned char*><char*>self.flag
+        self.cancelled = &NEVER_CANCELLED if flag is None else <unsigned char*><char*>self.flag
         self.last_poll = self.last_signal = seconds()
         self.deadline = INFINITY
 
@@ -38,15 +40,15 @@ cdef class Limits:
             self.deadline = seconds() + self.maxtime
 
     cdef inline int forbids(self, const Request* request, Py_ssize_t calls) noexcept nogil:
-        """MAXFUN if so many more calls would exceed it, else RUNNING."""
+        """Returns MAXFUN if `calls` more calls would exceed maxfun, and else RUNNING."""
         return MAXFUN if calls > self.calls_left(request) else RUNNING
 
     cdef inline long long calls_left(self, const Request* request) noexcept nogil:
         return self.maxfun - request.nfev - request.earlier_calls
 
     cdef inline int poll(self) except -1 nogil:
-        """RUNNING, or the reason to stop. Ctrl-C raises. While evaluations come quickly, most
-        polls do not read the clock."""
+        """Returns RUNNING or the reason to stop, and raises on Ctrl-C. While evaluations come
+        quickly, most polls do not read the clock."""
         self.countdown -= 1
         return RUNNING if self.countdown > 0 and not self.cancelled[0] else self.poll_now()
 
@@ -54,9 +56,10 @@ cdef class Limits:
         if self.cancelled[0]:
             return EXCEPTION
         cdef double now = seconds()
-        self.stride = min(2 * self.stride, LONGEST_STRIDE) if now - self.last_poll < QUICK else 1
+        cdef bint too_soon = now - self.last_poll < MIN_CLOCK_PERIOD
+        self.stride = min(2 * self.stride, MAX_STRIDE) if too_soon else 1
         self.countdown, self.last_poll = self.stride, now
-        if self.cancelled == &NEVER and now - self.last_signal > SIGNAL_PERIOD:
+        if self.cancelled == &NEVER_CANCELLED and now - self.last_signal > SIGNAL_PERIOD:
             self.last_signal = now
             with gil:
                 PyErr_CheckSignals()

@@ -9,7 +9,7 @@ from libc.limits cimport INT_MAX
 
 cdef void sort_by_key(const int[::1] keys, int[::1] starts, int[::1] order) noexcept:
     """A counting sort: the positions with key k become order[starts[k]:starts[k + 1]].
-    `starts` comes zeroed, with two entries more than there are keys."""
+    `starts` must be zeroed, and have two entries more than the number of possible keys."""
     cdef Py_ssize_t k
     for k in range(keys.shape[0]):
         starts[keys[k] + 2] += 1
@@ -26,9 +26,10 @@ cdef class Pattern:
     cdef readonly Py_ssize_t m, n, groups
     # Column j has the entries positions[column_starts[j]:column_starts[j + 1]] of the CSR order.
     cdef int[::1] column_starts, positions
-    cdef int[::1] rows  # of each entry, in the CSR order
-    cdef int[::1] group_starts, members  # the columns of each group, likewise
-    cdef int[::1] group_of
+    cdef int[::1] rows  # the row of each entry, in the CSR order
+    # Group g has the columns members[group_starts[g]:group_starts[g + 1]].
+    cdef int[::1] group_starts, members
+    cdef int[::1] group_of  # the group of each column
 
     def __init__(self, csr):
         """`csr` is in canonical form, and is only read."""
@@ -46,11 +47,10 @@ cdef class Pattern:
         sort_by_key(self.group_of, self.group_starts, self.members)
 
     cdef int _colour(self, const int[::1] row_starts, const int[::1] columns) except -1:
-        """Each column joins the first group with which it shares no row. A row whose first k
-        entries have the first k groups need not be read there, so a full row costs no more than
-        its length."""
+        """Greedy colouring: each column joins the first group with which it shares no row."""
         cdef int[::1] barred_for = np.full(self.n + 1, -1, np.intc)
-        # For each row, that k, and the number of groups up to the last that it has.
+        # The first filled[i] entries of row i occupy the first filled[i] groups, and need not be
+        # read again. So a full row costs only its length. reached[i] is 1 + the row's last group.
         cdef int[::1] filled = np.zeros(self.m, np.intc), reached = np.zeros(self.m, np.intc)
         cdef Py_ssize_t i, j, k, p, group
         self.group_of = np.zeros(self.n, np.intc)

@@ -1,4 +1,4 @@
-# The rows of a batch one after the other, and the table that they fill.
+# Solves the rows (problems) of a batch one after the other, and stores their results in a table.
 # Uses: evaluate, functions
 cimport cython
 from libc.limits cimport LLONG_MAX
@@ -14,7 +14,7 @@ cdef class Table:
     """The starts and the results of a batch. See `empty_columns` in _results/batch.py."""
 
     cdef const double[:, ::1] x0s
-    cdef const double[:, ::1] lower, upper  # or None, where the driver's own serve all rows
+    cdef const double[:, ::1] lower, upper  # each row's bounds; None if all rows share the driver's
     cdef double[:, ::1] x, g
     cdef double[:, ::1] extra  # `Outcome.extra`, or None
     cdef double[:, :, ::1] hess_inv  # or None
@@ -29,7 +29,7 @@ cdef class Table:
         self.extra = columns.get("extra")
 
     cdef inline bint is_open(self, Py_ssize_t row) noexcept nogil:
-        """Unless lanes have accepted it."""
+        """Whether the row still needs solving, because the lanes have not solved it."""
         return self.counts[row].reason == RUNNING
 
     cdef inline void select_box(self, Py_ssize_t row, Box* box) noexcept nogil:
@@ -55,7 +55,7 @@ cdef class Table:
         return 0
 
     cdef inline void store(self, Outcome* outcome, Py_ssize_t row) noexcept nogil:
-        """The calls of an earlier attempt still count."""
+        """Writes the row's result, adding the calls of any earlier attempt to its counts."""
         outcome.counts.nfev += self.counts[row].nfev
         outcome.counts.njev += self.counts[row].njev
         self.counts[row] = outcome.counts
@@ -73,15 +73,16 @@ cdef class RowLoop:
     cdef Evaluator evaluator
     cdef Driver driver
     cdef Table table
-    cdef readonly Py_ssize_t row  # the last that was begun
+    cdef readonly Py_ssize_t row  # the row that was begun last
 
     def __init__(self, Evaluator evaluator not None, Driver driver not None, Table table not None):
         evaluator.check_fit(driver)
         self.evaluator, self.driver, self.table = evaluator, driver, table
 
     def run(self, Py_ssize_t first, Py_ssize_t last, tuple args, tuple data):
-        """Each row gets its own row of `data`: a Python function after `args`, and native code as
-        its user data. A row that raises is recorded, and ends the loop."""
+        """Solves rows first .. last - 1. Each gets its own row of the arrays in `data`: a Python
+        function as arguments after `args`, and a C function as its user data. A row that raises is
+        recorded, and ends the loop."""
         cdef Function function = self.evaluator.first
         try:
             if isinstance(function, NativeFunction):
@@ -105,7 +106,7 @@ cdef class RowLoop:
 
     cdef int _run_native(self, NativeFunction function, Py_ssize_t first,
                          Py_ssize_t last) except -1:
-        """Returns whether other code has set the guard's hook, so that it may have missed some."""
+        """Returns True if other code replaced the guard's hook, which may hide exceptions."""
         with function.guarded(), nogil:
             for self.row in range(first, last):
                 if not self.table.is_open(self.row):

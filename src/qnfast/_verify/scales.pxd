@@ -14,7 +14,7 @@ from qnfast._numerics.scales cimport Scales, enlarge, is_zero, size_of
 from qnfast._numerics.significance cimport least_scale
 
 cdef enum:
-    SCALE_MARGIN = 10  # a response replaces a scale only if the two differ by this factor or more
+    SCALE_MARGIN = 10  # the safety factor between a response and a scale inferred from it
 
 
 cdef inline double response(double change, double slope, double curvature) noexcept nogil:
