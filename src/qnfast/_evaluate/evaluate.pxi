@@ -3,7 +3,7 @@
 # An "external" first function is evaluated by the caller, as in ask/tell and vectorized batches.
 # `advance` then stops whenever it needs that function, and returns the number of points. The caller
 # fetches the points with `write_points`, and gives their values with `supply`.
-# Uses: differences, feasible, fit_jacobian, functions, gradient, limits, sampling, shifted, system_jacobian
+# Uses: differences, feasible, fits, functions, gradient, limits, sampling, shifted, systems
 cimport cython
 from libc.limits cimport LLONG_MAX
 from libc.math cimport NAN, isfinite

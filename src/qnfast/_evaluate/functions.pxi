@@ -78,7 +78,7 @@ cdef class Function:
         self.needs_gil |= mapper is not None
 
     def difference_as_fit(self, bint by_columns):
-        """Chooses the steps of fit_jacobian.pxi. Call it after `use_differences`."""
+        """Chooses the steps of fits.pxi. Call it after `use_differences`."""
         self.role, self.fills_columns = FIT, by_columns
 
     def guarded(self):
