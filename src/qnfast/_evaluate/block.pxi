@@ -1,8 +1,7 @@
 # A vectorized batch. Many rows are solved at once, and all the points that they need go to `fun` in
 # one call. The rows that need a Jacobian go to `jac` in another.
 #
-# A "slot" holds the state of one run, and takes the next row when its own has ended. A shareable
-# driver serves all the slots; any other driver is made once for each.
+# A "slot" has a driver of its own, and takes the next row when its run has ended.
 # Uses: differences, evaluate, functions, rows
 import numpy as np
 
@@ -53,7 +52,6 @@ cdef class Block:
     cdef list drivers, differences  # the objects that the slots point to
     cdef bytearray memory  # holds the slots
     cdef Slot* slots
-    cdef bint shared  # one driver serves all slots
     cdef Py_ssize_t live  # slots[:live] are in use
     cdef Py_ssize_t next_row
     cdef Py_ssize_t finished  # the rows that have ended since the last report
@@ -64,28 +62,23 @@ cdef class Block:
     def __init__(self, Evaluator evaluator not None, make_driver, Table table not None,
                  Py_ssize_t size):
         cdef Driver driver = make_driver()
-        cdef Request* request = driver.request
-        cdef Py_ssize_t k, n = request.n, points = 1
+        cdef Py_ssize_t k, n = driver.request.n, points = 1
         evaluator.check_fit(driver)
         evaluator.awaits_jacobians = evaluator.first.source == SEPARATE
         self.evaluator, self.table, self.live = evaluator, table, size
-        self.shared = driver.shareable
         self.values = self.gradients = None
         self.memory = bytearray(size * sizeof(Slot))
         self.slots = <Slot*><char*>self.memory
         differences = evaluator.differences[0]
         self.drivers, self.differences = [driver], [differences]
         for k in range(size):
-            if k and self.shared:
-                request = driver.add_run()
-            elif k:
+            if k:
                 driver = make_driver()
-                request = driver.request
                 self.drivers.append(driver)
             if k and differences is not None:
                 differences = evaluator.new_differences(evaluator.first)
                 self.differences.append(differences)
-            self.slots[k] = Slot(driver=<void*>driver, request=request,
+            self.slots[k] = Slot(driver=<void*>driver, request=driver.request,
                                  differences=<void*>differences, row=-1, count=0, deadline=INFINITY)
         if differences is not None:
             points = 2 * (<Differences>differences).groups  # room for central differences
@@ -120,8 +113,6 @@ cdef class Block:
                     self.table.record(<Driver>self.slots[k].driver, self.slots[k].row)
 
     cdef inline void _select(self, const Slot* slot) noexcept nogil:
-        if self.shared:
-            (<Driver>slot.driver).select(slot.request)
         self.evaluator.current = slot.differences
         self.evaluator.limits.deadline = slot.deadline
         if slot.deadline < INFINITY:
