@@ -1,345 +1,332 @@
-# The dense subproblem, by Goldfarb and Idnani's dual method. It starts from the last working set
-# and its factors. From the minimum on the working set, it takes in one violated constraint at a
-# time, and lets go of any whose multiplier reaches 0 on the way.
+# The dense QP, by Goldfarb and Idnani's dual method. It starts from the last working set, whose
+# constraints are its members, and from the factors Z and R of basis.pxi. From the minimum on that
+# set it adds one violated constraint at a time, and drops any member whose multiplier reaches 0.
+# Uses: basis, hessian, iterate, matrix, subproblem
 cimport cython
 from libc.math cimport INFINITY, fabs, isfinite
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
 from qnfast._kernels.loops cimport add, copy, fill, inner, length
+from qnfast._kernels.views cimport address, assign, axpy, dot, set_all, two_norm
 
-cdef const double QP_ROUNDING = 1e-15  # of a constraint's terms: a smaller violation is none
-# A normal depends on others if so little of it is left: a few thousand roundings, or in a Jacobian
-# by differences, a hundred times their error.
-cdef const double DEPENDENT = 1e-12
-cdef const double ROUGHLY_DEPENDENT = 1e-6
-# Of a row's terms: a tenth of what a solution may violate a row by.
-cdef const double TOLERATED_VIOLATION = 1e-10
-# A step that has shrunk so much has lost digits: work it out anew.
-cdef const double SHRUNK_STEP = 1e-4
-cdef const double DRIFTED = 1e-8  # the step misses a member by this much: factor them anew
-cdef const Py_ssize_t MANY = 32  # variables: with fewer, a second pass costs more than it saves
-# For each constraint; only a cycle in rounding errors could take so many.
-cdef const int ROUNDS = 10
-
-
-cdef inline double limit(Subproblem self, Py_ssize_t k, int side, double way) noexcept nogil:
-    """How far the multiplier can go, upward or downward."""
-    if way * side > 0 or self.low[k] == self.high[k]:
-        return self.cap[k] if way > 0 else -self.cap[k]
-    return 0
-
-
-cdef struct ActiveSetState:
-    bint fresh  # nothing has been solved since the last reset
-    bint drifted  # the factors have lost accuracy
+cdef const double QP_ROUNDING = 1e-15  # a violation below this times |a|'sizes is rounding error
+# A normal depends on the members if less than this fraction of it lies outside their span. That is
+# a few thousand rounding errors. For a differenced Jacobian, DIFFERENCE_ERROR takes its place.
+cdef const double DEPENDENCE_TOL = 1e-12
+# A dependent constraint may be violated by this fraction of its scale: a tenth of FEASIBILITY_TOL.
+cdef const double CONFLICT_TOL = 1e-10
+cdef const double MAX_SHRINKAGE = 1e-4  # d is recomputed if it shrinks to this fraction of itself
+cdef const double MAX_DRIFT = 1e-8  # R is rebuilt if d misses a member by this relative error
+cdef const Py_ssize_t MIN_N_BOUNDS_FIRST = 32  # for a smaller n, `_add_bounds_first` does not pay
+cdef const int ROUNDS_PER_CONSTRAINT = 10  # only a cycle due to rounding errors could take more
 
 
 @cython.final
 cdef class ActiveSet(Subproblem):
-    cdef ActiveSetState* factors
     cdef Basis basis
-    cdef double* z  # the coordinates of d in the basis,
-    cdef double* correction_z  # and of the correction
-    cdef double* g  # with the pull of the constraints that are at their caps
-    cdef double* reduced_g  # Z times that
-    cdef double* lengths  # of the last reset
-    cdef double* w
-    cdef double* r
-    cdef Py_ssize_t* members  # the working set, in the order of R
-    cdef Py_ssize_t* waiting  # room for those that are to be taken in again
-    cdef unsigned char* excused  # it follows from the members, to within rounding
+    cdef double[::1] z, correction_z  # d = Z'z and correction = Z'correction_z
+    cdef double[::1] Zg
+    cdef double[::1] roots  # the argument of the last `reset`
+    cdef Py_ssize_t[::1] members  # in the order of R's columns
+    cdef Py_ssize_t[::1] waiting  # members to be added again: k at a lower limit, ~k at an upper
+    cdef unsigned char[::1] redundant  # the members imply the constraint, to within rounding
+    # Work space. The names on one line are one vector, since they are never needed together.
+    cdef double[::1] Za, member_u, Zy  # Z times a normal; the members' multipliers; Z y
+    cdef double[::1] du, gaps, step_z  # the multipliers' direction; limit - a'd; s = Z'step_z
+    cdef double[::1] g, s  # the gradient with the elastic penalties' terms; the step of an update
+    # Scalars, which checkpoint.pxi saves as one range:
+    cdef bint fresh  # no QP has been solved, and H has not changed, since the last reset
+    cdef bint drifted  # R has lost accuracy, and is to be rebuilt
 
     def __init__(self, Iterate at not None):
-        self.at, self.basis = at, Basis(at.n)
+        Subproblem.__init__(self, at)
+        space = at.workspace
+        self.basis = Basis(at.n, space)
+        self.z, self.correction_z = space.vector(at.n), space.vector(at.n)
+        self.Zg, self.roots = space.vector(at.n), space.vector(at.n)
+        self.members, self.waiting = space.indices(at.n), space.indices(at.n)
+        self.redundant = space.flags(self.count)
+        self.Za = self.member_u = self.Zy = space.vector(at.n)
+        self.du = self.gaps = self.step_z = space.vector(at.n)
+        self.g = self.s = space.vector(at.n)
 
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        cdef Py_ssize_t n = self.at.n
-        Subproblem.lay_out(self, layout)
-        self.factors = <ActiveSetState*>take(layout, sizeof(ActiveSetState))
-        self.basis.lay_out(layout)
-        self.z, self.correction_z = take_doubles(layout, n), take_doubles(layout, n)
-        self.g, self.w = take_doubles(layout, n), take_doubles(layout, n)
-        self.r, self.reduced_g = take_doubles(layout, n), take_doubles(layout, n)
-        self.lengths = take_doubles(layout, n)
-        self.members = <Py_ssize_t*>take(layout, n * sizeof(Py_ssize_t))
-        self.waiting = <Py_ssize_t*>take(layout, n * sizeof(Py_ssize_t))
-        self.excused = <unsigned char*>take(layout, self.at.rows + n)
-
-    cdef bint is_consistent(self) noexcept nogil:
+    cdef int reset(self, const double[::1] roots) except -1 nogil:
         cdef Py_ssize_t i
-        for i in range(min(self.basis.now.q, self.at.n)):
-            if not 0 <= self.members[i] < self.at.rows + self.at.n:
-                return False
-        for i in range(self.at.rows + self.at.n):
-            if not -1 <= self.side[i] <= 1:
-                return False
-        return 0 <= self.basis.now.q <= self.at.n
-
-    cdef int reset(self, const double* lengths) except -1 nogil:
-        cdef Py_ssize_t i
-        for i in range(self.basis.now.q):
+        for i in range(self.basis.q):
             self.side[self.members[i]] = 0
-        copy(self.at.n, lengths, self.lengths)
-        self.basis.reset(lengths)
-        self.factors.drifted, self.factors.fresh, self.now.guessed = False, True, True
+        assign(self.roots, roots)
+        self.basis.reset(roots)
+        self.drifted, self.fresh, self.guessed = False, True, True
         return 0
 
-    cdef bint solve(self, const double* g, Start start) except -1 nogil:
-        cdef Py_ssize_t k, q, n = self.at.n, m = self.at.rows
-        cdef int way, side
-        cdef bint cold = start == COLD
-        cdef double longest = 0  # since d was last worked out anew; 0 if it has not moved
-        self._renew(cold)
-        self._settle(g)
-        if self.factors.fresh and not cold and n >= MANY:
-            self._take_bounds_first()
-            self._settle(g)
-        self.factors.fresh = False
-        while self._mend_multipliers(True):
-            self._settle(g)
-        for _ in range(ROUNDS * (m + n)):
-            k = self._most_violated(&way, &side)
+    cdef bint solve(self, const double[::1] g, Start start) except -1 nogil:
+        cdef Py_ssize_t k, q, n = self.at.n
+        cdef int direction, side
+        cdef double longest = 0  # the largest norm of d since `_minimize`; 0 if d has not moved
+        self._refactor(start == COLD)
+        self._minimize(g)
+        if self.fresh and start != COLD and n >= MIN_N_BOUNDS_FIRST:
+            self._add_bounds_first()
+            self._minimize(g)
+        self.fresh = False
+        while self._clip_multipliers(True):
+            self._minimize(g)
+        for _ in range(ROUNDS_PER_CONSTRAINT * self.count):
+            k = self._most_violated(&direction, &side)
             if k >= 0:
-                longest = max(longest, self.at.length(self.d), QP_ROUNDING)
-                if not self._enter(k, way, side):
+                longest = max(longest, self.at.relative_norm(self.d), QP_ROUNDING)
+                if not self._enter(k, direction, side):
                     return False
             elif not longest:
-                q, self.now.curvature = self.basis.now.q, inner(n, self.z, self.z)
-                self.now.tangential = inner(n - q, self.z + q, self.z + q)
-                return isfinite(self.at.length(self.d))
-            if k < 0 or self.at.length(self.d) < SHRUNK_STEP * longest:
-                self._settle(g)
-                self._mend_multipliers(False)
+                q = self.basis.q
+                self.curvature = dot(self.z, self.z)
+                self.tangential = inner(n - q, address(self.z) + q, address(self.z) + q)
+                return isfinite(self.at.relative_norm(self.d))
+            if k < 0 or self.at.relative_norm(self.d) < MAX_SHRINKAGE * longest:
+                self._minimize(g)
+                self._clip_multipliers(False)
                 longest = 0
         return False
 
-    cdef bint correct(self, const double* changes) except -1 nogil:
-        cdef Py_ssize_t i, n = self.at.n, q = self.basis.now.q
-        fill(n, 0, self.correction_z)
+    cdef bint correct(self) except -1 nogil:
+        cdef Py_ssize_t i, q = self.basis.q
+        set_all(self.correction_z, 0)
         for i in range(q):
             if self.members[i] < self.at.rows:
-                self.correction_z[i] = changes[self.members[i]]
+                self.correction_z[i] = self.changes[self.members[i]]
         self.basis.solve_transposed(self.correction_z)
-        fill(n, 0, self.correction)
+        set_all(self.correction, 0)
         self.basis.expand(1, self.correction_z, 0, q, self.correction)
-        return 0 < length(q, NULL, self.correction_z) <= length(n, NULL, self.z)
+        return 0 < length(q, NULL, &self.correction_z[0]) <= two_norm(self.z)
 
-    cdef bint learn(self, double t, double t2, double* y, bint moved) except -1 nogil:
-        cdef Py_ssize_t n = self.at.n
-        fill(n, 0, self.r)
-        add(n, t, self.z, self.r)
+    cdef bint learn(self, double t, double t2, const double[::1] y, bint moved) except -1 nogil:
+        set_all(self.step_z, 0)
+        axpy(t, self.z, self.step_z)
         if t2:
-            add(n, t2, self.correction_z, self.r)
-        self.basis.transform(y, self.w)
-        fill(n, 0, self.g)
-        self.basis.expand(1, self.r, 0, n, self.g)
-        self.factors.fresh = False
-        return damped_bfgs(self.basis, self.r, self.w, self.g, t * moved, &self.now.guessed)
+            axpy(t2, self.correction_z, self.step_z)
+        self.basis.transform(&y[0], self.Zy)
+        set_all(self.s, 0)
+        self.basis.expand(1, self.step_z, 0, self.at.n, self.s)
+        self.fresh = False
+        return damped_bfgs(self.basis, self.step_z, self.Zy, self.s, t if moved else 0,
+                           &self.guessed)
 
-    cdef int rescale(self, const double* factors) except -1 nogil:
-        self.basis.scale_columns(factors)
-        self.factors.drifted, self.factors.fresh = True, False
+    cdef int rescale(self, const double[::1] factors) except -1 nogil:
+        cdef Py_ssize_t i, j
+        for i in range(self.at.n):
+            for j in range(self.at.n):
+                self.basis.Z[i, j] *= factors[j]
+        self.drifted, self.fresh = True, False
         return 0
 
-    cdef void diagonal(self, double* out) noexcept nogil:
-        self.basis.diagonal(out)
+    cdef void diagonal(self, double[::1] out) noexcept nogil:
+        cdef Py_ssize_t i, j
+        set_all(out, 0)
+        for i in range(self.at.n):
+            for j in range(self.at.n):
+                out[j] += self.basis.Z[i, j] * self.basis.Z[i, j]
 
     cdef double norm(self, Row a) noexcept nogil:
-        self.basis.transform(a.values, self.w)
-        return length(self.at.n, NULL, self.w)
+        self.basis.transform(a.values, self.Za)
+        return two_norm(self.Za)
 
-    cdef void fit_multipliers(self, double* out) noexcept nogil:
+    cdef void fit_multipliers(self) noexcept nogil:
         cdef Py_ssize_t i, k
-        copy(self.basis.now.q, self.reduced_g, self.w)
-        self.basis.solve(self.w)
-        fill(self.at.rows, 0, out)
-        for i in range(self.basis.now.q):
+        assign(self.member_u, self.Zg)
+        self.basis.solve(self.member_u)
+        set_all(self.at.u, 0)
+        for i in range(self.basis.q):
             k = self.members[i]
-            if k < self.at.rows and limit(self, k, self.side[k], self.w[i]):
-                out[k] = self.w[i]
+            if k < self.at.rows and self._u_limit(k, self.side[k], self.member_u[i]):
+                self.at.u[k] = self.member_u[i]
 
-    # The working set.
+    cdef inline double _u_limit(self, Py_ssize_t k, double side, double direction) noexcept nogil:
+        """The upper end of u[k]'s range if direction > 0, and else its lower end."""
+        if direction * side > 0 or self.low[k] == self.high[k]:
+            return self.cap[k] if direction > 0 else -self.cap[k]
+        return 0
 
     cdef void _transform(self, Py_ssize_t k) noexcept nogil:
+        """Sets Za, for the normal a of constraint k."""
+        cdef Py_ssize_t i
         if k < self.at.rows:
-            self.basis.transform(self.at.A.row(k).values, self.w)
+            self.basis.transform(self.at.A.row(k).values, self.Za)
         else:
-            self.basis.column(k - self.at.rows, self.w)
+            for i in range(self.at.n):
+                self.Za[i] = self.basis.Z[i, k - self.at.rows]
 
-    cdef bint _is_dependent(self, Py_ssize_t k, double* free) noexcept nogil:
-        """Leaves k's normal in w, and in `free` the length of what the members do not span."""
-        cdef Py_ssize_t q = self.basis.now.q
+    cdef double _independent_norm(self, Py_ssize_t k) noexcept nogil:
+        """Sets Za, and returns the norm of Za[q:]; or 0 if constraint k depends on the members."""
         self._transform(k)
-        cdef double whole = length(self.at.n, NULL, self.w)
-        free[0] = length(self.at.n - q, NULL, self.w + q)
-        return not free[0] > whole * (ROUGHLY_DEPENDENT if self.at.inexact else DEPENDENT)
+        cdef double norm = length(self.at.n - self.basis.q, NULL, address(self.Za) + self.basis.q)
+        cdef double tol = DIFFERENCE_ERROR if self.at.differenced else DEPENDENCE_TOL
+        return norm if norm > two_norm(self.Za) * tol else 0
 
     cdef void _add(self, Py_ssize_t k, int side) noexcept nogil:
-        self.members[self.basis.now.q], self.side[k], self.at.changed[k] = k, side, False
-        self.basis.append(self.w)
+        """Makes constraint k a member. Za must hold its transformed normal."""
+        self.members[self.basis.q], self.side[k], self.at.changed[k] = k, side, False
+        self.basis.append(self.Za)
 
     cdef void _drop(self, Py_ssize_t position) noexcept nogil:
         cdef Py_ssize_t i
         self.side[self.members[position]] = 0
-        for i in range(position, self.basis.now.q - 1):
+        for i in range(position, self.basis.q - 1):
             self.members[i] = self.members[i + 1]
         self.basis.drop(position)
 
-    cdef void _renew(self, bint cold) noexcept nogil:
-        """Factors the members anew whose normals have changed, and takes in all equations."""
+    cdef void _refactor(self, bint cold) noexcept nogil:
+        """Refactors the members whose normals have changed, and adds all hard equations."""
         cdef Py_ssize_t i, k, count = 0
-        cdef double free
         cdef bint leaves
-        for i in range(self.basis.now.q - 1, -1, -1):
+        for i in range(self.basis.q - 1, -1, -1):
             k = self.members[i]
-            leaves = cold or not self.cap[k] or not isfinite(target(self, k, self.side[k]))
-            if leaves or self.factors.drifted or self.at.changed[k]:
+            leaves = cold or not self.cap[k] or not isfinite(self.limit(k, self.side[k]))
+            if leaves or self.drifted or self.at.changed[k]:
                 if not leaves and self.low[k] != self.high[k]:
-                    self.waiting[count] = (k + 1) * self.side[k]
+                    self.waiting[count] = k if self.side[k] > 0 else ~k
                     count += 1
                 self._drop(i)
-        self.factors.drifted = False
-        for k in range(self.at.rows + self.at.n - 1, -1, -1):
-            self.u[k], self.excused[k] = 0, False
+        self.drifted = False
+        for k in range(self.count - 1, -1, -1):
+            self.u[k], self.redundant[k] = 0, False
             if (self.low[k] == self.high[k] and self.cap[k] == INFINITY and not self.side[k]
-                    and not self._is_dependent(k, &free)):
+                    and self._independent_norm(k)):
                 self._add(k, 1)
         for i in range(count - 1, -1, -1):
-            k = max(self.waiting[i], -self.waiting[i]) - 1
-            if not self._is_dependent(k, &free):
-                self._add(k, 1 if self.waiting[i] > 0 else -1)
+            k = max(self.waiting[i], ~self.waiting[i])
+            if self._independent_norm(k):
+                self._add(k, 1 if self.waiting[i] >= 0 else -1)
 
-    cdef int _take_bounds_first(self) except -1 nogil:
-        """While Z is diagonal a bound costs O(n). So begins again, with all that d violates."""
+    cdef int _add_bounds_first(self) except -1 nogil:
+        """Restarts from the bounds that d violates, which cost O(n) each while Z is diagonal."""
         cdef Py_ssize_t j, k
-        self.reset(self.lengths)
+        self.reset(self.roots)
         for j in range(self.at.n):
             k = self.at.rows + j
             if not self.low[k] <= self.d[j] <= self.high[k]:
                 self._transform(k)
                 self._add(k, 1 if self.d[j] < self.low[k] else -1)
-        self._renew(False)
+        self._refactor(False)
         return 0
 
-    cdef void _settle(self, const double* g) noexcept nogil:
-        """Works out the minimum on the working set and its multipliers, from the factors."""
-        cdef Py_ssize_t i, k, n = self.at.n, m = self.at.rows, q = self.basis.now.q
-        copy(n, g, self.g)
-        for k in range(m):
+    cdef void _minimize(self, const double[::1] g) noexcept nogil:
+        """Sets d to the minimum on the working set, and u to its multipliers, from the factors."""
+        cdef Py_ssize_t i, k, n = self.at.n, q = self.basis.q
+        assign(self.g, g)
+        for k in range(self.at.rows):
             if self.u[k] and not self.side[k]:
-                add(n, -self.u[k], self.at.A.row(k).values, self.g)
-        self.basis.transform(self.g, self.reduced_g)
-        fill(q, 0, self.z)
-        fill(n, 0, self.d)
+                add_row(self.at.A.row(k), -self.u[k], self.g)
+        self.basis.transform(&self.g[0], self.Zg)
+        fill(q, 0, &self.z[0])
+        set_all(self.d, 0)
         for i in range(q, n):
-            self.z[i] = -self.reduced_g[i]
+            self.z[i] = -self.Zg[i]
         self.basis.expand(1, self.z, q, n, self.d)
         self._meet_members()
-        cdef double missed = self._meet_members()  # again, so that linear rows are kept to rounding
-        self.factors.drifted |= missed > DRIFTED * self.at.length(self.d)
+        cdef double missed = self._meet_members()  # a second pass meets linear rows to rounding
+        self.drifted |= missed > MAX_DRIFT * self.at.relative_norm(self.d)
         for i in range(q):
-            self.w[i] = self.reduced_g[i] + self.z[i]
-        self.basis.solve(self.w)
+            self.member_u[i] = self.Zg[i] + self.z[i]
+        self.basis.solve(self.member_u)
         for i in range(q):
             k = self.members[i]
-            self.u[k] = self.w[i]
-            if k >= m:
-                self.d[k - m] = target(self, k, self.side[k])
+            self.u[k] = self.member_u[i]
+            if k >= self.at.rows:
+                self.d[k - self.at.rows] = self.limit(k, self.side[k])
 
     cdef double _meet_members(self) noexcept nogil:
-        """Moves d and z onto the working set. Returns the largest gap, as a share of its terms."""
-        cdef Py_ssize_t i, k, q = self.basis.now.q
+        """Moves d and z onto the members' limits. Returns the largest relative gap it closed."""
+        cdef Py_ssize_t i, k, q = self.basis.q
         cdef double largest = 0
         for i in range(q):
             k = self.members[i]
-            self.r[i] = target(self, k, self.side[k]) - self.apply(k, self.d)
-            largest = max(largest, fabs(self.r[i]) / self.terms(k))
-        if largest <= QP_ROUNDING:  # a z that stays 0 there spares most of an iteration's work
+            self.gaps[i] = self.limit(k, self.side[k]) - self.apply(k, self.d)
+            largest = max(largest, fabs(self.gaps[i]) / self.size(k))
+        if largest <= QP_ROUNDING:  # z[:q] stays 0, so the BFGS update need not touch R
             return 0
-        self.basis.solve_transposed(self.r)
-        self.basis.expand(1, self.r, 0, q, self.d)
-        add(q, 1, self.r, self.z)
+        self.basis.solve_transposed(self.gaps)
+        self.basis.expand(1, self.gaps, 0, q, self.d)
+        add(q, 1, &self.gaps[0], &self.z[0])
         return largest
 
-    cdef bint _mend_multipliers(self, bint dropping) noexcept nogil:
-        """Brings the members' multipliers into their ranges, and says if any was outside."""
-        cdef Py_ssize_t i, k
-        cdef double given
-        cdef bint mended = False
-        for i in range(self.basis.now.q - 1, -1, -1):
+    cdef bint _clip_multipliers(self, bint drops) noexcept nogil:
+        """Clips each member's multiplier to its range. With `drops`, a member whose multiplier was
+        outside is dropped instead. Returns whether any was dropped."""
+        cdef Py_ssize_t i, k, q = self.basis.q
+        cdef double u
+        for i in range(q - 1, -1, -1):
             k = self.members[i]
-            given = self.u[k]
-            self.u[k] = min(max(given, limit(self, k, self.side[k], -1)),
-                            limit(self, k, self.side[k], 1))
-            if dropping and self.u[k] != given:
+            u = self.u[k]
+            self.u[k] = min(max(u, self._u_limit(k, self.side[k], -1)),
+                            self._u_limit(k, self.side[k], 1))
+            if drops and self.u[k] != u:
                 self._drop(i)
-                self.u[k], mended = 0, True
-        return mended
+                self.u[k] = 0
+        return self.basis.q < q
 
-    # The dual method.
-
-    cdef Py_ssize_t _most_violated(self, int* way, int* side) noexcept nogil:
-        """Or -1. Its multiplier is to go `way`. One at its cap counts if it is more than met."""
+    cdef Py_ssize_t _most_violated(self, int* direction, int* side) noexcept nogil:
+        """Returns the most violated constraint or -1, and writes the direction in which its
+        multiplier is to move. An elastic one at its cap counts as violated if it has slack."""
         cdef Py_ssize_t k, chosen = -1
-        cdef double value, gap, largest = QP_ROUNDING * (1 + self.at.length(self.d))
-        cdef int own_side
-        for k in range(self.at.rows + self.at.n):
-            if self.side[k] or self.excused[k] or not self.cap[k]:
+        cdef double value, gap, largest = QP_ROUNDING * (1 + self.at.relative_norm(self.d))
+        cdef int k_side, k_direction
+        for k in range(self.count):
+            if self.side[k] or self.redundant[k] or not self.cap[k]:
                 continue
             value = self.apply(k, self.d)
-            own_side = 1 if self.u[k] > 0 or (self.u[k] == 0 and value < self.low[k]) else -1
-            gap = (target(self, k, own_side) - value) * (-own_side if self.u[k] else own_side)
-            if gap > largest * self.terms(k):
-                largest, chosen = gap / self.terms(k), k
-                way[0], side[0] = -own_side if self.u[k] else own_side, own_side
+            k_side = 1 if self.u[k] > 0 or (self.u[k] == 0 and value < self.low[k]) else -1
+            k_direction = -k_side if self.u[k] else k_side
+            gap = (self.limit(k, k_side) - value) * k_direction
+            if gap > largest * self.size(k):
+                largest, chosen = gap / self.size(k), k
+                direction[0], side[0] = k_direction, k_side
         return chosen
 
-    cdef bint _is_excusable(self, Py_ssize_t k, double gap) noexcept nogil:
-        """Whether a dependent constraint conflicts with the members only by their errors."""
-        cdef double scale = scale_of(self.at, k) if k < self.at.rows else self.terms(k)
-        cdef double error = ROUGHLY_DEPENDENT if self.at.inexact else TOLERATED_VIOLATION
-        return gap <= TOLERATED_VIOLATION * scale + error * self.terms(k) * self.at.length(self.d)
+    cdef bint _is_redundant(self, Py_ssize_t k, double gap) noexcept nogil:
+        """Whether errors in the normals explain the `gap` by which a dependent constraint fails."""
+        cdef double scale = self.at.violation_scale(k) if k < self.at.rows else self.size(k)
+        cdef double error = DIFFERENCE_ERROR if self.at.differenced else CONFLICT_TOL
+        return gap <= CONFLICT_TOL * scale + error * self.size(k) * self.at.relative_norm(self.d)
 
-    cdef bint _enter(self, Py_ssize_t k, int way, int side) noexcept nogil:
-        """Moves k's multiplier until k is met or at its cap. False if it can go on forever."""
-        cdef Py_ssize_t i, member, leaving
-        cdef double free, gap, t, full, own, room, least
-        cdef double start = self.u[k]
-        cdef bint dependent
+    cdef bint _enter(self, Py_ssize_t k, int direction, int side) noexcept nogil:
+        """Moves u[k] until constraint k is met or u[k] ends its range, and drops the members that
+        block the move. Returns False if nothing ends it, which shows that the QP is infeasible."""
+        cdef Py_ssize_t i, member, leaving, q
+        cdef double norm, gap, t, t_met, t_capped, t_blocked, floor, start = self.u[k]
         while True:
-            gap = max(way * (target(self, k, side) - self.apply(k, self.d)), 0)
-            dependent = self._is_dependent(k, &free)
-            if dependent and self.u[k] == start and self._is_excusable(k, gap):
-                self.excused[k] = True
+            q = self.basis.q
+            gap = max(direction * (self.limit(k, side) - self.apply(k, self.d)), 0)
+            norm = self._independent_norm(k)
+            if not norm and self.u[k] == start and self._is_redundant(k, gap):
+                self.redundant[k] = True
                 return True
-            full = INFINITY if dependent else gap / free / free
-            own = way * (limit(self, k, side, way) - self.u[k])
-            t, leaving = min(full, own), -1
-            copy(self.basis.now.q, self.w, self.r)
-            least = DEPENDENT * length(self.basis.now.q, NULL, self.r)
-            self.basis.solve(self.r)
-            for i in range(self.basis.now.q):
+            t_met = gap / norm / norm if norm else INFINITY
+            t_capped = direction * (self._u_limit(k, side, direction) - self.u[k])
+            t, leaving = min(t_met, t_capped), -1
+            copy(q, &self.Za[0], &self.du[0])
+            floor = DEPENDENCE_TOL * length(q, NULL, &self.du[0])
+            self.basis.solve(self.du)
+            for i in range(q):
                 member = self.members[i]
-                self.r[i] *= -way
-                if fabs(self.r[i] * self.basis.R[i * self.basis.size + i]) > least:
-                    room = (limit(self, member, self.side[member], self.r[i])
-                            - self.u[member]) / self.r[i]
-                    if room < t:
-                        t, leaving = max(room, 0), i
+                self.du[i] *= -direction
+                if fabs(self.du[i] * self.basis.R[i, i]) > floor:
+                    t_blocked = (self._u_limit(member, self.side[member], self.du[i])
+                                 - self.u[member]) / self.du[i]
+                    if t_blocked < t:
+                        t, leaving = max(t_blocked, 0), i
             if not t < INFINITY:
                 return False
-            for i in range(self.basis.now.q):
-                self.u[self.members[i]] += t * self.r[i]
-            self.u[k] += way * t
-            if not dependent:
-                self.basis.expand(way * t, self.w, self.basis.now.q, self.at.n, self.d)
+            for i in range(q):
+                self.u[self.members[i]] += t * self.du[i]
+            self.u[k] += direction * t
+            if norm:
+                self.basis.expand(direction * t, self.Za, q, self.at.n, self.d)
             if leaving < 0:
                 break
             member = self.members[leaving]
-            self.u[member] = limit(self, member, self.side[member], self.r[leaving])
+            self.u[member] = self._u_limit(member, self.side[member], self.du[leaving])
             self._drop(leaving)
-        if full <= own:
+        if t_met <= t_capped:
             self._add(k, side)
         else:
-            self.u[k] = limit(self, k, side, way)
+            self.u[k] = self._u_limit(k, side, direction)
         return True

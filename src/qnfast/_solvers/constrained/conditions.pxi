@@ -1,144 +1,140 @@
-# The first-order test of a constrained minimum: the iterate is feasible, and the QP's step is
-# negligible. Since B may be wrong, that only calls for the second-order check.
+# The first-order test of a constrained minimum: the iterate is feasible, and the QP's step d is
+# negligible. Since B may be wrong, passing it only leads to the second-order check.
 #
-#     decrease = (the tangential part of d'Bd) / 2 + the sum of |u[k]| times k's distance from its
-#                limit, over the active constraints
+#     decrease = (the part of d'Bd along the active constraints) / 2
+#                + the sum, over those constraints, of |u[k]| times the distance to the limit
+#
+# Uses: feasibility, iterate, matrix, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, NAN, fabs
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport copy, top
+from qnfast._kernels.views cimport assign, max_norm
 from qnfast._numerics.significance cimport negligible_length, significant, variation
 
-# With exact derivatives, no success may look like a failure by SLSQP's absolute tolerance, unless
-# rounding forbids it.
-cdef const double MOST_RESIDUAL = 1e-6  # of the gradient, if that is above 1
-cdef const double LAST_STEP = 2e-6  # of the spans: what that residual is worth
-# Of its terms: at an edge, such an r[j] can be worth a factor e.
-cdef const double UNBALANCED = 0.02
-cdef const double NOISE_SLACK = 10  # on the length of a negligible step, once no search succeeds
-cdef const double LOOSEST = 1e-4  # of |f|: a larger ftol was meant for an f in other units
-
-cdef struct ConditionsState:
-    double unit  # the power of 2 by which the user's f is multiplied, so that no step depends on it
-    double gnorm  # the largest component of r that no bound holds
-    double steepest  # the largest component of g so far
-    double decrease
-    double epsilon, noise  # of f: its precision, and its noise as measured
-    double noisy_f  # where that was
-    bint leaving  # a variable is pushed away from its edge, where a short step says nothing
-    bint rough  # a derivative is by differences, or in single precision
-    bint allows_noise  # nothing more could be had, so noise is allowed for
+cdef const double FINAL_STEP = 2e-6  # a d of this many length scales is worth a gnorm of SLSQP_TOL
+# The Lagrangian's gradient r[j] has not vanished if it exceeds this fraction of its terms. Near the
+# pole of a logarithm, such an r[j] can mean that x[j] is wrong by a factor e.
+cdef const double MAX_IMBALANCE = 0.02
+cdef const double STEP_MARGIN = 10  # the factor by which the test of d is tightened or relaxed
+cdef const double MAX_RELATIVE_FTOL = 1e-4  # an ftol above this times |f| was meant for other units
 
 
 @cython.final
 cdef class Conditions:
-    cdef ConditionsState* now
     cdef Iterate at
     cdef Subproblem qp
     cdef Feasibility feasibility
-    cdef double* r  # g - A'u, but for what the bounds hold
-    cdef double* terms_of_r  # |g| + |A'| |u|
-    cdef double gtol, ftol  # negative and inf where not given
+    cdef double gtol, ftol  # -1 and inf where they are not given
+    cdef double[::1] r  # g - A'u, with 0 for a variable that a bound holds
+    cdef double[::1] r_terms  # |g| + |A'| |u|
+    # Scalars, which checkpoint.pxi saves as one range:
+    cdef double unit  # a power of 2 that multiplies the user's f, so that f's units change no step
+    cdef double gnorm, peak_g  # max |r[j]|, and the largest max |g[j]| so far
+    cdef double decrease
+    cdef double epsilon  # f's relative rounding error
+    cdef double noise, noise_f  # f's measured noise, and the value of f at which it was measured
+    cdef bint leaves_edge  # -r leads away from an edge of the domain, where every step is short
+    cdef bint imprecise  # some derivative is by differences, or f is in single precision
+    cdef bint allows_noise  # the remedies for a stall have failed, so the test is relaxed
 
     def __init__(self, Subproblem qp not None, Feasibility feasibility not None, gtol, double ftol):
         self.at, self.qp, self.feasibility = qp.at, qp, feasibility
-        self.gtol, self.ftol = -1 if gtol is None else gtol, ftol or INFINITY
+        self.gtol = -1 if gtol is None else gtol
+        self.ftol = ftol if ftol else INFINITY
+        self.r, self.r_terms = qp.at.workspace.vector(qp.at.n), qp.at.workspace.vector(qp.at.n)
 
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        self.now = <ConditionsState*>take(layout, sizeof(ConditionsState))
-        self.r, self.terms_of_r = take_doubles(layout, self.at.n), take_doubles(layout, self.at.n)
+    cdef void clear(self) noexcept nogil:
+        self.unit, self.gnorm, self.epsilon = 1, NAN, DBL_EPSILON
+        self.peak_g = self.decrease = self.noise = self.noise_f = 0
+        self.leaves_edge = self.imprecise = self.allows_noise = False
 
     cdef void measure(self) noexcept nogil:
-        """From the QP's solution: the iterate's multipliers, r and the decrease."""
-        cdef Py_ssize_t i, j, k, n = self.at.n
-        cdef double* u = self.at.u
-        cdef double gap, bound
+        """Sets the iterate's multipliers, r, gnorm and the decrease, from the QP's solution."""
+        cdef Py_ssize_t i, j, k
+        cdef double gap
         cdef Row a
-        self.qp.fit_multipliers(u)
-        copy(n, self.at.g, self.r)
-        for j in range(n):
-            self.terms_of_r[j] = fabs(self.at.g[j])
+        self.qp.fit_multipliers()
+        assign(self.r, self.at.g)
+        for j in range(self.at.n):
+            self.r_terms[j] = fabs(self.at.g[j])
         for i in range(self.at.rows):
-            if u[i] and not self._is_active(i):
-                u[i] = 0
-            a = self.at.A.row(i)
-            for k in range(a.count if u[i] else 0):
-                self.r[column(a, k)] -= u[i] * a.values[k]
-                self.terms_of_r[column(a, k)] += fabs(u[i] * a.values[k])
-        self.now.leaving = False
-        for j in range(n):
-            self.now.leaving |= has_edge(self.at, j) and (
-                self.r[j] * (self.at.edge[j] - self.at.x[j]) > 0
-                and fabs(self.r[j]) > UNBALANCED * self.terms_of_r[j])
-            bound = self.at.box.lower[j] if self.r[j] > 0 else self.at.box.upper[j]
-            if fabs(self.at.x[j] - bound) <= min(FEASIBLE * self.at.spans[j], AIMED_VIOLATION) or (
-                    has_edge(self.at, j) and self.qp.side[self.at.rows + j]):
+            if self.at.u[i] and not self._is_active(i):
+                self.at.u[i] = 0
+            if self.at.u[i]:
+                a = self.at.A.row(i)
+                for k in range(a.count):
+                    self.r[column(a, k)] -= self.at.u[i] * a.values[k]
+                    self.r_terms[column(a, k)] += fabs(self.at.u[i] * a.values[k])
+        self.leaves_edge = False
+        for j in range(self.at.n):
+            self.leaves_edge |= self.r[j] * (self.at.edge[j] - self.at.x[j]) > 0 and (
+                fabs(self.r[j]) > MAX_IMBALANCE * self.r_terms[j])
+            gap = fabs(self.at.x[j] - self.at.downhill_bound(j, self.r[j]))
+            if gap <= min(FEASIBILITY_TOL * self.at.lengths[j], TARGET_VIOLATION) or (
+                    self.at.has_edge(j) and self.qp.side[self.at.rows + j]):
                 self.r[j] = 0
-        self.now.steepest = max(self.now.steepest, top(n, NULL, self.at.g))
-        self.now.gnorm, self.now.decrease = top(n, NULL, self.r), self.qp.now.tangential / 2
-        for k in range(self.at.rows + n):
+        self.gnorm, self.peak_g = max_norm(self.r), max(self.peak_g, max_norm(self.at.g))
+        self.decrease = self.qp.tangential / 2
+        for k in range(self.qp.count):
             if self.qp.side[k]:
-                gap = fabs(target(self.qp, k, self.qp.side[k]))
+                gap = fabs(self.qp.limit(k, self.qp.side[k]))
                 if k >= self.at.m or gap > self.feasibility.error(k):
-                    self.now.decrease += fabs(self.qp.u[k]) * gap
+                    self.decrease += fabs(self.qp.u[k]) * gap
 
     cdef bint _is_active(self, Py_ssize_t i) noexcept nogil:
-        """Whether row i is at the limit that its multiplier belongs to, or beyond. A slack that
-        is worth nothing need not meet an absolute tolerance."""
-        cdef double slack = self.at.c[i] - self.at.low[i] if self.at.u[i] > 0 else (
-            self.at.high[i] - self.at.c[i])
-        cdef double near = NEARLY_FEASIBLE * self.qp.spanned(i)
-        if i < self.at.m and fabs(self.at.u[i]) * slack > significant(self.at.now.f,
-                                                                      self.at.now.change):
-            near = min(near, MOST_VIOLATION)
-        return slack <= (near if i >= self.at.m else max(near, self.feasibility.error(i)))
+        """Whether row i is at or beyond the limit that the sign of u[i] names. Its slack must also
+        meet the absolute tolerance if |u[i]| slack is a significant change of f."""
+        cdef double u = self.at.u[i], c = self.at.c[i]
+        cdef double slack = c - self.at.low[i] if u > 0 else self.at.high[i] - c
+        cdef double near = NEAR_FEASIBILITY_TOL * self.qp.scale(i)
+        if i >= self.at.m:
+            return slack <= near
+        if fabs(u) * slack > significant(self.at.f, self.at.f_range):
+            near = min(near, SLSQP_TOL)
+        return slack <= max(near, self.feasibility.error(i))
 
     cdef double rounding(self) noexcept nogil:
-        """The error in a value of the Lagrangian."""
-        cdef double total = max(self.now.epsilon * fabs(self.at.now.f), self.now.noise)
+        """The error in a value of the Lagrangian, from rounding or from noise."""
+        cdef double total = max(self.epsilon * fabs(self.at.f), self.noise)
         cdef Py_ssize_t i
         for i in range(self.at.m):
             if self.at.u[i]:
                 total += fabs(self.at.u[i]) * max(
-                    self.feasibility.precision[i] * level_of(self.at, i), self.feasibility.noise[i])
+                    self.feasibility.epsilon[i] * self.at.magnitude(i), self.feasibility.noise[i])
         return total
 
-    cdef double least(self) noexcept nogil:
-        """The least significant decrease. Exact derivatives can go on below the rounding of f."""
-        cdef double f = self.at.now.f, least = significant(f, variation(f, self.at.now.change))
+    cdef double min_decrease(self) noexcept nogil:
+        """The smallest decrease of f that matters. With exact derivatives it may be less than f's
+        rounding error."""
+        cdef double f = self.at.f, least = significant(f, variation(f, self.at.f_range))
         if self.ftol < INFINITY:
-            least = max(least, min(self.ftol * self.now.unit, LOOSEST * fabs(f)))
-        return max(least, self.rounding()) if self.now.rough or self.now.allows_noise else least
+            least = max(least, min(self.ftol * self.unit, MAX_RELATIVE_FTOL * fabs(f)))
+        return max(least, self.rounding()) if self.imprecise or self.allows_noise else least
 
     cdef bint is_negligible(self, double margin) noexcept nogil:
-        """Whether the step would be, even if it were `margin` times as long."""
-        if self.now.leaving and not self.now.allows_noise:
-            return False
-        margin /= NOISE_SLACK if self.now.allows_noise else 1
-        if margin * margin * self.now.decrease <= self.least():
-            return True
+        """Whether d would be a negligible step even if it were `margin` times as long."""
         cdef Py_ssize_t j
-        cdef double share = negligible_length(self.at.now.f, self.at.now.change, self.now.decrease,
-                                              margin)
-        for j in range(self.at.n):  # a size above |x| and 1 may be the work of a far start
+        if self.allows_noise:
+            margin /= STEP_MARGIN
+        elif self.leaves_edge:
+            return False
+        if margin * margin * self.decrease <= self.min_decrease():
+            return True
+        cdef double tol = negligible_length(self.at.f, self.at.f_range, self.decrease, margin)
+        for j in range(self.at.n):  # a length scale above |x| and 1 may be due to a far start
             if not fabs(self.qp.d[j]) <= max(
-                    share * min(self.at.spans[j], max(fabs(self.at.x[j]), 1)),
-                    2 * self.now.epsilon * fabs(self.at.x[j])):
+                    tol * min(self.at.lengths[j], max(fabs(self.at.x[j]), 1)),
+                    2 * self.epsilon * fabs(self.at.x[j])):
                 return False
         return True
 
-    cdef bint meets_gtol(self) noexcept nogil:
-        return self.now.gnorm <= self.gtol * self.now.unit
-
     cdef bint meets_absolute(self, bint polished) noexcept nogil:
-        """The user's tolerances, and the further digits that are cheap near the end. With
-        differences, that is one step more: `polished` says that it has been taken."""
-        if self.gtol >= 0 or self.now.decrease > self.ftol * self.now.unit:
+        """Whether the decrease meets ftol, and gnorm meets SLSQP's tolerance. With imprecise
+        derivatives, one more step replaces the latter; `polished` says that it has been taken."""
+        if self.gtol >= 0 or self.decrease > self.ftol * self.unit:
             return False
-        if self.now.rough:
-            return polished or self.at.span(self.qp.d) <= LAST_STEP or (
-                self.now.decrease <= self.rounding())
-        return self.now.gnorm <= MOST_RESIDUAL * max(top(self.at.n, NULL, self.at.g),
-                                                     min(self.now.steepest, self.now.unit))
+        if self.imprecise:
+            return polished or self.at.scaled_norm(self.qp.d) <= FINAL_STEP or (
+                self.decrease <= self.rounding())
+        return self.gnorm <= SLSQP_TOL * max(max_norm(self.at.g), min(self.peak_g, self.unit))

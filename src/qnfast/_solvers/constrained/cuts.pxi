@@ -1,107 +1,91 @@
-# Cutting planes for rows with kinks, as limits on a sum of abs or on a max have.
+# Cutting planes, or cuts, for constraints with kinks, such as limits on a sum of abs or on a max.
 #
 # Such a row is several smooth constraints in one. The linearizations of those that the run has met
-# stay in the iterate's spare rows, as in a bundle method (Kiwiel, "Methods of descent for
-# nondifferentiable optimization"). A cut that proves tighter than its row is dropped, since the row
-# is not convex there.
+# are kept as rows m and up of the iterate, as in a bundle method (Kiwiel, "Methods of descent for
+# nondifferentiable optimization"). A place for a cut is empty if its cap in the QP is 0.
+# Uses: feasibility, iterate, matrix, subproblem
 cimport cython
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport copy, inner
-
-cdef const Py_ssize_t MOST_CUTS = 200  # with more, the QP would cost more than they save
-cdef const double CUT_ERROR = 1e-6  # of its row's change: that of a gradient by differences
-
-
-cdef Py_ssize_t room_for_cuts(plan) except -1:
-    """A vertex takes n of them, and as many again spare most of the search for it."""
-    if plan.form != "cholesky" or plan.constraints.linear_rows().all():
-        return 0
-    return min(2 * plan.n + 4, MOST_CUTS)
+from qnfast._kernels.loops cimport copy
 
 
 @cython.final
 cdef class Cuts:
     cdef Iterate at
     cdef Subproblem qp
-    cdef Py_ssize_t* parent  # for each row of the iterate; used from m on
-    cdef double* distance  # that the iterate has gone from the cut's point, in spans
-    cdef double* idle  # solves since it was last active
+    # Each has an entry for every row of the iterate, and is used from m on:
+    cdef Py_ssize_t[::1] parent  # the user's row that the cut linearizes
+    cdef double[::1] distance  # the iterate's path from the cut's point, in length scales
+    cdef double[::1] idle  # the number of QPs since the cut was last active
 
     def __init__(self, Subproblem qp not None):
         self.at, self.qp = qp.at, qp
+        space = qp.at.workspace
+        rows = qp.at.rows if qp.at.rows > qp.at.m else 0
+        self.distance, self.idle = space.vector(rows), space.vector(rows)
+        self.parent = space.indices(rows)
 
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        cdef Py_ssize_t rows = self.at.rows if self.at.rows > self.at.m else 0
-        self.parent = <Py_ssize_t*>take(layout, rows * sizeof(Py_ssize_t))
-        self.distance, self.idle = take_doubles(layout, rows), take_doubles(layout, rows)
-
-    cdef bint is_consistent(self) noexcept nogil:
-        cdef Py_ssize_t k
-        for k in range(self.at.m, self.at.rows):
-            if not 0 <= self.parent[k] < self.at.m:
-                return False
-        return True
-
-    cdef bint clear(self, double beyond) noexcept nogil:
-        """Drops those that come from further than that. Returns whether one of them was active."""
+    cdef bint drop_beyond(self, double distance) noexcept nogil:
+        """Drops the cuts from at least that far away. Returns whether one of them was active."""
         cdef Py_ssize_t k
         cdef bint active = False
         for k in range(self.at.m, self.at.rows):
-            if not self.distance[k] < beyond:
+            if not self.distance[k] < distance:
                 active |= self.qp.cap[k] > 0 and self.qp.side[k] != 0
                 self.qp.cap[k] = self.at.u[k] = 0
         return active
 
-    cdef void add(self, Py_ssize_t i, double value, const double* a,
-                  const double* offset) noexcept nogil:
-        """From row i's value and gradient at x + offset. It replaces the one longest idle."""
-        cdef Py_ssize_t k, chosen = self.at.m
+    cdef void add(self, Py_ssize_t i, double value, Row a, const double[::1] offset) noexcept nogil:
+        """Makes a cut from row i's value and gradient at x + offset. It takes an empty place, or
+        else that of the cut that has been inactive longest."""
+        cdef Py_ssize_t other, k = self.at.m
         cdef bint upper = value - self.at.high[i] > self.at.low[i] - value
         if self.at.rows == self.at.m:
             return
-        for k in range(self.at.m, self.at.rows):
-            if self.qp.cap[chosen] and (not self.qp.cap[k] or self.idle[k] > self.idle[chosen]):
-                chosen = k
-        k = chosen
-        copy(self.at.n, a, self.at.A.row(k).values)
-        self.parent[k], self.distance[k], self.idle[k] = i, self.at.span(offset), 0
-        self.at.c[k] = value - inner(self.at.n, a, offset)
-        if self.at.low[i] == self.at.high[i]:  # the row itself stays on one side of its limit
+        for other in range(self.at.m, self.at.rows):
+            if self.qp.cap[k] and (not self.qp.cap[other] or self.idle[other] > self.idle[k]):
+                k = other
+        copy(self.at.n, a.values, self.at.A.row(k).values)
+        self.parent[k], self.distance[k], self.idle[k] = i, self.at.scaled_norm(offset), 0
+        self.at.c[k] = value - row_dot(a, offset)
+        if self.at.low[i] == self.at.high[i]:  # an equation is cut on the side where its values lie
             upper = value + self.at.c[i] > 2 * self.at.high[i]
         self.at.low[k] = -INFINITY if upper else self.at.low[i]
         self.at.high[k] = self.at.high[i] if upper else INFINITY
         self.qp.cap[k], self.at.changed[k] = INFINITY, True
         self.at.measure_row(k)
 
-    cdef void move(self, const double* s) noexcept nogil:
-        """Follows the iterate's step."""
+    cdef inline void move(self, const double[::1] s) noexcept nogil:
+        """Updates the cuts' values and distances for a step s of the iterate."""
         cdef Py_ssize_t k
         for k in range(self.at.m, self.at.rows):
             if self.qp.cap[k]:
-                self.at.c[k] = self.at.c[k] + row_times(self.at.A.row(k), s)
-                self.distance[k] += self.at.span(s)
+                self.at.c[k] = self.at.c[k] + row_dot(self.at.A.row(k), s)
+                self.distance[k] += self.at.scaled_norm(s)
 
     cdef void review(self) noexcept nogil:
-        """Before a solve."""
+        """Ages the cuts, and drops any that is tighter than its row at the iterate, since the row
+        is then not convex. One that is tighter only within its error takes the row's value."""
         cdef Py_ssize_t k, i
-        cdef double beyond
+        cdef double above
         for k in range(self.at.m, self.at.rows):
             if not self.qp.cap[k]:
                 continue
-            i, self.idle[k] = self.parent[k], 0 if self.qp.side[k] else self.idle[k] + 1
-            beyond = self.at.c[k] - self.at.c[i]
-            if (beyond if self.at.high[k] < INFINITY else -beyond) > (
-                    CUT_ERROR * self.distance[k] + FEASIBLE) * self.qp.spanned(k):
+            self.idle[k] = 0 if self.qp.side[k] else self.idle[k] + 1
+            i = self.parent[k]
+            above = self.at.c[k] - self.at.c[i]
+            if (above if self.at.high[k] < INFINITY else -above) > (
+                    DIFFERENCE_ERROR * self.distance[k] + FEASIBILITY_TOL) * self.qp.scale(k):
                 self.qp.cap[k] = 0
-            elif (beyond > 0) == (self.at.high[k] < INFINITY):
+            elif (above > 0) == (self.at.high[k] < INFINITY):
                 self.at.c[k] = self.at.c[i]
 
-    cdef void gather(self, const double* u, double* out) noexcept nogil:
-        """The multipliers of the user's rows, with those of their cuts."""
+    cdef inline void gather(self, const double[::1] u, double[::1] out) noexcept nogil:
+        """out[i] = u[i] + the multipliers of row i's cuts, for each of the user's rows."""
         cdef Py_ssize_t k
-        copy(self.at.m, u, out)
+        for k in range(self.at.m):
+            out[k] = u[k]
         for k in range(self.at.m, self.at.rows):
             if self.qp.cap[k]:
                 out[self.parent[k]] += u[k]

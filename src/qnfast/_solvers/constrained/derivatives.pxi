@@ -1,104 +1,95 @@
-# Whether the derivatives agree with the values. Wrong ones can lead to a point that meets the
-# conditions by their account alone.
+# Checks that the derivatives agree with the values, since wrong ones can lead to a point that only
+# seems to meet the first-order conditions.
 #
-# A step whose change in the Lagrangian is not what its slopes predict raises a doubt. Before the
-# run ends, the diagnosis is made along that step. So it costs nothing while they behave.
+# A step is suspect if the Lagrangian's change over it is not what the slopes predict. Only then, at
+# the end of the run, does _verify/diagnosis.pxd sample the values on a line along that step.
+# Uses: conditions, iterate
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport add, copy, inner
+from qnfast._kernels.views cimport assign, axpy, dot
 from qnfast._numerics.noise cimport LINE_POINTS
+from qnfast._numerics.scales cimport size_of
 from qnfast._verify.diagnosis cimport (
     DIAGNOSED, DIAGNOSIS_ROWS, Diagnosis, Finding, allowance, begin_diagnosis, findings, is_wrong,
-    line_step, place_diagnosis, tell_diagnosis,
+    place_diagnosis, tell_diagnosis,
 )
 
-# Steps, as shares of the spans.
-cdef const double SHORTEST_COMPARED = 1e-6  # a shorter one shows mostly noise
-cdef const double SHORT = 1e-2  # over less, the third derivative explains ever less of a mismatch
-
-cdef struct Doubt:
-    bint raised
-    bint firm  # it comes from a short step, so a later one does not lift it
-    bint checking
-    Diagnosis diagnosis
-    double[DIAGNOSIS_ROWS] work
+cdef const double MIN_TESTED_STEP = 1e-6  # a step of fewer length scales shows mostly noise
+# Over this many length scales, the third derivative may explain a mismatch as large as s'y / 2.
+cdef const double QUADRATIC_RANGE = 1e-2
 
 
 @cython.final
-cdef class Consistency:
+cdef class DerivativeCheck:
     cdef Iterate at
-    cdef Doubt* now
-    cdef double* end  # of the step in doubt: the one that is not the iterate
-    cdef double* h  # of the check
+    cdef Conditions conditions
+    cdef double[::1] far_end  # the end of the suspect step that is not the iterate
+    cdef double[::1] h, table  # the step between the line's points, and the diagnosis's work space
+    # Scalars, which checkpoint.pxi saves as one range:
+    cdef Diagnosis diagnosis
+    cdef bint suspect
+    cdef bint firm  # the suspect step was short, so a later good step does not clear the suspicion
+    cdef bint begun
 
-    def __init__(self, Iterate at not None):
-        self.at = at
-
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        self.now = <Doubt*>take(layout, sizeof(Doubt))
-        self.end, self.h = take_doubles(layout, self.at.n), take_doubles(layout, self.at.n)
+    def __init__(self, Conditions conditions not None):
+        self.at, self.conditions = conditions.at, conditions
+        space = self.at.workspace
+        self.far_end, self.h = space.vector(self.at.n), space.vector(self.at.n)
+        self.table = space.vector(DIAGNOSIS_ROWS)
 
     cdef void clear(self) noexcept nogil:
-        self.now.raised = self.now.firm = self.now.checking = False
+        self.suspect = self.firm = self.begun = False
 
-    cdef double change(self, double f, const double* c, const double* u) noexcept nogil:
-        """In the Lagrangian from the iterate to a point, but for rows that are not curved."""
-        cdef double total = f - self.at.now.f
-        cdef Py_ssize_t i
-        for i in range(self.at.m):
-            total -= u[i] * (c[i] - self.at.c[i]) if is_curved(self.at, i) else 0
-        return total
-
-    cdef void observe(self, double change, const double* r, const double* y, const double* s,
-                      const double* end) noexcept nogil:
-        """Compares the change over the step s with r's + y's / 2. r is the Lagrangian's gradient at
-        the iterate, and y its change."""
-        cdef double slope = inner(self.at.n, r, s), second = inner(self.at.n, y, s) / 2
-        cdef double length = self.at.span(s)
-        if length < SHORTEST_COMPARED:
+    cdef inline void observe(self, double change, const double[::1] r, const double[::1] y,
+                             const double[::1] s, const double[::1] far_end) noexcept nogil:
+        """Compares the Lagrangian's change over s with r's + y's / 2, where r is its gradient."""
+        cdef double slope = dot(r, s), second = dot(y, s) / 2, length = self.at.scaled_norm(s)
+        if length < MIN_TESTED_STEP:
             return
-        if fabs(change - slope - second) > min(length / SHORT, 1) * fabs(second) + allowance(
-                fabs(slope), 5 * DBL_EPSILON * fabs(self.at.now.f)):
-            self.now.raised, self.now.firm = True, length < SHORT
-            copy(self.at.n, end, self.end)
-        elif not self.now.firm:
-            self.now.raised = False
+        if fabs(change - slope - second) > min(length / QUADRATIC_RANGE, 1) * fabs(second) + (
+                allowance(fabs(slope), 5 * DBL_EPSILON * fabs(self.at.f))):
+            self.suspect, self.firm = True, length < QUADRATIC_RANGE
+            assign(self.far_end, far_end)
+        elif not self.firm:
+            self.suspect = False
 
-    cdef void doubt(self, const double* d) noexcept nogil:
-        """Of a step from the iterate along which no search found the predicted decrease."""
-        copy(self.at.n, self.at.x, self.end)
-        add(self.at.n, 1, d, self.end)
-        self.now.raised = self.at.span(d) >= SHORTEST_COMPARED
+    cdef void suspect_step(self, const double[::1] d) noexcept nogil:
+        """Marks as suspect a step from the iterate, along which a search has failed."""
+        assign(self.far_end, self.at.x)
+        axpy(1, d, self.far_end)
+        self.suspect = self.at.scaled_norm(d) >= MIN_TESTED_STEP
 
-    cdef bint place(self, double* x) noexcept nogil:
-        """Writes the check's next point. False if there is none."""
+    cdef bint place(self, double[::1] x) noexcept nogil:
+        """Writes the check's next point. Returns False if there is none."""
         cdef Py_ssize_t j
-        cdef double share, zero = 0
-        if self.now.raised and not self.now.checking:
+        cdef double fraction, zero = 0
+        if not self.suspect:
+            return False
+        if not self.begun:
+            assign(self.h, self.far_end)
+            axpy(-1, self.at.x, self.h)
+            fraction = min(LINE_STEP / self.at.scaled_norm(self.h), 1.0 / LINE_POINTS)
             for j in range(self.at.n):
-                self.h[j] = self.end[j] - self.at.x[j]
-            share = min(line_step() / self.at.span(self.h), 1.0 / LINE_POINTS)
-            for j in range(self.at.n):
-                self.h[j] = (self.at.x[j] + share * self.h[j]) - self.at.x[j]
-            begin_diagnosis(&self.now.diagnosis, self.now.work, 1, &zero, False)
-            self.now.checking = True
-        return self.now.raised and place_diagnosis(&self.now.diagnosis, self.at.n, self.at.x,
-                                                   self.h, &self.at.box, x)
+                self.h[j] = (self.at.x[j] + fraction * self.h[j]) - self.at.x[j]
+            begin_diagnosis(&self.diagnosis, &self.table[0], 1, &zero, False)
+            self.begun = True
+        return place_diagnosis(&self.diagnosis, self.at.n, &self.at.x[0], &self.h[0], &self.at.box,
+                               &x[0])
 
-    cdef bint tell(self, double change, const double* r, Conditions conditions) noexcept nogil:
-        """Takes the change to that point, and r again. True if the derivatives are wrong."""
-        cdef Diagnosis* diagnosis = &self.now.diagnosis
-        cdef Finding* found = findings(diagnosis, self.now.work)
-        cdef double terms = 0, level = fabs(self.at.now.f)
+    cdef bint tell(self, double change, const double[::1] r) noexcept nogil:
+        """Takes the Lagrangian's change up to the point that was placed, and its gradient r at the
+        iterate. Returns whether the derivatives have proved wrong."""
+        cdef Diagnosis* diagnosis = &self.diagnosis
+        cdef Finding* found = findings(diagnosis, &self.table[0])
+        cdef double terms = 0, magnitude = fabs(self.at.f)
         cdef Py_ssize_t j
         for j in range(self.at.n):
-            terms += conditions.terms_of_r[j] * fabs(self.h[j])
-            level += conditions.terms_of_r[j] * variable_size(self.at, j)
-        found.rounding = DBL_EPSILON * level + conditions.rounding()
-        tell_diagnosis(diagnosis, self.now.work, &change)
+            terms += self.conditions.r_terms[j] * fabs(self.h[j])
+            magnitude += self.conditions.r_terms[j] * size_of(&self.at.scales, &self.at.x[0], j)
+        found.rounding = DBL_EPSILON * magnitude + self.conditions.rounding()
+        tell_diagnosis(diagnosis, &self.table[0], &change)
         if diagnosis.stage == DIAGNOSED or diagnosis.lines == 0 and diagnosis.line.told == 2:
-            self.now.raised = is_wrong(found, inner(self.at.n, r, self.h), terms)
-        return self.now.raised and diagnosis.stage == DIAGNOSED
+            self.suspect = is_wrong(found, dot(r, self.h), terms)
+        return self.suspect and diagnosis.stage == DIAGNOSED

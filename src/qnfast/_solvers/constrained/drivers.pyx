@@ -1,4 +1,5 @@
-"""Sequential quadratic programming, and its parts."""
+"""Sequential quadratic programming (SQP). Each iteration solves a quadratic program (QP), tests the
+iterate, searches along the QP's step on a merit function, and updates the Lagrangian's Hessian."""
 include "matrix.pxi"
 include "iterate.pxi"
 include "scales.pxi"
@@ -18,11 +19,221 @@ include "derivatives.pxi"
 include "folds.pxi"
 include "cuts.pxi"
 include "diagnosis.pxi"
-include "driver.pxi"
+include "run.pxi"
+include "kinks.pxi"
 include "points.pxi"
-include "sqp.pxi"
+include "start.pxi"
 include "iteration.pxi"
 include "search.pxi"
-include "kinks.pxi"
+include "curvature.pxi"
 include "success.pxi"
 include "stall.pxi"
+include "checkpoint.pxi"
+
+cimport cython
+
+from qnfast._kernels.vectors cimport Serializer, copy_of, from_array
+from qnfast._kernels.views cimport address, assign, max_norm
+from qnfast._numerics.scales cimport is_unbounded
+from qnfast._protocol.codes cimport KINK, NO_PROGRESS, RUNNING, UNBOUNDED
+from qnfast._protocol.driver cimport Driver, Outcome, Watch, counts_of
+from qnfast._verify.progress cimport patience
+
+cdef const int MAX_PASSES = 200  # QPs without a step, which is far more than all remedies take
+cdef const int MAX_STUCK = 5  # after this many steps that get no more feasible, restoration begins
+# The test for an unbounded x counts it as this many times larger, since rounding swallows the
+# constants in constraints long before x is as large as that test allows.
+cdef const double GROWTH_FACTOR = 1e30
+
+
+cdef Action iterate(Run run) except RAISED nogil:
+    """Solves the QP at the iterate, and decides what is to follow."""
+    cdef bint restoring = run.restoration.active
+    cdef Action action
+    cdef Py_ssize_t i
+    run.request.milestones, run.converged = run.nit + 1, False
+    run.passes += 1
+    if run.passes > MAX_PASSES + 2 * (run.at.rows - run.at.m):
+        return run.end(KINK if run.kinks else NO_PROGRESS)
+    if run.restoration.without_f:
+        if not run.feasibility.forbids(run.at.user_c):
+            return LEAVE_RESTORATION
+    elif restoring and (run.feasibility.is_feasible() or run.restoration.has_done_enough()):
+        return LEAVE_RESTORATION
+    if run.kinks:
+        for i in range(run.at.m):
+            if run.folds.is_refuted(i):
+                run.folds.give_up(i)
+                return run.visit(RESTARTING, run.at.x)
+    if run.kink_step and run.may_diagnose():
+        return run.diagnose(2 * run.kink_step)
+    if not solve_qp(run):
+        return run.refine(False) if run.has_predicted else MEND_QP
+    if restoring:
+        if run.restoration.is_minimum(run.qp.curvature):
+            run.converged = True
+            return run.refine(True) if run.can_refine() else END_ATTEMPT
+    elif (action := test_iterate(run)) != BEGIN_SEARCH:
+        return action
+    elif is_unbounded(run.f, GROWTH_FACTOR * max_norm(run.at.x), run.first_x_max):
+        return run.end(UNBOUNDED)
+    if run.nit >= run.maxiter:
+        return RUN_OUT
+    if run.stuck >= MAX_STUCK and not restoring:
+        return BEGIN_RESTORATION
+    if run.progress.idle > (patience(0) if restoring else patience(run.at.n) // 2):
+        return STALL
+    return BEGIN_SEARCH
+
+
+cdef Action tell(Run run) except RAISED nogil:
+    """Gives the evaluator's answer to the stage that asked for it."""
+    if run.resuming:
+        run.resuming = False
+        return begin(run)
+    if run.kinks and run.has_derivatives() and not run.shifted:
+        return ask_shifted(run)
+    read_answer(run)
+    if run.phase == SEARCHING:
+        return tell_search(run)
+    if run.phase == STARTING:
+        return tell_start(run)
+    if run.phase == CUTTING:
+        return tell_cut(run)
+    if run.phase == MEASURING:
+        return tell_second_order(run)
+    if run.phase == DIAGNOSING:
+        run.diagnoser.tell(run.values)
+        return ADVANCE_DIAGNOSIS
+    if run.phase == PROBING:
+        return tell_probe(run)
+    if run.phase == CROSSING:
+        return tell_crossing(run)
+    if run.phase == CHECKING:
+        return tell_derivative_check(run)
+    return tell_visit(run)
+
+
+cdef int follow(Run run, Action action) except -1 nogil:
+    """Carries out actions until a request is out, or the run has ended."""
+    while action != WAIT:
+        if action == ITERATE:
+            action = iterate(run)
+        elif action == BEGIN_SEARCH:
+            action = begin_search(run)
+        elif action == TAKE_STEP:
+            action = take_step(run)
+        elif action == RESTART:
+            action = restart(run)
+        elif action == BEGIN_SECOND_ORDER:
+            action = begin_second_order(run)
+        elif action == ADVANCE_SECOND_ORDER:
+            action = advance_second_order(run)
+        elif action == CONCLUDE:
+            action = conclude(run)
+        elif action == SUCCEED:
+            action = succeed(run)
+        elif action == CHECK_DERIVATIVES:
+            action = check_derivatives(run)
+        elif action == STALL:
+            action = stall(run)
+        elif action == MEND_QP:
+            action = mend_qp(run)
+        elif action == DIAGNOSE:
+            action = begin_diagnosis_line(run)
+        elif action == ADVANCE_DIAGNOSIS:
+            action = advance_diagnosis(run)
+        elif action == RESET_HESSIAN:
+            action = reset_hessian(run)
+        elif action == BEGIN_RESTORATION:
+            action = begin_restoration(run)
+        elif action == END_ATTEMPT:
+            action = end_attempt(run)
+        elif action == LEAVE_RESTORATION:
+            action = leave_restoration(run)
+        elif action == RUN_OUT:
+            action = run_out(run)
+        else:
+            action = fail(run)
+    return 0
+
+
+@cython.final
+cdef class SQP(Driver):
+    cdef Run run
+
+    def __init__(self, plan):
+        self.watch = None if plan.form == "cholesky" else Watch()
+        self.run = Run(plan, self.watch)
+        self.request = &self.run.request
+
+    cdef int start(self, const double* x0) except -1 nogil:
+        return follow(self.run, start(self.run, x0))
+
+    cdef int tell(self) except -1 nogil:
+        return follow(self.run, tell(self.run))
+
+    cdef int interrupt(self, int reason) except -1 nogil:
+        """A run without an iterate reports the values that it has of its first point."""
+        if self.request.reason == RUNNING and not self.request.milestones and self.request.nfev:
+            self.run.f = self.run.values[0]
+            if self.request.have_constraints:
+                assign(self.run.at.user_c, self.run.user_c)
+        return Driver.interrupt(self, reason)
+
+    cdef void conclude(self, Outcome* outcome) noexcept nogil:
+        outcome.x, outcome.g, outcome.f = &self.run.at.x[0], &self.run.g[0], self.run.f
+        outcome.extra = &self.run.extra[0]
+        outcome.counts = counts_of(self.request, self.run.nit, self.run.nreset)
+        outcome.counts.nskip = self.run.nskip
+        self.run.extra[self.run.at.m], outcome.counts.detail = self.run.feasibility.worst()
+
+    cdef int serialize(self, Serializer serializer) except -1:
+        return serialize_run(self.run, serializer)
+
+    def durable_state(self):
+        """The state that any build can resume from. docs/checkpoints.md lists its fields."""
+        run = self.run
+        return {
+            "started": run.request.milestones > 0, "reason": run.request.reason,
+            "x": copy_of(run.at.x), "f": run.f, "g": copy_of(run.g), "c": copy_of(run.at.user_c),
+            "awaited": self.awaited(), "multipliers": copy_of(run.extra[:run.at.m]),
+            "nit": run.nit, "nfev": run.request.nfev, "nskip": run.nskip, "nreset": run.nreset,
+        }
+
+    def restore(self, dict state, exact):
+        """Fills a new driver from a checked durable state, and from an exact one unless it is None.
+        Without an exact state, the run takes the awaited answer and begins again at its iterate."""
+        run, n, m = self.run, self.run.at.n, self.run.at.m
+        from_array(state["x"], &run.x[0], n)
+        self.start(&run.x[0])
+        if exact is not None:
+            serializer = Serializer(exact)
+            serialize_run(run, serializer)
+            serializer.require(serializer.position == len(serializer.data))
+        elif state["started"] or state["reason"] != RUNNING:
+            run.resuming = True
+            from_array(state["x"], &run.at.x[0], n)
+            from_array(state["g"], &run.g[0], n)
+            from_array(state["c"], address(run.at.user_c), m)
+            from_array(state["multipliers"], &run.extra[0], m)
+        run.f, run.request.reason = state["f"], state["reason"]
+        run.nit, run.nskip, run.nreset = state["nit"], state["nskip"], state["nreset"]
+        run.request.milestones = run.nit + 1 if state["started"] else 0
+        run.request.nfev = run.request.njev = state["nfev"]
+        from_array(state["awaited"], &run.x[0], n)
+
+    def extra(self):
+        """Each row's multiplier and then the largest violation, as `outcome` has left them."""
+        return copy_of(self.run.extra)
+
+    def progress(self):
+        """A row of the trace: nit, fun, gnorm, alpha, step, nfev, njev, maxcv."""
+        run = self.run
+        gnorm = run.conditions.gnorm / (1 if run.restoration.active else run.conditions.unit)
+        return (run.nit, run.f, gnorm, run.alpha, run.step, run.request.nfev, run.request.njev,
+                run.feasibility.worst()[0])
+
+    def point(self):
+        """Copies of x and g."""
+        return copy_of(self.run.at.x), copy_of(self.run.g)

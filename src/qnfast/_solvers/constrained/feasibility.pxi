@@ -1,189 +1,182 @@
-# When a row is met, and what becomes of limits that cannot quite be.
+# Decides when a row, which is one constraint, counts as met.
 #
-# A row is met if moving x by a tiny share of its sizes could meet it, or if it is within its own
-# noise. Where rows conflict by no more than rounded data explain, their limits are widened to take
-# in the iterate, and the run goes on.
+# A row is met if moving x by a tiny fraction of its size could meet it, or if its violation is
+# within its own noise. Where rows conflict by no more than rounded data explain, their limits are
+# widened to include the iterate, and the run goes on.
+# Uses: iterate, matrix
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport fill
 from qnfast._numerics.noise cimport lowest_bit
 from qnfast._numerics.precision cimport sum_rounding
 
-# Shares of a row's scale. Feasibility converges quadratically, so its further digits are cheap.
-cdef const double FEASIBLE = 1e-9
-cdef const double NEARLY_FEASIBLE = 1e-6
-# Whatever the units, no success may look like a failure by SLSQP's absolute tolerance, unless
-# rounding forbids it. The iteration aims well below that.
-cdef const double MOST_VIOLATION = 1e-6
-cdef const double AIMED_VIOLATION = 1e-8
-cdef const double CUT_ACCURACY = 1e-7  # of a row's change over the spans
-cdef const double WIDER = 1.25  # times the violation, which leaves the widened limits an interior
+# A row is met, or nearly met, if its violation is below this fraction of its scale. The violation
+# converges quadratically, so further digits are cheap.
+cdef const double FEASIBILITY_TOL = 1e-9
+cdef const double NEAR_FEASIBILITY_TOL = 1e-6
+# Whatever the units, a success also meets SLSQP's absolute tolerance, unless rounding forbids it.
+cdef const double SLSQP_TOL = 1e-6
+cdef const double TARGET_VIOLATION = 1e-8  # the absolute violation that the iteration aims for
+cdef const double CUT_NOISE = 1e-7  # a kinked row's noise is taken as this times |a|'lengths
+cdef const double WIDENING = 1.25  # a limit moves by this times the violation, to leave an interior
 
 cdef enum:
-    BELOW = 1
-    ABOVE_LIMIT = 2
+    SEEN_BELOW = 1
+    SEEN_ABOVE = 2
 
 
 @cython.final
 cdef class Feasibility:
     cdef Iterate at
-    cdef double* c  # the user's values at the iterate, whatever the iterate's own stand for
-    cdef double* noise  # of each row, as measured
-    cdef double* precision  # the relative rounding error of each
-    cdef double* largest  # row scale so far, whose rounding matters no more where x nears 0
-    cdef double* low  # the limits before any margin
-    cdef double* high
-    cdef double* widened  # by so much in all
-    cdef double* slack  # the most that an iterate has had
-    cdef unsigned char* sides  # BELOW and ABOVE its limits, where the row has been seen so
-    cdef double given  # feasibility_tol, or negative
+    cdef double user_tol  # feasibility_tol, or negative if that is not given
+    cdef double[::1] noise  # each row's absolute noise, as measured
+    cdef double[::1] epsilon  # each row's relative rounding error
+    cdef double[::1] peak_sizes  # the largest |A| sizes so far, which sets a floor as x nears 0
+    cdef double[::1] low, high  # the limits before any margin or widening
+    cdef double[::1] widening  # the total by which each row's limits have been widened
+    cdef double[::1] peak_slack  # the largest slack that each row has had at an iterate
+    cdef unsigned char[::1] seen  # SEEN_BELOW | SEEN_ABOVE: the limits that the row has violated
 
-    def __init__(self, Iterate at not None, given):
-        self.at, self.given = at, -1 if given is None else given
-
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        cdef Py_ssize_t m = self.at.m
-        self.c, self.noise = take_doubles(layout, m), take_doubles(layout, m)
-        self.precision, self.largest = take_doubles(layout, m), take_doubles(layout, m)
-        self.low, self.high = take_doubles(layout, m), take_doubles(layout, m)
-        self.widened, self.slack = take_doubles(layout, m), take_doubles(layout, m)
-        self.sides = <unsigned char*>take(layout, m)
+    def __init__(self, Iterate at not None, tol):
+        space = at.workspace
+        self.at, self.user_tol = at, -1 if tol is None else tol
+        self.noise, self.epsilon = space.vector(at.m), space.vector(at.m)
+        self.peak_sizes, self.peak_slack = space.vector(at.m), space.vector(at.m)
+        self.low, self.high = space.vector(at.m), space.vector(at.m)
+        self.widening, self.seen = space.vector(at.m), space.flags(at.m)
 
     cdef void clear(self) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.at.m):
-            self.set_limits(i, self.at.given_low[i], self.at.given_high[i])
-            self.sides[i] = 0
-        fill(self.at.m, NAN, self.c)
-        fill(self.at.m, 0, self.slack)
-        fill(self.at.m, DBL_EPSILON, self.precision)
+            self.set_limits(i, self.at.user_low[i], self.at.user_high[i])
+            self.seen[i], self.peak_slack[i], self.epsilon[i] = 0, 0, DBL_EPSILON
 
     cdef void set_limits(self, Py_ssize_t i, double low, double high) noexcept nogil:
         self.at.low[i] = self.low[i] = low
         self.at.high[i] = self.high[i] = high
-        self.noise[i] = self.largest[i] = self.widened[i] = 0
+        self.noise[i] = self.peak_sizes[i] = self.widening[i] = 0
 
-    cdef void note_sides(self, const double* c) noexcept nogil:
+    cdef inline void note_violations(self, const double[::1] user_c) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.at.m):
-            self.sides[i] |= BELOW * (c[i] < self.at.given_low[i]) | ABOVE_LIMIT * (
-                c[i] > self.at.given_high[i])
+            if user_c[i] < self.at.user_low[i]:
+                self.seen[i] |= SEEN_BELOW
+            if user_c[i] > self.at.user_high[i]:
+                self.seen[i] |= SEEN_ABOVE
 
     cdef bint may_be_clipped(self, Py_ssize_t i) noexcept nogil:
         """Whether the row is an equation that f pulls to a side on which it has never been seen.
-        max(0, c) == 0 has no such side, and its multiplier then holds nothing."""
+        It may then be max(0, c) == 0, which is really the inequality c <= 0."""
         return self.at.kind[i] in (SMOOTH, KINKED) and self.low[i] == self.high[i] and (
-            self.at.u[i] != 0 and not self.at.kept[i]
-            and not self.sides[i] & (BELOW if self.at.u[i] > 0 else ABOVE_LIMIT))
+            self.at.u[i] != 0 and not self.at.keep_feasible[i]
+            and not self.seen[i] & (SEEN_BELOW if self.at.u[i] > 0 else SEEN_ABOVE))
 
     cdef void update(self) noexcept nogil:
-        """At a new iterate. A row that is kept feasible gets a margin, for rounding and for the
-        steps of differences. So does one with kinks, for the errors of its cuts."""
+        """Updates the peaks, and narrows some limits: a keep_feasible row's to allow for rounding
+        and the steps of differences, and a kinked row's for the errors of its cutting planes."""
         cdef Py_ssize_t i
-        cdef double margin
+        cdef double scale, margin
         for i in range(self.at.m):
-            self.largest[i] = max(self.largest[i], self.at.row_scale[i])
-            self.slack[i] = max(self.slack[i], min(self.c[i] - self.at.given_low[i],
-                                                   self.at.given_high[i] - self.c[i]))
-            if self.at.kept[i] or self.at.kind[i] == KINKED and self.low[i] < self.high[i]:
-                margin = row_magnitude(self.at.A.row(i), self.at.spans)
+            self.peak_sizes[i] = max(self.peak_sizes[i], self.at.row_sizes[i])
+            self.peak_slack[i] = max(self.peak_slack[i], self.at.user_slack(i))
+            if self.at.keep_feasible[i] or self.at.kind[i] == KINKED and self.low[i] < self.high[i]:
+                scale = absolute_dot(self.at.A.row(i), self.at.lengths)
                 if self.at.kind[i] == KINKED:
-                    self.noise[i] = CUT_ACCURACY * margin
-                margin *= FEASIBLE
-                margin = min(max(margin, 2 * self.error(i)), (self.high[i] - self.low[i]) / 4)
+                    self.noise[i] = CUT_NOISE * scale
+                margin = min(max(FEASIBILITY_TOL * scale, 2 * self.error(i)),
+                             (self.high[i] - self.low[i]) / 4)
                 self.at.low[i], self.at.high[i] = self.low[i] + margin, self.high[i] - margin
 
     cdef inline double error(self, Py_ssize_t i) noexcept nogil:
-        """In the row's value."""
-        return max(max(sum_rounding(), 2 * self.precision[i]) * level_of(self.at, i), self.noise[i])
+        """The absolute error of c[i], from rounding or from noise."""
+        return max(max(sum_rounding(), 2 * self.epsilon[i]) * self.at.magnitude(i), self.noise[i])
 
-    cdef double roughness(self) noexcept nogil:
-        """The largest measured noise of a smooth row, as a share of its scale."""
+    cdef double relative_noise(self) noexcept nogil:
+        """The largest noise / scale among the smooth rows whose noise exceeds rounding error."""
         cdef Py_ssize_t i
         cdef double largest = 0
         for i in range(self.at.m):
-            if self.at.kind[i] == SMOOTH and self.noise[i] > sum_rounding() * level_of(self.at, i):
-                largest = max(largest, self.noise[i] / scale_of(self.at, i))
+            if self.at.kind[i] == SMOOTH and self.noise[i] > sum_rounding() * self.at.magnitude(i):
+                largest = max(largest, self.noise[i] / self.at.violation_scale(i))
         return largest
 
     cdef inline double tolerance(self, Py_ssize_t i) noexcept nogil:
-        cdef double share = max(FEASIBLE * scale_of(self.at, i), sum_rounding() * self.largest[i])
-        return max(min(share, AIMED_VIOLATION), self.error(i))
+        cdef double tol = max(FEASIBILITY_TOL * self.at.violation_scale(i),
+                              sum_rounding() * self.peak_sizes[i])
+        return max(min(tol, TARGET_VIOLATION), self.error(i))
 
-    cdef inline double given_violation(self, Py_ssize_t i) noexcept nogil:
-        return fabs(excess(self.c[i], self.at.given_low[i], self.at.given_high[i]))
-
-    cdef double worst(self, Py_ssize_t* row) noexcept nogil:
+    cdef (double, Py_ssize_t) worst(self) noexcept nogil:
         """The largest violation of the user's limits, and its row."""
-        cdef double largest = 0
-        cdef Py_ssize_t i
-        row[0] = 0
+        cdef double largest = 0, violation
+        cdef Py_ssize_t i, row = 0
         for i in range(self.at.m):
-            if not isfinite(self.c[i]):
-                row[0] = i
-                return NAN
-            if self.given_violation(i) > largest:
-                largest, row[0] = self.given_violation(i), i
-        return largest
+            if not isfinite(self.at.user_c[i]):
+                return NAN, i
+            if (violation := self.at.user_violation(i, self.at.user_c[i])) > largest:
+                largest, row = violation, i
+        return largest, row
 
     cdef bint is_feasible(self) noexcept nogil:
         cdef Py_ssize_t i
+        if self.user_tol >= 0:
+            return self.is_reportable()
         for i in range(self.at.m):
-            if not (self.given_violation(i) <= self.given if self.given >= 0
-                    else violation(self.at, i) <= self.tolerance(i)):
+            if not self.at.violation(i) <= self.tolerance(i):
                 return False
         return True
 
-    cdef bint is_tolerable(self) noexcept nogil:
-        """Whether a success may be reported with this violation of the user's limits."""
+    cdef bint is_reportable(self) noexcept nogil:
+        """Whether the violation of the user's own limits is small enough to report a success."""
         cdef Py_ssize_t i
+        cdef double tol
         for i in range(self.at.m):
-            if not self.given_violation(i) <= (
-                    self.given if self.given >= 0 else max(MOST_VIOLATION, 2 * self.error(i))):
+            tol = self.user_tol if self.user_tol >= 0 else max(SLSQP_TOL, 2 * self.error(i))
+            if not self.at.user_violation(i, self.at.user_c[i]) <= tol:
                 return False
         return True
 
-    cdef double _allowance(self, Py_ssize_t i) noexcept nogil:
+    cdef double _max_widening(self, Py_ssize_t i) noexcept nogil:
         """The violation that rounded data can explain."""
-        cdef double scale = level_of(self.at, i), value = self.at.c[i]
-        if self.given >= 0:
-            return self.given
-        if not self.at.terms[i]:  # its last bit shows the terms that have cancelled
+        cdef double scale = self.at.magnitude(i), value = self.at.c[i]
+        if self.user_tol >= 0:
+            return self.user_tol
+        if not self.at.row_terms[i]:  # c's lowest bit shows how large the cancelled terms were
             scale = min(max(lowest_bit(value) / DBL_EPSILON, 1e-3), 1)
-        elif self.at.linear[i]:  # its data are known: the limit, whatever offsets x has
+        elif self.at.linear[i]:  # only the limit was rounded, however large an offset x has
             scale = min(scale, max(fabs(value), 1))
-        return max(NEARLY_FEASIBLE * scale, 2 * self.error(i))
+        return max(NEAR_FEASIBILITY_TOL * scale, 2 * self.error(i))
 
     cdef bint is_nearly_feasible(self) noexcept nogil:
         cdef Py_ssize_t i
         cdef double gap
         for i in range(self.at.m):
-            gap = violation(self.at, i)
-            if not (gap <= self.tolerance(i) or self.widened[i] + gap <= self._allowance(i)):
+            gap = self.at.violation(i)
+            if not (gap <= self.tolerance(i) or self.widening[i] + gap <= self._max_widening(i)):
                 return False
         return True
 
     cdef bint widen(self) noexcept nogil:
-        """If the iterate is nearly feasible. Returns whether a limit has changed."""
+        """Widens the limits to include a nearly feasible iterate. Returns whether any changed."""
         cdef Py_ssize_t i
         cdef double gap
         cdef bint changed = False
-        for i in range(self.at.m if self.is_nearly_feasible() else 0):
+        if not self.is_nearly_feasible():
+            return False
+        for i in range(self.at.m):
             gap = excess(self.at.c[i], self.at.low[i], self.at.high[i])
             if gap and self.at.low[i] <= self.low[i] and self.at.high[i] >= self.high[i]:
-                gap *= min(WIDER, max((self._allowance(i) - self.widened[i]) / fabs(gap), 1))
-                self.at.low[i] = self.at.low[i] + min(gap, 0)
-                self.at.high[i] = self.at.high[i] + max(gap, 0)
-                self.widened[i], changed = self.widened[i] + fabs(gap), True
+                gap *= min(WIDENING, max((self._max_widening(i) - self.widening[i]) / fabs(gap), 1))
+                self.at.low[i] += min(gap, 0)
+                self.at.high[i] += max(gap, 0)
+                self.widening[i] += fabs(gap)
+                changed = True
         return changed
 
-    cdef bint breaks_kept(self, const double* c) noexcept nogil:
-        """By the user's values at any point."""
+    cdef inline bint forbids(self, const double[::1] user_c) noexcept nogil:
+        """Whether these values violate a keep_feasible row, so that f may not be called."""
         cdef Py_ssize_t i
         for i in range(self.at.m):
-            if self.at.kept[i] and excess(c[i], self.at.given_low[i], self.at.given_high[i]):
+            if self.at.keep_feasible[i] and self.at.user_violation(i, user_c[i]):
                 return True
         return False

@@ -1,54 +1,56 @@
-# Damped BFGS for the Lagrangian, in the coordinates of the basis, where B is the identity.
+# The damped BFGS update of B, the Lagrangian's Hessian, in coordinates where B is the identity.
+# Uses: basis
 from libc.math cimport INFINITY, sqrt
 
-from qnfast._kernels.loops cimport inner
+from qnfast._kernels.views cimport dot
 
-# Powell's damping lets the curvature along a step fall to DAMPED of what it was. Where it was
-# measured as negative, half saves a little; and where y lies along s, it is believed as it is.
-cdef const double DAMPED = 0.2
-cdef const double CONCAVE = 0.5
-cdef const double ALIGNED = 0.1  # between s and y, for a curvature to count
-cdef const double FLAT = 1e-6  # a smaller share would cost Z three digits in one update
-# The first credible curvature scales H, and any later step that shows it too small lets it grow, as
-# in self-scaling BFGS. That mends a large H sooner than a small one. On a simplex the growth saves
-# two thirds of the iterations.
-cdef const double LEAST_COSINE = 0.01  # between s and y, for a curvature to count
-cdef const double HEADROOM = 2.5
-cdef const double MOST_FIRST_GROWTH = 100
-cdef const double MOST_GROWTH = 10
-cdef const double LEAST_ALPHA = 0.1  # a step that was cut to less shows that H is large enough
+# Powell's damping keeps s'y above a fraction of s'Bs:
+cdef const double DAMPING = 0.2  # his own fraction
+cdef const double CONCAVE_DAMPING = 0.5  # the fraction where s'y < 0, which saves a few steps
+cdef const double MIN_DAMPING = 1e-6  # a smaller one would cost Z three digits in one update
+cdef const double TRUSTED_COSINE = 0.1  # MIN_DAMPING applies where cos(s, y) exceeds this
+# H is scaled by about s'Bs / s'y at the first usable pair, and at any later one that shows H too
+# small, as in self-scaling BFGS. Updates mend a large H sooner than a small one. On a simplex the
+# growth saves two thirds of the iterations.
+cdef const double MIN_COSINE = 0.01  # the first pair is usable if cos(s, y) exceeds this
+cdef const double FIRST_OVERSHOOT = 2.5  # the first factor is this multiple of s'Bs / s'y
+cdef const double MAX_FIRST_GROWTH = 100
+cdef const double MAX_GROWTH = 10
+cdef const double MIN_GROWTH_ALPHA = 0.1  # H does not grow after a step with a smaller alpha
 
 
-cdef bint damped_bfgs(Basis basis, double* z, double* v, const double* s, double alpha,
-                      bint* guessed) noexcept nogil:
-    """z and v are the coordinates of s and y, and v is used up. `alpha` is the share of the step
-    that was taken; 0 for a difference of the second-order check."""
-    cdef Py_ssize_t j, n = basis.n
-    cdef double zz = inner(n, z, z), sy = inner(n, z, v), yy = inner(n, v, v)
-    cdef double cosine, factor = 1, least, mix
+cdef inline bint damped_bfgs(Basis basis, double[::1] z, double[::1] v, const double[::1] s,
+                             double alpha, bint* guessed) noexcept nogil:
+    """Takes s = Z'z and v = Z y, and overwrites z and v. `alpha` is the step length, or 0 for a
+    Hessian-vector product of the second-order check. Returns False if it skips the update."""
+    cdef Py_ssize_t j
+    cdef double zz = dot(z, z), sy = dot(z, v), yy = dot(v, v), factor = 1, damping, theta
     if not (0 < zz < INFINITY and yy < INFINITY):
         return False
-    cosine = sy / sqrt(zz) / sqrt(yy) if sy > FLAT * zz else 0
-    if guessed[0] and cosine > LEAST_COSINE:
-        factor = min(HEADROOM * zz / sy, MOST_FIRST_GROWTH if alpha else INFINITY)
+    cdef double cosine = sy / sqrt(zz) / sqrt(yy) if sy > MIN_DAMPING * zz else 0
+    if guessed[0] and cosine > MIN_COSINE:
+        factor = min(FIRST_OVERSHOOT * zz / sy, MAX_FIRST_GROWTH if alpha else INFINITY)
         guessed[0] = False
-    elif alpha >= LEAST_ALPHA and cosine > 0:
-        factor = min(max(zz / sy, 1), MOST_GROWTH)
+    elif alpha >= MIN_GROWTH_ALPHA and cosine > 0:
+        factor = min(max(zz / sy, 1), MAX_GROWTH)
     if factor != 1:
         factor = sqrt(factor)
         basis.rescale(factor)
-        for j in range(n):
+        for j in range(basis.n):
             z[j], v[j] = z[j] / factor, v[j] * factor
         zz /= factor * factor
-    least = FLAT * FLAT if not alpha else FLAT if cosine > ALIGNED else (
-        DAMPED if sy >= 0 else CONCAVE)
-    if sy < least * zz:
-        mix = (1 - least) * zz / (zz - sy)
-        for j in range(n):
-            v[j] = mix * v[j] + (1 - mix) * z[j]
-        sy = least * zz
-    for j in range(n):
+    if not alpha:
+        damping, guessed[0] = MIN_DAMPING * MIN_DAMPING, False
+    elif cosine > TRUSTED_COSINE:
+        damping = MIN_DAMPING
+    else:
+        damping = DAMPING if sy >= 0 else CONCAVE_DAMPING
+    if sy < damping * zz:
+        theta = (1 - damping) * zz / (zz - sy)
+        for j in range(basis.n):
+            v[j] = theta * v[j] + (1 - theta) * z[j]
+        sy = damping * zz
+    for j in range(basis.n):
         v[j] = (z[j] * sqrt(sy / zz) - v[j]) / sy
     basis.update(v, z, s)
-    guessed[0] &= alpha != 0
     return True

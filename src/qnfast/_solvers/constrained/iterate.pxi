@@ -1,140 +1,113 @@
-# The iterate of a constrained run, which all its parts share.
+# The iterate of a constrained run, which all its parts share. A row is one constraint.
 #
-#     x, f, g      the iterate, and the value and gradient of what is being minimized
-#     c, A         the m constraints there, and their Jacobian; a row is one constraint
+#     x, f, g      the iterate, and the value and gradient of the function being minimized
+#     c, A         the rows' values and Jacobian. The user's m rows are followed by cutting planes
 #     low, high    the limits of c, which may be equal or infinite
-#     u            the multipliers, with g = A'u at a solution: positive on a lower limit
+#     u            the multipliers, with g = A'u at a solution; positive at a lower limit
+#     sizes        the variables' magnitudes: |x|, or a typical value where that is larger
+#     lengths      their length scales: the distances over which the functions change shape
 #
-# After the user's m rows come the spare ones of cuts.pxi.
+# Uses: matrix
 cimport cython
 from libc.math cimport NAN, fabs, isnan
 from libc.string cimport memcmp, memcpy
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.vectors cimport padded
+from qnfast._kernels.vectors cimport Workspace, padded
 from qnfast._numerics.box cimport Box
-from qnfast._numerics.scales cimport Scales, extent_of, size_of
+from qnfast._numerics.scales cimport Scales
 from qnfast._protocol.driver cimport vector_or_null
+from qnfast._verify.diagnosis cimport line_step
 
-# What a row is known to be. ABS and SQUARE are the two kinds of folds.pxi.
+cdef const Py_ssize_t MAX_CUTS = 200  # more cutting planes would cost the QP more than they save
+cdef const double DIFFERENCE_ERROR = 1e-6  # bounds the relative error of a differenced gradient
+cdef const double MIN_RELATIVE_MOVE = 1e-13  # a smaller change of x or a'x may be rounding error
+cdef double LINE_STEP = line_step()  # the spacing of a diagnosis's points, in length scales
+
+# ABS and SQUARE are rows of the form |h(x)| and h(x)^2: see folds.pxi.
 cdef enum RowKind:
     SMOOTH, ABS, SQUARE, KINKED, LINEAR
 
-cdef struct IterateState:
-    double f
-    double change  # of f in the run. It stands for the decrease, since f may have had to rise
 
-
-cdef inline double variable_size(Iterate at, Py_ssize_t j) noexcept nogil:
-    return size_of(&at.scales, at.x, j)
-
-
-cdef inline double variable_extent(Iterate at, Py_ssize_t j) noexcept nogil:
-    return extent_of(&at.scales, at.x, j)
+cdef inline double one_if_zero(double value) noexcept nogil:
+    return value if value else 1
 
 
 cdef inline double excess(double value, double low, double high) noexcept nogil:
-    """By how much a value is above its limits; negative if below."""
-    return value - high if value > high else value - low if value < low else 0
+    """value - clip(value, low, high), and 0 for NaN."""
+    if value > high:
+        return value - high
+    return value - low if value < low else 0
 
 
-cdef inline double violation(Iterate at, Py_ssize_t i) noexcept nogil:
-    return fabs(excess(at.c[i], at.low[i], at.high[i]))
-
-
-cdef inline double scale_of(Iterate at, Py_ssize_t i) noexcept nogil:
-    """The scale of a row's violation."""
-    return at.row_scale[i] + fabs(at.c[i])
-
-
-cdef inline double level_of(Iterate at, Py_ssize_t i) noexcept nogil:
-    """The size of the terms that make up a row, and so of its rounding errors."""
-    return at.terms[i] + fabs(at.c[i])
-
-
-cdef inline bint is_curved(Iterate at, Py_ssize_t i) noexcept nogil:
-    """Whether the row adds to the Lagrangian's Hessian."""
-    return at.kind[i] < KINKED
-
-
-cdef bint has_kinked_row(Iterate at) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(at.m):
-        if at.kind[i] == KINKED:
-            return True
-    return False
-
-
-cdef double longest_share(Py_ssize_t n, const double* step, const double* units) noexcept nogil:
-    cdef double longest = 0
+cdef inline double max_ratio(const double[::1] step, const double[::1] units) noexcept nogil:
+    """max |step[j]| / units[j], and NaN if the step has one."""
+    cdef double largest = 0
     cdef Py_ssize_t j
-    for j in range(n):
-        if not fabs(step[j]) <= longest * units[j]:
+    for j in range(step.shape[0]):
+        if not fabs(step[j]) <= largest * units[j]:
             if isnan(step[j]):
                 return NAN
-            longest = fabs(step[j]) / units[j]
-    return longest
+            largest = fabs(step[j]) / units[j]
+    return largest
 
 
 @cython.final
 cdef class Iterate:
-    cdef IterateState* now
-    cdef Py_ssize_t n, size, m, rows  # `rows` counts the spare ones too
+    cdef Workspace workspace  # from which every part takes its vectors
+    cdef Py_ssize_t n, m, rows  # rows = m + the number of places for cutting planes
     cdef bint dense
-    cdef double* x
-    cdef double* g
-    cdef double* c
+    cdef double[::1] x, g, c, u, low, high, sizes, lengths
     cdef Matrix A
-    cdef double* u
-    cdef double* low
-    cdef double* high
-    cdef unsigned char* kind
-    cdef unsigned char* changed  # the row of A, since the QP last factored it
-    cdef Box box  # never NULL
-    cdef Scales scales
-    # For each variable: see scales.pxi.
-    cdef double* sizes
-    cdef double* spans
-    cdef double* edge  # where f ceases to be defined, or NaN
-    cdef double* nearest  # that it need come to its edge
-    cdef double* row_scale  # |A| sizes
-    cdef double* terms  # |A| |x|
-    # The user's rows.
-    cdef const double* given_low
-    cdef const double* given_high
-    cdef const unsigned char[::1] linear, kept
-    cdef bint inexact  # A comes from differences, in part
-    cdef bint supplied  # or from the user's own jac
-    cdef object arrays
+    cdef double[::1] x0
+    cdef double[::1] user_c  # c as the user's functions give it, which differs in a folded row
+    cdef unsigned char[::1] kind  # each row's RowKind
+    cdef unsigned char[::1] changed  # the constraint's normal has changed since the QP factored it
+    cdef unsigned char[::1] predicted  # g[j] was predicted from B, and not differenced
+    cdef Box box  # an absent bound is infinite, so its pointers are never NULL
+    cdef Scales scales  # it points at `typical` and `lengths`
+    cdef double[::1] typical
+    cdef double[::1] edge  # the x[j] at which a function becomes undefined, or NaN
+    cdef double[::1] edge_margin  # within this distance of its edge, x[j] may come no closer
+    cdef double[::1] row_sizes, row_terms  # |A| sizes and |A| |x|
+    cdef double[::1] scratch  # n doubles that hold nothing from one function's use to the next
+    # The problem as the user gave it:
+    cdef object lower, upper  # the arrays that `box` points at
+    cdef const double[::1] user_low, user_high
+    cdef const unsigned char[::1] linear, keep_feasible
+    cdef bint all_linear
+    cdef bint differenced, supplied  # some rows of A come from differences; some from a given jac
+    # Scalars, which checkpoint.pxi saves as one range:
+    cdef double f
+    cdef double f_range  # max f - min f so far. It replaces f0 - f, since f may have to rise
 
-    def __init__(self, plan, Py_ssize_t spare):
+    def __init__(self, plan):
+        cdef Workspace space = Workspace()
         constraints = plan.constraints
-        self.n, self.size, self.m = plan.n, padded(plan.n), len(constraints.lower)
-        self.rows, self.dense = self.m + spare, plan.form == "cholesky"
-        self.arrays = lower, upper, low, high = (plan.lower, plan.upper, constraints.lower,
-                                                 constraints.upper)
-        self.box.lower = vector_or_null(lower, self.n)
-        self.box.upper = vector_or_null(upper, self.n)
-        self.given_low, self.given_high = vector_or_null(low, self.m), vector_or_null(high, self.m)
-        self.linear, self.kept = constraints.linear_rows(), constraints.kept.view("u1")
-        self.inexact, self.supplied = constraints.differenced, constraints.supplied
-        self.A = Matrix(self.n, self.size)
-
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        cdef Py_ssize_t n = self.n, rows = self.rows
-        self.now = <IterateState*>take(layout, sizeof(IterateState))
-        self.x, self.g = take_doubles(layout, n), take_doubles(layout, n)
-        self.scales.typical, self.sizes = take_doubles(layout, n), take_doubles(layout, n)
-        self.spans, self.edge = take_doubles(layout, n), take_doubles(layout, n)
-        self.scales.spans = self.spans
-        self.nearest = take_doubles(layout, n)
-        self.c, self.u = take_doubles(layout, rows), take_doubles(layout, rows)
-        self.low, self.high = take_doubles(layout, rows), take_doubles(layout, rows)
-        self.row_scale, self.terms = take_doubles(layout, rows), take_doubles(layout, rows)
-        self.kind = <unsigned char*>take(layout, rows)
-        self.changed = <unsigned char*>take(layout, rows + n)
+        cdef Py_ssize_t i, n = plan.n, m = len(constraints.lower), rows = m
+        self.lower, self.upper = plan.lower, plan.upper
+        self.box = Box(lower=vector_or_null(self.lower, n), upper=vector_or_null(self.upper, n))
+        self.user_low, self.user_high = constraints.lower, constraints.upper
+        self.linear, self.keep_feasible = constraints.linear_rows(), constraints.kept.view("u1")
+        self.differenced, self.supplied = constraints.differenced, constraints.supplied
+        self.dense = plan.form == "cholesky"
+        self.all_linear = True
+        for i in range(m):
+            self.all_linear &= self.linear[i]
+        if self.dense and not self.all_linear:
+            rows += min(2 * n + 4, MAX_CUTS)  # n cuts make a vertex, and n more speed its search
+        self.workspace, self.n, self.m, self.rows = space, n, m, rows
+        self.x, self.g, self.x0 = space.vector(n), space.vector(n), space.vector(n)
+        self.sizes, self.lengths, self.typical = space.vector(n), space.vector(n), space.vector(n)
+        self.scales.typical, self.scales.spans = &self.typical[0], &self.lengths[0]
+        self.edge, self.edge_margin = space.vector(n), space.vector(n)
+        self.c, self.u, self.user_c = space.vector(rows), space.vector(rows), space.vector(m)
+        self.low, self.high = space.vector(rows), space.vector(rows)
+        self.row_sizes, self.row_terms = space.vector(rows), space.vector(rows)
+        self.kind, self.changed = space.flags(rows), space.flags(rows + n)
+        self.predicted, self.scratch = space.flags(n), space.vector(n)
+        self.A = Matrix(n)
         if self.dense:
-            self.A.values = take_doubles(layout, rows * self.size)
+            self.A.values = space.vector(rows * padded(n))
 
     cdef int take_jacobian(self, Matrix A) except -1 nogil:
         cdef Py_ssize_t i, width = self.n * sizeof(double)
@@ -147,13 +120,54 @@ cdef class Iterate:
                 self.changed[i] = True
         return 0
 
+    cdef inline double relative_norm(self, const double[::1] step) noexcept nogil:
+        return max_ratio(step, self.sizes)
+
+    cdef inline double scaled_norm(self, const double[::1] step) noexcept nogil:
+        return max_ratio(step, self.lengths)
+
+    cdef inline bint has_edge(self, Py_ssize_t j) noexcept nogil:
+        return not isnan(self.edge[j])
+
+    cdef inline double downhill_bound(self, Py_ssize_t j, double slope) noexcept nogil:
+        return self.box.lower[j] if slope > 0 else self.box.upper[j]
+
     cdef void measure_row(self, Py_ssize_t i) noexcept nogil:
-        self.row_scale[i] = row_magnitude(self.A.row(i), self.sizes)
-        self.terms[i] = row_magnitude(self.A.row(i), self.x)
+        self.row_sizes[i] = absolute_dot(self.A.row(i), self.sizes)
+        self.row_terms[i] = absolute_dot(self.A.row(i), self.x)
 
-    cdef inline double length(self, const double* step) noexcept nogil:
-        """The largest component of a step, in units of the sizes; and of the spans."""
-        return longest_share(self.n, step, self.sizes)
+    cdef inline double violation_of(self, Py_ssize_t i, double value) noexcept nogil:
+        return fabs(excess(value, self.low[i], self.high[i]))
 
-    cdef inline double span(self, const double* step) noexcept nogil:
-        return longest_share(self.n, step, self.spans)
+    cdef inline double violation(self, Py_ssize_t i) noexcept nogil:
+        return self.violation_of(i, self.c[i])
+
+    cdef inline double user_violation(self, Py_ssize_t i, double value) noexcept nogil:
+        return fabs(excess(value, self.user_low[i], self.user_high[i]))
+
+    cdef inline double user_slack(self, Py_ssize_t i) noexcept nogil:
+        return min(self.user_c[i] - self.user_low[i], self.user_high[i] - self.user_c[i])
+
+    cdef inline double distance_to_limit(self, Py_ssize_t i, double value) noexcept nogil:
+        return min(fabs(value - self.low[i]), fabs(value - self.high[i]))
+
+    cdef inline double violation_scale(self, Py_ssize_t i) noexcept nogil:
+        return self.row_sizes[i] + fabs(self.c[i])
+
+    cdef inline double magnitude(self, Py_ssize_t i) noexcept nogil:
+        """|a|'|x| + |c|, to which the row's rounding error is proportional."""
+        return self.row_terms[i] + fabs(self.c[i])
+
+    cdef inline bint is_curved(self, Py_ssize_t i) noexcept nogil:
+        """Whether the row adds to the Lagrangian's Hessian."""
+        return self.kind[i] < KINKED
+
+    cdef inline bint is_folded(self, Py_ssize_t i) noexcept nogil:
+        return self.kind[i] in (ABS, SQUARE)
+
+    cdef bint has_kinked_row(self) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.m):
+            if self.kind[i] == KINKED:
+                return True
+        return False

@@ -1,77 +1,78 @@
-# How the iteration notices a kink in a row, and when it makes a cut.
+# Notices steps that cross a kink in a row, and makes cutting planes at the trials that kinks spoil.
+# Steps are measured in the variables' length scales. A row's gradient has the relative change
+#
+#     change = |new - old| / max(|old|, |new|),   which is 2 for a change of sign
+#
+# Uses: diagnosis, iterate, matrix, run
 from libc.math cimport INFINITY, fabs, sqrt
-from libc.string cimport memset
 
-from qnfast._kernels.loops cimport add
+from qnfast._kernels.views cimport axpy
+from qnfast._verify.diagnosis cimport KINK_RATIO
 
-# A step of at most SHORT_STEP spans over which an active row's gradient changes ABRUPT times as
-# much, as a share of itself, has met a kink or a fold.
-cdef const double SHORT_STEP = 3e-3
-cdef const double ABRUPT = 30
-cdef const double REVERSED = 1.9  # the same share for a longer step; 2 is a change of sign
-# Over at most JUMP_STEP spans, a smooth row misses the trapezoid rule by less than OFF_CENTRE of
-# what a kink at the end of the step would.
-cdef const double JUMP_STEP = 0.3
-cdef const double OFF_CENTRE = 0.25
-cdef const int MOST_JUMPS = 2  # one such step may be chance
+# A step up to this long has met a kink if change > KINK_RATIO times its length. A longer step
+# counts only if it ends at the row's limit.
+cdef const double MAX_KINK_STEP = 3e-3
+cdef const double REVERSAL = 1.9  # a change above this is a reversal, which is suspect on any step
+# On a step up to this long, a row's slope has jumped if the trapezoid rule's error exceeds
+# MIN_JUMP_MISMATCH of the error that a kink at the end of the step would cause.
+cdef const double MAX_JUMP_STEP = 0.3
+cdef const double MIN_JUMP_MISMATCH = 0.25
+cdef const int MIN_JUMPS = 2  # this many jumps call for a diagnosis, since one may be chance
 
 
-cdef inline void note_abrupt(SQP self, double span) noexcept nogil:
+cdef inline void note_kink_step(Run run, double length) noexcept nogil:
     """Asks for a diagnosis along a line about as long as the step."""
-    self.monitor.abrupt = min(max(span, LINE_STEP / 2), SHORT_STEP / 3)
+    run.kink_step = min(max(length, LINE_STEP / 2), MAX_KINK_STEP / 3)
 
 
-cdef void watch_row(SQP self, Py_ssize_t i, double span) noexcept nogil:
-    """Notes a gradient that has changed abruptly, or has reversed at the row's limit. Counts
-    the steps on which it has jumped: the trapezoid rule is then off by up to half its change."""
-    cdef Row old = self.at.A.row(i), new = self.trial_A.row(i)
-    cdef double gap = min(fabs(self.c[i] - self.at.low[i]), fabs(self.c[i] - self.at.high[i]))
-    cdef double before = scaled_product(old, old, self.at.spans)
-    cdef double after = scaled_product(new, new, self.at.spans)
-    cdef double change = sqrt((before + after - 2 * scaled_product(old, new, self.at.spans))
+cdef void watch_row(Run run, Py_ssize_t i, double length) noexcept nogil:
+    """Looks for a kink in row i on the step to the trial, which has that length."""
+    cdef Row old = run.at.A.row(i), new = run.A.row(i)
+    cdef double before = scaled_dot(old, old, run.at.lengths)
+    cdef double after = scaled_dot(new, new, run.at.lengths)
+    cdef double change = sqrt((before + after - 2 * scaled_dot(old, new, run.at.lengths))
                               / max(before, after))
-    cdef double first = row_times(old, self.s), last = row_times(new, self.s)
-    cdef double mismatch = fabs(2 * (self.c[i] - self.at.c[i]) - first - last) / fabs(
-        last - first)
-    if not change > (ABRUPT * LINE_STEP if self.at.kind[i] == SMOOTH else REVERSED):
+    if not change > (MIN_SLOPE_JUMP if run.at.kind[i] == SMOOTH else REVERSAL):
         return
-    if change < REVERSED and span < JUMP_STEP and fabs(last - first) > (
-            ABRUPT * LINE_STEP * row_magnitude(old, self.s)):
-        self.jumps[i] = self.jumps[i] + 1 if OFF_CENTRE < mismatch < 1 + LINE_STEP else (
-            self.jumps[i] - (self.jumps[i] > 0))
-        self.monitor.jumped |= self.jumps[i] >= MOST_JUMPS
-    if change > min(ABRUPT * span, REVERSED) and (
-            span <= SHORT_STEP or gap <= LINE_STEP * self.at.row_scale[i]):
-        note_abrupt(self, span)
+    cdef double first = row_dot(old, run.s), last = row_dot(new, run.s)
+    cdef double mismatch = fabs(2 * (run.c[i] - run.at.c[i]) - first - last) / fabs(last - first)
+    if change < REVERSAL and length < MAX_JUMP_STEP and (
+            fabs(last - first) > MIN_SLOPE_JUMP * absolute_dot(old, run.s)):
+        if MIN_JUMP_MISMATCH < mismatch < 1 + LINE_STEP:
+            run.jumps[i] += 1
+        elif run.jumps[i]:
+            run.jumps[i] -= 1
+        run.jumped |= run.jumps[i] >= MIN_JUMPS
+    if change > min(KINK_RATIO * length, REVERSAL) and (
+            length <= MAX_KINK_STEP
+            or run.at.distance_to_limit(i, run.c[i]) <= LINE_STEP * run.at.row_sizes[i]):
+        note_kink_step(run, length)
 
 
-cdef int retrace(SQP self) except -1 nogil:
-    memset(self.jumps, 0, self.at.m)
-    self.inquiry.begin_along(self.s)
-    return go_on_diagnosing(self)
-
-
-cdef bint needs_cut(SQP self) noexcept nogil:
-    """Whether the trial has lost half of its decrease to rows with kinks."""
+cdef bint needs_cut(Run run) noexcept nogil:
+    """Whether rows with kinks have cost the trial half of its predicted decrease."""
     cdef Py_ssize_t i
-    cdef double lost = 0, alpha = self.merit.now.alpha, gap
-    if not self.points.kinks or self.restoration.now.active or self.steps.now.elastic or (
-            self.monitor.cuts >= 2 * (self.at.rows - self.at.m) or self.merit.now.improved
-            or self.monitor.cuts and self.qp.now.curvature == self.monitor.cut_curvature):
+    cdef double lost = 0, alpha = run.merit.alpha, gap
+    if not run.kinks or run.restoration.active or run.steps.elastic or run.merit.extra_trial:
         return False
-    for i in range(self.at.m):
-        gap = fabs(excess(self.c[i], self.at.low[i], self.at.high[i])) - (
-            1 - alpha) * violation(self.at, i)
-        if self.at.kind[i] == KINKED and gap > self.feasibility.tolerance(i):
-            lost += gap * (self.merit.weights[i] or INFINITY)
-    return lost > alpha * self.merit.now.predicted / 2
+    if run.new_cuts >= 2 * (run.at.rows - run.at.m) or (
+            run.new_cuts and run.qp.curvature == run.cut_curvature):
+        return False
+    for i in range(run.at.m):
+        gap = run.at.violation_of(i, run.c[i]) - (1 - alpha) * run.at.violation(i)
+        if run.at.kind[i] == KINKED and gap > run.feasibility.tolerance(i):
+            lost += gap * run.merit.weights[i] if run.merit.weights[i] else INFINITY
+    return lost > alpha * run.merit.predicted / 2
 
 
-cdef int tell_cut(SQP self) except -1 nogil:
+cdef Action tell_cut(Run run) noexcept nogil:
+    """Makes a cutting plane for each kinked row that the trial violates."""
     cdef Py_ssize_t i
-    self.monitor.cuts, self.monitor.cut_curvature = self.monitor.cuts + 1, self.qp.now.curvature
-    add(self.at.n, 1, self.shift, self.s)
-    for i in range(self.at.m if self.is_defined() else 0):
-        if self.at.kind[i] == KINKED and excess(self.c[i], self.at.low[i], self.at.high[i]):
-            self.cuts.add(i, self.sampled[i], self.trial_A.row(i).values, self.s)
-    return iterate(self)
+    run.new_cuts += 1
+    run.cut_curvature = run.qp.curvature
+    axpy(1, run.shift, run.s)
+    if run.is_defined():
+        for i in range(run.at.m):
+            if run.at.kind[i] == KINKED and run.at.violation_of(i, run.c[i]):
+                run.cuts.add(i, run.shifted_c[i], run.A.row(i), run.s)
+    return ITERATE

@@ -1,298 +1,302 @@
-# A nonmonotone search on an L1 merit, with a second-order correction.
+# A nonmonotone line search along the QP's step d, on the L1 merit function
 #
-# The search along the QP's step, on the merit f + sum of weights[i] |violation of row i|.
+#     f + the sum of weights[i] * the violation of row i
 #
-# Near a solution, curved constraints can make a good full step raise the merit. So a trial is
-# compared with the highest of the last few iterates, and one that only the curvature has spoiled
-# gets a second-order correction, along the arc x + alpha d + alpha^2 correction.
+# Curved constraints can make a good full step raise the merit (the Maratos effect). So a trial is
+# compared with the highest merit of the last few iterates, and one that only this curvature has
+# spoiled gets a second-order correction, along the arc x + alpha d + alpha^2 correction.
+#
+# The record is the iterate with the lowest merit so far. A step that sets no record is idle.
+# Uses: iterate, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, isfinite
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport copy, fill, inner
+from qnfast._kernels.loops cimport inner
+from qnfast._kernels.views cimport address, assign, dot, set_all
 from qnfast._numerics.precision cimport sum_rounding
+from qnfast._numerics.scales cimport extent_of
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport CLEAR
 
-cdef const double SUFFICIENT = 1e-4  # of the predicted decrease: the customary Armijo constant
-# No step is longer than this many times x, nor breaks a row by more than so many times its scale:
-# a row without a weight has no other say. From 3 up, the figure makes no difference on CUTEst.
-cdef const double WIDEST = 10
-# What is left of a refused step, at most and at least. A second refusal confirms the first.
-cdef const double MOST_LEFT = 0.5
-cdef const double LEAST_LEFT = 0.1
-# Idle steps, after which the merit must fall and its weights may not.
-cdef const int MONOTONE_FROM = 6
-# Steps, after which weights fall ever less, so that no cycle can last.
-cdef const double SETTLING = 100
-# A row that was all but flat has had a huge multiplier, and a weight so far above the present one
-# would forbid every step along its curve. It is dropped at once, but only so often for each row.
-cdef const double STALE = 1e3
-cdef const int MOST_DROPPED = 3
-# Weights can be too small to show the worth of a feasible point. So a step that mostly restores the
-# constraints is taken on trust, if it leaves RESTORED of their violation; but only so often.
-cdef const double RESTORED = 0.1
-cdef const int MOST_TRUSTED = 3
-cdef const double SOARING = 1e3  # times f and the model's terms: far more than a wrong B explains
-# A weight stays this many times its multiplier, so that a violation costs more than it brings, and
-# loses this share of any excess at each step.
-cdef const double ABOVE = 1.5
-cdef const double FALLING = 0.8
-# A further trial goes at most so many times as far, and only if it is this share of the step away.
-cdef const double FURTHEST = 4
-cdef const double WELL_AWAY = 0.1
-cdef const int MOST_PULLED = 4  # such corrections cost no call of f, and each gains about a digit
-cdef const double INWARD = 0.1  # of a kept row's violation, by which a correction goes beyond it
+cdef const double ARMIJO = 1e-4  # a trial must gain this fraction of the predicted decrease
+# A step moves no variable by more than this times its size, and adds to no violation more than this
+# times the row's scale, even where the weight is 0. From 3 up, it makes no difference on CUTEst.
+cdef const double MAX_STEP_RATIO = 10
+# A refused alpha is multiplied by a factor in this range. After two refusals the lower end is 0.01.
+cdef const double MIN_BACKTRACK = 0.1
+cdef const double MAX_BACKTRACK = 0.5
+cdef const int MAX_NONMONOTONE = 6  # after this many idle steps the merit must fall, and no weight
+# Powell's rule: weight = max(WEIGHT_MARGIN |u|, weight - decay (weight - |u|)), where
+# decay = WEIGHT_DECAY / (1 + (steps / DECAY_STEPS)^2) fades so that no cycle can last.
+cdef const double WEIGHT_MARGIN = 1.5
+cdef const double WEIGHT_DECAY = 0.8
+cdef const double DECAY_STEPS = 100
+# A weight above this times |u| drops to 2 |u| at once, since it would forbid every step along the
+# row's curve. Such weights come from points where the row's gradient nearly vanished.
+cdef const double MAX_WEIGHT_RATIO = 1e3
+# A full step that leaves at most this fraction of the weighted violation may be accepted although
+# the merit rises, since the weights can be too small to show the worth of a feasible point.
+cdef const double RESTORED_FRACTION = 0.1
+cdef const int MAX_EXCEPTIONS = 3  # the limit on such steps, and on sudden drops of weights per row
+cdef const double POLE_RATIO = 1e3  # no error in B explains a rise of this times the QP's terms
+cdef const double MAX_EXTRAPOLATION = 4  # an extra trial multiplies alpha by at most this
+cdef const double MIN_ALPHA_CHANGE = 0.1  # an extra trial must change alpha by this fraction
+# A trial that violates a keep_feasible row gets up to this many corrections. They cost no call of
+# f, and each gains about a digit.
+cdef const int MAX_PULLBACKS = 4
+cdef const double PULLBACK_OVERSHOOT = 0.1  # each aims inside by this fraction of the violation
 
 cdef enum Verdict:
     ACCEPT
-    TRY
-    RETURN  # to the trial before, whose values are kept
-    FAIL
-    FAILED  # by an exception
+    TRY  # the search goes on, with the new alpha
+    REVERT  # the trial before this one was better
+    GIVE_UP
+    SEARCH_RAISED  # an exception has been raised
 
 cdef enum:
-    MEMORY = 3  # saves 2% of the evaluations on CUTEst over 1; more saves nothing
-
-cdef struct MeritState:
-    int remembered  # iterates so far
-    int idle  # of them, since the merit last set a record
-    int trusted  # steps that were taken although the merit rose
-    Py_ssize_t dropped  # stale weights
-    double start, reference  # the merit at the iterate, and that which a trial must beat
-    double predicted, noise  # the predicted decrease, and what rounding does to the merit
-    double alpha, least_left
-    double rise, highest_rise  # of the merit: at the last trial, and since the record
-    double kept_alpha, kept_rise  # of an acceptable trial that the next is to improve on; else 0
-    bint corrected, improved
-    int pulled  # times that a trial has been corrected back into the rows that are kept feasible
-    bint restoring  # the step does more for the constraints than for f
-    bint undefined  # the last trial that was refused had NaN or inf
+    MEMORY = 3  # past iterates in the comparison. 3 saves 2% on CUTEst over 1, and more saves none
+    RECORD = MEMORY  # the record's row in `past`
 
 
 @cython.final
 cdef class Merit:
-    cdef MeritState* now
     cdef Iterate at
     cdef Subproblem qp
-    cdef double* weights
-    cdef double* kept  # the user's f and c at that trial
-    cdef double* changes  # of the rows, that a correction is to make
-    cdef double* past  # rows of m violations and f: the last iterates, and then the record
-    cdef double* room  # for each row, the largest scale that the run has seen
+    cdef double[::1] weights
+    cdef double[::1] u  # the multipliers that `begin` reads. It shares the memory of qp.changes
+    cdef double[::1] row_scales  # each row's largest |a|'sizes + distance to its limit so far
+    cdef double[:, ::1] past  # m violations and then f, for each past iterate and for the record
+    cdef double[::1] saved_values  # the user's f and c at the trial with saved_alpha
+    # Scalars, which checkpoint.pxi saves as one range:
+    cdef int iterates, idle  # the number of iterates since `clear`, and since the record
+    cdef int forced_steps  # the number of steps that were accepted although the merit rose
+    cdef Py_ssize_t dropped_weights
+    cdef double start, reference  # the merit at the iterate, and the value that a trial must beat
+    cdef double predicted, noise  # the merit's predicted decrease, and its rounding error
+    cdef double alpha, min_factor  # the step length, and the least factor that may shorten it next
+    cdef double rise, max_rise  # the last trial's merit - start, and the largest since the record
+    cdef double saved_alpha, saved_rise  # an acceptable trial that an extra one may beat; else 0
+    cdef bint corrected  # the trial has a second-order correction
+    cdef bint extra_trial  # this search has made its extra trial
+    cdef int pullbacks
+    cdef bint restoring  # d does more for the constraints than for f
+    cdef bint undefined  # the last refused trial had a NaN or an inf
 
     def __init__(self, Subproblem qp not None):
-        self.at, self.qp = qp.at, qp
-
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        self.now = <MeritState*>take(layout, sizeof(MeritState))
-        self.kept = take_doubles(layout, 1 + self.at.m)
-        self.changes = take_doubles(layout, self.at.rows)
-        self.weights, self.room = take_doubles(layout, self.at.m), take_doubles(layout, self.at.m)
-        self.past = take_doubles(layout, (MEMORY + 1) * (self.at.m + 1))
+        space, m = qp.at.workspace, qp.at.m
+        self.at, self.qp, self.u = qp.at, qp, qp.changes
+        self.weights, self.row_scales = space.vector(m), space.vector(m)
+        self.past, self.saved_values = space.matrix(MEMORY + 1, m + 1), space.vector(1 + m)
 
     cdef void clear(self) noexcept nogil:
-        fill(self.at.m, 0, self.weights)
-        fill(self.at.m, 0, self.room)
-        self.now.remembered = self.now.idle = self.now.trusted = self.now.dropped = 0
-        self.now.undefined, self.now.noise = False, 0
+        set_all(self.weights, 0)
+        set_all(self.row_scales, 0)
+        self.iterates = self.idle = self.forced_steps = self.dropped_weights = 0
+        self.undefined, self.noise = False, 0
         self.remember(0)
 
-    cdef void remember(self, double least) noexcept nogil:
-        """Takes note of a new iterate, which is idle unless it beats the record by `least`."""
-        cdef int slot = self.now.remembered % MEMORY
+    cdef void remember(self, double min_gain) noexcept nogil:
+        """Stores the iterate, which becomes the record if it beats the record by `min_gain`."""
+        cdef int slot = self.iterates % MEMORY
         self._store(slot)
-        self.now.idle += 1
-        if not self.now.remembered or self._recalled(slot) < self._recalled(MEMORY) - max(
-                least, self.now.noise):
-            self._store(MEMORY)
-            self.now.idle, self.now.highest_rise = 0, 0
-        self.now.remembered += 1
+        self.idle += 1
+        if not self.iterates or self._merit(slot) < self._merit(RECORD) - max(min_gain, self.noise):
+            self._store(RECORD)
+            self.idle, self.max_rise = 0, 0
+        self.iterates += 1
 
     cdef void _store(self, int slot) noexcept nogil:
-        cdef double* row = self.past + slot * (self.at.m + 1)
         cdef Py_ssize_t i
         for i in range(self.at.m):
-            row[i] = violation(self.at, i)
-        row[self.at.m] = self.at.now.f
+            self.past[slot, i] = self.at.violation(i)
+        self.past[slot, self.at.m] = self.at.f
 
-    cdef double _recalled(self, int slot) noexcept nogil:
-        cdef double* row = self.past + slot * (self.at.m + 1)
-        return row[self.at.m] + inner(self.at.m, self.weights, row)
+    cdef double _merit(self, int slot) noexcept nogil:
+        """The merit of a stored iterate, with the present weights."""
+        cdef Py_ssize_t m = self.at.m
+        return self.past[slot, m] + inner(m, address(self.weights), &self.past[slot, 0])
 
-    cdef void _weigh(self, const double* multipliers, bint elastic) noexcept nogil:
-        """Powell's rule. An elastic step descends only for the weights that it was made with."""
-        cdef Py_ssize_t i
-        cdef double u, weight, age = self.now.remembered / SETTLING
-        cdef double share = 0 if self.now.idle >= MONOTONE_FROM else FALLING / (1 + age * age)
+    cdef void _update_weights(self, bint elastic) noexcept nogil:
+        """An elastic step descends only for the weights that its QP had, so it takes those."""
+        cdef Py_ssize_t i, max_dropped = MAX_EXCEPTIONS * self.at.m
+        cdef double u, weight, age = self.iterates / DECAY_STEPS
+        cdef double decay = 0 if self.idle >= MAX_NONMONOTONE else WEIGHT_DECAY / (1 + age * age)
         for i in range(self.at.m):
-            u, weight = fabs(multipliers[i]), self.weights[i]
+            u, weight = fabs(self.u[i]), self.weights[i]
             if elastic and self.qp.cap[i] < INFINITY:
                 self.weights[i] = self.qp.cap[i]
-            elif u and weight > STALE * u and self.now.dropped < MOST_DROPPED * self.at.m:
-                self.weights[i], self.now.dropped = 2 * u, self.now.dropped + 1
+            elif u and weight > MAX_WEIGHT_RATIO * u and self.dropped_weights < max_dropped:
+                self.weights[i] = 2 * u
+                self.dropped_weights += 1
             else:
-                self.weights[i] = max(ABOVE * u, weight + share * (u - weight))
-            self.room[i] = max(self.room[i], self.at.row_scale[i] + min(
-                fabs(self.at.c[i] - self.at.low[i]), fabs(self.at.c[i] - self.at.high[i])))
+                self.weights[i] = max(WEIGHT_MARGIN * u, weight + decay * (u - weight))
+            self.row_scales[i] = max(self.row_scales[i], self.at.row_sizes[i]
+                                     + self.at.distance_to_limit(i, self.at.c[i]))
 
-    cdef bint begin(self, const double* multipliers, bint elastic, double rounding) noexcept nogil:
-        """False if the step does not lead downhill. `rounding` is that of the Lagrangian."""
-        cdef double* d = self.qp.d
-        cdef double terms = 0, longest = 0
-        cdef Py_ssize_t i, n = self.at.n
-        cdef bint monotone = self.now.idle >= MONOTONE_FROM
-        self._weigh(multipliers, elastic)
-        self.now.predicted = -inner(n, self.at.g, d)
+    cdef bint begin(self, bint elastic, double rounding) noexcept nogil:
+        """Begins a search, given the Lagrangian's rounding error. Returns whether d descends."""
+        cdef double terms = 0, longest = 0, size
+        cdef Py_ssize_t i
+        cdef bint monotone = self.idle >= MAX_NONMONOTONE
+        self._update_weights(elastic)
+        self.predicted = -dot(self.at.g, self.qp.d)
         for i in range(self.at.m):
             if self.weights[i]:
-                self.now.predicted += self.weights[i] * (violation(self.at, i) - fabs(excess(
-                    self.at.c[i] + self.qp.apply(i, d), self.at.low[i], self.at.high[i])))
-                terms += self.weights[i] * level_of(self.at, i)
-        for i in range(n):
+                self.predicted += self.weights[i] * (self.at.violation(i) - self.at.violation_of(
+                    i, self.at.c[i] + self.qp.apply(i, self.qp.d)))
+                terms += self.weights[i] * self.at.magnitude(i)
+        for i in range(self.at.n):
             terms += fabs(self.at.g[i] * self.at.x[i])
-            longest = max(longest, fabs(d[i]) / max(variable_extent(self.at, i), 1))
-        self.now.noise = NOISE_SPREAD * (rounding + DBL_EPSILON * terms)
-        self.now.reference = self.now.start = self._recalled((self.now.remembered - 1) % MEMORY)
-        for i in range(0 if monotone or elastic else min(self.now.remembered, MEMORY)):
-            self.now.reference = max(self.now.reference, self._recalled(i))
-        self.now.restoring = (
-            not monotone and self.now.trusted < MOST_TRUSTED
-            and 2 * (self.now.start - self.at.now.f) > max(self.now.predicted, self.now.noise)
-            and self.qp.now.curvature > 2 * self.qp.now.tangential)
-        self.now.alpha, self.now.least_left = min(WIDEST / longest, 1), LEAST_LEFT
-        self.now.corrected = self.now.improved = False
-        self.now.pulled, self.now.kept_alpha = 0, 0
-        return -self.now.noise < self.now.predicted < INFINITY
+            size = max(extent_of(&self.at.scales, &self.at.x[0], i), 1)
+            longest = max(longest, fabs(self.qp.d[i]) / size)
+        self.noise = NOISE_SPREAD * (rounding + DBL_EPSILON * terms)
+        self.reference = self.start = self._merit((self.iterates - 1) % MEMORY)
+        if not (monotone or elastic):
+            for i in range(min(self.iterates, MEMORY)):
+                self.reference = max(self.reference, self._merit(i))
+        self.restoring = (not monotone and self.forced_steps < MAX_EXCEPTIONS
+                          and 2 * (self.start - self.at.f) > max(self.predicted, self.noise)
+                          and self.qp.curvature > 2 * self.qp.tangential)
+        self.alpha, self.min_factor = min(MAX_STEP_RATIO / longest, 1), MIN_BACKTRACK
+        self.corrected = self.extra_trial = False
+        self.pullbacks, self.saved_alpha = 0, 0
+        return -self.noise < self.predicted < INFINITY
 
-    cdef inline double second(self) noexcept nogil:
-        """The factor on the correction."""
-        return self.now.alpha * self.now.alpha if self.now.corrected else 0
+    cdef inline double correction_factor(self) noexcept nogil:
+        return self.alpha * self.alpha if self.corrected else 0
 
-    cdef Verdict judge(self, double f, const double* c) except FAILED nogil:
-        """Of a trial whose values are finite."""
-        cdef double penalty = 0, broken, rise, left = LEAST_LEFT
-        cdef double expected = self.now.alpha * max(self.now.predicted, 0)
+    cdef Verdict judge(self, double f, const double[::1] c) except SEARCH_RAISED nogil:
+        """Judges a trial whose values f and c are finite."""
+        cdef double penalty = 0, violation, factor = MAX_BACKTRACK
+        cdef double expected = self.alpha * max(self.predicted, 0)
         cdef bint too_infeasible = False
         cdef Py_ssize_t i
         for i in range(self.at.m):
-            broken = fabs(excess(c[i], self.at.low[i], self.at.high[i]))
-            penalty += self.weights[i] * broken
-            too_infeasible |= self.qp.cap[i] > 0 and self.room[i] > 0 and (
-                broken > violation(self.at, i) + WIDEST * self.room[i])
-        self.now.rise = rise = f + penalty - self.now.start
-        self.now.highest_rise = max(self.now.highest_rise, rise)
-        if self.now.kept_alpha:
-            self.now.rise = INFINITY if too_infeasible else rise
+            violation = self.at.violation_of(i, c[i])
+            penalty += self.weights[i] * violation
+            too_infeasible |= self.qp.cap[i] > 0 and self.row_scales[i] > 0 and (
+                violation > self.at.violation(i) + MAX_STEP_RATIO * self.row_scales[i])
+        self.rise = f + penalty - self.start
+        self.max_rise = max(self.max_rise, self.rise)
+        if self.saved_alpha:  # `improve` compares the two trials
+            if too_infeasible:
+                self.rise = INFINITY
             return ACCEPT
-        if not (too_infeasible
-                or f + penalty > self.now.reference - SUFFICIENT * expected + self.now.noise):
-            if rise >= -self.now.noise and self.now.alpha < 1 and self._is_shortest(1):
-                return FAIL
-            return ACCEPT if isfinite(rise) else self.retreat()
-        self.now.undefined = False
-        if self.now.alpha == 1 and not too_infeasible:
-            if self.now.restoring and penalty <= RESTORED * (self.now.start - self.at.now.f) and (
+        if not (too_infeasible or f + penalty > self.reference - ARMIJO * expected + self.noise):
+            if self.rise >= -self.noise and self.alpha < 1 and self._is_shorter(sum_rounding()):
+                return GIVE_UP
+            return ACCEPT if isfinite(self.rise) else self.retreat()
+        self.undefined = False
+        if self.alpha == 1 and not too_infeasible:
+            if self.restoring and penalty <= RESTORED_FRACTION * (self.start - self.at.f) and (
                     not self._meets_pole()):
-                self.now.trusted += 1
+                self.forced_steps += 1
                 return ACCEPT
-            if not self.now.corrected and self._correct(f, c):
+            if not self.corrected and self._correct(f, c):
                 return TRY
-        if rise > 0:  # the minimum of a parabola
-            left = min(max(expected / (2 * (rise + expected)), self.now.least_left), MOST_LEFT)
-        self.now.least_left = LEAST_LEFT * LEAST_LEFT
-        return self._shorten(left if rise > 0 else MOST_LEFT)
+        if self.rise > 0:  # take the minimum of the interpolating parabola
+            factor = min(max(expected / (2 * (self.rise + expected)), self.min_factor), factor)
+        self.min_factor = MIN_BACKTRACK * MIN_BACKTRACK
+        return self._shorten(factor)
 
     cdef bint _meets_pole(self) noexcept nogil:
-        """Whether the step reaches a bound at which f soars. Elsewhere such a rise may only show
-        that the iterate is f's own minimum."""
-        return self.qp.reaches_bound() and self.now.rise > SOARING * (
-            fabs(self.at.now.f) + self.now.predicted + self.qp.now.curvature)
+        """Whether the step reaches a bound, and f is huge there. Away from a bound, such a rise may
+        only show that the iterate is the unconstrained minimum of f."""
+        return self.qp.reaches_bound() and self.rise > POLE_RATIO * (
+            fabs(self.at.f) + self.predicted + self.qp.curvature)
 
-    cdef Verdict improve(self, const double* values, double room) noexcept nogil:
-        """After an acceptable trial, where a value costs far less than a gradient: one more trial
-        at the minimum of the merit's parabola, if that is well away."""
-        cdef double alpha = self.now.alpha, expected = alpha * self.now.predicted, factor
-        if self.now.kept_alpha:
-            return ACCEPT if self.now.rise <= self.now.kept_rise else RETURN
-        factor = expected / (2 * max(self.now.rise + expected, 0))
-        factor = min(max(factor, LEAST_LEFT), FURTHEST, room / alpha, WIDEST)
-        if self.now.corrected or self.now.restoring or self.now.improved or not (
-                expected > CLEAR * self.now.noise and fabs(factor - 1) > WELL_AWAY
-                * max(factor, 1)):
+    cdef Verdict improve(self, const double[::1] values) noexcept nogil:
+        """Follows an acceptable trial with an extra one, at the minimum of the interpolating
+        parabola. That pays where a value costs far less than a gradient."""
+        if self.saved_alpha:
+            return ACCEPT if self.rise <= self.saved_rise else REVERT
+        cdef double expected = self.alpha * self.predicted
+        if self.corrected or self.restoring or self.extra_trial:
             return ACCEPT
-        copy(1 + self.at.m, values, self.kept)
-        self.now.kept_alpha, self.now.kept_rise, self.now.improved = alpha, self.now.rise, True
-        self.now.alpha *= factor
+        cdef double factor = max(expected / (2 * max(self.rise + expected, 0)), MIN_BACKTRACK)
+        factor = min(factor, MAX_EXTRAPOLATION, max(self.qp.max_step(1, False), 1) / self.alpha)
+        if not (expected > CLEAR * self.noise
+                and fabs(factor - 1) > MIN_ALPHA_CHANGE * max(factor, 1)):
+            return ACCEPT
+        assign(self.saved_values, values)
+        self.saved_alpha, self.saved_rise, self.extra_trial = self.alpha, self.rise, True
+        self.alpha *= factor
         return TRY
 
     cdef Verdict retreat(self) noexcept nogil:
-        """After one whose values or derivatives are not."""
-        self.now.undefined, self.now.rise, self.now.kept_alpha = True, 0, 0
-        return self._shorten(MOST_LEFT if self.now.alpha > LEAST_LEFT else LEAST_LEFT)
+        """Shortens the step after a trial whose values or derivatives are not finite."""
+        self.undefined, self.rise, self.saved_alpha = True, 0, 0
+        return self._shorten(MAX_BACKTRACK if self.alpha > MIN_BACKTRACK else MIN_BACKTRACK)
 
     cdef Verdict _shorten(self, double factor) noexcept nogil:
-        """Where the sizes are far too large, even a step of a few roundings of them overshoots."""
-        cdef bint overshoots = self.now.rise > NOISE_SPREAD * self.now.noise
-        self.now.alpha *= factor
-        return FAIL if self._is_shortest(sum_rounding() if overshoots else 1) else TRY
+        """Gives up once the step is within the rounding error of the variables' sizes. A clear rise
+        shows that those are far too large, so it permits far shorter steps."""
+        cdef double shortest = sum_rounding()
+        if self.rise > NOISE_SPREAD * self.noise:
+            shortest *= sum_rounding()
+        self.alpha *= factor
+        return GIVE_UP if self._is_shorter(shortest) else TRY
 
-    cdef inline bint _is_shortest(self, double factor) noexcept nogil:
-        return not self.now.alpha * self.at.length(self.qp.d) > factor * sum_rounding()
+    cdef bint _is_shorter(self, double relative_step) noexcept nogil:
+        return not self.alpha * self.at.relative_norm(self.qp.d) > relative_step
 
-    cdef Verdict pull_back(self, const double* c) except FAILED nogil:
-        """After one that violates a row that is kept feasible."""
-        self.now.pulled += 1
-        if self.now.pulled <= MOST_PULLED and self.aim_inward(self.now.alpha, self.second(), c):
-            self.now.corrected = True
+    cdef Verdict pull_back(self, const double[::1] c) except SEARCH_RAISED nogil:
+        """Corrects a trial that violates a keep_feasible row, or failing that shortens the step."""
+        self.pullbacks += 1
+        self.corrected = self.pullbacks <= MAX_PULLBACKS and self.aim_inward(
+            self.alpha, self.correction_factor(), c)
+        if self.corrected:
             return TRY
-        self.now.pulled = self.now.corrected = 0
-        return self._shorten(MOST_LEFT)
+        self.pullbacks = 0
+        return self._shorten(MAX_BACKTRACK)
 
-    cdef bint aim_inward(self, double t, double t2, const double* c) except -1 nogil:
-        """From the values at t d + t2 correction, a correction that t^2 is to multiply."""
+    cdef bint aim_inward(self, double t, double t2, const double[::1] c) except -1 nogil:
+        """Given c at x + t d + t2 correction, finds a new correction for which x + t d + t^2
+        correction returns to the active rows. Returns whether it is usable."""
         cdef Py_ssize_t i
         cdef double gap
-        for i in range(self.at.rows):
-            self.changes[i] = self.changes[i] if t2 else 0
-            if i < self.at.m and self.qp.side[i] and not self.at.linear[i]:
+        if not t2:
+            set_all(self.qp.changes, 0)
+        for i in range(self.at.m):
+            if self.qp.side[i] and not self.at.linear[i]:
                 gap = self.at.c[i] + t * self.qp.apply(i, self.qp.d) - c[i]
-                if self.at.kept[i]:
-                    gap -= INWARD * excess(c[i], self.at.low[i], self.at.high[i])
-                self.changes[i] += gap / t / t
-        self.qp.correct(self.changes)
-        return 0 < fabs(t) * self.at.span(self.qp.correction) <= self.at.span(self.qp.d) and (
-            self._keeps_linear(t, t * t))
+                if self.at.keep_feasible[i]:
+                    gap -= PULLBACK_OVERSHOOT * excess(c[i], self.at.low[i], self.at.high[i])
+                self.qp.changes[i] += gap / t / t
+        self.qp.correct()
+        cdef double length = fabs(t) * self.at.scaled_norm(self.qp.correction)
+        return 0 < length <= self.at.scaled_norm(self.qp.d) and self._keeps_linear(t)
 
-    cdef bint _keeps_linear(self, double t, double t2) noexcept nogil:
-        """Whether the corrected step is within the bounds and the linear rows."""
+    cdef bint _keeps_linear(self, double t) noexcept nogil:
+        """Whether x + t d + t^2 correction meets the inactive bounds and linear rows."""
         cdef Py_ssize_t k
         cdef double value
-        for k in range(self.at.rows + self.at.n):
+        for k in range(self.qp.count):
             if self.qp.side[k] or not self.qp.cap[k] or (
                     k < self.at.rows and self.at.kind[k] != LINEAR):
                 continue
-            value = t * self.qp.apply(k, self.qp.d) + t2 * self.qp.apply(k, self.qp.correction)
+            value = t * self.qp.apply(k, self.qp.d) + t * t * self.qp.apply(k, self.qp.correction)
             if fabs(excess(value, self.qp.low[k], self.qp.high[k])) > (
-                    sum_rounding() * self.qp.terms(k)):
+                    sum_rounding() * self.qp.size(k)):
                 return False
         return True
 
-    cdef bint _correct(self, double f, const double* c) except -1 nogil:
-        """Finds the step back to the active constraints, if that should do and breaks nothing."""
+    cdef bint _correct(self, double f, const double[::1] c) except -1 nogil:
+        """Finds the second-order correction of a full step. Adopts it, and returns True, if the
+        linearized merit predicts that the corrected trial will be accepted."""
         cdef Py_ssize_t i
-        cdef double* correction = self.qp.correction
         cdef double merit = f
-        for i in range(self.at.rows):
-            self.changes[i] = self.at.c[i] + self.qp.apply(i, self.qp.d) - c[i] if (
-                i < self.at.m and self.qp.side[i]) else 0
-        if not (self.qp.correct(self.changes) and self._keeps_linear(1, 1)):
+        set_all(self.qp.changes, 0)
+        for i in range(self.at.m):
+            if self.qp.side[i]:
+                self.qp.changes[i] = self.at.c[i] + self.qp.apply(i, self.qp.d) - c[i]
+        if not (self.qp.correct() and self._keeps_linear(1)):
             return False
         for i in range(self.at.m):
             if self.qp.cap[i] and not self.qp.side[i] and not self.at.linear[i]:
-                merit += self.weights[i] * fabs(
-                    excess(c[i] + self.qp.apply(i, correction), self.at.low[i], self.at.high[i]))
-        self.now.corrected = merit + inner(self.at.n, self.at.g, correction) <= (
-            self.now.start - SUFFICIENT * self.now.predicted + self.now.noise)
-        return self.now.corrected
+                merit += self.weights[i] * self.at.violation_of(
+                    i, c[i] + self.qp.apply(i, self.qp.correction))
+        self.corrected = merit + dot(self.at.g, self.qp.correction) <= (
+            self.start - ARMIJO * self.predicted + self.noise)
+        return self.corrected

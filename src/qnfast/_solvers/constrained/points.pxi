@@ -1,278 +1,237 @@
-# From the evaluator's answers to what the iteration works with: the values and the pair (s, y).
+# Turns the evaluator's answer at a trial into the values, the pair (s, y) and the next iterate.
 #
-# Two things lie between them. Differences of f skip variables that a bound holds, and B predicts
-# those components instead. And once a row has a kink, the Jacobian is taken at a point shifted off
-# the iterate, where differences straddle none and a square has a slope.
-from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, fabs, frexp, isfinite, ldexp
-from libc.string cimport memset
+# Differences of f may skip the variables that a bound holds, and B then predicts those components
+# of g. Once a row has a kink, the Jacobian is taken at a point slightly shifted from the trial,
+# where no difference straddles the kink, and a row of the form h^2 has a slope.
+# Uses: iterate, kinks, matrix, run
+from libc.math cimport INFINITY, NAN, fabs, isfinite
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport add, all_finite, copy, fill
-from qnfast._numerics.box cimport inward
+from qnfast._kernels.views cimport assign, axpy, set_all
+from qnfast._numerics.box cimport clip, inward
 from qnfast._numerics.noise cimport is_stale
 from qnfast._numerics.precision cimport epsilon_of, is_single, observe_digits
 from qnfast._numerics.random cimport pseudorandom
-from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, ask, ask_constraints
+from qnfast._protocol.request cimport BOTH, DERIVATIVES
+from qnfast._verify.second_order cimport CLEAR
 
-cdef const double SHIFT = 3e-6  # of the spans
-cdef const double SHIFTED_STEP = 4e-9  # of differences there: a kink is seldom so near
-cdef const int SHIFTS_TRIED = 8  # for one that leaves every fold
-# Of a row's terms: a smaller value has lost digits to cancellation, as if in single precision.
-cdef const double UNCANCELLED = 1e-3
-cdef const double REMEMBERED = 1e4  # times the level of f: what counts of a far start
-
-cdef struct PointsState:
-    double first, highest, lowest  # f so far, in the run's unit
-    bint kinks  # a row has one
-    bint shifted  # the request is for the Jacobian at the shifted point
-    bint stale  # some components of the iterate's gradient are predicted
+cdef const double SHIFT_LENGTH = 3e-6  # in length scales
+cdef const double SHIFTED_STEP = 4e-9  # the relative step of differences at the shifted point
+cdef const int SHIFT_CANDIDATES = 8  # of these, the one that ends farthest from any fold is taken
+# A row's value shows its precision only if it exceeds this fraction of |a|'|x|. A smaller value has
+# lost digits to cancellation, and would pass for single precision.
+cdef const double MIN_UNCANCELLED = 1e-3
+cdef const double MAX_RANGE_RATIO = 1e4  # `forget_start` cuts f's range to this times f's scale
 
 
-cdef class Points(ConstrainedDriver):
-    cdef PointsState* points
-    cdef Scaling scaling
-    cdef Folds folds
-    cdef Py_ssize_t[::1] first_rows  # of each function, and the end of the last
-    cdef double* c  # at the request's point, with the folds undone
-    cdef double* s  # from the iterate to that point,
-    cdef double* y  # the change of the Lagrangian's gradient,
-    cdef double* r  # and that gradient at the iterate
-    cdef double* shift
-    cdef double* sampled  # the user's c at the shifted point; before that, at the point itself
-    cdef double* unshifted  # that point
-    cdef unsigned char* skipped  # at the request's point,
-    cdef unsigned char* predicted  # and at the iterate
+cdef Action ask_shifted(Run run) noexcept nogil:
+    """Asks for the rows again, at the trial plus a pseudorandom shift."""
+    cdef Py_ssize_t i, j
+    cdef int k, seed = 0
+    cdef double clearance, gap, best = -1
+    for k in range(SHIFT_CANDIDATES):
+        draw_shift(run, k)
+        clearance = INFINITY
+        for i in range(run.at.m):
+            if run.at.is_folded(i):
+                gap = fabs(row_dot(run.at.A.row(i), run.shift)) - run.folds.abs_h(i, run.user_c[i])
+                clearance = min(clearance, fabs(gap) / one_if_zero(run.qp.scale(i)))
+        if clearance > best:
+            best, seed = clearance, k
+    draw_shift(run, seed if best < INFINITY else run.request.nfev)
+    assign(run.unshifted_x, run.x)
+    assign(run.unshifted_c, run.user_c)
+    for j in range(run.at.n):
+        run.x[j] = clip(&run.at.box, j, run.x[j] + run.shift[j])
+    run.shifted, run.request.differences.step = True, SHIFTED_STEP
+    return run.ask_constraints(run.phase, BOTH)
 
-    def __init__(self, plan):
-        super().__init__(plan)
-        self.scaling, self.folds = Scaling(self.at), Folds(self.feasibility)
-        starts = [part.rows.start for part in plan.constraints.blocks]
-        self.first_rows = np.array(starts + [self.at.m], np.intp)
 
-    cdef void lay_out_parts(self, Layout* layout) noexcept nogil:
-        cdef Py_ssize_t n = self.at.n, m = self.at.m
-        self.points = <PointsState*>take(layout, sizeof(PointsState))
-        self.scaling.lay_out(layout)
-        self.folds.lay_out(layout)
-        self.c, self.sampled = take_doubles(layout, m), take_doubles(layout, m)
-        self.s, self.y = take_doubles(layout, n), take_doubles(layout, n)
-        self.r, self.shift = take_doubles(layout, n), take_doubles(layout, n)
-        self.unshifted = take_doubles(layout, n)
-        self.skipped = <unsigned char*>take(layout, n)
-        self.predicted = <unsigned char*>take(layout, n)
+cdef void draw_shift(Run run, long long seed) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(run.at.n):
+        run.shift[j] = inward(&run.at.box, j, run.x[j],
+                              SHIFT_LENGTH * run.at.lengths[j] * pseudorandom(j, seed))
 
-    cdef int proceed(self) except -1 nogil:
-        """Takes the answer to the request."""
-        raise NotImplementedError
 
-    cdef int ask(self, int want) noexcept nogil:
-        if self.restoration.now.blind:
-            self.request.values[0] = 0
-            fill(self.at.n, 0, self.request.derivatives)
-            ask_constraints(self.request, want)
-        else:
-            ask(self.request, want)
-        return 0
+cdef int read_answer(Run run) except -1 nogil:
+    """Undoes any shift, and sets the trial's s, c and A."""
+    cdef Py_ssize_t i
+    if run.shifted:
+        run.shifted = False
+        assign(run.x, run.unshifted_x)
+        for i in range(run.at.m):
+            run.user_c[i], run.shifted_c[i] = run.unshifted_c[i], run.user_c[i]
+    if run.has_derivatives() and not run.at.dense and not run.at.all_linear:
+        stack_jacobian(run)
+    assign(run.s, run.x)
+    axpy(-1, run.at.x, run.s)
+    assign(run.c, run.user_c)
+    run.feasibility.note_violations(run.user_c)
+    if run.kinks:
+        for i in range(run.at.m):
+            if not (run.at.is_folded(i) and isfinite(run.c[i])):
+                continue
+            if run.has_derivatives():
+                run.c[i] = run.folds.unfold(i, run.c[i], run.shifted_c[i], run.A.row(i), run.shift)
+            else:
+                run.c[i] = run.folds.value(i, run.c[i], run.s)
+    return 0
 
-    cdef int tell(self) except -1 nogil:
-        cdef double* values = self.request.values + 1
-        cdef Py_ssize_t i, n = self.at.n
-        cdef bint shifted = self.points.shifted
-        if self.now.resuming:
-            self.now.resuming = False
-            return self.begin()
-        if shifted:
-            self.points.shifted = False
-            copy(n, self.unshifted, self.request.x)
-            for i in range(self.at.m):
-                values[i], self.sampled[i] = self.sampled[i], values[i]
-        elif self.points.kinks and self.has_derivatives():
-            return self._shift()
-        if self.has_derivatives() and not self.at.dense:
-            self._stack_jacobian()
-        copy(n, self.request.x, self.s)
-        add(n, -1, self.at.x, self.s)
-        copy(self.at.m, values, self.c)
-        self.feasibility.note_sides(values)
-        for i in range(self.at.m if self.points.kinks else 0):
-            if is_folded(self.at, i) and isfinite(values[i]):
-                self.c[i] = self.folds.unfold(
-                    i, values[i], self.sampled[i], self.trial_A.row(i), self.shift
-                ) if self.has_derivatives() else self.folds.value(i, values[i], self.s)
-        return self.proceed()
 
-    cdef int _stack_jacobian(self) except -1 with gil:
-        from qnfast._solvers.constrained.sparse.matrices import stacked
+cdef int stack_jacobian(Run run) except -1 with gil:
+    from qnfast._solvers.constrained.sparse.matrices import stacked
 
-        if not self.restoration.is_convex():
-            self.trial_A.hold(stacked(self.matrices[1:], self.at.n))
-        return 0
+    return run.A.hold(stacked(run.blocks[1:], run.at.n))
 
-    cdef int _shift(self) noexcept nogil:
-        cdef Py_ssize_t i, j
-        cdef int k, seed = 0
-        cdef double nearest, best = -1
-        for k in range(SHIFTS_TRIED):
-            self._draw_shift(k)
-            nearest = INFINITY
-            for i in range(self.at.m):
-                if is_folded(self.at, i):
-                    nearest = min(nearest, fabs(
-                        fabs(row_times(self.at.A.row(i), self.shift))
-                        - self.folds.magnitude(i, self.request.values[1 + i])
-                    ) / (self.qp.spanned(i) or 1))
-            if nearest > best:
-                best, seed = nearest, k
-        self._draw_shift(seed if best < INFINITY else self.request.nfev)
-        copy(self.at.n, self.request.x, self.unshifted)
-        copy(self.at.m, self.request.values + 1, self.sampled)
-        for j in range(self.at.n):
-            self.request.x[j] = clip(&self.at.box, j, self.unshifted[j] + self.shift[j])
-        self.points.shifted, self.request.differences.step = True, SHIFTED_STEP
-        ask_constraints(self.request, BOTH)
-        return 0
 
-    cdef void _draw_shift(self, long long seed) noexcept nogil:
-        cdef Py_ssize_t j
-        for j in range(self.at.n):
-            self.shift[j] = inward(&self.at.box, j, self.request.x[j],
-                                   SHIFT * self.at.spans[j] * pseudorandom(j, seed))
+# The objective is the user's f times `conditions.unit`, or the violation during a restoration. The
+# Lagrangian here leaves out the rows that are not curved.
 
-    cdef inline bint has_derivatives(self) noexcept nogil:
-        return self.request.have_constraints & DERIVATIVES
+cdef double trial_objective(Run run) noexcept nogil:
+    if run.restoration.active:
+        return run.restoration.value(run.c)
+    return run.conditions.unit * run.values[0]
 
-    cdef bint is_defined(self) noexcept nogil:
-        """Whether all that is known at the point in the request is finite."""
-        cdef Request* request = self.request
-        if not all_finite(request.m, request.values):
-            return False
-        if not self.has_derivatives():
-            return not request.want & DERIVATIVES
-        return all_finite(request.rows * request.stride, request.derivatives) and (
-            self.at.dense or not self.trial_A.starts[self.at.m]
-            or all_finite(self.trial_A.starts[self.at.m], self.trial_A.values))
 
-    # What is minimized: the user's f in the run's own unit, or a restoration's sum.
+cdef inline double lagrangian_change(Run run, const double[::1] u) noexcept nogil:
+    """The Lagrangian at the trial, minus that at the iterate."""
+    cdef double total = trial_objective(run) - run.at.f
+    cdef Py_ssize_t i
+    for i in range(run.at.m):
+        if run.at.is_curved(i):
+            total -= u[i] * (run.c[i] - run.at.c[i])
+    return total
 
-    cdef void choose_unit(self) noexcept nogil:
-        """From the first point."""
-        cdef double level = fabs(self.now.f) + row_magnitude(Row(self.at.n, self.g, NULL),
-                                                             self.at.sizes)
-        cdef int power = 0
-        frexp(level if isfinite(level) else 1, &power)
-        self.conditions.now.unit = ldexp(1, -max(power, -1000))
-        self.points.first = self.conditions.now.unit * self.now.f
-        self.points.highest, self.points.lowest = -INFINITY, INFINITY
 
-    cdef double goal(self, double f, const double* c) noexcept nogil:
-        if self.restoration.now.active:
-            return self.restoration.value(c)
-        return self.conditions.now.unit * f
+cdef inline void lagrangian_gradient(Run run, const double[::1] g, const double[::1] c, Matrix A,
+                                     const double[::1] u, double[::1] out) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double weight
+    set_all(out, 0)
+    if not run.restoration.active:
+        axpy(run.conditions.unit, g, out)
+    for i in range(run.at.m):
+        weight = run.restoration.slope(i, c[i]) if run.restoration.active else 0
+        if run.at.is_curved(i):
+            weight -= u[i]
+        if weight:
+            add_row(A.row(i), weight, out)
 
-    cdef void gradient(self, const double* g, const double* c, Matrix A, const double* u,
-                       double* out) noexcept nogil:
-        """With u, that of the Lagrangian but for rows that are not curved."""
-        cdef Py_ssize_t i
-        cdef double weight
-        fill(self.at.n, 0, out)
-        if not self.restoration.now.active:
-            add(self.at.n, self.conditions.now.unit, g, out)
-        for i in range(self.at.m):
-            weight = self.restoration.slope(c, i) if self.restoration.now.active else 0
-            weight -= u[i] if u and is_curved(self.at, i) else 0
-            if weight:
-                add_row(A.row(i), weight, out)
 
-    cdef void aim(self) noexcept nogil:
-        """Sets the iterate's f and g."""
-        cdef IterateState* now = self.at.now
-        cdef PointsState* seen = self.points
-        now.f = self.goal(self.now.f, self.at.c)
-        if self.restoration.now.active:
-            now.change = self.restoration.now.first
-        else:
-            seen.highest, seen.lowest = max(seen.highest, now.f), min(seen.lowest, now.f)
-            now.change = seen.highest - seen.lowest
-        self.gradient(self.g, self.at.c, self.at.A, NULL, self.at.g)
+cdef void set_objective(Run run) noexcept nogil:
+    """Sets the iterate's f, g and f_range."""
+    cdef Py_ssize_t i
+    cdef double slope
+    set_all(run.at.g, 0)
+    if run.restoration.active:
+        run.at.f, run.at.f_range = run.restoration.value(run.at.c), run.restoration.first_v
+        for i in range(run.at.m):
+            if slope := run.restoration.slope(i, run.at.c[i]):
+                add_row(run.at.A.row(i), slope, run.at.g)
+    else:
+        run.at.f = run.conditions.unit * run.f
+        run.highest_f, run.lowest_f = max(run.highest_f, run.at.f), min(run.lowest_f, run.at.f)
+        run.at.f_range = run.highest_f - run.lowest_f
+        axpy(run.conditions.unit, run.g, run.at.g)
 
-    cdef void forget_start(self) noexcept nogil:
-        """Once f is known not to be on its way to 0. A far start says nothing of the scales
-        here, and nor do the far infeasible points to which a kink has sent the steps."""
-        cdef PointsState* seen = self.points
-        if not self.restoration.now.active:
-            seen.highest = min(seen.highest, self.at.now.f + REMEMBERED * self.scaling.level())
-            if seen.kinks:
-                seen.lowest = max(seen.lowest, min(seen.first, self.at.now.f - fabs(self.at.now.f)))
-            self.at.now.change = seen.highest - seen.lowest
 
-    cdef void set_pair(self, const double* u, double t) noexcept nogil:
-        """Sets r and y, for a step of t d."""
-        cdef Py_ssize_t j
-        cdef double* force = self.shift  # g + B d
-        cdef double y
-        cdef bint combined = False
-        for j in range(self.at.n):
-            if self.skipped[j]:
-                self.request.derivatives[j] = self.g[j]
-        self.gradient(self.request.derivatives, self.c, self.trial_A, u, self.y)
-        self.gradient(self.g, self.at.c, self.at.A, u, self.r)
-        add(self.at.n, -1, self.r, self.y)
-        for j in range(self.at.n):
-            if self.skipped[j] or self.predicted[j]:
-                if not combined:
-                    self.qp.combine(force)
-                    combined = True
-                y = t * (force[j] - self.at.g[j]) if t else 0
-                if self.skipped[j]:
-                    self.request.derivatives[j] += (y - self.y[j]) / self.conditions.now.unit
-                self.y[j] = y
+cdef void forget_start(Run run) noexcept nogil:
+    """Narrows f's range to what bears on the scales here. That leaves out a far start, and the far
+    infeasible points to which kinks send steps. It is valid only if f is not on its way to 0."""
+    if not run.restoration.active:
+        run.highest_f = min(run.highest_f, run.at.f + MAX_RANGE_RATIO * run.scaling.f_scale())
+        if run.kinks:
+            run.lowest_f = max(run.lowest_f, min(run.first_f, run.at.f - fabs(run.at.f)))
+        run.at.f_range = run.highest_f - run.lowest_f
 
-    cdef void adopt(self) noexcept nogil:
-        """Makes the point in the request the iterate, as far as a result needs it."""
-        self.now.f = NAN if self.restoration.now.blind else self.request.values[0]
-        copy(self.at.n, self.request.x, self.at.x)
-        copy(self.at.m, self.request.values + 1, self.feasibility.c)
-        if self.request.have & DERIVATIVES and not self.restoration.now.blind:
-            copy(self.at.n, self.request.derivatives, self.g)
 
-    cdef int accept(self) except -1 nogil:
-        """And as far as the iteration does."""
-        cdef Request* request = self.request
-        cdef Py_ssize_t j, k, first, last
-        self.adopt()
-        copy(self.at.m, self.c, self.at.c)
-        self.at.take_jacobian(self.trial_A)
-        self.points.stale = False
-        for j in range(self.at.n):
-            self.predicted[j] = self.skipped[j]
-            self.points.stale |= self.skipped[j]
-        observe_digits(&request.digits, 1, request.values)
-        self.conditions.now.epsilon = epsilon_of(request.digits)
-        self.conditions.now.rough = self.is_differenced() or is_single(request.digits)
-        self.aim()
-        if is_stale(self.conditions.now.noise, self.conditions.now.noisy_f, self.at.now.f):
-            self.conditions.now.noise = request.differences.noise = 0
-        self.rescale()
-        for k in range(self.functions):
-            first, last = self.first_rows[k], self.first_rows[k + 1]
-            for j in range(first, last):
-                if fabs(self.feasibility.c[j]) > UNCANCELLED * self.at.terms[j]:
-                    observe_digits(&request.constraint_digits[k], 1, self.feasibility.c + j)
-            if first < last and not self.at.linear[first]:
-                fill(last - first, epsilon_of(request.constraint_digits[k]),
-                     self.feasibility.precision + first)
-        return 0
+cdef void set_pair(Run run, const double[::1] u, double t) noexcept nogil:
+    """Sets r and y for the step s = t d. Where g[j] was not differenced at one of the step's ends,
+    y[j] = (B s)[j], and the trial's g[j] is made to agree with that."""
+    cdef Py_ssize_t j
+    cdef double Bs
+    cdef bint has_model = False
+    for j in range(run.at.n):
+        if run.skipped[j]:
+            run.trial_g[j] = run.g[j]
+    lagrangian_gradient(run, run.trial_g, run.c, run.A, u, run.y)
+    lagrangian_gradient(run, run.g, run.at.c, run.at.A, u, run.r)
+    axpy(-1, run.r, run.y)
+    for j in range(run.at.n):
+        if run.skipped[j] or run.at.predicted[j]:
+            if not has_model:
+                run.qp.model_gradient(run.at.scratch)
+                has_model = True
+            Bs = t * (run.at.scratch[j] - run.at.g[j]) if t else 0
+            if run.skipped[j]:
+                run.trial_g[j] += (Bs - run.y[j]) / run.conditions.unit
+            run.y[j] = Bs
 
-    cdef void rescale(self) noexcept nogil:
-        """After x or the scales have changed. Differences may have corrected the latter."""
-        self.at.scales.ceiling = max(self.at.scales.ceiling, self.request.scales.ceiling)
-        self.scaling.update()
-        self.feasibility.update()
-        self.request.scales = self.at.scales
 
-    cdef inline bint is_differenced(self) noexcept nogil:
-        return self.request.differences.inexact or self.at.inexact
+cdef double observe_pair(Run run, const double[::1] u, double t,
+                         const double[::1] far_end) noexcept nogil:
+    """Learns the scales, and looks for kinks and wrong derivatives, from the step s = t d. Its
+    `far_end` is the end that will not be the iterate. Returns the Lagrangian's change."""
+    cdef Py_ssize_t i
+    cdef double change = lagrangian_change(run, u), length = run.at.scaled_norm(run.s), floor
+    set_pair(run, u, t)
+    if not run.steps.elastic:
+        floor = CLEAR * CLEAR * run.conditions.rounding() if run.conditions.imprecise else 0
+        run.scaling.observe(run.s, run.y, run.conditions.r, floor)
+    if not run.restoration.active:
+        run.derivative_check.observe(change, run.r, run.y, run.s, far_end)
+    for i in range(run.at.m):
+        if run.at.kind[i] in (SMOOTH, KINKED) and (u[i] or run.at.violation(i)):
+            watch_row(run, i, length)
+    return change
 
-    cdef void skip_none(self) noexcept nogil:
-        memset(self.skipped, 0, self.at.n)
+
+cdef void record_trial(Run run) noexcept nogil:
+    """Makes the trial the point that a result reports."""
+    run.f = NAN if run.restoration.without_f else run.values[0]
+    assign(run.at.x, run.x)
+    assign(run.at.user_c, run.user_c)
+    if run.request.have & DERIVATIVES and not run.restoration.without_f:
+        assign(run.g, run.trial_g)
+
+
+cdef int accept_trial(Run run) except -1 nogil:
+    """Makes the trial the iterate."""
+    cdef Py_ssize_t i, j
+    record_trial(run)
+    for i in range(run.at.m):
+        run.at.c[i] = run.c[i]
+    run.at.take_jacobian(run.A)
+    run.accurate, run.has_predicted = run.request.differences.accurate, False
+    for j in range(run.at.n):
+        run.at.predicted[j] = run.skipped[j]
+        run.has_predicted |= run.skipped[j]
+    observe_digits(&run.request.digits, 1, &run.values[0])
+    run.conditions.epsilon = epsilon_of(run.request.digits)
+    run.conditions.imprecise = run.is_differenced() or is_single(run.request.digits)
+    set_objective(run)
+    if is_stale(run.conditions.noise, run.conditions.noise_f, run.at.f):
+        run.conditions.noise = run.request.differences.noise = 0
+    update_scales(run)
+    observe_row_precision(run)
+    return 0
+
+
+cdef void observe_row_precision(Run run) noexcept nogil:
+    """Finds out which of the constraint functions work in single precision."""
+    cdef Py_ssize_t i, k
+    for k in range(run.first_rows.shape[0] - 1):
+        for i in range(run.first_rows[k], run.first_rows[k + 1]):
+            if fabs(run.user_c[i]) > MIN_UNCANCELLED * run.at.row_terms[i]:
+                observe_digits(&run.request.constraint_digits[k], 1, &run.user_c[i])
+        for i in range(run.first_rows[k], run.first_rows[k + 1]):
+            if not run.at.linear[i]:
+                run.feasibility.epsilon[i] = epsilon_of(run.request.constraint_digits[k])
+
+
+cdef void update_scales(Run run) noexcept nogil:
+    """Recomputes what depends on the variables' scales, which differences may have corrected."""
+    run.at.scales.ceiling = max(run.at.scales.ceiling, run.request.scales.ceiling)
+    run.scaling.update()
+    run.feasibility.update()
+    run.request.scales = run.at.scales

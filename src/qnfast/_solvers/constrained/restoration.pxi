@@ -1,113 +1,101 @@
-# The search for a feasible point.
+# Feasibility restoration. Where the iteration gets no nearer to the constraints, it minimizes
 #
-# Where the iteration gets no nearer to the constraints, it minimizes their violation alone:
-# the sum of squares of weights[i] times row i's excess. Rows with no weight stay constraints.
+#     v(x) = the sum of (weights[i] * the violation of row i)^2 / 2
 #
-# The weights remove the rows' units. Only after all has failed do they turn equal, so that an
+# in place of f. Rows with a weight of 0 stay constraints. One restoration is a round, and each
+# minimization of v within it is an attempt.
+#
+# The weights remove the rows' units. Only the final attempt has equal weights, so that an
 # infeasible problem ends where its violation is least as the user wrote it.
+# Uses: iterate
 cimport cython
 from libc.math cimport INFINITY, fabs
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport copy
+from qnfast._kernels.views cimport assign
 
-# Shares of the sum. A first round ends at ENOUGH, as the main iteration may do better from there.
-cdef const double ENOUGH = 1e-2
-# A decrease this small marks a minimum. Only the last attempt's end is reported, so the others
-# need be less exact.
-cdef const double LEAST = 1e-7
-cdef const double LEAST_AT_LAST = 1e-11
-
-cdef struct RestorationState:
-    bint active, plain
-    bint blind  # x violates a row that is kept feasible, so f cannot be called
-    bint keeps_linear  # the linear rows do not conflict
-    int rounds  # begun in this run
-    int attempts  # that have ended short of feasibility in this round
-    double first  # the sum when this round began
-    double lowest  # the sum where an attempt ended, and that point
-    double watchdog_f  # the lowest f at a feasible iterate, or inf; and that point
+# The first round ends once v has fallen to this fraction of its first value, since the main
+# iteration may do better from there. A step that gains less than this fraction of v is idle.
+cdef const double RESTORATION_FRACTION = 1e-2
+# v is at a minimum if the predicted decrease is below this fraction of v. Only the final attempt's
+# end is reported, so the others need be less exact.
+cdef const double ATTEMPT_TOL = 1e-7
+cdef const double FINAL_ATTEMPT_TOL = 1e-11
 
 
 @cython.final
 cdef class Restoration:
-    cdef RestorationState* now
     cdef Iterate at
-    cdef double* weights
-    cdef double* best
-    cdef double* watchdog
+    cdef double[::1] weights
+    cdef double[::1] lowest_x  # the end of this round's attempt with the lowest v
+    cdef double[::1] feasible_x  # the feasible iterate with the lowest f
+    # Scalars, which checkpoint.pxi saves as one range:
+    cdef bint active
+    cdef bint final  # this attempt has equal weights
+    cdef bint without_f  # x violates a keep_feasible row, so f may not be called
+    cdef bint keeps_linear  # the linear rows stay constraints, since they have not conflicted
+    cdef int rounds, attempts  # rounds begun in this run, and attempts that failed in this round
+    cdef double first_v, lowest_v  # v at the start of this round, and at lowest_x
+    cdef double feasible_f  # f at feasible_x; inf until an iterate has been feasible
 
     def __init__(self, Iterate at not None):
-        self.at = at
-
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        self.now = <RestorationState*>take(layout, sizeof(RestorationState))
-        self.best, self.watchdog = take_doubles(layout, self.at.n), take_doubles(layout, self.at.n)
-        self.weights = take_doubles(layout, self.at.m)
+        self.at, self.weights = at, at.workspace.vector(at.m)
+        self.lowest_x, self.feasible_x = at.workspace.vector(at.n), at.workspace.vector(at.n)
 
     cdef void clear(self) noexcept nogil:
-        self.now.active = self.now.blind = False
-        self.now.keeps_linear, self.now.rounds, self.now.watchdog_f = True, 0, INFINITY
+        self.active = self.without_f = False
+        self.keeps_linear, self.rounds, self.feasible_f = True, 0, INFINITY
 
     cdef void note_feasible(self) noexcept nogil:
-        if self.at.now.f < self.now.watchdog_f:
-            self.now.watchdog_f = self.at.now.f
-            copy(self.at.n, self.at.x, self.watchdog)
+        if self.at.f < self.feasible_f:
+            self.feasible_f = self.at.f
+            assign(self.feasible_x, self.at.x)
 
     cdef void begin(self) noexcept nogil:
         cdef Py_ssize_t i
+        cdef double scale
         for i in range(self.at.m):
-            self.weights[i] = 0 if self.now.keeps_linear and self.at.linear[i] else 1 / (
-                self.at.row_scale[i] + violation(self.at, i) or fabs(self.at.c[i]) or 1)
-        self.now.active = True
-        self.now.plain, self.now.attempts, self.now.lowest = False, 0, INFINITY
-        self.now.rounds += 1
-        self.now.first = self.value(self.at.c)
+            scale = self.at.row_sizes[i] + self.at.violation(i)
+            if scale == 0:
+                scale = one_if_zero(fabs(self.at.c[i]))
+            self.weights[i] = 0 if self.keeps_linear and self.at.linear[i] else 1 / scale
+        self.active, self.final = True, False
+        self.rounds, self.attempts = self.rounds + 1, 0
+        self.first_v, self.lowest_v = self.value(self.at.c), INFINITY
 
-    cdef bint is_done(self, bint feasible) noexcept nogil:
-        """Whether a restoration is under way, and has done enough. A blind one has no tolerance."""
-        return self.now.active and not self.now.blind and (feasible or (
-            self.now.rounds == 1 and not self.now.attempts
-            and self.at.now.f < ENOUGH * self.now.first))
+    cdef bint has_done_enough(self) noexcept nogil:
+        return self.rounds == 1 and not self.attempts and (
+            self.at.f < RESTORATION_FRACTION * self.first_v)
 
-    cdef bint is_least(self, double decrease) noexcept nogil:
-        """Whether the sum is at a minimum, given its predicted decrease."""
-        return decrease <= (LEAST_AT_LAST if self.now.plain else LEAST) * self.at.now.f
+    cdef bint is_minimum(self, double decrease) noexcept nogil:
+        return decrease <= (FINAL_ATTEMPT_TOL if self.final else ATTEMPT_TOL) * self.at.f
 
-    cdef double least_gain(self) noexcept nogil:
-        """What counts as progress; 0 outside a restoration."""
-        cdef double share = 1e-4 if self.now.plain else ENOUGH
-        return share * self.at.now.f if self.now.active else 0
-
-    cdef bint is_convex(self) noexcept nogil:
-        """Whether the sum has only linear rows, and so no minimum but the least."""
-        cdef Py_ssize_t i
-        for i in range(self.at.m):
-            if not self.at.linear[i]:
-                return False
-        return True
+    cdef double min_gain(self) noexcept nogil:
+        """The decrease of v that counts as progress; 0 outside a restoration."""
+        cdef double fraction = 1e-4 if self.final else RESTORATION_FRACTION
+        return fraction * self.at.f if self.active else 0
 
     cdef void note_attempt(self) noexcept nogil:
-        self.now.attempts += 1
-        if not self.value(self.at.c) >= self.now.lowest:
-            self.now.lowest = self.value(self.at.c)
-            copy(self.at.n, self.at.x, self.best)
+        self.attempts += 1
+        if not self.value(self.at.c) >= self.lowest_v:
+            self.lowest_v = self.value(self.at.c)
+            assign(self.lowest_x, self.at.x)
 
-    cdef void turn_plain(self, double worst) noexcept nogil:
+    cdef void equalize_weights(self, double max_violation) noexcept nogil:
+        """Gives each weighted row the weight 1 / max_violation, which keeps v from overflowing."""
         cdef Py_ssize_t i
-        cdef double weight = 1 / (worst or 1)  # which keeps the squares in range
-        self.now.plain = True
+        self.final = True
         for i in range(self.at.m):
-            self.weights[i] = weight if self.weights[i] else 0
+            if self.weights[i]:
+                self.weights[i] = 1 / one_if_zero(max_violation)
 
-    cdef double value(self, const double* c) noexcept nogil:
-        """Half the sum; and its derivative by row i."""
-        cdef double total = 0, part
+    cdef double value(self, const double[::1] c) noexcept nogil:
+        cdef double total = 0, term
         cdef Py_ssize_t i
         for i in range(self.at.m):
-            part = self.weights[i] * excess(c[i], self.at.low[i], self.at.high[i])
-            total += part * part
+            term = self.weights[i] * self.at.violation_of(i, c[i])
+            total += term * term
         return total / 2
 
-    cdef double slope(self, const double* c, Py_ssize_t i) noexcept nogil:
-        return self.weights[i] * (self.weights[i] * excess(c[i], self.at.low[i], self.at.high[i]))
+    cdef double slope(self, Py_ssize_t i, double c) noexcept nogil:
+        """The derivative of v with respect to row i's value c."""
+        return self.weights[i] * (self.weights[i] * excess(c, self.at.low[i], self.at.high[i]))

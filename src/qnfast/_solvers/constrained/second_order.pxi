@@ -1,269 +1,265 @@
-# The SQP's side of _verify/second_order.pxd: the Lagrangian's curvature along the active rows.
+# The SQP's side of _verify/second_order.pxd, which measures the Lagrangian's curvature along the
+# active constraints by conjugate gradients. A product is a Hessian-vector product by differences.
 #
-# Each direction solves the QP for r, with the constraints that have a multiplier held, and those
-# that are merely near kept. The further lines follow single variables without an effect, whose
-# curvature the errors of differences would hide.
+# Each direction solves the QP with the residual r in place of g. Constraints with a significant
+# multiplier are held as equations, and those that are merely near stay inequalities. Further lines
+# follow single variables that seem to have no effect, since differences would hide their curvature.
+# Uses: conditions, iterate, matrix, recent, scales, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, copysign, fabs, sqrt
-from libc.string cimport memset
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport add, copy, fill
+from qnfast._kernels.views cimport assign, axpy, set_all
 from qnfast._numerics.precision cimport RESOLVED
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport (
-    BEYOND, CLEAR, LONGER, MOST_PRODUCTS, PRODUCT, STRIDE, Check, SecondOrder, longest_product,
-    predicted_at,
+    BEYOND, CLEAR, LONGER, MOST_PRODUCTS, STRIDE, Check, SecondOrder, longest_product, predicted_at,
 )
 
-cdef const double NO_EFFECT = 1e-4  # of their scales: the change of f and the rows over a span
-# Variables are collinear if a product's curvature is this share of what they have apart, or if the
-# squared residual grows CLEAR times. Forward differences then lose the flattest direction.
-cdef const double COLLINEAR = 1e-4
-
-cdef struct CheckerState:
-    bint valid  # the check has been made, near the iterate and with its active constraints
-    bint small  # the null space, so that the products can span it
-    bint blocked  # a direction has met a constraint that is not held
-    bint doubtful  # the values contradict the slopes by an amount that matters
-    bint concave  # along the last product
-    bint collinear
-    bint proven  # collinear by a curvature beyond its error, which holds for later checks too
-    bint again  # it must be made without the recent pairs
-    Py_ssize_t next  # variable to be considered for a line of its own
-    double t, t2  # the point is x + t d + t2 correction
-    double change  # of the Lagrangian there
-    double travelled  # by the iterate since, in spans
-    double level  # of f
+# A variable has no effect if, over its length scale, f and the held rows change by less than this
+# fraction of their own scales.
+cdef const double MIN_EFFECT = 1e-4
+# Variables are collinear if |s'y| < this * the sum of B[j, j] s[j]^2, or if |r|^2 has grown CLEAR
+# times. Forward differences then lose the direction of least curvature.
+cdef const double COLLINEAR_RATIO = 1e-4
 
 
 @cython.final
 cdef class Checker(SecondOrder):
-    cdef CheckerState* state
     cdef Iterate at
     cdef Subproblem qp
     cdef Conditions conditions
     cdef Scaling scaling
     cdef Recent recent
-    cdef double* x  # the request's
-    cdef double* spare
-    cdef signed char* held  # for each constraint of the QP
+    cdef double[::1] x, cg_r  # the request's point, and the base class's r
+    cdef double[::1] held_part, old_r, effects  # each is the iterate's scratch vector
+    # Scalars, which checkpoint.pxi saves as one range:
+    cdef bint valid  # a check has been made near the iterate, with the same active constraints
+    cdef bint small  # the held constraints' null space is small enough for the products to span
+    cdef bint blocked  # a direction has met a constraint that is not held
+    cdef bint contradicted  # the values contradict the slopes by an amount that matters
+    cdef bint negative_curvature  # s'y < 0 in the last product
+    cdef bint collinear
+    cdef bint proven_collinear  # shown by an s'y above its error, so it holds for later checks too
+    cdef bint must_repeat  # the check must be made again, without the recent pairs
+    cdef Py_ssize_t next_variable  # the first that has not been considered for a further line
+    cdef double t, t2, change  # the last point is x + t d + t2 correction; the Lagrangian's change
+    cdef double travelled  # the iterate's distance from the check, in length scales
+    cdef double f_scale
 
     def __init__(self, Conditions conditions not None, Scaling scaling not None):
         self.at, self.qp, self.conditions = conditions.at, conditions.qp, conditions
-        self.scaling, self.recent, self.n = scaling, Recent(self.qp), conditions.at.n
-
-    cdef void lay_out(self, Layout* layout, double* x) noexcept nogil:
-        self.now = <Check*>take(layout, sizeof(Check))
-        self.state = <CheckerState*>take(layout, sizeof(CheckerState))
-        self.recent.lay_out(layout)
-        self.r, self.spare = take_doubles(layout, self.n), take_doubles(layout, self.n)
-        self.newton = take_doubles(layout, self.n)
-        self.held = <signed char*>take(layout, self.at.rows + self.n)
-        self.scales, self.d, self.x = self.at.spans, self.qp.d, x
-
-    cdef Py_ssize_t freedom(self) noexcept nogil:
-        """The dimension of the active constraints' null space, if they are independent."""
-        cdef Py_ssize_t k, free = self.at.n
-        for k in range(self.at.rows + self.at.n):
-            free -= self.qp.side[k] != 0
-        return free
+        self.scaling, self.recent, self.n = scaling, Recent(self.qp), self.at.n
+        self.held_part = self.old_r = self.effects = self.at.scratch
+        self.now = <Check*>self.at.workspace.take(sizeof(Check))
+        self.newton = &self.at.workspace.vector(self.n)[0]
+        self.cg_r = self.at.workspace.vector(self.n)
+        self.r, self.d, self.scales = &self.cg_r[0], &self.qp.d[0], &self.at.lengths[0]
 
     cdef void review(self) noexcept nogil:
-        """Whether the last check still holds, now that the QP is solved."""
+        """Invalidates the check if the iterate has moved far, or has left a held constraint."""
         cdef Py_ssize_t k
-        self.state.valid &= self.state.travelled <= longest_product()
-        for k in range(self.at.rows + self.at.n if self.state.valid else 0):
-            if self.held[k] and not self.qp.side[k] and self.qp.low[k] != self.qp.high[k] and (
-                    not self.at.m <= k < self.at.rows):
-                self.state.valid = False
+        self.valid &= self.travelled <= longest_product()
+        if self.valid:
+            for k in range(self.qp.count):
+                if (self.qp.held[k] and not self.qp.side[k] and self.qp.low[k] != self.qp.high[k]
+                        and not self.at.m <= k < self.at.rows):
+                    self.valid = False
 
     cdef bint is_spanned(self) noexcept nogil:
         """Whether the last check has spanned the null space; without one, whether a check could."""
-        if not self.state.valid:
-            return self.freedom() <= MOST_PRODUCTS
-        return self.now.complete or self.state.small and not self.state.blocked
+        cdef Py_ssize_t k, dimension = self.n
+        if self.valid:
+            return self.now.complete or self.small and not self.blocked
+        for k in range(self.qp.count):
+            dimension -= self.qp.side[k] != 0
+        return dimension <= MOST_PRODUCTS
 
-    cdef void start(self, double level, double error, bint central, bint recalls) noexcept nogil:
-        """`level` is that of f. With `recalls`, recent pairs may stand in for products."""
-        cdef Py_ssize_t j, k, n = self.n, rows = self.at.rows, free = n
+    cdef void start(self, double f_scale, double error, bint central, bint recalls) noexcept nogil:
+        """`error` is the gradient's, per length scale, and `central` is the kind of differences.
+        With `recalls`, recent pairs may stand in for products."""
         cdef Check* now = self.now
-        cdef double reach
-        cdef bint proven = now.round > 0 and self.state.proven
-        self.prepare(level)
-        # Where f nears 0, a trial brings some of the step's own decrease by accident, and a
-        # rounding of x still changes f by the last term.
+        self.collinear = self.proven_collinear = now.round > 0 and self.proven_collinear
+        self.blocked = self.contradicted = self.negative_curvature = self.must_repeat = False
+        self.t = self.t2 = self.change = self.travelled = 0
+        self.valid, self.next_variable, self.f_scale = True, 0, f_scale
+        self.prepare(f_scale)
+        # The last two terms count where f nears 0: a trial then gains part of the QP's own decrease
+        # by accident, and rounding x still changes f.
         now.least = now.least_if_flat = max(
-            self.conditions.least(), NOISE_SPREAD * self.conditions.rounding(),
-            BEYOND * self.conditions.now.decrease,
-            NOISE_SPREAD * DBL_EPSILON * DBL_EPSILON * self.at.now.change)
-        now.f, now.error, now.rounding = self.at.now.f, error, CLEAR * self.conditions.rounding()
-        now.epsilon = max(now.epsilon, self.conditions.now.epsilon)
-        for k in range(rows + n):
-            reach = self.qp.spanned(k) if self.qp.cap[k] else 0
-            self.held[k] = self.qp.cap[k] > 0 and (
-                self.qp.low[k] == self.qp.high[k] or self.qp.side[k] != 0 and (
-                    longest_product() * fabs(self.qp.u[k]) * reach > now.least + error
-                    or k >= rows and has_edge(self.at, k - rows)))
-            free -= self.held[k] != 0 and self.qp.side[k] != 0
-            if reach and not self.held[k] and self._is_near(k, reach):
-                self._head_inward(k, level / reach)
-        for j in range(n):
-            if self.held[rows + j]:
-                self.r[j] = 0
-        memset(self.state, 0, sizeof(CheckerState))
-        self.state.collinear = self.state.proven = proven
-        self.state.valid, self.state.small, self.state.level = True, free <= MOST_PRODUCTS, level
-        now.most = min(free, MOST_PRODUCTS) if self.at.dense else MOST_PRODUCTS
+            self.conditions.min_decrease(), NOISE_SPREAD * self.conditions.rounding(),
+            BEYOND * self.conditions.decrease,
+            NOISE_SPREAD * DBL_EPSILON * DBL_EPSILON * self.at.f_range)
+        now.f, now.error, now.rounding = self.at.f, error, CLEAR * self.conditions.rounding()
+        now.epsilon = max(now.epsilon, self.conditions.epsilon)
+        cdef Py_ssize_t dimension = self._hold_constraints()
+        self.small = dimension <= MOST_PRODUCTS
+        now.most = min(dimension, MOST_PRODUCTS) if self.at.dense else MOST_PRODUCTS
         now.most_longer = 1
-        if error and self.state.small:
+        if error and self.small:
             self.seek_flattest(central)
-        self.begin(n)
-        self.recent.recall(now.most * (recalls and self.state.small and not central), self.held,
-                           self._nominal_length() / 100 * self.conditions.now.rough, error,
-                           self.conditions.r, self.r)
-        now.products = self.recent.now.count
-        if central and self.at.dense and self.state.small:
-            now.most *= 3  # sweeps, since the products are inexact
-        if not self._recalled_suffice():
-            self.start(level, error, central, False)
+        self.begin(self.n)
+        self.recent.recall(now.most if recalls and self.small and not central else 0,
+                           self._short_step() / 100 if self.conditions.imprecise else 0,
+                           error, self.conditions.r, self.cg_r)
+        now.products = self.recent.count
+        if central and self.at.dense and self.small:
+            now.most *= 3  # inexact products need several sweeps
+        if not self._recent_pairs_suffice():
+            self.start(f_scale, error, central, False)
 
-    cdef bint _recalled_suffice(self) noexcept nogil:
-        """H has not learned all that they show. So they can only confirm that little is left."""
-        return not self.recent.now.count or self.recent.now.decrease <= max(
-            self.conditions.least(), BEYOND * self.conditions.now.decrease)
+    cdef Py_ssize_t _hold_constraints(self) noexcept nogil:
+        """Chooses the held constraints, and turns r so that -r leads away from the near ones.
+        Returns the dimension of the held constraints' null space, if they are independent."""
+        cdef Py_ssize_t k, rows = self.at.rows, dimension = self.n
+        cdef double scale, inward, least = self.now.least + self.now.error
+        for k in range(self.qp.count):
+            scale = self.qp.scale(k) if self.qp.cap[k] else 0
+            self.qp.held[k] = self.qp.cap[k] > 0 and (
+                self.qp.low[k] == self.qp.high[k] or self.qp.side[k] != 0 and (
+                    longest_product() * fabs(self.qp.u[k]) * scale > least
+                    or k >= rows and self.at.has_edge(k - rows)))
+            if self.qp.held[k]:
+                dimension -= self.qp.side[k] != 0
+                if k >= rows:
+                    self.cg_r[k - rows] = 0
+            elif scale and min(-self.qp.low[k], self.qp.high[k]) <= self._short_step() * scale:
+                inward = 1 if -self.qp.low[k] < self.qp.high[k] else -1
+                if k < rows:
+                    add_row(self.at.A.row(k), -2 * inward * (self.f_scale / scale), self.cg_r)
+                else:
+                    self.cg_r[k - rows] = copysign(self.cg_r[k - rows], -inward)
+        return dimension
 
-    cdef inline double _nominal_length(self) noexcept nogil:
-        return 1e-3 if self.conditions.now.rough else 1e-5
+    cdef bint _recent_pairs_suffice(self) noexcept nogil:
+        """Recent pairs can only confirm that little decrease is left, since H has not learned all
+        that they show."""
+        return not self.recent.count or self.recent.decrease <= max(
+            self.conditions.min_decrease(), BEYOND * self.conditions.decrease)
 
-    cdef inline bint _is_near(self, Py_ssize_t k, double reach) noexcept nogil:
-        return min(-self.qp.low[k], self.qp.high[k]) <= self._nominal_length() * reach
-
-    cdef void _head_inward(self, Py_ssize_t k, double weight) noexcept nogil:
-        """Turns r so that -r leads away from k's limit."""
-        cdef double inward = 1 if -self.qp.low[k] < self.qp.high[k] else -1
-        if k < self.at.rows:
-            add_row(self.at.A.row(k), -2 * inward * weight, self.r)
-        else:
-            self.r[k - self.at.rows] = copysign(self.r[k - self.at.rows], -inward)
+    cdef inline double _short_step(self) noexcept nogil:
+        """The usual length of a product's step, in length scales."""
+        return 1e-3 if self.conditions.imprecise else 1e-5
 
     # Products.
 
     cdef double precondition(self) except? -1 nogil:
-        """It leaves in r only what no constraint holds."""
+        """It also removes from r the part that the active constraints' normals account for."""
         cdef Py_ssize_t k
         cdef double near
         if self.now.products >= self.now.most:
             return NAN
-        self.qp.pose()
-        for k in range(self.at.rows + self.n):
-            near = self._nominal_length() * self.qp.spanned(k) if self.qp.cap[k] else 0
-            self.qp.low[k] = 0 if self.held[k] or -self.qp.low[k] <= near else -INFINITY
-            self.qp.high[k] = 0 if self.held[k] or self.qp.high[k] <= near else INFINITY
-        if not self.qp.solve(self.r, ASIDE):
+        self.qp.linearize()
+        for k in range(self.qp.count):
+            near = self._short_step() * self.qp.scale(k) if self.qp.cap[k] else 0
+            self.qp.low[k] = 0 if self.qp.held[k] or -self.qp.low[k] <= near else -INFINITY
+            self.qp.high[k] = 0 if self.qp.held[k] or self.qp.high[k] <= near else INFINITY
+        if not self.qp.solve(self.cg_r, AUXILIARY):
             return NAN
-        self.qp.combine(self.spare)
-        add(self.n, -1, self.spare, self.r)
-        self.qp.pose()
-        for k in range(self.at.rows + self.n):
-            self.state.blocked |= self.qp.side[k] != 0 and not self.held[k]
-        return fabs(self.qp.now.curvature)
+        self.qp.model_gradient(self.held_part)
+        axpy(-1, self.held_part, self.cg_r)
+        self.qp.linearize()
+        for k in range(self.qp.count):
+            self.blocked |= self.qp.side[k] != 0 and not self.qp.held[k]
+        return fabs(self.qp.curvature)
 
     cdef double product_step(self, double t, double curvature) noexcept nogil:
-        t = max(t, self._nominal_length() / 10 / self.length(self.d),
-                RESOLVED * self.conditions.now.epsilon * self.farthest())
+        t = max(t, self._short_step() / 10 / self.length(self.d),
+                RESOLVED * self.conditions.epsilon * self.farthest())
         return min(t, self.room(1) / 2)
 
     cdef double room(self, double sign) noexcept nogil:
-        return self.qp.room(sign, self.held)
+        return self.qp.max_step(sign, True)
 
     cdef double farthest(self) noexcept nogil:
-        return 1 / self.at.length(self.d)
+        return 1 / self.at.relative_norm(self.qp.d)
 
     cdef bint place(self, double t) except -1 nogil:
-        self.state.t, self.state.t2 = t, 0
+        self.t, self.t2 = t, 0
         return self.qp.place(t, 0, self.x)
 
-    cdef int take_product(self, double change, const double* s, const double* r,
-                          double* y) except -1 nogil:
-        """`change` is the Lagrangian's, r its gradient at the iterate, and y the change of that."""
+    cdef int take_product(self, double change, const double[::1] s, const double[::1] g,
+                          const double[::1] y) except -1 nogil:
+        """Over the step s, the Lagrangian has changed by `change`, and its gradient g by y."""
         cdef Check* now = self.now
         cdef Py_ssize_t j
-        cdef double span = self.length(s), apart = 0
+        cdef double length = self.length(&s[0]), diagonal_sy = 0
         cdef bint grown = self.residual() > CLEAR * now.share
         for j in range(self.n):
-            apart += s[j] * self.scaling.stiffness[j] * s[j]
-        copy(self.n, self.r, self.spare)
-        self.tell_product(change, s, y, r, self.conditions.terms_of_r)
-        if now.error > 0 and self.state.small and (grown or fabs(now.sy) < COLLINEAR * apart):
-            self.state.collinear = True
-            self.state.proven |= now.sy > now.sy_error
+            diagonal_sy += s[j] * self.scaling.curvatures[j] * s[j]
+        assign(self.old_r, self.cg_r)
+        self.tell_product(change, &s[0], &y[0], &g[0], &self.conditions.r_terms[0])
+        if now.error > 0 and self.small and (grown or fabs(now.sy) < COLLINEAR_RATIO * diagonal_sy):
+            self.collinear = True
+            self.proven_collinear |= now.sy > now.sy_error
         if now.stage == LONGER:
             return 0
-        self.state.concave = now.sy < -max(now.sy_error, now.least * span * span)
-        self.state.doubtful |= self._contradicts(
-            max(now.mismatch - 4 * self.conditions.rounding() - span * fabs(now.sy), 0),
+        self.negative_curvature = now.sy < -max(now.sy_error, now.least * length * length)
+        self.contradicted |= self._matters(
+            max(now.mismatch - 4 * self.conditions.rounding() - length * fabs(now.sy), 0),
             fabs(now.sy) + now.sy_error)
-        if self.recent.now.count:  # the pair must be made conjugate to those
-            copy(self.n, self.spare, self.r)
-            self.state.again = not (
-                self.recent.join(s, y, span, now.sy_error, self.conditions.r, self.r)
-                and self._recalled_suffice())
-        if not now.flat:  # it uses up y
-            self.qp.learn(self.state.t, self.state.t2, y, False)
+        if self.recent.count:  # the pair must be made conjugate to the recent ones
+            assign(self.cg_r, self.old_r)
+            self.must_repeat = not (
+                self.recent.join(s, y, length, now.sy_error, self.conditions.r, self.cg_r)
+                and self._recent_pairs_suffice())
+        if not now.flat:
+            self.qp.learn(self.t, self.t2, y, False)
         return 0
 
-    cdef bint _contradicts(self, double mismatch, double sy) noexcept nogil:
-        """Whether a product's miss of the trapezoid rule matters. A small one does where the
-        gradient has not shrunk in the run, as at a kink."""
-        if mismatch > UNBALANCED * sy and (
-                self.conditions.now.gnorm > UNBALANCED * self.conditions.now.steepest):
+    cdef bint _matters(self, double mismatch, double sy) noexcept nogil:
+        """Whether a product's miss of the trapezoid rule matters. Even a small one does if the
+        gradient has not shrunk during the run, as happens at a kink."""
+        if mismatch > MAX_IMBALANCE * sy and (
+                self.conditions.gnorm > MAX_IMBALANCE * self.conditions.peak_g):
             return True
-        return mismatch * min(mismatch / sy, 1) > self.conditions.least()
+        return mismatch * min(mismatch / sy, 1) > self.conditions.min_decrease()
 
     # Trials.
 
     cdef void _measure_effects(self) noexcept nogil:
-        """Leaves in `spare` each variable's slopes of f and of the held rows, in their scales."""
+        """effects[j] = the sum of |slope in x[j]| / scale, for the Lagrangian and held rows."""
         cdef Py_ssize_t j, k
-        cdef double reach
+        cdef double scale
         cdef Row a
-        for j in range(self.at.n):
-            self.spare[j] = self.conditions.terms_of_r[j] / self.state.level
+        for j in range(self.n):
+            self.effects[j] = self.conditions.r_terms[j] / self.f_scale
         for k in range(self.at.rows):
-            a, reach = self.at.A.row(k), self.qp.spanned(k) if self.held[k] else 0
-            for j in range(a.count if reach else 0):
-                self.spare[column(a, j)] += fabs(a.values[j]) / reach
+            if self.qp.held[k] and (scale := self.qp.scale(k)):
+                a = self.at.A.row(k)
+                for j in range(a.count):
+                    self.effects[column(a, j)] += fabs(a.values[j]) / scale
 
     cdef bint further_line(self) except -1 nogil:
-        """Far along the next variable that has no effect, or is near 0 with a guessed span."""
+        """Goes far along the next variable that has no effect, or is near 0 with a guessed size."""
         cdef Py_ssize_t j
         if not self.now.error or self.now.lines > MOST_PRODUCTS:
             return False
         self._measure_effects()
-        for j in range(max(self.state.next, 0), self.n):
-            if not self.held[self.at.rows + j] and (
-                    self.spare[j] * self.at.spans[j] < NO_EFFECT
+        for j in range(max(self.next_variable, 0), self.n):
+            if not self.qp.held[self.at.rows + j] and (
+                    self.effects[j] * self.at.lengths[j] < MIN_EFFECT
                     or fabs(self.at.x[j]) < longest_product() * self.at.sizes[j]):
-                fill(self.n, 0, self.d)
-                self.d[j], self.state.next = copysign(self.at.spans[j], self.at.x[j]), j + 1
+                set_all(self.qp.d, 0)
+                self.qp.d[j] = copysign(self.at.lengths[j], self.at.x[j])
+                self.next_variable = j + 1
                 self.begin_trials(STRIDE, 0, 0)
                 return True
         return False
 
     cdef bint is_too_short(self, double t) noexcept nogil:
-        """Beside a constraint that curves round the iterate, the spans may be far too long."""
-        if max(predicted_at(&self.now.trials, t),
-               -self.state.change / (STRIDE * STRIDE)) <= self.now.least:
-            return True
-        return t * self.length(self.d) <= self._nominal_length() and not self.state.concave
+        """Negative curvature permits very short trials, since the length scales may be far too long
+        beside a constraint that curves round the iterate."""
+        cdef double gain = max(predicted_at(&self.now.trials, t), -self.change / (STRIDE * STRIDE))
+        return gain <= self.now.least or (
+            t * self.length(self.d) <= self._short_step() and not self.negative_curvature)
 
     cdef double decrease(self, double change, double departure) noexcept nogil:
-        """That a trial has brought. `departure` is what the held rows' change adds to the
-        Lagrangian's. That stands for the way back to them, but only to first order."""
-        cdef double span = fabs(self.state.t) * self.length(self.d)
-        if self.now.lines:  # a single variable's span says nothing
-            span = sqrt(departure / self.state.level)
-        cdef double decrease = -change - min(span, 1) * departure
+        """The decrease of f that a trial promises after a return to the held rows. The Lagrangian's
+        `change` values that return only to first order, so a fraction of `departure`, the sum of
+        |u[i] times the change in row i|, is deducted."""
+        cdef double fraction = fabs(self.t) * self.length(self.d)
+        if self.now.lines:  # a single variable's length scale is no guide to the rows' curvature
+            fraction = sqrt(departure / self.f_scale)
+        cdef double decrease = -change - min(fraction, 1) * departure
         return decrease if decrease > 0 or departure <= self.now.least else -INFINITY

@@ -1,87 +1,73 @@
-# The quadratic program of one iteration: minimize g'd + d'Bd / 2 within the linearized limits.
-# A subclass holds B, which stands for the Lagrangian's Hessian, and solves it.
+# The quadratic program (QP) of one iteration: minimize g'd + d'Bd / 2 subject to
+# low[k] <= a'd <= high[k], where a is the normal of constraint k. A subclass holds B, which
+# approximates the Lagrangian's Hessian, and H = inv(B).
 #
-# Constraint k is row k for k < rows, and else the bounds of variable k - rows. A cap on a
-# multiplier makes the constraint elastic: it is then a penalty with that weight.
+# Constraint k is row k of A for k < rows, and else the bounds of variable k - rows. A finite cap on
+# |u[k]| makes the constraint elastic: its violation is then penalized with the cap as its weight.
+# Uses: iterate, matrix
 from libc.math cimport INFINITY, fabs
 
-from qnfast._kernels.layout cimport Layout, take, take_doubles
-from qnfast._kernels.loops cimport fill
+from qnfast._kernels.loops cimport add
+from qnfast._kernels.views cimport set_all
 from qnfast._numerics.box cimport clip, to_boundary
 
-
 cdef enum Start:
-    WARM  # from the last solution
+    WARM  # start from the last solution
     COLD
-    ASIDE  # from the last one, for a program that is no step of the iteration
-
-cdef struct SubproblemState:
-    bint guessed  # no curvature has been seen since the last reset
-    double curvature  # d'Bd
-    double tangential  # the part of it that is due to the move along the active constraints
-
-
-cdef inline double target(Subproblem self, Py_ssize_t k, int side) noexcept nogil:
-    return self.low[k] if side > 0 else self.high[k]
+    AUXILIARY  # this QP gives no step of the iteration, and need not warm the next
 
 
 cdef class Subproblem:
-    cdef SubproblemState* now
     cdef Iterate at
-    cdef double* d  # the solution
-    cdef double* correction  # see `correct`
-    cdef double* u  # the multipliers
-    cdef double* cap  # on their magnitudes; inf for a hard constraint, 0 for one to leave out
-    cdef double* low  # the limits of a'd
-    cdef double* high
-    cdef signed char* side  # of an active constraint: 1 on its lower limit, -1 on its upper. Else 0
+    cdef Py_ssize_t count  # of the constraints: rows + n
+    cdef double[::1] d, u, low, high
+    cdef double[::1] cap  # inf for a hard constraint, and 0 for one that is left out
+    cdef double[::1] side  # 1 if active at its lower limit, -1 if at its upper, and else 0
+    cdef double[::1] changes, correction  # the input and the output of `correct`
+    cdef unsigned char[::1] held  # the second-order check treats the constraint as an equation
+    # Scalars, which checkpoint.pxi saves as one range:
+    cdef bint guessed  # H has learned no curvature since its last reset
+    cdef double curvature  # d'Bd
+    cdef double tangential  # the part of d'Bd that is due to the move along the active constraints
 
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        cdef Py_ssize_t n = self.at.n, count = self.at.rows + n
-        self.now = <SubproblemState*>take(layout, sizeof(SubproblemState))
-        self.d, self.correction = take_doubles(layout, n), take_doubles(layout, n)
-        self.u, self.cap = take_doubles(layout, count), take_doubles(layout, count)
-        self.low, self.high = take_doubles(layout, count), take_doubles(layout, count)
-        self.side = <signed char*>take(layout, count)
+    def __init__(self, Iterate at not None):
+        space = at.workspace
+        self.at, self.count = at, at.rows + at.n
+        self.d, self.correction = space.vector(at.n), space.vector(at.n)
+        self.u, self.cap = space.vector(self.count), space.vector(self.count)
+        self.low, self.high = space.vector(self.count), space.vector(self.count)
+        self.side, self.held = space.vector(self.count), space.flags(self.count)
+        self.changes = space.vector(at.rows)
 
-    cdef int reset(self, const double* lengths) except -1 nogil:
-        """A new H = inv(B) = diag(lengths)^2."""
-        raise NotImplementedError
+    cdef int reset(self, const double[::1] roots) except -1 nogil:
+        """Sets H = diag(roots)^2."""
 
-    cdef bint solve(self, const double* g, Start start) except -1 nogil:
-        """False if the hard constraints conflict."""
-        raise NotImplementedError
+    cdef bint solve(self, const double[::1] g, Start start) except -1 nogil:
+        """Sets d, u and `side`. Returns False if the hard constraints conflict."""
 
-    cdef bint correct(self, const double* changes) except -1 nogil:
-        """Sets `correction` to the shortest step that changes each active row by so much. False
-        unless that is shorter than d."""
-        raise NotImplementedError
+    cdef bint correct(self) except -1 nogil:
+        """Sets `correction` to the shortest step, in the norm of B, that changes each active row i
+        by changes[i]. Returns whether it is nonzero and no longer than d."""
 
-    cdef bint learn(self, double t, double t2, double* y, bint moved) except -1 nogil:
-        """Updates B with the step t d + t2 correction, which the iterate has taken if `moved`.
-        False if the pair is of no use."""
-        raise NotImplementedError
+    cdef bint learn(self, double t, double t2, const double[::1] y, bint moved) except -1 nogil:
+        """Updates B with y and s = t d + t2 correction. `moved` is whether the iterate has taken
+        that step. Returns False if the update is skipped."""
 
-    cdef int rescale(self, const double* factors) except -1 nogil:
+    cdef int rescale(self, const double[::1] factors) except -1 nogil:
         """H = F H F, with F = diag(factors)."""
-        raise NotImplementedError
 
-    cdef void diagonal(self, double* out) noexcept nogil:
-        """Of H."""
+    cdef void diagonal(self, double[::1] out) noexcept nogil:
+        """Writes the diagonal of H."""
 
     cdef double norm(self, Row a) noexcept nogil:
         """sqrt(a'Ha)."""
-        return 0
 
-    cdef void fit_multipliers(self, double* out) noexcept nogil:
-        """Those of the active rows that fit g best."""
+    cdef void fit_multipliers(self) noexcept nogil:
+        """Sets the iterate's u to the multipliers of the active rows for which A'u fits g best."""
 
-    cdef bint is_consistent(self) noexcept nogil:
-        """Whether the state, which may have come from a file, indexes only what exists."""
-        return True
-
-    cdef void pose(self) noexcept nogil:
-        """Sets the limits of a step from the iterate."""
+    cdef void linearize(self) noexcept nogil:
+        """Sets `low` and `high` for a step from the iterate. The step stops short of an edge, where
+        a function is undefined."""
         cdef Py_ssize_t j, k
         cdef double gap, reach
         for k in range(self.at.rows):
@@ -91,50 +77,55 @@ cdef class Subproblem:
             k = self.at.rows + j
             self.low[k] = self.at.box.lower[j] - self.at.x[j]
             self.high[k] = self.at.box.upper[j] - self.at.x[j]
-            if has_edge(self.at, j):
+            if self.at.has_edge(j):
                 gap = self.at.x[j] - self.at.edge[j]
-                reach = to_boundary() * fabs(gap) if fabs(gap) > self.at.nearest[j] else 0
+                reach = to_boundary() * fabs(gap) if fabs(gap) > self.at.edge_margin[j] else 0
                 if gap > 0:
                     self.low[k] = max(self.low[k], -reach)
                 else:
                     self.high[k] = min(self.high[k], reach)
 
-    cdef inline double apply(self, Py_ssize_t k, const double* v) noexcept nogil:
-        """a'v for constraint k."""
-        return row_times(self.at.A.row(k), v) if k < self.at.rows else v[k - self.at.rows]
+    cdef inline double limit(self, Py_ssize_t k, double side) noexcept nogil:
+        return self.low[k] if side > 0 else self.high[k]
 
-    cdef inline double terms(self, Py_ssize_t k) noexcept nogil:
-        """|a|'sizes, against which a'd is large or small."""
-        return self.at.row_scale[k] if k < self.at.rows else self.at.sizes[k - self.at.rows]
+    cdef inline double apply(self, Py_ssize_t k, const double[::1] v) noexcept nogil:
+        """a'v, for the normal a of constraint k."""
+        return row_dot(self.at.A.row(k), v) if k < self.at.rows else v[k - self.at.rows]
 
-    cdef double spanned(self, Py_ssize_t k) noexcept nogil:
-        """|a|'spans."""
+    cdef inline double size(self, Py_ssize_t k) noexcept nogil:
+        """|a|'sizes: how much constraint k can change when each variable moves by its size."""
+        return self.at.row_sizes[k] if k < self.at.rows else self.at.sizes[k - self.at.rows]
+
+    cdef double scale(self, Py_ssize_t k) noexcept nogil:
+        """|a|'lengths: how much constraint k can change over the variables' length scales."""
         if k < self.at.rows:
-            return row_magnitude(self.at.A.row(k), self.at.spans)
-        return self.at.spans[k - self.at.rows]
+            return absolute_dot(self.at.A.row(k), self.at.lengths)
+        return self.at.lengths[k - self.at.rows]
 
-    cdef bint place(self, double t, double t2, double* out) noexcept nogil:
-        """Writes x + t d + t2 correction: within the bounds, and exactly on one that d reaches.
-        False if that is x itself."""
+    cdef inline bint place(self, double t, double t2, double[::1] out) noexcept nogil:
+        """Writes x + t d + t2 correction, clipped to the bounds. A full step lands exactly on a
+        bound that d reaches. Returns whether the point differs from x."""
         cdef Py_ssize_t j
-        cdef double x, bound
+        cdef double x, bound, curve
         cdef bint moves = False
         for j in range(self.at.n):
-            x = self.at.x[j]
-            bound = self.at.box.lower[j] if self.d[j] < 0 else self.at.box.upper[j]
-            out[j] = bound if t == 1 and self.d[j] and self.d[j] == bound - x else clip(
-                &self.at.box, j, x + (t * self.d[j] + (t2 * self.correction[j] if t2 else 0)))
+            x, bound = self.at.x[j], self.at.downhill_bound(j, -self.d[j])
+            if t == 1 and self.d[j] and self.d[j] == bound - x:
+                out[j] = bound
+            else:
+                curve = t2 * self.correction[j] if t2 else 0
+                out[j] = clip(&self.at.box, j, x + (t * self.d[j] + curve))
             moves |= out[j] != x
         return moves
 
-    cdef double room(self, double sign, const signed char* held) noexcept nogil:
-        """The largest t for which sign t d is within the limits, but for any that are `held`."""
+    cdef double max_step(self, double sign, bint ignores_held) noexcept nogil:
+        """The largest t for which the step sign t d meets the constraints."""
         cdef Py_ssize_t k
-        cdef double slope, t = INFINITY, grain = 1e-13 * self.at.length(self.d)
-        for k in range(self.at.rows + self.at.n):
-            if self.cap[k] and not (held and held[k]):
+        cdef double slope, t = INFINITY, floor = MIN_RELATIVE_MOVE * self.at.relative_norm(self.d)
+        for k in range(self.count):
+            if self.cap[k] and not (ignores_held and self.held[k]):
                 slope = sign * self.apply(k, self.d)
-                if fabs(slope) > grain * self.terms(k):
+                if fabs(slope) > floor * self.size(k):
                     t = min(t, max(self.high[k] if slope > 0 else -self.low[k], 0) / fabs(slope))
         return t
 
@@ -145,11 +136,11 @@ cdef class Subproblem:
                 return True
         return False
 
-    cdef void combine(self, double* out) noexcept nogil:
-        """out = the sum of each constraint's normal times its multiplier, which is g + B d."""
+    cdef void model_gradient(self, double[::1] out) noexcept nogil:
+        """Writes g + B d, which equals the sum of u[k] times the normal of constraint k."""
         cdef Py_ssize_t k
-        fill(self.at.n, 0, out)
+        set_all(out, 0)
         for k in range(self.at.rows):
             if self.u[k]:
                 add_row(self.at.A.row(k), self.u[k], out)
-        add(self.at.n, 1, self.u + self.at.rows, out)
+        add(self.at.n, 1, &self.u[self.at.rows], &out[0])
