@@ -68,7 +68,7 @@ cdef Action iterate(Run run) except RAISED nogil:
     if run.kink_step and run.may_diagnose():
         return run.diagnose(2 * run.kink_step)
     if not solve_qp(run):
-        return run.refine(False) if run.has_predicted else MEND_QP
+        return run.refine(False) if run.has_predicted else mend_qp(run)
     if restoring:
         if run.restoration.is_minimum(run.qp.curvature):
             run.converged = True
@@ -78,7 +78,7 @@ cdef Action iterate(Run run) except RAISED nogil:
     elif is_unbounded(run.f, GROWTH_FACTOR * max_norm(run.at.x), run.first_x_max):
         return run.end(UNBOUNDED)
     if run.nit >= run.maxiter:
-        return RUN_OUT
+        return run_out(run)
     if run.stuck >= MAX_STUCK and not restoring:
         return BEGIN_RESTORATION
     if run.progress.idle > (patience(0) if restoring else patience(run.at.n) // 2):
@@ -137,8 +137,6 @@ cdef int follow(Run run, Action action) except -1 nogil:
             action = check_derivatives(run)
         elif action == STALL:
             action = stall(run)
-        elif action == MEND_QP:
-            action = mend_qp(run)
         elif action == DIAGNOSE:
             action = begin_diagnosis_line(run)
         elif action == ADVANCE_DIAGNOSIS:
@@ -151,8 +149,6 @@ cdef int follow(Run run, Action action) except -1 nogil:
             action = end_attempt(run)
         elif action == LEAVE_RESTORATION:
             action = leave_restoration(run)
-        elif action == RUN_OUT:
-            action = run_out(run)
         else:
             action = fail(run)
     return 0

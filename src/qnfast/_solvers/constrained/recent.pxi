@@ -2,8 +2,9 @@
 # iterate is a Hessian-vector product that the second-order check need not measure again.
 #
 # The pairs are made conjugate, newest first. A pair's relative error is the distance from the
-# iterate at which its step began, plus the fraction of s that crosses the constraints. A pair is
-# used only if its conjugate part is well above that error.
+# iterate at which its step began, plus the fraction of s that crosses the constraints. It is at
+# least 1 / CLEAR, since noise may be far more than is known. A pair is used only if its conjugate
+# part is well above its error.
 # Uses: iterate, subproblem
 cimport cython
 from libc.math cimport fabs, pow
@@ -11,10 +12,9 @@ from libc.math cimport fabs, pow
 from qnfast._kernels.loops cimport add, copy, inner
 from qnfast._kernels.views cimport dot
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
-from qnfast._verify.second_order cimport MOST_PRODUCTS
+from qnfast._verify.second_order cimport CLEAR, MOST_PRODUCTS
 
 cdef const double MIN_PAIR_SNR = 3  # a pair's conjugate part must be this many times its error
-cdef const double MIN_PAIR_ERROR = 1e-2  # a floor on the relative error, for unknown noise
 # A step may miss the trapezoid rule by this fraction of s'y. A kink can make it miss by half.
 cdef const double MAX_MISMATCH = 0.1
 
@@ -76,7 +76,7 @@ cdef class Recent:
                     crossing = max(crossing, fabs(self.qp.apply(i, s)) / self.qp.scale(i) / length)
             if self.count < most and length >= shortest:
                 self.join(s, self.pairs[k, n:],
-                          max(self.distance[k] + crossing / MIN_PAIR_SNR, MIN_PAIR_ERROR),
+                          max(self.distance[k] + crossing / MIN_PAIR_SNR, 1.0 / CLEAR),
                           2 * length * error, g, r)
 
     cdef bint join(self, const double[::1] s, const double[::1] y, double relative_error,
