@@ -26,7 +26,7 @@ cdef class ActiveSet(Subproblem):
     cdef double[::1] z, correction_z  # d = Z'z and correction = Z'correction_z
     cdef double[::1] Zg
     cdef double[::1] roots  # the argument of the last `reset`
-    cdef Py_ssize_t[::1] members  # in the order of R's columns
+    cdef Py_ssize_t[::1] members  # the working set, in the order of R's columns
     cdef Py_ssize_t[::1] waiting  # members to be added again: k at a lower limit, ~k at an upper
     cdef unsigned char[::1] redundant  # the members imply the constraint, to within rounding
     # Work space. The names on one line are one vector, since they are never needed together.

@@ -1,4 +1,5 @@
-# Saves or loads a checkpoint's exact part: the workspace, and each part's range of scalars.
+# Saves or loads a checkpoint's exact part: the workspace, and each part's range of scalars. A new
+# scalar must be declared within its class's range, and a view or a pointer outside it.
 # Uses: active_set, limited, matrix, run
 import numpy as np
 

@@ -4,6 +4,7 @@
 #     decrease = (the part of d'Bd along the active constraints) / 2
 #                + the sum, over those constraints, of |u[k]| times the distance to the limit
 #
+# A row is one constraint, and an edge is an x[j] at which a function becomes undefined.
 # Uses: feasibility, iterate, matrix, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -12,7 +13,7 @@ from libc.math cimport INFINITY, NAN, fabs
 from qnfast._kernels.views cimport assign, max_norm
 from qnfast._numerics.significance cimport negligible_length, significant, variation
 
-cdef const double FINAL_STEP = 2e-6  # a d of this many length scales is worth a gnorm of SLSQP_TOL
+cdef const double FINAL_STEP = 2e-6  # with an imprecise g, a d of fewer length scales ends the run
 # The Lagrangian's gradient r[j] has not vanished if it exceeds this fraction of its terms. Near the
 # pole of a logarithm, such an r[j] can mean that x[j] is wrong by a factor e.
 cdef const double MAX_IMBALANCE = 0.02
@@ -31,7 +32,7 @@ cdef class Conditions:
     # Scalars, which checkpoint.pxi saves as one range:
     cdef double unit  # a power of 2 that multiplies the user's f, so that f's units change no step
     cdef double gnorm, peak_g  # max |r[j]|, and the largest max |g[j]| so far
-    cdef double decrease
+    cdef double decrease  # the header's formula
     cdef double epsilon  # f's relative rounding error
     cdef double noise, noise_f  # f's measured noise, and the value of f at which it was measured
     cdef bint leaves_edge  # -r leads away from an edge of the domain, where every step is short

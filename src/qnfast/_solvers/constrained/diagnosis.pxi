@@ -1,4 +1,4 @@
-# Has _verify/diagnosis.pxd sample f and the rows along a line, to find their noise and their kinks.
+# Has _verify/diagnosis.pxd sample f and the constraints (rows) on a line, for noise and kinks.
 # The line keeps to the bounds and the linear rows, but crosses the other rows. A row's kink or
 # double root may prove to be a fold, abs(h) or h^2 of a smooth h: see folds.pxi.
 # Uses: conditions, folds, iterate, subproblem
@@ -18,9 +18,9 @@ from qnfast._verify.diagnosis cimport (
 )
 from qnfast._verify.second_order cimport CLEAR
 
-# A kink needs cutting planes only if the slope jumps by more than this fraction of itself,
-cdef const double MIN_SLOPE_JUMP = 3e-3
-cdef const double MAX_KINK_SLACK = 1e3  # and the row's slack is within this many second differences
+cdef const double MIN_SLOPE_JUMP = 3e-3  # a smaller relative jump in a slope needs no cutting plane
+# A kink is ignored if the row's slack exceeds this times the largest second difference on the line.
+cdef const double MAX_KINK_SLACK = 1e3
 cdef const double NOISE_BOUND = 4  # a row's error is taken as this many standard deviations
 
 
@@ -35,8 +35,8 @@ cdef class Diagnoser:
     # Scalars, which checkpoint.pxi saves as one range:
     cdef Diagnosis diagnosis
     cdef int count  # the number of diagnoses in this run
-    cdef double reach  # the last one holds until the iterate has moved this many more length scales
-    cdef bint f_has_kink, f_had_kink  # in the last diagnosis, and in any
+    cdef double reach  # the last diagnosis holds for this many more length scales of movement
+    cdef bint f_has_kink, f_had_kink  # the last diagnosis found a kink in f; any diagnosis did
     cdef bint kinks_only  # the diagnosis ends after its first line if that shows no kink
 
     def __init__(self, Conditions conditions not None, Folds folds not None):

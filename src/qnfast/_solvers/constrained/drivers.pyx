@@ -39,8 +39,8 @@ from qnfast._protocol.codes cimport KINK, NO_PROGRESS, RUNNING, UNBOUNDED
 from qnfast._protocol.driver cimport Driver, Outcome, Watch, counts_of
 from qnfast._verify.progress cimport patience
 
-cdef const int MAX_PASSES = 200  # QPs without a step, which is far more than all remedies take
-cdef const int MAX_STUCK = 5  # after this many steps that get no more feasible, restoration begins
+cdef const int MAX_PASSES = 200  # a limit on QPs without a step, far above what the remedies take
+cdef const int MAX_STUCK = 5  # restoration begins after this many steps that get no more feasible
 # The test for an unbounded x counts it as this many times larger, since rounding swallows the
 # constants in constraints long before x is as large as that test allows.
 cdef const double GROWTH_FACTOR = 1e30
@@ -55,7 +55,7 @@ cdef Action iterate(Run run) except RAISED nogil:
     run.passes += 1
     if run.passes > MAX_PASSES + 2 * (run.at.rows - run.at.m):
         return run.end(KINK if run.kinks else NO_PROGRESS)
-    if run.restoration.without_f:
+    if run.restoration.without_f:  # the keep_feasible constraints must be met with no tolerance
         if not run.feasibility.forbids(run.at.user_c):
             return LEAVE_RESTORATION
     elif restoring and (run.feasibility.is_feasible() or run.restoration.has_done_enough()):

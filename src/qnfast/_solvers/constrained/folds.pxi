@@ -1,4 +1,4 @@
-# A fold is a row c that wraps a smooth function h, as in abs(h) = 0, h^2 = 0 or abs(h) <= 1e-6. Its
+# A fold is a constraint c that wraps a smooth h, as in abs(h) = 0, h^2 = 0 or abs(h) <= 1e-6. Its
 # gradient jumps or vanishes just where it is met, so the iteration constrains h instead:
 #
 #     ABS       |h| = outward (c - limit) + depth,   subject to |h| <= depth

@@ -4,11 +4,12 @@ from libc.math cimport INFINITY, sqrt
 
 from qnfast._kernels.views cimport dot
 
-# Powell's damping keeps s'y above a fraction of s'Bs:
-cdef const double DAMPING = 0.2  # his own fraction
-cdef const double CONCAVE_DAMPING = 0.5  # the fraction where s'y < 0, which saves a few steps
-cdef const double MIN_DAMPING = 1e-6  # a smaller one would cost Z three digits in one update
-cdef const double TRUSTED_COSINE = 0.1  # MIN_DAMPING applies where cos(s, y) exceeds this
+cdef const double DAMPING = 0.2  # Powell's damping keeps s'y >= DAMPING s'Bs
+cdef const double CONCAVE_DAMPING = 0.5  # this replaces DAMPING if s'y < 0, which saves a few steps
+# If cos(s, y) > TRUSTED_COSINE, s'y is believed down to MIN_DAMPING s'Bs. A smaller s'y would cost
+# the factor Z three digits in one update.
+cdef const double TRUSTED_COSINE = 0.1
+cdef const double MIN_DAMPING = 1e-6
 # H is scaled by about s'Bs / s'y at the first usable pair, and at any later one that shows H too
 # small, as in self-scaling BFGS. Updates mend a large H sooner than a small one. On a simplex the
 # growth saves two thirds of the iterations.

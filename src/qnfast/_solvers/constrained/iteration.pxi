@@ -1,4 +1,5 @@
 # The stages of the steady iteration: solve the QP, test the iterate, and update after a step.
+# H is the inverse Hessian, gnorm is the norm of the Lagrangian's gradient, and a row a constraint.
 # Uses: conditions, hessian, iterate, kinks, points, run
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
@@ -73,7 +74,7 @@ cdef Action test_iterate(Run run) except RAISED nogil:
 
 
 cdef inline bint is_power_of_two(long long count) noexcept nogil:
-    """True for 0 as well."""
+    """Whether count is 0, 1, 2, 4, 8 and so on."""
     return not count & (count - 1)
 
 

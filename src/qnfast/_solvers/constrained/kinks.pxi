@@ -1,4 +1,4 @@
-# Notices steps that cross a kink in a row, and makes cutting planes at the trials that kinks spoil.
+# Notices steps that cross a kink in a constraint (a row), and makes cutting planes for such rows.
 # Steps are measured in the variables' length scales. A row's gradient has the relative change
 #
 #     change = |new - old| / max(|old|, |new|),   which is 2 for a change of sign

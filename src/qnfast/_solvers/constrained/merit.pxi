@@ -1,6 +1,6 @@
 # A nonmonotone line search along the QP's step d, on the L1 merit function
 #
-#     f + the sum of weights[i] * the violation of row i
+#     f + the sum of weights[i] * the violation of row i,   where a row is one constraint
 #
 # Curved constraints can make a good full step raise the merit (the Maratos effect). So a trial is
 # compared with the highest merit of the last few iterates, and one that only this curvature has
@@ -23,10 +23,12 @@ cdef const double ARMIJO = 1e-4  # a trial must gain this fraction of the predic
 # A step moves no variable by more than this times its size, and adds to no violation more than this
 # times the row's scale, even where the weight is 0. From 3 up, it makes no difference on CUTEst.
 cdef const double MAX_STEP_RATIO = 10
-# A refused alpha is multiplied by a factor in this range. After two refusals the lower end is 0.01.
+# A refused alpha is multiplied by a factor in this range. From the second refusal in a search on,
+# the factor may be as small as MIN_BACKTRACK^2.
 cdef const double MIN_BACKTRACK = 0.1
 cdef const double MAX_BACKTRACK = 0.5
-cdef const int MAX_NONMONOTONE = 6  # after this many idle steps the merit must fall, and no weight
+# After this many idle steps, each step must lower the merit, and the weights stop decaying.
+cdef const int MAX_NONMONOTONE = 6
 # Powell's rule: weight = max(WEIGHT_MARGIN |u|, weight - decay (weight - |u|)), where
 # decay = WEIGHT_DECAY / (1 + (steps / DECAY_STEPS)^2) fades so that no cycle can last.
 cdef const double WEIGHT_MARGIN = 1.5
@@ -38,14 +40,15 @@ cdef const double MAX_WEIGHT_RATIO = 1e3
 # A full step that leaves at most this fraction of the weighted violation may be accepted although
 # the merit rises, since the weights can be too small to show the worth of a feasible point.
 cdef const double RESTORED_FRACTION = 0.1
-cdef const int MAX_EXCEPTIONS = 3  # the limit on such steps, and on sudden drops of weights per row
+# At most this many steps are accepted that way, and at most m times this many weights drop at once.
+cdef const int MAX_EXCEPTIONS = 3
 cdef const double POLE_RATIO = 1e3  # no error in B explains a rise of this times the QP's terms
 cdef const double MAX_EXTRAPOLATION = 4  # an extra trial multiplies alpha by at most this
 cdef const double MIN_ALPHA_CHANGE = 0.1  # an extra trial must change alpha by this fraction
 # A trial that violates a keep_feasible row gets up to this many corrections. They cost no call of
 # f, and each gains about a digit.
 cdef const int MAX_PULLBACKS = 4
-cdef const double PULLBACK_OVERSHOOT = 0.1  # each aims inside by this fraction of the violation
+cdef const double PULLBACK_OVERSHOOT = 0.1  # a pullback aims inside by this times the violation
 
 cdef enum Verdict:
     ACCEPT
@@ -55,7 +58,8 @@ cdef enum Verdict:
     SEARCH_RAISED  # an exception has been raised
 
 cdef enum:
-    MEMORY = 3  # past iterates in the comparison. 3 saves 2% on CUTEst over 1, and more saves none
+    # A trial is compared with this many iterates. On CUTEst, 3 beats 1 by 2%, and more is no help.
+    MEMORY = 3
     RECORD = MEMORY  # the record's row in `past`
 
 
@@ -79,7 +83,7 @@ cdef class Merit:
     cdef double saved_alpha, saved_rise  # an acceptable trial that an extra one may beat; else 0
     cdef bint corrected  # the trial has a second-order correction
     cdef bint extra_trial  # this search has made its extra trial
-    cdef int pullbacks
+    cdef int pullbacks  # the number of corrections toward the keep_feasible rows at this alpha
     cdef bint restoring  # d does more for the constraints than for f
     cdef bint undefined  # the last refused trial had a NaN or an inf
 

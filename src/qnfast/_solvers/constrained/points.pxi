@@ -1,8 +1,8 @@
 # Turns the evaluator's answer at a trial into the values, the pair (s, y) and the next iterate.
 #
 # Differences of f may skip the variables that a bound holds, and B then predicts those components
-# of g. Once a row has a kink, the Jacobian is taken at a point slightly shifted from the trial,
-# where no difference straddles the kink, and a row of the form h^2 has a slope.
+# of g. Once a constraint (a row) has a kink, the Jacobian is taken at a point slightly shifted from
+# the trial, where no difference straddles the kink, and a row of the form h^2 has a slope.
 # Uses: iterate, kinks, matrix, run
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 
@@ -14,9 +14,9 @@ from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.request cimport BOTH, DERIVATIVES
 from qnfast._verify.second_order cimport CLEAR
 
-cdef const double SHIFT_LENGTH = 3e-6  # in length scales
-cdef const double SHIFTED_STEP = 4e-9  # the relative step of differences at the shifted point
-cdef const int SHIFT_CANDIDATES = 8  # of these, the one that ends farthest from any fold is taken
+cdef const double SHIFT_LENGTH = 3e-6  # the shift is up to this many length scales in each variable
+cdef const double SHIFTED_STEP = 4e-9  # differences there take this relative step, to miss any kink
+cdef const int SHIFT_CANDIDATES = 8  # of this many shifts, the farthest from any h = 0 is taken
 # A row's value shows its precision only if it exceeds this fraction of |a|'|x|. A smaller value has
 # lost digits to cancellation, and would pass for single precision.
 cdef const double MIN_UNCANCELLED = 1e-3

@@ -25,11 +25,11 @@ cdef class Recent:
     cdef Subproblem qp
     cdef int memory
     cdef double[:, ::1] pairs, conjugate  # each row is s followed by y
-    cdef double[::1] distance  # from each pair's start to the iterate, in length scales
+    cdef double[::1] distance  # the path from each pair's start to the iterate, in length scales
     # Scalars, which checkpoint.pxi saves as one range:
     cdef int stored, count  # the number of pairs stored since `clear`, and of conjugate pairs
     cdef double error  # the largest relative error of a conjugate pair
-    cdef double decrease  # of f, for Newton's step in the span of the conjugate pairs
+    cdef double decrease  # what Newton's step along the conjugate pairs would gain
 
     def __init__(self, Subproblem qp not None):
         self.at, self.qp = qp.at, qp

@@ -2,8 +2,8 @@
 #
 #     v(x) = the sum of (weights[i] * the violation of row i)^2 / 2
 #
-# in place of f. Rows with a weight of 0 stay constraints. One restoration is a round, and each
-# minimization of v within it is an attempt.
+# in place of f. A row is one constraint, and those with a weight of 0 stay in the QP. One
+# restoration is a round, and each minimization of v within it is an attempt.
 #
 # The weights remove the rows' units. Only the final attempt has equal weights, so that an
 # infeasible problem ends where its violation is least as the user wrote it.
@@ -14,7 +14,7 @@ from libc.math cimport INFINITY, fabs
 from qnfast._kernels.views cimport assign
 
 # The first round ends once v has fallen to this fraction of its first value, since the main
-# iteration may do better from there. A step that gains less than this fraction of v is idle.
+# iteration may do better from there. A step must gain this fraction of v to count as progress.
 cdef const double RESTORATION_FRACTION = 1e-2
 # v is at a minimum if the predicted decrease is below this fraction of v. Only the final attempt's
 # end is reported, so the others need be less exact.

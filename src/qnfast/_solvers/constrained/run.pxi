@@ -1,5 +1,5 @@
 # One run of the SQP: its request, its parts and its state. The includes that follow are functions
-# of a Run that return the next Action, and drivers.pyx carries that out.
+# of a Run that return the next Action, and drivers.pyx carries that out. A row is one constraint.
 # Uses: active_set, conditions, cuts, derivatives, diagnosis, feasibility, folds, iterate, limited, matrix, merit, restoration, scales, second_order, steps, subproblem
 import numpy as np
 
@@ -84,7 +84,7 @@ cdef class Run:
     cdef bint has_predicted  # some components of the iterate's g are predicted, not differenced
     cdef bint accurate  # the iterate's differences have had their truncation error removed
     cdef double refreshed_decrease  # the predicted decrease when all of g was last differenced
-    cdef bint converged, polished  # the first-order test holds at this iterate; held at the last
+    cdef bint converged, polished  # the first-order test holds here; it held one iterate before
     cdef int polishing  # the number of steps since the first-order test began to hold
     cdef Progress progress
     cdef int stuck  # the number of short or elastic steps since the violation reached a new low
@@ -100,7 +100,7 @@ cdef class Run:
     cdef double kink_step  # the length of a step that seems to have met a kink; or 0
     cdef int kink_suspicions  # the number of steps that have seemed to meet a kink
     cdef bint sought_kink  # a diagnosis has looked for a kink as the cause of poor differences
-    cdef int remedies  # the number tried on the present stall
+    cdef int remedies  # the number of remedies tried on the present stall
     cdef double line_step  # the spacing of the points for the action DIAGNOSE, in length scales
     cdef int escapes  # the number of moves off a saddle, or past an edge, that have gained nothing
     cdef double escape_f, uncut_f  # f when a saddle was last left; when far cuts were last dropped

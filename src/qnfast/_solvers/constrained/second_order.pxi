@@ -32,7 +32,7 @@ cdef class Checker(SecondOrder):
     cdef Scaling scaling
     cdef Recent recent
     cdef double[::1] x, cg_r  # the request's point, and the base class's r
-    cdef double[::1] held_part, old_r, effects  # each is the iterate's scratch vector
+    cdef double[::1] held_part, old_r, effects  # three names for at.scratch
     # Scalars, which checkpoint.pxi saves as one range:
     cdef bint valid  # a check has been made near the iterate, with the same active constraints
     cdef bint small  # the held constraints' null space is small enough for the products to span
@@ -144,7 +144,8 @@ cdef class Checker(SecondOrder):
     # Products.
 
     cdef double precondition(self) except? -1 nogil:
-        """It also removes from r the part that the active constraints' normals account for."""
+        """Sets d to the QP's solution for r, and returns d'Bd. Subtracts from r its part along the
+        active constraints' normals."""
         cdef Py_ssize_t k
         cdef double near
         if self.now.products >= self.now.most:

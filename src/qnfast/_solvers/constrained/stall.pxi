@@ -1,4 +1,5 @@
-# The remedies for a stall, and for steps that get no nearer to feasibility.
+# The remedies for a stall, and for steps that get no nearer to feasibility. A restoration minimizes
+# the constraints' violation in place of f, in one or more attempts.
 # Uses: conditions, iterate, points, run
 from libc.math cimport INFINITY, cbrt
 

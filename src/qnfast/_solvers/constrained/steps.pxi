@@ -1,4 +1,5 @@
 # What the iteration asks of its QP: a first H, a step, an elastic step, and moves to a new start.
+# H is the inverse Hessian, and a row is one constraint. An elastic row is a penalty, not a limit.
 # Uses: feasibility, iterate, matrix, restoration, subproblem
 cimport cython
 from libc.math cimport INFINITY, fabs, sin, sqrt
@@ -20,7 +21,7 @@ cdef class Steps:
     cdef Subproblem qp
     cdef Restoration restoration
     cdef double[::1] roots  # the square roots of a new diagonal H
-    cdef double[::1] scaled_x, free_g, random_g, factors  # each is the iterate's scratch vector
+    cdef double[::1] scaled_x, free_g, random_g, factors  # four names for at.scratch
     # Scalars, which checkpoint.pxi saves as one range:
     cdef bint elastic  # the linearized constraints conflict, so the nonlinear ones are penalties
     cdef bint scaled  # a new H is a multiple of diag(the variables' sizes)^2, and not of I

@@ -1,5 +1,6 @@
-# From a point that has passed the first- and second-order tests to the run's Reason. What the
-# iteration has assumed of cuts, edges and equations is tested first, and then the derivatives.
+# From a point that has passed the first- and second-order tests to the run's Reason. First the
+# iteration's assumptions are tested: its cutting planes (cuts), the edges where it takes a function
+# to become undefined, and its equations. Then the derivatives are checked.
 # Uses: conditions, curvature, iterate, iteration, points, run, scales
 from libc.math cimport INFINITY, NAN, copysign, fabs
 
@@ -59,7 +60,8 @@ cdef bint drop_far_cuts(Run run) except -1 nogil:
 
 
 cdef bint place_probe(Run run) noexcept nogil:
-    """Mirrors the next variable that an unconfirmed edge at 0 holds. False if there is none."""
+    """Writes the iterate with x[j] negated, for the next j that a supposed edge at 0 holds back.
+    Returns False if there is no such j."""
     cdef Py_ssize_t j
     for j in range(run.probed, run.at.n):
         if run.qp.side[run.at.rows + j] and (
