@@ -139,7 +139,7 @@ cdef class ActiveSet(Subproblem):
             if k < self.at.rows and self._u_limit(k, self.side[k], self.member_u[i]):
                 self.at.u[k] = self.member_u[i]
 
-    cdef inline double _u_limit(self, Py_ssize_t k, double side, double direction) noexcept nogil:
+    cdef inline double _u_limit(self, Py_ssize_t k, int side, double direction) noexcept nogil:
         """The upper end of u[k]'s range if direction > 0, and else its lower end."""
         if direction * side > 0 or self.low[k] == self.high[k]:
             return self.cap[k] if direction > 0 else -self.cap[k]

@@ -22,7 +22,7 @@ cdef class Subproblem:
     cdef Py_ssize_t count  # of the constraints: rows + n
     cdef double[::1] d, u, low, high
     cdef double[::1] cap  # inf for a hard constraint, and 0 for one that is left out
-    cdef double[::1] side  # 1 if active at its lower limit, -1 if at its upper, and else 0
+    cdef signed char[::1] side  # 1 if active at its lower limit, -1 if at its upper, and else 0
     cdef double[::1] changes, correction  # the input and the output of `correct`
     cdef unsigned char[::1] held  # the second-order check treats the constraint as an equation
     # Scalars, which checkpoint.pxi saves as one range:
@@ -36,7 +36,7 @@ cdef class Subproblem:
         self.d, self.correction = space.vector(at.n), space.vector(at.n)
         self.u, self.cap = space.vector(self.count), space.vector(self.count)
         self.low, self.high = space.vector(self.count), space.vector(self.count)
-        self.side, self.held = space.vector(self.count), space.flags(self.count)
+        self.side, self.held = space.flags(self.count).base.view("i1"), space.flags(self.count)
         self.changes = space.vector(at.rows)
 
     cdef int reset(self, const double[::1] roots) except -1 nogil:
@@ -85,7 +85,7 @@ cdef class Subproblem:
                 else:
                     self.high[k] = min(self.high[k], reach)
 
-    cdef inline double limit(self, Py_ssize_t k, double side) noexcept nogil:
+    cdef inline double limit(self, Py_ssize_t k, int side) noexcept nogil:
         return self.low[k] if side > 0 else self.high[k]
 
     cdef inline double apply(self, Py_ssize_t k, const double[::1] v) noexcept nogil:
