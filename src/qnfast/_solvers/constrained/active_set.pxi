@@ -187,7 +187,8 @@ cdef class ActiveSet(Subproblem):
                 self._drop(i)
         self.drifted = False
         for k in range(self.count - 1, -1, -1):
-            self.u[k], self.redundant[k] = 0, False
+            self.u[k] = 0
+            self.redundant[k] = False
             if (self.low[k] == self.high[k] and self.cap[k] == INFINITY and not self.side[k]
                     and self._independent_norm(k)):
                 self._add(k, 1)

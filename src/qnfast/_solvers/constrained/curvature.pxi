@@ -30,7 +30,8 @@ cdef Action advance_second_order(Run run) except RAISED nogil:
         run.check.valid = False
         return ITERATE
     if run.check.collinear and not run.request.differences.central:
-        run.request.differences.central, run.check.valid = True, False
+        run.request.differences.central = True
+        run.check.valid = False
         return run.refine(True)
     if run.escapes >= MAX_ESCAPES and run.check.now.stage == TRIAL and not run.check.now.lines:
         if run.check.negative_curvature:

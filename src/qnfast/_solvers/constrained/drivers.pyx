@@ -51,7 +51,8 @@ cdef Action iterate(Run run) except RAISED nogil:
     cdef bint restoring = run.restoration.active
     cdef Action action
     cdef Py_ssize_t i
-    run.request.milestones, run.converged = run.nit + 1, False
+    run.request.milestones = run.nit + 1
+    run.converged = False
     run.passes += 1
     if run.passes > MAX_PASSES + 2 * (run.at.rows - run.at.m):
         return run.end(KINK if run.kinks else NO_PROGRESS)
@@ -213,7 +214,8 @@ cdef class SQP(Driver):
             from_array(state["g"], &run.g[0], n)
             from_array(state["c"], address(run.at.user_c), m)
             from_array(state["multipliers"], &run.extra[0], m)
-        run.f, run.request.reason = state["f"], state["reason"]
+        run.f = state["f"]
+        run.request.reason = state["reason"]
         run.nit, run.nskip, run.nreset = state["nit"], state["nskip"], state["nreset"]
         run.request.milestones = run.nit + 1 if state["started"] else 0
         run.request.nfev = run.request.njev = state["nfev"]

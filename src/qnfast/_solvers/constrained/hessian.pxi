@@ -41,7 +41,8 @@ cdef inline bint damped_bfgs(Basis basis, double[::1] z, double[::1] v, const do
             z[j], v[j] = z[j] / factor, v[j] * factor
         zz /= factor * factor
     if not alpha:
-        damping, guessed[0] = MIN_DAMPING * MIN_DAMPING, False
+        damping = MIN_DAMPING * MIN_DAMPING
+        guessed[0] = False
     elif cosine > TRUSTED_COSINE:
         damping = MIN_DAMPING
     else:

@@ -109,18 +109,22 @@ cdef bint mend_scales(Run run, bint close) except -1 nogil:
         return False
     run.nreset += 1
     run.mended_f = run.at.f - run.conditions.min_decrease()
-    run.steps.scaled, run.check.valid = True, False
+    run.steps.scaled = True
+    run.check.valid = False
     run.qp.reset(run.steps.roots)
     return True
 
 
 cdef Action take_step(Run run) except RAISED nogil:
     """Updates H, and moves the iterate to the trial that the search has accepted."""
-    run.alpha, run.jumped, run.polished = run.merit.alpha, False, run.converged
+    run.alpha = run.merit.alpha
+    run.jumped = False
+    run.polished = run.converged
     learn_from_step(run)
     accept_trial(run)
     run.nit += 1
-    run.step, run.last_decrease = max_norm(run.s), fabs(run.merit.rise)
+    run.step = max_norm(run.s)
+    run.last_decrease = fabs(run.merit.rise)
     run.recent_step = max(run.step, run.recent_step / 2)
     run.polishing = run.polishing + 1 if run.converged else 0
     if run.steps.elastic:  # an elastic step's multipliers are its caps, from which H cannot learn

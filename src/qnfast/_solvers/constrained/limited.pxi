@@ -64,7 +64,8 @@ cdef class Limited(Subproblem):
 
     cdef bint correct(self) except -1 nogil:
         with gil:
-            active, zeros = np.asarray(self.side) != 0, np.zeros(self.at.n)
+            active = np.asarray(self.side) != 0
+            zeros = np.zeros(self.at.n)
             values = np.concatenate([self.changes, zeros])
             found = self._solve(zeros, np.where(active, values, -np.inf),
                                 np.where(active, values, np.inf), None, True)

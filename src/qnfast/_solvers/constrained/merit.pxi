@@ -97,7 +97,8 @@ cdef class Merit:
         set_all(self.weights, 0)
         set_all(self.row_scales, 0)
         self.iterates = self.idle = self.forced_steps = self.dropped_weights = 0
-        self.undefined, self.noise = False, 0
+        self.undefined = False
+        self.noise = 0
         self.remember(0)
 
     cdef void remember(self, double min_gain) noexcept nogil:
@@ -164,7 +165,8 @@ cdef class Merit:
                           and self.qp.curvature > 2 * self.qp.tangential)
         self.alpha, self.min_factor = min(MAX_STEP_RATIO / longest, 1), MIN_BACKTRACK
         self.corrected = self.extra_trial = False
-        self.pullbacks, self.saved_alpha = 0, 0
+        self.pullbacks = 0
+        self.saved_alpha = 0
         return -self.noise < self.predicted < INFINITY
 
     cdef inline double correction_factor(self) noexcept nogil:
@@ -230,7 +232,9 @@ cdef class Merit:
 
     cdef Verdict retreat(self) noexcept nogil:
         """Shortens the step after a trial whose values or derivatives are not finite."""
-        self.undefined, self.rise, self.saved_alpha = True, 0, 0
+        self.undefined = True
+        self.rise = 0
+        self.saved_alpha = 0
         return self._shorten(MAX_BACKTRACK if self.alpha > MIN_BACKTRACK else MIN_BACKTRACK)
 
     cdef Verdict _shorten(self, double factor) noexcept nogil:

@@ -42,7 +42,8 @@ cdef Action ask_shifted(Run run) noexcept nogil:
     assign(run.unshifted_c, run.user_c)
     for j in range(run.at.n):
         run.x[j] = clip(&run.at.box, j, run.x[j] + run.shift[j])
-    run.shifted, run.request.differences.step = True, SHIFTED_STEP
+    run.shifted = True
+    run.request.differences.step = SHIFTED_STEP
     return run.ask_constraints(run.phase, BOTH)
 
 
@@ -202,7 +203,8 @@ cdef int accept_trial(Run run) except -1 nogil:
     for i in range(run.at.m):
         run.at.c[i] = run.c[i]
     run.at.take_jacobian(run.A)
-    run.accurate, run.has_predicted = run.request.differences.accurate, False
+    run.accurate = run.request.differences.accurate
+    run.has_predicted = False
     for j in range(run.at.n):
         run.at.predicted[j] = run.skipped[j]
         run.has_predicted |= run.skipped[j]

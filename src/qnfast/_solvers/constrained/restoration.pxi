@@ -43,7 +43,9 @@ cdef class Restoration:
 
     cdef void clear(self) noexcept nogil:
         self.active = self.without_f = False
-        self.keeps_linear, self.rounds, self.feasible_f = True, 0, INFINITY
+        self.keeps_linear = True
+        self.rounds = 0
+        self.feasible_f = INFINITY
 
     cdef void note_feasible(self) noexcept nogil:
         if self.at.f < self.feasible_f:

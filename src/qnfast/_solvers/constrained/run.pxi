@@ -121,7 +121,8 @@ cdef class Run:
         self.derivative_check = DerivativeCheck(self.conditions)
         self.folds, self.cuts = Folds(self.feasibility), Cuts(self.qp)
         self.diagnoser = Diagnoser(self.conditions, self.folds)
-        self.maxiter, self.x_scale_array = plan.base.maxiter, plan.base.x_scale
+        self.maxiter = plan.base.maxiter
+        self.x_scale_array = plan.base.x_scale
         self.x_scale = vector_or_null(self.x_scale_array, at.n)
 
         space, n, m = at.workspace, at.n, at.m
@@ -139,7 +140,8 @@ cdef class Run:
         space = self.at.workspace
         self.first_rows = np.array([part.rows.start for part in constraints.blocks] + [m], np.intp)
         request.n, request.m, request.box = n, 1 + m, self.at.box
-        request.rows, request.stride = 1 + m if self.at.dense else 1, padded(n)
+        request.rows = 1 + m if self.at.dense else 1
+        request.stride = padded(n)
         self.x = self.check.x = space.vector(n)
         self.values = space.vector(1 + m)
         self.derivatives = space.vector(request.rows * request.stride)

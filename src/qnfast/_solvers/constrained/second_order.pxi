@@ -82,7 +82,9 @@ cdef class Checker(SecondOrder):
         self.collinear = self.proven_collinear = now.round > 0 and self.proven_collinear
         self.blocked = self.contradicted = self.negative_curvature = self.must_repeat = False
         self.t = self.t2 = self.change = self.travelled = 0
-        self.valid, self.next_variable, self.f_scale = True, 0, f_scale
+        self.valid = True
+        self.next_variable = 0
+        self.f_scale = f_scale
         self.prepare(f_scale)
         # The last two terms count where f nears 0: a trial then gains part of the QP's own decrease
         # by accident, and rounding x still changes f.

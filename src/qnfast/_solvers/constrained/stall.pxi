@@ -78,7 +78,8 @@ cdef Action advance_diagnosis(Run run) noexcept nogil:
         run.values[0] = 0
         return run.ask(DIAGNOSING, VALUES) if centred else run.ask_constraints(DIAGNOSING, VALUES)
     if run.diagnoser.conclude():
-        run.kinks, run.remedies = True, 0
+        run.kinks = True
+        run.remedies = 0
         run.restoration.active = run.restoration.without_f
         return run.visit(RESTARTING, run.at.x)
     if not centred:
@@ -93,7 +94,8 @@ cdef Action advance_diagnosis(Run run) noexcept nogil:
 
 cdef Action reset_hessian(Run run) except RAISED nogil:
     run.nreset += 1
-    run.steps.scaled, run.check.valid = True, False
+    run.steps.scaled = True
+    run.check.valid = False
     run.merit.clear()
     run.steps.guess_hessian(RESET_STEP)
     return ITERATE

@@ -25,7 +25,9 @@ cdef Action start(Run run, const double* x0) except RAISED nogil:
     guess_scales(&run.at.scales, n, &run.at.x[0], run.x_scale)
     run.nit = run.nskip = run.nreset = 0
     run.f = run.alpha = NAN
-    run.step, run.first_x_max, run.resuming = 0, max_norm(run.at.typical), False
+    run.step = 0
+    run.first_x_max = max_norm(run.at.typical)
+    run.resuming = False
     set_all(run.g, NAN)
     set_all(run.at.user_c, NAN)
     set_all(run.at.edge, NAN)

@@ -48,7 +48,8 @@ cdef bint drop_far_cuts(Run run) except -1 nogil:
     run.uncut_f = run.at.f
     if not (run.cuts.drop_beyond(LINE_STEP) or run.at.has_kinked_row()):
         return False
-    run.new_cuts, run.check.valid = 0, False
+    run.new_cuts = 0
+    run.check.valid = False
     assign(run.at.scratch, run.at.lengths)
     forget_start(run)
     run.scaling.limit_lengths(run.conditions.r_terms)
@@ -67,7 +68,8 @@ cdef bint place_probe(Run run) noexcept nogil:
         if run.qp.side[run.at.rows + j] and (
                 run.at.box.lower[j] < run.at.edge[j] < run.at.box.upper[j]):
             assign(run.x, run.at.x)
-            run.x[j], run.probed = max(-run.at.x[j], run.at.box.lower[j]), j
+            run.x[j] = max(-run.at.x[j], run.at.box.lower[j])
+            run.probed = j
             return True
     return False
 
