@@ -95,8 +95,8 @@ def undeclared(path, module):
     earlier = {file.stem for file in files[: files.index(path)]}
     code = code_of(path)
     foreign = used_in(code) - defined_in(code) - imported_in(code)
-    line = re.search(r"^# Uses: (.*)", path.read_text(), re.MULTILINE)
-    declared, used = set(line[1].split(", ") if line else ()), set()
+    lines = re.findall(r"^# Uses: (.*)", path.read_text(), re.MULTILINE)
+    declared, used = {name for line in lines for name in line.split(", ")}, set()
     for other in files:
         if names := foreign & imported_in(code_of(other)):
             yield f"does not import {sorted(names)}"

@@ -1,6 +1,7 @@
 # One run of the SQP: its request, its parts and its state. The includes that follow are functions
 # of a Run that return the next Action, and drivers.pyx carries that out. A row is one constraint.
-# Uses: active_set, conditions, cuts, derivatives, diagnosis, feasibility, folds, iterate, limited, matrix, merit, restoration, scales, second_order, steps, subproblem
+# Uses: active_set, conditions, cuts, derivatives, diagnosis, feasibility, folds, iterate, limited
+# Uses: matrix, merit, restoration, scales, second_order, steps, subproblem
 import numpy as np
 
 cimport cython
