@@ -1,9 +1,9 @@
 # A driver is a state machine that never calls the user's functions. Its request says where it wants
 # which values, and `tell` takes the answer, until the request has a reason to stop.
 #
-# What changes during a run lies in one block of memory, which begins with the request. The driver
-# itself holds the settings, and any matrix that is too large for the block.
-from qnfast._kernels.layout cimport Layout
+# Every driver has the same parts. A `Run`, in run.pxi, holds the request, the settings and all that
+# changes. Its other includes are functions of the run that return an `Action`. The .pyx gives each
+# answer to the function that asked for it, and follows the actions until a new request is out.
 from qnfast._kernels.vectors cimport Serializer
 from qnfast._protocol.request cimport Request
 
@@ -30,16 +30,7 @@ cdef class Watch:
 
 cdef class Driver:
     cdef Request* request
-    cdef readonly bint shareable  # the block holds all of a run, so that one driver can serve many
-    cdef readonly object memory  # the driver's own block
     cdef Watch watch  # None where all steps are short
-
-    # Divides a zeroed block among the parts of a run, and selects it; or only measures one.
-    cdef void lay_out(self, Layout* layout) noexcept nogil
-    # Turns a shareable driver to another block that it has laid out.
-    cdef void select(self, Request* request) noexcept nogil
-    # Makes the driver's own block.
-    cdef int allocate(self) except -1
 
     # Begins a run. The driver may be started any number of times.
     cdef int start(self, const double* x0) except -1 nogil

@@ -7,7 +7,6 @@ LAYOUT: str
 class LimitReached(Exception): ...
 
 class Driver:
-    shareable: bool
     @property
     def reason(self) -> int: ...
     @property

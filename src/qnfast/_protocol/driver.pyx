@@ -1,5 +1,5 @@
 """The base of all drivers."""
-from qnfast._kernels.vectors cimport block, to_array
+from qnfast._kernels.vectors cimport to_array
 from qnfast._protocol.codes cimport RUNNING, STOPPED
 from qnfast._protocol.request cimport BOTH, VALUES
 
@@ -39,20 +39,6 @@ cdef class Watch:
 
 
 cdef class Driver:
-    cdef void lay_out(self, Layout* layout) noexcept nogil:
-        pass
-
-    cdef void select(self, Request* request) noexcept nogil:
-        self.request = request
-
-    cdef int allocate(self) except -1:
-        cdef Layout layout = Layout(NULL, 0)
-        self.lay_out(&layout)
-        self.memory = block(1, layout.used // sizeof(double), <double**>&layout.base)
-        layout.used = 0
-        self.lay_out(&layout)
-        return 0
-
     cdef int start(self, const double* x0) except -1 nogil:
         raise NotImplementedError
 
