@@ -25,7 +25,7 @@ from qnfast._results.batch import BatchResult, Columns, empty_columns
 from qnfast._results.constrained import Order, slsqp_order
 from qnfast._results.result import Result, add_bounds, make_result
 from qnfast._results.trace import CONSTRAINED_COLUMNS
-from qnfast._solvers.constrained.drivers import SQP
+from qnfast._solvers.constrained.driver import SQP
 
 # These take apart an iteration that the constrained drivers do not have.
 UNCONSTRAINED_ONLY = (

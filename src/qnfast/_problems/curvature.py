@@ -13,7 +13,7 @@ from qnfast._problems.options import Options
 from qnfast._problems.shapes import Shape
 from qnfast._protocol.driver import Driver
 from qnfast._results.batch import Columns, empty_columns
-from qnfast._solvers.covariance.solver import CovarianceDriver
+from qnfast._solvers.covariance.driver import CovarianceDriver
 
 
 class Curvature(Minimization):

@@ -16,7 +16,7 @@ from qnfast._problems.system import SystemPlan
 from qnfast._protocol.driver import Driver
 from qnfast._results.batch import BatchResult, Columns
 from qnfast._results.result import Result, make_result
-from qnfast._solvers.roots.solver import RootDriver
+from qnfast._solvers.roots.driver import RootDriver
 
 
 class Equations(Problem):

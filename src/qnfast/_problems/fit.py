@@ -22,7 +22,7 @@ from qnfast._results.batch import BatchResult, Columns, empty_columns
 from qnfast._results.reasons import Reason
 from qnfast._results.result import Result, active_mask, make_result
 from qnfast._solvers.lanes.solver import FitLanes
-from qnfast._solvers.least_squares.solver import FitDriver
+from qnfast._solvers.least_squares.driver import FitDriver
 
 # In the Jacobians of a vectorized batch's rows in flight. With more, the runs and the model's
 # temporary arrays leave the cache.

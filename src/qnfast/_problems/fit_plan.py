@@ -13,7 +13,7 @@ from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Pattern
 from qnfast._models.jacobian.csr import pattern_of
 from qnfast._problems.options import SCHEMES, FitOptions
-from qnfast._solvers.least_squares.solver import LOSSES
+from qnfast._solvers.least_squares.driver import LOSSES
 
 NO_BOUNDS = (-np.inf, np.inf)
 # Variables, and entries of J. Within both, the full form is faster, and has the secant term.

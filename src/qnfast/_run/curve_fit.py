@@ -37,7 +37,7 @@ from qnfast._results.reasons import Reason
 from qnfast._results.result import Result
 from qnfast._run.least_squares import raise_for, verbosity, warn
 from qnfast._run.solve import solve, with_autodiff
-from qnfast._solvers.least_squares.solver import LOSSES
+from qnfast._solvers.least_squares.driver import LOSSES
 
 VAGUE = 1e3  # times a parameter and its start: such an error leaves even its magnitude open
 

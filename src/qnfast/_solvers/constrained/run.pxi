@@ -1,5 +1,5 @@
 # One run of the SQP: its request, its parts and its state. The includes that follow are functions
-# of a Run that return the next Action, and drivers.pyx carries that out. A row is one constraint.
+# of a Run that return the next Action, and driver.pyx carries that out. A row is one constraint.
 # Uses: active_set, conditions, cuts, derivatives, diagnosis, feasibility, folds, iterate, limited
 # Uses: matrix, merit, restoration, scales, second_order, steps, subproblem
 import numpy as np
@@ -27,7 +27,7 @@ cdef enum Phase:  # what the request asks for
     CHECKING  # a point of the derivative check
     ENDING  # the best feasible point, at which a failed run ends
 
-cdef enum Action:  # `follow` in drivers.pyx names the function for each
+cdef enum Action:  # `follow` in driver.pyx names the function for each
     WAIT  # a request is out, or the run has ended
     RESTART, ITERATE, BEGIN_SEARCH, TAKE_STEP
     BEGIN_SECOND_ORDER, ADVANCE_SECOND_ORDER, CONCLUDE, SUCCEED, CHECK_DERIVATIVES

@@ -33,7 +33,7 @@ cdef const double MAX_DIFFERENCE_ERROR = 1e-2
 cdef enum Phase:  # whose request is out
     STARTING, LINEARIZING, TRYING, PROBING, DIAGNOSING, LOCATING, SAMPLING
 
-cdef enum Action:  # what is to be done next. `follow` in solver.pyx names the function for each
+cdef enum Action:  # what is to be done next. `follow` in driver.pyx names the function for each
     RAISED = -1  # a Python exception is on its way
     WAIT  # nothing: a request is out, or the run has ended
     RESTART, ITERATE, JUDGE, MOVE, VERIFY, CLOSE, SUCCEED
