@@ -19,6 +19,10 @@
 #define QN_MOST_FACTOR 3.
 #define QN_EASING 0.8 /* H may grow only if Biggs's factor is below 0.8 */
 
+/* The end of a fit, which they share too. _solvers/least_squares/success.pxi has the test. */
+#define QN_STEP_TOLERANCE 3e-5
+#define QN_FTOL_FACTOR 1e-4
+
 enum {
     QN_ADD, QN_SUBTRACT, QN_MULTIPLY, QN_DIVIDE, QN_CHAIN, QN_MAXIMUM, QN_MINIMUM, QN_LESS,
     QN_LESS_EQUAL, QN_EQUAL, QN_WHERE, QN_ABSOLUTE, QN_SQRT, QN_EXP, QN_LOG, QN_LOG1P,

@@ -2,6 +2,7 @@
 cdef extern from "simd.h" nogil:
     enum: QN_MOST_LANES, QN_LANE_VARIABLES
     enum: QN_IDLE, QN_STARTING, QN_ITERATING, QN_MEASURING, QN_CHECKING  # the phases of a lane
+    const double QN_STEP_TOLERANCE, QN_FTOL_FACTOR
 
     ctypedef struct qn_operation:
         int code, length, out

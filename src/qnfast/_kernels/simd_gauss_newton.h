@@ -156,10 +156,11 @@ static TARGET unsigned NAME(gauss_newton_round)(qn_group *group)
         for (int j = 0; j < i; j++)
             coupled += A[i * n + j] * d[j];
         decrease -= d[i] * (2 * coupled + A[i * n + i] * d[i]);
-        has_digits &= ABS(d[i]) <= 3e-5 * ABS(x);
+        has_digits &= ABS(d[i]) <= QN_STEP_TOLERANCE * ABS(x);
     }
     AT(group->decrease) = ABS(decrease);
-    V allowed = CHOOSE(has_digits, ALL(group->tolerance), ALL(1e-4 * group->tolerance)) * f;
+    V allowed =
+        CHOOSE(has_digits, ALL(group->tolerance), ALL(QN_FTOL_FACTOR * group->tolerance)) * f;
     M near = moves & (decrease <= MAX(allowed, noise));
     M spent = NAME(is_at_limit)(group) | (AT(group->failures) > MAX_REFUSALS);
     spent |= decrease != decrease;

@@ -10,7 +10,9 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 
-from qnfast._kernels.lanes cimport QN_CHECKING, is_fixed, qn_group, qn_variable
+from qnfast._kernels.lanes cimport (
+    QN_CHECKING, QN_FTOL_FACTOR, QN_STEP_TOLERANCE, is_fixed, qn_group, qn_variable,
+)
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.box cimport Box
 from qnfast._protocol.codes cimport DECREASE, RESIDUAL, RUNNING, STEP
@@ -157,7 +159,7 @@ cdef int measure(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil
                 return GIVEN_UP
         elif not sweep(self, n, j) or v.g[lane] ** 2 <= MIN_EFFECT * squares * f:
             return GIVEN_UP
-        has_digits &= fabs(self.step[j]) <= 3e-5 * fabs(v.x[lane])
+        has_digits &= fabs(self.step[j]) <= QN_STEP_TOLERANCE * fabs(v.x[lane])
     for j in range(n):
         if not is_fixed(&group.variables[j], lane):
             self.inflation = max(self.inflation, self.inverse[j, j] * JJ(self, group, lane, j, j))
@@ -169,7 +171,9 @@ cdef int measure(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil
         return GIVEN_UP  # the rounding error of heavily weighted points may hide the other points
     if self.decrease <= noise:
         return RESIDUAL if f <= noise else STEP
-    return DECREASE if self.decrease <= (allowed if has_digits else 1e-4 * allowed) else RUNNING
+    if not has_digits:
+        allowed *= QN_FTOL_FACTOR
+    return DECREASE if self.decrease <= allowed else RUNNING
 
 
 cdef void scale_inverse(FitLanes self, const qn_group* group, Py_ssize_t lane,

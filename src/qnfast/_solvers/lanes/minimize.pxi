@@ -14,9 +14,9 @@ from qnfast._kernels.lanes cimport (
     QN_CHECKING, QN_ITERATING, QN_LANE_VARIABLES, QN_MEASURING, QN_STARTING, qn_group, qn_variable,
 )
 from qnfast._kernels.vectors cimport simd
-from qnfast._numerics.precision cimport RESOLVED
+from qnfast._numerics.precision cimport MIN_ROUNDINGS
 from qnfast._numerics.scales cimport first_move, first_step, is_zero, units_differ
-from qnfast._numerics.significance cimport negligible_length, significant, variation
+from qnfast._numerics.significance cimport default_gtol, negligible_length, significant, variation
 from qnfast._protocol.codes cimport DECREASE, GRADIENT, RUNNING
 from qnfast._protocol.driver cimport Outcome
 from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
@@ -33,7 +33,7 @@ cdef class MinimizeLanes(Lanes):
     def __init__(self, plan, bint exact, bint bounded, double most_rounds):
         Lanes.__init__(self, plan.n, 1, exact, plan.lower, plan.upper, bounded)
         self.settings.automatic = plan.gtol is None
-        self.settings.tolerance = 1e-5 if plan.gtol is None else plan.gtol
+        self.settings.tolerance = default_gtol() if plan.gtol is None else plan.gtol
         self.settings.most_rounds, self.settings.most_steps = most_rounds, plan.maxiter
 
     cdef unsigned advance(self, qn_group* group) noexcept nogil:
@@ -221,7 +221,7 @@ cdef int judge_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcep
 
 
 cdef inline double rounding_of(double f) noexcept nogil:
-    return RESOLVED * DBL_EPSILON * fabs(f)
+    return MIN_ROUNDINGS * DBL_EPSILON * fabs(f)
 
 
 cdef int check_prediction(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
