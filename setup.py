@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from Cython.Build import cythonize
+from Cython.Compiler import Options
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
@@ -30,6 +31,7 @@ if SANITIZE:
     FLAGS += ["-O1", "-g1", "-fsanitize=address", "-fno-omit-frame-pointer"]
     LINK_FLAGS += ["-fsanitize=address"]
 MSVC_FLAGS = ["/O2", "/std:c11"]
+Options.buffer_max_dims = 4  # up to three axes, and a memoryview takes 112 bytes instead of 208
 
 
 def extension(name: str, sources: list[Path], level: str = "-O2") -> Extension:
