@@ -15,7 +15,7 @@ from libc.string cimport memset
 from qnfast._kernels.loops cimport length, length_from
 from qnfast._kernels.vectors cimport Workspace, padded, simd
 from qnfast._kernels.views cimport address, is_finite
-from qnfast._numerics.precision cimport RESOLVED, epsilon_of
+from qnfast._numerics.precision cimport MIN_ROUNDINGS, epsilon_of
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Request
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
@@ -89,7 +89,7 @@ cdef class FitDifferences(Differences):
         cdef double h, shortest, size = size_of(&request.scales, request.x, j)
         if self.known[j].response:
             guess_column(column, self._resolution(request, j), self._span(request, j))
-            shortest = (NOISE_SPREAD if self.known[j].span else RESOLVED) * column.noise
+            shortest = (NOISE_SPREAD if self.known[j].span else MIN_ROUNDINGS) * column.noise
             h = min(max(best_step(column, self.points), shortest), size / STEPS_PER_SIZE)
         else:
             guess_column(column, max(self.epsilon, request.differences.precision) * size, size)
@@ -186,14 +186,14 @@ cdef class FitDifferences(Differences):
         cdef bint unknown = not (column.responds or x or request.scales.given)
         # If the second difference exceeds the first, the step was longer than the length scale.
         if 10 * column.last < x and known.second > max(
-                column.last * known.slope, RESOLVED * self.epsilon * self.largest_norm):
+                column.last * known.slope, MIN_ROUNDINGS * self.epsilon * self.largest_norm):
             h = max(column.last / MIN_ERROR_GAIN, 4 * self.epsilon * x)
             return h if 2 * h < column.last else 0
         if not known.slope:
             column.step = column.last
             return column.step if self.lengthen(request, j, unknown) else 0
         if not column.responds:
-            h = min(RESOLVED * self._resolution(request, j),
+            h = min(MIN_ROUNDINGS * self._resolution(request, j),
                     longest_step(&request.scales, request.x, j, unknown))
             note_response(column, &request.scales, self.n, request.x, j, h)
             error = self._error(request, j, column.last)

@@ -14,7 +14,7 @@ from qnfast._kernels.vectors cimport Workspace
 from qnfast._kernels.views cimport address, set_all
 from qnfast._numerics.box cimport room
 from qnfast._numerics.noise cimport is_stale
-from qnfast._numerics.precision cimport RESOLVED, is_single
+from qnfast._numerics.precision cimport MIN_ROUNDINGS, is_single
 from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Differencing, Request
 from qnfast._verify.scales cimport span_by
@@ -130,7 +130,7 @@ cdef class GradientDifferences(Differences):
         cdef const Central* central = &self.central[j]
         cdef Column* column = &self.columns[j]
         cdef double size = size_of(&request.scales, request.x, j), span = self.span(request, j)
-        cdef double least = RESOLVED * self.epsilon * fabs(request.x[j])  # in case f rounds x
+        cdef double least = MIN_ROUNDINGS * self.epsilon * fabs(request.x[j])  # in case f rounds x
         if not (central.curvature > 0 and (self.points == 2 or request.differences.accurate)):
             guess_column(column, self.epsilon * size, size)
             return max(best_step(column, self.points), resumed_step(column, size))

@@ -7,7 +7,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, pow
 
 from qnfast._kernels.vectors cimport Workspace
-from qnfast._numerics.precision cimport RESOLVED, epsilon_of
+from qnfast._numerics.precision cimport MIN_ROUNDINGS, epsilon_of
 from qnfast._numerics.scales cimport Scales, size_of, small_step
 from qnfast._protocol.request cimport Request
 from qnfast._verify.steps cimport STEPS_PER_SIZE, Column, best_step, guess_column
@@ -48,7 +48,7 @@ cdef class SystemDifferences(Differences):
         cdef double span = scales.typical[j] if scales.given else size
         cdef double least = 16 * DBL_EPSILON
         if scales.spans:  # these are constraints, which may round x as the objective does
-            span, least = scales.spans[j], RESOLVED * epsilon_of(request.digits)
+            span, least = scales.spans[j], MIN_ROUNDINGS * epsilon_of(request.digits)
         cdef double precision = pow(request.differences.step, self.points + 1)
         guess_column(&self.columns[j], (precision if precision else self.epsilon) * size, span)
         cdef double h = min(best_step(&self.columns[j], self.points),
@@ -87,7 +87,7 @@ cdef class SystemDifferences(Differences):
             change = max(fabs(u), fabs(w))
             self.terms[i] += fabs(slope * x)
             self.largest_change[i] = max(self.largest_change[i], change)
-            resolved |= change > RESOLVED * DBL_EPSILON * fabs(part.values[i])
+            resolved |= change > MIN_ROUNDINGS * DBL_EPSILON * fabs(part.values[i])
         self.columns[j].last = fabs(a)
         # A system depends on every variable, so a column with no effect needs a longer step. A
         # constraint (index > 0) may well be independent of x[j].
@@ -129,7 +129,7 @@ cdef class SystemDifferences(Differences):
         return reopened
 
     cdef inline bint _is_lost(self, Part* part, Py_ssize_t i) noexcept nogil:
-        return self.largest_change[i] < RESOLVED * DBL_EPSILON * fabs(part.values[i])
+        return self.largest_change[i] < MIN_ROUNDINGS * DBL_EPSILON * fabs(part.values[i])
 
     cdef inline bint _is_wanted(self, Part* part, Py_ssize_t j, Py_ssize_t k) noexcept nogil:
         """Whether this pass is to replace entry k of column j."""

@@ -7,8 +7,9 @@ from libc.string cimport memmove
 from qnfast._kernels.loops cimport add, copy, fill
 from qnfast._kernels.vectors cimport padded, simd, vectors
 
-cdef const int WIDEST = 1021  # exponent of a scale whose reciprocal is a normal double too
-cdef const double SAFE = 2.0**60  # singles times a scale within this of 1 lose nothing that matters
+cdef const int MAX_EXPONENT = 1021  # exponent of a scale whose reciprocal is a normal double too
+# Singles lose nothing that matters when multiplied by a scale from 1 / SAFE_SCALE to SAFE_SCALE.
+cdef const double SAFE_SCALE = 2.0**60
 
 
 cdef class PairStore:
@@ -96,7 +97,7 @@ cdef class SinglePairStore(PairStore):
         cdef int exponent = 0
         if isfinite(largest):
             frexp(largest, &exponent)
-        exponent = min(max(exponent, -WIDEST), WIDEST)
+        exponent = min(max(exponent, -MAX_EXPONENT), MAX_EXPONENT)
         self._scale(k, first)[0] = ldexp(1, exponent)
         simd.narrow(count, ldexp(1, -exponent), x, <float*>self.rows.at[k] + first)
 
@@ -144,7 +145,7 @@ cdef class SinglePairStore(PairStore):
         row = self._row(k)
         singles = row.view(np.float32)[:self.n]
         scales = row[self.size // 2:][:(self.n - 1) // CHUNK + 1]
-        if not 1 / SAFE < scales.min() <= scales.max() < SAFE:
+        if not 1 / SAFE_SCALE < scales.min() <= scales.max() < SAFE_SCALE:
             singles = singles.astype(float)
         for stretch, scale in enumerate(scales.tolist()):
             singles[stretch * CHUNK:][:CHUNK] *= scale

@@ -17,7 +17,7 @@ cdef inline double room(const Box* box, Py_ssize_t j, double x, double sign) noe
     return box.upper[j] - x if sign > 0 else x - box.lower[j]
 
 
-cdef inline double to_boundary() noexcept nogil:
+cdef inline double boundary_fraction() noexcept nogil:
     """The fraction of the distance to a bound that a cautious step covers. A full Newton step
     overshoots on a logarithm, and at a bound (an amplitude of 0) other variables may lose their
     effect."""

@@ -6,7 +6,7 @@ from libc.stdint cimport uint64_t
 from qnfast._kernels.bits cimport digits_of
 
 cdef enum:
-    RESOLVED = 1000  # a change over 1000 eps |v| in a value v has three correct digits
+    MIN_ROUNDINGS = 1000  # a change over 1000 eps |v| in a value v has three correct digits
 
 
 cdef inline double sum_rounding() noexcept nogil:

@@ -33,7 +33,7 @@ cdef inline double neighbour(double step) noexcept nogil:
     return (1 - 1e-5) * step  # single precision can still tell the two steps apart
 
 
-cdef inline bint bears_out(double decrease, double claimed, double f,
+cdef inline bint confirms(double decrease, double claimed, double f,
                            double noise) noexcept nogil:
     """Whether the `decrease` at the neighbour confirms the one `claimed` at the trial point."""
     if decrease == claimed:  # plausible only if rounding can hide the expected difference

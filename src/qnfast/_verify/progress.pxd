@@ -7,8 +7,8 @@ from qnfast._numerics.box cimport Box, room
 from qnfast._numerics.significance cimport variation
 
 cdef enum:  # limits on remedies, so that every run ends
-    MOST_RESETS = 20  # resets of H
-    MOST_REMEDIES = 6  # remedies of any other kind, such as diagnoses and restorations
+    MAX_RESETS = 20  # resets of H
+    MAX_REMEDIES = 6  # remedies of any other kind, such as diagnoses and restorations
 
 cdef struct Progress:
     int idle  # steps since f or the gradient norm last reached a new low

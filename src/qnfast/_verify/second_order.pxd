@@ -12,12 +12,13 @@
 
 cdef enum:
     # With up to 8 free variables the check explores all directions. With more, it takes 8 products.
-    MOST_PRODUCTS = 8
-    MOST_FLATS = 3  # flat directions searched; each costs trials, and more mean redundant variables
-    STRIDE = 8  # the ratio of successive trial steps; the first has the length 1 / STRIDE
+    MAX_PRODUCTS = 8
+    MAX_FLATS = 3  # flat directions searched; each costs trials, and more mean redundant variables
+    TRIAL_RATIO = 8  # the ratio of successive trial steps; the first has the length 1 / TRIAL_RATIO
     MOST_TRIALS = 12  # trials along one line, enough to cover ten orders of magnitude
-    CLEAR = 100  # a quantity over 100 times its error is accurate to 1%
-    BEYOND = 4  # a decrease counts if over 4 times H's prediction, which may be 2 times too low
+    CLEAR_SNR = 100  # a quantity over 100 times its error is accurate to 1%
+    # A decrease counts only if it is over 4 times H's prediction, which may be 2 times too low.
+    PREDICTION_MARGIN = 4
 
 cdef enum CheckStage:
     PRODUCT
@@ -49,7 +50,7 @@ cdef struct Check:
     double f, rounding  # f(x) and its rounding error
     double error  # the largest error of g[j] scales[j]; 0 for an exact gradient
     double epsilon  # the relative rounding error of the terms that make up g
-    double flat_share  # a curvature below this fraction of the largest counts as 0
+    double flat_fraction  # a curvature below this fraction of the largest counts as 0
     double plateau  # a flat direction is followed up to this length while f stays unchanged
     int most, most_longer  # the limits on products, and on the repeats of one with a longer step
     bint thorough  # g comes from central differences, and all directions are to be explored
@@ -66,7 +67,7 @@ cdef struct Check:
     bint refuted  # the last value of f is suspected of cancellation, and must not be used
     double share  # |r|^2 at the start, divided by the number of its components
     double last_residual  # |r|^2 before the last product
-    double stiffest  # the largest curvature so far, s'y / length(s)^2
+    double max_curvature  # the largest curvature so far, s'y / length(s)^2
     double t  # the step of the last product is t d; during trials, this is their first t
     double sy, sy_error, mismatch  # of the last product; mismatch = |change in f - g's - s'y / 2|
     double decrease  # the decrease of f that the Newton step predicts

@@ -9,7 +9,7 @@ from libc.string cimport memset
 from qnfast._kernels.bits cimport digits_of
 from qnfast._kernels.loops cimport fill, inner
 from qnfast._numerics.random cimport pseudorandom, scrambled
-from qnfast._numerics.surprise cimport bears_out, is_surprising, neighbour
+from qnfast._numerics.surprise cimport confirms, is_surprising, neighbour
 from qnfast._protocol.request cimport BOTH, VALUES
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 
@@ -32,8 +32,8 @@ cdef class SecondOrder:
         memset(self.now, 0, sizeof(Check))
         self.now.valley_f = valley_f
         self.now.round = round
-        self.now.epsilon = CLEAR * DBL_EPSILON
-        self.now.flat_share = 1e-14  # rounding in s mixes in this much of the other curvatures
+        self.now.epsilon = CLEAR_SNR * DBL_EPSILON
+        self.now.flat_fraction = 1e-14  # rounding in s mixes in this much of the other curvatures
         if self.r:
             fill(self.n, 0, self.newton)
             for j in range(self.n):
@@ -42,11 +42,11 @@ cdef class SecondOrder:
     cdef void begin(self, Py_ssize_t count) noexcept nogil:
         self.now.share = self.residual() / max(count, 1)
         # A valley that an earlier check met is still there until f falls, even if this r misses it.
-        if self.now.thorough and self.now.valley_f - self.now.f <= CLEAR * self.now.least:
+        if self.now.thorough and self.now.valley_f - self.now.f <= CLEAR_SNR * self.now.least:
             self.now.hidden = INFINITY
 
     cdef void seek_flattest(self, bint central) noexcept nogil:
-        self.now.flat_share, self.now.thorough = 0, central
+        self.now.flat_fraction, self.now.thorough = 0, central
         self.now.most_longer = 6 if central else 1
 
     cdef int advance(self) except -1 nogil:
@@ -72,7 +72,7 @@ cdef class SecondOrder:
         return 0
 
     cdef bint is_unresolved(self, double least) noexcept nogil:
-        return self._hidden() > CLEAR * least
+        return self._hidden() > CLEAR_SNR * least
 
     cdef double _hidden(self) noexcept nogil:
         return min(self.now.hidden, fabs(self.now.f))
@@ -111,9 +111,9 @@ cdef class SecondOrder:
         if not residual > tolerance * now.share:
             now.complete = not now.partial
             return False
-        if now.products >= most or now.flats >= MOST_FLATS:
+        if now.products >= most or now.flats >= MAX_FLATS:
             self._note_unresolved()
-            if now.thorough and now.flats < MOST_FLATS and residual > now.share / <double>CLEAR:
+            if now.thorough and now.flats < MAX_FLATS and residual > now.share / <double>CLEAR_SNR:
                 now.hidden = INFINITY  # several sweeps over the variables have not reduced r
                 if not now.inconsistent:  # otherwise unknown noise may be the only cause
                     now.valley_f = now.f
@@ -125,8 +125,8 @@ cdef class SecondOrder:
         curvature = curvature * unit * unit
         length = MIN_PRODUCT_LENGTH
         if curvature > 0:
-            length = max(length, sqrt(CLEAR * now.rounding / curvature),
-                         CLEAR * now.error / curvature)
+            length = max(length, sqrt(CLEAR_SNR * now.rounding / curvature),
+                         CLEAR_SNR * now.error / curvature)
         now.t = self.product_step(min(length, longest_product()) * unit, curvature)
         now.longer = 0
         return isfinite(now.t) and self.place(now.t)
@@ -140,7 +140,7 @@ cdef class SecondOrder:
         cdef Trials* trials
         for j in range(n):
             error += now.epsilon * fabs(s[j]) * (fabs(terms[j]) + fabs(y[j]))
-        error += length * (2 * now.error + length * now.flat_share * now.stiffest)
+        error += length * (2 * now.error + length * now.flat_fraction * now.max_curvature)
         now.sy, now.sy_error, now.mismatch = sy, error, fabs(change - slope - sy / 2)
         if now.error and length < 2 * longest_product() and now.mismatch > fabs(sy) + error:
             now.hidden = max(now.hidden, now.mismatch)  # f is noisier than its known error
@@ -151,15 +151,15 @@ cdef class SecondOrder:
         if fabs(sy) < NOISE_SPREAD * error and self._lengthen(length, slope):
             return 0
         now.products += 1
-        now.stiffest = max(now.stiffest, sy / length / length)
+        now.max_curvature = max(now.max_curvature, sy / length / length)
         now.flat = not sy > error
         if now.flat:
             self._note_unresolved()
-            if now.thorough and change > CLEAR * now.least:
+            if now.thorough and change > CLEAR_SNR * now.least:
                 # f rises along a flat direction: a valley that differences cannot follow.
                 now.hidden, now.valley_f = INFINITY, now.f
             self._leave_out(s, length)
-            trials = self.begin_trials(fabs(t) / length / <double>STRIDE, slope / t,
+            trials = self.begin_trials(fabs(t) / length / <double>TRIAL_RATIO, slope / t,
                                        min(sy, 0) / t / t)
             if fabs(slope) > max(now.error * length, fabs(sy)):
                 trials.t = max(trials.t, fabs(t))  # the slope holds at least over the step s
@@ -182,13 +182,14 @@ cdef class SecondOrder:
         cdef Check* now = self.now
         cdef double sign = copysign(1, now.t), factor = longest_product() / length
         if now.thorough:  # grow less if s'y already exceeds its error
-            factor = max(factor, NOISE_SPREAD if now.sy > now.sy_error else STRIDE * STRIDE)
+            factor = max(factor,
+                         NOISE_SPREAD if now.sy > now.sy_error else TRIAL_RATIO * TRIAL_RATIO)
         cdef double t = min(factor * fabs(now.t), self.room(sign) / 2)
         if now.near:
             t = min(t, self.farthest() / 2)
         elif not fabs(slope) > now.error * length or now.longer >= 4:
-            t = min(t, STRIDE * self.farthest())
-        if now.error and t > STRIDE * fabs(now.t) and now.longer < now.most_longer:
+            t = min(t, TRIAL_RATIO * self.farthest())
+        if now.error and t > TRIAL_RATIO * fabs(now.t) and now.longer < now.most_longer:
             now.stage, now.t = LONGER, sign * t
             now.longer += 1
         return now.stage == LONGER
@@ -218,7 +219,7 @@ cdef class SecondOrder:
         memset(trials, 0, sizeof(Trials))
         trials.t, trials.sign = t, -1 if slope > 0 else 1
         trials.slope, trials.second = -fabs(slope), second
-        trials.least, trials.stride, trials.most = self.now.least, STRIDE, MOST_TRIALS
+        trials.least, trials.stride, trials.most = self.now.least, TRIAL_RATIO, MOST_TRIALS
         self.now.stage, self.now.t = TRIAL, t
         return trials
 
@@ -236,9 +237,9 @@ cdef class SecondOrder:
         cdef Trials* trials = &self.now.trials
         cdef double predicted = predicted_at(trials, trials.t)
         # Accepting a decrease far below what the gradient's error hides would make the run creep.
-        cdef double least = max(trials.least, self._hidden() / <double>(CLEAR * CLEAR))
+        cdef double least = max(trials.least, self._hidden() / <double>(CLEAR_SNR * CLEAR_SNR))
         trials.count += 1
-        self.now.refuted = trials.claimed and not bears_out(decrease, trials.claimed, self.now.f,
+        self.now.refuted = trials.claimed and not confirms(decrease, trials.claimed, self.now.f,
                                                             self.now.rounding)
         if least < decrease < INFINITY and not self.now.refuted:
             if trials.claimed or self.now.trusts or not (
@@ -310,7 +311,7 @@ cdef class SecondOrder:
 
 cdef bint is_valid_check(const Check* check) noexcept nogil:
     return (PRODUCT <= check.stage <= CHECKED and check.products >= 0 and check.flats >= 0
-            and 0 <= check.most <= CLEAR and 0 <= check.spare <= CLEAR and 0 <= check.longer
+            and 0 <= check.most <= CLEAR_SNR and 0 <= check.spare <= CLEAR_SNR and 0 <= check.longer
             and check.most_longer <= MOST_TRIALS
             and check.lines >= 0 and check.trials.count >= 0 and check.trials.most <= MOST_TRIALS)
 

@@ -3,7 +3,7 @@
 # The base class is itself the search called "none": it takes the first finite point.
 from libc.math cimport INFINITY, NAN, copysign, fabs, isfinite, isinf, isnan, pow, sqrt
 
-from qnfast._numerics.surprise cimport bears_out, is_sudden, is_surprising, neighbour
+from qnfast._numerics.surprise cimport confirms, is_sudden, is_surprising, neighbour
 
 
 cdef double cubic_minimum(Trial a, Trial b) noexcept nogil:
@@ -67,7 +67,7 @@ cdef class Search:
         cdef Verdict verdict
         cdef double claimed = line.claimed
         line.claimed = 0
-        line.refuted = claimed and not bears_out(-now.change, claimed, line.f0, line.noise)
+        line.refuted = claimed and not confirms(-now.change, claimed, line.f0, line.noise)
         line.borne_out |= claimed != 0
         if line.refuted:  # f may have broken down nearer too, so every step is a leap
             line.leap = 0

@@ -5,10 +5,10 @@
 from libc.math cimport isnan
 
 # A step can overshoot onto a plateau, which is lower and flat but no minimum. Its decrease is then
-# far less than predicted. So c1 is at least SHARE for a step whose length is a guess, or whose
-# predicted decrease is BOLD times the last actual one. On CUTEst that costs nothing.
-cdef const double BOLD = 3
-cdef const double SHARE = 0.1
+# far less than predicted. So c1 is at least BOLD_C1 for a step whose length is a guess, or whose
+# predicted decrease is BOLD_RATIO times the last actual one. On CUTEst that costs nothing.
+cdef const double BOLD_RATIO = 3
+cdef const double BOLD_C1 = 0.1
 
 
 cdef class Wolfe(Search):
@@ -22,8 +22,8 @@ cdef class Wolfe(Search):
     cdef Verdict judge(self, Line* line, Trial now) noexcept nogil:
         cdef double flat = -self.c2 * line.slope0
         cdef bint bold = line.guessed or (
-            self.doubts_leaps and -line.predicted > BOLD * line.last_decrease)
-        cdef double c1 = max(self.c1, min(SHARE, self.c2)) if bold else self.c1
+            self.doubts_leaps and -line.predicted > BOLD_RATIO * line.last_decrease)
+        cdef double c1 = max(self.c1, min(BOLD_C1, self.c2)) if bold else self.c1
         if now.change > c1 * line.predicted or now.change > line.low.change + line.noise:
             line.high = now
             return self.narrow(line)

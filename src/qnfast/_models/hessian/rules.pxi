@@ -35,7 +35,7 @@ cdef extern from "simd.h":  # lanes.h has the values, since the lanes use them t
 # Growth suits a curvature that falls, as on the way to a singular minimum. Where it is steady, H is
 # too small in some directions only, and growth spoils the others. So the eager rule then takes SR1,
 # which adds just what is missing, as far as LARGEST_PHI: SR1's phi has a pole where H is right. It
-# also starts with HEADROOM, since the first step shows mostly the stiffest directions. Against
+# also starts with HEADROOM, since the first step shows mostly the max_curvature directions. Against
 # growth alone, that saves 6% of the evaluations on CUTEst, a fifth on trigonometric problems, and
 # a third on likelihood fits. From 4 to 10, and from 3 to 6, they do much the same.
 cdef extern from "simd.h":
@@ -53,11 +53,11 @@ cdef const double MOST_SCALE = 100
 # all of H costs two thirds more evaluations. Its coupling stays below this, and a network's above.
 cdef const double LEAST_COUPLING = 0.8
 # A determinant that shrinks by more than this against DFP's counts as singular.
-cdef const double SINGULAR = 1e-8
-# The other secant vectors rest on f - f+. y is kept unless that is CLEAR of its noise, and where a
-# step is so short that the true correction is less than the error that rounding x brings to f.
-cdef const double CLEAR = 1e3
-cdef const double SHORTEST = 1e-6  # of x
+cdef const double MIN_DETERMINANT = 1e-8
+# The other secant vectors rest on f - f+. So y is kept as it is if -s'g < MIN_DECREASE_SNR times
+# the noise of f, or if max |s| < MIN_SECANT_STEP max |x|, where rounding x swamps the correction.
+cdef const double MIN_DECREASE_SNR = 1e3
+cdef const double MIN_SECANT_STEP = 1e-6
 # The cubic's factor on y. Wider limits cost up to 13% more evaluations on CUTEst.
 cdef extern from "simd.h":
     const double LEAST_FACTOR "QN_LEAST_FACTOR"
@@ -185,7 +185,8 @@ cdef class Rule:
             parameter = self._ask(step.nit, sy, yHy, sBs)
         phi = 1 if step.measured else self._phi(self.kind, parameter, sy, yHy, sBs, &second)
         if self.guarded and not (
-            0 <= phi < 1 / SINGULAR or (-1 / SINGULAR < phi < 0 and 1 + phi * excess > SINGULAR)
+            0 <= phi < 1 / MIN_DETERMINANT
+            or (-1 / MIN_DETERMINANT < phi < 0 and 1 + phi * excess > MIN_DETERMINANT)
         ):
             phi, second, rank_one = 1, 1, False
             self.tally.nsafeguard += 1
@@ -220,7 +221,8 @@ cdef double secant_vector(int kind, const qn_kernels* kernels, Py_ssize_t size, 
                           double* y, const double* g, const qn_pair* pair, double decrease,
                           double noise) noexcept nogil:
     cdef double sy = pair.sy, sg = pair.sg, factor, root, beta
-    if kind == GRADIENT_CHANGE or -sg < CLEAR * noise or pair.s_max < SHORTEST * pair.x_max:
+    if (kind == GRADIENT_CHANGE or -sg < MIN_DECREASE_SNR * noise
+            or pair.s_max < MIN_SECANT_STEP * pair.x_max):
         return sy
     if kind == CUBIC:
         # Matches the curvature, at the new point, of the cubic through both points (Biggs,

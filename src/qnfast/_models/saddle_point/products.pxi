@@ -17,7 +17,7 @@ def inner_products(const double[:, ::1] V, const double[:, ::1] W, const double[
     cdef double[:, ::1] out = np.zeros((V.shape[0], W.shape[0]))
     cdef double[::1] weighted = None if weights is None else np.empty(BLOCK_LENGTH)
     cdef const double* row
-    cdef Py_ssize_t i, j, count, first = 0, n = min(V.shape[1], W.shape[1])
+    cdef Py_ssize_t i, j, count, columns, first = 0, n = min(V.shape[1], W.shape[1])
     cdef bint symmetric = n and V.shape[0] == W.shape[0] > 0 and &V[0, 0] == &W[0, 0]
     while first < n:
         count = min(BLOCK_LENGTH, n - first)
@@ -27,7 +27,8 @@ def inner_products(const double[:, ::1] V, const double[:, ::1] W, const double[
                 for j in range(count):
                     weighted[j] = V[i, first + j] * weights[first + j]
                 row = &weighted[0]
-            for j in range(i + 1 if symmetric else W.shape[0]):
+            columns = i + 1 if symmetric else W.shape[0]
+            for j in range(columns):
                 out[i, j] += inner(count, row, &W[j, first])
                 if symmetric:
                     out[j, i] = out[i, j]

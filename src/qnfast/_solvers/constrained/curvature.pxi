@@ -4,7 +4,7 @@ from libc.math cimport NAN, fabs, pow, sqrt
 
 from qnfast._protocol.codes cimport NO_PROGRESS
 from qnfast._protocol.request cimport BOTH
-from qnfast._verify.second_order cimport CLEAR, LOWER, PRODUCT, TRIAL
+from qnfast._verify.second_order cimport CLEAR_SNR, LOWER, PRODUCT, TRIAL
 
 cdef const int MAX_ESCAPES = 2  # the limit on moves off a saddle that lead to no lower minimum
 
@@ -55,7 +55,7 @@ cdef bint is_biased(Run run) noexcept nogil:
     for j in range(run.at.n):
         error = sqrt(run.conditions.epsilon) * run.at.sizes[j] * run.scaling.curvatures[j]
         total += error * run.at.scratch[j] * error
-    return CLEAR * total > run.conditions.min_decrease()
+    return CLEAR_SNR * total > run.conditions.min_decrease()
 
 
 cdef Action tell_second_order(Run run) except RAISED nogil:

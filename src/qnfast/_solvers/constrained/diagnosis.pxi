@@ -10,13 +10,13 @@ from libc.string cimport memset
 from qnfast._kernels.loops cimport copy
 from qnfast._kernels.views cimport address
 from qnfast._numerics.noise cimport LINE_POINTS, Reading, read_line
-from qnfast._numerics.precision cimport RESOLVED
+from qnfast._numerics.precision cimport MIN_ROUNDINGS
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._verify.diagnosis cimport (
     DIAGNOSED, DIAGNOSIS_ROWS, KINK_RATIO, Diagnosis, Finding, begin_diagnosis, findings,
     place_diagnosis, tell_diagnosis,
 )
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double MIN_SLOPE_JUMP = 3e-3  # a smaller relative jump in a slope needs no cutting plane
 # A kink is ignored if the row's slack exceeds this times the largest second difference on the line.
@@ -83,7 +83,7 @@ cdef class Diagnoser:
 
     cdef void _begin_line(self, double f, bint centred) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double epsilon = max(self.conditions.epsilon, CLEAR * DBL_EPSILON)
+        cdef double epsilon = max(self.conditions.epsilon, CLEAR_SNR * DBL_EPSILON)
         self.table[0] = f
         copy(self.at.m, address(self.at.user_c), &self.table[1])
         begin_diagnosis(&self.diagnosis, &self.table[0], 1 + self.at.m, &self.table[0], centred)
@@ -154,7 +154,8 @@ cdef class Diagnoser:
     cdef bint _recognize_square(self, Py_ssize_t i, const Reading* seen) noexcept nogil:
         """A row is h^2 if its values form a parabola whose vertex is on the line, at its limit."""
         cdef double third = seen.largest_second - seen.small_second
-        cdef double rounding = RESOLVED * DBL_EPSILON * (self.at.magnitude(i) + seen.largest_second)
+        cdef double rounding = MIN_ROUNDINGS * DBL_EPSILON * (self.at.magnitude(i)
+                                                              + seen.largest_second)
         cdef double vertex = self.at.user_c[i] - seen.slope * (seen.slope / seen.second) / 2
         if third < SYMMETRY_TOL * fabs(seen.second) and fabs(seen.slope) <= 3 * fabs(seen.second):
             return self.folds.recognize(i, SQUARE, copysign(1, seen.second), vertex,

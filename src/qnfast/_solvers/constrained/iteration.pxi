@@ -5,11 +5,11 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.views cimport max_norm, weighted_norm
-from qnfast._numerics.precision cimport RESOLVED
+from qnfast._numerics.precision cimport MIN_ROUNDINGS
 from qnfast._numerics.scales cimport first_step
 from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, GRADIENT
-from qnfast._verify.progress cimport MOST_RESETS, is_new_low, note_gradient
+from qnfast._verify.progress cimport MAX_RESETS, is_new_low, note_gradient
 
 # The second-order check is void if even this fraction of the step, with the H that the check has
 # corrected, is not negligible.
@@ -96,13 +96,13 @@ cdef bint mend_scales(Run run, bint close) except -1 nogil:
     """Resets H if some variable's size or H[j, j] is far too small. Returns whether it has."""
     cdef double rounding = 0
     if run.request.differences.used:
-        rounding = RESOLVED * DBL_EPSILON * fabs(run.at.f)
+        rounding = MIN_ROUNDINGS * DBL_EPSILON * fabs(run.at.f)
     cdef bint enlarged = run.scaling.enlarge_undersized(
         run.conditions.r, run.conditions.r_terms,
         run.conditions.min_decrease() if close else INFINITY, rounding)
     if enlarged:
         update_scales(run)
-    if run.nreset >= MOST_RESETS or not enlarged and (run.qp.guessed or run.at.f >= run.mended_f):
+    if run.nreset >= MAX_RESETS or not enlarged and (run.qp.guessed or run.at.f >= run.mended_f):
         return False
     run.qp.diagonal(run.steps.roots)
     if not (run.scaling.is_too_small(run.steps.roots) or enlarged):

@@ -17,7 +17,7 @@ from qnfast._kernels.views cimport address, assign, dot, set_all
 from qnfast._numerics.precision cimport sum_rounding
 from qnfast._numerics.scales cimport extent_of
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double ARMIJO = 1e-4  # a trial must gain this fraction of the predicted decrease
 # A step moves no variable by more than this times its size, and adds to no violation more than this
@@ -222,7 +222,7 @@ cdef class Merit:
             return ACCEPT
         cdef double factor = max(expected / (2 * max(self.rise + expected, 0)), MIN_BACKTRACK)
         factor = min(factor, MAX_EXTRAPOLATION, max(self.qp.max_step(1, False), 1) / self.alpha)
-        if not (expected > CLEAR * self.noise
+        if not (expected > CLEAR_SNR * self.noise
                 and fabs(factor - 1) > MIN_ALPHA_CHANGE * max(factor, 1)):
             return ACCEPT
         assign(self.saved_values, values)

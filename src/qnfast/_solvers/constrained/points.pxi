@@ -12,7 +12,7 @@ from qnfast._numerics.noise cimport is_stale
 from qnfast._numerics.precision cimport epsilon_of, is_single, observe_digits
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.request cimport BOTH, DERIVATIVES
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double SHIFT_LENGTH = 3e-6  # the shift is up to this many length scales in each variable
 cdef const double SHIFTED_STEP = 4e-9  # differences there take this relative step, to miss any kink
@@ -177,7 +177,7 @@ cdef double observe_pair(Run run, const double[::1] u, double t,
     cdef double change = lagrangian_change(run, u), length = run.at.scaled_norm(run.s), floor
     set_pair(run, u, t)
     if not run.steps.elastic:
-        floor = CLEAR * CLEAR * run.conditions.rounding() if run.conditions.imprecise else 0
+        floor = CLEAR_SNR * CLEAR_SNR * run.conditions.rounding() if run.conditions.imprecise else 0
         run.scaling.observe(run.s, run.y, run.conditions.r, floor)
     if not run.restoration.active:
         run.derivative_check.observe(change, run.r, run.y, run.s, far_end)

@@ -3,8 +3,8 @@
 #
 # The pairs are made conjugate, newest first. A pair's relative error is the distance from the
 # iterate at which its step began, plus the fraction of s that crosses the constraints. It is at
-# least 1 / CLEAR, since noise may be far more than is known. A pair is used only if its conjugate
-# part is well above its error.
+# least 1 / CLEAR_SNR, since noise may be far more than is known. A pair is used only if its
+# conjugate part is well above its error.
 # Uses: iterate, subproblem
 cimport cython
 from libc.math cimport fabs, pow
@@ -12,7 +12,7 @@ from libc.math cimport fabs, pow
 from qnfast._kernels.loops cimport add, copy, inner
 from qnfast._kernels.views cimport dot
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
-from qnfast._verify.second_order cimport CLEAR, MOST_PRODUCTS
+from qnfast._verify.second_order cimport CLEAR_SNR, MAX_PRODUCTS
 
 cdef const double MIN_PAIR_SNR = 3  # a pair's conjugate part must be this many times its error
 # A step may miss the trapezoid rule by this fraction of s'y. A kink can make it miss by half.
@@ -33,7 +33,7 @@ cdef class Recent:
 
     def __init__(self, Subproblem qp not None):
         self.at, self.qp = qp.at, qp
-        self.memory = min(qp.at.n, MOST_PRODUCTS) if qp.at.dense else 0
+        self.memory = min(qp.at.n, MAX_PRODUCTS) if qp.at.dense else 0
         cdef double[:, ::1] both = qp.at.workspace.matrix(2 * self.memory, 2 * qp.at.n)
         self.pairs, self.conjugate = both[:self.memory], both[self.memory:]
         self.distance = qp.at.workspace.vector(self.memory)
@@ -76,7 +76,7 @@ cdef class Recent:
                     crossing = max(crossing, fabs(self.qp.apply(i, s)) / self.qp.scale(i) / length)
             if self.count < most and length >= shortest:
                 self.join(s, self.pairs[k, n:],
-                          max(self.distance[k] + crossing / MIN_PAIR_SNR, 1.0 / CLEAR),
+                          max(self.distance[k] + crossing / MIN_PAIR_SNR, 1.0 / CLEAR_SNR),
                           2 * length * error, g, r)
 
     cdef bint join(self, const double[::1] s, const double[::1] y, double relative_error,

@@ -12,7 +12,7 @@ from qnfast._kernels.vectors cimport padded, rows_view
 from qnfast._kernels.views cimport assign, is_finite, set_all
 from qnfast._protocol.driver cimport vector_or_null
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, Request, ask, ask_constraints
-from qnfast._verify.progress cimport MOST_REMEDIES, Progress
+from qnfast._verify.progress cimport MAX_REMEDIES, Progress
 
 cdef enum Phase:  # what the request asks for
     STARTING  # the first point
@@ -250,9 +250,9 @@ cdef class Run:
         return self.has_predicted or self.is_differenced() and not self.accurate
 
     cdef inline bint may_diagnose(self) noexcept nogil:
-        return self.diagnoser.count < MOST_REMEDIES
+        return self.diagnoser.count < MAX_REMEDIES
 
     cdef bint suspects_kink(self) noexcept nogil:
         """Whether to blame a failure on a kink. Repeated suspicion is enough, since a diagnosis's
         line can miss the tip of a cone, such as two eigenvalues make where they meet."""
-        return self.kinks or self.diagnoser.f_had_kink or self.kink_suspicions >= MOST_REMEDIES
+        return self.kinks or self.diagnoser.f_had_kink or self.kink_suspicions >= MAX_REMEDIES

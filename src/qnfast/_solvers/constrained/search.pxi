@@ -1,7 +1,7 @@
 # Asks for the trials of a line search, and routes each answer to the merit, the cuts or the scales.
 # Uses: kinks, merit, points, run
 from qnfast._kernels.views cimport assign, dot, max_norm
-from qnfast._numerics.surprise cimport bears_out, is_sudden, is_surprising, leap, neighbour
+from qnfast._numerics.surprise cimport confirms, is_sudden, is_surprising, leap, neighbour
 from qnfast._protocol.request cimport BOTH, VALUES
 
 cdef const int MAX_UNDEFINED = 4  # after more undefined full steps, the domain's edges are sought
@@ -68,7 +68,7 @@ cdef Action tell_search(Run run) except RAISED nogil:
     if needs_cut(run):
         return run.ask_constraints(CUTTING, BOTH)
     cdef Verdict verdict = run.merit.judge(f, run.c)
-    if claimed and not bears_out(-run.merit.rise, claimed, run.at.f, run.merit.noise):
+    if claimed and not confirms(-run.merit.rise, claimed, run.at.f, run.merit.noise):
         verdict = run.merit.retreat()
     elif verdict == ACCEPT and not claimed and needs_neighbour(run, -run.merit.rise):
         run.claimed, run.merit.alpha = -run.merit.rise, neighbour(run.merit.alpha)

@@ -10,17 +10,18 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, copysign, fabs, sqrt
 
 from qnfast._kernels.views cimport assign, axpy, set_all
-from qnfast._numerics.precision cimport RESOLVED
+from qnfast._numerics.precision cimport MIN_ROUNDINGS
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport (
-    BEYOND, CLEAR, LONGER, MOST_PRODUCTS, STRIDE, Check, SecondOrder, longest_product, predicted_at,
+    CLEAR_SNR, LONGER, MAX_PRODUCTS, PREDICTION_MARGIN, TRIAL_RATIO, Check, SecondOrder,
+    longest_product, predicted_at,
 )
 
 # A variable has no effect if, over its length scale, f and the held rows change by less than this
 # fraction of their own scales.
 cdef const double MIN_EFFECT = 1e-4
-# Variables are collinear if |s'y| < this * the sum of B[j, j] s[j]^2, or if |r|^2 has grown CLEAR
-# times. Forward differences then lose the direction of least curvature.
+# Variables are collinear if |s'y| < this * the sum of B[j, j] s[j]^2, or if |r|^2 has grown
+# CLEAR_SNR times. Forward differences then lose the direction of least curvature.
 cdef const double COLLINEAR_RATIO = 1e-4
 
 
@@ -73,7 +74,7 @@ cdef class Checker(SecondOrder):
             return self.now.complete or self.small and not self.blocked
         for k in range(self.qp.count):
             dimension -= self.qp.side[k] != 0
-        return dimension <= MOST_PRODUCTS
+        return dimension <= MAX_PRODUCTS
 
     cdef void start(self, double f_scale, double error, bint central, bint recalls) noexcept nogil:
         """`error` is the gradient's, per length scale, and `central` is the kind of differences.
@@ -90,13 +91,13 @@ cdef class Checker(SecondOrder):
         # by accident, and rounding x still changes f.
         now.least = now.least_if_flat = max(
             self.conditions.min_decrease(), NOISE_SPREAD * self.conditions.rounding(),
-            BEYOND * self.conditions.decrease,
+            PREDICTION_MARGIN * self.conditions.decrease,
             NOISE_SPREAD * DBL_EPSILON * DBL_EPSILON * self.at.f_range)
-        now.f, now.error, now.rounding = self.at.f, error, CLEAR * self.conditions.rounding()
+        now.f, now.error, now.rounding = self.at.f, error, CLEAR_SNR * self.conditions.rounding()
         now.epsilon = max(now.epsilon, self.conditions.epsilon)
         cdef Py_ssize_t dimension = self._hold_constraints()
-        self.small = dimension <= MOST_PRODUCTS
-        now.most = min(dimension, MOST_PRODUCTS) if self.at.dense else MOST_PRODUCTS
+        self.small = dimension <= MAX_PRODUCTS
+        now.most = min(dimension, MAX_PRODUCTS) if self.at.dense else MAX_PRODUCTS
         now.most_longer = 1
         if error and self.small:
             self.seek_flattest(central)
@@ -137,7 +138,7 @@ cdef class Checker(SecondOrder):
         """Recent pairs can only confirm that little decrease is left, since H has not learned all
         that they show."""
         return not self.recent.count or self.recent.decrease <= max(
-            self.conditions.min_decrease(), BEYOND * self.conditions.decrease)
+            self.conditions.min_decrease(), PREDICTION_MARGIN * self.conditions.decrease)
 
     cdef inline double _short_step(self) noexcept nogil:
         """The usual length of a product's step, in length scales."""
@@ -168,7 +169,7 @@ cdef class Checker(SecondOrder):
 
     cdef double product_step(self, double t, double curvature) noexcept nogil:
         t = max(t, self._short_step() / 10 / self.length(self.d),
-                RESOLVED * self.conditions.epsilon * self.farthest())
+                MIN_ROUNDINGS * self.conditions.epsilon * self.farthest())
         return min(t, self.room(1) / 2)
 
     cdef double room(self, double sign) noexcept nogil:
@@ -187,7 +188,7 @@ cdef class Checker(SecondOrder):
         cdef Check* now = self.now
         cdef Py_ssize_t j
         cdef double length = self.length(&s[0]), diagonal_sy = 0
-        cdef bint grown = self.residual() > CLEAR * now.share
+        cdef bint grown = self.residual() > CLEAR_SNR * now.share
         for j in range(self.n):
             diagonal_sy += s[j] * self.scaling.curvatures[j] * s[j]
         assign(self.old_r, self.cg_r)
@@ -236,7 +237,7 @@ cdef class Checker(SecondOrder):
     cdef bint further_line(self) except -1 nogil:
         """Goes far along the next variable that has no effect, or is near 0 with a guessed size."""
         cdef Py_ssize_t j
-        if not self.now.error or self.now.lines > MOST_PRODUCTS:
+        if not self.now.error or self.now.lines > MAX_PRODUCTS:
             return False
         self._measure_effects()
         for j in range(max(self.next_variable, 0), self.n):
@@ -246,14 +247,15 @@ cdef class Checker(SecondOrder):
                 set_all(self.qp.d, 0)
                 self.qp.d[j] = copysign(self.at.lengths[j], self.at.x[j])
                 self.next_variable = j + 1
-                self.begin_trials(STRIDE, 0, 0)
+                self.begin_trials(TRIAL_RATIO, 0, 0)
                 return True
         return False
 
     cdef bint is_too_short(self, double t) noexcept nogil:
         """Negative curvature permits very short trials, since the length scales may be far too long
         beside a constraint that curves round the iterate."""
-        cdef double gain = max(predicted_at(&self.now.trials, t), -self.change / (STRIDE * STRIDE))
+        cdef double gain = max(predicted_at(&self.now.trials, t),
+                               -self.change / (TRIAL_RATIO * TRIAL_RATIO))
         return gain <= self.now.least or (
             t * self.length(self.d) <= self._short_step() and not self.negative_curvature)
 

@@ -5,7 +5,7 @@ from libc.math cimport INFINITY, cbrt
 
 from qnfast._protocol.codes cimport DOMAIN_EDGE, INFEASIBLE, KINK, MAXITER, NO_PROGRESS
 from qnfast._protocol.request cimport VALUES
-from qnfast._verify.progress cimport MOST_REMEDIES, MOST_RESETS, earns_remedies
+from qnfast._verify.progress cimport MAX_REMEDIES, MAX_RESETS, earns_remedies
 
 cdef const double RESET_STEP = 0.01  # after a stall, H is reset to give a step of this times |x|
 # A restoration's second and third attempts start this far away, relative to x: far enough to leave
@@ -30,7 +30,7 @@ cdef Action stall(Run run) noexcept nogil:
         return run.refine(True)
     if run.restoration.active:
         return END_ATTEMPT
-    if earns_remedies(&run.progress, run.f, 0) and run.nreset < MOST_RESETS:
+    if earns_remedies(&run.progress, run.f, 0) and run.nreset < MAX_RESETS:
         run.remedies = 0
     run.remedies += 1
     if run.remedies == 1:
@@ -118,7 +118,7 @@ cdef Action fail(Run run) except RAISED nogil:
 
 
 cdef Action begin_restoration(Run run) noexcept nogil:
-    if run.restoration.rounds < MOST_REMEDIES:
+    if run.restoration.rounds < MAX_REMEDIES:
         if not run.restoration.rounds:
             run.scaling.recover_sizes()
         run.restoration.begin()

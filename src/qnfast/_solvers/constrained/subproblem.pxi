@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.loops cimport add
 from qnfast._kernels.views cimport set_all
-from qnfast._numerics.box cimport clip, to_boundary
+from qnfast._numerics.box cimport clip, boundary_fraction
 
 cdef enum Start:
     WARM  # start from the last solution
@@ -79,7 +79,7 @@ cdef class Subproblem:
             self.high[k] = self.at.box.upper[j] - self.at.x[j]
             if self.at.has_edge(j):
                 gap = self.at.x[j] - self.at.edge[j]
-                reach = to_boundary() * fabs(gap) if fabs(gap) > self.at.edge_margin[j] else 0
+                reach = boundary_fraction() * fabs(gap) if fabs(gap) > self.at.edge_margin[j] else 0
                 if gap > 0:
                     self.low[k] = max(self.low[k], -reach)
                 else:

@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 
 from qnfast._kernels.loops cimport add, copy, fill, inner
 from qnfast._numerics.box cimport clip
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double MIN_PIVOT = 1e-4  # a smaller pivot may come from the error of x itself
 cdef const double SAFE_PIVOT = 0.1  # a larger pivot is accepted: a new axis would do no better
@@ -31,7 +31,7 @@ cdef bint review_axes(Run run) noexcept nogil:
             run.curvatures[axis.variable] = (
                 fabs(axis.second / axis.h / axis.h) if axis.second else 0)
         axis.relative_second = axis.second / separate_second(run, axis)
-        if axis.relative_second < -MIN_PIVOT and CLEAR * axis.error < 1:
+        if axis.relative_second < -MIN_PIVOT and CLEAR_SNR * axis.error < 1:
             return False
         curved = axis.error < MAX_ERROR and axis.relative_second > MIN_CURVATURE
         if curved and axis.relative_second < DOUBTFUL_CURVATURE:
@@ -74,7 +74,7 @@ cdef Py_ssize_t conjugate_axes(Run run) noexcept nogil:
         scale_axis(run, j, run.axes[j].h, 0, 1 / sqrt(run.axes[j].second))
         run.axes[j].h = sqrt(run.axes[j].second)
     run.error = max(run.error, error)
-    cdef double least = min(max(CLEAR * error, MIN_PIVOT), SAFE_PIVOT)
+    cdef double least = min(max(CLEAR_SNR * error, MIN_PIVOT), SAFE_PIVOT)
     for p in range(run.count):
         best, highest = p, 0
         for j in range(p, run.count):
@@ -117,7 +117,7 @@ cdef void move_to_minimum(Run run) noexcept nogil:
     valley that bends, f has a curvature along the valley that it lacks on the floor."""
     cdef Py_ssize_t p, k
     for p in range(run.resolved):
-        if fabs(run.axes[p].slope) <= CLEAR * run.axes[p].h:
+        if fabs(run.axes[p].slope) <= CLEAR_SNR * run.axes[p].h:
             add(run.n, -run.axes[p].slope, direction(run, p), &run.x[0])
     for k in range(run.n):
         run.x[k] = clip(&run.request.box, k, run.x[k])

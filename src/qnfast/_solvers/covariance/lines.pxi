@@ -11,10 +11,10 @@ from qnfast._numerics.box cimport room
 from qnfast._numerics.noise cimport (
     LINE_POINTS, Reading, begin_line, next_multiple, read_line, tell_line,
 )
-from qnfast._numerics.precision cimport RESOLVED, epsilon_of
+from qnfast._numerics.precision cimport MIN_ROUNDINGS, epsilon_of
 from qnfast._numerics.scales cimport shortest_step
 from qnfast._protocol.request cimport BOTH, VALUES
-from qnfast._verify.second_order cimport CLEAR, STRIDE
+from qnfast._verify.second_order cimport CLEAR_SNR, TRIAL_RATIO
 
 cdef const double MAX_STEP = 0.1  # a step changes x[k] by at most this times max(|x[k]|, 1)
 cdef const double MIN_STEP_RATIO = 1e-9  # a step is shortened only while h / first exceeds this
@@ -103,10 +103,11 @@ cdef bint judge_step(Run run) noexcept nogil:
     cdef double signal = fabs(slope if run.has_gradient else second)
     cdef double noise = rounding_error(run, max(fabs(v[0]), fabs(v[2])), slope * search.h)
     cdef double shortfall = noise / sqrt(epsilon_of(run.request.digits)) / signal
-    cdef double error = max(fabs(second), STRIDE * noise) / signal
-    if not shortfall < STRIDE and may_lengthen(search):
+    cdef double error = max(fabs(second), TRIAL_RATIO * noise) / signal
+    if not shortfall < TRIAL_RATIO and may_lengthen(search):
         shortfall = shortfall if run.has_gradient else sqrt(shortfall)
-        return use_step(run, fabs(search.h) * (shortfall if shortfall < RESOLVED else RESOLVED))
+        return use_step(run, fabs(search.h) * (
+            shortfall if shortfall < MIN_ROUNDINGS else MIN_ROUNDINGS))
     search.first = fabs(search.h)
     if run.has_gradient and run.j < run.resolved and error <= MAX_BEND:
         keep_line(run, slope, error)
@@ -126,7 +127,7 @@ cdef bint judge_line(Run run) noexcept nogil:
     cdef double least = max(rounding_error(run, reading.level, signal * run.search.h),
                             0 if reading.constant else reading.quantum / 2)
     # The difference formula magnifies the noise by less than this factor.
-    cdef double gain = STRIDE * (1 if run.line.centred else 4)
+    cdef double gain = TRIAL_RATIO * (1 if run.line.centred else 4)
     cdef double error = gain * max(reading.noise, least) / fabs(signal) if signal else INFINITY
     if error < axis.error:
         keep_line(run, signal, error)
@@ -136,8 +137,8 @@ cdef bint judge_line(Run run) noexcept nogil:
             fabs(axis.second) * (1 + axis.error) < MIN_CURVATURE * separate_second(run, axis)):
         return False
     # Differences that alternate show noise, unless the line is so long that it shows nothing.
-    cdef bint noisy = reading.alternates and RESOLVED * error < 1
-    return next_line(run, error, reading.noise > STRIDE * least and not noisy, True)
+    cdef bint noisy = reading.alternates and MIN_ROUNDINGS * error < 1
+    return next_line(run, error, reading.noise > TRIAL_RATIO * least and not noisy, True)
 
 
 cdef bint next_line(Run run, double error, bint may_be_long, bint defined) noexcept nogil:
@@ -146,9 +147,9 @@ cdef bint next_line(Run run, double error, bint may_be_long, bint defined) noexc
     cdef Axis* axis = &run.axes[run.j]
     cdef Search* search = &run.search
     cdef double h = fabs(search.h)
-    cdef bint usable = CLEAR * axis.error < 1, past_best = usable and error > axis.error
-    # Noise and truncation may leave only a narrow range of steps, which a whole STRIDE would miss.
-    cdef double ratio = sqrt(STRIDE) if not usable and error < STRIDE else STRIDE
+    cdef bint usable = CLEAR_SNR * axis.error < 1, past_best = usable and error > axis.error
+    # Noise and truncation may leave only a narrow range of steps, which TRIAL_RATIO would skip.
+    cdef double ratio = sqrt(TRIAL_RATIO) if not usable and error < TRIAL_RATIO else TRIAL_RATIO
     if axis.error <= TARGET_ERROR:
         return False
     if h <= search.first:

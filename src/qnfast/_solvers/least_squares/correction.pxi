@@ -7,7 +7,7 @@
 from libc.math cimport fabs, sqrt
 
 from qnfast._kernels.views cimport assign, axpy, dot, weighted_norm
-from qnfast._numerics.box cimport to_boundary
+from qnfast._numerics.box cimport boundary_fraction
 
 cdef const double MIN_ALIGNMENT = 0.7  # if cos(z, s) is larger, s has most of z's curvature
 cdef const double MAX_EXTRAPOLATION = 4  # the curvature along s is trusted for |beta| up to this
@@ -43,7 +43,7 @@ cdef inline bint correct_with(Run run, double longest, double[::1] metric, doubl
     if run.request.box.lower:
         for j in range(run.n):
             if delta[j] and goes_beyond(run, j, run.uncorrected_z[j] - squared * delta[j],
-                                        to_boundary()):
+                                        boundary_fraction()):
                 return False
     assign(run.z, run.uncorrected_z)
     axpy(-squared, delta, run.z)

@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._kernels.loops cimport copy
 from qnfast._kernels.views cimport set_all
-from qnfast._numerics.precision cimport RESOLVED
+from qnfast._numerics.precision cimport MIN_ROUNDINGS
 from qnfast._protocol.codes cimport RESIDUAL
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 
@@ -51,7 +51,7 @@ cdef double exact_terms(Run run) noexcept nogil:
     have vanished along with r, as for data that are all 0, the variables' sizes stand in."""
     if run.request.reason != RESIDUAL or run.pins.firm_norm < INFINITY:
         return 0
-    if noise(run) * RESOLVED > 1 and run.norm > 0:
+    if noise(run) * MIN_ROUNDINGS > 1 and run.norm > 0:
         return run.terms
     return max(run.terms, largest_effect(run))
 
@@ -65,11 +65,11 @@ cdef int write_covariance(Run run, Dense J, double* out) except -1 nogil:
                             sqrt(MIN_SQUARED_PIVOT))
     cdef double terms = 0 if run.absolute else exact_terms(run)
     cdef double scatter = max(run.norm, precision(run) * terms)
-    if run.pins.firm_norm < INFINITY and noise(run) * RESOLVED > 1:
+    if run.pins.firm_norm < INFINITY and noise(run) * MIN_ROUNDINGS > 1:
         scatter = run.pins.firm_norm
     for j in range(n):
         run.free[j] = not (is_fixed(run, j) or has_no_slope(run, j) or (
-            run.norms[j] * variable_size(run, j) <= RESOLVED * DBL_EPSILON * terms))
+            run.norms[j] * variable_size(run, j) <= MIN_ROUNDINGS * DBL_EPSILON * terms))
         units[j] = 1 / run.norms[j] if run.free[j] else INFINITY
     set_all(run.shift, 0)
     J.factor(run.shift, run.free, False, error * run.pins.softness)

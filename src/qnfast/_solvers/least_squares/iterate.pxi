@@ -14,7 +14,7 @@ from qnfast._numerics.scales cimport move_inside
 from qnfast._protocol.codes cimport BAD_START, RESIDUAL
 from qnfast._verify.progress cimport earns_remedies
 from qnfast._verify.scales cimport observe_response
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const int MAX_RETREATS = 3  # a step at whose end J is not finite is shortened at most so often
 cdef const double RETREAT_FRACTION = 0.1  # each retreat undoes this fraction of the step
@@ -151,7 +151,7 @@ cdef void measure_terms(Run run) noexcept nogil:
     rounded as the function rounds them add no known error, so the first two are then capped."""
     run.terms = weighted_norm(run.norms, run.x) + run.norm
     if run.request.differences.rounds_x:
-        run.terms = min(run.terms, CLEAR * run.highest)
+        run.terms = min(run.terms, CLEAR_SNR * run.highest)
     if run.residuals.y is not None:
         run.terms += run.residuals.weighted_norm(run.values)
 

@@ -14,7 +14,9 @@ from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.significance cimport significant
 from qnfast._protocol.codes cimport NOISE_FLOOR
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
-from qnfast._verify.second_order cimport BEYOND, LOWER, MOST_FLATS, STRIDE, SecondOrder
+from qnfast._verify.second_order cimport (
+    LOWER, MAX_FLATS, PREDICTION_MARGIN, TRIAL_RATIO, SecondOrder,
+)
 
 # A variable counts as never moved if |x[j] - x0[j]| norms[j] <= MAX_UNMOVED |r|.
 cdef const double MAX_UNMOVED = 1e-6
@@ -41,7 +43,7 @@ cdef class Prober(SecondOrder):
         return True
 
     cdef bint is_too_short(self, double t) noexcept nogil:
-        return not SLOPELESS < self.now.lines <= NULL_SPACE or t * STRIDE * STRIDE < 1
+        return not SLOPELESS < self.now.lines <= NULL_SPACE or t * TRIAL_RATIO * TRIAL_RATIO < 1
 
     cdef bint further_line(self) except -1 nogil:
         """If |r| is flat along the null space, the variables are redundant, or a valley falls too
@@ -49,12 +51,12 @@ cdef class Prober(SecondOrder):
         cdef int line = self.now.lines
         set_all(self.run.probe, 0)
         if line > FAR_NULL_SPACE:
-            if line > FAR_NULL_SPACE + MOST_FLATS or not aim_along_unmoved(
+            if line > FAR_NULL_SPACE + MAX_FLATS or not aim_along_unmoved(
                     self.run, line - FAR_NULL_SPACE - 1):
                 return False
             self.begin_trials(1, 0, 0).most = 1
         elif aim_along_singular(self.run, line):
-            self.begin_trials(0.5 if line == FAR_NULL_SPACE else 1.0 / STRIDE, 0, 0)
+            self.begin_trials(0.5 if line == FAR_NULL_SPACE else 1.0 / TRIAL_RATIO, 0, 0)
             self.now.trials.both_sides = True
             self.now.trials.longest = self.now.trials.t if line <= SLOPELESS else 0
         return True
@@ -97,7 +99,7 @@ cdef bint aim_along_unmoved(Run run, int skipped) noexcept nogil:
                 is_fixed(run, j) or has_no_slope(run, j)):
             if not skipped:
                 run.probe[j] = inward(&run.request.box, j, run.x[j], min(
-                    unscaled(run, j, PROBE_LENGTH), variable_size(run, j) / STRIDE))
+                    unscaled(run, j, PROBE_LENGTH), variable_size(run, j) / TRIAL_RATIO))
                 return True
             skipped -= 1
     return False
@@ -111,7 +113,7 @@ cdef bint place_probe(Run run, Prober prober) except -1 nogil:
         run.here.singular = run.full and (run.J.pivot < SINGULAR_PIVOT or not run.step.full)
         run.check.rounding, run.check.least = decrease_error(run), least_decrease(run)
         if run.step.full:
-            run.check.least = max(run.check.least, BEYOND * run.step.predicted)
+            run.check.least = max(run.check.least, PREDICTION_MARGIN * run.step.predicted)
     return prober.advance()
 
 

@@ -12,7 +12,7 @@ from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.codes cimport DECREASE, KINK, MAXITER
 from qnfast._protocol.request cimport BOTH, DERIVATIVES
 from qnfast._verify.diagnosis cimport line_step
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const int MAX_SAMPLES = 100  # a run that samples J more often is only creeping along a ridge
 
@@ -69,7 +69,7 @@ cdef Action tell_sample(Run run) except RAISED nogil:
     cdef double before = run.here.ridge_decrease, length = run.step.length
     solve_subproblem(run, INFINITY, False)
     run.here.ridge_decrease = run.step.predicted
-    if run.step.full and run.step.predicted <= CLEAR * run.ftol:
+    if run.step.full and run.step.predicted <= CLEAR_SNR * run.ftol:
         run.verdict = DECREASE
         return CLOSE
     if not run.step.predicted > MAJOR_FRACTION * before > 0:

@@ -16,7 +16,7 @@ from libc.string cimport memset
 from qnfast._kernels.vectors cimport Workspace, padded
 from qnfast._kernels.views cimport address, assign, set_all
 from qnfast._numerics.box cimport clip, room
-from qnfast._numerics.precision cimport RESOLVED, epsilon_of, to_single
+from qnfast._numerics.precision cimport MIN_ROUNDINGS, epsilon_of, to_single
 from qnfast._numerics.scales cimport guess_scales, size_of
 from qnfast._protocol.codes cimport MAXFUN
 from qnfast._protocol.driver cimport vector_or_null
@@ -312,7 +312,7 @@ cdef inline bint has_no_slope(Run run, Py_ssize_t j) noexcept nogil:
     """Whether x[j] is not fixed, and a move by its size would be lost in the rounding of r."""
     return not is_fixed(run, j) and (
         run.norms[j] * variable_size(run, j)
-        <= RESOLVED * DBL_EPSILON * min(run.norm, run.pins.firm_norm))
+        <= MIN_ROUNDINGS * DBL_EPSILON * min(run.norm, run.pins.firm_norm))
 
 
 cdef inline double precision(Run run) noexcept nogil:

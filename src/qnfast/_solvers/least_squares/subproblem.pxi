@@ -4,8 +4,8 @@
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
 from qnfast._kernels.views cimport assign, axpy, dot, set_all, weighted_norm
-from qnfast._numerics.box cimport to_boundary
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._numerics.box cimport boundary_fraction
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double RADIUS_TOLERANCE = 0.1  # a step's length may miss the radius by this fraction
 cdef const int MAX_FACTORIZATIONS = 12  # the search for a multiplier usually needs two or three
@@ -123,7 +123,7 @@ cdef bint solve_free(Run run, double radius, bint secant) except -1 nogil:
     """Solves for the free variables, by Newton's iteration on 1 / |damping z| from the last step's
     multiplier. J's errors outweigh a multiplier below `least`, so 0 is tried before such a one."""
     cdef double multiplier = 0, low = 0, high = INFINITY, length
-    cdef double least = CLEAR * column_error(run) ** 2
+    cdef double least = CLEAR_SNR * column_error(run) ** 2
     cdef bint tried_zero = False
     cdef Py_ssize_t j
     if run.step.on_boundary and run.step.multiplier > least:
@@ -159,7 +159,7 @@ cdef bint confine(Run run, double radius, bint secant) except -1 nogil:
     cdef Py_ssize_t j
     cdef double unit
     for j in range(run.n):
-        unit = run.norms[j] / run.norm * (1 if run.pressed[j] else to_boundary())
+        unit = run.norms[j] / run.norm * (1 if run.pressed[j] else boundary_fraction())
         run.low[j] = -unit * room_toward(run, j, -1) if unit else 0
         run.high[j] = unit * room_toward(run, j, 1) if unit else 0
     set_all(run.base, 0)
@@ -234,7 +234,7 @@ cdef bint place_step(Run run) noexcept nogil:
         p = unscaled(run, j, run.z[j]) if run.z[j] else 0
         if p and run.request.box.lower and not run.free[j]:
             run.pressed[j] = True
-            if fabs(p) > (1 + to_boundary()) / 2 * room_toward(run, j, p):
+            if fabs(p) > (1 + boundary_fraction()) / 2 * room_toward(run, j, p):
                 p *= INFINITY
         run.trial_x[j] = admissible(run, j, run.x[j] + p)
         moves |= run.trial_x[j] != run.x[j]

@@ -9,13 +9,14 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._protocol.codes cimport DECREASE, FLAT, GRADIENT, NOISE_FLOOR, PRECISION, RESIDUAL, STEP
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double NOISE_MULTIPLE = 2  # no step can remove a part of r below this times its error
 # Once ftol is met, the iteration goes on until max |p[j] / x[j]| <= STEP_TOLERANCE, which gives
 # five digits; or, since a variable may be 0, until the decrease is below FTOL_FACTOR ftol.
-cdef const double STEP_TOLERANCE = 3e-5
-cdef const double FTOL_FACTOR = 1e-4
+cdef extern from "simd.h":  # lanes.h has the values, since the lanes use them too
+    const double STEP_TOLERANCE "QN_STEP_TOLERANCE"
+    const double FTOL_FACTOR "QN_FTOL_FACTOR"
 # A step is expected to multiply the error by RATE_MARGIN max(the last step's factor, MIN_RATE).
 cdef const double MIN_RATE = 0.01
 cdef const double RATE_MARGIN = 3
@@ -40,7 +41,7 @@ cdef int first_order_test(Run run) except -1 nogil:
     if predicted <= (NOISE_MULTIPLE * noise(run)) ** 2 and (
             run.here.failures or run.last_predicted or run.J.pivot > SINGULAR_PIVOT):
         return RESIDUAL if is_all_noise(run) else STEP
-    if noise(run) * CLEAR * 10 >= 1 and run.norm <= VANISHED_FRACTION * run.highest:
+    if noise(run) * CLEAR_SNR * 10 >= 1 and run.norm <= VANISHED_FRACTION * run.highest:
         return RESIDUAL
     for j in range(run.n):
         if run.z[j]:

@@ -10,7 +10,7 @@ from qnfast._numerics.box cimport clip
 from qnfast._numerics.significance cimport significant
 from qnfast._protocol.codes cimport DECREASE, MAXITER
 from qnfast._verify.diagnosis cimport allowance
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const int MAX_TRIALS = 20
 
@@ -94,7 +94,7 @@ cdef int compare_with_jacobian(Run run) except -1 nogil:
     run.has_bend = mismatch > noise(run)
     if short:
         run.doubtful = mismatch > allowance(30 * terms, noise(run))
-    if step.on_boundary and step.trials == 1 and CLEAR * decrease_error(run) < step.predicted:
+    if step.on_boundary and step.trials == 1 and CLEAR_SNR * decrease_error(run) < step.predicted:
         step.linear_range = sqrt(
             MAX_NONLINEARITY * sqrt(step.predicted * max(1 - step.predicted, 0)) / mismatch)
     return 0

@@ -8,7 +8,7 @@ from qnfast._kernels.vectors cimport norm
 from qnfast._numerics.scales cimport extent_of
 from qnfast._numerics.significance cimport default_gtol, has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, RUNNING, STEP
-from qnfast._verify.second_order cimport CLEAR, MOST_PRODUCTS
+from qnfast._verify.second_order cimport CLEAR_SNR, MAX_PRODUCTS
 
 # Steps that still drive f toward 0 go on while max |g| < GTOL_REACH gtol.
 cdef const double GTOL_REACH = 1e5
@@ -58,10 +58,10 @@ cdef inline bint has_settled(Run run) noexcept nogil:
     The test of the last decrease comes first, since it needs no pass over the vectors."""
     cdef Monitor* monitor = &run.monitor
     cdef double decrease = run.last_f - run.f
-    if not (run.nit and decrease <= CLEAR * significant_share(run)):
+    if not (run.nit and decrease <= CLEAR_SNR * significant_fraction(run)):
         monitor.polishing = 0
         return False
-    if (decrease > significant(run.f, run.f) and fabs(run.f) < significant_share(run)
+    if (decrease > significant(run.f, run.f) and fabs(run.f) < significant_fraction(run)
             and run.gnorm < GTOL_REACH * default_gtol()
             and DBL_EPSILON * monitor.stiffness < default_gtol() * run.x_max):
         return False
@@ -73,7 +73,7 @@ cdef inline bint has_settled(Run run) noexcept nogil:
     # H may have missed a direction of low curvature, unless |g[i] x[i]| is small too. Where
     # rounding keeps g from becoming so small, half of all steps must have been negligible.
     return is_nearing_zero(run) or has_little_slope(run) or (
-        not run.error and 2 * monitor.polishing > run.nit + min(run.n, CLEAR))
+        not run.error and 2 * monitor.polishing > run.nit + min(run.n, 100))
 
 
 cdef bint has_little_slope(Run run) noexcept nogil:
@@ -121,7 +121,7 @@ cdef inline bint is_nearing_zero(Run run) noexcept nogil:
 cdef bint has_vanished(Run run) noexcept nogil:
     """Whether f is so near 0, from above, that it does not matter how far x would still move."""
     cdef double decrease = run.monitor.top_f - run.f
-    if run.n > MOST_PRODUCTS and 0 <= run.f <= run.first_f < (
+    if run.n > MAX_PRODUCTS and 0 <= run.f <= run.first_f < (
             WARM_FRACTION * run.monitor.least_stiffness):
         return True
     if run.monitor.diverging >= DIVERGING_STEPS:
@@ -135,7 +135,7 @@ cdef bint is_at_rest(Run run) noexcept nogil:
     if run.nit == 0 or epsilon_of_x(run) == DBL_EPSILON:
         return False
     cdef double predicted = predicted_decrease(run)
-    cdef double margin = CLEAR if predicted > rounding(run) else MARGIN
+    cdef double margin = CLEAR_SNR if predicted > rounding(run) else MARGIN
     return is_negligible(run, run.d, predicted, margin)
 
 

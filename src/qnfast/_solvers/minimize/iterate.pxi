@@ -10,7 +10,7 @@ from libc.math cimport INFINITY, copysign, fabs, isinf
 
 from qnfast._kernels.vectors cimport simd
 from qnfast._numerics.box cimport clip, room
-from qnfast._numerics.precision cimport RESOLVED, is_single, observe_digits, to_single
+from qnfast._numerics.precision cimport MIN_ROUNDINGS, is_single, observe_digits, to_single
 from qnfast._protocol.request cimport DERIVATIVES, Request, ask
 
 # Up to this n, copying the trial to the iterate costs less than exchanging their views.
@@ -30,7 +30,7 @@ cdef inline double epsilon_of_x(Run run) noexcept nogil:
 cdef inline double rounding(Run run) noexcept nogil:
     """The largest change in f that may be error alone: max(1000 eps |f|, 4 noise). In single
     precision, which has no digits to spare, 4 eps replaces 1000 eps."""
-    cdef double relative = 4 * FLT_EPSILON if run.single else RESOLVED * DBL_EPSILON
+    cdef double relative = 4 * FLT_EPSILON if run.single else MIN_ROUNDINGS * DBL_EPSILON
     return max(relative * fabs(run.f), 4 * run.noise)
 
 

@@ -13,7 +13,7 @@ from qnfast._protocol.codes cimport BAD_GRADIENT, BAD_START, GRADIENT, MAXITER, 
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, Differencing, Request
 from qnfast._verify.progress cimport clear_progress, note_gradient, patience
 from qnfast._verify.scales cimport stiffness_of
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 # Differences turn accurate once max |s| <= ACCURATE_STEP max |x|, just before the test needs that.
 # Any value from 1e-3 to 1e-2 saves a twentieth of the calls on CUTEst.
@@ -74,7 +74,8 @@ cdef inline void note_step(Run run, bint accepted, double noise, double sy) noex
         if run.nit == 1:
             monitor.stiffness, monitor.least_stiffness = stiffness_of(
                 run.n, &run.x[0], run.hessian.y, sy)
-        elif run.nit <= RECENT_STEPS and total_decrease(run) < CLEAR * significant_share(run):
+        elif run.nit <= RECENT_STEPS and (
+                total_decrease(run) < CLEAR_SNR * significant_fraction(run)):
             # x0 was at the minimum, and the first step may have met a low curvature only.
             monitor.stiffness = max(monitor.stiffness,
                                     stiffness_of(run.n, &run.x[0], run.hessian.y, sy)[0])

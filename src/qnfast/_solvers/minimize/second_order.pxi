@@ -9,15 +9,15 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 from qnfast._kernels.loops cimport all_finite
 from qnfast._kernels.views cimport is_finite, weighted_norm
 from qnfast._numerics.box cimport Box, room
-from qnfast._numerics.precision cimport RESOLVED
+from qnfast._numerics.precision cimport MIN_ROUNDINGS
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.scales cimport enlarge
 from qnfast._numerics.significance cimport significant, variation
 from qnfast._protocol.request cimport Differencing
 from qnfast._verify.scales cimport is_underscaled
 from qnfast._verify.second_order cimport (
-    BEYOND, CLEAR, MOST_FLATS, MOST_PRODUCTS, PRODUCT, STRIDE, Check, SecondOrder, Trials,
-    across_ties, longest_product, predicted_at,
+    CLEAR_SNR, MAX_FLATS, MAX_PRODUCTS, PREDICTION_MARGIN, PRODUCT, TRIAL_RATIO, Check, SecondOrder,
+    Trials, across_ties, longest_product, predicted_at,
 )
 
 cdef enum:
@@ -50,7 +50,7 @@ cdef Py_ssize_t choose_free(Run run, double[::1] scales) noexcept nogil:
             if downhill_room(run, i) == 0 and slope > least:
                 scales[i] = 0
         free += scales[i] > 0
-    if free > MOST_PRODUCTS:
+    if free > MAX_PRODUCTS:
         for i in range(run.n):
             if scales[i] and downhill_room(run, i) == 0:
                 scales[i], free = 0, free - 1
@@ -60,7 +60,7 @@ cdef Py_ssize_t choose_free(Run run, double[::1] scales) noexcept nogil:
 cdef inline bint looks_small(Run run, Py_ssize_t i, double least) noexcept nogil:
     """Whether x[i] has so much larger units than its scale says that it could still lower f."""
     return is_underscaled(scale_of(run, i), min(response_of(run, i), downhill_room(run, i)),
-                          run.g[i], variation_of(run), STRIDE * least)
+                          run.g[i], variation_of(run), TRIAL_RATIO * least)
 
 
 cdef void enlarge_underscaled(Run run) noexcept nogil:
@@ -75,7 +75,7 @@ cdef inline bint slope_is_rounding(Run run) noexcept nogil:
     """Whether the slope is small enough to be rounding error, and f at the trial disagrees with it.
     """
     cdef double predicted = predicted_at(&run.check.trials, run.check.trials.t)
-    return -run.check.trials.slope <= RESOLVED * DBL_EPSILON * fabs(run.f) and fabs(
+    return -run.check.trials.slope <= MIN_ROUNDINGS * DBL_EPSILON * fabs(run.f) and fabs(
         run.f - run.trial_f - predicted) > predicted / 2 + 4 * epsilon_of_x(run) * fabs(run.f)
 
 
@@ -94,7 +94,8 @@ cdef bint shows_minimum(Run run) noexcept nogil:
 cdef inline bint leaves_it_to_h(Run run) noexcept nogil:
     """Whether f is nearing 0, and H's own step, which is shorter, gains about as much as the Newton
     step would."""
-    return run.monitor.nearing_zero and run.check.decrease <= BEYOND * run.monitor.predicted
+    return run.monitor.nearing_zero and (
+        run.check.decrease <= PREDICTION_MARGIN * run.monitor.predicted)
 
 
 @cython.final
@@ -119,7 +120,7 @@ cdef class Checker(SecondOrder):
         round_iterate(self.run)
         self.monitor.free = choose_free(self.run, self.run.work.scales)
         self.monitor.doubtful = False
-        if not (self.monitor.free > 3 * MOST_PRODUCTS and self._break_symmetry()):
+        if not (self.monitor.free > 3 * MAX_PRODUCTS and self._break_symmetry()):
             self._begin_products()
         return 0
 
@@ -130,14 +131,14 @@ cdef class Checker(SecondOrder):
         # Once f has vanished, only a negative f is significantly lower.
         now.least = max(2 * self.run.f if self.monitor.vanished else 0,
                         significant_decrease(self.run), rounding(self.run))
-        now.least_if_flat = max(now.least, BEYOND * self.monitor.predicted)
+        now.least_if_flat = max(now.least, PREDICTION_MARGIN * self.monitor.predicted)
         now.f, now.rounding = self.run.f, rounding(self.run)
         now.error, now.plateau = scaled_error(self.run), 1
-        if now.error and self.monitor.free <= MOST_PRODUCTS:
+        if now.error and self.monitor.free <= MAX_PRODUCTS:
             self.seek_flattest(self.differences.central)
             now.near = True
         if self.monitor.nearing_zero:
-            now.flat_share = FLAT_FRACTION
+            now.flat_fraction = FLAT_FRACTION
 
     cdef void _begin_products(self) noexcept nogil:
         """Plans the Hessian-vector products. With few variables there are two or three for each,
@@ -145,7 +146,7 @@ cdef class Checker(SecondOrder):
         sample, and the gradient is added to the random r so that the sample includes it."""
         cdef Py_ssize_t i, free = self.monitor.free
         cdef int sweeps = 3 if self.differences.central else 2
-        cdef bint samples = free > MOST_PRODUCTS
+        cdef bint samples = free > MAX_PRODUCTS
         cdef double slope = 0
         if samples:
             slope = weighted_norm(self.run.work.scales, self.run.g) / sqrt(free)
@@ -155,8 +156,8 @@ cdef class Checker(SecondOrder):
                 self.r[i] = -self.r[i]
             if self.scales[i] and slope > 0:
                 self.r[i] += self.run.g[i] / slope
-        self.now.most = MOST_PRODUCTS if samples else sweeps * free + 1
-        self.now.spare = min(self.run.nit // 4, CLEAR) if samples and not self.run.error else 0
+        self.now.most = MAX_PRODUCTS if samples else sweeps * free + 1
+        self.now.spare = min(self.run.nit // 4, 100) if samples and not self.run.error else 0
         self.begin(free)
 
     cdef bint _break_symmetry(self) noexcept nogil:
@@ -171,8 +172,8 @@ cdef class Checker(SecondOrder):
             if self.scales[i] and self.run.peaks[i] <= 0:
                 self.r[i] = pseudorandom(i, 0) / self.scales[i]
             count += self.r[i] != 0
-        self.now.most = min(count, 2 + min(self.run.nit, CLEAR) * count // (2 * self.monitor.free))
-        self.now.flats, self.monitor.across = MOST_FLATS - 1, True
+        self.now.most = min(count, 2 + min(self.run.nit, 100) * count // (2 * self.monitor.free))
+        self.now.flats, self.monitor.across = MAX_FLATS - 1, True
         self.begin(count)
         return count > 0
 
@@ -200,7 +201,7 @@ cdef class Checker(SecondOrder):
         cdef double allowed = fabs(now.sy) / 10 if self.monitor.settled else (
             fabs(slope) + fabs(now.sy))
         self.monitor.doubtful |= not self.differences.used and now.mismatch > (
-            allowed + CLEAR * (rounding(self.run) + rounding_through_x(self.run)))
+            allowed + CLEAR_SNR * (rounding(self.run) + rounding_through_x(self.run)))
         return 0
 
     cdef bint _is_between_sweeps(self) noexcept nogil:
@@ -255,7 +256,8 @@ cdef class Checker(SecondOrder):
         for i in range(self.n):
             if self.scales[i]:
                 x = max(x, fabs(self.d[i] * unit / self.scales[i] * self.run.x[i] / self.scales[i]))
-        t = max(t, x * epsilon_of_x(self.run) * (30 if rounds_x(self.run) else RESOLVED) * unit)
+        cdef double roundings = 30 if rounds_x(self.run) else MIN_ROUNDINGS
+        t = max(t, x * epsilon_of_x(self.run) * roundings * unit)
         return t * (1 + pseudorandom(self.now.products, self.now.round) / 8)
 
     cdef double farthest(self) noexcept nogil:
@@ -307,11 +309,11 @@ cdef class Checker(SecondOrder):
     cdef Trials* _begin_along(self, const double[::1] step, double second,
                               double least) noexcept nogil:
         """Begins trials along `step`, normalized, over which f has the second derivative `second`.
-        At the first trial, the slope predicts a decrease of STRIDE times `least`."""
+        At the first trial, the slope predicts a decrease of TRIAL_RATIO times `least`."""
         cdef double unit = 1 / self.length(&step[0])
         multiply(unit, step, self.run.d)
         cdef double slope = self.run.simd.dot(self.n, &self.run.g[0], self.d)
-        cdef Trials* trials = self.begin_trials(STRIDE * least / fabs(slope), slope,
+        cdef Trials* trials = self.begin_trials(TRIAL_RATIO * least / fabs(slope), slope,
                                                 second * unit * unit)
         trials.least = least
         if not slope < 0:
@@ -335,11 +337,11 @@ cdef class Checker(SecondOrder):
             step[i] = -self.run.g[i] * self.scales[i] * self.scales[i]
         cdef Trials* trials = self._begin_along(step, 0, self.now.least)
         cdef double curvature = max(variation(self.run.f, variation_of(self.run)),
-                                    self.now.stiffest)
+                                    self.now.max_curvature)
         cdef double longest = self.farthest()
         trials.t, trials.most = max(trials.t, DBL_EPSILON), 0
         if self.now.complete and not trials.slope * (trials.slope / curvature) > (
-                CLEAR * max(self.now.least, self.now.decrease)):
+                CLEAR_SNR * max(self.now.least, self.now.decrease)):
             return
         while trials.t <= longest and trials.slope < 0:
             multiply(trials.t, self.run.d, step)
@@ -352,12 +354,12 @@ cdef class Checker(SecondOrder):
         """Tries steps along -diag(response^2) g in each variable that `looks_small`, since H is far
         too small there. The steps start at the variables' scales, and grow until f changes."""
         cdef double[::1] step = self.run.work.s
-        cdef double least = max(self.now.least, significant_share(self.run))
+        cdef double least = max(self.now.least, significant_fraction(self.run))
         cdef Py_ssize_t i
         for i in range(self.n):
             step[i] = 0
             if looks_small(self.run, i, least):
                 step[i] = -self.run.g[i] * response_of(self.run, i) * response_of(self.run, i)
         cdef Trials* trials = self._begin_along(step, 0, least)
-        trials.longest, trials.t, trials.stride = trials.t, min(1, trials.t), STRIDE * STRIDE
-        trials.grows = True
+        trials.longest, trials.t = trials.t, min(1, trials.t)
+        trials.stride, trials.grows = TRIAL_RATIO * TRIAL_RATIO, True

@@ -8,8 +8,8 @@ from libc.math cimport fabs
 from qnfast._numerics.scales cimport is_unbounded
 from qnfast._protocol.codes cimport NOISE_FLOOR, NO_PROGRESS, PRECISION, UNBOUNDED, WRONG_GRADIENT
 from qnfast._protocol.request cimport VALUES, Differencing
-from qnfast._verify.progress cimport MOST_REMEDIES, MOST_RESETS, earns_remedies
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.progress cimport MAX_REMEDIES, MAX_RESETS, earns_remedies
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 
 cdef int stall(Run run, bint searched) except -1 nogil:
@@ -50,12 +50,12 @@ cdef int act_on_diagnosis(Run run) except -1 nogil:
         return refine_gradient(run)
     if verdict == WRONG_GRADIENT and not monitor.vanished:  # else f may be mere cancellation
         return stop(run, verdict)
-    if noise > 0 and noise_explains_progress(run, max(noise, significant_share(run))):
+    if noise > 0 and noise_explains_progress(run, max(noise, significant_fraction(run))):
         return stop(run, PRECISION)
     if monitor.passed:  # the diagnosis was only to check the gradient
         adapt_to_noise(run)
         return CHECK
-    if may_force_move(run) and recall_best(run, run.f - max(CLEAR * noise, rounding(run))):
+    if may_force_move(run) and recall_best(run, run.f - max(CLEAR_SNR * noise, rounding(run))):
         return MOVE
     if adapt_to_noise(run):
         if differences.used:
@@ -77,12 +77,12 @@ cdef bint adapt_to_noise(Run run) noexcept nogil:
     """Raises run.noise to the measured noise, and returns True, if that is far more than the line
     search and the differences have allowed for."""
     cdef double noise = run.inquiry.noise
-    if run.monitor.noise_updates >= MOST_REMEDIES:
+    if run.monitor.noise_updates >= MAX_REMEDIES:
         return False
     if run.request.differences.used:
         if not noise > 10 * max(run.noise, DBL_EPSILON * fabs(run.f)):
             return False
-    elif not rounding(run) < noise <= max(fabs(run.f), total_decrease(run)) / CLEAR:
+    elif not rounding(run) < noise <= max(fabs(run.f), total_decrease(run)) / CLEAR_SNR:
         return False  # to allow for more would let the search climb out of a minimum
     run.noise, run.monitor.noisy_f = noise, run.f
     run.monitor.noise_updates += 1
@@ -94,8 +94,8 @@ cdef int restart(Run run) except -1 nogil:
     run instead if the last reset has brought no progress."""
     cdef Monitor* monitor = &run.monitor
     cdef int verdict = run.inquiry.verdict
-    if monitor.restarts >= MOST_RESETS or not earns_remedies(
-            &monitor.progress, run.f, CLEAR * run.inquiry.noise):
+    if monitor.restarts >= MAX_RESETS or not earns_remedies(
+            &monitor.progress, run.f, CLEAR_SNR * run.inquiry.noise):
         return stop(run, PRECISION if verdict == NOISE_FLOOR else verdict)
     monitor.restarts += 1
     monitor.progress.remedied_f, monitor.forced = run.f, 0

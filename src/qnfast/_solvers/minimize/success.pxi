@@ -8,7 +8,7 @@ from qnfast._protocol.codes cimport (
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, Differencing
 from qnfast._verify.diagnosis cimport NOISE_SPREAD, Finding
 from qnfast._verify.progress cimport is_running_away
-from qnfast._verify.second_order cimport CLEAR, LOWER, MOST_PRODUCTS
+from qnfast._verify.second_order cimport CLEAR_SNR, LOWER, MAX_PRODUCTS
 
 
 cdef int tell_check(Run run, Checker checker) except -1 nogil:
@@ -46,8 +46,8 @@ cdef int continue_check(Run run, Checker checker) except -1 nogil:
         project(run, NULL, NULL)
         take_new_gradient(run)
         return TEST
-    if monitor.free <= MOST_PRODUCTS and checker.is_unresolved(
-            max(run.check.least, significant_share(run))):
+    if monitor.free <= MAX_PRODUCTS and checker.is_unresolved(
+            max(run.check.least, significant_fraction(run))):
         monitor.passed, run.inquiry.verdict = False, PRECISION
         return RESTART if monitor.diagnosed else STALL
     if monitor.passed:
@@ -78,7 +78,7 @@ cdef bint slope_is_noise(Run run) noexcept nogil:
     cdef double error = NOISE_SPREAD * scaled_error(run), noise = max(found.noise, found.rounding)
     cdef double level = max(min(fabs(run.f), variation_of(run)), noise)
     cdef Py_ssize_t i
-    if not error and fabs(run.inquiry.slope) > CLEAR * NOISE_SPREAD * noise * sqrt(
+    if not error and fabs(run.inquiry.slope) > CLEAR_SNR * NOISE_SPREAD * noise * sqrt(
             max(found.second, noise) / level):
         return False
     if error:

@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, fabs, ldexp
 from qnfast._numerics.scales cimport size_of
 from qnfast._numerics.significance cimport negligible_length, significant, variation
 from qnfast._verify.scales cimport response, size_near_zero, span_by
-from qnfast._verify.second_order cimport MOST_PRODUCTS
+from qnfast._verify.second_order cimport MAX_PRODUCTS
 
 cdef const double ROUNDINGS_OF_X = 2  # a step of so many eps |x[i]| is negligible
 cdef const int EXPONENT_BIAS = 1023
@@ -23,12 +23,12 @@ cdef inline double variation_of(Run run) noexcept nogil:
     """f0 - f. A start near the minimum makes that tiny, and so would make the tests too strict.
     Where n is too large for the second-order check to decide instead, it is therefore at least
     min(|x|'|B||x|, |f|), which is about the decrease from a distant start."""
-    if run.n <= MOST_PRODUCTS:
+    if run.n <= MAX_PRODUCTS:
         return total_decrease(run)
     return max(total_decrease(run), min(run.monitor.stiffness, fabs(run.f)))
 
 
-cdef inline double significant_share(Run run) noexcept nogil:
+cdef inline double significant_fraction(Run run) noexcept nogil:
     """1e-8 of the variation. Unlike `significant_decrease`, it does not shrink with |f|."""
     return significant(variation_of(run), variation_of(run))
 

@@ -15,8 +15,8 @@ from qnfast._verify.diagnosis cimport (
     DIAGNOSIS_ROWS, LINE_RATIO, NOISE_SPREAD, Diagnosis, Finding, begin_diagnosis, best_spacing,
     findings, is_resolved, is_wrong, line_step, place_diagnosis, tell_diagnosis,
 )
-from qnfast._verify.progress cimport MOST_REMEDIES
-from qnfast._verify.second_order cimport CLEAR
+from qnfast._verify.progress cimport MAX_REMEDIES
+from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double MAX_NOISE = 1e-4  # a larger weighted residual is not noise, if B is right
 # Noise in other equations excuses a residual of at most this fraction of an equation's terms.
@@ -52,7 +52,7 @@ cdef double choose_line(Run run) noexcept nogil:
 cdef bint agrees(Run run) noexcept nogil:
     """Whether B h matches the slope of each equation. Differences need match only to one digit."""
     cdef const Finding* found = findings_of(run)
-    cdef double slack = 1 if run.checks_jacobian else CLEAR * NOISE_SPREAD
+    cdef double slack = 1 if run.checks_jacobian else CLEAR_SNR * NOISE_SPREAD
     cdef Py_ssize_t i
     for i in range(run.n):
         if not found[i].spacing or is_wrong(&found[i], run.Bh[i], slack * run.h_terms[i]):
@@ -157,7 +157,7 @@ cdef Action tell_inquiry(Run run) except RAISED nogil:
     cdef Inquiry* inquiry = &run.inquiry
     tell_diagnosis(&inquiry.diagnosis, &run.diagnosis_work[0], &run.trial_r[0])
     if inquiry.diagnosis.lines == 0 and inquiry.diagnosis.line.told == 2:
-        if inquiry.measurements == MOST_REMEDIES or agrees(run) and MAX_NOISE < min(
+        if inquiry.measurements == MAX_REMEDIES or agrees(run) and MAX_NOISE < min(
                 weighted_max_norm(run.weight, run.r), weighted_max_norm(run.first_weight, run.r)):
             inquiry.cause = GENUINE if agrees(run) else MISMATCH
             return DIAGNOSED
