@@ -1,11 +1,11 @@
 """Problems as people write them, from many seeds, in other units, and without derivatives."""
 
-import families
 import numpy as np
 import pytest
 from scipy import optimize
 
 import qnfast as qn
+from asv_bench.suite import families
 
 WAYS = [(False, 0), (True, 0), (False, 3), (True, 3)]  # exact derivatives, and decades of units
 
