@@ -26,6 +26,12 @@ ROSENBROCK = qn.problems.rosenbrock()
 WITH_AND_WITHOUT = pytest.mark.parametrize("exact", [True, False], ids=["gradient", "differences"])
 
 
+def known_miss(*values, reason):
+    """Parameters that give a wrong result. Not strict, since other CPUs round differently."""
+    mark = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False)
+    return pytest.param(*values, marks=mark)
+
+
 def spd(n, seed=0, condition=10.0):
     rng = np.random.default_rng(seed)
     Q = np.linalg.qr(rng.normal(size=(n, n)))[0]

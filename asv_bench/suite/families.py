@@ -203,10 +203,12 @@ def top_of_a_circle(rng):
 # Equations and limits that are not smooth.
 
 
-def _least_variance(rng, **rows):
+def _least_variance(rng, slack=0, **rows):
+    """Of weights whose sum is 1, or may be less by `slack`."""
     S = market(n := rng.integers(3, 9), rng)[1]
     start = np.full(n, 1 / n) if rng.integers(2) else rng.uniform(0, 1, n)
-    return Case(lambda w: w @ S @ w, start, 1 / np.linalg.inv(S).sum(), share=1e-3, **rows)
+    least = (1 - slack) ** 2 / np.linalg.inv(S).sum()
+    return Case(lambda w: w @ S @ w, start, least, share=1e-5, **rows)
 
 
 def budget_with_abs(rng):
@@ -219,14 +221,14 @@ def budget_as_a_square(rng):
 
 def budget_as_a_band(rng):
     width = 10 ** rng.uniform(-9, -4)
-    return _least_variance(rng, ineq=[lambda w: width - magnitude(w.sum() - 1)])
+    return _least_variance(rng, width, ineq=[lambda w: width - magnitude(w.sum() - 1)])
 
 
 def _can(rng, **rows):
     start, least = rng.uniform(0.3, 2, 2), 6 * np.pi ** (1 / 3)
     volume = {kind: [lambda x, c=c: c(np.pi * x[0] ** 2 * x[1] - 2)] for kind, c in rows.items()}
     return Case(
-        lambda x: 2 * np.pi * x[0] * x.sum(), start, least, lower=0.05, share=1e-3, **volume
+        lambda x: 2 * np.pi * x[0] * x.sum(), start, least, lower=0.05, share=1e-5, **volume
     )
 
 
@@ -246,14 +248,14 @@ def two_equations_with_abs(rng):
     E, target = rng.normal(size=(2, 5)), rng.normal(size=5)
     least = np.sum((np.linalg.pinv(E) @ (E @ target - 1)) ** 2)
     rows = [lambda x: magnitude(E @ x - 1)]
-    return Case(lambda x: np.sum((x - target) ** 2), np.zeros(5), least, rows, share=1e-3)
+    return Case(lambda x: np.sum((x - target) ** 2), np.zeros(5), least, rows, share=1e-5)
 
 
 def simplex_with_abs(rng):
     _, S, L = market(n := rng.integers(4, 10), rng)
     w = least_squares(L, np.zeros(n), np.eye(n), np.zeros(n), np.ones(n), 1)
     rows = [lambda w: magnitude(w.sum() - 1)]
-    return Case(lambda w: w @ S @ w, np.full(n, 1 / n), w @ S @ w, rows, lower=0, share=1e-3)
+    return Case(lambda w: w @ S @ w, np.full(n, 1 / n), w @ S @ w, rows, lower=0, share=1e-5)
 
 
 def turnover_with_abs(rng):
@@ -262,7 +264,7 @@ def turnover_with_abs(rng):
     G, h = np.r_[np.eye(n), -signs], np.r_[np.zeros(n), -limit - signs @ held]
     w = least_squares(L, np.zeros(n), G, h, np.ones(n), 1)
     rows = [lambda w: w.sum() - 1], [lambda w: limit - magnitude(w - held).sum()]
-    return Case(lambda w: w @ S @ w, held, w @ S @ w, *rows, lower=0, upper=1, share=1e-3)
+    return Case(lambda w: w @ S @ w, held, w @ S @ w, *rows, lower=0, upper=1, share=2e-4)
 
 
 def lasso(rng):
@@ -273,7 +275,7 @@ def lasso(rng):
     def f(b):
         return np.sum((X @ b - y) ** 2)
 
-    return Case(f, np.zeros(n), f(b), ineq=[lambda b: 1 - magnitude(b).sum()], share=1e-3)
+    return Case(f, np.zeros(n), f(b), ineq=[lambda b: 1 - magnitude(b).sum()], share=2e-4)
 
 
 def largest_residual(rng):
@@ -282,14 +284,14 @@ def largest_residual(rng):
     x = least_squares(np.eye(n), target, np.r_[G, -G], -np.ones(6 * n))
     rows = [lambda x: 1 - largest(magnitude(G @ x))]
     least = np.sum((x - target) ** 2)
-    return Case(lambda x: np.sum((x - target) ** 2), np.zeros(n), least, ineq=rows, share=1e-3)
+    return Case(lambda x: np.sum((x - target) ** 2), np.zeros(n), least, ineq=rows, share=2e-4)
 
 
 def corner_of_two_discs(rng):
     half = rng.uniform(0.2, 0.9)
     rows = [lambda x: 1 - largest((x[0] + np.array([-half, half])) ** 2 + x[1] ** 2)]
     least = -np.sqrt(1 - half**2)
-    return Case(lambda x: 0.1 * x[0] - x[1], rng.normal(0, 0.3, 2), least, ineq=rows, share=1e-3)
+    return Case(lambda x: 0.1 * x[0] - x[1], rng.normal(0, 0.3, 2), least, ineq=rows, share=2e-4)
 
 
 def nearest_semidefinite_matrix(rng):
@@ -308,7 +310,7 @@ def nearest_semidefinite_matrix(rng):
     def f(x):
         return np.sum((matrix(x) - C) ** 2)
 
-    return Case(f, np.eye(4)[upper], 0.45, ineq=[least_eigenvalue], share=1e-3)
+    return Case(f, np.eye(4)[upper], 0.45, ineq=[least_eigenvalue], share=2e-4)
 
 
 # Constraints that only just conflict.
@@ -341,7 +343,7 @@ def end_of_the_frontier(rng):
     w = least_squares(L, np.zeros(n), np.eye(n), np.zeros(n), np.ones(n), 1)
     limit = w @ S @ w * (1 + rng.choice([-1e-8, -1e-12, 0, 1e-10]))
     rows = [lambda w: w.sum() - 1], [lambda w: limit - w @ S @ w]
-    return Case(lambda w: -mean @ w, np.full(n, 1 / n), -mean @ w, *rows, lower=0, share=5e-3)
+    return Case(lambda w: -mean @ w, np.full(n, 1 / n), -mean @ w, *rows, lower=0, share=2e-3)
 
 
 # Logarithms of variables that tend to 0.

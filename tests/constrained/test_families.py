@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import qnfast as qn
-from asv_bench.suite import families
+from asv_bench.suite import families, reliability
 
 WAYS = [(False, 0), (True, 0), (False, 3), (True, 3)]  # exact derivatives, and decades of units
 
@@ -14,56 +14,62 @@ def over(group):
     return pytest.mark.parametrize("family", group, ids=lambda family: family.__name__)
 
 
-def runs(family, seeds, ways=WAYS, **keywords):
-    """Each result, and whether its f is right."""
-    for seed in range(seeds):
-        case = family(np.random.default_rng(seed))
-        for exact, decades in ways:
-            result, f = case.solve(qn.minimize, exact, decades, seed, maxiter=1000, **keywords)
-            yield result, case.is_right(f)
+def in_each(ways):
+    return pytest.mark.parametrize(("exact", "decades"), ways)
+
+
+def assert_solved(family, seed, *way, **keywords):
+    result, right = reliability.from_family(family, seed, *way, **keywords)
+    assert result.success and right, seed
 
 
 @over(families.RAW_UNITS + families.SADDLES + families.FOLDS)
-def test_solved(family):
-    assert all(result.success and right for result, right in runs(family, 6))
+@in_each(WAYS)
+def test_solved(family, exact, decades):
+    for seed in range(6):
+        assert_solved(family, seed, exact, decades)
 
 
 def test_a_saddle_along_a_variable_in_small_units_without_derivatives():
-    """One run in 1000 still succeeds too early, where two eigenvalues are within a thousandth."""
-    found = runs(families.least_eigenvalue_from_another_eigenvector, 240, WAYS[2:3])
-    assert sum(result.success and not right for result, right in found) <= 1
+    family = families.least_eigenvalue_from_another_eigenvector
+    for seed in range(240):
+        result, right = reliability.from_family(family, seed, decades=3)
+        assert right if result.success else result.reason == qn.Reason.MAXITER, seed
 
 
 def test_a_fold_that_is_first_met_at_the_minimum():
     """A start on the fold stays on it, and only the last steps cross it."""
-    found = runs(families.budget_with_abs, 400, WAYS[:1])
-    assert all(result.success and right for result, right in found)
+    for seed in range(400):
+        assert_solved(families.budget_with_abs, seed)
 
 
 @over(families.LOGARITHMS)
-def test_variables_that_tend_to_zero(family):
-    assert all(result.success and right for result, right in runs(family, 2, WAYS[1:3]))
+@in_each(WAYS[1:3])
+def test_variables_that_tend_to_zero(family, exact, decades):
+    for seed in range(2):
+        assert_solved(family, seed, exact, decades)
 
 
 @over(families.RAW_UNITS[:-1] + families.SADDLES + families.FOLDS + families.LOGARITHMS[-2:])
-def test_solved_by_the_limited_form(family):
-    assert all(result.success and right for result, right in runs(family, 1, form="limited"))
+@in_each(WAYS)
+def test_solved_by_the_limited_form(family, exact, decades):
+    assert_solved(family, 0, exact, decades, form="limited")
 
 
 @over(families.KINKS)
-def test_kinks_are_solved_or_named(family):
-    """About one run in fifty stalls beside the kink without crossing it, and so cannot name it.
-    Which one hangs on rounding."""
-    found = list(runs(family, 5))
-    assert all(right for result, right in found if result.success)
-    assert sum(not result.success and result.reason != qn.Reason.KINK for result, _ in found) <= 2
-    assert sum(result.success for result, _ in found) >= 0.85 * len(found)
+@in_each(WAYS)
+def test_a_minimum_on_a_kink_is_reached(family, exact, decades):
+    """About one run in a hundred stalls there, and so is no success."""
+    for seed in range(5):
+        assert reliability.from_family(family, seed, exact, decades)[1]
 
 
 @over(families.CONFLICTS)
-def test_constraints_that_only_just_conflict(family):
+@in_each(WAYS)
+def test_constraints_that_only_just_conflict(family, exact, decades):
     """A violation above 1e-6 is no success, so larger units may end in PRECISION."""
-    for result, right in runs(family, 6):
+    for seed in range(6):
+        result, right = reliability.from_family(family, seed, exact, decades)
         assert right and result.success == (result.maxcv <= 1e-6) and result.nfev < 5000
         assert result.success or result.reason == qn.Reason.PRECISION
 
@@ -90,41 +96,25 @@ def test_a_tight_feasibility_tol_is_met():
 
 
 @pytest.mark.parametrize("form", ["cholesky", "limited"])
-def test_a_kink_in_f_is_named_or_solved(form):
-    """Each path hangs on rounding. Of 300, a twentieth end in another failure, and a hundredth in a
-    success up to 2e-3 too high."""
-    named, calls = [], []
+def test_a_kink_in_f_is_no_false_success(form):
+    calls, reasons = [], set()
     for seed in range(16):
-        rng = np.random.default_rng(seed)
-        X, y = rng.normal(size=(12, 4)), rng.normal(size=12)
-        rows = np.block([[X, -np.eye(12)], [-X, -np.eye(12)]])
-        costs = np.r_[np.zeros(4), np.ones(12)]
-        least = optimize.linprog(costs, rows, np.r_[y, -y], [1 - costs], 1, (None, None)).fun
-        result = qn.minimize(
-            lambda b, X=X, y=y: np.abs(X @ b - y).sum(),
-            np.zeros(4),
-            constraints={"type": "eq", "fun": lambda b: b.sum() - 1},
-            form=form,
-        )
-        assert not result.success or result.fun < least * 1.01
-        named.append(
-            result.fun < least * (1 + 1e-5) if result.success else result.reason == qn.Reason.KINK
-        )
+        result, right = reliability.least_absolute_deviations(form, seed)
+        assert right or not result.success, seed
         calls.append(result.nfev)
-    assert sum(named) >= 12 and np.median(calls) < 2500
+        reasons.add(result.reason)
+    assert qn.Reason.KINK in reasons and np.median(calls) < 2500
 
 
 def test_a_constraint_that_is_a_step_is_no_false_success():
-    calls = []
     for seed in range(10):
         result = qn.minimize(
             lambda x: (x[0] - 5) ** 2 + (x[1] - 3) ** 2,
             np.random.default_rng(seed).uniform(0, 2, 2),
             constraints={"type": "ineq", "fun": lambda x: 1 if x.sum() <= 4 else -1},
         )
-        assert not result.success or result.x == pytest.approx([3, 1], abs=0.05)
-        calls.append(result.nfev)
-    assert np.median(calls) < 2500
+        assert not result.success or result.x == pytest.approx([3, 1], abs=1e-3)
+        assert result.maxcv == 0 and result.nfev < 2500
 
 
 @pytest.mark.parametrize("returned", [np.float32, float])

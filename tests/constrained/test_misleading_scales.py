@@ -1,43 +1,29 @@
 """Starts whose sizes, or whose f, say nothing true of the problem's scales. No derivatives."""
 
-import itertools
-
 import numpy as np
 import pytest
 from scipy import optimize
+from support import known_miss
 
 import qnfast as qn
+from asv_bench.suite import reliability
 
 
 def at_least_zero(fun):
     return {"type": "ineq", "fun": fun}
 
 
-def enclosing_radius(points):
-    """The least circle passes through two of the points, or three."""
-    centres = [(a + b) / 2 for a, b in itertools.combinations(points, 2)] + [
-        np.linalg.solve(2 * np.array([b - a, c - a]), [b @ b - a @ a, c @ c - a @ a])
-        for a, b, c in itertools.combinations(points, 3)
-    ]
-    return np.linalg.norm(points - np.array(centres)[:, None], axis=2).max(axis=1).min()
-
-
-@pytest.mark.parametrize(("unit", "origin"), [(1e-3, 0), (1e-5, 0), (50, [5e5, 4e6])])
-def test_an_enclosing_circle_written_with_max(unit, origin):
-    """In the smallest units, one run in fifty succeeds up to 1% too high."""
-    excesses = []
-    for seed in range(10):
-        points = np.random.default_rng(seed).normal(size=(12, 2))
-        given = unit * points + origin
-        result = qn.minimize(
-            lambda x: x[2],
-            [*given.mean(axis=0), 4 * unit],
-            constraints=at_least_zero(
-                lambda x, given=given: x[2] - np.linalg.norm(given - x[:2], axis=1).max()
-            ),
-        )
-        excesses += [result.fun / unit / enclosing_radius(points) - 1] * result.success
-    assert len(excesses) >= 7 and np.median(excesses) < 1e-4 and max(excesses) < 0.03
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        *(("millimetres", seed) for seed in range(10)),
+        known_miss("ten microns", 185, reason="3 runs in 100 succeed up to 1% too high"),
+        known_miss("on a map", 153, reason="1 run in 100 succeeds too high, here 200-fold"),
+    ],
+)
+def test_an_enclosing_circle_written_with_max(name, seed):
+    result, right = reliability.enclosing_circle(name, seed)
+    assert right if result.success else result.reason == qn.Reason.KINK
 
 
 @pytest.mark.parametrize("unit", [1e-2, 1e-3])
@@ -90,7 +76,7 @@ def test_points_leave_the_diagonal_of_a_square(side):
         result = qn.minimize(
             lambda x: -x[-1], x0, bounds=[(0, side)] * 9, constraints=at_least_zero(gaps)
         )
-        assert result.success and -result.fun > 0.6 * side  # the diagonal allows 0.47
+        assert result.success and -result.fun == pytest.approx(side, rel=1e-5)  # the corners
 
 
 @pytest.mark.parametrize("reach", np.linspace(1.2, 2.8, 5))
@@ -102,6 +88,12 @@ def test_a_straight_arm_bends_to_a_target_on_its_axis(reach):
         lambda x: x @ x, np.zeros(3), bounds=[(-3, 3)] * 3, constraints={"type": "eq", "fun": miss}
     )
     assert result.success and np.abs(miss(result.x)).max() < 1e-6
+    # The first angle decides the other two, as the sides of an isosceles triangle.
+    first = np.linspace(-1, 1, 20_001) * np.arccos((reach**2 - 3) / (2 * reach)) * (1 - 1e-9)
+    rest = reach - np.exp(1j * first)
+    half = np.arccos(abs(rest) / 2)
+    least = np.min(first**2 + (np.angle(rest) - half - first) ** 2 + 4 * half**2)
+    assert result.fun == pytest.approx(least, rel=1e-5)
 
 
 def test_an_infeasible_start_at_the_minimum_of_f_costs_few_gradients():
@@ -120,28 +112,26 @@ def test_an_infeasible_start_at_the_minimum_of_f_costs_few_gradients():
     assert np.median(calls) < 10 * 20
 
 
-@pytest.mark.parametrize("active", [False, True])
 @pytest.mark.parametrize(
-    ("t", "degree"),
-    [(np.arange(2015.0, 2025), 2), (np.linspace(280, 330, 30), 3), (1.7e9 + np.arange(3600.0), 1)],
-    ids=["years", "kelvin", "epoch"],
+    ("name", "active", "seed"),
+    [
+        *((name, False, seed) for name in reliability.TRENDS for seed in range(10)),
+        *(("kelvin", True, seed) for seed in range(10)),
+        known_miss("years", True, 30, reason="1 run in 300 succeeds too high, here by half"),
+        known_miss("epoch seconds", True, 5, reason="4 runs in 100 succeed 150 times too high"),
+    ],
 )
-def test_a_trend_in_collinear_coefficients(t, degree, active):
-    """The trend at the end has a limit. About one such run in a hundred still ends too early."""
-    t, outcomes = t[:: len(t) // 60 or 1], []
-    X, U = (np.vander(v, degree + 1) for v in (t, (t - t[0]) / np.ptp(t)))
-    for seed in range(10):
-        y = 340 + 25 * U[:, -2] + 5 * U[:, 0] + np.random.default_rng(seed).normal(0, 0.5, len(t))
-        p = np.linalg.lstsq(U, y, rcond=None)[0]
-        limit = U[-1] @ p + (-1 if active else 50)
-        least = np.sum((U @ p - y) ** 2) + active / (U[-1] @ np.linalg.solve(U.T @ U, U[-1]))
-        result = qn.minimize(
-            lambda b, y=y: np.sum((X @ b - y) ** 2),
-            np.zeros(degree + 1),
-            constraints=at_least_zero(lambda b, limit=limit: limit - X[-1] @ b),
-        )
-        outcomes.append((result.success, result.fun < 1.001 * least))
-    assert outcomes.count((True, False)) <= 2 and sum(right for _, right in outcomes) >= 8
+def test_a_trend_in_collinear_coefficients_is_reached(name, active, seed):
+    assert reliability.limited_trend(name, active, seed)[1]
+
+
+@pytest.mark.parametrize(
+    "name", ["kelvin", known_miss("epoch seconds", reason="the minimum is not confirmed")]
+)
+def test_a_trend_in_collinear_coefficients_is_a_success(name):
+    for seed in range(3):
+        result, right = reliability.limited_trend(name, False, seed)
+        assert result.success and right
 
 
 def test_a_linear_program_far_from_its_start_takes_few_gradients():

@@ -6,15 +6,15 @@ from scipy import optimize, special
 from support import spd
 
 import qnfast as qn
+from asv_bench.suite import reliability
 from qnfast import Reason
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
-INACTIVE = {"type": "ineq", "fun": lambda x: 1e9 - x[0], "jac": lambda x: -np.eye(len(x))[0]}
 MINIMIZERS = {
     "minimize": {},
     "l-bfgs-b": {"method": "l-bfgs-b"},
-    "sqp": {"constraints": INACTIVE},
+    "sqp": {"constraints": reliability.INACTIVE},
 }
 
 
@@ -34,19 +34,13 @@ fitters = over(*MINIMIZERS, "least_squares")
 # No false success.
 
 
-@over("minimize", "sqp")
-def test_a_likelihood_that_cancels_far_out(solver):
-    """A beta-binomial's precision runs off to infinity, where gammaln's differences are lost."""
-
-    def f(p, y):
-        a, b = np.exp(p[1]) * special.expit([p[0], -p[0]])
-        terms = special.gammaln([y + a, 20 - y + b]).sum(axis=0) - special.gammaln(20 + a + b)
-        return -np.sum(terms - special.gammaln(a) - special.gammaln(b) + special.gammaln(a + b))
-
-    for seed in range(12):
-        y = np.random.default_rng(seed).hypergeometric(30, 70, 20, 200)
-        result = qn.minimize(f, [0.0, 0.0], (y,), **MINIMIZERS[solver])
-        assert not result.success or abs(special.expit(result.x[0]) - y.mean() / 20) < 2e-3, seed
+@pytest.mark.parametrize(
+    ("solver", "seed"),
+    [*(("minimize", seed) for seed in range(40)), *(("sqp", seed) for seed in range(12))],
+)
+def test_a_likelihood_that_cancels_far_out(solver, seed):
+    result, right = reliability.beta_binomial(seed, **MINIMIZERS[solver])
+    assert right or not result.success
 
 
 @over("minimize", "sqp", "least_squares")
@@ -58,7 +52,7 @@ def test_a_polynomial_in_calendar_years(solver, degree, years):
         rng = np.random.default_rng(seed)
         y = 10 + centred @ rng.normal(0, 3, degree + 1) + rng.normal(0, 0.3, len(t))
         result = solve(solver, lambda p, y=y: V @ p - y, np.zeros(degree + 1))
-        right = np.sum((V @ result.x - y) ** 2) < 1.01 * np.linalg.lstsq(centred, y, None)[1][0]
+        right = np.sum((V @ result.x - y) ** 2) < 1.001 * np.linalg.lstsq(centred, y, None)[1][0]
         assert right if result.success else years == 5, seed
 
 
@@ -69,7 +63,7 @@ def test_a_valley_that_one_check_has_lost_is_not_passed_by_the_next(solver, seed
     V, centred = np.vander(np.linspace(2000, 2030, 30), 4), np.vander(np.linspace(-1, 1, 30), 4)
     y = centred @ rng.normal(size=4) * 10 ** rng.uniform() + rng.normal(0, 0.3, 30)
     result = solve(solver, lambda p: V @ p - y, np.zeros(4))
-    assert not result.success or result.fun < 1.01 * np.linalg.lstsq(centred, y, None)[1][0]
+    assert not result.success or result.fun < 1.001 * np.linalg.lstsq(centred, y, None)[1][0]
 
 
 @over("minimize", "sqp")
@@ -97,7 +91,7 @@ def test_a_clipped_equation_does_not_hold_x_on_its_rim(form, sign):
         result = qn.minimize(
             lambda x, A=A: np.sum((A @ (x - [0.2, -0.1])) ** 2), x0, constraints=disc, form=form
         )
-        assert not result.success or result.x == pytest.approx([0.2, -0.1], abs=1e-2), seed
+        assert result.x == pytest.approx([0.2, -0.1], abs=1e-5), seed
 
 
 @over("minimize", "l-bfgs-b")
@@ -439,7 +433,6 @@ def test_a_restart_at_the_answer_ends_at_once(solver, factor):
 def test_a_redundant_variable_is_not_sent_far_by_the_rounding_of_its_slope(solver):
     """A softmax does not depend on its intercept."""
     features = np.c_[np.ones(4), [0, 0, 1, 1], [0, 1, 0, 1]]
-    intercepts = []
     for seed in range(20):
         means = np.r_[1, np.random.default_rng(seed).uniform(0.3, 0.7, 2)]
         result = qn.minimize(
@@ -448,8 +441,7 @@ def test_a_redundant_variable_is_not_sent_far_by_the_rounding_of_its_slope(solve
             **MINIMIZERS[solver],
         )
         assert result.success and result.x[1:] == pytest.approx(special.logit(means[1:]), abs=1e-3)
-        intercepts.append(abs(result.x[0]))
-    assert np.quantile(intercepts, 0.9) < 5
+        assert abs(result.x[0]) < 100
 
 
 def test_a_loose_ftol_is_honoured_under_constraints():

@@ -1,6 +1,5 @@
 """curve_fit against oracles in NumPy, and with data in the forms that people hold them in."""
 
-import contextlib
 import inspect
 import pickle
 
@@ -19,6 +18,10 @@ P0 = [5, 1, 0]
 
 def line(x, a, b):
     return a + b * x
+
+
+def saturation(x, top, half):
+    return top * x / (half + x)
 
 
 def linear_fit(A, y, W=None):
@@ -81,8 +84,6 @@ def test_a_solution_at_zero_is_not_followed_to_underflow():
 def test_a_line_in_any_units_from_a_start_that_says_nothing(slope, p0):
     y = line(X, 3, 2) + Y - Y.mean()
     p, inverse, squares = linear_fit(np.c_[np.ones(40), X], y)
-    if p0 is None and slope > 1e15:
-        return  # a start of 1 then changes the model by less than its rounding
     assert_same(
         qn.curve_fit(line, X, slope * y, p0), (slope * p, slope**2 * inverse * squares / 38)
     )
@@ -368,15 +369,10 @@ def test_a_poor_local_minimum_is_flagged_but_a_poor_line_is_not():
 
 @pytest.mark.parametrize("unit", [1e-3, 1e-5, 1e-6, 1e-7])
 def test_a_parameter_that_ends_far_below_its_start(unit):
-    case = Case(lambda x, v, k: v * x / (k + x), np.linspace(0.1, 10, 12) * unit, None, 0.01)
-    case.truth, right = [3e-9, 2 * unit], 0
+    case = Case(saturation, np.linspace(0.1, 10, 12) * unit, [3e-9, 2 * unit], 0.01)
     for seed in range(20):
         y = case.data(np.random.default_rng(seed))
-        p, covariance = case.refined(y, np.array(case.truth))
-        with contextlib.suppress(OptimizeWarning, RuntimeError):
-            assert_same(qn.curve_fit(case.f, case.x, y), (p, covariance), 1e-3)
-            right += 1
-    assert right >= 18 or unit < 1e-6
+        assert_same(qn.curve_fit(case.f, case.x, y), case.refined(y, np.array(case.truth)), 1e-3)
 
 
 @pytest.mark.parametrize(("x_unit", "y_unit"), [(1e-5, 1e3), (1e-5, 1e8), (1e-3, 1e8)])
@@ -414,10 +410,6 @@ def test_a_robust_loss_in_raw_units_is_flagged():
         qn.curve_fit_many(line, X, [y, y], loss="soft_l1")
     robust = qn.curve_fit(line, X, y, loss="huber", f_scale=1e3)
     assert robust.errors == pytest.approx(qn.curve_fit(line, X, y).errors, rel=0.1)
-
-
-def saturation(x, top, half):
-    return top * x / (half + x)
 
 
 @pytest.mark.parametrize(

@@ -33,26 +33,6 @@ def test_a_start_on_a_plateau_is_left():
     assert result.success and result.x == pytest.approx([np.log(0.01)], abs=1e-2)
 
 
-def test_a_likelihood_that_cancels_far_out():
-    """The data are underdispersed, so the beta-binomial's precision runs off to infinity. Out there
-    the path hangs on rounding, and up to one run in a hundred is lost: which, depends on the
-    compiler and the CPU. It must then be no success, unless f is within its noise, as it can be up
-    to an error of 1e-3."""
-    G, lost = special.gammaln, 0
-
-    def f(p, y):
-        a, b = np.exp(p[1]) * special.expit(p[0]), np.exp(p[1]) * special.expit(-p[0])
-        return -np.sum(G(y + a) + G(20 - y + b) - G(20 + a + b) - G(a) - G(b) + G(a + b))
-
-    for seed in range(40):
-        y = np.random.default_rng(seed).hypergeometric(30, 70, 20, 200)
-        result = qn.minimize(f, [0.0, 0.0], (y,))
-        error = abs(special.expit(result.x[0]) - y.mean() / 20)
-        assert error < 1e-3 or not result.success, seed
-        lost += error > 5e-4
-    assert lost <= 2
-
-
 @pytest.mark.parametrize("garbage", [lambda x: -1e6, lambda x: -1e6 * (2 + np.sin(1e9 * x))])
 @pytest.mark.parametrize("keywords", [{}, {"maxiter": 1}], ids=["success", "failure"])
 def test_an_erratic_value_is_not_believed(garbage, keywords):

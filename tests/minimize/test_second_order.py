@@ -3,10 +3,20 @@
 import numpy as np
 import pytest
 from disguises import DISGUISES, PROBLEMS, Disguised
-from scipy import optimize, special
-from support import FORMS, WITH_AND_WITHOUT, Convex, Quadratic, Recorder, assert_close, finish
+from scipy import optimize
+from support import (
+    FORMS,
+    WITH_AND_WITHOUT,
+    Convex,
+    Quadratic,
+    Recorder,
+    assert_close,
+    finish,
+    known_miss,
+)
 
 import qnfast as qn
+from asv_bench.suite import reliability
 from qnfast import Reason
 from qnfast import updates as U
 
@@ -206,21 +216,11 @@ def test_a_confirmation_takes_few_gradients_at_any_size():
 
 @WITH_AND_WITHOUT
 def test_separable_classes_end_when_the_loss_has_vanished(exact):
-    """The loss cancels as it vanishes, so about one run in fifty by differences stalls there."""
-    failures = 0
+    """About one run in 200 by differences stalls there."""
     for seed in range(10):
-        rng = np.random.default_rng(seed)
-        X = rng.normal(size=(100, 4))
-        y = X @ rng.normal(size=4) > 0
-
-        def fun(w, X=X, y=y):
-            z = X @ w
-            return np.sum(np.logaddexp(0, z) - y * z), X.T @ (special.expit(z) - y)
-
-        result = solve(fun, np.zeros(4), exact)
-        assert result.fun < 1e-7 and result.nit < 250  # 26 as a rule, and 120 once in 600
-        failures += not result.success
-    assert failures <= (0 if exact else 2)
+        result, right = reliability.separable_classes(exact, seed)
+        assert right and result.nit < 250  # 26 as a rule, and 120 once in 600
+        assert result.success or not exact
 
 
 @pytest.mark.parametrize("keywords", [{}, {"method": "l-bfgs-b", "scaling": "each"}], ids=str)
@@ -279,30 +279,16 @@ def test_a_limit_says_whether_f_was_still_falling():
     assert saddle.reason == Reason.MAXITER and "still falling" in saddle.message
 
 
-def polynomial_fit(t, truth, noise, seed):
-    """A sum of squares in the raw coefficients, and its least value from a centred basis."""
-    y = np.polyval(truth, t) + noise * np.random.default_rng(seed).normal(size=len(t))
-    least = np.sum((np.polynomial.Polynomial.fit(t, y, len(truth) - 1)(t) - y) ** 2)
-    return lambda p: np.sum((np.polyval(p, t) - y) ** 2), least
-
-
 @pytest.mark.parametrize(
-    ("t", "truth", "noise"),
+    ("name", "seed"),
     [
-        (np.arange(1990.0, 2020), [0.01, -40, 4e4], 0.1),
-        (np.linspace(280, 330, 30), 1e-3 * np.poly([290, 300, 325]), 0.1),
-        (np.linspace(1, 2, 30), [1, -2, 3, -1, 2, 5], 1e-3),
+        *((name, seed) for name in reliability.POLYNOMIALS for seed in range(20)),
+        known_miss("parabola in years", 50, reason="1 run in 300 succeeds too high, here 60-fold"),
     ],
-    ids=["parabola in years", "cubic in kelvin", "quintic"],
 )
-def test_differences_reach_the_flattest_direction_of_a_polynomial_fit(t, truth, noise):
-    successes = 0
-    for seed in range(20):
-        f, least = polynomial_fit(t, truth, noise, seed)
-        result = qn.minimize(f, np.zeros(len(truth)))
-        assert result.fun < 1.001 * least or not result.success
-        successes += result.success
-    assert successes >= 15
+def test_differences_reach_the_flattest_direction_of_a_polynomial_fit(name, seed):
+    result, right = reliability.raw_polynomial(name, seed)
+    assert result.success and right
 
 
 @pytest.mark.parametrize(("seed", "constant"), [(16, 1e2), (66, 1e3), (1, 1e4)])
@@ -318,4 +304,4 @@ def test_a_slope_that_the_products_miss_is_still_tried(seed, constant):
 
     first = f(np.zeros(4))
     result = qn.minimize(lambda x: f(x) + constant * first, np.zeros(4))
-    assert f(result.x) < 1e-4 * first or not result.success
+    assert result.success and f(result.x) < 1e-9 * first

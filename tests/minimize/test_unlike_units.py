@@ -13,7 +13,7 @@ import qnfast as qn
 @pytest.mark.parametrize("precision", [np.float64, np.float32])
 @pytest.mark.parametrize("start", [0, 0.1])
 def test_a_variable_that_has_hardly_moved_is_not_taken_for_converged(start, precision, exact):
-    n, solved = 20 if exact else 10, 0
+    n = 20 if exact else 10
     for seed in range(20):
         rng = np.random.default_rng(seed)
         size, centre = 10 ** rng.uniform(-6, 6, n), rng.normal(size=n)
@@ -26,9 +26,7 @@ def test_a_variable_that_has_hardly_moved_is_not_taken_for_converged(start, prec
 
         result = qn.minimize(fun, start * np.minimum(size, 1), jac=exact)
         error = np.abs(result.x / size - centre).max()
-        assert not result.success or error < (3e-3 if precision is np.float64 else 3e-2), seed
-        solved += result.success
-    assert solved >= (20 if exact else 18)
+        assert result.success and error < (3e-3 if precision is np.float64 else 3e-2), seed
 
 
 @pytest.mark.parametrize("precision", [float, np.float32])
