@@ -86,6 +86,12 @@ def assert_close(actual, desired, tolerance=1e-9):
     np.testing.assert_allclose(actual, desired, rtol=0, atol=tolerance * np.abs(desired).max())
 
 
+def assert_stationary(result, fun, gtol=1e-4):
+    """A success, where the gradient that `fun` itself returns is within `gtol`."""
+    assert result.success, result.message
+    assert np.abs(fun(result.x)[1]).max() <= gtol
+
+
 def finish(solver, fun):
     while not solver.done:
         solver.tell(*fun(solver.ask()))

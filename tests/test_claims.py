@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
+from support import assert_stationary
 
 import qnfast as qn
 from qnfast import problems as P
@@ -24,6 +25,6 @@ def test_fewer_evaluations_than_scipy_at_its_tolerance(problems, method, options
         theirs = optimize.minimize(
             problem.fun_and_grad, x0, jac=True, method=method, options=options
         )
-        assert ours.success
+        assert_stationary(ours, problem.fun_and_grad, 1e-5)
         ratios.append(ours.nfev / theirs.nfev)
     assert np.exp(np.log(ratios).mean()) < 1

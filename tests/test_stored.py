@@ -6,9 +6,10 @@ import pickletools
 
 import numpy as np
 import pytest
+from scipy import optimize
 from stored import samples
 from stored.samples import HERE, PROBLEM
-from support import FORMS, assert_close, finish
+from support import FORMS, assert_close, assert_stationary, finish
 
 import qnfast as qn
 
@@ -26,7 +27,8 @@ def stored(request):
 @needs_numpy_2_names
 def test_pickled_parts(stored):
     assert stored["parts"] == samples.parts()[: len(stored["parts"])]
-    assert stored["scipy_method"](PROBLEM.fun, PROBLEM.x0, jac=PROBLEM.grad).success
+    result = stored["scipy_method"](PROBLEM.fun, PROBLEM.x0, jac=PROBLEM.grad)
+    assert_stationary(result, PROBLEM.fun_and_grad)
     stored["scipy_hessian"].initialize(2, "hess")
     assert np.array_equal(stored["scipy_hessian"].get_matrix(), np.eye(2))
     assert stored["native"](PROBLEM.x0)[0] == pytest.approx(stored["problem"].fun(PROBLEM.x0))
@@ -36,10 +38,11 @@ def test_pickled_parts(stored):
 def test_pickled_results(stored):
     for name, (result, H) in stored["results"].items():
         assert type(result) is qn.Result and result.reason.name in repr(result)
-        assert result.fun == pytest.approx(PROBLEM.fun(result.x))
+        assert result.fun == pytest.approx(PROBLEM.fun(result.x), rel=1e-4, abs=0)
         assert_close(result.hess_inv @ np.eye(12), H)
         if name != "preconditioned":
-            assert qn.minimize(PROBLEM.native, result.x, hess_inv0=result.hess_inv).success
+            again = qn.minimize(PROBLEM.native, result.x, hess_inv0=result.hess_inv)
+            assert_stationary(again, PROBLEM.fun_and_grad)
     assert stored["root"].x == pytest.approx([2, 3]) and stored["root"].reason is qn.Reason.RESIDUAL
     assert stored["batch"].best.fun == stored["batch"].fun.min() and "2 of 2" in repr(
         stored["batch"]
@@ -57,7 +60,8 @@ def test_a_pickled_batch_of_roots():
 @needs_numpy_2_names
 def test_a_pickled_solver_runs_on():
     solver = pickle.loads((HERE / "version2.pickle").read_bytes())["solver"]
-    assert solver.result().nfev == 20 and finish(solver, PROBLEM.fun_and_grad).success
+    assert solver.result().nfev == 20
+    assert_stationary(finish(solver, PROBLEM.fun_and_grad), PROBLEM.fun_and_grad)
 
 
 @needs_numpy_2_names
@@ -146,12 +150,15 @@ def test_a_version_1_file_of_each_form(form):
 def test_a_solver_with_constraints_opens_whole_and_runs_on(path):
     """Beside each file are its result and the same solver as a pickle."""
     expected, pickled = pickle.loads(path.with_suffix(".pickle").read_bytes())
+    given = {"bounds": [(-1, 1)] * 12, "constraints": samples.constraints(), "tol": 1e-12}
     for solver in (qn.Solver.load(path, samples.constraints()), pickled):
         actual = solver.result()
         for field in ("x", "fun", "jac", "maxcv", "multipliers", "nit", "nfev", "active_mask"):
             np.testing.assert_array_equal(actual[field], expected[field])
         result = finish(solver, PROBLEM.fun_and_grad)
         assert result.success and result.maxcv < 1e-6 and result.nfev > expected.nfev
+        polished = optimize.minimize(PROBLEM.fun, result.x, jac=PROBLEM.grad, **given)
+        assert result.fun == pytest.approx(polished.fun)
 
 
 @pytest.mark.parametrize(
@@ -172,10 +179,7 @@ def test_a_pickled_function_of_the_second_release(path):
 def test_functions_are_pickled_under_their_public_names():
     for name in qn.__all__:
         if callable(function := getattr(qn, name)):
-            assert (
-                pickle.dumps(function, 0).startswith(f"cqnfast\n{name}\n".encode())
-                or name == "Reason"
-            )
+            assert pickle.dumps(function, 0).startswith(f"cqnfast\n{name}\n".encode()), name
 
 
 @needs_numpy_2_names

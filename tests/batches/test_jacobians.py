@@ -48,12 +48,20 @@ def solve(solver, way, jac=jacobian, **keywords):
     )
 
 
+def assert_solves(solver, batch):
+    """A Gauss-Newton step from each row is negligible."""
+    y = Y[:, :2] if solver is qn.root_many else Y
+    steps = np.linalg.pinv(jacobian(batch.x, y)) @ residuals(batch.x, y)[..., None]
+    assert batch.success.all() and np.abs(steps).max() < 1e-4
+
+
 @pytest.mark.parametrize("keywords", [{}, {"chunksize": 3}, {"workers": 2}, {"maxfun": 3}], ids=str)
 @pytest.mark.parametrize("way", ["vectorized", "native"])
 @pytest.mark.parametrize("solver", [qn.least_squares_many, qn.root_many])
 def test_the_steps_are_those_of_a_python_jacobian(solver, way, keywords):
     batch, expected = solve(solver, way, **keywords), solve(solver, "python", **keywords)
-    assert batch.success.all() or "maxfun" in keywords
+    if "maxfun" not in keywords:
+        assert_solves(solver, batch)
     if solver is qn.least_squares_many and "maxfun" not in keywords:  # which runs in lanes
         assert np.all(np.abs(batch.x - expected.x) < 1e-4 * expected.errors)
         assert batch.errors == pytest.approx(expected.errors, rel=1e-4)

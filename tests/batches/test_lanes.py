@@ -156,7 +156,7 @@ def test_a_gradient_that_is_off_by_a_constant_is_no_success(bias, level):
         return level + np.sum(X**2, axis=1), 2 * X + bias
 
     batch = qn.minimize_many(f, rng().uniform(-2, 2, (200, 2)), vectorized=True)
-    assert np.all(np.abs(batch.x[batch.success]) < 0.2 * bias)
+    assert not batch.success.any()
 
 
 def test_a_slope_that_is_only_rounding_holds_no_variable_on_its_bound():
@@ -164,7 +164,10 @@ def test_a_slope_that_is_only_rounding_holds_no_variable_on_its_bound():
         return np.array([x[0] - 0.5, np.sin(x[1]) + 2, x[1] - np.pi / 2])
 
     start, bounds = [[2, np.pi / 2]], optimize.Bounds([-9, np.pi / 2], 9)
-    assert qn.least_squares_many(residuals, start, bounds=bounds).cost[0] < 3.2
+    # With u = x[1] - pi / 2, the cost's slope is u - sin(u) (cos(u) + 2).
+    u = optimize.brentq(lambda u: u - np.sin(u) * (np.cos(u) + 2), 1, 3)
+    fits = qn.least_squares_many(residuals, start, bounds=bounds)
+    assert fits.x[0] == pytest.approx([0.5, np.pi / 2 + u], abs=1e-3)
     batch = qn.minimize_many(lambda x: x[0] ** 2 + np.sin(x[1]), start, bounds=bounds)
     assert batch.fun == pytest.approx([-1])
 
@@ -230,4 +233,5 @@ def test_the_progress_bar_counts_each_row_once(capsys):
 def test_data_that_cannot_be_written_to_are_read_in_place(given):
     data, x = np.tile(Y, (3, 1)), np.tile(X, (3 * len(Y), 1))
     data.flags.writeable = x.flags.writeable = False
-    assert qn.curve_fit_many(peak, x, data, P0, **given).success.all()
+    fits, expected = (qn.curve_fit_many(peak, *xy, P0, **given) for xy in ((x, data), (X, Y)))
+    assert fits.success.all() and fits.x == pytest.approx(np.tile(expected.x, (3, 1)), abs=1e-4)

@@ -32,6 +32,7 @@ def assert_like_root(batch, **keywords):
     assert 0 < batch.success.sum() < len(batch) and batch.fun.shape == STARTS.shape
     for row, x0, a in zip(batch, STARTS, DATA):
         alone = qn.root(residual, x0, (a,), **keywords)
+        assert not row.success or np.abs(residual(row.x, a)).max() <= keywords.get("tol", 1e-8)
         np.testing.assert_equal([row[k] for k in FIELDS], [alone[k] for k in FIELDS])
 
 

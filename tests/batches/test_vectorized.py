@@ -62,6 +62,7 @@ def test_the_block_is_bounded_and_kept_full():
 
     batch = qn.minimize_many(fun, starts, vectorized=True)
     assert np.array_equal(batch.success, np.isfinite(starts[:, 0]))
+    assert np.abs(batch.x[batch.success]).max() < 1e-4
     assert sizes == sorted(sizes, reverse=True) and sizes[0] == sizes[20] < 2000
     assert sum(sizes) == batch.nfev.sum()
 

@@ -125,6 +125,7 @@ def test_a_copy_runs_on_by_itself(clone, method):
         solver.tell(*fun(solver.ask()))
     copied = finish(clone(solver), fun)
     assert solver.result().nfev == 5 and copied.success
+    assert copied.x == pytest.approx(fun.solution, abs=1e-4)
     np.testing.assert_equal(finish(solver, fun).trace, copied.trace)
 
 

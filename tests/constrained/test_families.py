@@ -93,6 +93,7 @@ def test_a_tight_feasibility_tol_is_met():
     circle = {"type": "eq", "fun": lambda x: x @ x - 1}
     result = qn.minimize(np.sum, [1.0, 0.5], constraints=circle, feasibility_tol=1e-15)
     assert result.success and result.maxcv <= 1e-15
+    assert result.x == pytest.approx(-(0.5**0.5), abs=1e-4)
 
 
 @pytest.mark.parametrize("form", ["cholesky", "limited"])

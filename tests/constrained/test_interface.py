@@ -29,7 +29,6 @@ def never(x):
     raise AssertionError("it was evaluated")
 
 
-@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
 @pytest.mark.parametrize("method", [None, "sqp", "SLSQP"])
 def test_multipliers_have_the_order_and_signs_of_slsqp(method):
     constraints = [
@@ -43,10 +42,10 @@ def test_multipliers_have_the_order_and_signs_of_slsqp(method):
     result = qn.minimize(distance, np.zeros(5), method=method, constraints=constraints, tol=1e-12)
     assert result.x == pytest.approx([1, -1, 2, 2, -1])
     assert result.multipliers == pytest.approx([2, 4, 4, 0, 0, 0, 2, 4], abs=1e-6)
-    theirs = optimize.minimize(distance, np.zeros(5), constraints=constraints, tol=1e-12)
-    assert result.multipliers == pytest.approx(
-        theirs.get("multipliers", result.multipliers), abs=1e-4
-    )
+    with pytest.warns(optimize.OptimizeWarning, match="Equality and inequality constraints"):
+        theirs = optimize.minimize(distance, np.zeros(5), constraints=constraints, tol=1e-12)
+    if "multipliers" in theirs:  # from SciPy 1.16
+        assert result.multipliers == pytest.approx(theirs.multipliers, abs=1e-4)
 
 
 def test_through_scipy():
@@ -142,6 +141,8 @@ def test_a_batch_is_its_single_solves(form):
     batch = pickle.loads(pickle.dumps(batch))
     assert list(batch.success) == [False] + [True] * 5 and batch.best.fun == batch.fun[1:].min()
     for i in range(1, 6):
+        level = np.max((np.cumsum(np.sort(targets[i])[::-1]) - 1) / np.arange(1, 6))
+        assert batch.x[i] == pytest.approx(np.maximum(targets[i] - level, 0), abs=1e-4)
         np.testing.assert_equal(
             dict(batch[i]), dict(qn.minimize(distance, starts[i], targets[i], **given))
         )
@@ -259,7 +260,8 @@ def test_a_bool_warns_and_false_is_not_met(constraint, start):
     with pytest.warns(RuntimeWarning, match="constraints returns a bool.*b - a") as caught:
         result = qn.minimize(distance, np.full(5, start), constraints=constraint)
     assert caught[0].filename == __file__
-    assert result.maxcv == (result.x.sum() > 1) and not (result.success and result.maxcv)
+    assert result.maxcv == (result.x.sum() > 1)
+    assert not result.success or result.x == pytest.approx(TARGET - 0.4, abs=1e-3)
 
 
 def test_maxtime_holds_while_differences_are_kept_feasible():

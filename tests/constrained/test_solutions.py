@@ -27,7 +27,7 @@ def test_planted_solutions_and_multipliers(form, curved):
         )
         assert result.success and result.maxcv <= 1e-8
         assert result.x == pytest.approx(p.x, abs=1e-4)
-        assert result.multipliers == pytest.approx(in_slsqp_order(p, p.u), abs=1e-2)
+        assert result.multipliers == pytest.approx(in_slsqp_order(p, p.u), abs=1e-3)
 
 
 @both_kinds
@@ -59,7 +59,7 @@ def test_rescaled_and_duplicated_constraints(form, curved):
         equal, twice = np.tile(p.low == p.high, 2), np.empty(2 * len(p.u))
         twice[np.r_[np.flatnonzero(equal), np.flatnonzero(~equal)]] = result.multipliers
         total = (twice.reshape(2, -1) * units).sum(axis=0) / k
-        assert np.abs(total) == pytest.approx(np.abs(p.u), abs=1e-2)
+        assert np.abs(total) == pytest.approx(np.abs(p.u), abs=1e-3)
 
 
 @pytest.mark.parametrize("factor", [2.0**-200, 2.0**-10])

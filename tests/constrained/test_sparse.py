@@ -19,11 +19,24 @@ def test_the_two_forms_agree(name):
     assert limited.fun == pytest.approx(dense.fun, rel=1e-8)
 
 
+def assert_optimal(result, fun, x0, bounds, constraints):
+    """The KKT conditions, for equations and bounds."""
+    x, g = result.x, fun(result.x)[1]
+    if isinstance(constraints, LinearConstraint):
+        values, A = constraints.A @ x, constraints.A
+    else:
+        values, A = constraints.fun(x), constraints.jac(x)
+    slopes = (g - A.T @ result.multipliers) / np.abs(g).max()
+    assert np.abs(values - constraints.lb).max() < 1e-7
+    assert np.abs(np.clip(slopes, x - bounds.ub, x - bounds.lb)).max() < 1e-3
+
+
 @pytest.mark.parametrize("name", ["oscillator", "traffic"])
 def test_the_calls_do_not_grow_with_the_grid(name):
     for n in (600, 1500, 4500):
-        result = qn.minimize(**PROBLEMS[name](n), jac=True)
+        result = qn.minimize(**(problem := PROBLEMS[name](n)), jac=True)
         assert result.success and result.form == "limited"
+        assert_optimal(result, **problem)
         assert result.nfev <= {"oscillator": 13, "traffic": 50}[name]
 
 

@@ -73,9 +73,8 @@ def test_every_way_takes_the_steps_of_a_single_solve(solve):
 def test_lanes_and_recordings_reach_the_answer_of_a_single_solve(solve):
     single = Setup(solve.solver, ways.single, solve.exact)
     expected, actual = single(problem := Planted(decades=1)), solve(Planted(decades=1))
-    assert actual.success and problem.z_at(actual.x) == pytest.approx(
-        problem.z_at(expected.x), abs=1e-4
-    )
+    assert actual.success and problem.error(actual.x) < 1e-4
+    assert problem.z_at(actual.x) == pytest.approx(problem.z_at(expected.x), abs=1e-4)
 
 
 @over()
@@ -85,12 +84,12 @@ def test_other_units(solve):
 
 @over()
 def test_a_large_offset(solve):
-    assert_solves(solve, 1e-2, offset=1e5)
+    assert_solves(solve, 5e-3, offset=1e5)
 
 
 @over(lambda setup: setup.calls_function)
 def test_single_precision(solve):
-    assert_solves(solve, 1e-2, precision=np.float32)
+    assert_solves(solve, 1e-3, precision=np.float32)
 
 
 @over()
@@ -168,7 +167,17 @@ def test_bounds_are_never_left(solve, margin):
     lower, upper = np.minimum(problem.x0, end), np.maximum(problem.x0, end)
     result = solve(problem, bounds=optimize.Bounds(lower, upper))
     assert np.all((lower <= problem.points) & (problem.points <= upper))
-    assert margin < 0 or (result.success and problem.error(result.x) < 1e-3)
+    kind = ways.SOLVERS[solve.solver]
+    if margin >= 0:
+        assert result.success and problem.error(result.x) < 1e-3
+    elif kind.constrained or kind.function == "residual":  # the box has no point that solves them
+        assert not result.success
+    else:
+        values = getattr(Planted(), kind.function)
+        least = optimize.minimize(
+            lambda x: np.sum(values(x)[0] ** 2), end, bounds=np.c_[lower, upper], tol=1e-12
+        )
+        assert result.success and result.x == pytest.approx(least.x, abs=1e-3)
 
 
 def never(x):

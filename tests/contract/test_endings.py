@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, special
-from support import spd
+from support import assert_stationary, spd
 
 import qnfast as qn
 from asv_bench.suite import reliability
@@ -79,6 +79,7 @@ def test_a_lost_valley_does_not_reach_the_next_row(solver):
     batch = qn.minimize_many(fun, np.full((4, 4), 0.1), batch_args=(lost,), **keywords)
     alone = qn.minimize(fun, np.full(4, 0.1), (0,), **keywords)
     assert alone.success and batch.success[1::2].all() and (batch.nfev[1::2] == alone.nfev).all()
+    assert np.abs(batch.x[1::2, :2]).max() < 1e-2
 
 
 @pytest.mark.parametrize("form", ["cholesky", "limited"])
@@ -130,7 +131,7 @@ def test_negligible_steps_before_a_soft_direction_is_seen(solver, n, exact):
             return (r @ r, 2 * r @ A) if exact else r @ r
 
         result = qn.minimize(fun, np.zeros(n), jac=exact, **MINIMIZERS[solver])
-        assert not result.success or result.fun < 1.001 * np.linalg.lstsq(A, y, None)[1][0], seed
+        assert result.success and result.fun < 1.001 * np.linalg.lstsq(A, y, None)[1][0], seed
 
 
 @over("minimize", "l-bfgs-b")
@@ -196,8 +197,11 @@ def peak(t, height, centre, width, floor):
     return floor + height * np.exp(-0.5 * ((t - centre) / width) ** 2)
 
 
-@pytest.mark.parametrize(("centre", "data"), [(656, float), (1e4, float), (1e5, "f4")])
-def test_a_single_precision_peak_far_from_zero(centre, data):
+@pytest.mark.parametrize(
+    ("centre", "data", "most"), [(656, float, 0.1), (1e4, float, 1), (1e5, "f4", 2)]
+)
+def test_a_single_precision_peak_far_from_zero(centre, data, most):
+    """`most` is in standard errors. At 1e5, single precision spaces the centres by one of them."""
     t = (centre + np.linspace(-5, 5, 80)).astype("f4")
     near = t.astype(float) - centre
     for seed in range(8):
@@ -207,7 +211,7 @@ def test_a_single_precision_peak_far_from_zero(centre, data):
             lambda p, y=y: peak(t, *np.float32(p)) - y.astype(data), [1.7, centre + 0.4, 1.2, 0.4]
         )
         errors = abs(result.x - [0, centre, 0, 0] - best) / np.sqrt(covariance.diagonal())
-        assert result.success and errors.max() < 2, seed
+        assert result.success and errors.max() < most, seed
 
 
 def test_single_precision_equations_in_variables_with_an_offset():
@@ -219,7 +223,7 @@ def test_single_precision_equations_in_variables_with_an_offset():
             return np.float32(1 + A @ (x - root) + np.expm1(x - root)).astype(float) - 1
 
         result = qn.root(fun, root + rng.normal(size=3))
-        assert not result.success or abs(result.x - root).max() < 1e-3, seed
+        assert result.success and abs(result.x - root).max() < 1e-3, seed
 
 
 # No false failure.
@@ -336,7 +340,7 @@ def test_rounding_in_a_smooth_likelihood_is_no_kink(solver):
         y = np.random.default_rng(seed).poisson(4, 12)
         result = qn.minimize(f, [1, -2], (y,), bounds=[(-5, 5), (-18, 3)], **MINIMIZERS[solver])
         assert result.reason != Reason.KINK, seed
-        assert np.exp(result.x[0]) == pytest.approx(y.mean(), rel=1e-2), seed
+        assert np.exp(result.x[0]) == pytest.approx(y.mean(), rel=2e-3), seed
 
 
 @pytest.mark.parametrize(
@@ -427,6 +431,7 @@ def test_a_restart_at_the_answer_ends_at_once(solver, factor):
     first = deblur(solver, deblurring(factor))
     again = deblur(solver, deblurring(factor), first.x)
     assert again.success and again.nfev <= 30 and again.fun <= first.fun
+    assert np.abs(np.minimum(again.x, deblurring()(again.x)[1])).max() < 1e-2
 
 
 @over("minimize", "sqp")
@@ -477,7 +482,7 @@ def test_a_minimum_of_the_violation_is_named_when_the_iterations_run_out():
     full = qn.minimize(**keywords)
     cut = qn.minimize(**keywords, maxiter=full.nit - 5)
     assert full.reason == cut.reason == Reason.INFEASIBLE
-    assert cut.maxcv == pytest.approx(1, rel=1e-2)
+    assert cut.maxcv == pytest.approx(1, rel=1e-4)
 
 
 @over("minimize", "l-bfgs-b")
@@ -485,4 +490,5 @@ def test_a_restart_at_a_minimum_of_zero_ends_at_once(solver):
     problem = qn.problems.trigonometric(45)
     first = qn.minimize(problem.fun_and_grad, problem.x0, jac=True, **MINIMIZERS[solver])
     again = qn.minimize(problem.fun_and_grad, first.x, jac=True)
-    assert again.success and again.nfev <= 30
+    assert_stationary(again, problem.fun_and_grad)
+    assert again.nfev <= 30

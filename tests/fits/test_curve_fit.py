@@ -177,9 +177,10 @@ def test_a_model_with_few_digits(digits):
 def test_a_symmetric_start_is_left():
     case = CASES["two decays"]
     y = case.data(np.random.default_rng(0))
+    best = case.refined(y, np.array(case.truth))[0]
     for jac in (None, case.jac):
         popt = qn.curve_fit(two_decays, case.x, y, jac=jac).popt
-        assert sorted(popt[1::2]) == pytest.approx([0.6, 2.5], rel=0.05)
+        assert sorted(popt[1::2]) == pytest.approx(sorted(best[1::2]), rel=1e-4)
 
 
 def test_bounds():

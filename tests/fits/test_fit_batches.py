@@ -183,6 +183,8 @@ def test_the_data_are_not_copied_whole():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert fits.success.all() and peak < data.nbytes
+    expected = qn.curve_fit(decay, X, data[-1, :30], P0, data[-1, :30])
+    assert fits.x[-1] == pytest.approx(expected.popt, rel=1e-4)
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
@@ -264,7 +266,8 @@ def test_a_batch_warns_as_one_fit_does():
     waves = np.sin([[7.1], [3], [7]] * X)
     with pytest.warns(OptimizeWarning, match="1 of the 3 fits, first in row 1.*local minimum"):
         qn.curve_fit_many(lambda x, a, w: a * np.sin(w * x), X, waves, [1, 7])
-    assert qn.curve_fit_many(lambda x, a, b: a + b * x, X, waves).success.all()
+    lines = qn.curve_fit_many(lambda x, a, b: a * x + b, X, waves)
+    assert lines.success.all() and lines.x == pytest.approx(np.polyfit(X, waves.T, 1).T, abs=1e-6)
     with pytest.warns(OptimizeWarning, match="do not depend on a variable"):
         qn.least_squares_many(lambda p, y: p[0] - y, [[0.0, 7]], batch_args=[[1, 2, 3]])
 
@@ -293,3 +296,4 @@ def test_a_flat_row_measures_no_rate(level, jac, bounds):
             decay, X, np.full((100, len(X)), level), starts, jac=jac, bounds=bounds
         )
     assert fits.success.all() and np.all(fits.errors[:, 1] > 0.1 * fits.x[:, 1])
+    assert decay(X, *fits.x.T[..., None]) == pytest.approx(level, abs=1e-6)

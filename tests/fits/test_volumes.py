@@ -132,6 +132,8 @@ def test_a_mapped_volume_is_not_copied(order, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert np.array_equal(fits.success, mask) and peak < 0.7 * volume.nbytes
+    expected = qn.curve_fit(decay, t, volume[1, 0, 0], P0, loss="poisson").popt
+    assert np.abs(fits.x[mask] / expected - 1).max() < 1e-4
 
 
 def share(t, total, t2):

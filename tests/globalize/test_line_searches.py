@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import ROSENBROCK, path
+from support import ROSENBROCK, assert_stationary, path
 
 import qnfast as qn
 from qnfast import line_searches as L
@@ -32,7 +32,7 @@ def test_accepted_steps_meet_the_conditions(search, holds, shift):
     result, X, G = path(WOOD.fun_and_grad, x0, method="bfgs", line_search=search, gtol=1e-3)
     S = np.diff(X, axis=0)
     before, after = np.sum(S * G[:-1], axis=1), np.sum(S * G[1:], axis=1)
-    assert result.success
+    assert_stationary(result, WOOD.fun_and_grad, 1e-3)
     assert np.all(holds(np.diff([WOOD.fun(x) for x in X]) / before, after / before))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 from scipy.sparse.linalg import aslinearoperator
-from support import ROSENBROCK, assert_close, finish
+from support import ROSENBROCK, assert_close, assert_stationary, finish
 
 import qnfast as qn
 
@@ -124,4 +124,8 @@ def test_tol_of_l_bfgs_b_accepts_a_noise_floor_and_gtol_does_not():
     assert not solve(method="BFGS", tol=1e-12).success
     assert not solve(method="L-BFGS-B", tol=1e-12, jac=lambda x: grad(x) - 1).success
     solver = pickle.loads(pickle.dumps(qn.Solver(X0, "L-BFGS-B", tol=1e-30)))
-    assert finish(solver, lambda x: (fun(x) + np.sin(x[0]), grad(x) + [np.cos(x[0]), 0])).success
+
+    def tilted(x):
+        return fun(x) + np.sin(x[0]), grad(x) + [np.cos(x[0]), 0]
+
+    assert_stationary(finish(solver, tilted), tilted)

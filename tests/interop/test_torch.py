@@ -151,6 +151,7 @@ def test_an_exception_leaves_the_best_point():
     with pytest.raises(KeyboardInterrupt):
         valley.optimizer.step(closure)
     assert valley.loss().item() == min(valley.losses) and valley.step(9).success
+    assert valley.x == pytest.approx(np.ones(6), abs=1e-5)
 
 
 def test_errors():

@@ -46,7 +46,8 @@ def test_equal_bounds_pin_a_variable(jac):
     result = qn.minimize(fun, [0, 0], jac=jac, bounds=[(2, 2), (None, None)])
     assert result.success and result.x == pytest.approx([2, 4], abs=1e-6)
     assert {x[0] for x in fun.points} == {2}
-    assert qn.minimize(ROSENBROCK.fun, [0, 0], jac=jac, bounds=[(2, 2), (3, 3)]).success
+    pinned = qn.minimize(ROSENBROCK.fun, [0, 0], jac=jac, bounds=[(2, 2), (3, 3)])
+    assert pinned.success and list(pinned.x) == [2, 3]
 
 
 def test_a_linear_function_reaches_a_distant_corner():

@@ -43,7 +43,7 @@ def test_an_erratic_value_is_not_believed(garbage, keywords):
     recorder = Recorder(fun)
     result = qn.minimize(recorder, [1.0], jac=True, **keywords)
     assert min(recorder.values) <= -1e6
-    assert result.fun == min(f for f in recorder.values if f > 0) or result.success
+    assert result.fun == min(f for f in recorder.values if f > 0)
     assert result.success != bool(keywords) and abs(result.x[0] - 15) < (13 if keywords else 1e-4)
 
 
@@ -54,7 +54,9 @@ def test_a_step_of_a_few_roundings_needs_no_neighbour(method):
         shift, x0 = np.random.default_rng(seed).normal(size=(2, 4))
         recorder = Recorder(lambda x, shift=shift: (np.abs(x - shift).sum(), np.sign(x - shift)))
         result = qn.minimize(recorder, x0, jac=True, method=method, maxiter=300)
-        assert result.success or result.fun == min(recorder.values), seed
+        assert result.fun == min(recorder.values) and result.x == pytest.approx(shift, abs=1e-9), (
+            seed
+        )
 
 
 def test_a_true_cliff_is_descended():

@@ -268,4 +268,4 @@ def test_gtol_counts_the_truncation_error_of_differences():
 @pytest.mark.parametrize("size", [1e-7, 1e-10])
 def test_starting_at_a_minimum_near_zero_without_a_gradient(size):
     result = qn.minimize(lambda x: 1000 + np.arange(1, 11) @ x**2, size * np.cos(np.arange(10)))
-    assert result.success and result.nfev < 700
+    assert result.success and result.nfev < 700 and np.abs(result.x).max() < 1e-5

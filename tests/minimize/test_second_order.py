@@ -11,6 +11,7 @@ from support import (
     Quadratic,
     Recorder,
     assert_close,
+    assert_stationary,
     finish,
     known_miss,
 )
@@ -21,6 +22,14 @@ from qnfast import Reason
 from qnfast import updates as U
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+ERRORS = {
+    "plain": 2e-4,
+    "units": 1e-3,
+    "offsets": 2e-2,
+    "noise": 3e-3,
+    "single": 1e-2,
+    "single x": 3e-3,
+}
 
 
 def solve(fun, x0, exact=True, **keywords):
@@ -50,7 +59,7 @@ def test_known_minimizers_in_disguise(problem, disguise, exact):
         p = Disguised(problem, disguise, seed)
         result = qn.minimize(p if exact else p.value, p.x0, jac=exact)
         assert result.success, seed
-        assert p.error(result.x) < (1e-3 if disguise in ("plain", "units") else 2e-2), seed
+        assert p.error(result.x) < ERRORS[disguise], seed
 
 
 @WITH_AND_WITHOUT
@@ -190,7 +199,9 @@ def test_the_run_is_the_same_for_f_and_its_doubles(form, n, bounds, exact):
     problem, runs = qn.problems.rosenbrock(n), []
     for factor in 2.0 ** np.array([-80, -81, -300]):
         recorder = Recorder(lambda x, c=factor: (c * problem.fun(x), c * problem.grad(x)))
-        assert solve(recorder, problem.x0, exact, form=form, bounds=bounds and [bounds] * n).success
+        result = solve(recorder, problem.x0, exact, form=form, bounds=bounds and [bounds] * n)
+        x, g = result.x, problem.grad(result.x)
+        assert result.success and np.abs(x - np.clip(x - g, *bounds or (-9, 9))).max() < 0.1
         runs.append(np.array(recorder.points))
     assert np.array_equal(runs[0], runs[1]) and np.array_equal(runs[0], runs[2])
 
@@ -206,12 +217,10 @@ def test_the_measurement_leaves_the_true_inverse_hessian(form):
 def test_a_confirmation_takes_few_gradients_at_any_size():
     for n, most in ((1, 1), (3, 3), (3000, 10)):
         weights = np.linspace(1, 5, n)
-        result = solve(
-            Convex(n) if n <= 3 else lambda x, w=weights: (w @ x**2, 2 * w * x),
-            np.ones(n),
-            trace=True,
-        )
-        assert result.success and 0 < result.nfev - result.trace["nfev"][-1] <= most
+        fun = Convex(n) if n <= 3 else lambda x, w=weights: (w @ x**2, 2 * w * x)
+        result = solve(fun, np.ones(n), trace=True)
+        assert_stationary(result, fun)
+        assert 0 < result.nfev - result.trace["nfev"][-1] <= most
 
 
 @WITH_AND_WITHOUT
@@ -245,6 +254,7 @@ def test_a_start_at_the_solution_is_only_confirmed(exact):
     cold = solve(raised, fun.x0, exact)
     warm = solve(raised, cold.x, exact)
     assert warm.success and warm.nit == 0 and warm.nfev < cold.nfev
+    assert warm.x == pytest.approx(fun.solution, abs=1e-4)
 
 
 @WITH_AND_WITHOUT

@@ -61,4 +61,4 @@ def test_the_gradient_leads_on_where_a_constant_hides_the_gains(constant, seed):
 
     x0 = np.random.default_rng(seed).uniform(0, 0.2, 10)
     result = qn.minimize(fun, x0, jac=True)
-    assert result.success and result.x == pytest.approx(1, abs=0.05)
+    assert result.success and result.x == pytest.approx(1, abs=5e-3)

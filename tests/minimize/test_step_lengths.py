@@ -4,8 +4,8 @@ import io
 
 import numpy as np
 import pytest
-from scipy import stats
-from support import Convex, finish
+from scipy import optimize, stats
+from support import Convex, assert_stationary, finish
 
 import qnfast as qn
 
@@ -36,7 +36,8 @@ def test_a_factor_beside_a_large_level_does_not_cross_its_pole():
         return r * r + 10 * q * q + factor, np.array([r / 50, 20 * q / factor + 1])
 
     result, points = visited(fun, [50.0, 2.0])
-    assert result.success and points[:, 1].min() > 0
+    assert_stationary(result, fun)
+    assert points[:, 1].min() > 0
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -48,7 +49,8 @@ def test_a_threshold_is_not_led_to_the_edge_of_the_data(seed):
         return -stats.weibull_min.logpdf(data, *p).sum()
 
     result = qn.minimize(deviance, [1, 0.8 * data.min(), data.std()])
-    assert result.success and result.fun < deviance([2.2, 500, 80]) and result.x[0] > 1.5
+    near_the_truth = optimize.minimize(deviance, [2.2, 500, 80], method="Nelder-Mead")
+    assert result.success and result.fun == pytest.approx(near_the_truth.fun, abs=1e-4)
 
 
 def test_x_scale_is_the_unit_of_the_first_step():

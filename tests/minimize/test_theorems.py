@@ -3,7 +3,7 @@
 import formulas
 import numpy as np
 import pytest
-from support import NAMES, Convex, Quadratic, Recorder, assert_close, path, spd
+from support import NAMES, Convex, Quadratic, Recorder, assert_close, assert_stationary, path, spd
 
 import qnfast as qn
 from qnfast import updates as U
@@ -39,6 +39,7 @@ def test_quadratic_termination_with_conjugate_steps(update):
     fun = Quadratic(N)
     result, X, _ = path(fun, fun.x0, method=update, gtol=1e-8, **TEXTBOOK)
     assert result.success and result.nit == N
+    assert_close(result.x, fun.solution, 1e-7)
     S = np.diff(X, axis=0)
     products = S @ fun.G @ S.T
     assert_close(products, np.diag(products.diagonal()))
@@ -120,7 +121,8 @@ def test_coope_price_takes_one_gradient_an_iteration():
     problem = qn.problems.wood()
     jac = Recorder(problem.grad)
     result = qn.minimize(problem.fun, problem.x0, jac=jac, method="coope-price", gtol=1e-5)
-    assert result.success and result.nfev > result.njev == len(jac.points) == result.nit + 1
+    assert_stationary(result, problem.fun_and_grad, 1e-5)
+    assert result.nfev > result.njev == len(jac.points) == result.nit + 1
 
 
 @pytest.mark.parametrize("method", ["bfgs", "coope-price", "rbfgs", "ssbfgs", "sr1"])

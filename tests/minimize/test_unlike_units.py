@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import special
 from support import WITH_AND_WITHOUT
 
 import qnfast as qn
@@ -36,7 +37,7 @@ def test_a_variable_without_effect_at_the_start_is_not_sent_far(precision):
     def fun(p):
         return precision(sum((p[0] * math.exp(p[1] * s) - 2 * math.exp(-s)) ** 2 for s in t))
 
-    assert qn.minimize(fun, [0, 0]).x == pytest.approx([2, -1], abs=1e-2)
+    assert qn.minimize(fun, [0, 0]).x == pytest.approx([2, -1], abs=1e-3)
 
 
 @pytest.mark.parametrize("exact", [True, False])
@@ -51,4 +52,6 @@ def test_a_slope_that_is_only_rounding_is_not_followed_far(exact):
         both = log_total - means @ x, np.exp(features @ x - log_total) @ features - means
         return both if exact else both[0]
 
-    assert qn.minimize(fun, np.zeros(3), jac=exact, method="l-bfgs-b").success
+    result = qn.minimize(fun, np.zeros(3), jac=exact, method="l-bfgs-b")
+    assert result.success
+    assert special.softmax(features @ result.x) @ features == pytest.approx(means, abs=1e-4)

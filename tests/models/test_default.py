@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pytest
 from scipy.fft import dct, idct
-from support import assert_close, finish
+from support import assert_close, assert_stationary, finish
 
 import qnfast as qn
 
@@ -61,13 +61,16 @@ def test_it_does_not_self_scale_on_a_quadratic():
 
 def test_a_slow_run_gets_more_pairs_and_needs_fewer_calls():
     default, ten = (qn.minimize(*slow(LARGE), jac=True, gtol=1e-7, maxcor=k) for k in (None, 10))
-    assert default.success and default.nfev < ten.nfev / 2
+    assert_stationary(default, slow(LARGE)[0], 1e-7)
+    assert default.nfev < ten.nfev / 2
     assert 10 == ten.hess_inv.n_corrs < default.hess_inv.n_corrs <= LARGE // 8
 
 
 def test_an_easy_run_keeps_ten_pairs():
-    result = qn.minimize(*rotated(np.linspace(1, 30, LARGE)), jac=True)
-    assert result.success and result.nit > 20 and result.hess_inv.n_corrs == 10
+    fun, x0 = rotated(np.linspace(1, 30, LARGE))
+    result = qn.minimize(fun, x0, jac=True)
+    assert_stationary(result, fun)
+    assert result.nit > 20 and result.hess_inv.n_corrs == 10
 
 
 @pytest.mark.parametrize(("precision", "bytes_each"), [("double", 8), ("auto", 4)])
@@ -89,7 +92,7 @@ def test_it_ends_on_a_quadratic_as_conjugate_gradients_do(n, keywords):
     """They take as many steps as there are distinct eigenvalues. Unit steps lag by one or two,
     and BFGS takes 17."""
     fun, x0 = rotated(np.resize(np.linspace(1, 30, 5), n))
-    assert qn.minimize(fun, x0, jac=True, gtol=1e-7, maxiter=7, **keywords).success
+    assert_stationary(qn.minimize(fun, x0, jac=True, gtol=1e-7, maxiter=7, **keywords), fun, 1e-7)
 
 
 def test_a_loaded_string_needs_no_more_pairs():

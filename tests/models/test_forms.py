@@ -9,7 +9,7 @@ from functools import partial
 import formulas
 import numpy as np
 import pytest
-from support import FORMS, FULL_FORMS, Convex, Quadratic, assert_close, path, spd
+from support import FORMS, FULL_FORMS, Convex, Quadratic, assert_close, assert_stationary, path, spd
 
 import qnfast as qn
 from qnfast import updates as U
@@ -185,7 +185,7 @@ def test_compact_needs_no_matrix():
     result = qn.minimize(lambda x: (0.5 * x @ (d * x), d * x), np.ones(n), jac=True, method="bfgs")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert result.success and result.form == "compact"
+    assert result.success and result.form == "compact" and np.abs(result.x).max() < 1e-4
     assert peak < 8 * n * (2 * result.nfev + 35)  # each gradient may add a pair
 
 
@@ -193,6 +193,7 @@ def test_compact_needs_no_matrix():
 def test_the_automatic_form(n, form):
     result = qn.minimize(lambda x: (x @ x, 2 * x), np.ones(n), jac=True)
     assert result.success and (result.form, result.method) == (form, "default")
+    assert np.abs(result.x).max() < 1e-5
 
 
 @pytest.mark.parametrize("form", ["inverse", "direct", "cholesky"])
@@ -206,6 +207,7 @@ def test_a_long_run_of_self_scaling_does_not_overflow():
         lambda x: (np.sum(x**6), 6 * x**5), [1.0, 2.0, -3.0], jac=True, method="ssbfgs", gtol=1e-200
     )
     assert result.success and np.isfinite(result.hess_inv).all()
+    assert np.abs(6 * result.x**5).max() <= 1e-200
 
 
 @pytest.mark.parametrize("form", ["direct", "cholesky", "inverse"])
@@ -232,7 +234,7 @@ def test_warm_start_from_any_form_into_any(source, target):
     result, X, G = path(
         fun, first.x, method="bfgs", form=target, hess_inv0=first.hess_inv, trace=True
     )
-    assert result.success
+    assert_stationary(result, fun)
     assert_close(X[1] - X[0], -result.trace["alpha"][1] * (first.hess_inv @ G[0]), 1e-7)
 
 

@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse, special
 from scipy.sparse.linalg import aslinearoperator
-from support import FULL_FORMS, Convex, Quadratic, assert_close, finish, path, spd
+from support import (
+    FULL_FORMS,
+    Convex,
+    Quadratic,
+    assert_close,
+    assert_stationary,
+    finish,
+    path,
+    spd,
+)
 
 import qnfast as qn
 
@@ -69,7 +78,8 @@ def test_a_table_in_raw_units_keeps_its_pairs_while_the_diagonal_learns(n):
         return np.logaddexp(0, X @ w * y).sum(), (special.expit(X @ w * y) * y) @ X
 
     default, bfgs = (qn.minimize(loss, np.zeros(n), (), m, True, tol=1e-4) for m in (None, "bfgs"))
-    assert default.success and default.nfev < 0.7 * bfgs.nfev
+    assert_stationary(default, loss, 1e-4)
+    assert default.nfev < 0.7 * bfgs.nfev
 
 
 @pytest.mark.parametrize(("n", "steps"), [(64, 20), (64, 21), (300, 12)])
@@ -141,7 +151,8 @@ def test_raw_units_cost_far_less_than_with_a_scalar(method, seed):
         qn.minimize(fun, x0, jac=True, gtol=1e-5, **keywords)
         for keywords in ({"method": method}, {"method": "l-bfgs", "scaling": "each"})
     )
-    assert ours.success and ours.nfev < 0.5 * scalar.nfev
+    assert_stationary(ours, fun, 1e-5)
+    assert ours.nfev < 0.5 * scalar.nfev
 
 
 @pytest.mark.parametrize("n", [300, 3000])
@@ -151,7 +162,7 @@ def test_a_few_distinct_curvatures_are_not_split(n, seed):
     result = qn.minimize(
         lambda x: (levels @ (x - centre) ** 2, 2 * levels * (x - centre)), np.zeros(n), jac=True
     )
-    assert result.success and result.nfev < 100
+    assert result.success and result.nfev < 100 and result.x == pytest.approx(centre, abs=1e-4)
 
 
 def test_the_guards():
@@ -172,7 +183,8 @@ def test_the_guards():
             )
             for s in ("diagonal", "each")
         )
-        assert ours.success and ours.nfev < most * scalar.nfev
+        assert_stationary(ours, fun, 1e-4)
+        assert ours.nfev < most * scalar.nfev
 
 
 @pytest.mark.parametrize(
@@ -190,11 +202,12 @@ def test_single_pairs_cost_nothing_at_any_scale_and_tolerance(f_unit, x_unit):
         qn.minimize(fun, np.full(4500, x_unit), pair_precision=precision, **keywords)
         for precision in ("single", "double")
     )
-    assert single.success and single.nfev < 1.15 * double.nfev
+    assert_stationary(single, fun, keywords["gtol"])
+    assert single.nfev < 1.15 * double.nfev
     v = np.full(4500, f_unit / x_unit)
     assert 0 < (single.hess_inv @ v) @ v < np.inf
     again = qn.minimize(fun, 1.001 * single.x, hess_inv0=single.hess_inv, **keywords)
-    assert again.success
+    assert_stationary(again, fun, keywords["gtol"])
 
 
 WRAPPERS = [np.array, sparse.csr_matrix, aslinearoperator, lambda M: M.dot]

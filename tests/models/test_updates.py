@@ -111,6 +111,7 @@ def test_a_singular_parameter_is_handled_and_reported(form, phi):
     fun = Convex(N)
     result = qn.minimize(fun, fun.x0, jac=True, method=U.Fletcher(phi), form=form)
     assert result.success and result.nsafeguard > 0 and "safeguard" in result.message
+    assert result.x == pytest.approx(fun.solution, abs=1e-4)
     assert np.linalg.eigvalsh(result.hess_inv)[0] > 0
 
 

@@ -48,4 +48,4 @@ def test_bounds_choose_the_root():
 def test_a_root_beyond_a_bound_is_a_local_minimum_on_it():
     result = qn.root(lambda x: [x[0] + 1, x[1] - 2], [3.0, 3.0], bounds=[(0, None)])
     assert result.reason == qn.Reason.LOCAL_MINIMUM
-    assert result.x == pytest.approx([0, 2], abs=1e-2)
+    assert result.x == pytest.approx([0, 2], abs=1e-4)

@@ -32,6 +32,10 @@ FIRST = {
 }
 
 
+def assert_is_root(result, fun):
+    assert result.success and np.abs(fun(result.x)).max() <= 1e-8
+
+
 @pytest.mark.parametrize("first", FIRST)
 @pytest.mark.parametrize("method", ["broyden1", "psb", "schubert"])
 def test_the_papers_method_converges_from_any_matrix(method, first):
@@ -99,7 +103,7 @@ def test_limited_rank_is_the_dense_method_until_it_is_full(method):
         for rank in (None, 6)
     )
     assert_close(limited, dense)
-    assert qn.root(tridiagonal, -np.ones(300), method=method, max_rank=5).success
+    assert_is_root(qn.root(tridiagonal, -np.ones(300), method=method, max_rank=5), tridiagonal)
 
 
 @pytest.mark.parametrize("method", ["broyden1", "anderson"])
@@ -112,14 +116,16 @@ def test_a_limited_form_goes_on_from_a_poor_first_matrix(method, jac0):
 
 def test_a_large_system_needs_no_options():
     result = qn.root(monotone, np.zeros(20_000))
-    assert result.success and result.nfev < 100
+    assert_is_root(result, monotone)
+    assert result.nfev < 100
 
 
 def test_a_pattern_colours_the_differences():
     n = 5000
     pattern = band(n)
     result = qn.root(tridiagonal, -np.ones(n), jac_sparsity=pattern)
-    assert result.success and result.method == "schubert" and result.nfev <= 30
+    assert_is_root(result, tridiagonal)
+    assert result.method == "schubert" and result.nfev <= 30
     order = np.random.default_rng(0).permutation(n)  # no longer a band
     shuffled = qn.root(
         lambda x: tridiagonal(x)[order], -np.ones(n), jac_sparsity=sparse.csr_array(pattern)[order]
@@ -134,7 +140,8 @@ def test_the_users_jacobian(wrap):
 
     apart = qn.root(tridiagonal, X0, jac=jac)
     together = qn.root(lambda x: (tridiagonal(x), jac(x)), X0, jac=True)
-    assert apart.success and apart.nfev == apart.nit + 1 and np.array_equal(apart.x, together.x)
+    assert_is_root(apart, tridiagonal)
+    assert apart.nfev == apart.nit + 1 and np.array_equal(apart.x, together.x)
 
 
 def test_each_element_has_its_own_secant_equation():
@@ -172,13 +179,13 @@ def test_nan_is_outside_the_domain(restart):
 )
 def test_singular_and_badly_scaled_jacobians(fun, x0):
     result = qn.root(fun, x0, trace=True)
-    assert result.success and np.abs(fun(result.x)).max() <= 1e-8
+    assert_is_root(result, fun)
     assert np.all(np.diff(result.trace["fun"]) <= 0)
 
 
 def test_small_units_are_no_success():
     assert qn.root(lambda x: 1e-30 * (x**2 - 4), [1.0]).x == pytest.approx([2])
-    assert qn.root(lambda x: x**2 - 2, [np.sqrt(2)]).success
+    assert_is_root(qn.root(lambda x: x**2 - 2, [np.sqrt(2)]), lambda x: x**2 - 2)
 
 
 def test_a_local_minimum_is_reported_promptly():

@@ -170,7 +170,8 @@ def test_a_root_on_the_edge_of_the_domain(bounds, most):
 def test_a_residual_that_only_decays(fun):
     result = qn.root(fun, [1.0])
     assert result.reason == Reason.FLAT and "decays" in result.message
-    assert qn.root(fun, [1.0], tol=1e-9).success
+    loose = qn.root(fun, [1.0], tol=1e-9)
+    assert loose.success and abs(fun(loose.x[0])) <= 1e-9
 
 
 @seeds
@@ -228,6 +229,7 @@ def test_a_shock_moves_to_its_boundary_layer(n):
 
     result = qn.root(burgers, np.linspace(1, -0.5, n), jac_sparsity=systems.band(n))
     assert result.success and result.nfev < 200 and result.x[3 * n // 4] > 0.99
+    assert np.abs(burgers(result.x)).max() <= 1e-8
 
 
 @seeds

@@ -63,6 +63,7 @@ def test_pandas_in_and_out():
         fun, pd.Series(X0, ["a", "b"]), jac=lambda x: pd.Series(grad(x), ["a", "b"]), trace=True
     )
     assert result.success and len(pd.DataFrame(result.trace)) == result.nit + 1
+    assert result.x == pytest.approx([1, 1], abs=1e-4)
 
 
 @pytest.mark.parametrize("jac", [grad, None])
@@ -129,7 +130,7 @@ def test_errors_name_the_argument_and_the_cause(keywords, kind, message):
 
 def test_warnings():
     with pytest.warns(scipy.optimize.OptimizeWarning, match="gtoll") as caught:
-        assert qn.minimize(fun, X0, options={"gtoll": 1}).success
+        assert qn.minimize(fun, X0, options={"gtoll": 1}).x == pytest.approx([1, 1], abs=1e-4)
     assert caught[0].filename == __file__
     with pytest.warns(RuntimeWarning, match="hess is unused"):
         qn.minimize(fun, X0, hess=scipy.optimize.rosen_hess)

@@ -43,7 +43,8 @@ def test_windows_gets_no_more_processes_than_it_allows(monkeypatch):
 
     monkeypatch.setattr(concurrent.futures, "ProcessPoolExecutor", pool)
     monkeypatch.setattr(sys, "platform", "win32")
-    assert qn.minimize(distance, [0.0], ([3],), workers=64).success and counts == [61]
+    result = qn.minimize(distance, [0.0], ([3],), workers=64)
+    assert result.x == pytest.approx([3], abs=1e-5) and counts == [61]
 
 
 class PairError(Exception):

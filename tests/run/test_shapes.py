@@ -58,6 +58,8 @@ def test_the_run_is_that_of_the_flat_x(shaped, flat):
     result = qn.minimize(both, X0, jac=True, **shaped)
     expected = qn.minimize(flat_both, X0.ravel(), jac=True, **flat)
     assert result.success and result.nfev == expected.nfev and result.hess_inv.shape == (12, 12)
+    solution = np.clip(TARGET, 0, COLUMNS) if "bounds" in flat else TARGET
+    assert result.x == pytest.approx(solution, abs=1e-3)
     for name in {"x", "jac", "active_mask"} & expected.keys():
         assert np.array_equal(result[name], expected[name].reshape(SHAPE))
 
