@@ -1,9 +1,12 @@
 """How a run ends: each trouble is put to every solver that can meet it."""
 
+import itertools
+import time
+
 import numpy as np
 import pytest
 from scipy import optimize, special
-from support import assert_stationary, spd
+from support import WITH_AND_WITHOUT, assert_stationary, known_miss, spd
 
 import qnfast as qn
 from asv_bench.suite import reliability
@@ -24,14 +27,91 @@ def solve(solver, residuals, x0, **keywords):
     return qn.minimize(lambda x: np.sum(residuals(x) ** 2), x0, **MINIMIZERS[solver], **keywords)
 
 
+def solve_with(solver, exact, residuals, jacobian, x0):
+    """As `solve`, but with the derivatives if `exact`."""
+
+    def gradient(x):
+        return 2 * residuals(x) @ jacobian(x)
+
+    if not exact:
+        return solve(solver, residuals, x0)
+    return solve(solver, residuals, x0, jac=gradient if solver in MINIMIZERS else jacobian)
+
+
 def over(*solvers):
     return pytest.mark.parametrize("solver", solvers)
 
 
 fitters = over(*MINIMIZERS, "least_squares")
+all_solvers = over(*MINIMIZERS, "least_squares", "root")
 
 
 # No false success.
+
+
+@over(*MINIMIZERS, known_miss("least_squares", reason="it ends at the start, in NOISE_FLOOR"))
+def test_a_start_on_a_plateau_is_left(solver):
+    result = solve(solver, lambda p: np.r_[np.exp(p) - 0.01, 1], [-25.0])
+    assert result.success and result.x == pytest.approx([np.log(0.01)], abs=1e-2)
+
+
+@fitters
+def test_the_first_step_does_not_settle_on_a_plateau(solver):
+    t = np.linspace(1, 3, 9)
+    result = solve(solver, lambda p: p[0] * np.exp(-p[1] * t) - 100 * np.exp(-t), [100, 0])
+    assert result.success and result.x == pytest.approx([100, 1], rel=1e-4)
+
+
+@fitters
+@WITH_AND_WITHOUT
+def test_a_start_at_a_maximum(solver, exact):
+    v = np.array([1, -2, 0.5])
+    result = solve_with(
+        solver,
+        exact,
+        lambda x: np.kron(x, x) - np.kron(v, v),
+        lambda x: np.kron(np.eye(3), x).T + np.kron(x, np.eye(3)).T,
+        np.zeros(3),
+    )
+    assert result.success and result.x * np.sign(result.x[0]) == pytest.approx(v, abs=1e-4)
+
+
+@all_solvers
+@WITH_AND_WITHOUT
+def test_a_soft_valley_is_followed_to_its_end(solver, exact):
+    A = np.array([[1, -1], [1e-5, 1e-5]])
+    result = solve_with(solver, exact, lambda x: A @ (x - 2e4), lambda x: A, [1, 0])
+    assert result.success and result.x == pytest.approx([2e4, 2e4], rel=1e-4)
+
+
+@all_solvers
+@WITH_AND_WITHOUT
+@pytest.mark.parametrize("far", [1e4, 1e8, 1e12])
+def test_a_start_far_out_does_not_make_f_look_vanished(solver, exact, far):
+    result = solve_with(
+        solver,
+        exact,
+        lambda x: 1e-40 * (x - 1) * np.hypot(1, x - 1),
+        lambda x: 1e-40 * np.diag((1 + 2 * (x - 1) ** 2) / np.hypot(1, x - 1)),
+        far * np.array([1, -0.5, 0.3]),
+    )
+    assert result.success and result.x == pytest.approx(np.ones(3), abs=1e-3)
+
+
+@fitters
+@WITH_AND_WITHOUT
+@pytest.mark.parametrize("centre", [59_000, 2_459_000, 3e7])
+def test_a_variable_that_is_large_against_its_range(solver, exact, centre):
+    t = np.linspace(-5, 5, 101)
+    y = peak(t, 3, 0.3, 1, 0.05 * np.cos(40 * t))
+
+    def jacobian(p):
+        z = (centre + t - p[1]) / p[2]
+        return (np.exp(-0.5 * z * z) * [z**0, p[0] * z / p[2], p[0] * z * z / p[2]]).T
+
+    x0 = [2, centre, 1.5]
+    result = solve_with(solver, exact, lambda p: peak(centre + t, *p, 0) - y, jacobian, x0)
+    assert result.success and result.x - [0, centre, 0] == pytest.approx([3, 0.3, 1], abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -229,7 +309,37 @@ def test_single_precision_equations_in_variables_with_an_offset():
 # No false failure.
 
 
-@over(*MINIMIZERS, "least_squares", "root")
+@over(*MINIMIZERS, known_miss("least_squares", reason="it tries a rate at which exp overflows"))
+@pytest.mark.parametrize("precision", [float, np.float32])
+def test_a_variable_without_effect_at_the_start_is_not_sent_far(solver, precision):
+    t = np.linspace(0, 1, 9)
+
+    def residuals(p):
+        assert p[1] < 700
+        return p[0] * np.exp(p[1] * t) - 2 * np.exp(-t)
+
+    if solver in MINIMIZERS:
+        keywords = MINIMIZERS[solver]
+        result = qn.minimize(lambda p: precision(np.sum(residuals(p) ** 2)), [0, 0], **keywords)
+    else:
+        result = qn.least_squares(lambda p: residuals(p).astype(precision), [0, 0])
+    assert result.success and result.x == pytest.approx([2, -1], abs=1e-3)
+
+
+@all_solvers
+def test_a_function_may_overwrite_x_and_reuse_its_output(solver):
+    output = np.empty(2)
+
+    def untidy(x):
+        output[:], x[:] = np.sinh(x - [1, 2]), np.nan
+        return output
+
+    result = solve(solver, untidy, [0, 0])
+    assert result.success and result.x == pytest.approx([1, 2], abs=1e-4)
+    assert np.array_equal(result.x, solve(solver, lambda x: np.sinh(x - [1, 2]), [0, 0]).x)
+
+
+@all_solvers
 def test_a_start_on_a_bound_where_the_function_is_undefined(solver):
     result = solve(solver, lambda x: np.log(x) - [1, 2], [0, 0], bounds=optimize.Bounds(0, np.inf))
     assert result.success and result.x == pytest.approx(np.exp([1, 2]), rel=1e-4)
@@ -384,6 +494,24 @@ def test_a_sum_of_squares_given_to_root_with_zeros(n):
 
 
 # No wasted calls.
+
+
+@pytest.mark.parametrize(
+    ("solver", "jac"),
+    [
+        *itertools.product([*MINIMIZERS, "least_squares"], ["2-point", "3-point", "cs"]),
+        ("root", None),
+    ],
+)
+def test_maxtime_ends_a_derivative_by_differences(solver, jac):
+    def slow(x):
+        time.sleep(0.002)  # at least: so the limit has passed after ten calls, on any machine
+        return x**3 - 2
+
+    result = solve(solver, slow, -np.ones(400), jac=jac, maxtime=0.02)
+    assert result.reason == Reason.MAXTIME and result.nfev <= 12 and result.njev == 0
+    residuals = result.x**3 - 2
+    assert np.array_equal(result.fun, np.sum(residuals**2) if solver in MINIMIZERS else residuals)
 
 
 def deblurring(factor=1.0, single=(), n=400):

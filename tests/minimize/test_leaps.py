@@ -28,11 +28,6 @@ def test_a_log_variance_stays_off_its_plateau(keywords, seed):
     assert result.success and result.x == pytest.approx(exact, abs=1e-3)
 
 
-def test_a_start_on_a_plateau_is_left():
-    result = qn.minimize(lambda p: (np.exp(p[0]) - 0.01) ** 2 + 1, [-25.0])
-    assert result.success and result.x == pytest.approx([np.log(0.01)], abs=1e-2)
-
-
 @pytest.mark.parametrize("garbage", [lambda x: -1e6, lambda x: -1e6 * (2 + np.sin(1e9 * x))])
 @pytest.mark.parametrize("keywords", [{}, {"maxiter": 1}], ids=["success", "failure"])
 def test_an_erratic_value_is_not_believed(garbage, keywords):

@@ -76,14 +76,6 @@ def test_awkward_shapes(f, g, x0, solution):
     assert result.success and result.x == pytest.approx(solution, rel=1e-5)
 
 
-def test_the_first_step_does_not_settle_on_a_plateau():
-    t = np.linspace(1, 3, 9)
-    result = qn.minimize(
-        lambda p: np.sum((p[0] * np.exp(-p[1] * t) - 100 * np.exp(-t)) ** 2), [100, 0]
-    )
-    assert result.success and result.x == pytest.approx([100, 1], rel=1e-4)
-
-
 @WITH_AND_WITHOUT
 def test_noise_is_measured(exact):
     rng = np.random.default_rng(0)
@@ -233,22 +225,6 @@ def test_success_implies_the_test_and_nothing_hangs(method, form):
                 assert projected <= share * np.abs(objective(result.x + 1)[1]).max()
         elif np.isfinite(result.fun):
             assert result.fun == min(filter(np.isfinite, recorder.values))
-
-
-@WITH_AND_WITHOUT
-@pytest.mark.parametrize("centre", [59_000, 2_459_000, 3e7])
-def test_a_variable_that_is_large_against_its_range(centre, exact):
-    t = np.linspace(-5, 5, 101)
-    y = 3 * np.exp(-0.5 * (t - 0.3) ** 2) + 0.05 * np.cos(40 * t)
-
-    def peak(p):
-        z = (centre + t - p[1]) / p[2]
-        shape = np.exp(-0.5 * z * z)
-        r = p[0] * shape - y
-        return r @ r, 2 * shape * np.array([z**0, p[0] * z / p[2], p[0] * z * z / p[2]]) @ r
-
-    result = qn.minimize(peak if exact else lambda p: peak(p)[0], [2, centre, 1.5], jac=exact)
-    assert result.success and result.x - [0, centre, 0] == pytest.approx([3, 0.3, 1], abs=1e-2)
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e-5])

@@ -133,18 +133,6 @@ def test_a_mixture_that_starts_with_equal_components(seed):
 
 
 @WITH_AND_WITHOUT
-def test_a_start_at_a_maximum(exact):
-    v = np.array([1, -2, 0.5])
-
-    def fun(x):
-        R = np.outer(x, x) - np.outer(v, v)
-        return np.sum(R * R), 4 * R @ x
-
-    result = solve(fun, np.zeros(3), exact)
-    assert result.success and result.x * np.sign(result.x[0]) == pytest.approx(v, abs=1e-4)
-
-
-@WITH_AND_WITHOUT
 def test_a_start_at_a_corner_minimum(exact):
     result = solve(lambda x: (x @ x + 1, 2 * x), [0, 0], exact, bounds=[(0, 3)] * 2)
     assert result.success and result.x == pytest.approx([0, 0], abs=1e-6)
@@ -159,15 +147,6 @@ def test_a_start_at_zero_in_mixed_units():
 
     result = solve(fun, [0, 0])
     assert result.success and result.x == pytest.approx(size, rel=1e-3, abs=0)
-
-
-def test_a_soft_valley_is_followed_to_its_end():
-    def fun(x):
-        across, along = x[0] - x[1], x.sum() - 4e4
-        return across**2 + 1e-10 * along**2, 2 * across * np.array([1, -1]) + 2e-10 * along
-
-    result = solve(fun, [1, 0])
-    assert result.success and result.x == pytest.approx([2e4, 2e4], rel=1e-4)
 
 
 def test_a_valley_that_slopes_forever_is_no_success():
@@ -267,16 +246,6 @@ def test_a_row_of_a_batch_owes_nothing_to_the_one_before(exact):
     for row, x0 in zip(batch, starts):
         alone = solve(wells, x0, exact)
         assert in_a_well(row.x) and (row.nfev, *row.x) == (alone.nfev, *alone.x)
-
-
-@pytest.mark.parametrize("far", [1e4, 1e8, 1e12])
-def test_a_start_far_out_does_not_make_f_look_vanished(far):
-    def fun(x):
-        e = x - 1
-        return 1e-80 * np.sum(e**4 + e**2), 1e-80 * (4 * e**3 + 2 * e)
-
-    result = solve(fun, far * np.array([1, -0.5, 0.3]))
-    assert result.success and result.x == pytest.approx(np.ones(3), abs=1e-3)
 
 
 def test_a_limit_says_whether_f_was_still_falling():

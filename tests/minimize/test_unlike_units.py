@@ -1,7 +1,5 @@
 """Variables whose start says nothing of their units, which differ by twelve orders of magnitude."""
 
-import math
-
 import numpy as np
 import pytest
 from scipy import special
@@ -28,16 +26,6 @@ def test_a_variable_that_has_hardly_moved_is_not_taken_for_converged(start, prec
         result = qn.minimize(fun, start * np.minimum(size, 1), jac=exact)
         error = np.abs(result.x / size - centre).max()
         assert result.success and error < (3e-3 if precision is np.float64 else 3e-2), seed
-
-
-@pytest.mark.parametrize("precision", [float, np.float32])
-def test_a_variable_without_effect_at_the_start_is_not_sent_far(precision):
-    t = np.linspace(0, 1, 9)
-
-    def fun(p):
-        return precision(sum((p[0] * math.exp(p[1] * s) - 2 * math.exp(-s)) ** 2 for s in t))
-
-    assert qn.minimize(fun, [0, 0]).x == pytest.approx([2, -1], abs=1e-3)
 
 
 @pytest.mark.parametrize("exact", [True, False])
