@@ -26,6 +26,10 @@ ROSENBROCK = qn.problems.rosenbrock()
 WITH_AND_WITHOUT = pytest.mark.parametrize("exact", [True, False], ids=["gradient", "differences"])
 
 
+def over_seeds(count):
+    return pytest.mark.parametrize("seed", range(count))
+
+
 def known_miss(*values, reason):
     """Parameters that give a wrong result. Not strict, since other CPUs round differently."""
     mark = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False)

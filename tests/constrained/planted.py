@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from scipy import optimize
 
 
@@ -39,6 +40,13 @@ def planted(seed, n=None, curved=False, condition=100):
         shift=level - A @ x,
         bounds=optimize.Bounds(np.where(held, x, x - 5), np.inf),
     )
+
+
+def over_forms_and_seeds(dense, limited):
+    """So many seeds for each form. The limited one is the slower on small problems."""
+    counts = {"cholesky": dense, "limited": limited}
+    cases = [(form, seed) for form, count in counts.items() for seed in range(count)]
+    return pytest.mark.parametrize(("form", "seed"), cases)
 
 
 def as_objects(p, curved, units=1.0):

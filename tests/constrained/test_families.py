@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
+from support import over_seeds
 
 import qnfast as qn
 from asv_bench.suite import families, reliability
@@ -20,34 +21,34 @@ def in_each(ways):
 
 def assert_solved(family, seed, *way, **keywords):
     result, right = reliability.from_family(family, seed, *way, **keywords)
-    assert result.success and right, seed
+    assert result.success and right
 
 
 @over(families.RAW_UNITS + families.SADDLES + families.FOLDS)
 @in_each(WAYS)
-def test_solved(family, exact, decades):
-    for seed in range(6):
-        assert_solved(family, seed, exact, decades)
+@over_seeds(6)
+def test_solved(family, exact, decades, seed):
+    assert_solved(family, seed, exact, decades)
 
 
-def test_a_saddle_along_a_variable_in_small_units_without_derivatives():
+@over_seeds(240)
+def test_a_saddle_along_a_variable_in_small_units_without_derivatives(seed):
     family = families.least_eigenvalue_from_another_eigenvector
-    for seed in range(240):
-        result, right = reliability.from_family(family, seed, decades=3)
-        assert right if result.success else result.reason == qn.Reason.MAXITER, seed
+    result, right = reliability.from_family(family, seed, decades=3)
+    assert right if result.success else result.reason == qn.Reason.MAXITER
 
 
-def test_a_fold_that_is_first_met_at_the_minimum():
+@over_seeds(400)
+def test_a_fold_that_is_first_met_at_the_minimum(seed):
     """A start on the fold stays on it, and only the last steps cross it."""
-    for seed in range(400):
-        assert_solved(families.budget_with_abs, seed)
+    assert_solved(families.budget_with_abs, seed)
 
 
 @over(families.LOGARITHMS)
 @in_each(WAYS[1:3])
-def test_variables_that_tend_to_zero(family, exact, decades):
-    for seed in range(2):
-        assert_solved(family, seed, exact, decades)
+@over_seeds(2)
+def test_variables_that_tend_to_zero(family, exact, decades, seed):
+    assert_solved(family, seed, exact, decades)
 
 
 @over(families.RAW_UNITS[:-1] + families.SADDLES + families.FOLDS + families.LOGARITHMS[-2:])
@@ -58,20 +59,20 @@ def test_solved_by_the_limited_form(family, exact, decades):
 
 @over(families.KINKS)
 @in_each(WAYS)
-def test_a_minimum_on_a_kink_is_reached(family, exact, decades):
+@over_seeds(5)
+def test_a_minimum_on_a_kink_is_reached(family, exact, decades, seed):
     """About one run in a hundred stalls there, and so is no success."""
-    for seed in range(5):
-        assert reliability.from_family(family, seed, exact, decades)[1]
+    assert reliability.from_family(family, seed, exact, decades)[1]
 
 
 @over(families.CONFLICTS)
 @in_each(WAYS)
-def test_constraints_that_only_just_conflict(family, exact, decades):
+@over_seeds(6)
+def test_constraints_that_only_just_conflict(family, exact, decades, seed):
     """A violation above 1e-6 is no success, so larger units may end in PRECISION."""
-    for seed in range(6):
-        result, right = reliability.from_family(family, seed, exact, decades)
-        assert right and result.success == (result.maxcv <= 1e-6) and result.nfev < 5000
-        assert result.success or result.reason == qn.Reason.PRECISION
+    result, right = reliability.from_family(family, seed, exact, decades)
+    assert right and result.success == (result.maxcv <= 1e-6) and result.nfev < 5000
+    assert result.success or result.reason == qn.Reason.PRECISION
 
 
 @pytest.mark.parametrize("form", ["cholesky", "limited"])
@@ -107,33 +108,33 @@ def test_a_kink_in_f_is_no_false_success(form):
     assert qn.Reason.KINK in reasons and np.median(calls) < 2500
 
 
-def test_a_constraint_that_is_a_step_is_no_false_success():
-    for seed in range(10):
-        result = qn.minimize(
-            lambda x: (x[0] - 5) ** 2 + (x[1] - 3) ** 2,
-            np.random.default_rng(seed).uniform(0, 2, 2),
-            constraints={"type": "ineq", "fun": lambda x: 1 if x.sum() <= 4 else -1},
-        )
-        assert not result.success or result.x == pytest.approx([3, 1], abs=1e-3)
-        assert result.maxcv == 0 and result.nfev < 2500
+@over_seeds(10)
+def test_a_constraint_that_is_a_step_is_no_false_success(seed):
+    result = qn.minimize(
+        lambda x: (x[0] - 5) ** 2 + (x[1] - 3) ** 2,
+        np.random.default_rng(seed).uniform(0, 2, 2),
+        constraints={"type": "ineq", "fun": lambda x: 1 if x.sum() <= 4 else -1},
+    )
+    assert not result.success or result.x == pytest.approx([3, 1], abs=1e-3)
+    assert result.maxcv == 0 and result.nfev < 2500
 
 
 @pytest.mark.parametrize("returned", [np.float32, float])
-def test_a_constraint_in_single_precision(returned):
+@over_seeds(10)
+def test_a_constraint_in_single_precision(returned, seed):
     """Cobb and Douglas's demand spends a known share on each good."""
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        shares, prices = rng.dirichlet(np.full(4, 5)), np.float32(rng.uniform(1, 9, 4))
-        result = qn.minimize(
-            lambda x, shares=shares: -shares @ np.log(x),
-            np.ones(4),
-            bounds=[(0.01, None)],
-            constraints={
-                "type": "ineq",
-                "fun": lambda x, p=prices: returned(np.float32(100) - p @ np.float32(x)),
-            },
-        )
-        assert result.success and result.x * prices == pytest.approx(100 * shares, rel=3e-3)
+    rng = np.random.default_rng(seed)
+    shares, prices = rng.dirichlet(np.full(4, 5)), np.float32(rng.uniform(1, 9, 4))
+    result = qn.minimize(
+        lambda x: -shares @ np.log(x),
+        np.ones(4),
+        bounds=[(0.01, None)],
+        constraints={
+            "type": "ineq",
+            "fun": lambda x, p=prices: returned(np.float32(100) - p @ np.float32(x)),
+        },
+    )
+    assert result.success and result.x * prices == pytest.approx(100 * shares, rel=3e-3)
 
 
 @pytest.mark.parametrize("factor", [2, 2.0**-61])
@@ -153,15 +154,15 @@ def test_the_units_of_f_change_no_step(factor, form):
 
 
 @pytest.mark.parametrize("lower", [1e-9, 1e-6])
-def test_a_step_onto_a_pole_is_not_taken_for_its_feasibility(lower):
+@over_seeds(20)
+def test_a_step_onto_a_pole_is_not_taken_for_its_feasibility(lower, seed):
     """Order quantities: f = sum of a / x + h x, whose minimum is x = sqrt(a / (h + multiplier))."""
-    for seed in range(20):
-        a, h = np.random.default_rng(seed).uniform(1, 9, (2, 6))
-        result = qn.minimize(
-            lambda x, a=a, h=h: np.sum(a / x + h * x),
-            np.ones(6),
-            bounds=[(lower, None)] * 6,
-            constraints={"type": "ineq", "fun": lambda x: 3 - x.sum()},
-        )
-        assert result.success and result.x.sum() == pytest.approx(3)
-        assert result.x == pytest.approx(np.sqrt(a / (h + result.multipliers[0])), rel=1e-3)
+    a, h = np.random.default_rng(seed).uniform(1, 9, (2, 6))
+    result = qn.minimize(
+        lambda x: np.sum(a / x + h * x),
+        np.ones(6),
+        bounds=[(lower, None)] * 6,
+        constraints={"type": "ineq", "fun": lambda x: 3 - x.sum()},
+    )
+    assert result.success and result.x.sum() == pytest.approx(3)
+    assert result.x == pytest.approx(np.sqrt(a / (h + result.multipliers[0])), rel=1e-3)

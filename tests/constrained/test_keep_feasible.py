@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from planted import planted
+from planted import over_forms_and_seeds, planted
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from support import finish
+from support import finish, over_seeds
 
 import qnfast as qn
 
-both_forms = pytest.mark.parametrize("form", ["cholesky", "limited"])
 DISC = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True)
 
 
@@ -17,23 +16,22 @@ def inside_the_disc(x):
     return -(x @ [3, 4])
 
 
-@both_forms
+@over_forms_and_seeds(20, 4)
 @pytest.mark.parametrize("jac", [True, None, "3-point"])
 @pytest.mark.parametrize("curved", [False, True], ids=["linear", "curved"])
-def test_planted_solutions_from_starts_outside(curved, jac, form):
-    for seed in range(20 if form == "cholesky" else 4):
-        p = planted(seed, curved=curved)
-        rows = LinearConstraint(p.A, p.low - p.shift, p.high - p.shift, keep_feasible=True)
-        if curved:
-            rows = NonlinearConstraint(p.c, p.low, p.high, keep_feasible=True)
+def test_planted_solutions_from_starts_outside(curved, jac, form, seed):
+    p = planted(seed, curved=curved)
+    rows = LinearConstraint(p.A, p.low - p.shift, p.high - p.shift, keep_feasible=True)
+    if curved:
+        rows = NonlinearConstraint(p.c, p.low, p.high, keep_feasible=True)
 
-        def fun(x, p=p, rows=rows):
-            c = p.c(x) if curved else p.A @ x
-            assert np.all((rows.lb == rows.ub) | (rows.lb <= c) & (c <= rows.ub))
-            return p.fun(x) if jac is True else p.fun(x)[0]
+    def fun(x):
+        c = p.c(x) if curved else p.A @ x
+        assert np.all((rows.lb == rows.ub) | (rows.lb <= c) & (c <= rows.ub))
+        return p.fun(x) if jac is True else p.fun(x)[0]
 
-        result = qn.minimize(fun, p.x0, jac=jac, bounds=p.bounds, constraints=rows, form=form)
-        assert result.success and result.x == pytest.approx(p.x, abs=1e-3), seed
+    result = qn.minimize(fun, p.x0, jac=jac, bounds=p.bounds, constraints=rows, form=form)
+    assert result.success and result.x == pytest.approx(p.x, abs=1e-3)
 
 
 def test_a_vertex_where_no_variable_can_move_alone():
@@ -56,18 +54,18 @@ def nearest_shares(t):
 @pytest.mark.parametrize("jac", [None, "3-point"])
 @pytest.mark.parametrize("offset", [0, 1e4])
 @pytest.mark.parametrize("n", [2, 3, 8, 20])
-def test_shares_of_a_budget_that_is_spent(n, offset, jac):
+@over_seeds(10)
+def test_shares_of_a_budget_that_is_spent(n, offset, jac, seed):
     row = LinearConstraint(np.ones(n), ub=1, keep_feasible=True)
-    for seed in range(10):
-        t = np.random.default_rng(seed).uniform(-0.2, 1, n)
+    t = np.random.default_rng(seed).uniform(-0.2, 1, n)
 
-        def fun(x, t=t):
-            assert row.A @ x <= 1 and x.min() >= 0
-            return offset + np.sum((x - t) ** 2)
+    def fun(x):
+        assert row.A @ x <= 1 and x.min() >= 0
+        return offset + np.sum((x - t) ** 2)
 
-        x0 = np.eye(n)[0] if seed % 2 else np.full(n, 0.5 / n)
-        result = qn.minimize(fun, x0, jac=jac, bounds=Bounds(0, 1), constraints=row)
-        assert result.success and result.x == pytest.approx(nearest_shares(t), abs=1e-3), seed
+    x0 = np.eye(n)[0] if seed % 2 else np.full(n, 0.5 / n)
+    result = qn.minimize(fun, x0, jac=jac, bounds=Bounds(0, 1), constraints=row)
+    assert result.success and result.x == pytest.approx(nearest_shares(t), abs=1e-3)
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
@@ -86,12 +84,12 @@ def test_the_gradient_where_all_variables_are_tied(jac, error, vectorized):
 
 
 @pytest.mark.parametrize("excess", [0, 1e-15, 1e-12, 1e-9])
-def test_a_start_just_outside(excess):
-    for seed in range(12):
-        v = np.random.default_rng(seed).normal(size=2)
-        x0 = v / np.linalg.norm(v) * (1 + excess)
-        result = qn.minimize(inside_the_disc, x0, constraints=DISC)
-        assert result.success and result.x == pytest.approx([0.6, 0.8], abs=1e-4), seed
+@over_seeds(12)
+def test_a_start_just_outside(excess, seed):
+    v = np.random.default_rng(seed).normal(size=2)
+    x0 = v / np.linalg.norm(v) * (1 + excess)
+    result = qn.minimize(inside_the_disc, x0, constraints=DISC)
+    assert result.success and result.x == pytest.approx([0.6, 0.8], abs=1e-4)
 
 
 def test_only_the_rows_that_are_marked_are_kept():

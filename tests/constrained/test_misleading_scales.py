@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
-from support import known_miss
+from support import known_miss, over_seeds
 
 import qnfast as qn
 from asv_bench.suite import reliability
@@ -39,7 +39,7 @@ def test_a_minimax_fit_to_small_data(unit):
             np.zeros(5),
             constraints=at_least_zero(lambda x, y=y: x[4] - abs(V @ x[:4] - unit * y)),
         )
-        assert result.success and result.fun == pytest.approx(unit * least, rel=1e-3)
+        assert result.success and result.fun == pytest.approx(unit * least, rel=1e-3), rate
 
 
 @pytest.mark.parametrize("width", [1e-3, 0.5])
@@ -60,7 +60,7 @@ def test_the_largest_rectangle_in_an_ellipse_of_millimetres():
             [0, 0],
             constraints=at_least_zero(lambda x, axes=axes: 1 - np.sum((x / axes) ** 2)),
         )
-        assert result.success and result.fun == pytest.approx(-2 * axes.prod(), rel=1e-5)
+        assert result.success and result.fun == pytest.approx(-2 * axes.prod(), rel=1e-5), axes
 
 
 @pytest.mark.parametrize("side", [2, 2e6])
@@ -76,7 +76,7 @@ def test_points_leave_the_diagonal_of_a_square(side):
         result = qn.minimize(
             lambda x: -x[-1], x0, bounds=[(0, side)] * 9, constraints=at_least_zero(gaps)
         )
-        assert result.success and -result.fun == pytest.approx(side, rel=1e-5)  # the corners
+        assert result.success and -result.fun == pytest.approx(side, rel=1e-5), first  # the corners
 
 
 @pytest.mark.parametrize("reach", np.linspace(1.2, 2.8, 5))
@@ -107,7 +107,7 @@ def test_an_infeasible_start_at_the_minimum_of_f_costs_few_gradients():
         result = qn.minimize(
             lambda x, y=y: np.sum((x - y) ** 2), y, constraints=at_least_zero(np.diff)
         )
-        assert result.success and result.x == pytest.approx(isotonic, abs=1e-4)
+        assert result.success and result.x == pytest.approx(isotonic, abs=1e-4), seed
         calls.append(result.nfev)
     assert np.median(calls) < 10 * 20
 
@@ -128,10 +128,10 @@ def test_a_trend_in_collinear_coefficients_is_reached(name, active, seed):
 @pytest.mark.parametrize(
     "name", ["kelvin", known_miss("epoch seconds", reason="the minimum is not confirmed")]
 )
-def test_a_trend_in_collinear_coefficients_is_a_success(name):
-    for seed in range(3):
-        result, right = reliability.limited_trend(name, False, seed)
-        assert result.success and right
+@over_seeds(3)
+def test_a_trend_in_collinear_coefficients_is_a_success(name, seed):
+    result, right = reliability.limited_trend(name, False, seed)
+    assert result.success and right
 
 
 def test_a_linear_program_far_from_its_start_takes_few_gradients():
@@ -145,19 +145,19 @@ def test_a_linear_program_far_from_its_start_takes_few_gradients():
             bounds=[(0, None)] * 6,
             constraints=at_least_zero(lambda x, A=A, b=b: b - A @ x),
         )
-        assert result.success and result.fun == pytest.approx(optimize.linprog(-c, A, b).fun)
+        assert result.success and result.fun == pytest.approx(optimize.linprog(-c, A, b).fun), seed
         calls.append(result.nfev)
     assert np.mean(calls) < 20 * 6
 
 
-def test_a_concave_cost_ends_at_a_vertex_with_infinite_slopes():
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        total, c = rng.uniform(500, 5000), rng.uniform(90, 130, 4)
-        result = qn.minimize(
-            lambda x, c=c: c @ x**0.6,
-            [total / 4] * 4,
-            bounds=[(0, None)] * 4,
-            constraints={"type": "eq", "fun": lambda x, total=total: x.sum() - total},
-        )
-        assert result.success and np.sort(result.x) == pytest.approx([0, 0, 0, total], abs=1e-5)
+@over_seeds(10)
+def test_a_concave_cost_ends_at_a_vertex_with_infinite_slopes(seed):
+    rng = np.random.default_rng(seed)
+    total, c = rng.uniform(500, 5000), rng.uniform(90, 130, 4)
+    result = qn.minimize(
+        lambda x: c @ x**0.6,
+        [total / 4] * 4,
+        bounds=[(0, None)] * 4,
+        constraints={"type": "eq", "fun": lambda x: x.sum() - total},
+    )
+    assert result.success and np.sort(result.x) == pytest.approx([0, 0, 0, total], abs=1e-5)

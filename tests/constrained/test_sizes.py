@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from planted import budget_residual, planted, portfolio
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen, rosen_der
+from support import over_seeds
 
 import qnfast as qn
 
@@ -37,7 +38,7 @@ def test_warm_starts_from_other_solutions():
         fun, stray = portfolio(30, seed)[0], 10.0 ** -(seed + 3)
         result = qn.minimize(fun, x + stray, jac=True, bounds=Bounds(0, 1), constraints=budget)
         x = result.x
-        assert result.success and budget_residual(x, fun(x)[1]) < 1e-4
+        assert result.success and budget_residual(x, fun(x)[1]) < 1e-4, seed
 
 
 @both_forms
@@ -91,19 +92,19 @@ def test_a_constraint_that_is_met_only_far_away(volume, unit, exact, form):
 
 
 @pytest.mark.parametrize("offset, near", [(7e6, True), (5e5, False)])
-def test_planted_solutions_far_from_the_origin(offset, near):
-    for seed in range(300):
-        p = planted(seed, curved=seed % 2)
-        result = qn.minimize(
-            lambda x, p=p: p.fun(x - offset),
-            near * (p.x0 + offset),
-            jac=True,
-            bounds=Bounds(np.where(p.bounds.lb == p.x, p.x + offset, -np.inf)),
-            constraints=NonlinearConstraint(
-                lambda x, p=p: p.c(x - offset), p.low, p.high, lambda x, p=p: p.jac(x - offset)
-            ),
-        )
-        assert result.success and result.x - offset == pytest.approx(p.x, abs=1e-3), seed
+@over_seeds(300)
+def test_planted_solutions_far_from_the_origin(offset, near, seed):
+    p = planted(seed, curved=seed % 2)
+    result = qn.minimize(
+        lambda x: p.fun(x - offset),
+        near * (p.x0 + offset),
+        jac=True,
+        bounds=Bounds(np.where(p.bounds.lb == p.x, p.x + offset, -np.inf)),
+        constraints=NonlinearConstraint(
+            lambda x: p.c(x - offset), p.low, p.high, lambda x: p.jac(x - offset)
+        ),
+    )
+    assert result.success and result.x - offset == pytest.approx(p.x, abs=1e-3)
 
 
 @both_forms

@@ -2,9 +2,17 @@
 
 import numpy as np
 import pytest
-from planted import as_objects, budget_residual, in_slsqp_order, planted, portfolio
+from planted import (
+    as_objects,
+    budget_residual,
+    in_slsqp_order,
+    over_forms_and_seeds,
+    planted,
+    portfolio,
+)
 from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from support import over_seeds
 
 import qnfast as qn
 
@@ -12,54 +20,44 @@ both_forms = pytest.mark.parametrize("form", ["cholesky", "limited"])
 both_kinds = pytest.mark.parametrize("curved", [False, True], ids=["linear", "curved"])
 
 
-def seeds(form, count=20):
-    return range(count if form == "cholesky" else count // 5)
-
-
-@both_forms
+@over_forms_and_seeds(40, 8)
 @both_kinds
-def test_planted_solutions_and_multipliers(form, curved):
-    for seed in seeds(form, 40):
-        p = planted(seed, curved=curved)
-        constraints = as_objects(p, curved)
-        result = qn.minimize(
-            p.fun, p.x0, jac=True, bounds=p.bounds, constraints=constraints, form=form
-        )
-        assert result.success and result.maxcv <= 1e-8
-        assert result.x == pytest.approx(p.x, abs=1e-4)
-        assert result.multipliers == pytest.approx(in_slsqp_order(p, p.u), abs=1e-3)
+def test_planted_solutions_and_multipliers(form, curved, seed):
+    p = planted(seed, curved=curved)
+    constraints = as_objects(p, curved)
+    result = qn.minimize(p.fun, p.x0, jac=True, bounds=p.bounds, constraints=constraints, form=form)
+    assert result.success and result.maxcv <= 1e-8
+    assert result.x == pytest.approx(p.x, abs=1e-4)
+    assert result.multipliers == pytest.approx(in_slsqp_order(p, p.u), abs=1e-3)
 
 
 @both_kinds
-def test_larger_ones_whose_working_sets_change_often(curved):
-    for seed in range(6):
-        p = planted(seed, n=70, curved=curved)
-        result = qn.minimize(
-            p.fun, p.x0, jac=True, bounds=p.bounds, constraints=as_objects(p, curved)
-        )
-        assert result.success and result.x == pytest.approx(p.x, abs=1e-4)
+@over_seeds(6)
+def test_larger_ones_whose_working_sets_change_often(curved, seed):
+    p = planted(seed, n=70, curved=curved)
+    result = qn.minimize(p.fun, p.x0, jac=True, bounds=p.bounds, constraints=as_objects(p, curved))
+    assert result.success and result.x == pytest.approx(p.x, abs=1e-4)
 
 
-@both_forms
+@over_forms_and_seeds(20, 4)
 @both_kinds
-def test_rescaled_and_duplicated_constraints(form, curved):
-    for seed in seeds(form):
-        p, rng = planted(seed, curved=curved), np.random.default_rng(seed)
-        k, units = 10 ** rng.uniform(-12, 12), 10 ** rng.uniform(-8, 8, (2, len(p.u)))
-        result = qn.minimize(
-            lambda x, p=p, k=k: (k * p.fun(x)[0], k * p.fun(x)[1]),
-            p.x0,
-            jac=True,
-            bounds=p.bounds,
-            constraints=as_objects(p, curved, units[0]) + as_objects(p, curved, units[1]),
-            form=form,
-        )
-        assert result.success and result.x == pytest.approx(p.x, abs=1e-4)
-        # Twins share a multiplier in any way, so only their sum is known.
-        equal, twice = np.tile(p.low == p.high, 2), np.empty(2 * len(p.u))
-        twice[np.r_[np.flatnonzero(equal), np.flatnonzero(~equal)]] = result.multipliers
-        total = (twice.reshape(2, -1) * units).sum(axis=0) / k
-        assert np.abs(total) == pytest.approx(np.abs(p.u), abs=1e-3)
+def test_rescaled_and_duplicated_constraints(form, curved, seed):
+    p, rng = planted(seed, curved=curved), np.random.default_rng(seed)
+    k, units = 10 ** rng.uniform(-12, 12), 10 ** rng.uniform(-8, 8, (2, len(p.u)))
+    result = qn.minimize(
+        lambda x: (k * p.fun(x)[0], k * p.fun(x)[1]),
+        p.x0,
+        jac=True,
+        bounds=p.bounds,
+        constraints=as_objects(p, curved, units[0]) + as_objects(p, curved, units[1]),
+        form=form,
+    )
+    assert result.success and result.x == pytest.approx(p.x, abs=1e-4)
+    # Twins share a multiplier in any way, so only their sum is known.
+    equal, twice = np.tile(p.low == p.high, 2), np.empty(2 * len(p.u))
+    twice[np.r_[np.flatnonzero(equal), np.flatnonzero(~equal)]] = result.multipliers
+    total = (twice.reshape(2, -1) * units).sum(axis=0) / k
+    assert np.abs(total) == pytest.approx(np.abs(p.u), abs=1e-3)
 
 
 @pytest.mark.parametrize("factor", [2.0**-200, 2.0**-10])
@@ -70,21 +68,20 @@ def test_small_units_of_f_end_at_the_same_point(factor):
     assert scaled.success and budget_residual(scaled.x, fun(scaled.x)[1]) < 1e-5
 
 
-@both_forms
+@over_forms_and_seeds(10, 2)
 @pytest.mark.parametrize("scheme", [None, "3-point", "cs"])
-def test_differences(form, scheme):
-    for seed in seeds(form, 10):
-        p = planted(seed, n=5, curved=True)
-        twins = [NonlinearConstraint(p.c, p.low, p.high)] * 2
-        result = qn.minimize(
-            lambda x, p=p: p.fun(x)[0],
-            p.x0,
-            jac=scheme,
-            bounds=p.bounds,
-            constraints=twins,
-            form=form,
-        )
-        assert result.success and result.x == pytest.approx(p.x, abs=1e-4)
+def test_differences(form, scheme, seed):
+    p = planted(seed, n=5, curved=True)
+    twins = [NonlinearConstraint(p.c, p.low, p.high)] * 2
+    result = qn.minimize(
+        lambda x: p.fun(x)[0],
+        p.x0,
+        jac=scheme,
+        bounds=p.bounds,
+        constraints=twins,
+        form=form,
+    )
+    assert result.success and result.x == pytest.approx(p.x, abs=1e-4)
 
 
 def test_an_exact_gradient_beside_differences_of_a_constraint_from_a_stray_zero():
@@ -95,20 +92,20 @@ def test_an_exact_gradient_beside_differences_of_a_constraint_from_a_stray_zero(
     assert result.success and result.x == pytest.approx([-1, 0], abs=1e-5)
 
 
-def test_degenerate_linear_programs():
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        n = rng.integers(2, 12)
-        A, b, c = rng.integers(-2, 3, (2 * n, n)), rng.integers(0, 2, 2 * n), rng.integers(-3, 4, n)
-        result = qn.minimize(
-            lambda x, c=c: (c @ x, c),
-            rng.normal(size=n),
-            jac=True,
-            bounds=Bounds(-3, 3),
-            constraints=LinearConstraint(A, ub=b),
-        )
-        assert result.success
-        assert result.fun == pytest.approx(optimize.linprog(c, A, b, bounds=(-3, 3)).fun, abs=1e-7)
+@over_seeds(40)
+def test_degenerate_linear_programs(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 12)
+    A, b, c = rng.integers(-2, 3, (2 * n, n)), rng.integers(0, 2, 2 * n), rng.integers(-3, 4, n)
+    result = qn.minimize(
+        lambda x: (c @ x, c),
+        rng.normal(size=n),
+        jac=True,
+        bounds=Bounds(-3, 3),
+        constraints=LinearConstraint(A, ub=b),
+    )
+    assert result.success
+    assert result.fun == pytest.approx(optimize.linprog(c, A, b, bounds=(-3, 3)).fun, abs=1e-7)
 
 
 @both_forms
@@ -141,17 +138,17 @@ def test_full_steps_are_taken_along_a_curved_constraint():
 
 
 @pytest.mark.parametrize("offset", [0, 1e9])
-def test_an_ill_conditioned_problem_is_not_left_early(offset):
-    for seed in range(10):
-        p = planted(seed, condition=1e8)
-        result = qn.minimize(
-            lambda x, p=p: (p.fun(x)[0] + offset, p.fun(x)[1]),
-            p.x0,
-            jac=True,
-            bounds=p.bounds,
-            constraints=as_objects(p, False),
-        )
-        assert result.success and result.x == pytest.approx(p.x, abs=1e-3)
+@over_seeds(10)
+def test_an_ill_conditioned_problem_is_not_left_early(offset, seed):
+    p = planted(seed, condition=1e8)
+    result = qn.minimize(
+        lambda x: (p.fun(x)[0] + offset, p.fun(x)[1]),
+        p.x0,
+        jac=True,
+        bounds=p.bounds,
+        constraints=as_objects(p, False),
+    )
+    assert result.success and result.x == pytest.approx(p.x, abs=1e-3)
 
 
 def test_gtol_is_strict():

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from planted import as_objects, planted
+from planted import as_objects, over_forms_and_seeds, planted
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from support import over_seeds
 
 import qnfast as qn
 
@@ -24,18 +25,18 @@ def ball(centre, radius, unit=1.0):
     )
 
 
-def test_bounds_are_never_left_and_linear_rows_are_kept_once_met():
-    for seed in range(30):
-        p, points = planted(seed), []
+@over_seeds(30)
+def test_bounds_are_never_left_and_linear_rows_are_kept_once_met(seed):
+    p, points = planted(seed), []
 
-        def fun(x, p=p, points=points):
-            points.append(x)
-            return p.fun(x)
+    def fun(x):
+        points.append(x)
+        return p.fun(x)
 
-        constraints = [*as_objects(p, False), ball(p.x + 1, 1 if seed % 2 else 4)]
-        qn.minimize(fun, p.x0, jac=True, bounds=p.bounds, constraints=constraints)
-        met = [np.all((p.low - 1e-9 <= p.c(x)) & (p.c(x) <= p.high + 1e-9)) for x in points]
-        assert met[-1] and met == sorted(met) and np.all(np.array(points) >= p.bounds.lb)
+    constraints = [*as_objects(p, False), ball(p.x + 1, 1 if seed % 2 else 4)]
+    qn.minimize(fun, p.x0, jac=True, bounds=p.bounds, constraints=constraints)
+    met = [np.all((p.low - 1e-9 <= p.c(x)) & (p.c(x) <= p.high + 1e-9)) for x in points]
+    assert met[-1] and met == sorted(met) and np.all(np.array(points) >= p.bounds.lb)
 
 
 @both_forms
@@ -70,16 +71,15 @@ def test_conflicting_linear_rows_end_at_their_least_squares(form):
     assert f"row {gaps.argmax()} of constraints[0]" in result.message
 
 
-@both_forms
-def test_infeasible_in_any_units(form):
-    for seed in range(20 if form == "cholesky" else 3):
-        p, rng = planted(seed, curved=True), np.random.default_rng(seed)
-        units = 10 ** rng.uniform(-4, 4, len(p.u))
-        apart = [ball(p.x, 2, units[0]), ball(p.x + 9, 1)]
-        result = qn.minimize(
-            p.fun, p.x0, jac=True, constraints=as_objects(p, True, units) + apart, form=form
-        )
-        assert result.reason == qn.Reason.INFEASIBLE and result.nfev < 3000
+@over_forms_and_seeds(20, 3)
+def test_infeasible_in_any_units(form, seed):
+    p, rng = planted(seed, curved=True), np.random.default_rng(seed)
+    units = 10 ** rng.uniform(-4, 4, len(p.u))
+    apart = [ball(p.x, 2, units[0]), ball(p.x + 9, 1)]
+    result = qn.minimize(
+        p.fun, p.x0, jac=True, constraints=as_objects(p, True, units) + apart, form=form
+    )
+    assert result.reason == qn.Reason.INFEASIBLE and result.nfev < 3000
 
 
 @both_forms
@@ -178,15 +178,13 @@ def test_a_wrong_gradient_is_no_success(form):
     assert result.reason == qn.Reason.WRONG_GRADIENT
 
 
-def test_a_wrong_jacobian_is_no_success():
-    for seed in range(20):
-        p = planted(seed, n=8, curved=True)
-        slip = np.random.default_rng(seed).normal(size=p.A.shape)
-        wrong = NonlinearConstraint(
-            p.c, p.low, p.high, lambda x, p=p, slip=slip: p.jac(x) + 0.2 * slip
-        )
-        result = qn.minimize(p.fun, p.x0, jac=True, bounds=p.bounds, constraints=wrong)
-        assert not result.success or result.x == pytest.approx(p.x, abs=1e-4)
+@over_seeds(20)
+def test_a_wrong_jacobian_is_no_success(seed):
+    p = planted(seed, n=8, curved=True)
+    slip = np.random.default_rng(seed).normal(size=p.A.shape)
+    wrong = NonlinearConstraint(p.c, p.low, p.high, lambda x: p.jac(x) + 0.2 * slip)
+    result = qn.minimize(p.fun, p.x0, jac=True, bounds=p.bounds, constraints=wrong)
+    assert not result.success or result.x == pytest.approx(p.x, abs=1e-4)
 
 
 @both_forms

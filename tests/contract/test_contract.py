@@ -8,11 +8,10 @@ import pytest
 import ways
 from planted_problem import Planted
 from scipy import optimize
+from support import over_seeds
 
 import qnfast as qn
 from qnfast import Reason
-
-SEEDS = range(4)
 
 
 @dataclass
@@ -53,12 +52,10 @@ def over(keep=lambda setup: True):
     return pytest.mark.parametrize("solve", list(filter(keep, SETUPS)), ids=str)
 
 
-def assert_solves(solve, tolerance, **trouble):
-    for seed in SEEDS:
-        problem = Planted(seed, **trouble)
-        result = solve(problem)
-        assert result.success and problem.error(result.x) < tolerance, (seed, result.reason)
-        assert result.nfev == problem.calls or not solve.calls_function
+def assert_solves(solve, problem, tolerance):
+    result = solve(problem)
+    assert result.success and problem.error(result.x) < tolerance, result.reason
+    assert result.nfev == problem.calls or not solve.calls_function
 
 
 @over(lambda setup: setup.way is not ways.single and setup.calls_function and not setup.has_lanes)
@@ -78,28 +75,31 @@ def test_lanes_and_recordings_reach_the_answer_of_a_single_solve(solve):
 
 
 @over()
-def test_other_units(solve):
-    assert_solves(solve, 1e-3, decades=6)
+@over_seeds(4)
+def test_other_units(solve, seed):
+    assert_solves(solve, Planted(seed, decades=6), 1e-3)
 
 
 @over()
-def test_a_large_offset(solve):
-    assert_solves(solve, 5e-3, offset=1e5)
+@over_seeds(4)
+def test_a_large_offset(solve, seed):
+    assert_solves(solve, Planted(seed, offset=1e5), 5e-3)
 
 
 @over(lambda setup: setup.calls_function)
-def test_single_precision(solve):
-    assert_solves(solve, 1e-3, precision=np.float32)
+@over_seeds(4)
+def test_single_precision(solve, seed):
+    assert_solves(solve, Planted(seed, precision=np.float32), 1e-3)
 
 
 @over()
-def test_a_region_of_nan(solve):
+@over_seeds(4)
+def test_a_region_of_nan(solve, seed):
     """The solution lies just inside the domain. A run may end at its edge, if it says so."""
-    for seed in SEEDS:
-        problem = Planted(seed, edge=0.05)
-        result = solve(problem)
-        assert np.isfinite(result.fun).all() and problem.z_at(result.x)[0] <= problem.edge
-        assert problem.error(result.x) < 1e-3 if result.success else result.reason // 10 == 3
+    problem = Planted(seed, edge=0.05)
+    result = solve(problem)
+    assert np.isfinite(result.fun).all() and problem.z_at(result.x)[0] <= problem.edge
+    assert problem.error(result.x) < 1e-3 if result.success else result.reason // 10 == 3
 
 
 @over()
@@ -111,11 +111,11 @@ def test_nan_at_the_start(solve):
 
 
 @over(lambda setup: setup.exact)
-def test_a_wrong_derivative(solve):
+@over_seeds(4)
+def test_a_wrong_derivative(solve, seed):
     """It is named, unless the solution is found all the same."""
-    for seed in SEEDS:
-        result = solve(problem := Planted(seed, wrong=True))
-        assert problem.error(result.x) < 1e-3 or result.reason == Reason.WRONG_GRADIENT
+    result = solve(problem := Planted(seed, wrong=True))
+    assert problem.error(result.x) < 1e-3 or result.reason == Reason.WRONG_GRADIENT
 
 
 @over()

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 from scipy import optimize, special
-from support import WITH_AND_WITHOUT, assert_stationary, known_miss, spd
+from support import WITH_AND_WITHOUT, assert_stationary, known_miss, over_seeds, spd
 
 import qnfast as qn
 from asv_bench.suite import reliability
@@ -125,15 +125,15 @@ def test_a_likelihood_that_cancels_far_out(solver, seed):
 
 @over("minimize", "sqp", "least_squares")
 @pytest.mark.parametrize(("degree", "years"), [(1, 10), (2, 5), (2, 20)])
-def test_a_polynomial_in_calendar_years(solver, degree, years):
+@over_seeds(6)
+def test_a_polynomial_in_calendar_years(solver, degree, years, seed):
     t = np.arange(2020.0 - years, 2021)
     V, centred = np.vander(t, degree + 1), np.vander((t - t.mean()) * 2 / years, degree + 1)
-    for seed in range(6):
-        rng = np.random.default_rng(seed)
-        y = 10 + centred @ rng.normal(0, 3, degree + 1) + rng.normal(0, 0.3, len(t))
-        result = solve(solver, lambda p, y=y: V @ p - y, np.zeros(degree + 1))
-        right = np.sum((V @ result.x - y) ** 2) < 1.001 * np.linalg.lstsq(centred, y, None)[1][0]
-        assert right if result.success else years == 5, seed
+    rng = np.random.default_rng(seed)
+    y = 10 + centred @ rng.normal(0, 3, degree + 1) + rng.normal(0, 0.3, len(t))
+    result = solve(solver, lambda p: V @ p - y, np.zeros(degree + 1))
+    right = np.sum((V @ result.x - y) ** 2) < 1.001 * np.linalg.lstsq(centred, y, None)[1][0]
+    assert right if result.success else years == 5
 
 
 @over("minimize", "sqp")
@@ -164,85 +164,83 @@ def test_a_lost_valley_does_not_reach_the_next_row(solver):
 
 @pytest.mark.parametrize("form", ["cholesky", "limited"])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_clipped_equation_does_not_hold_x_on_its_rim(form, sign):
+@over_seeds(12)
+def test_a_clipped_equation_does_not_hold_x_on_its_rim(form, sign, seed):
     disc = {"type": "eq", "fun": lambda x: sign * max(0, x @ x - 1)}
-    for seed in range(12):
-        rng = np.random.default_rng(seed)
-        A, x0 = rng.normal(size=(2, 2)) + 2 * np.eye(2), rng.normal(0, 3, 2)
-        result = qn.minimize(
-            lambda x, A=A: np.sum((A @ (x - [0.2, -0.1])) ** 2), x0, constraints=disc, form=form
-        )
-        assert result.x == pytest.approx([0.2, -0.1], abs=1e-5), seed
+    rng = np.random.default_rng(seed)
+    A, x0 = rng.normal(size=(2, 2)) + 2 * np.eye(2), rng.normal(0, 3, 2)
+    result = qn.minimize(
+        lambda x: np.sum((A @ (x - [0.2, -0.1])) ** 2), x0, constraints=disc, form=form
+    )
+    assert result.x == pytest.approx([0.2, -0.1], abs=1e-5)
 
 
 @over("minimize", "l-bfgs-b")
 @pytest.mark.parametrize("n", [30, 100, 600])
 @pytest.mark.parametrize("across", [[1, 0], [1, -1], [1, 1]], ids=["zero", "equal", "opposite"])
-def test_a_saddle_across_a_symmetry_of_the_start(solver, n, across):
+@over_seeds(3)
+def test_a_saddle_across_a_symmetry_of_the_start(solver, n, across, seed):
     """It curves down as much as the softest other direction curves up."""
     across = np.array(across) / np.linalg.norm(across)
     along = np.array([-across[1], across[0]])
-    for seed in range(3):
-        rng = np.random.default_rng(seed)
-        A = np.geomspace(1, 10, n - 1)[:, None] * np.linalg.qr(rng.normal(size=(n - 1, n - 1)))[0]
-        centre = rng.normal(size=n - 1)
+    rng = np.random.default_rng(seed)
+    A = np.geomspace(1, 10, n - 1)[:, None] * np.linalg.qr(rng.normal(size=(n - 1, n - 1)))[0]
+    centre = rng.normal(size=n - 1)
 
-        def fun(x, A=A, centre=centre):
-            u, r = (across * x[:2]).sum(), A @ (np.r_[along @ x[:2], x[2:]] - centre)
-            g = 2 * A.T @ r
-            first = u * (u * u - 2) * across + g[0] * along
-            return r @ r + (u * u - 2) ** 2 / 4, np.r_[first, g[1:]]
+    def fun(x):
+        u, r = (across * x[:2]).sum(), A @ (np.r_[along @ x[:2], x[2:]] - centre)
+        g = 2 * A.T @ r
+        first = u * (u * u - 2) * across + g[0] * along
+        return r @ r + (u * u - 2) ** 2 / 4, np.r_[first, g[1:]]
 
-        result = qn.minimize(fun, np.zeros(n), jac=True, **MINIMIZERS[solver])
-        assert result.success and result.fun < 1e-6, seed
+    result = qn.minimize(fun, np.zeros(n), jac=True, **MINIMIZERS[solver])
+    assert result.success and result.fun < 1e-6
 
 
 @over("minimize", "l-bfgs-b")
 @pytest.mark.parametrize(("n", "exact"), [(10, False), (20, True), (50, True)])
-def test_negligible_steps_before_a_soft_direction_is_seen(solver, n, exact):
+@over_seeds(8)
+def test_negligible_steps_before_a_soft_direction_is_seen(solver, n, exact, seed):
     """Features with a mean of 1000 make the intercept one."""
-    for seed in range(8):
-        rng = np.random.default_rng(seed)
-        X = rng.normal(size=(200, n))
-        y, A = X @ rng.normal(size=n) + rng.normal(size=200), np.c_[np.ones(200), X[:, 1:] + 1000]
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(200, n))
+    y, A = X @ rng.normal(size=n) + rng.normal(size=200), np.c_[np.ones(200), X[:, 1:] + 1000]
 
-        def fun(x, A=A, y=y):
-            r = A @ x - y
-            return (r @ r, 2 * r @ A) if exact else r @ r
+    def fun(x):
+        r = A @ x - y
+        return (r @ r, 2 * r @ A) if exact else r @ r
 
-        result = qn.minimize(fun, np.zeros(n), jac=exact, **MINIMIZERS[solver])
-        assert result.success and result.fun < 1.001 * np.linalg.lstsq(A, y, None)[1][0], seed
+    result = qn.minimize(fun, np.zeros(n), jac=exact, **MINIMIZERS[solver])
+    assert result.success and result.fun < 1.001 * np.linalg.lstsq(A, y, None)[1][0]
 
 
 @over("minimize", "l-bfgs-b")
-def test_a_variable_with_an_offset_does_not_make_a_start_look_warm(solver):
+@over_seeds(8)
+def test_a_variable_with_an_offset_does_not_make_a_start_look_warm(solver, seed):
     offset = np.r_[1e9, np.zeros(29)]
-    for seed in range(8):
-        A, z0 = spd(30, seed, 1000), 1 + np.random.default_rng(seed).normal(0, 0.01, 30)
+    A, z0 = spd(30, seed, 1000), 1 + np.random.default_rng(seed).normal(0, 0.01, 30)
 
-        def fun(x, A=A):
-            z = x - offset - 1
-            return 1e-6 * z @ A @ z, 2e-6 * A @ z
+    def fun(x):
+        z = x - offset - 1
+        return 1e-6 * z @ A @ z, 2e-6 * A @ z
 
-        result = qn.minimize(fun, z0 + offset, jac=True, **MINIMIZERS[solver])
-        assert result.success and result.fun < 1e-5 * fun(z0 + offset)[0], seed
+    result = qn.minimize(fun, z0 + offset, jac=True, **MINIMIZERS[solver])
+    assert result.success and result.fun < 1e-5 * fun(z0 + offset)[0]
 
 
 @over(*MINIMIZERS)
-def test_a_sloping_valley_has_no_minimum(solver):
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        slope, across = (
-            10 ** rng.uniform(-7, -2),
-            np.array([1, -rng.choice([1, rng.uniform(1, 2)])]),
-        )
+@over_seeds(40)
+def test_a_sloping_valley_has_no_minimum(solver, seed):
+    rng = np.random.default_rng(seed)
+    slope, across = (
+        10 ** rng.uniform(-7, -2),
+        np.array([1, -rng.choice([1, rng.uniform(1, 2)])]),
+    )
 
-        def fun(x, slope=slope, across=across):
-            return 1 + (across @ x) ** 2 + slope * x.sum(), 2 * (across @ x) * across + slope
+    def fun(x):
+        return 1 + (across @ x) ** 2 + slope * x.sum(), 2 * (across @ x) * across + slope
 
-        assert not qn.minimize(fun, rng.normal(size=2), jac=True, **MINIMIZERS[solver]).success, (
-            seed
-        )
+    assert not qn.minimize(fun, rng.normal(size=2), jac=True, **MINIMIZERS[solver]).success
 
 
 @over(*MINIMIZERS)
@@ -257,12 +255,12 @@ def test_a_valley_whose_end_is_far_has_one(solver, upper):
     assert result.success and result.x == pytest.approx(min(upper, 1e6), rel=1e-3)
 
 
-def test_a_line_rounded_to_seven_decimals():
+@over_seeds(20)
+def test_a_line_rounded_to_seven_decimals(seed):
     t = np.linspace(0, 5, 40)
-    for seed in range(20):
-        y = 1 + 2 * t + np.random.default_rng(seed).normal(0, 1e-4, 40)
-        result = qn.least_squares(lambda p, y=y: np.round(p[0] * t + p[1], 7) - y, [1.7, 1.2])
-        assert result.success and result.x == pytest.approx(np.polyfit(t, y, 1), abs=5e-6), seed
+    y = 1 + 2 * t + np.random.default_rng(seed).normal(0, 1e-4, 40)
+    result = qn.least_squares(lambda p: np.round(p[0] * t + p[1], 7) - y, [1.7, 1.2])
+    assert result.success and result.x == pytest.approx(np.polyfit(t, y, 1), abs=5e-6)
 
 
 def test_a_saddle_of_a_rounded_model_is_left():
@@ -280,30 +278,30 @@ def peak(t, height, centre, width, floor):
 @pytest.mark.parametrize(
     ("centre", "data", "most"), [(656, float, 0.1), (1e4, float, 1), (1e5, "f4", 2)]
 )
-def test_a_single_precision_peak_far_from_zero(centre, data, most):
+@over_seeds(8)
+def test_a_single_precision_peak_far_from_zero(centre, data, most, seed):
     """`most` is in standard errors. At 1e5, single precision spaces the centres by one of them."""
     t = (centre + np.linspace(-5, 5, 80)).astype("f4")
     near = t.astype(float) - centre
-    for seed in range(8):
-        y = peak(near, 2, 0.2, 1, 0.5) + np.random.default_rng(seed).normal(0, 0.03, 80)
-        best, covariance = optimize.curve_fit(peak, near, y, [2, 0.2, 1, 0.5])
-        result = qn.least_squares(
-            lambda p, y=y: peak(t, *np.float32(p)) - y.astype(data), [1.7, centre + 0.4, 1.2, 0.4]
-        )
-        errors = abs(result.x - [0, centre, 0, 0] - best) / np.sqrt(covariance.diagonal())
-        assert result.success and errors.max() < most, seed
+    y = peak(near, 2, 0.2, 1, 0.5) + np.random.default_rng(seed).normal(0, 0.03, 80)
+    best, covariance = optimize.curve_fit(peak, near, y, [2, 0.2, 1, 0.5])
+    result = qn.least_squares(
+        lambda p: peak(t, *np.float32(p)) - y.astype(data), [1.7, centre + 0.4, 1.2, 0.4]
+    )
+    errors = abs(result.x - [0, centre, 0, 0] - best) / np.sqrt(covariance.diagonal())
+    assert result.success and errors.max() < most
 
 
-def test_single_precision_equations_in_variables_with_an_offset():
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        A, root = np.eye(3) + rng.normal(0, 0.2, (3, 3)), 10 ** rng.uniform(2, 9, 3)
+@over_seeds(30)
+def test_single_precision_equations_in_variables_with_an_offset(seed):
+    rng = np.random.default_rng(seed)
+    A, root = np.eye(3) + rng.normal(0, 0.2, (3, 3)), 10 ** rng.uniform(2, 9, 3)
 
-        def fun(x, A=A, root=root):
-            return np.float32(1 + A @ (x - root) + np.expm1(x - root)).astype(float) - 1
+    def fun(x):
+        return np.float32(1 + A @ (x - root) + np.expm1(x - root)).astype(float) - 1
 
-        result = qn.root(fun, root + rng.normal(size=3))
-        assert result.success and abs(result.x - root).max() < 1e-3, seed
+    result = qn.root(fun, root + rng.normal(size=3))
+    assert result.success and abs(result.x - root).max() < 1e-3
 
 
 # No false failure.
@@ -358,14 +356,14 @@ def test_a_start_on_a_bound_where_the_derivative_is_infinite(solver):
 
 
 @fitters
-def test_a_model_that_rounds_x_to_single_precision(solver):
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        A = rng.normal(size=(12, 3))
-        y = A @ rng.uniform(1, 5, 3) + rng.normal(0, 0.1, 12)
-        result = solve(solver, lambda x, A=A, y=y: A @ np.float32(x) - y, np.ones(3))
-        best = np.linalg.lstsq(A, y, None)[0]
-        assert result.success and result.x == pytest.approx(best, abs=1e-3), seed
+@over_seeds(10)
+def test_a_model_that_rounds_x_to_single_precision(solver, seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(12, 3))
+    y = A @ rng.uniform(1, 5, 3) + rng.normal(0, 0.1, 12)
+    result = solve(solver, lambda x: A @ np.float32(x) - y, np.ones(3))
+    best = np.linalg.lstsq(A, y, None)[0]
+    assert result.success and result.x == pytest.approx(best, abs=1e-3)
 
 
 def test_an_equation_that_rounds_x_to_single_precision():
@@ -377,19 +375,19 @@ def test_an_equation_that_rounds_x_to_single_precision():
         assert result.success and u**3 + u == pytest.approx(c, abs=2e-3), c
 
 
-def test_a_root_at_zero_whose_terms_cancel():
+@over_seeds(40)
+def test_a_root_at_zero_whose_terms_cancel(seed):
     n = 25
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        A = np.eye(n) + rng.normal(0, 0.1, (n, n))
-        level, units = rng.normal(size=n), 10 ** rng.uniform(-4, 4, n)
+    rng = np.random.default_rng(seed)
+    A = np.eye(n) + rng.normal(0, 0.1, (n, n))
+    level, units = rng.normal(size=n), 10 ** rng.uniform(-4, 4, n)
 
-        def fun(x, A=A, level=level, units=units):
-            z = (x + units * level) / units - level
-            return np.tanh(A @ z) + z / 20
+    def fun(x):
+        z = (x + units * level) / units - level
+        return np.tanh(A @ z) + z / 20
 
-        result = qn.root(fun, units * rng.normal(0, 0.01, n))
-        assert result.success and result.x / units == pytest.approx(0, abs=1e-8), seed
+    result = qn.root(fun, units * rng.normal(0, 0.01, n))
+    assert result.success and result.x / units == pytest.approx(0, abs=1e-8)
 
 
 @pytest.mark.parametrize("seed", [0, 2, 10, 12])
@@ -407,36 +405,37 @@ def test_a_solution_at_the_tip_of_a_cone(seed):
     assert result.success and result.fun == pytest.approx(0.3**2 + 0.6**2, rel=1e-3)
 
 
-def test_a_fit_with_a_jump():
+@over_seeds(20)
+def test_a_fit_with_a_jump(seed):
     """The oracle is linear least squares for the split that the fit has chosen."""
     t = np.linspace(0, 10, 30)
-    for seed in range(20):
-        y = np.where(t < 3, 1, 3.5 + t / 2) + np.random.default_rng(seed).normal(0, 0.4, 30)
-        result = qn.least_squares(
-            lambda p, y=y: np.where(t < p[2], p[0], p[1] + p[3] * (t - p[2])) - y,
-            [1, 4.5, 2.5, 0.4],
-        )
-        right = t >= result.x[2]
-        least = np.linalg.lstsq(np.c_[~right, right, right * t], y, None)[1][0]
-        assert result.success and 2 * result.cost == pytest.approx(least, rel=1e-6), seed
+    y = np.where(t < 3, 1, 3.5 + t / 2) + np.random.default_rng(seed).normal(0, 0.4, 30)
+    result = qn.least_squares(
+        lambda p: np.where(t < p[2], p[0], p[1] + p[3] * (t - p[2])) - y,
+        [1, 4.5, 2.5, 0.4],
+    )
+    right = t >= result.x[2]
+    least = np.linalg.lstsq(np.c_[~right, right, right * t], y, None)[1][0]
+    assert result.success and 2 * result.cost == pytest.approx(least, rel=1e-6)
 
 
 @over("minimize", "l-bfgs-b")
-def test_a_minimum_in_a_box_under_a_large_constant(solver):
-    for seed in range(20):
-        rng = np.random.default_rng(seed)
-        centre = rng.normal(0, 2, 4)
-        result = qn.minimize(
-            lambda x, centre=centre: 1e12 + np.sum((x - centre) ** 2),
-            rng.random(4),
-            bounds=[(0, 1)] * 4,
-            **MINIMIZERS[solver],
-        )
-        assert result.success and result.x == pytest.approx(centre.clip(0, 1), abs=0.1), seed
+@over_seeds(20)
+def test_a_minimum_in_a_box_under_a_large_constant(solver, seed):
+    rng = np.random.default_rng(seed)
+    centre = rng.normal(0, 2, 4)
+    result = qn.minimize(
+        lambda x: 1e12 + np.sum((x - centre) ** 2),
+        rng.random(4),
+        bounds=[(0, 1)] * 4,
+        **MINIMIZERS[solver],
+    )
+    assert result.success and result.x == pytest.approx(centre.clip(0, 1), abs=0.1)
 
 
 @over("minimize", "l-bfgs-b")
-def test_rounding_in_a_smooth_likelihood_is_no_kink(solver):
+@over_seeds(40)
+def test_rounding_in_a_smooth_likelihood_is_no_kink(solver, seed):
     """Counts with next to no overdispersion send a negative binomial's size to its bound."""
 
     def f(p, y):
@@ -446,51 +445,48 @@ def test_rounding_in_a_smooth_likelihood_is_no_kink(solver):
             ways + size * np.log(size / (size + mean)) + y * np.log(mean / (size + mean))
         )
 
-    for seed in range(40):
-        y = np.random.default_rng(seed).poisson(4, 12)
-        result = qn.minimize(f, [1, -2], (y,), bounds=[(-5, 5), (-18, 3)], **MINIMIZERS[solver])
-        assert result.reason != Reason.KINK, seed
-        assert np.exp(result.x[0]) == pytest.approx(y.mean(), rel=2e-3), seed
+    y = np.random.default_rng(seed).poisson(4, 12)
+    result = qn.minimize(f, [1, -2], (y,), bounds=[(-5, 5), (-18, 3)], **MINIMIZERS[solver])
+    assert result.reason != Reason.KINK
+    assert np.exp(result.x[0]) == pytest.approx(y.mean(), rel=2e-3)
 
 
 @pytest.mark.parametrize(
     "shape", [lambda z: z.clip(0, 1), lambda z: (1 - abs(z)).clip(0)], ids=["ramp", "triangle"]
 )
-def test_a_fit_whose_minimum_is_on_a_kink(shape):
+@over_seeds(30)
+def test_a_fit_whose_minimum_is_on_a_kink(shape, seed):
     """The oracle is that a simplex around the answer finds nothing lower."""
     t = np.linspace(0, 10, 100)
-    for seed in range(30):
-        rng = np.random.default_rng(seed)
-        y = 100 * shape((t - rng.uniform(4, 5)) / rng.uniform(1.5, 3)) + rng.normal(12, 5, 100)
+    rng = np.random.default_rng(seed)
+    y = 100 * shape((t - rng.uniform(4, 5)) / rng.uniform(1.5, 3)) + rng.normal(12, 5, 100)
 
-        def residuals(p, y=y):
-            return p[0] * shape((t - p[1]) / p[2]) + p[3] - y
+    def residuals(p):
+        return p[0] * shape((t - p[1]) / p[2]) + p[3] - y
 
-        result = qn.least_squares(residuals, [110, 4.5, 2, 5])
-        simplex = result.x * (1 + 1e-5 * np.eye(5, 4))
-        lowest = optimize.minimize(
-            lambda p, residuals=residuals: np.sum(residuals(p) ** 2) / 2,
-            result.x,
-            method="Nelder-Mead",
-            options={"initial_simplex": simplex, "maxfev": 150},
-        )
-        assert result.success and result.cost < (1 + 1e-4) * lowest.fun, seed
+    result = qn.least_squares(residuals, [110, 4.5, 2, 5])
+    simplex = result.x * (1 + 1e-5 * np.eye(5, 4))
+    lowest = optimize.minimize(
+        lambda p: np.sum(residuals(p) ** 2) / 2,
+        result.x,
+        method="Nelder-Mead",
+        options={"initial_simplex": simplex, "maxfev": 150},
+    )
+    assert result.success and result.cost < (1 + 1e-4) * lowest.fun
 
 
 @pytest.mark.parametrize("n", [2, 3])
-def test_a_sum_of_squares_given_to_root_with_zeros(n):
-    for seed in range(4):
-        rng = np.random.default_rng(seed)
-        anchors, place = rng.uniform(0, 10, (n + 2, n)), rng.uniform(2, 8, n)
-        ranges = np.linalg.norm(anchors - place, axis=1)
+@over_seeds(4)
+def test_a_sum_of_squares_given_to_root_with_zeros(n, seed):
+    rng = np.random.default_rng(seed)
+    anchors, place = rng.uniform(0, 10, (n + 2, n)), rng.uniform(2, 8, n)
+    ranges = np.linalg.norm(anchors - place, axis=1)
 
-        def fun(x, anchors=anchors, ranges=ranges):
-            return np.r_[
-                np.sum((np.linalg.norm(anchors - x, axis=1) - ranges) ** 2), np.zeros(n - 1)
-            ]
+    def fun(x):
+        return np.r_[np.sum((np.linalg.norm(anchors - x, axis=1) - ranges) ** 2), np.zeros(n - 1)]
 
-        result = qn.root(fun, place + rng.normal(size=n))
-        assert result.success and result.x == pytest.approx(place, rel=1e-6), seed
+    result = qn.root(fun, place + rng.normal(size=n))
+    assert result.success and result.x == pytest.approx(place, rel=1e-6)
 
 
 # No wasted calls.
@@ -563,18 +559,18 @@ def test_a_restart_at_the_answer_ends_at_once(solver, factor):
 
 
 @over("minimize", "sqp")
-def test_a_redundant_variable_is_not_sent_far_by_the_rounding_of_its_slope(solver):
+@over_seeds(20)
+def test_a_redundant_variable_is_not_sent_far_by_the_rounding_of_its_slope(solver, seed):
     """A softmax does not depend on its intercept."""
     features = np.c_[np.ones(4), [0, 0, 1, 1], [0, 1, 0, 1]]
-    for seed in range(20):
-        means = np.r_[1, np.random.default_rng(seed).uniform(0.3, 0.7, 2)]
-        result = qn.minimize(
-            lambda x, means=means: special.logsumexp(features @ x) - means @ x,
-            np.zeros(3),
-            **MINIMIZERS[solver],
-        )
-        assert result.success and result.x[1:] == pytest.approx(special.logit(means[1:]), abs=1e-3)
-        assert abs(result.x[0]) < 100
+    means = np.r_[1, np.random.default_rng(seed).uniform(0.3, 0.7, 2)]
+    result = qn.minimize(
+        lambda x: special.logsumexp(features @ x) - means @ x,
+        np.zeros(3),
+        **MINIMIZERS[solver],
+    )
+    assert result.success and result.x[1:] == pytest.approx(special.logit(means[1:]), abs=1e-3)
+    assert abs(result.x[0]) < 100
 
 
 def test_a_loose_ftol_is_honoured_under_constraints():

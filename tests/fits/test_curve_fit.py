@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from models import CASES, Case, decay, peak, two_decays
 from scipy.optimize import Bounds, OptimizeWarning
+from support import over_seeds
 
 import qnfast as qn
 
@@ -39,44 +40,43 @@ def assert_same(fit, expected, rtol=1e-4):
 
 @pytest.mark.parametrize("jac", [None, "3-point", "cs", "exact"])
 @pytest.mark.parametrize("name", CASES)
-def test_parameters_and_errors(name, jac):
+@over_seeds(5)
+def test_parameters_and_errors(name, jac, seed):
     case = CASES[name]
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        y, p0 = case.data(rng), case.start(rng, 0.2)
-        with np.errstate(all="ignore"):
-            popt, pcov = qn.curve_fit(
-                case.f, case.x, y, p0, jac=case.jac if jac == "exact" else jac
-            )
-        p, covariance = case.refined(y, np.array(case.truth, float))
-        assert np.all(np.abs(popt - p) <= 0.01 * np.sqrt(covariance.diagonal())), seed
-        assert pcov.diagonal() == pytest.approx(covariance.diagonal(), rel=0.02, abs=0), seed
+    rng = np.random.default_rng(seed)
+    y, p0 = case.data(rng), case.start(rng, 0.2)
+    with np.errstate(all="ignore"):
+        popt, pcov = qn.curve_fit(case.f, case.x, y, p0, jac=case.jac if jac == "exact" else jac)
+    p, covariance = case.refined(y, np.array(case.truth, float))
+    assert np.all(np.abs(popt - p) <= 0.01 * np.sqrt(covariance.diagonal()))
+    assert pcov.diagonal() == pytest.approx(covariance.diagonal(), rel=0.02, abs=0)
 
 
 @pytest.mark.parametrize("decades", [6, 30, 60])
-def test_other_units(decades):
+@over_seeds(10)
+def test_other_units(decades, seed):
     expected = qn.curve_fit(decay, X, Y, P0)
-    for x_unit, y_unit in 10 ** np.random.default_rng(1).uniform(-decades, decades, (10, 2)):
-        units = np.array([y_unit, 1 / x_unit, y_unit])
-        popt, pcov = qn.curve_fit(decay, X * x_unit, Y * y_unit, [5, 1, 1] * units)
-        assert_same((popt / units, pcov / np.outer(units, units)), expected)
+    x_unit, y_unit = 10 ** np.random.default_rng(seed).uniform(-decades, decades, 2)
+    units = np.array([y_unit, 1 / x_unit, y_unit])
+    popt, pcov = qn.curve_fit(decay, X * x_unit, Y * y_unit, [5, 1, 1] * units)
+    assert_same((popt / units, pcov / np.outer(units, units)), expected)
 
 
 @pytest.mark.parametrize("given", [False, True])
-def test_data_far_below_the_rounding_of_the_start(given):
-    for seed in range(100):
-        rng = np.random.default_rng(seed)
-        x, unit = rng.uniform(0, 5, 40), 10 ** rng.uniform(-60, -25)
-        A, y = np.c_[np.ones(40), x], line(x, 3, 2) + rng.normal(size=40)
-        fit = qn.curve_fit(line, x, unit * y, jac=(lambda *_, A=A: A) if given else None)
-        assert fit[0] == pytest.approx(unit * linear_fit(A, y)[0], rel=1e-4, abs=0)
+@over_seeds(100)
+def test_data_far_below_the_rounding_of_the_start(given, seed):
+    rng = np.random.default_rng(seed)
+    x, unit = rng.uniform(0, 5, 40), 10 ** rng.uniform(-60, -25)
+    A, y = np.c_[np.ones(40), x], line(x, 3, 2) + rng.normal(size=40)
+    fit = qn.curve_fit(line, x, unit * y, jac=(lambda *_: A) if given else None)
+    assert fit[0] == pytest.approx(unit * linear_fit(A, y)[0], rel=1e-4, abs=0)
 
 
-def test_a_solution_at_zero_is_not_followed_to_underflow():
-    for seed in range(20):
-        A = np.random.default_rng(seed).uniform(0, 0.2, (40, 2))
-        result = qn.least_squares(lambda p, A=A: np.sin(A @ p), [1, 1])
-        assert result.success and np.abs(result.x).max() < 1e-15 and result.nfev < 40
+@over_seeds(20)
+def test_a_solution_at_zero_is_not_followed_to_underflow(seed):
+    A = np.random.default_rng(seed).uniform(0, 0.2, (40, 2))
+    result = qn.least_squares(lambda p: np.sin(A @ p), [1, 1])
+    assert result.success and np.abs(result.x).max() < 1e-15 and result.nfev < 40
 
 
 @pytest.mark.parametrize("slope", [1e-30, 1e-19, 1e-9, 1e9, 1e19])
@@ -157,7 +157,8 @@ def test_an_image_with_dead_pixels():
 
 
 @pytest.mark.parametrize("digits", ["float32", "hidden", 5, 7, 9, 11])
-def test_a_model_with_few_digits(digits):
+@over_seeds(8)
+def test_a_model_with_few_digits(digits, seed):
     def rough(x, *p):
         if isinstance(digits, int):
             return np.array([float(f"{v:.{digits}g}") for v in peak(x, *p)])
@@ -166,12 +167,11 @@ def test_a_model_with_few_digits(digits):
         )
 
     case = CASES["peak"]
-    for seed in range(8):
-        y = case.data(rng := np.random.default_rng(seed))
-        fit = qn.curve_fit(rough, case.x, y, case.start(rng, 0.3))
-        p, covariance = case.refined(y, np.array(case.truth, float))
-        assert np.all(np.abs(fit.popt - p) < 0.1 * fit.errors), seed
-        assert fit.errors == pytest.approx(np.sqrt(covariance.diagonal()), rel=0.03), seed
+    y = case.data(rng := np.random.default_rng(seed))
+    fit = qn.curve_fit(rough, case.x, y, case.start(rng, 0.3))
+    p, covariance = case.refined(y, np.array(case.truth, float))
+    assert np.all(np.abs(fit.popt - p) < 0.1 * fit.errors)
+    assert fit.errors == pytest.approx(np.sqrt(covariance.diagonal()), rel=0.03)
 
 
 def test_a_symmetric_start_is_left():
@@ -217,18 +217,18 @@ def test_a_model_that_no_parameter_moves():
         qn.curve_fit(lambda x, a, b: a * np.exp(-((x - 90 * b) ** 2)), X, Y)
 
 
-def test_a_break_between_two_lines():
+@over_seeds(30)
+def test_a_break_between_two_lines(seed):
     """The best break is often at a point, where the model has a kink."""
 
     def broken(x, a, b, c, at):
         return a + b * x + c * np.maximum(x - at, 0)
 
-    for seed in range(30):
-        y = broken(X, 1, 2, -3, 2.3) + np.random.default_rng(seed).normal(0, 0.3, 40)
-        fit = qn.curve_fit(broken, X, y, [0, 1, -1, 2])
-        for at in fit.popt[3] + np.array([-1e-3, 0, 1e-3]):
-            squares = linear_fit(np.c_[np.ones(40), X, np.maximum(X - at, 0)], y)[2]
-            assert fit.chi2 <= squares * (1 + 1e-6), seed
+    y = broken(X, 1, 2, -3, 2.3) + np.random.default_rng(seed).normal(0, 0.3, 40)
+    fit = qn.curve_fit(broken, X, y, [0, 1, -1, 2])
+    for at in fit.popt[3] + np.array([-1e-3, 0, 1e-3]):
+        squares = linear_fit(np.c_[np.ones(40), X, np.maximum(X - at, 0)], y)[2]
+        assert fit.chi2 <= squares * (1 + 1e-6)
 
 
 def test_failures_are_raised_with_the_best_point():
@@ -369,11 +369,11 @@ def test_a_poor_local_minimum_is_flagged_but_a_poor_line_is_not():
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e-5, 1e-6, 1e-7])
-def test_a_parameter_that_ends_far_below_its_start(unit):
+@over_seeds(20)
+def test_a_parameter_that_ends_far_below_its_start(unit, seed):
     case = Case(saturation, np.linspace(0.1, 10, 12) * unit, [3e-9, 2 * unit], 0.01)
-    for seed in range(20):
-        y = case.data(np.random.default_rng(seed))
-        assert_same(qn.curve_fit(case.f, case.x, y), case.refined(y, np.array(case.truth)), 1e-3)
+    y = case.data(np.random.default_rng(seed))
+    assert_same(qn.curve_fit(case.f, case.x, y), case.refined(y, np.array(case.truth)), 1e-3)
 
 
 @pytest.mark.parametrize(("x_unit", "y_unit"), [(1e-5, 1e3), (1e-5, 1e8), (1e-3, 1e8)])
@@ -426,31 +426,31 @@ def test_the_default_start_serves_data_in_any_large_units(f, truth, amplitudes):
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber"])
-def test_a_robust_line_against_epoch_seconds(loss):
+@over_seeds(10)
+def test_a_robust_line_against_epoch_seconds(loss, seed):
     t = np.arange(60.0)
-    for seed in range(10):
-        y = 0.1 * t + np.random.default_rng(seed).normal(0, 0.1, len(t))
-        centred = qn.curve_fit(line, t, y, [0, 0.1], loss=loss, f_scale=0.2)
-        raw = qn.curve_fit(line, 1.7e9 + t, y, [-1.9e8, 0.09], loss=loss, f_scale=0.2)
-        assert abs(raw[0][1] - centred[0][1]) < 0.05 * centred.errors[1]
-        assert raw.errors[1] == pytest.approx(centred.errors[1], rel=0.05)
+    y = 0.1 * t + np.random.default_rng(seed).normal(0, 0.1, len(t))
+    centred = qn.curve_fit(line, t, y, [0, 0.1], loss=loss, f_scale=0.2)
+    raw = qn.curve_fit(line, 1.7e9 + t, y, [-1.9e8, 0.09], loss=loss, f_scale=0.2)
+    assert abs(raw[0][1] - centred[0][1]) < 0.05 * centred.errors[1]
+    assert raw.errors[1] == pytest.approx(centred.errors[1], rel=0.05)
 
 
-def test_errors_of_a_quintic_started_far_above_its_data():
+@over_seeds(5)
+def test_errors_of_a_quintic_started_far_above_its_data(seed):
     wavelength, t = np.linspace(400, 800, 60), np.linspace(-1, 1, 60)
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        y = np.polyval(rng.normal(size=6), t) + rng.normal(0, 0.05, len(t))
-        fit = qn.curve_fit(lambda x, *p: np.polyval(p, x), wavelength, y, np.ones(6))
-        assert_same(fit, np.polyfit(wavelength, y, 5, cov=True), rtol=1e-3)
+    rng = np.random.default_rng(seed)
+    y = np.polyval(rng.normal(size=6), t) + rng.normal(0, 0.05, len(t))
+    fit = qn.curve_fit(lambda x, *p: np.polyval(p, x), wavelength, y, np.ones(6))
+    assert_same(fit, np.polyfit(wavelength, y, 5, cov=True), rtol=1e-3)
 
 
 @pytest.mark.parametrize("offset", [1e-9, 1e-12, 1e-15])
-def test_a_start_near_zero_in_a_noisy_model(offset):
-    exact, rng = qn.curve_fit(decay, X, Y, P0), np.random.default_rng(0)
-    for _ in range(10):
-        fit = qn.curve_fit(
-            lambda x, *p: decay(x, *p) + rng.normal(0, 1e-6, len(x)), X, Y, [5, 1, offset]
-        )
-        assert np.all(np.abs(fit[0] - exact[0]) < 0.1 * exact.errors)
-        assert fit.errors == pytest.approx(exact.errors, rel=0.05)
+@over_seeds(10)
+def test_a_start_near_zero_in_a_noisy_model(offset, seed):
+    exact, rng = qn.curve_fit(decay, X, Y, P0), np.random.default_rng(seed)
+    fit = qn.curve_fit(
+        lambda x, *p: decay(x, *p) + rng.normal(0, 1e-6, len(x)), X, Y, [5, 1, offset]
+    )
+    assert np.all(np.abs(fit[0] - exact[0]) < 0.1 * exact.errors)
+    assert fit.errors == pytest.approx(exact.errors, rel=0.05)

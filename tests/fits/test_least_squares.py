@@ -1,10 +1,12 @@
 """least_squares against linear algebra, optimality conditions and known solutions."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import optimize, sparse
 from scipy.sparse.linalg import aslinearoperator
-from support import WITH_AND_WITHOUT
+from support import WITH_AND_WITHOUT, over_seeds
 
 import qnfast as qn
 
@@ -24,48 +26,53 @@ def linear(A, b, x0, exact=False, form=np.asarray, **keywords):
 
 @WITH_AND_WITHOUT
 @pytest.mark.parametrize("condition", [1, 1e4, 1e8, 1e11])
-def test_linear_problems(condition, exact):
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        m, n = sorted(rng.integers(2, 40, 2), reverse=True)
-        U, V = (np.linalg.qr(rng.normal(size=(k, n)))[0] for k in (m, n))
-        A = U * np.geomspace(1, condition, n) @ V * 10 ** rng.uniform(-2, 2, n)
-        b = A @ rng.normal(size=n) + rng.normal(size=m)
-        result = linear(A, b, np.ones(n), exact)
-        rounding = np.finfo(float).eps * np.linalg.norm(np.abs(A) @ np.abs(result.x))
-        assert result.success and np.linalg.norm(U.T @ result.fun) < 1e-3 + 300 * rounding, seed
+@over_seeds(10)
+def test_linear_problems(condition, exact, seed):
+    rng = np.random.default_rng(seed)
+    m, n = sorted(rng.integers(2, 40, 2), reverse=True)
+    U, V = (np.linalg.qr(rng.normal(size=(k, n)))[0] for k in (m, n))
+    A = U * np.geomspace(1, condition, n) @ V * 10 ** rng.uniform(-2, 2, n)
+    b = A @ rng.normal(size=n) + rng.normal(size=m)
+    result = linear(A, b, np.ones(n), exact)
+    rounding = np.finfo(float).eps * np.linalg.norm(np.abs(A) @ np.abs(result.x))
+    assert result.success and np.linalg.norm(U.T @ result.fun) < 1e-3 + 300 * rounding
 
 
-@pytest.mark.parametrize("form", [None, np.asarray, sparse.csr_array, aslinearoperator])
-def test_bounds_against_an_active_set_method(form, monkeypatch):
+@pytest.mark.parametrize(
+    ("form", "seed"),
+    [
+        *itertools.product([None, np.asarray], range(25)),
+        *itertools.product([sparse.csr_array, aslinearoperator], range(5)),
+    ],
+)
+def test_bounds_against_an_active_set_method(form, monkeypatch, seed):
     monkeypatch.setattr("qnfast._problems.fit_plan.DENSE_UP_TO", 0)
-    for seed in range(25 if form in (None, np.asarray) else 5):
-        rng = np.random.default_rng(seed)
-        n = rng.integers(1, 25)
-        A, b = rng.normal(size=(n + 3, n)) + rng.uniform(0, 3), 3 * rng.normal(size=n + 3)
-        lower, upper = -rng.choice([0, 0.3, np.inf], n), rng.choice([0.1, 1, np.inf], n)
-        expected = optimize.lsq_linear(A, b, (lower, upper), "bvls", tol=1e-14, max_iter=1000)
-        result = linear(A, b, np.zeros(n), form is not None, form, bounds=(lower, upper))
-        assert result.success and result.x == pytest.approx(expected.x, abs=1e-4), seed
-        assert np.array_equal(result.active_mask, expected.active_mask) and result.optimality < 1e-2
+    rng = np.random.default_rng(seed)
+    n = rng.integers(1, 25)
+    A, b = rng.normal(size=(n + 3, n)) + rng.uniform(0, 3), 3 * rng.normal(size=n + 3)
+    lower, upper = -rng.choice([0, 0.3, np.inf], n), rng.choice([0.1, 1, np.inf], n)
+    expected = optimize.lsq_linear(A, b, (lower, upper), "bvls", tol=1e-14, max_iter=1000)
+    result = linear(A, b, np.zeros(n), form is not None, form, bounds=(lower, upper))
+    assert result.success and result.x == pytest.approx(expected.x, abs=1e-4)
+    assert np.array_equal(result.active_mask, expected.active_mask) and result.optimality < 1e-2
 
 
 @WITH_AND_WITHOUT
 @pytest.mark.parametrize("loss", RHO)
-def test_robust_losses(loss, exact):
+@over_seeds(10)
+def test_robust_losses(loss, exact, seed):
     def cost(x):
         return np.sum(0.04 * RHO[loss](((A @ x - b) / 0.2) ** 2)) / 2
 
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        A = np.c_[np.ones(60), rng.normal(size=(60, 2))]
-        b = A @ [1, 2, 3] + rng.normal(0, 0.1, 60) + 30 * (rng.random(60) < 0.15)
-        result = linear(A, b, [0.5, 1.5, 2.5], exact, loss=loss, f_scale=0.2)
-        slopes = np.array([cost(result.x + 1e-30j * e).imag * 1e30 for e in np.eye(3)])
-        assert result.success and result.x == pytest.approx([1, 2, 3], abs=0.15)
-        assert result.cost == pytest.approx(cost(result.x)) and np.abs(slopes).max() < 2e-3
-        assert result.fun == pytest.approx(A @ result.x - b)
-        assert result.grad == pytest.approx(slopes, abs=1e-5)
+    rng = np.random.default_rng(seed)
+    A = np.c_[np.ones(60), rng.normal(size=(60, 2))]
+    b = A @ [1, 2, 3] + rng.normal(0, 0.1, 60) + 30 * (rng.random(60) < 0.15)
+    result = linear(A, b, [0.5, 1.5, 2.5], exact, loss=loss, f_scale=0.2)
+    slopes = np.array([cost(result.x + 1e-30j * e).imag * 1e30 for e in np.eye(3)])
+    assert result.success and result.x == pytest.approx([1, 2, 3], abs=0.15)
+    assert result.cost == pytest.approx(cost(result.x)) and np.abs(slopes).max() < 2e-3
+    assert result.fun == pytest.approx(A @ result.x - b)
+    assert result.grad == pytest.approx(slopes, abs=1e-5)
 
 
 def test_a_callable_loss():
@@ -79,7 +86,7 @@ def test_a_callable_loss():
 
 
 @pytest.mark.parametrize("offset", [0, 1e6])
-@pytest.mark.parametrize("seed", range(5))
+@over_seeds(5)
 def test_a_loss_with_constants_for_each_point(seed, offset):
     """The likelihood of Cauchy errors, each with its own width, on all rows but the first five."""
     rng = np.random.default_rng(seed)

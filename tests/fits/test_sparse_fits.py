@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
+from support import over_seeds
 
 import qnfast as qn
 from asv_bench.suite.sparse_fits import PATTERNS, problem, stack
@@ -39,7 +40,7 @@ def either_way(request, monkeypatch):
 
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("n", [500, 5000, 20_000])
-@pytest.mark.parametrize("seed", range(6))
+@over_seeds(6)
 def test_a_few_long_rows(seed, n):
     rng = np.random.default_rng(seed)
     A = rng.random((8, 1 + seed)) @ rng.random((1 + seed, n)) if seed % 2 else rng.random((6, n))
@@ -58,12 +59,12 @@ def test_parts_and_their_total(n):
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("cubic", [0, 0.1])
 @pytest.mark.parametrize("name", PATTERNS)
-def test_each_pattern(name, cubic):
+@over_seeds(3)
+def test_each_pattern(name, cubic, seed):
     A = PATTERNS[name](300)
-    for seed in range(3):
-        fun, x0, jac = problem(A, cubic, seed)
-        result, least = qn.least_squares(fun, x0, jac), least_cost(A.toarray(), -fun(x0))
-        assert result.success and result.cost == pytest.approx(least, rel=1e-7, abs=1e-20), seed
+    fun, x0, jac = problem(A, cubic, seed)
+    result, least = qn.least_squares(fun, x0, jac), least_cost(A.toarray(), -fun(x0))
+    assert result.success and result.cost == pytest.approx(least, rel=1e-7, abs=1e-20)
 
 
 @pytest.mark.parametrize("name", ["chain", "image, light smoothing", "surface from its slopes"])
@@ -127,7 +128,7 @@ def test_few_residuals_in_many_variables(m, n, condition):
     assert peak < 8 * n * (10 * m + 100)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@over_seeds(3)
 def test_a_wide_fit_by_differences_within_bounds(seed):
     """The first residual cannot be met, and is least with its variables on their bounds."""
     rng = np.random.default_rng(seed)
@@ -145,7 +146,7 @@ def test_a_wide_fit_leaves_a_saddle():
     assert result.success and result.cost < 1e-20
 
 
-@pytest.mark.parametrize("seed", range(20))
+@over_seeds(20)
 def test_columns_are_grouped_as_by_the_greedy_rule(seed):
     rng = np.random.default_rng(seed)
     pattern = rng.random((30, 40)) < rng.choice(

@@ -5,26 +5,26 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, lsq_linear
-from support import FORMS, ROSENBROCK, Quadratic, Recorder
+from support import FORMS, ROSENBROCK, Quadratic, Recorder, over_seeds
 
 import qnfast as qn
 
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("n", [1, 3, 17, 70])
-def test_quadratic_programs(n, form):
-    for seed in range(4):
-        problem, rng = Quadratic(n, seed, 300), np.random.default_rng(seed)
-        lower = np.where(rng.random(n) < 0.7, -rng.random(n), -np.inf)
-        upper = np.where(rng.random(n) < 0.7, rng.random(n), np.inf)
-        root, fun = np.linalg.cholesky(problem.G).T, Recorder(problem)
-        oracle = lsq_linear(root, root @ problem.solution, (lower, upper), "bvls", tol=1e-14)
-        result = qn.minimize(
-            fun, 3 * problem.x0, jac=True, bounds=Bounds(lower, upper), form=form, gtol=1e-8
-        )
-        assert result.success and result.x == pytest.approx(oracle.x, abs=1e-6)
-        assert np.array_equal(result.active_mask, oracle.active_mask)
-        assert np.all((lower <= fun.points) & (fun.points <= upper)) and not fun.repeats()
+@over_seeds(4)
+def test_quadratic_programs(n, form, seed):
+    problem, rng = Quadratic(n, seed, 300), np.random.default_rng(seed)
+    lower = np.where(rng.random(n) < 0.7, -rng.random(n), -np.inf)
+    upper = np.where(rng.random(n) < 0.7, rng.random(n), np.inf)
+    root, fun = np.linalg.cholesky(problem.G).T, Recorder(problem)
+    oracle = lsq_linear(root, root @ problem.solution, (lower, upper), "bvls", tol=1e-14)
+    result = qn.minimize(
+        fun, 3 * problem.x0, jac=True, bounds=Bounds(lower, upper), form=form, gtol=1e-8
+    )
+    assert result.success and result.x == pytest.approx(oracle.x, abs=1e-6)
+    assert np.array_equal(result.active_mask, oracle.active_mask)
+    assert np.all((lower <= fun.points) & (fun.points <= upper)) and not fun.repeats()
 
 
 @pytest.mark.parametrize(

@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 from scipy import special
-from support import WITH_AND_WITHOUT, Recorder
+from support import WITH_AND_WITHOUT, Recorder, over_seeds
 
 import qnfast as qn
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
-SEEDS = pytest.mark.parametrize("seed", range(20))
 
 
-@SEEDS
+@over_seeds(20)
 @pytest.mark.parametrize("keywords", [{}, {"gtol": 1e-5}, {"method": "l-bfgs-b"}], ids=str)
 def test_a_log_variance_stays_off_its_plateau(keywords, seed):
     rng = np.random.default_rng(seed)
@@ -43,15 +42,13 @@ def test_an_erratic_value_is_not_believed(garbage, keywords):
 
 
 @pytest.mark.parametrize("method", [None, "fletcher-switch"])
-def test_a_step_of_a_few_roundings_needs_no_neighbour(method):
+@over_seeds(40)
+def test_a_step_of_a_few_roundings_needs_no_neighbour(method, seed):
     """Its neighbour would be the same point, and would seem to refute a true decrease."""
-    for seed in range(40):
-        shift, x0 = np.random.default_rng(seed).normal(size=(2, 4))
-        recorder = Recorder(lambda x, shift=shift: (np.abs(x - shift).sum(), np.sign(x - shift)))
-        result = qn.minimize(recorder, x0, jac=True, method=method, maxiter=300)
-        assert result.fun == min(recorder.values) and result.x == pytest.approx(shift, abs=1e-9), (
-            seed
-        )
+    shift, x0 = np.random.default_rng(seed).normal(size=(2, 4))
+    recorder = Recorder(lambda x: (np.abs(x - shift).sum(), np.sign(x - shift)))
+    result = qn.minimize(recorder, x0, jac=True, method=method, maxiter=300)
+    assert result.fun == min(recorder.values) and result.x == pytest.approx(shift, abs=1e-9)
 
 
 def test_a_true_cliff_is_descended():
@@ -73,7 +70,7 @@ def test_a_fall_to_the_bounds_is_believed(n, exact):
 
 
 @pytest.mark.parametrize("method", [None, "l-bfgs"])
-@pytest.mark.parametrize("seed", range(10))
+@over_seeds(10)
 def test_a_well_is_found_from_far_out_on_its_tail(seed, method):
     x0 = np.random.default_rng(seed).uniform(-2, 2, 12)
     result = qn.minimize(lambda x: -np.exp(-2 * (x - 0.5) @ (x - 0.5)), x0, method=method)

@@ -92,7 +92,7 @@ def ridge(x):
 def test_differences_do_not_take_a_kink_for_noise():
     """The path along it hangs on the last bit, so one start would prove little."""
     for x0 in X0 * np.random.default_rng(0).normal(1, 0.1, (60, 2)):
-        assert qn.minimize(ridge, x0).reason == Reason.KINK
+        assert qn.minimize(ridge, x0).reason == Reason.KINK, x0.tolist()
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from support import (
     assert_stationary,
     finish,
     known_miss,
+    over_seeds,
 )
 
 import qnfast as qn
@@ -54,12 +55,12 @@ def in_a_well(x):
 @WITH_AND_WITHOUT
 @pytest.mark.parametrize("disguise", DISGUISES)
 @pytest.mark.parametrize("problem", PROBLEMS)
-def test_known_minimizers_in_disguise(problem, disguise, exact):
-    for seed in range(20):
-        p = Disguised(problem, disguise, seed)
-        result = qn.minimize(p if exact else p.value, p.x0, jac=exact)
-        assert result.success, seed
-        assert p.error(result.x) < ERRORS[disguise], seed
+@over_seeds(20)
+def test_known_minimizers_in_disguise(problem, disguise, exact, seed):
+    p = Disguised(problem, disguise, seed)
+    result = qn.minimize(p if exact else p.value, p.x0, jac=exact)
+    assert result.success
+    assert p.error(result.x) < ERRORS[disguise]
 
 
 @WITH_AND_WITHOUT
@@ -116,7 +117,7 @@ def test_gtol_means_the_gradient_and_costs_nothing_more():
     assert np.array_equal(recorder.points[-1], result.x)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@over_seeds(20)
 def test_a_mixture_that_starts_with_equal_components(seed):
     rng = np.random.default_rng(seed)
     y = np.r_[rng.normal(-2, 1, 150), rng.normal(3, 0.7, 100)]
@@ -203,16 +204,16 @@ def test_a_confirmation_takes_few_gradients_at_any_size():
 
 
 @WITH_AND_WITHOUT
-def test_separable_classes_end_when_the_loss_has_vanished(exact):
+@over_seeds(10)
+def test_separable_classes_end_when_the_loss_has_vanished(exact, seed):
     """About one run in 200 by differences stalls there."""
-    for seed in range(10):
-        result, right = reliability.separable_classes(exact, seed)
-        assert right and result.nit < 250  # 26 as a rule, and 120 once in 600
-        assert result.success or not exact
+    result, right = reliability.separable_classes(exact, seed)
+    assert right and result.nit < 250  # 26 as a rule, and 120 once in 600
+    assert result.success or not exact
 
 
 @pytest.mark.parametrize("keywords", [{}, {"method": "l-bfgs-b", "scaling": "each"}], ids=str)
-@pytest.mark.parametrize("seed", range(10))
+@over_seeds(10)
 def test_x_does_not_wander_along_a_set_of_minima(seed, keywords):
     """Every gradient lies in A's row space, so a scalar H0 leads to the shortest solution."""
     rng = np.random.default_rng(seed)

@@ -166,7 +166,7 @@ def test_revised_methods_converge_without_convexity(method):
     for x0 in np.random.default_rng(0).uniform(-4, 4, (10, 4)):
         for fun in (rastrigin, qn.problems.wood().fun_and_grad):
             result = qn.minimize(fun, x0, jac=True, method=method, gtol=1e-6)
-            assert result.success and np.abs(fun(result.x)[1]).max() <= 1e-6
+            assert result.success and np.abs(fun(result.x)[1]).max() <= 1e-6, x0
 
 
 @pytest.mark.parametrize("method", [None, *NAMES, *GENERAL], ids=repr)

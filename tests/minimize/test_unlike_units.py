@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import special
-from support import WITH_AND_WITHOUT
+from support import WITH_AND_WITHOUT, over_seeds
 
 import qnfast as qn
 
@@ -11,21 +11,21 @@ import qnfast as qn
 @WITH_AND_WITHOUT
 @pytest.mark.parametrize("precision", [np.float64, np.float32])
 @pytest.mark.parametrize("start", [0, 0.1])
-def test_a_variable_that_has_hardly_moved_is_not_taken_for_converged(start, precision, exact):
+@over_seeds(20)
+def test_a_variable_that_has_hardly_moved_is_not_taken_for_converged(start, precision, exact, seed):
     n = 20 if exact else 10
-    for seed in range(20):
-        rng = np.random.default_rng(seed)
-        size, centre = 10 ** rng.uniform(-6, 6, n), rng.normal(size=n)
-        Q = np.linalg.qr(rng.normal(size=(n, n)))[0].astype(precision)
+    rng = np.random.default_rng(seed)
+    size, centre = 10 ** rng.uniform(-6, 6, n), rng.normal(size=n)
+    Q = np.linalg.qr(rng.normal(size=(n, n)))[0].astype(precision)
 
-        def fun(x, size=size, centre=centre, Q=Q):
-            u = Q @ (x / size - centre).astype(precision)
-            f = np.hypot(1, u)
-            return (f.sum(), Q.T @ (u / f) / size) if exact else f.sum()
+    def fun(x):
+        u = Q @ (x / size - centre).astype(precision)
+        f = np.hypot(1, u)
+        return (f.sum(), Q.T @ (u / f) / size) if exact else f.sum()
 
-        result = qn.minimize(fun, start * np.minimum(size, 1), jac=exact)
-        error = np.abs(result.x / size - centre).max()
-        assert result.success and error < (3e-3 if precision is np.float64 else 3e-2), seed
+    result = qn.minimize(fun, start * np.minimum(size, 1), jac=exact)
+    error = np.abs(result.x / size - centre).max()
+    assert result.success and error < (3e-3 if precision is np.float64 else 3e-2)
 
 
 @pytest.mark.parametrize("exact", [True, False])

@@ -6,7 +6,7 @@ from functools import partial
 import formulas
 import numpy as np
 import pytest
-from support import Convex, assert_close, path, spd
+from support import Convex, assert_close, over_seeds, path, spd
 
 import qnfast as qn
 from qnfast import updates as U
@@ -45,15 +45,15 @@ def sample(seed):
 
 
 @pytest.mark.parametrize(("update", "formula"), SYMMETRIC, ids=[repr(u)[:30] for u, _ in SYMMETRIC])
-def test_formula_secant_equation_and_symmetry(update, formula):
-    for seed in range(10):
-        H, s, y = sample(seed)
-        before = H.copy()
-        new = update.apply(H, s, y)
-        assert_close(new, formula(H, s, y))
-        assert_close(new @ y, s)
-        assert np.array_equal(new, new.T)
-        assert np.array_equal(H, before)
+@over_seeds(10)
+def test_formula_secant_equation_and_symmetry(update, formula, seed):
+    H, s, y = sample(seed)
+    before = H.copy()
+    new = update.apply(H, s, y)
+    assert_close(new, formula(H, s, y))
+    assert_close(new @ y, s)
+    assert np.array_equal(new, new.T)
+    assert np.array_equal(H, before)
 
 
 @pytest.mark.parametrize(("update", "constants"), HUANG)
@@ -76,9 +76,9 @@ def test_adachi_follows_the_thesis(reduced):
 @pytest.mark.parametrize(
     "update", [U.BFGS(), U.DFP(), U.ConvexClass(0.4), U.SSBFGS(), U.SSBroyden(), U.Fletcher(5)]
 )
-def test_definiteness_is_kept(update):
-    for seed in range(30):
-        assert np.linalg.eigvalsh(update.apply(*sample(seed)))[0] > 0
+@over_seeds(30)
+def test_definiteness_is_kept(update, seed):
+    assert np.linalg.eigvalsh(update.apply(*sample(seed)))[0] > 0
 
 
 def test_table_iv_equivalences():

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from roots import systems
-from support import Recorder
+from support import Recorder, over_seeds
 
 import qnfast as qn
 
 
-@pytest.mark.parametrize("seed", range(20))
+@over_seeds(20)
 def test_concentrations_stay_positive_from_a_far_start(seed):
     rng = np.random.default_rng(seed)
     balance, truth = systems.weak_acid(rng)
@@ -23,20 +23,20 @@ def test_concentrations_stay_positive_from_a_far_start(seed):
     [{}, {"restart": False}, {"method": "anderson"}, {"max_rank": 3}, {"line_search": "none"}],
     ids=str,
 )
-def test_no_evaluation_leaves_the_box(keywords):
+@over_seeds(40)
+def test_no_evaluation_leaves_the_box(keywords, seed):
     """The root is inside, on a face or outside, and some variables are fixed."""
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        residual, root, x0 = systems.planted(rng)
-        lower = root - rng.choice([1, 1, 1, 0, -0.1], len(root))
-        upper = np.maximum(lower, root + rng.choice([1, 1, 0], len(root)))
-        fun = Recorder(residual)
-        result = qn.root(fun, x0, bounds=np.c_[lower, upper], maxfun=1000, **keywords)
-        assert np.all((lower <= fun.points) & (fun.points <= upper))
-        if result.success or not keywords:
-            assert result.success == np.all(lower <= root), seed
-        if result.success:
-            np.testing.assert_allclose(result.x, root, rtol=1e-6)
+    rng = np.random.default_rng(seed)
+    residual, root, x0 = systems.planted(rng)
+    lower = root - rng.choice([1, 1, 1, 0, -0.1], len(root))
+    upper = np.maximum(lower, root + rng.choice([1, 1, 0], len(root)))
+    fun = Recorder(residual)
+    result = qn.root(fun, x0, bounds=np.c_[lower, upper], maxfun=1000, **keywords)
+    assert np.all((lower <= fun.points) & (fun.points <= upper))
+    if result.success or not keywords:
+        assert result.success == np.all(lower <= root)
+    if result.success:
+        np.testing.assert_allclose(result.x, root, rtol=1e-6)
 
 
 def test_bounds_choose_the_root():

@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 from roots import systems
 from scipy import optimize
-from support import Recorder
+from support import Recorder, over_seeds
 
 import qnfast as qn
 from qnfast import Reason
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
-seeds = pytest.mark.parametrize("seed", range(20))
 single = np.float32
 
 
@@ -22,25 +21,25 @@ def assert_finds(result, x, rtol=1e-7):
 
 
 @pytest.mark.parametrize("pattern", [False, True])
-def test_planted_roots_in_any_units(pattern):
-    for seed in range(100):
-        rng = np.random.default_rng(seed)
-        fun, root, x0 = systems.planted(rng)
-        fun, units = systems.in_other_units(fun, len(x0), rng)
-        sparsity = np.ones((len(x0),) * 2) if pattern else None
-        assert_finds(qn.root(fun, x0 * units, jac_sparsity=sparsity), root * units)
+@over_seeds(100)
+def test_planted_roots_in_any_units(pattern, seed):
+    rng = np.random.default_rng(seed)
+    fun, root, x0 = systems.planted(rng)
+    fun, units = systems.in_other_units(fun, len(x0), rng)
+    sparsity = np.ones((len(x0),) * 2) if pattern else None
+    assert_finds(qn.root(fun, x0 * units, jac_sparsity=sparsity), root * units)
 
 
 @pytest.mark.parametrize("keywords", [{}, {"restart": False}, {"method": "anderson"}], ids=str)
-def test_no_success_without_a_root(keywords):
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        fun, x0 = systems.rootless(rng)
-        fun, units = systems.in_other_units(fun, len(x0), rng)
-        assert not qn.root(fun, x0 * units, maxfun=1500, **keywords).success, seed
+@over_seeds(40)
+def test_no_success_without_a_root(keywords, seed):
+    rng = np.random.default_rng(seed)
+    fun, x0 = systems.rootless(rng)
+    fun, units = systems.in_other_units(fun, len(x0), rng)
+    assert not qn.root(fun, x0 * units, maxfun=1500, **keywords).success
 
 
-@seeds
+@over_seeds(20)
 def test_the_units_of_the_equations_do_not_change_the_path(seed):
     rng = np.random.default_rng(seed)
     fun, _, x0 = systems.planted(rng)
@@ -51,14 +50,14 @@ def test_the_units_of_the_equations_do_not_change_the_path(seed):
     assert np.array_equal(paths[0].points, paths[1].points)
 
 
-@seeds
+@over_seeds(20)
 def test_a_weak_acid(seed):
     rng = np.random.default_rng(seed)
     fun, truth = systems.weak_acid(rng)
     assert_finds(qn.root(fun, truth * rng.uniform(0.5, 2, 4)), truth)
 
 
-@seeds
+@over_seeds(20)
 def test_a_diode(seed):
     fun, truth = systems.diode(np.random.default_rng(seed))
     result = qn.root(fun, [0, 0])
@@ -66,7 +65,7 @@ def test_a_diode(seed):
     assert "further start" not in result.message
 
 
-@seeds
+@over_seeds(20)
 def test_the_voltage_behind_a_diode_starts_tiny_and_grows(seed):
     rng = np.random.default_rng(seed)
     V, (R1, R2) = rng.uniform(1, 12), 10 ** rng.uniform(1, 4, 2)
@@ -83,7 +82,7 @@ def test_the_voltage_behind_a_diode_starts_tiny_and_grows(seed):
     assert "further start" not in result.message
 
 
-@seeds
+@over_seeds(20)
 def test_a_root_far_smaller_than_x0(seed):
     root = 10 ** np.random.default_rng(seed).uniform(-13, -3)
     assert_finds(qn.root(lambda x: x * x - root**2, [1.0]), [root])
@@ -93,13 +92,13 @@ def test_a_tiny_root_of_a_logarithm_is_not_taken_for_zero():
     assert_finds(qn.root(lambda x: np.log(x) + 50, [1.0]), [np.exp(-50)])
 
 
-@seeds
+@over_seeds(20)
 def test_an_equation_in_small_units(seed):
     unit = 10 ** np.random.default_rng(seed).uniform(-30, -9)
     assert_finds(qn.root(lambda x: [x[0] - 1, unit * (x[1] ** 3 - 8)], [0, 1]), [1, 2])
 
 
-@seeds
+@over_seeds(20)
 def test_large_terms_that_cancel(seed):
     truth, L = np.random.default_rng(seed).uniform(1e-4, 1e-3, 2), np.array([2.0, 3.0])
 
@@ -109,13 +108,13 @@ def test_large_terms_that_cancel(seed):
     assert_finds(qn.root(lambda u: force(u) - force(truth) * (1 + 1e-9), [0, 0]), truth, 1e-6)
 
 
-@seeds
+@over_seeds(20)
 def test_single_precision(seed):
     fun, root, x0 = systems.planted(np.random.default_rng(seed))
     assert_finds(qn.root(lambda x: fun(x.astype(single)).astype(single), x0), root, 1e-4)
 
 
-@seeds
+@over_seeds(20)
 def test_noise(seed):
     rng = np.random.default_rng(seed)
     (fun, root, x0), level = systems.planted(rng), 10 ** rng.uniform(-8, -6)
@@ -127,7 +126,7 @@ def test_noise(seed):
     assert qn.root(noisy, x0, tol=1e-15).reason == Reason.PRECISION
 
 
-@seeds
+@over_seeds(20)
 def test_an_offset_in_x(seed):
     rng = np.random.default_rng(seed)
     (fun, root, x0), offset = systems.planted(rng), 10 ** rng.uniform(3, 9)
@@ -154,12 +153,13 @@ def test_a_multiple_root_at_zero_is_found_promptly(power):
 
 
 @pytest.mark.parametrize("bounds, most", [(None, 300), ([(0, None)] * 2, 60)])
-def test_a_root_on_the_edge_of_the_domain(bounds, most):
+@over_seeds(10)
+def test_a_root_on_the_edge_of_the_domain(bounds, most, seed):
     """Without the bound, only a step that happens to round to 0 is quick."""
-    for x0 in np.random.default_rng(0).normal(1, 1e-14, (10, 2)):
-        result = qn.root(lambda x: [np.sqrt(x[0]), x[1] ** 2 - 2], x0, bounds=bounds)
-        assert result.success and result.x == pytest.approx([0, np.sqrt(2)], abs=1e-15, rel=1e-7)
-        assert result.nfev < most
+    x0 = np.random.default_rng(seed).normal(1, 1e-14, 2)
+    result = qn.root(lambda x: [np.sqrt(x[0]), x[1] ** 2 - 2], x0, bounds=bounds)
+    assert result.success and result.x == pytest.approx([0, np.sqrt(2)], abs=1e-15, rel=1e-7)
+    assert result.nfev < most
 
 
 @pytest.mark.parametrize(
@@ -174,7 +174,7 @@ def test_a_residual_that_only_decays(fun):
     assert loose.success and abs(fun(loose.x[0])) <= 1e-9
 
 
-@seeds
+@over_seeds(20)
 def test_a_local_minimum_is_stationary(seed):
     """Two circles that do not meet come nearest on the line between their centres."""
     rng = np.random.default_rng(seed)
@@ -232,7 +232,7 @@ def test_a_shock_moves_to_its_boundary_layer(n):
     assert np.abs(burgers(result.x)).max() <= 1e-8
 
 
-@seeds
+@over_seeds(20)
 def test_full_steps_do_not_go_round_in_circles(seed):
     rng = np.random.default_rng(seed)
     (fun, truth), level = systems.diode(rng), rng.uniform(10, 500)
@@ -241,16 +241,16 @@ def test_full_steps_do_not_go_round_in_circles(seed):
 
 
 @pytest.mark.parametrize("offset, decimals", [(1e7, 16), (1.7e9, 16), (0, 4)])
-def test_a_right_jacobian_is_not_blamed_for_an_offset_or_for_rounding(offset, decimals):
-    for seed in range(20):
-        rng = np.random.default_rng(seed)
-        A, x0 = rng.normal(size=(3, 3)), rng.normal(size=3)
-        result = qn.root(
-            lambda x, A=A: np.round(A @ np.sin(x - offset) + 10, decimals),
-            x0 + offset,
-            jac=lambda x, A=A: A * np.cos(x - offset),
-        )
-        assert not result.success and result.reason != Reason.WRONG_GRADIENT
+@over_seeds(20)
+def test_a_right_jacobian_is_not_blamed_for_an_offset_or_for_rounding(offset, decimals, seed):
+    rng = np.random.default_rng(seed)
+    A, x0 = rng.normal(size=(3, 3)), rng.normal(size=3)
+    result = qn.root(
+        lambda x: np.round(A @ np.sin(x - offset) + 10, decimals),
+        x0 + offset,
+        jac=lambda x: A * np.cos(x - offset),
+    )
+    assert not result.success and result.reason != Reason.WRONG_GRADIENT
 
 
 @pytest.mark.parametrize("n", [1, 4])
