@@ -24,6 +24,11 @@ NAMES = [
 ]
 ROSENBROCK = qn.problems.rosenbrock()
 WITH_AND_WITHOUT = pytest.mark.parametrize("exact", [True, False], ids=["gradient", "differences"])
+# For a function that overflows, or is undefined, at points that a solver may try. Whether it tries
+# one depends on rounding, so NumPy's warning cannot be asserted. qnfast's own stay errors.
+NOT_FINITE_IN_PLACES = pytest.mark.filterwarnings(
+    "ignore:(overflow|invalid value|divide by zero) encountered:RuntimeWarning:(?!qnfast)"
+)
 
 
 def over_seeds(count):
@@ -59,7 +64,8 @@ class Convex(Quadratic):
     def __call__(self, x):
         f, g = super().__call__(x)
         e = x - self.solution
-        return f + np.sum(np.expm1(e / 2) - e / 2 + e**4 / 8), g + (np.expm1(e / 2) + e**3) / 2
+        with np.errstate(over="ignore"):  # at a far trial point
+            return f + np.sum(np.expm1(e / 2) - e / 2 + e**4 / 8), g + (np.expm1(e / 2) + e**3) / 2
 
 
 class Recorder:

@@ -9,7 +9,6 @@ from scipy.optimize import rosen_hess
 
 import qnfast as qn
 
-pytestmark = pytest.mark.filterwarnings("error")
 RNG = np.random.default_rng(0)
 DESIGN = np.c_[np.ones(40), RNG.normal(size=(40, 2))]
 COUNTS = RNG.poisson(np.exp(DESIGN @ [1, 0.3, -0.2]), (30, 40)).astype(float)

@@ -1,7 +1,5 @@
 """Batches in lanes, against single solves, formulas and problems that have no minimum to accept."""
 
-import warnings
-
 import numpy as np
 import pytest
 from scipy import optimize
@@ -112,12 +110,16 @@ def test_a_row_does_not_depend_on_the_others(jac):
     """Some are left to the driver, and one fails."""
     data = np.vstack([Y, rng().normal(size=(3, 50)), np.full(50, np.nan)])
     order = rng().permutation(len(data))
-    with warnings.catch_warnings(action="ignore"):
-        first = qn.curve_fit_many(peak, X, data, P0, jac=jac)
-        for given in {}, {"workers": 2}, {"chunksize": 1}:
-            again = qn.curve_fit_many(peak, X, data[order], P0, jac=jac, **given)
-            for name in "x", "covariance", "nfev":
-                assert np.array_equal(getattr(first, name)[order], getattr(again, name), True)
+
+    def fit(data, **given):
+        with pytest.warns(optimize.OptimizeWarning):  # of the rows that are only noise
+            return qn.curve_fit_many(peak, X, data, P0, jac=jac, **given)
+
+    first = fit(data)
+    for given in {}, {"workers": 2}, {"chunksize": 1}:
+        again = fit(data[order], **given)
+        for name in "x", "covariance", "nfev":
+            assert np.array_equal(getattr(first, name)[order], getattr(again, name), True)
 
 
 def test_minimizations_do_not_depend_on_the_others():

@@ -8,7 +8,6 @@ from scipy.optimize import Bounds
 
 import qnfast as qn
 
-pytestmark = pytest.mark.filterwarnings("error")
 RNG = np.random.default_rng(0)
 CENTRES, LOWER = RNG.normal(size=(12, 3)), RNG.normal(size=(12, 3)) - 0.5
 ROOMY = {"type": "ineq", "fun": lambda x: 100 - x.sum()}

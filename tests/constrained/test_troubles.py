@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from planted import as_objects, over_forms_and_seeds, planted
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from support import over_seeds
+from support import NOT_FINITE_IN_PLACES, over_seeds
 
 import qnfast as qn
 
 both_forms = pytest.mark.parametrize("form", ["cholesky", "limited"])
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = NOT_FINITE_IN_PLACES
 
 
 def square(x):

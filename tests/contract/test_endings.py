@@ -6,13 +6,20 @@ import time
 import numpy as np
 import pytest
 from scipy import optimize, special
-from support import WITH_AND_WITHOUT, assert_stationary, known_miss, over_seeds, spd
+from support import (
+    NOT_FINITE_IN_PLACES,
+    WITH_AND_WITHOUT,
+    assert_stationary,
+    known_miss,
+    over_seeds,
+    spd,
+)
 
 import qnfast as qn
 from asv_bench.suite import reliability
 from qnfast import Reason
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = NOT_FINITE_IN_PLACES
 
 MINIMIZERS = {
     "minimize": {},

@@ -6,7 +6,6 @@ from scipy.special import xlogy
 
 import qnfast as qn
 
-pytestmark = pytest.mark.filterwarnings("error")
 X = np.linspace(-5, 5, 41)
 
 

@@ -11,7 +11,6 @@ from support import over_seeds
 
 import qnfast as qn
 
-pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
 X = np.linspace(0, 5, 40)
 Y = decay(X, 6, 1.1, 0.5) + np.random.default_rng(0).normal(0, 0.05, 40)
 P0 = [5, 1, 0]

@@ -13,7 +13,6 @@ from scipy.optimize import OptimizeWarning
 
 import qnfast as qn
 
-pytestmark = pytest.mark.filterwarnings("error")
 RNG = np.random.default_rng(0)
 X, P0 = np.linspace(0, 5, 30), np.array([5.0, 1, 0.3])
 TRUTH = RNG.uniform([4, 0.8, 0.2], [7, 1.5, 0.8], (12, 3))

@@ -10,7 +10,6 @@ from support import WITH_AND_WITHOUT, over_seeds
 
 import qnfast as qn
 
-pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
 RHO = {
     "soft_l1": lambda z: 2 * (np.sqrt(1 + z) - 1),
     "huber": lambda z: np.where(z.real <= 1, z, 2 * np.sqrt(z) - 1),

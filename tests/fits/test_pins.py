@@ -6,7 +6,6 @@ from scipy import sparse
 
 import qnfast as qn
 
-pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
 # Each has a constant added, which the constraint eliminates.
 SHAPES = {
     "line": (lambda t, a: a * t, [2]),

@@ -11,7 +11,6 @@ import pytest
 
 import qnfast as qn
 
-pytestmark = pytest.mark.filterwarnings("error")
 RNG = np.random.default_rng(0)
 T, P0 = 12.0 * np.arange(1, 9), [1000, 80]
 TRUTH = RNG.uniform([500, 30], [1500, 150], (3, 4, 5, 2))

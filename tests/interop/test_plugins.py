@@ -6,7 +6,7 @@ import formulas
 import numpy as np
 import pytest
 from scipy import optimize
-from support import ROSENBROCK, assert_close, spd
+from support import NOT_FINITE_IN_PLACES, ROSENBROCK, assert_close, spd
 
 import qnfast as qn
 from qnfast import updates as U
@@ -44,6 +44,7 @@ def test_basinhopping():
     assert result.x == pytest.approx([-0.1951], abs=1e-3)
 
 
+@NOT_FINITE_IN_PLACES
 def test_statsmodels(logistic):
     model = pytest.importorskip("statsmodels.api").Logit(*logistic[::-1])
     ours = model.fit(method="minimize", min_method=qn.scipy_method(), maxiter=200, disp=False)
@@ -51,6 +52,7 @@ def test_statsmodels(logistic):
     assert ours.params == pytest.approx(model.fit(disp=False).params, rel=1e-3)
 
 
+@NOT_FINITE_IN_PLACES
 def test_the_statsmodels_recipe_converges_within_its_default_limit():
     sm = pytest.importorskip("statsmodels.api")
     data = sm.datasets.randhie.load()
@@ -78,7 +80,6 @@ def test_scikit_learn_gaussian_process():
     assert ours >= theirs - 1e-6
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("update", [U.SR1(), U.BFGS(), U.SSBroyden(), U.ConvexClass(0.2)])
 def test_scipy_hessian_in_trust_constr(update):
     result = optimize.minimize(

@@ -68,7 +68,6 @@ def test_tolerance_grad_ends_the_run_until_it_is_lowered():
     assert fit.step() < loose / 10
 
 
-@pytest.mark.filterwarnings("error")
 def test_a_tolerance_beyond_single_precision_is_no_failure():
     x = torch.zeros(3, requires_grad=True)
     optimizer = QuasiNewton([x], tolerance_grad=1e-12, max_iter=100)
@@ -236,7 +235,8 @@ def test_a_distributed_checkpoint_resumes_exactly(full, tmp_path):
         return dict(zip("mo", states.get_state_dict(fit.model, fit.optimizer, options=options)))
 
     first.step()
-    with warnings.catch_warnings(action="ignore"):  # that there is no process group
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "torch.distributed is .* uninitialized", UserWarning)
         checkpoint.save(state_of(first), checkpoint_id=tmp_path)
         checkpoint.load(loaded := state_of(second), checkpoint_id=tmp_path)
     states.set_state_dict(
@@ -308,7 +308,6 @@ def test_a_parameter_that_enters_the_graph_later_joins_the_same_step():
     assert [a.item(), b.item()] == pytest.approx([3, 1], abs=1e-5)
 
 
-@pytest.mark.filterwarnings("error")
 def test_a_mask_on_the_gradient_freezes_its_entries_until_it_is_lifted():
     X, truth = np.random.default_rng(0).normal(size=(50, 4)), np.arange(1.0, 5)
     w, mask = torch.zeros(4, dtype=torch.float64, requires_grad=True), torch.tensor([1, 1, 0, 0])
@@ -325,7 +324,6 @@ def test_a_mask_on_the_gradient_freezes_its_entries_until_it_is_lifted():
     assert w.tolist() == pytest.approx(truth, abs=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:QuasiNewton has failed")
 def test_a_long_spell_of_exceptions_does_not_end_the_training():
     x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
     optimizer = QuasiNewton([x])

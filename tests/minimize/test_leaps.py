@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from scipy import special
-from support import WITH_AND_WITHOUT, Recorder, over_seeds
+from support import NOT_FINITE_IN_PLACES, WITH_AND_WITHOUT, Recorder, over_seeds
 
 import qnfast as qn
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = NOT_FINITE_IN_PLACES
 
 
 @over_seeds(20)

@@ -5,12 +5,20 @@ import itertools
 import numpy as np
 import pytest
 from reported_troubles import CASES
-from support import FORMS, NAMES, ROSENBROCK, WITH_AND_WITHOUT, Convex, Recorder
+from support import (
+    FORMS,
+    NAMES,
+    NOT_FINITE_IN_PLACES,
+    ROSENBROCK,
+    WITH_AND_WITHOUT,
+    Convex,
+    Recorder,
+)
 
 import qnfast as qn
 from qnfast import Reason
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = NOT_FINITE_IN_PLACES
 fun, grad, X0 = ROSENBROCK.fun, ROSENBROCK.grad, ROSENBROCK.x0
 
 

@@ -6,6 +6,7 @@ from disguises import DISGUISES, PROBLEMS, Disguised
 from scipy import optimize
 from support import (
     FORMS,
+    NOT_FINITE_IN_PLACES,
     WITH_AND_WITHOUT,
     Convex,
     Quadratic,
@@ -22,7 +23,7 @@ from asv_bench.suite import reliability
 from qnfast import Reason
 from qnfast import updates as U
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = NOT_FINITE_IN_PLACES
 ERRORS = {
     "plain": 2e-4,
     "units": 1e-3,

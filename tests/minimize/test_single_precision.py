@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, special
+from support import NOT_FINITE_IN_PLACES
 
 import qnfast as qn
 
@@ -41,6 +42,7 @@ def test_a_logistic_loss(weight, seed):
     assert result.success and result.nfev <= 30 and result.x == pytest.approx(exact.x, abs=1e-3)
 
 
+@NOT_FINITE_IN_PLACES
 def test_rounding_x_does_not_make_a_gradient_wrong(seed):
     rng = np.random.default_rng(seed)
     c = rng.uniform(-3000, 3000, 2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import Recorder, assert_close
+from support import NOT_FINITE_IN_PLACES, Recorder, assert_close
 
 import qnfast as qn
 
@@ -39,6 +39,7 @@ def test_more_rank_than_variables():
     assert result.success and result.x == pytest.approx(np.cos(result.x))
 
 
+@NOT_FINITE_IN_PLACES
 def test_a_map_that_repels_is_solved_all_the_same():
     result = qn.root(lambda x: np.sinh(3 * x) - 50, [4.0], method="anderson")
     assert result.success and result.x == pytest.approx([np.arcsinh(50) / 3])

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from support import Recorder
+from support import NOT_FINITE_IN_PLACES, Recorder
 
 import qnfast as qn
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = NOT_FINITE_IN_PLACES
 
 
 def transport(m, wind=0.0):

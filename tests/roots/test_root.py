@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from roots.systems import band, monotone, tridiagonal
 from scipy import optimize, sparse
-from support import Recorder, assert_close
+from support import NOT_FINITE_IN_PLACES, Recorder, assert_close
 
 import qnfast as qn
 from qnfast import Reason
@@ -14,7 +14,7 @@ from qnfast import Reason
 N = 8
 X0 = -np.ones(N)
 BAND = np.abs(np.subtract.outer(range(N), range(N))) <= 1
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = NOT_FINITE_IN_PLACES
 
 
 METHODS = {

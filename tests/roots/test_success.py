@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from roots import systems
 from scipy import optimize
-from support import Recorder, over_seeds
+from support import NOT_FINITE_IN_PLACES, Recorder, over_seeds
 
 import qnfast as qn
 from qnfast import Reason
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = NOT_FINITE_IN_PLACES
 single = np.float32
 
 

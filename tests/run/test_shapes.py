@@ -4,7 +4,6 @@ import io
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.optimize import Bounds, LinearConstraint
 from support import finish
@@ -64,7 +63,11 @@ def test_the_run_is_that_of_the_flat_x(shaped, flat):
         assert np.array_equal(result[name], expected[name].reshape(SHAPE))
 
 
-@pytest.mark.parametrize("hold", [np.asfortranarray, pd.DataFrame, np.ndarray.tolist, np.float32])
+def data_frame(table):
+    return pytest.importorskip("pandas").DataFrame(table)
+
+
+@pytest.mark.parametrize("hold", [np.asfortranarray, data_frame, np.ndarray.tolist, np.float32])
 @pytest.mark.parametrize("jac", [None, "cs", gradient])
 def test_any_table_and_any_gradient(hold, jac):
     result = qn.minimize(value, hold(TARGET[::-1]), jac=jac)
