@@ -30,6 +30,14 @@ PUBLIC = {
     if callable(item := getattr(module, name))
 }
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
+POINT = re.compile(r"^ *x: .*", re.MULTILINE)
+
+
+def are_close(want, got, tolerance):
+    return all(
+        math.isclose(float(a), float(b), rel_tol=tolerance, abs_tol=1e-4)
+        for a, b in zip(NUMBER.findall(want), NUMBER.findall(got))
+    )
 
 
 class ButForRounding(doctest.OutputChecker):
@@ -38,11 +46,10 @@ class ButForRounding(doctest.OutputChecker):
     def check_output(self, want, got, flags):
         if "".join(NUMBER.sub("#", want).split()) != "".join(NUMBER.sub("#", got).split()):
             return super().check_output(want, got, flags)
-        share = 0.5 if "nfev" in want else 0.01
-        return all(
-            math.isclose(float(a), float(b), rel_tol=share, abs_tol=1e-4)
-            for a, b in zip(NUMBER.findall(want), NUMBER.findall(got))
-        )
+        if "nfev" not in want:
+            return are_close(want, got, 0.01)
+        points = (" ".join(POINT.findall(text)) for text in (want, got))
+        return are_close(want, got, 0.5) and are_close(*points, 0.01)
 
 
 def needs(source):

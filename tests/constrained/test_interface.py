@@ -94,13 +94,10 @@ def test_observers_and_limits(form):
     seen = []
     result = solve(
         callback=lambda intermediate_result: seen.append(intermediate_result),
-        trace=True,
         return_all=True,
     )
+    assert np.array_equal([now.x for now in seen], result.allvecs[1:])
     assert [now.nit for now in seen] == list(range(1, result.nit + 1))
-    assert result.trace["maxcv"] == pytest.approx(
-        [abs(x.sum() - 1) for x in result.allvecs], abs=1e-12
-    )
     assert [now.fun for now in seen] == [optimize.rosen(now.x) for now in seen]
     assert solve(callback=stop).reason == qn.Reason.STOPPED
     assert (solve(maxiter=3).nit, solve(maxiter=3).reason) == (3, qn.Reason.MAXITER)
@@ -108,6 +105,16 @@ def test_observers_and_limits(form):
     for limit in (1, 2, 7):
         cut = solve(maxfun=limit)
         assert (cut.reason, cut.nfev, cut.fun) == (qn.Reason.MAXFUN, limit, optimize.rosen(cut.x))
+
+
+@both_forms
+def test_the_trace_shows_each_violation(form):
+    sphere = {"type": "eq", "fun": lambda x: x @ x - 1}
+    result = qn.minimize(
+        distance, np.ones(5), constraints=sphere, form=form, trace=True, return_all=True
+    )
+    expected = [abs(x @ x - 1) for x in result.allvecs]
+    assert max(expected) > 1 and result.trace["maxcv"] == pytest.approx(expected, abs=1e-12)
 
 
 @both_forms

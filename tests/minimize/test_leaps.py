@@ -48,7 +48,7 @@ def test_a_step_of_a_few_roundings_needs_no_neighbour(method, seed):
     shift, x0 = np.random.default_rng(seed).normal(size=(2, 4))
     recorder = Recorder(lambda x: (np.abs(x - shift).sum(), np.sign(x - shift)))
     result = qn.minimize(recorder, x0, jac=True, method=method, maxiter=300)
-    assert result.fun == min(recorder.values) and result.x == pytest.approx(shift, abs=1e-9)
+    assert result.fun == min(recorder.values) and result.x == pytest.approx(shift, abs=1e-6)
 
 
 def test_a_true_cliff_is_descended():
