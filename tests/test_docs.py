@@ -110,7 +110,8 @@ def test_a_docstring_is_the_whole_reference(name):
 )
 def test_each_keyword_is_typed_and_explained(function, typed, checked):
     assert typing.get_type_hints(function)["keywords"] == typing.Unpack[typed]
-    assert typed.__optional_keys__ == checked.CHECKS.keys()
+    arguments = inspect.signature(function).parameters.keys()
+    assert typed.__optional_keys__ == checked.CHECKS.keys() - arguments
     assert typed.__optional_keys__ <= set(re.findall(r"\w+", function.__doc__))
 
 

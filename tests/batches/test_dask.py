@@ -184,9 +184,7 @@ def test_a_batch_from_a_done_callback(client):
 
 def test_an_asynchronous_client_is_refused(client):
     async def main():
-        async with distributed.Client(
-            client.scheduler.address, asynchronous=True, set_as_default=False
-        ) as other:
+        async with distributed.Client(client.scheduler.address, asynchronous=True) as other:
             for executor in (other, other.get_executor()):
                 with pytest.raises(ValueError, match="asynchronous"):
                     qn.minimize_many(PROBLEM.native, STARTS, executor=executor)
