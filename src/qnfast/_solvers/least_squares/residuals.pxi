@@ -31,7 +31,7 @@ cdef const double ZERO_OFFSET = 1e-6
 cdef const double MIN_COUNT = 1e-30  # y < MIN_COUNT is taken for 0, since its mean may underflow
 
 
-cdef (double, double, double) builtin_loss(Loss loss, double z) noexcept nogil:
+cdef inline (double, double, double) builtin_loss(Loss loss, double z) noexcept nogil:
     """rho(z), and its first two derivatives."""
     cdef double root = sqrt(z if loss == HUBER else 1 + z), slope
     if loss == SOFT_L1:
@@ -140,14 +140,15 @@ cdef class Residuals:
             for i in range(self.m):
                 r[i] = self._count_factor(i) * deviance(v[i], self.y[i])[0]
             return 0
-        self._evaluate(v, r)
+        self._evaluate(v, r, False)
         if self.loss != LINEAR:
             for i in range(self.m):  # adding 0 e makes r NaN where e is infinite
                 r[i] = copysign(self.scale * sqrt(self.rho[0, i]), r[i]) + 0 * r[i]
         return 0
 
-    cdef inline int _evaluate(self, const double[::1] v, double[::1] e) except -1 nogil:
-        """Writes e, and sets `rho`."""
+    cdef inline int _evaluate(self, const double[::1] v, double[::1] e,
+                              bint with_derivatives) except -1 nogil:
+        """Writes e, and sets `rho`. Its derivatives take three more divisions for each entry."""
         cdef Py_ssize_t i, m = self.m
         if self.y is None:
             copy(m, first(m, v), first(m, e))
@@ -159,6 +160,9 @@ cdef class Residuals:
         if self.loss == CALLABLE:
             with gil:
                 self.rho.base[:] = self.function((copy_of(e)[:m] / self.scale) ** 2)
+        elif self.loss != LINEAR and not with_derivatives:
+            for i in range(m):
+                self.rho[0, i] = builtin_loss(self.loss, (e[i] / self.scale) ** 2)[0]
         elif self.loss != LINEAR:
             for i in range(m):
                 self.rho[0, i], self.rho[1, i], self.rho[2, i] = builtin_loss(
@@ -171,7 +175,7 @@ cdef class Residuals:
             for i in range(self.m):
                 self.slopes[i] = self._count_factor(i) * deviance(v[i], self.y[i])[1]
         elif self.loss != LINEAR:
-            self._evaluate(v, self.slopes)
+            self._evaluate(v, self.slopes, True)
             for i in range(self.m):
                 self.slopes[i] = self._loss_slope(i, self.slopes[i]) * self.weight(i)
         return 0
@@ -196,7 +200,7 @@ cdef class Residuals:
                 mean = max(v[i], least_mean if self.y[i] < MIN_COUNT else 0)
                 out[i] = 1 / (sqrt(mean) * slope)
             return 0
-        self._evaluate(v, out)
+        self._evaluate(v, out, True)
         for i in range(self.m):
             slope = self._loss_slope(i, out[i]) if for_r else 1 / self.weight(i)
             if for_r and slope == 0:
