@@ -37,8 +37,9 @@ cdef inline bint choose_pivot(Py_ssize_t n, double** rows, Py_ssize_t* order, co
         size = fabs(rows[i][k]) * weight[order[i]]
         if size > largest:
             chosen, largest = i, size
-    rows[k], rows[chosen] = rows[chosen], rows[k]
-    order[k], order[chosen] = order[chosen], order[k]
+    if chosen != k:  # a branch, so that what follows need not wait for the comparisons
+        rows[k], rows[chosen] = rows[chosen], rows[k]
+        order[k], order[chosen] = order[chosen], order[k]
     for i in range(k):
         terms += fabs(rows[k][i] * rows[i][k])
     return fabs(rows[k][k]) > max(CANCELLED * terms, DBL_MIN)
