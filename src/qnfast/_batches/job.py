@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -33,6 +34,7 @@ Flag = bytearray | None  # its one byte is set to stop the rows; None in the thr
 # its arithmetic; with more, the runs leave the cache.
 BLOCK = 1024
 BLOCK_DOUBLES = 2**26  # in their matrices, which at large n makes them fewer
+CALL_COST = 36  # the overhead of the calls that one run needs, over the cost of making its driver
 POINTS = 8192  # in a vectorized call with differences, each with a copy of its row of batch_args
 BOUND_BLOCKS = 32  # in a part, if their size is given: the last of them runs part empty
 ROWS_PER_REPORT = 256  # to the progress bar, where rows are solved in turn
@@ -162,7 +164,10 @@ class Job:
             (called := VectorizedLoop(lanes, limits, table, size, *calls)).run()
             report((accepted := called.accepted) - called.reported)
         if accepted < len(part) and not limits.is_cancelled():
-            size = min(size, len(part) - accepted)
+            size = min(size, left := len(part) - accepted)
+            if problem.recording and not self.block:
+                # The drivers cost `size` to make, and the calls to the recording `left / size`.
+                size = min(size, math.isqrt(CALL_COST * left))
             Block(evaluator, problem.driver, table, size).run(evaluate, differentiate, report)
         if not limits.is_cancelled():
             problem.review(part, data, columns)
