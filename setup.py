@@ -4,6 +4,7 @@ QNFAST_CHECKED=1 turns on bounds checks, and QNFAST_SANITIZE=1 the address sanit
 On Windows, CC=clang-cl gives the vector kernels, which MSVC cannot compile.
 """
 
+import gc
 import hashlib
 import os
 import shutil
@@ -24,13 +25,16 @@ GENERATED = Path("build") / ("checked" if CHECKED else "cython")
 SHARED = "qnfast._cyutility"  # one copy of Cython's memoryview code for all modules
 
 # Never -ffast-math, which deletes NaN checks, nor -march=native: dispatch.c dispatches at run time.
-FLAGS = ["-g0", "-fno-math-errno", "-fno-trapping-math", "-ftree-vectorize"]
+FLAGS = ["-g0", "-fno-math-errno", "-fno-trapping-math", "-ftree-vectorize", "-fstrict-aliasing"]
 FLAGS += ["-fno-inline-functions"]  # but for those marked inline: it saves an eighth of the build
 LINK_FLAGS = ["-pthread"]
 if SANITIZE:
     FLAGS += ["-O1", "-g1", "-fsanitize=address", "-fno-omit-frame-pointer"]
     LINK_FLAGS += ["-fsanitize=address"]
 MSVC_FLAGS = ["/O2", "/std:c11"]
+# -O2 would take half as long again over these modules, and gain at most 3% of any solve.
+AT_O1 = ("constrained.driver", "covariance.driver", "interior", "matrices")
+AT_O1 += ("diagnosis", "exposed", "_protocol.driver", "machine")
 Options.buffer_max_dims = 4  # up to three axes, and a memoryview takes 112 bytes instead of 208
 
 
@@ -52,7 +56,7 @@ def module(path: Path) -> Extension:
     name = ".".join(path.relative_to(SOURCE).with_suffix("").parts)
     if path == KERNELS / "vectors.pyx":
         return extension(name, [path, KERNELS / "dispatch.c", KERNELS / "threads.c"], "-O3")
-    built = extension(name, [path])
+    built = extension(name, [path], "-O1" if name.endswith(AT_O1) else "-O2")
     if name == "qnfast._protocol.driver":  # it tags a checkpoint's exact part with the source
         sources = sorted(p for p in SOURCE.rglob("*") if p.suffix in (".pyx", ".pxi", ".pxd", ".h"))
         digest = hashlib.sha256(b"".join(p.read_bytes() for p in sources)).hexdigest()
@@ -81,6 +85,7 @@ class ParallelBuild(build_ext):
 
 
 if __name__ == "__main__":
+    gc.disable()  # which Cython would spend a third of its time in
     GENERATED.mkdir(parents=True, exist_ok=True)
     setup(
         cmdclass={"build_ext": ParallelBuild},
