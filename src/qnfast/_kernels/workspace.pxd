@@ -11,7 +11,7 @@ cdef class Workspace:
     cdef list chunks
     cdef double[::1] chunk  # the last of them
     cdef Py_ssize_t used  # doubles of the last chunk
-    cdef Py_ssize_t least  # doubles in the next chunk
+    cdef Py_ssize_t next_size  # the least size of the next chunk; set it where the need is known
 
     cdef double[::1] vector(self, Py_ssize_t n)
     cdef double[:, ::1] matrix(self, Py_ssize_t rows, Py_ssize_t columns)  # with no gaps

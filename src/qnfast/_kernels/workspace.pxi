@@ -4,22 +4,22 @@ cimport cython
 cimport numpy as cnp
 
 cdef enum:
-    CHUNK = 2048  # doubles, at least
+    CHUNK = 2048  # the doubles in an array, unless a vector or `next_size` asks for another size
     STAGGER = 40  # doubles: large vectors that start alike within a page would share cache sets
 
 
 @cython.final
+@cython.no_gc
 cdef class Workspace:
-    def __cinit__(self, Py_ssize_t expected=CHUNK):
-        """A run that expects fewer doubles gets a smaller first chunk."""
-        self.chunks, self.least = [], min(expected, <Py_ssize_t>CHUNK)
+    def __cinit__(self):
+        self.chunks, self.next_size = [], CHUNK
 
     cdef double* pointer(self, Py_ssize_t n) except NULL:
         cdef Py_ssize_t size = padded(max(n, 1))
         if not self.chunks or self.used + size > self.chunk.shape[0]:
             self.used = STAGGER * (len(self.chunks) % 12)
-            self.chunks.append(aligned_array(1, [max(self.used + size, self.least)]))
-            self.chunk, self.least = self.chunks[len(self.chunks) - 1], CHUNK
+            self.chunks.append(aligned_array(1, [max(self.used + size, self.next_size)]))
+            self.chunk, self.next_size = self.chunks[len(self.chunks) - 1], CHUNK
         self.used += size
         return &self.chunk[self.used - size]
 

@@ -11,9 +11,6 @@ from qnfast._kernels.vectors cimport (
     Workspace, from_array, kernels_for, padded, simd, to_array, vectors,
 )
 
-cdef enum:
-    USUAL_VECTORS = 24  # of a minimization, beside the n of a small H
-
 INITIAL_KINDS = {"matrix": INITIAL_MATRIX, "terms": INITIAL_TERMS, "pairs": INITIAL_PAIRS}
 
 
@@ -21,7 +18,7 @@ cdef class HessianApproximation:
     def __init__(self, Py_ssize_t n, Rule rule):
         self.n, self.size, self.rule = n, padded(n), rule
         self.simd, self.diagonal_store = kernels_for(n), None
-        self.workspace = Workspace((min(n, 1024) + USUAL_VECTORS) * self.size)
+        self.workspace = Workspace()
         self.definite = rule.guarded and rule.weight is None
 
     cdef void claim(self) noexcept nogil:

@@ -23,6 +23,7 @@ cdef class SmallInverse(HessianApproximation):
         if not 0 < n <= QN_SMALL or rule.weight is not None:
             raise ValueError(f"it takes a member of the family, with n up to {QN_SMALL}")
         HessianApproximation.__init__(self, n, rule)
+        self.workspace.next_size = (n + 24) * self.size  # with the vectors of the run
         self.H = self.workspace.vector((n + 1) * self.size)  # the kernels read a row of padding
         self.u = self.workspace.vector(n)
         self.s, self.y = self.workspace.pointer(n), self.workspace.pointer(n)

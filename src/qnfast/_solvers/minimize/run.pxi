@@ -214,6 +214,7 @@ cdef class Run:
         self.read_settings(plan)
         cdef Workspace workspace = hessian.workspace
         cdef Py_ssize_t n = self.n
+        workspace.next_size = 7 * self.size + 512  # NumPy asks for huge pages only for large arrays
         self.x, self.g, self.d = workspace.vector(n), workspace.vector(n), workspace.vector(n)
         self.trial_x, self.trial_g = workspace.vector(n), workspace.vector(n)
         if self.accepts_floor:
