@@ -73,7 +73,7 @@ def least_squares_many(
     fun, jac, args = bound_functions(fun, jac, args, kwargs)
     rows = read_rows(fun, x0s, batch_args, bounds, box_of_sides)
     n = rows.starts.shape[1]
-    plan = plan_fit(n, jac, owner=least_squares_many, **keywords)
+    plan = plan_fit(n, jac, least_squares_many, **keywords)
     plan.options.refuse(("trace",), "least_squares_many")
     if vectorized and (isinstance(fun, NativeObjective) or plan.source == "cs"):
         raise ValueError('vectorized=True is for Python residuals, and takes no jac="cs"')

@@ -109,7 +109,7 @@ class Loss:
         return rho
 
 
-def plan_fit(n: int, jac: Any, owner: Any = None, **keywords: Any) -> FitPlan:
+def plan_fit(n: int, jac: Any, owner: Any = None, /, **keywords: Any) -> FitPlan:
     """For residuals. Poisson's loss, the last, needs the data apart from the model."""
     return FitPlan(n, jac, FitOptions(keywords, None, owner), LOSSES[:-1])
 
