@@ -251,3 +251,10 @@ def test_arguments_callbacks_and_output(capsys):
 def test_bad_input_is_named(given, error, said):
     with pytest.raises(error, match=said):
         qn.least_squares(**{"fun": rosenbrock, "x0": [1.0, 2]} | given)
+
+
+def test_the_trace_gives_each_step_in_the_units_of_x():
+    points = [np.array([-1.2, 1])]
+    result = qn.least_squares(rosenbrock, points[0], callback=points.append, trace=True)
+    steps = np.abs(np.diff(points, axis=0)).max(axis=1)
+    np.testing.assert_allclose(result.trace["step"], [0, *steps], rtol=1e-12)

@@ -8,7 +8,7 @@ from libc.math cimport NAN
 
 from qnfast._kernels.loops cimport fill
 from qnfast._kernels.vectors cimport copy_of, new_square
-from qnfast._kernels.views cimport max_norm, weighted_max_norm
+from qnfast._kernels.views cimport weighted_max_norm
 from qnfast._protocol.codes cimport BAD_GRADIENT, FLAT, KINK, MAXITER, RESIDUAL
 from qnfast._protocol.driver cimport Driver, Outcome, Watch, counts_of
 
@@ -201,7 +201,7 @@ cdef class FitDriver(Driver):
         run = self.run
         return (run.nit, run.residuals.cost(run.true_norm),
                 weighted_max_norm(run.norms, run.g) * run.norm, NAN,
-                max_norm(run.last_step) if run.nit else 0, run.request.nfev, run.request.njev)
+                run.step_max, run.request.nfev, run.request.njev)
 
     def point(self):
         return copy_of(self.run.x), self.values()

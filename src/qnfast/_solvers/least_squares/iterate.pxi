@@ -177,6 +177,7 @@ cdef Action move(Run run) except RAISED nogil:
         cancels |= fabs(p) > fabs(run.best_x[j])
         run.x[j] = run.best_x[j]
         run.last_step[j] = p
+    run.step_max = max_norm(run.last_step)
     copy(run.m, &run.r[0], &run.bend[0])
     assign(run.values, run.best_values)
     update_residuals(run)

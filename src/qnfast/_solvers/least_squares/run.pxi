@@ -145,6 +145,7 @@ cdef class Run:
     cdef double terms  # the magnitude of the terms that r is summed from, in the user's units
     cdef double least_mean  # the covariance's floor on a Poisson mean; 0 until it is needed
     cdef double radius
+    cdef double step_max  # max |last_step| in the user's units, for the trace
     cdef double last_predicted  # the decrease predicted for the step to x, if it was full; else 0
     cdef int linear_steps  # counts the steps in a row that have converged only linearly
     cdef int kinks, kink_searches  # counts of the variables held at kinks, and of searches for them
