@@ -1,1 +1,1 @@
-"""The drivers for constrained minimization."""
+"""The solver for constrained minimization."""

@@ -1,6 +1,10 @@
-# The dense QP, by Goldfarb and Idnani's dual method. It starts from the last working set, whose
-# constraints are its members, and from the factors Z and R of basis.pxi. From the minimum on that
-# set it adds one violated constraint at a time, and drops any member whose multiplier reaches 0.
+# Solves the dense quadratic program (QP) by Goldfarb and Idnani's dual active-set method. It starts
+# at the minimum on the previous working set, whose q constraints are called members. It then adds
+# violated constraints one at a time, and drops any member whose multiplier reaches 0.
+#
+# The step is d, the multipliers are u, a constraint's normal is a, and the inverse Hessian is
+# H = Z'Z. R is triangular, with Z N = [R; 0] for the matrix N of the members' normals. An elastic
+# constraint may be violated at a penalty, and has |u[k]| <= cap[k]. A hard one has an infinite cap.
 # Uses: basis, hessian, iterate, matrix, subproblem
 cimport cython
 from libc.math cimport INFINITY, fabs, isfinite
@@ -8,16 +12,20 @@ from libc.math cimport INFINITY, fabs, isfinite
 from qnfast._kernels.loops cimport add, copy, fill, inner, length
 from qnfast._kernels.views cimport address, assign, axpy, dot, set_all, two_norm
 
-cdef const double QP_ROUNDING = 1e-15  # a violation below this times |a|'sizes is rounding error
-# A normal depends on the members if less than this fraction of it lies outside their span. That is
-# a few thousand rounding errors. For a differenced Jacobian, DIFFERENCE_ERROR takes its place.
+# A violation is rounding error if it is below this times the sum of |a[j]| * (x[j]'s magnitude).
+cdef const double QP_ROUNDING = 1e-15
+# A normal is linearly dependent on the members' normals if less than this fraction of it (a few
+# thousand roundings) lies outside their span. Finite-difference normals use DIFFERENCE_ERROR.
 cdef const double DEPENDENCE_TOL = 1e-12
-# A dependent constraint may be violated by this fraction of its scale: a tenth of FEASIBILITY_TOL.
+# A constraint whose normal depends on the members' may be violated by this relative amount, which
+# is a tenth of FEASIBILITY_TOL.
 cdef const double CONFLICT_TOL = 1e-10
-cdef const double MAX_SHRINKAGE = 1e-4  # d is recomputed if it shrinks to this fraction of itself
-cdef const double MAX_DRIFT = 1e-8  # R is rebuilt if d misses a member by this relative error
+cdef const double MAX_SHRINKAGE = 1e-4  # d is recomputed if it falls to this fraction of its peak
+# R is rebuilt if d misses a member's limit by more than this, relative to d's own length.
+cdef const double MAX_DRIFT = 1e-8
 cdef const Py_ssize_t MIN_N_BOUNDS_FIRST = 32  # for a smaller n, `_add_bounds_first` does not pay
-cdef const int ROUNDS_PER_CONSTRAINT = 10  # only a cycle due to rounding errors could take more
+# The solve fails after this many iterations per constraint. Only cycling could need more.
+cdef const int ROUNDS_PER_CONSTRAINT = 10
 
 
 @cython.final
@@ -27,12 +35,12 @@ cdef class ActiveSet(Subproblem):
     cdef double[::1] Zg
     cdef double[::1] roots  # the argument of the last `reset`
     cdef Py_ssize_t[::1] members  # the working set, in the order of R's columns
-    cdef Py_ssize_t[::1] waiting  # members to be added again: k at a lower limit, ~k at an upper
-    cdef unsigned char[::1] redundant  # the members imply the constraint, to within rounding
-    # Work space. The names on one line are one vector, since they are never needed together.
-    cdef double[::1] Za, member_u, Zy  # Z times a normal; the members' multipliers; Z y
-    cdef double[::1] du, gaps, step_z  # the multipliers' direction; limit - a'd; s = Z'step_z
-    cdef double[::1] g, s  # the gradient with the elastic penalties' terms; the step of an update
+    cdef Py_ssize_t[::1] waiting  # members to re-add: k if at its lower limit, ~k if at its upper
+    cdef unsigned char[::1] redundant  # constraint k holds, to rounding error, if the members do
+    # Work space. The names on one line share one vector, since they are never needed together.
+    cdef double[::1] Za, member_u, Zy  # Z a; the members' multipliers; Z y, for the BFGS update
+    cdef double[::1] du, gaps, step_z  # the rate of change of u; limit - a'd; z for the step s
+    cdef double[::1] g, s  # the gradient, including elastic penalties; the step of a BFGS update
     # Scalars, which checkpoint.pxi saves as one range:
     cdef bint fresh  # no QP has been solved, and H has not changed, since the last reset
     cdef bint drifted  # R has lost accuracy, and is to be rebuilt
@@ -140,13 +148,13 @@ cdef class ActiveSet(Subproblem):
                 self.at.u[k] = self.member_u[i]
 
     cdef inline double _u_limit(self, Py_ssize_t k, int side, double direction) noexcept nogil:
-        """The upper end of u[k]'s range if direction > 0, and else its lower end."""
+        """The largest value allowed for u[k] if direction > 0, and otherwise the smallest."""
         if direction * side > 0 or self.low[k] == self.high[k]:
             return self.cap[k] if direction > 0 else -self.cap[k]
         return 0
 
     cdef void _transform(self, Py_ssize_t k) noexcept nogil:
-        """Sets Za, for the normal a of constraint k."""
+        """Sets Za = Z a, where a is the normal of constraint k."""
         cdef Py_ssize_t i
         if k < self.at.rows:
             self.basis.transform(self.at.A.row(k).values, self.Za)
@@ -155,14 +163,15 @@ cdef class ActiveSet(Subproblem):
                 self.Za[i] = self.basis.Z[i, k - self.at.rows]
 
     cdef double _independent_norm(self, Py_ssize_t k) noexcept nogil:
-        """Sets Za, and returns the norm of Za[q:]; or 0 if constraint k depends on the members."""
+        """Sets Za = Z a for constraint k's normal a. Returns the norm of Za[q:], or 0 if a is
+        linearly dependent on the members' normals."""
         self._transform(k)
         cdef double norm = length(self.at.n - self.basis.q, NULL, address(self.Za) + self.basis.q)
         cdef double tol = DIFFERENCE_ERROR if self.at.differenced else DEPENDENCE_TOL
         return norm if norm > two_norm(self.Za) * tol else 0
 
     cdef void _add(self, Py_ssize_t k, int side) noexcept nogil:
-        """Makes constraint k a member. Za must hold its transformed normal."""
+        """Adds constraint k to the working set. Za must hold Z times its normal."""
         self.members[self.basis.q], self.side[k], self.at.changed[k] = k, side, False
         self.basis.append(self.Za)
 
@@ -174,7 +183,8 @@ cdef class ActiveSet(Subproblem):
         self.basis.drop(position)
 
     cdef void _refactor(self, bint cold) noexcept nogil:
-        """Refactors the members whose normals have changed, and adds all hard equations."""
+        """Updates Z and R for the members whose normals have changed, and adds the hard equality
+        constraints to the working set. If `cold`, it first empties the working set."""
         cdef Py_ssize_t i, k, count = 0
         cdef bint leaves
         for i in range(self.basis.q - 1, -1, -1):
@@ -198,7 +208,8 @@ cdef class ActiveSet(Subproblem):
                 self._add(k, 1 if self.waiting[i] >= 0 else -1)
 
     cdef int _add_bounds_first(self) except -1 nogil:
-        """Restarts from the bounds that d violates, which cost O(n) each while Z is diagonal."""
+        """Rebuilds the working set, starting with the bounds that d violates. They go first because
+        adding a bound costs only O(n) while Z is diagonal."""
         cdef Py_ssize_t j, k
         self.reset(self.roots)
         for j in range(self.at.n):
@@ -210,7 +221,7 @@ cdef class ActiveSet(Subproblem):
         return 0
 
     cdef void _minimize(self, const double[::1] g) noexcept nogil:
-        """Sets d to the minimum on the working set, and u to its multipliers, from the factors."""
+        """Sets d to the QP's minimizer on the working set, and u to the multipliers there."""
         cdef Py_ssize_t i, k, n = self.at.n, q = self.basis.q
         assign(self.g, g)
         for k in range(self.at.rows):
@@ -223,7 +234,8 @@ cdef class ActiveSet(Subproblem):
             self.z[i] = -self.Zg[i]
         self.basis.expand(1, self.z, q, n, self.d)
         self._meet_members()
-        cdef double missed = self._meet_members()  # a second pass meets linear rows to rounding
+        # Iterative refinement, so that linear constraints hold to rounding error.
+        cdef double missed = self._meet_members()
         self.drifted |= missed > MAX_DRIFT * self.at.relative_norm(self.d)
         for i in range(q):
             self.member_u[i] = self.Zg[i] + self.z[i]
@@ -235,7 +247,8 @@ cdef class ActiveSet(Subproblem):
                 self.d[k - self.at.rows] = self.limit(k, self.side[k])
 
     cdef double _meet_members(self) noexcept nogil:
-        """Moves d and z onto the members' limits. Returns the largest relative gap it closed."""
+        """Corrects d and z so that each member holds as an equality. Returns the largest relative
+        residual that it removed."""
         cdef Py_ssize_t i, k, q = self.basis.q
         cdef double largest = 0
         for i in range(q):
@@ -250,8 +263,8 @@ cdef class ActiveSet(Subproblem):
         return largest
 
     cdef bint _clip_multipliers(self, bint drops) noexcept nogil:
-        """Clips each member's multiplier to its range. With `drops`, a member whose multiplier was
-        outside is dropped instead. Returns whether any was dropped."""
+        """Clips each member's multiplier to its allowed range. If `drops`, a member that needed
+        clipping is also dropped, and its multiplier set to 0. Returns whether any was dropped."""
         cdef Py_ssize_t i, k, q = self.basis.q
         cdef double u
         for i in range(q - 1, -1, -1):
@@ -265,8 +278,10 @@ cdef class ActiveSet(Subproblem):
         return self.basis.q < q
 
     cdef Py_ssize_t _most_violated(self, int* direction, int* side) noexcept nogil:
-        """Returns the most violated constraint or -1, and writes the direction in which its
-        multiplier is to move. An elastic one at its cap counts as violated if it has slack."""
+        """Returns the most violated constraint, or -1 if none is. Sets `side` to 1 for its lower
+        limit or -1 for its upper, and `direction` to the sign of the change that u[k] needs. A
+        strictly satisfied elastic constraint also counts if |u[k]| = cap[k], since |u[k]| must
+        fall."""
         cdef Py_ssize_t k, chosen = -1
         cdef double value, gap, largest = QP_ROUNDING * (1 + self.at.relative_norm(self.d))
         cdef int k_side, k_direction
@@ -283,14 +298,15 @@ cdef class ActiveSet(Subproblem):
         return chosen
 
     cdef bint _is_redundant(self, Py_ssize_t k, double gap) noexcept nogil:
-        """Whether errors in the normals explain the `gap` by which a dependent constraint fails."""
+        """Whether constraint k's violation `gap` is small enough to be due to errors in the
+        normals. It is called only if k's normal is linearly dependent on the members' normals."""
         cdef double scale = self.at.violation_scale(k) if k < self.at.rows else self.size(k)
         cdef double error = DIFFERENCE_ERROR if self.at.differenced else CONFLICT_TOL
         return gap <= CONFLICT_TOL * scale + error * self.size(k) * self.at.relative_norm(self.d)
 
     cdef bint _enter(self, Py_ssize_t k, int direction, int side) noexcept nogil:
-        """Moves u[k] until constraint k is met or u[k] ends its range, and drops the members that
-        block the move. Returns False if nothing ends it, which shows that the QP is infeasible."""
+        """Changes u[k] until constraint k is met or u[k] can go no further. Drops the members whose
+        multipliers would leave their allowed ranges. Returns False if the QP is infeasible."""
         cdef Py_ssize_t i, member, leaving, q
         cdef double norm, gap, t, t_met, t_capped, t_blocked, floor, start = self.u[k]
         while True:

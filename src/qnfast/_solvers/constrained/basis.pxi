@@ -1,11 +1,12 @@
-# The factors of Goldfarb and Idnani's dual method, which are kept from one QP to the next.
+# The matrix factors for Goldfarb and Idnani's dual method of quadratic programming (QP). They are
+# kept from one QP to the next, and each change to them costs O(n^2).
 #
 #     Z    n x n, with Z'Z = H, the inverse of the Lagrangian's Hessian
 #     N    the normals of the q constraints in the working set, as columns
 #     R    q x q and upper triangular, with Z N = [R; 0]
 #
-# In the coordinates z of a step d = Z'z, the Hessian is the identity. The first q coordinates
-# change the working constraints, and the others run along them. Every change here costs O(n^2).
+# If a step is written as d = Z'z, the Hessian with respect to z is the identity. z[:q] changes the
+# values of the working constraints, and z[q:] moves in their null space.
 cimport cython
 from libc.math cimport hypot, sqrt
 from libc.string cimport memmove
@@ -19,7 +20,7 @@ from qnfast._kernels.views cimport set_all
 cdef class Basis:
     cdef Py_ssize_t n, q, stride
     cdef double[:, ::1] Z, R  # R follows Z in memory, and is zero outside its triangle
-    cdef double[::1] Ns  # N's, for the step s of an update
+    cdef double[::1] Ns  # the product N' s, for the step s in `update`
 
     def __init__(self, Py_ssize_t n, Workspace space not None):
         self.n, self.stride = n, padded(n)
@@ -39,14 +40,14 @@ cdef class Basis:
         simd.axpby((self.n + self.q) * self.stride, factor, &self.Z[0, 0], 0, NULL, &self.Z[0, 0])
 
     cdef inline void transform(self, const double* v, double[::1] out) noexcept nogil:
-        """out = Z v. v is a pointer, since it may be a Row's."""
+        """out = Z v. The argument v is a pointer, so that a row of the Jacobian can be passed."""
         cdef Py_ssize_t i
         for i in range(self.n):
             out[i] = inner(self.n, &self.Z[i, 0], v)
 
     cdef inline void expand(self, double factor, const double[::1] z, Py_ssize_t first,
                             Py_ssize_t last, double[::1] out) noexcept nogil:
-        """out += factor Z[first:last]' z[first:last]."""
+        """out += factor * Z[first:last]' z[first:last]."""
         cdef Py_ssize_t i
         for i in range(first, last):
             if z[i]:
@@ -67,7 +68,7 @@ cdef class Basis:
                 add(self.q - i - 1, -v[i], &self.R[i, i] + 1, &v[i] + 1)
 
     cdef inline void append(self, double[::1] w) noexcept nogil:
-        """Appends a normal a to N, given w = Z a. It overwrites w."""
+        """Appends a constraint's normal a to N, given w = Z a. Overwrites w."""
         cdef Py_ssize_t i
         self._gather(w)
         for i in range(self.q + 1):
@@ -75,7 +76,7 @@ cdef class Basis:
         self.q += 1
 
     cdef void drop(self, Py_ssize_t position) noexcept nogil:
-        """Removes that column of N."""
+        """Removes column `position` of N, and updates Z and R to match."""
         cdef Py_ssize_t i, j
         for i in range(self.q):
             j = max(position, i - 1)
@@ -86,16 +87,16 @@ cdef class Basis:
 
     cdef inline void update(self, double[::1] v, const double[::1] z,
                             const double[::1] s) noexcept nogil:
-        """Z += v s', for the step s = Z'z. It overwrites v."""
+        """Z += outer(v, s), where s = Z'z. Updates R to match, and overwrites v."""
         cdef Py_ssize_t i, last = min(self.q, self.n - 1)
-        if not top(self.q, NULL, &z[0]):  # s runs along the constraints, so R stays as it is
+        if not top(self.q, NULL, &z[0]):  # N' s = 0, so R does not change
             for i in range(self.n):
                 add(self.n, v[i], &s[0], &self.Z[i, 0])
             return
         set_all(self.Ns, 0)
-        for i in range(self.q):  # N's = R'z
+        for i in range(self.q):  # Ns = N' s = R' z
             add(self.q - i, z[i], &self.R[i, i], &self.Ns[i])
-        # Rotations reduce v to its first entry, which leaves R with one subdiagonal.
+        # Givens rotations zero all of v but v[0]. They leave R upper Hessenberg.
         self._gather(v)
         for i in range(last, 0, -1):
             v[i - 1] = self._rotate(i - 1, i, v[i - 1], v[i])
@@ -108,7 +109,7 @@ cdef class Basis:
         Returns the radius."""
         if b == 0:
             return a
-        cdef Py_ssize_t first = i & ~7  # the kernel works on whole groups of 8 columns
+        cdef Py_ssize_t first = i & ~7  # simd.rotate works on whole blocks of 8 columns
         cdef double square = a * a + b * b
         cdef double radius = sqrt(square) if 1e-280 < square < 1e280 else hypot(a, b)
         cdef double c = a / radius, s = b / radius
@@ -118,13 +119,14 @@ cdef class Basis:
         return radius
 
     cdef inline void _gather(self, double[::1] v) noexcept nogil:
-        """Rotates Z[q:] so that v[q:] is reduced to v[q]. Only v[q] is written."""
+        """Applies to the rows Z[q:] the Givens rotations that would zero v[q + 1:]. Updates v[q],
+        but does not write those zeros."""
         cdef Py_ssize_t j
         for j in range(self.q + 1, self.n):
             v[self.q] = self._rotate(self.q, j, v[self.q], v[j])
 
     cdef void _triangulate(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-        """Removes R's subdiagonal in the columns first .. last - 1."""
+        """Zeros R's subdiagonal in the columns first .. last - 1, by Givens rotations."""
         cdef Py_ssize_t i
         for i in range(first, last):
             self.R[i, i] = self._rotate(i, i + 1, self.R[i, i], self.R[i + 1, i])

@@ -1,5 +1,6 @@
-# Saves or loads a checkpoint's exact part: the workspace, and each part's range of scalars. A new
-# scalar must be declared within its class's range, and a view or a pointer outside it.
+# Saves or loads the bytes that let a run resume bit for bit: its arrays and its objects' scalars.
+# Each object's scalars are copied as one block of memory, between two fields named below. So a new
+# scalar must be declared between those fields, and a memoryview or a pointer outside them.
 # Uses: active_set, limited, matrix, run
 import numpy as np
 
@@ -63,7 +64,7 @@ cdef bint are_below(indices, Py_ssize_t end) except -1:
 
 
 cdef bint is_safe(Run run) noexcept:
-    """Whether the scalars, which may have come from a file, index only what exists."""
+    """Whether the counts and indices, which may come from a damaged file, are all in range."""
     recent, m = run.check.recent, run.at.m
     return (run.restoration.attempts >= 0 and is_valid_check(run.check.now)
             and recent.stored >= 0 and 0 <= recent.count <= recent.memory

@@ -1,10 +1,12 @@
-# The first-order test of a constrained minimum: the iterate is feasible, and the QP's step d is
-# negligible. Since B may be wrong, passing it only leads to the second-order check.
+# The first-order test for a constrained minimum: the iterate is feasible, and the step d of the
+# quadratic program (QP) is negligible. The approximate Hessian B may be wrong, so a second-order
+# check follows. With u the multipliers, the decrease of f that d predicts is
 #
-#     decrease = (the part of d'Bd along the active constraints) / 2
-#                + the sum, over those constraints, of |u[k]| times the distance to the limit
+#     decrease = (the part of d'Bd in the null space of the active constraints) / 2
+#                + the sum, over those constraints, of |u[k]| * (the distance to the limit)
 #
-# A row is one constraint, and an edge is an x[j] at which a function becomes undefined.
+# An edge is a value of x[j] at which one of the user's functions becomes undefined. A variable's
+# length scale is the distance over which those functions change shape.
 # Uses: feasibility, iterate, matrix, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -13,12 +15,14 @@ from libc.math cimport INFINITY, NAN, fabs
 from qnfast._kernels.views cimport assign, max_norm
 from qnfast._numerics.significance cimport negligible_length, significant, variation
 
-cdef const double FINAL_STEP = 2e-6  # with an imprecise g, a d of fewer length scales ends the run
-# The Lagrangian's gradient r[j] has not vanished if it exceeds this fraction of its terms. Near the
-# pole of a logarithm, such an r[j] can mean that x[j] is wrong by a factor e.
+# With imprecise derivatives, a step d of at most this many length scales need not be taken.
+cdef const double FINAL_STEP = 2e-6
+# Component r[j] of the Lagrangian's gradient counts as nonzero if |r[j]| > this * r_terms[j]. Near
+# the singularity of a logarithm, an r[j] that large can mean that x[j] is wrong by a factor of e.
 cdef const double MAX_IMBALANCE = 0.02
-cdef const double STEP_MARGIN = 10  # the factor by which the test of d is tightened or relaxed
-cdef const double MAX_RELATIVE_FTOL = 1e-4  # an ftol above this times |f| was meant for other units
+cdef const double STEP_MARGIN = 10  # the factor by which `is_negligible` is tightened or relaxed
+# An ftol above this times |f| was probably meant for other units, and is cut to that value.
+cdef const double MAX_RELATIVE_FTOL = 1e-4
 
 
 @cython.final
@@ -26,18 +30,18 @@ cdef class Conditions:
     cdef Iterate at
     cdef Subproblem qp
     cdef Feasibility feasibility
-    cdef double gtol, ftol  # -1 and inf where they are not given
-    cdef double[::1] r  # g - A'u, with 0 for a variable that a bound holds
-    cdef double[::1] r_terms  # |g| + |A'| |u|
+    cdef double gtol, ftol  # if the user has not given them, gtol is -1 and ftol is inf
+    cdef double[::1] r  # the Lagrangian's gradient g - A'u; 0 where a bound blocks descent
+    cdef double[::1] r_terms  # r_terms[j] = |g[j]| + the sum over i of |u[i] * A[i, j]|
     # Scalars, which checkpoint.pxi saves as one range:
-    cdef double unit  # a power of 2 that multiplies the user's f, so that f's units change no step
+    cdef double unit  # the user's f is multiplied by this power of 2, so its units affect no step
     cdef double gnorm, peak_g  # max |r[j]|, and the largest max |g[j]| so far
-    cdef double decrease  # the header's formula
+    cdef double decrease  # the decrease of f that d predicts, by the formula at the top of the file
     cdef double epsilon  # f's relative rounding error
     cdef double noise, noise_f  # f's measured noise, and the value of f at which it was measured
-    cdef bint leaves_edge  # -r leads away from an edge of the domain, where every step is short
-    cdef bint imprecise  # some derivative is by differences, or f is in single precision
-    cdef bint allows_noise  # the remedies for a stall have failed, so the test is relaxed
+    cdef bint leaves_edge  # -r points away from an edge, so d may be short without convergence
+    cdef bint imprecise  # some derivative is by finite differences, or f is in single precision
+    cdef bint allows_noise  # the run has stalled and cannot recover, so the test is relaxed
 
     def __init__(self, Subproblem qp not None, Feasibility feasibility not None, gtol, double ftol):
         self.at, self.qp, self.feasibility = qp.at, qp, feasibility
@@ -84,8 +88,8 @@ cdef class Conditions:
                     self.decrease += fabs(self.qp.u[k]) * gap
 
     cdef bint _is_active(self, Py_ssize_t i) noexcept nogil:
-        """Whether row i is at or beyond the limit that the sign of u[i] names. Its slack must also
-        meet the absolute tolerance if |u[i]| slack is a significant change of f."""
+        """Whether constraint i is near or beyond its limit: the lower if u[i] > 0, else the upper.
+        If |u[i]| * slack is a significant change of f, "near" also requires slack <= SLSQP_TOL."""
         cdef double u = self.at.u[i], c = self.at.c[i]
         cdef double slack = c - self.at.low[i] if u > 0 else self.at.high[i] - c
         cdef double near = NEAR_FEASIBILITY_TOL * self.qp.scale(i)
@@ -123,7 +127,7 @@ cdef class Conditions:
         if margin * margin * self.decrease <= self.min_decrease():
             return True
         cdef double tol = negligible_length(self.at.f, self.at.f_range, self.decrease, margin)
-        for j in range(self.at.n):  # a length scale above |x| and 1 may be due to a far start
+        for j in range(self.at.n):  # length scales are capped, since a distant x0 can inflate them
             if not fabs(self.qp.d[j]) <= max(
                     tol * min(self.at.lengths[j], max(fabs(self.at.x[j]), 1)),
                     2 * self.epsilon * fabs(self.at.x[j])):
@@ -131,8 +135,9 @@ cdef class Conditions:
         return True
 
     cdef bint meets_absolute(self, bint polished) noexcept nogil:
-        """Whether the decrease meets ftol, and gnorm meets SLSQP's tolerance. With imprecise
-        derivatives, one more step replaces the latter; `polished` says that it has been taken."""
+        """Whether decrease <= ftol and gnorm meets SLSQP's tolerance; False if gtol is given.
+        Imprecise derivatives may never give so small a gnorm, so one extra step after convergence
+        is accepted instead. `polished` says whether that step has been taken."""
         if self.gtol >= 0 or self.decrease > self.ftol * self.unit:
             return False
         if self.imprecise:

@@ -1,4 +1,6 @@
-# Runs the second-order check of second_order.pxi: asks for its points, and acts on what it finds.
+# Runs the second-order check, which measures the Lagrangian's curvature at a first-order point and
+# looks for lower points nearby. second_order.pxi chooses the points; this file has the user's
+# functions evaluated there, and acts on the results.
 # Uses: feasibility, iterate, points, run
 from libc.math cimport NAN, fabs, pow, sqrt
 
@@ -6,14 +8,14 @@ from qnfast._protocol.codes cimport NO_PROGRESS
 from qnfast._protocol.request cimport BOTH
 from qnfast._verify.second_order cimport CLEAR_SNR, LOWER, PRODUCT, TRIAL
 
-cdef const int MAX_ESCAPES = 2  # the limit on moves off a saddle that lead to no lower minimum
+cdef const int MAX_ESCAPES = 2  # the most moves off a saddle point that may fail to lead lower
 
 
 cdef Action begin_second_order(Run run) noexcept nogil:
     cdef Py_ssize_t i, j
     cdef double error = run.conditions.unit * run.request.differences.scaled_error
     cdef bint central = run.request.differences.central
-    if run.at.differenced:  # add the error of the rows' gradients
+    if run.at.differenced:  # add the finite-difference error of the constraints' gradients
         for i in range(run.at.m):
             error += (pow(run.feasibility.epsilon[i], 2 / 3.0 if central else 0.5)
                       * fabs(run.at.u[i]) * sqrt(run.at.magnitude(i) * run.qp.scale(i)))
@@ -48,7 +50,8 @@ cdef Action advance_second_order(Run run) except RAISED nogil:
 
 
 cdef bint is_biased(Run run) noexcept nogil:
-    """Whether the error of forward differences, h f'' / 2, could hide a significant decrease."""
+    """Whether the truncation error of forward differences could hide a significant decrease of f.
+    For a difference step h, that error is h * f'' / 2."""
     cdef Py_ssize_t j
     cdef double total = 0, error
     run.qp.diagonal(run.at.scratch)
@@ -70,13 +73,15 @@ cdef Action tell_second_order(Run run) except RAISED nogil:
     cdef double change = observe_pair(run, run.at.u, 0, run.x)
     for j in range(run.at.n):
         if run.skipped[j]:
-            run.y[j] = -run.check.t * run.check.cg_r[j]  # this is (B s)[j], since B d = -r
+            # g[j] was not computed, so y[j] is predicted as (B s)[j], with s = t d and B d = -cg_r.
+            run.y[j] = -run.check.t * run.check.cg_r[j]
     run.check.take_product(change, run.s, run.r, run.y)
     return ADVANCE_SECOND_ORDER
 
 
 cdef Action tell_check_trial(Run run) except RAISED nogil:
-    """Restarts the iteration from a trial that is significantly lower than the iterate."""
+    """Takes the values at a point that the check has tried. If that point is significantly lower
+    than the iterate, restarts the iteration from it."""
     cdef double change = lagrangian_change(run, run.at.u) if run.is_defined() else NAN
     cdef double departure = 0, least = run.check.now.least
     cdef Py_ssize_t i
@@ -98,8 +103,8 @@ cdef Action tell_check_trial(Run run) except RAISED nogil:
 
 
 cdef bint correct_point(Run run) except -1 nogil:
-    """Adds a second-order correction to the check's point. Returns False if it has one already, or
-    if there is none."""
+    """Moves the check's point back toward the constraints, by a second-order correction. Returns
+    False if the point is corrected already, or if no usable correction exists."""
     if run.check.t2 or not run.merit.aim_inward(run.check.t, 0, run.c):
         return False
     run.check.t2 = run.check.t * run.check.t

@@ -1,8 +1,9 @@
-# Cutting planes, or cuts, for constraints with kinks, such as limits on a sum of abs or on a max.
+# Cutting planes (cuts) for constraints with kinks, such as a limit on a 1-norm or on a maximum.
 #
-# Such a row is several smooth constraints in one. The linearizations of those that the run has met
-# are kept as rows m and up of the iterate, as in a bundle method (Kiwiel, "Methods of descent for
-# nondifferentiable optimization"). A place for a cut is empty if its cap in the QP is 0.
+# A constraint with kinks consists of smooth pieces. A cut is the linearization of one piece, kept
+# as an extra constraint of the quadratic program (QP), as in a bundle method (Kiwiel, "Methods of
+# descent for nondifferentiable optimization"). Cuts are stored after the user's m constraints, in
+# slots k = m, m + 1, ... Slot k is empty if qp.cap[k], the bound on its multiplier, is 0.
 # Uses: feasibility, iterate, matrix, subproblem
 cimport cython
 from libc.math cimport INFINITY
@@ -14,9 +15,9 @@ from qnfast._kernels.loops cimport copy
 cdef class Cuts:
     cdef Iterate at
     cdef Subproblem qp
-    # Each has an entry for every row of the iterate, and is used from m on:
-    cdef Py_ssize_t[::1] parent  # the user's row that the cut linearizes
-    cdef double[::1] distance  # the iterate's path from the cut's point, in length scales
+    # These arrays are indexed by a cut's slot, so their first m entries are unused:
+    cdef Py_ssize_t[::1] parent  # the index of the user's constraint that the cut linearizes
+    cdef double[::1] distance  # x's path length since the cut was made, in scaled variables
     cdef double[::1] idle  # the number of QPs since the cut was last active
 
     def __init__(self, Subproblem qp not None):
@@ -27,7 +28,7 @@ cdef class Cuts:
         self.parent = space.indices(rows)
 
     cdef bint drop_beyond(self, double distance) noexcept nogil:
-        """Drops the cuts from at least that far away. Returns whether one of them was active."""
+        """Drops the cuts made at least `distance` away. Returns whether any of them was active."""
         cdef Py_ssize_t k
         cdef bint active = False
         for k in range(self.at.m, self.at.rows):
@@ -37,8 +38,8 @@ cdef class Cuts:
         return active
 
     cdef void add(self, Py_ssize_t i, double value, Row a, const double[::1] offset) noexcept nogil:
-        """Makes a cut from row i's value and gradient at x + offset. It takes an empty place, or
-        else that of the cut that has been inactive longest."""
+        """Makes a cut from constraint i's `value` and gradient `a` at x + offset. If no slot is
+        empty, the new cut replaces the one that has been inactive longest."""
         cdef Py_ssize_t other, k = self.at.m
         cdef bint upper = value - self.at.high[i] > self.at.low[i] - value
         if self.at.rows == self.at.m:
@@ -49,7 +50,7 @@ cdef class Cuts:
         copy(self.at.n, a.values, self.at.A.row(k).values)
         self.parent[k], self.distance[k], self.idle[k] = i, self.at.scaled_norm(offset), 0
         self.at.c[k] = value - row_dot(a, offset)
-        if self.at.low[i] == self.at.high[i]:  # an equation is cut on the side where its values lie
+        if self.at.low[i] == self.at.high[i]:  # an equality's cut keeps only the violated limit
             upper = value + self.at.c[i] > 2 * self.at.high[i]
         self.at.low[k] = -INFINITY if upper else self.at.low[i]
         self.at.high[k] = self.at.high[i] if upper else INFINITY
@@ -65,8 +66,9 @@ cdef class Cuts:
                 self.distance[k] += self.at.scaled_norm(s)
 
     cdef void review(self) noexcept nogil:
-        """Ages the cuts, and drops any that is tighter than its row at the iterate, since the row
-        is then not convex. One that is tighter only within its error takes the row's value."""
+        """Updates `idle`, and drops each cut that is tighter at the iterate than its own
+        constraint, since that constraint cannot then be convex. If the difference is within the
+        cut's error, the cut is instead shifted to agree with the constraint at the iterate."""
         cdef Py_ssize_t k, i
         cdef double above
         for k in range(self.at.m, self.at.rows):
@@ -82,7 +84,7 @@ cdef class Cuts:
                 self.at.c[k] = self.at.c[i]
 
     cdef inline void gather(self, const double[::1] u, double[::1] out) noexcept nogil:
-        """out[i] = u[i] + the multipliers of row i's cuts, for each of the user's rows."""
+        """For each of the user's constraints i, out[i] = u[i] + the multipliers of its cuts."""
         cdef Py_ssize_t k
         for k in range(self.at.m):
             out[k] = u[k]

@@ -1,8 +1,9 @@
-# Checks that the derivatives agree with the values, since wrong ones can lead to a point that only
-# seems to meet the first-order conditions.
+# Checks that the user's derivatives agree with the function values, since wrong ones can lead to a
+# point that only seems to meet the first-order conditions.
 #
-# A step is suspect if the Lagrangian's change over it is not what the slopes predict. Only then, at
-# the end of the run, does _verify/diagnosis.pxd sample the values on a line along that step.
+# A step is suspect if the Lagrangian's change over it differs from what the gradients predict. If
+# one is still suspect when the run ends, the functions are sampled at points along it. Steps are
+# measured in length scales: the distances over which the functions change shape.
 # Uses: conditions, iterate
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -16,8 +17,9 @@ from qnfast._verify.diagnosis cimport (
     place_diagnosis, tell_diagnosis,
 )
 
-cdef const double MIN_TESTED_STEP = 1e-6  # a step of fewer length scales shows mostly noise
-# Over this many length scales, the third derivative may explain a mismatch as large as s'y / 2.
+cdef const double MIN_TESTED_STEP = 1e-6  # shorter steps are not tested, since noise dominates them
+# On a step of at least this many length scales, the Lagrangian's predicted change may be wrong by
+# |s'y| / 2 because of the third derivative. A shorter step is allowed proportionally less error.
 cdef const double QUADRATIC_RANGE = 1e-2
 
 
@@ -25,8 +27,8 @@ cdef const double QUADRATIC_RANGE = 1e-2
 cdef class DerivativeCheck:
     cdef Iterate at
     cdef Conditions conditions
-    cdef double[::1] far_end  # the end of the suspect step that is not the iterate
-    cdef double[::1] h, table  # the step between the line's points, and the diagnosis's work space
+    cdef double[::1] far_end  # the suspect step runs between the iterate and this point
+    cdef double[::1] h, table  # the step between sample points; work space for their values
     # Scalars, which checkpoint.pxi saves as one range:
     cdef Diagnosis diagnosis
     cdef bint suspect
@@ -44,7 +46,9 @@ cdef class DerivativeCheck:
 
     cdef inline void observe(self, double change, const double[::1] r, const double[::1] y,
                              const double[::1] s, const double[::1] far_end) noexcept nogil:
-        """Compares the Lagrangian's change over s with r's + y's / 2, where r is its gradient."""
+        """Marks the step s as suspect if the Lagrangian's `change` over it is far from the
+        prediction dot(r + y / 2, s). The Lagrangian's gradient is r before the step, and r + y
+        after it."""
         cdef double slope = dot(r, s), second = dot(y, s) / 2, length = self.at.scaled_norm(s)
         if length < MIN_TESTED_STEP:
             return
@@ -56,13 +60,13 @@ cdef class DerivativeCheck:
             self.suspect = False
 
     cdef void suspect_step(self, const double[::1] d) noexcept nogil:
-        """Marks as suspect a step from the iterate, along which a search has failed."""
+        """Marks the step d from the iterate as suspect, after a line search along it has failed."""
         assign(self.far_end, self.at.x)
         axpy(1, d, self.far_end)
         self.suspect = self.at.scaled_norm(d) >= MIN_TESTED_STEP
 
     cdef bint place(self, double[::1] x) noexcept nogil:
-        """Writes the check's next point. Returns False if there is none."""
+        """Writes the next sample point to x. Returns False if no more points are needed."""
         cdef Py_ssize_t j
         cdef double fraction, zero = 0
         if not self.suspect:
@@ -79,8 +83,8 @@ cdef class DerivativeCheck:
                                &x[0])
 
     cdef bint tell(self, double change, const double[::1] r) noexcept nogil:
-        """Takes the Lagrangian's change up to the point that was placed, and its gradient r at the
-        iterate. Returns whether the derivatives have proved wrong."""
+        """Takes the Lagrangian's `change` from the iterate to the last sample point, and its
+        gradient r at the iterate. Returns whether the derivatives have proved wrong."""
         cdef Diagnosis* diagnosis = &self.diagnosis
         cdef Finding* found = findings(diagnosis, &self.table[0])
         cdef double terms = 0, magnitude = fabs(self.at.f)

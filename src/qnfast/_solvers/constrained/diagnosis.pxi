@@ -1,6 +1,8 @@
-# Has _verify/diagnosis.pxd sample f and the constraints (rows) on a line, for noise and kinks.
-# The line keeps to the bounds and the linear rows, but crosses the other rows. A row's kink or
-# double root may prove to be a fold, abs(h) or h^2 of a smooth h: see folds.pxi.
+# A diagnosis looks for noise and kinks in f and the constraints, by sampling them at equally spaced
+# points on a line through the iterate. It may repeat that with other spacings. The line is parallel
+# to nearby bounds and linear constraints, but may cross other constraints. Distances are in length
+# scales, over which the functions change shape. A constraint may prove to be a fold: |h| or h^2 for
+# a smooth function h (see folds.pxi).
 # Uses: conditions, folds, iterate, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -18,10 +20,10 @@ from qnfast._verify.diagnosis cimport (
 )
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const double MIN_SLOPE_JUMP = 3e-3  # a smaller relative jump in a slope needs no cutting plane
-# A kink is ignored if the row's slack exceeds this times the largest second difference on the line.
+cdef const double MIN_SLOPE_JUMP = 3e-3  # a smaller relative jump in slope is not treated as a kink
+# A constraint's kink is ignored if its slack exceeds this times its largest second difference.
 cdef const double MAX_KINK_SLACK = 1e3
-cdef const double NOISE_BOUND = 4  # a row's error is taken as this many standard deviations
+cdef const double NOISE_BOUND = 4  # a constraint's error bound, in standard deviations of its noise
 
 
 @cython.final
@@ -30,14 +32,14 @@ cdef class Diagnoser:
     cdef Subproblem qp
     cdef Conditions conditions
     cdef Folds folds
-    cdef double[::1] h, table  # the step between the line's points, and the diagnosis's work space
-    cdef Reading* readings  # what the first line has shown of f and of each row
+    cdef double[::1] h, table  # the step between sample points; work space for their values
+    cdef Reading* readings  # the differences of f and of each constraint at the first spacing
     # Scalars, which checkpoint.pxi saves as one range:
     cdef Diagnosis diagnosis
     cdef int count  # the number of diagnoses in this run
-    cdef double reach  # the last diagnosis holds for this many more length scales of movement
+    cdef double reach  # how much further x may move before the last diagnosis is out of date
     cdef bint f_has_kink, f_had_kink  # the last diagnosis found a kink in f; any diagnosis did
-    cdef bint kinks_only  # the diagnosis ends after its first line if that shows no kink
+    cdef bint kinks_only  # the diagnosis tries no other spacing if the first shows no kink
 
     def __init__(self, Conditions conditions not None, Folds folds not None):
         self.at, self.qp = conditions.at, conditions.qp
@@ -50,8 +52,8 @@ cdef class Diagnoser:
         memset(&self.diagnosis, 0, <char*>(&self.kinks_only + 1) - <char*>&self.diagnosis)
 
     cdef bint begin(self, double f, double step, bint kinks_only) except -1 nogil:
-        """Begins a pseudorandom line through the iterate, with points `step` length scales apart.
-        Returns False if the constraints leave no room for one. It overwrites H."""
+        """Begins a diagnosis in a pseudorandom direction, with points `step` length scales apart.
+        Returns False if the constraints allow no direction. Overwrites the QP's inverse Hessian."""
         cdef Py_ssize_t j, k
         cdef bint held
         self.count += 1
@@ -74,7 +76,7 @@ cdef class Diagnoser:
         return True
 
     cdef void retrace(self, const double[::1] s) noexcept nogil:
-        """Begins a line back along the step s that has led to the iterate, for the rows alone."""
+        """Begins a diagnosis of the constraints only, at points back along the last step s."""
         cdef Py_ssize_t j
         for j in range(self.at.n):
             self.h[j] = -s[j] / (LINE_POINTS - 1.0)
@@ -91,7 +93,7 @@ cdef class Diagnoser:
             self._finding(1 + i).rounding = epsilon * self.at.magnitude(i)
 
     cdef inline Finding* _finding(self, Py_ssize_t i) noexcept nogil:
-        """Function 0 is f, and function 1 + i is row i."""
+        """The results for function i, where function 0 is f and function 1 + k is constraint k."""
         return findings(&self.diagnosis, &self.table[0]) + i
 
     cdef void move(self, double distance) noexcept nogil:
@@ -114,7 +116,7 @@ cdef class Diagnoser:
                 self.diagnosis.stage = DIAGNOSED
 
     cdef bint conclude(self) noexcept nogil:
-        """Records each function's noise and kink. Returns whether any row's kind has changed."""
+        """Records the noise and kinks found. Returns whether any constraint was reclassified."""
         cdef Py_ssize_t i
         cdef bint changed = False
         cdef unsigned char kind
@@ -135,7 +137,8 @@ cdef class Diagnoser:
         cdef const Reading* seen = &self.readings[1 + i]
         cdef double jump = seen.after - seen.before, error = SYMMETRY_TOL * fabs(jump)
         cdef bint centred = self.diagnosis.line.centred
-        # The second test catches the rounded corner on a line that passes beside a cone's tip.
+        # The test after `or` detects a line that passes just beside a kink, such as the 2-norm's
+        # kink at 0. The values on that line show a sharp but smooth bend.
         cdef bint corner = found.kink or seen.largest_second > KINK_RATIO * max(
             seen.small_second, found.rounding, found.noise)
         if corner and seen.largest_second > MIN_SLOPE_JUMP * fabs(seen.slope):
@@ -152,7 +155,8 @@ cdef class Diagnoser:
         return 0 if found.kink or found.open and self.kinks_only else found.noise
 
     cdef bint _recognize_square(self, Py_ssize_t i, const Reading* seen) noexcept nogil:
-        """A row is h^2 if its values form a parabola whose vertex is on the line, at its limit."""
+        """Treats constraint i as h^2 if its sampled values form a parabola, and the vertex lies
+        among the samples with a value at the constraint's limit. Returns whether that is so."""
         cdef double third = seen.largest_second - seen.small_second
         cdef double rounding = MIN_ROUNDINGS * DBL_EPSILON * (self.at.magnitude(i)
                                                               + seen.largest_second)

@@ -39,10 +39,11 @@ from qnfast._protocol.codes cimport KINK, NO_PROGRESS, RUNNING, UNBOUNDED
 from qnfast._protocol.driver cimport Driver, Outcome, Watch, counts_of
 from qnfast._verify.progress cimport patience
 
-cdef const int MAX_PASSES = 200  # a limit on QPs without a step, far above what the remedies take
-cdef const int MAX_STUCK = 5  # restoration begins after this many steps that get no more feasible
-# The test for an unbounded x counts it as this many times larger, since rounding swallows the
-# constants in constraints long before x is as large as that test allows.
+cdef const int MAX_PASSES = 200  # the most QPs allowed between two steps; far more than is usual
+# Feasibility restoration begins after this many steps that fail to reduce the violation.
+cdef const int MAX_STUCK = 5
+# max |x[j]| is multiplied by this before `is_unbounded` tests it. Rounding errors swamp the
+# constants in the constraints long before x itself is large enough for that test.
 cdef const double GROWTH_FACTOR = 1e30
 
 
@@ -56,7 +57,8 @@ cdef Action iterate(Run run) except RAISED nogil:
     run.passes += 1
     if run.passes > MAX_PASSES + 2 * (run.at.rows - run.at.m):
         return run.end(KINK if run.kinks else NO_PROGRESS)
-    if run.restoration.without_f:  # the keep_feasible constraints must be met with no tolerance
+    # f may not be called until the keep_feasible constraints hold exactly, with no tolerance.
+    if run.restoration.without_f:
         if not run.feasibility.forbids(run.at.user_c):
             return LEAVE_RESTORATION
     elif restoring and (run.feasibility.is_feasible() or run.restoration.has_done_enough()):
@@ -88,7 +90,7 @@ cdef Action iterate(Run run) except RAISED nogil:
 
 
 cdef Action tell(Run run) except RAISED nogil:
-    """Gives the evaluator's answer to the stage that asked for it."""
+    """Passes the values of the user's functions to the phase of the run that asked for them."""
     if run.resuming:
         run.resuming = False
         return begin(run)
@@ -116,7 +118,7 @@ cdef Action tell(Run run) except RAISED nogil:
 
 
 cdef int follow(Run run, Action action) except -1 nogil:
-    """Carries out actions until a request is out, or the run has ended."""
+    """Carries out actions until the run needs the user's functions evaluated, or has ended."""
     while action != WAIT:
         if action == ITERATE:
             action = iterate(run)
@@ -171,7 +173,7 @@ cdef class SQP(Driver):
         return follow(self.run, tell(self.run))
 
     cdef int interrupt(self, int reason) except -1 nogil:
-        """A run without an iterate reports the values that it has of its first point."""
+        """Stops the run. If it has no iterate yet, it reports any values known at its start."""
         if self.request.reason == RUNNING and not self.request.milestones and self.request.nfev:
             self.run.f = self.run.values[0]
             if self.request.have_constraints:
@@ -189,7 +191,7 @@ cdef class SQP(Driver):
         return serialize_run(self.run, serializer)
 
     def durable_state(self):
-        """The state that any build can resume from. docs/checkpoints.md lists its fields."""
+        """The part of a checkpoint that any build of qnfast can read: see docs/checkpoints.md."""
         run = self.run
         return {
             "started": run.request.milestones > 0, "reason": run.request.reason,
@@ -199,8 +201,8 @@ cdef class SQP(Driver):
         }
 
     def restore(self, dict state, exact):
-        """Fills a new driver from a checked durable state, and from an exact one unless it is None.
-        Without an exact state, the run takes the awaited answer and begins again at its iterate."""
+        """Loads a checkpoint. `state` is from `durable_state`, and has been validated. `exact` has
+        the bytes from `serialize`. If it is None, the run restarts its iteration at the saved x."""
         run, n, m = self.run, self.run.at.n, self.run.at.m
         from_array(state["x"], &run.x[0], n)
         self.start(&run.x[0])
@@ -222,16 +224,15 @@ cdef class SQP(Driver):
         from_array(state["awaited"], &run.x[0], n)
 
     def extra(self):
-        """Each row's multiplier and then the largest violation, as `outcome` has left them."""
+        """The constraints' multipliers, followed by the largest violation as of `conclude`."""
         return copy_of(self.run.extra)
 
     def progress(self):
-        """A row of the trace: nit, fun, gnorm, alpha, step, nfev, njev, maxcv."""
+        """One entry of the iteration history: nit, fun, gnorm, alpha, step, nfev, njev, maxcv."""
         run = self.run
         gnorm = run.conditions.gnorm / (1 if run.restoration.active else run.conditions.unit)
         return (run.nit, run.f, gnorm, run.alpha, run.step, run.request.nfev, run.request.njev,
                 run.feasibility.worst()[0])
 
     def point(self):
-        """Copies of x and g."""
         return copy_of(self.run.at.x), copy_of(self.run.g)

@@ -1,8 +1,9 @@
-# Decides when a row, which is one constraint, counts as met.
+# Decides when a constraint low[i] <= c[i] <= high[i] counts as met. Its gradient is called a.
 #
-# A row is met if moving x by a tiny fraction of its size could meet it, or if its violation is
-# within its own noise. Where rows conflict by no more than rounded data explain, their limits are
-# widened to include the iterate, and the run goes on.
+# A constraint is met if a tiny relative change of x could satisfy it, or if its violation is within
+# its own noise. If constraints conflict by no more than rounding in the user's data explains, their
+# limits are widened to include the iterate. A keep_feasible constraint must hold wherever f is
+# called. `sizes` are the variables' magnitudes, and `lengths` their length scales.
 # Uses: iterate, matrix
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -11,15 +12,17 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite
 from qnfast._numerics.noise cimport lowest_bit
 from qnfast._numerics.precision cimport sum_rounding
 
-# A row is met, or nearly met, if its violation is below this fraction of its scale. The violation
-# converges quadratically, so further digits are cheap.
+# A constraint is met, or nearly met, if its relative violation is below these tolerances. They can
+# be tight, since the violation converges quadratically.
 cdef const double FEASIBILITY_TOL = 1e-9
 cdef const double NEAR_FEASIBILITY_TOL = 1e-6
-# Whatever the units, a success also meets SLSQP's absolute tolerance, unless rounding forbids it.
+# Success also needs an absolute violation within SLSQP's tolerance, unless c's error is larger.
 cdef const double SLSQP_TOL = 1e-6
 cdef const double TARGET_VIOLATION = 1e-8  # the absolute violation that the iteration aims for
-cdef const double CUT_NOISE = 1e-7  # a kinked row's noise is taken as this times |a|'lengths
-cdef const double WIDENING = 1.25  # a limit moves by this times the violation, to leave an interior
+# The noise of a constraint with a kink is taken as this times the sum of |a[j]| * lengths[j].
+cdef const double CUT_NOISE = 1e-7
+# A limit is widened by this times the violation, so that the iterate is strictly inside it.
+cdef const double WIDENING = 1.25
 
 cdef enum:
     SEEN_BELOW = 1
@@ -29,14 +32,15 @@ cdef enum:
 @cython.final
 cdef class Feasibility:
     cdef Iterate at
-    cdef double user_tol  # feasibility_tol, or negative if that is not given
-    cdef double[::1] noise  # each row's absolute noise, as measured
-    cdef double[::1] epsilon  # each row's relative rounding error
-    cdef double[::1] peak_sizes  # the largest |A| sizes so far, which sets a floor as x nears 0
-    cdef double[::1] low, high  # the limits before any margin or widening
-    cdef double[::1] widening  # the total by which each row's limits have been widened
-    cdef double[::1] peak_slack  # the largest slack that each row has had at an iterate
-    cdef unsigned char[::1] seen  # SEEN_BELOW | SEEN_ABOVE: the limits that the row has violated
+    cdef double user_tol  # the user's feasibility_tol, or -1 if none was given
+    cdef double[::1] noise  # each constraint's absolute noise, as measured
+    cdef double[::1] epsilon  # each constraint's relative rounding error
+    # The largest sum of |a[j]| * sizes[j] so far. It keeps the tolerance from vanishing with x.
+    cdef double[::1] peak_sizes
+    cdef double[::1] low, high  # the limits before `update` narrows them or `widen` widens them
+    cdef double[::1] widening  # the total by which each constraint's limits have been widened
+    cdef double[::1] peak_slack  # the largest slack that each constraint has had at an iterate
+    cdef unsigned char[::1] seen  # flags for whether c has ever been below low, or above high
 
     def __init__(self, Iterate at not None, tol):
         space = at.workspace
@@ -66,15 +70,16 @@ cdef class Feasibility:
                 self.seen[i] |= SEEN_ABOVE
 
     cdef bint may_be_clipped(self, Py_ssize_t i) noexcept nogil:
-        """Whether the row is an equation that f pulls to a side on which it has never been seen.
-        It may then be max(0, c) == 0, which is really the inequality c <= 0."""
+        """Whether equality constraint i may be a disguised inequality, such as max(0, c) == 0. That
+        is suspected if f would fall on one side of the limit, but c has never been on that side."""
         return self.at.kind[i] in (SMOOTH, KINKED) and self.low[i] == self.high[i] and (
             self.at.u[i] != 0 and not self.at.keep_feasible[i]
             and not self.seen[i] & (SEEN_BELOW if self.at.u[i] > 0 else SEEN_ABOVE))
 
     cdef void update(self) noexcept nogil:
-        """Updates the peaks, and narrows some limits: a keep_feasible row's to allow for rounding
-        and the steps of differences, and a kinked row's for the errors of its cutting planes."""
+        """Updates peak_sizes and peak_slack, and narrows some limits by a safety margin. For a
+        keep_feasible constraint, the margin covers rounding and finite-difference steps. For an
+        inequality with a kink, it covers the errors of the cutting planes."""
         cdef Py_ssize_t i
         cdef double scale, margin
         for i in range(self.at.m):
@@ -93,7 +98,7 @@ cdef class Feasibility:
         return max(max(sum_rounding(), 2 * self.epsilon[i]) * self.at.magnitude(i), self.noise[i])
 
     cdef double relative_noise(self) noexcept nogil:
-        """The largest noise / scale among the smooth rows whose noise exceeds rounding error."""
+        """The largest relative noise of any smooth constraint whose noise exceeds its rounding."""
         cdef Py_ssize_t i
         cdef double largest = 0
         for i in range(self.at.m):
@@ -107,7 +112,7 @@ cdef class Feasibility:
         return max(min(tol, TARGET_VIOLATION), self.error(i))
 
     cdef (double, Py_ssize_t) worst(self) noexcept nogil:
-        """The largest violation of the user's limits, and its row."""
+        """The largest violation of the user's limits, and the index of that constraint."""
         cdef double largest = 0, violation
         cdef Py_ssize_t i, row = 0
         for i in range(self.at.m):
@@ -137,13 +142,14 @@ cdef class Feasibility:
         return True
 
     cdef double _max_widening(self, Py_ssize_t i) noexcept nogil:
-        """The violation that rounded data can explain."""
+        """The largest violation of constraint i that rounding in the user's data can explain."""
         cdef double scale = self.at.magnitude(i), value = self.at.c[i]
         if self.user_tol >= 0:
             return self.user_tol
-        if not self.at.row_terms[i]:  # c's lowest bit shows how large the cancelled terms were
+        # If every a[j] * x[j] is 0, c's lowest set bit shows how large its cancelled terms were.
+        if not self.at.row_terms[i]:
             scale = min(max(lowest_bit(value) / DBL_EPSILON, 1e-3), 1)
-        elif self.at.linear[i]:  # only the limit was rounded, however large an offset x has
+        elif self.at.linear[i]:  # only the limit was rounded, so a large x adds no error
             scale = min(scale, max(fabs(value), 1))
         return max(NEAR_FEASIBILITY_TOL * scale, 2 * self.error(i))
 
@@ -174,7 +180,7 @@ cdef class Feasibility:
         return changed
 
     cdef inline bint forbids(self, const double[::1] user_c) noexcept nogil:
-        """Whether these values violate a keep_feasible row, so that f may not be called."""
+        """Whether user_c violates a keep_feasible constraint, so that f may not be called."""
         cdef Py_ssize_t i
         for i in range(self.at.m):
             if self.at.keep_feasible[i] and self.at.user_violation(i, user_c[i]):

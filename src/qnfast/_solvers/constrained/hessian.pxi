@@ -1,29 +1,31 @@
-# The damped BFGS update of B, the Lagrangian's Hessian, in coordinates where B is the identity.
+# The damped BFGS update of B, which approximates the Lagrangian's Hessian. Its inverse is H = Z'Z.
+# The update, and the angle in cos(s, y), are computed in coordinates where B is the identity.
 # Uses: basis
 from libc.math cimport INFINITY, sqrt
 
 from qnfast._kernels.views cimport dot
 
-cdef const double DAMPING = 0.2  # Powell's damping keeps s'y >= DAMPING s'Bs
-cdef const double CONCAVE_DAMPING = 0.5  # this replaces DAMPING if s'y < 0, which saves a few steps
-# If cos(s, y) > TRUSTED_COSINE, s'y is believed down to MIN_DAMPING s'Bs. A smaller s'y would cost
-# the factor Z three digits in one update.
+cdef const double DAMPING = 0.2  # Powell's damping keeps s'y >= DAMPING * s'Bs
+cdef const double CONCAVE_DAMPING = 0.5  # replaces DAMPING if s'y < 0, which saves a few iterations
+# If cos(s, y) > TRUSTED_COSINE, MIN_DAMPING replaces DAMPING, so that a small s'y is left undamped.
+# With s'y below MIN_DAMPING * s'Bs, a single update would lose three digits of Z.
 cdef const double TRUSTED_COSINE = 0.1
 cdef const double MIN_DAMPING = 1e-6
-# H is scaled by about s'Bs / s'y at the first usable pair, and at any later one that shows H too
-# small, as in self-scaling BFGS. Updates mend a large H sooner than a small one. On a simplex the
-# growth saves two thirds of the iterations.
-cdef const double MIN_COSINE = 0.01  # the first pair is usable if cos(s, y) exceeds this
-cdef const double FIRST_OVERSHOOT = 2.5  # the first factor is this multiple of s'Bs / s'y
+# As in self-scaling BFGS, H is multiplied by about s'Bs / s'y before the first update. Later it is
+# scaled only up, since BFGS corrects too large an H sooner than too small a one. On problems whose
+# feasible set is a simplex, scaling H up saves two thirds of the iterations.
+cdef const double MIN_COSINE = 0.01  # the first scaling of H waits until cos(s, y) exceeds this
+cdef const double FIRST_OVERSHOOT = 2.5  # the first scaling multiplies H by this * s'Bs / s'y
 cdef const double MAX_FIRST_GROWTH = 100
 cdef const double MAX_GROWTH = 10
-cdef const double MIN_GROWTH_ALPHA = 0.1  # H does not grow after a step with a smaller alpha
+cdef const double MIN_GROWTH_ALPHA = 0.1  # later scalings are skipped if the step length is smaller
 
 
 cdef inline bint damped_bfgs(Basis basis, double[::1] z, double[::1] v, const double[::1] s,
                              double alpha, bint* guessed) noexcept nogil:
-    """Takes s = Z'z and v = Z y, and overwrites z and v. `alpha` is the step length, or 0 for a
-    Hessian-vector product of the second-order check. Returns False if it skips the update."""
+    """Updates Z for the pair (s, y), given z with s = Z'z, and v = Z y. Overwrites z and v. `alpha`
+    is the step length, or 0 if s was taken only to measure curvature. `guessed` is whether H has
+    yet to be scaled. Returns False if the update is skipped."""
     cdef Py_ssize_t j
     cdef double zz = dot(z, z), sy = dot(z, v), yy = dot(v, v), factor = 1, damping, theta
     if not (0 < zz < INFINITY and yy < INFINITY):

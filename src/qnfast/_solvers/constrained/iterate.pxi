@@ -1,7 +1,7 @@
-# The iterate of a constrained run, which all its parts share. A row is one constraint.
+# The current point of a constrained minimization, and the data there that the whole solver shares.
 #
 #     x, f, g      the iterate, and the value and gradient of the function being minimized
-#     c, A         the rows' values and Jacobian. The user's m rows are followed by cutting planes
+#     c, A         the constraints' values and Jacobian: the user's m, and then any cutting planes
 #     low, high    the limits of c, which may be equal or infinite
 #     u            the multipliers, with g = A'u at a solution; positive at a lower limit
 #     sizes        the variables' magnitudes: |x|, or a typical value where that is larger
@@ -18,12 +18,13 @@ from qnfast._numerics.scales cimport Scales
 from qnfast._protocol.driver cimport vector_or_null
 from qnfast._verify.diagnosis cimport line_step
 
-cdef const Py_ssize_t MAX_CUTS = 200  # more cutting planes would cost the QP more than they save
-cdef const double DIFFERENCE_ERROR = 1e-6  # bounds the relative error of a differenced gradient
-cdef const double MIN_RELATIVE_MOVE = 1e-13  # a smaller change of x or a'x may be rounding error
-cdef double LINE_STEP = line_step()  # the spacing of a diagnosis's points, in length scales
+cdef const Py_ssize_t MAX_CUTS = 200  # more cutting planes would slow the QP more than they help
+cdef const double DIFFERENCE_ERROR = 1e-6  # a bound on the relative error of finite differences
+cdef const double MIN_RELATIVE_MOVE = 1e-13  # a smaller relative change may be only rounding error
+# The spacing, in length scales, of the sample points in a search for noise or kinks.
+cdef double LINE_STEP = line_step()
 
-# ABS and SQUARE are rows of the form |h(x)| and h(x)^2: see folds.pxi.
+# A constraint's type. ABS and SQUARE have the forms |h(x)| and h(x)^2, for a smooth function h.
 cdef enum RowKind:
     SMOOTH, ABS, SQUARE, KINKED, LINEAR
 
@@ -40,7 +41,7 @@ cdef inline double excess(double value, double low, double high) noexcept nogil:
 
 
 cdef inline double max_ratio(const double[::1] step, const double[::1] units) noexcept nogil:
-    """max |step[j]| / units[j], and NaN if the step has one."""
+    """The largest |step[j]| / units[j], or NaN if any step[j] is NaN."""
     cdef double largest = 0
     cdef Py_ssize_t j
     for j in range(step.shape[0]):
@@ -53,32 +54,35 @@ cdef inline double max_ratio(const double[::1] step, const double[::1] units) no
 
 @cython.final
 cdef class Iterate:
-    cdef Workspace workspace  # from which every part takes its vectors
-    cdef Py_ssize_t n, m, rows  # rows = m + the number of places for cutting planes
+    cdef Workspace workspace  # allocates the vectors of all the solver's objects
+    cdef Py_ssize_t n, m, rows  # rows = m + the largest number of cutting planes that can be kept
     cdef bint dense
     cdef double[::1] x, g, c, u, low, high, sizes, lengths
     cdef Matrix A
     cdef double[::1] x0
-    cdef double[::1] user_c  # c as the user's functions give it, which differs in a folded row
-    cdef unsigned char[::1] kind  # each row's RowKind
+    cdef double[::1] user_c  # the user's values; for a constraint |h| or h^2, c holds h instead
+    cdef unsigned char[::1] kind  # each constraint's RowKind
     cdef unsigned char[::1] changed  # the constraint's normal has changed since the QP factored it
-    cdef unsigned char[::1] predicted  # g[j] was predicted from B, and not differenced
+    cdef unsigned char[::1] predicted  # g[j] is a quasi-Newton prediction, and was not computed
     cdef Box box  # an absent bound is infinite, so its pointers are never NULL
-    cdef Scales scales  # it points at `typical` and `lengths`
+    cdef Scales scales  # holds pointers to `typical` and `lengths`
     cdef double[::1] typical
-    cdef double[::1] edge  # the x[j] at which a function becomes undefined, or NaN
-    cdef double[::1] edge_margin  # within this distance of its edge, x[j] may come no closer
-    cdef double[::1] row_sizes, row_terms  # |A| sizes and |A| |x|
-    cdef double[::1] scratch  # n doubles that hold nothing from one function's use to the next
+    cdef double[::1] edge  # the value of x[j] at which a function becomes undefined; NaN if unknown
+    cdef double[::1] edge_margin  # once x[j] is this close to edge[j], it may move no closer
+    # For constraint i, the sum over j of |A[i, j]| * sizes[j], and that of |A[i, j] * x[j]|.
+    cdef double[::1] row_sizes, row_terms
+    cdef double[::1] scratch  # n doubles of work space, which any function may overwrite
     # The problem as the user gave it:
     cdef object lower, upper  # the arrays that `box` points at
     cdef const double[::1] user_low, user_high
     cdef const unsigned char[::1] linear, keep_feasible
     cdef bint all_linear
-    cdef bint differenced, supplied  # some rows of A come from differences; some from a given jac
+    cdef bint differenced, supplied  # some row of A is by finite differences; some is the user's
     # Scalars, which checkpoint.pxi saves as one range:
     cdef double f
-    cdef double f_range  # max f - min f so far. It replaces f0 - f, since f may have to rise
+    # The largest f so far minus the smallest. f0 - f would not do as a measure of f's variation,
+    # since f may have to rise for x to become feasible.
+    cdef double f_range
 
     def __init__(self, plan):
         cdef Workspace space = Workspace()
@@ -94,7 +98,7 @@ cdef class Iterate:
         for i in range(m):
             self.all_linear &= self.linear[i]
         if self.dense and not self.all_linear:
-            rows += min(2 * n + 4, MAX_CUTS)  # n cuts make a vertex, and n more speed its search
+            rows += min(2 * n + 4, MAX_CUTS)  # n cuts fix a vertex; n more find it sooner
         self.workspace, self.n, self.m, self.rows = space, n, m, rows
         self.x, self.g, self.x0 = space.vector(n), space.vector(n), space.vector(n)
         self.sizes, self.lengths, self.typical = space.vector(n), space.vector(n), space.vector(n)
@@ -155,11 +159,11 @@ cdef class Iterate:
         return self.row_sizes[i] + fabs(self.c[i])
 
     cdef inline double magnitude(self, Py_ssize_t i) noexcept nogil:
-        """|a|'|x| + |c|, to which the row's rounding error is proportional."""
+        """|c[i]| + sum |A[i, j] * x[j]|, to which the rounding error of c[i] is proportional."""
         return self.row_terms[i] + fabs(self.c[i])
 
     cdef inline bint is_curved(self, Py_ssize_t i) noexcept nogil:
-        """Whether the row adds to the Lagrangian's Hessian."""
+        """Whether constraint i contributes to the Lagrangian's Hessian."""
         return self.kind[i] < KINKED
 
     cdef inline bint is_folded(self, Py_ssize_t i) noexcept nogil:

@@ -1,5 +1,7 @@
-# The stages of the steady iteration: solve the QP, test the iterate, and update after a step.
-# H is the inverse Hessian, gnorm is the norm of the Lagrangian's gradient, and a row a constraint.
+# An ordinary SQP iteration: solve the quadratic program (QP), test the iterate, and update after
+# the step. H is the inverse Hessian, gnorm the norm of the Lagrangian's gradient, and `decrease`
+# the decrease of f that the QP predicts. An elastic QP has penalties in place of constraints that
+# conflict. A variable's length scale is the distance over which the functions change shape.
 # Uses: conditions, hessian, iterate, kinks, points, run
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
@@ -11,16 +13,16 @@ from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, GRADIENT
 from qnfast._verify.progress cimport MAX_RESETS, is_new_low, note_gradient
 
-# The second-order check is void if even this fraction of the step, with the H that the check has
-# corrected, is not negligible.
+# The second-order check updates H, which changes the QP's step. If even this fraction of the new
+# step is not negligible, the check must be made again.
 cdef const double RECHECK_MARGIN = 0.3
-cdef const double PLATEAU_RATIO = 1e-2  # f is not on its way to 0 if decrease < this times |f|
-cdef const double STUCK_ALPHA = 0.01  # a step with a smaller alpha counts as stuck
+cdef const double PLATEAU_RATIO = 1e-2  # f is taken not to tend to 0 if decrease < this * |f|
+cdef const double STUCK_ALPHA = 0.01  # a step length alpha below this counts as poor progress
 
 
 cdef bint solve_qp(Run run) except -1 nogil:
-    """Finds the step and the iterate's multipliers. Where the linearized rows conflict, it widens
-    their limits or makes them elastic. Returns False if there is no step."""
+    """Finds the step and the iterate's multipliers. If the linearized constraints conflict, it
+    widens their limits or solves an elastic QP. Returns False if it finds no step."""
     cdef Py_ssize_t i
     cdef double factor = 0 if run.restoration.active else 1 / run.conditions.unit
     run.cuts.review()
@@ -35,7 +37,8 @@ cdef bint solve_qp(Run run) except -1 nogil:
     run.cuts.gather(run.at.u, run.extra)
     for i in range(run.at.m):
         run.extra[i] *= factor
-        if run.at.is_folded(i):  # a row h^2 has no multiplier of its own, so it reports that of h
+        # A constraint |h| or h^2 reports h's multiplier, since h^2 = 0 has none of its own.
+        if run.at.is_folded(i):
             run.extra[i] = -run.folds.outward[i] * fabs(run.extra[i])
     run.check.review()
     if run.kinks and not run.restoration.active and run.at.has_kinked_row():
@@ -44,9 +47,10 @@ cdef bint solve_qp(Run run) except -1 nogil:
 
 
 cdef Action test_iterate(Run run) except RAISED nogil:
-    """The first-order test. Returns BEGIN_SEARCH if the iteration is to go on with a step."""
+    """Tests for convergence. Returns BEGIN_SEARCH if the iteration is to go on with a step."""
     cdef bint feasible = run.feasibility.is_feasible() and not run.steps.elastic
-    # H is trusted less where the second-order check cannot span the null space.
+    # If the second-order check cannot explore the whole null space of the active constraints, H may
+    # stay wrong. The step must then be STEP_MARGIN times shorter to count as negligible.
     cdef bint close = (feasible or run.feasibility.is_nearly_feasible()) and (
         run.conditions.is_negligible(1 if run.check.is_spanned() else STEP_MARGIN))
     if run.conditions.decrease < PLATEAU_RATIO * fabs(run.at.f):
@@ -74,26 +78,29 @@ cdef Action test_iterate(Run run) except RAISED nogil:
 
 
 cdef inline bint is_power_of_two(long long count) noexcept nogil:
-    """Whether count is 0, 1, 2, 4, 8 and so on."""
+    """Also true for 0."""
     return not count & (count - 1)
 
 
 cdef bint has_settled(Run run) noexcept nogil:
-    """Whether the decrease is negligible, and gnorm has had all its extra steps to become small."""
+    """Whether `decrease` is negligible, and the extra steps allowed for reducing gnorm are used up.
+    Always False if the user has given gtol."""
     cdef double tol = min(run.conditions.min_decrease(), run.conditions.ftol * run.conditions.unit)
     return run.conditions.gtol < 0 and run.conditions.decrease <= tol and (
         has_polished(run.polishing, run.nit))
 
 
 cdef bint has_vanished(Run run) noexcept nogil:
-    """Whether f is within a given ftol of 0, and is negligible beside the last trials' rises."""
+    """Whether f has in effect reached 0 at a feasible point. |f| must be within the user's ftol,
+    and negligible beside the largest rise of the merit function in recent line searches."""
     return fabs(run.f) <= run.conditions.ftol < INFINITY and run.conditions.gtol < 0 and (
         fabs(run.at.f) < significant(run.merit.max_rise, run.merit.max_rise)
         and run.feasibility.is_feasible() and not run.restoration.active)
 
 
 cdef bint mend_scales(Run run, bint close) except -1 nogil:
-    """Resets H if some variable's size or H[j, j] is far too small. Returns whether it has."""
+    """Resets H if some H[j, j], or the estimate of some variable's magnitude, is far too small.
+    Returns whether H was reset."""
     cdef double rounding = 0
     if run.request.differences.used:
         rounding = MIN_ROUNDINGS * DBL_EPSILON * fabs(run.at.f)
@@ -116,7 +123,7 @@ cdef bint mend_scales(Run run, bint close) except -1 nogil:
 
 
 cdef Action take_step(Run run) except RAISED nogil:
-    """Updates H, and moves the iterate to the trial that the search has accepted."""
+    """Updates H, and moves the iterate to the point that the line search has accepted."""
     run.alpha = run.merit.alpha
     run.jumped = False
     run.polished = run.converged
@@ -127,13 +134,16 @@ cdef Action take_step(Run run) except RAISED nogil:
     run.last_decrease = fabs(run.merit.rise)
     run.recent_step = max(run.step, run.recent_step / 2)
     run.polishing = run.polishing + 1 if run.converged else 0
-    if run.steps.elastic:  # an elastic step's multipliers are its caps, from which H cannot learn
+    # An elastic QP's multipliers are only penalty weights, so H is reset and not updated.
+    if run.steps.elastic:
         run.steps.guess_hessian(first_step())
     note_progress(run)
     if not run.at.scales.given and is_power_of_two(run.nit):
         run.scaling.enlarge_near_zeros()
         update_scales(run)
-    if run.kink_step:  # the jump has passed for curvature, and has shrunk the length scales
+    # At a kink, the jump in a gradient is mistaken for curvature and shrinks the length scales. So
+    # the step that crossed the kink is measured again, in the new scales.
+    if run.kink_step:
         note_kink_step(run, run.at.scaled_norm(run.s))
     run.kink_suspicions += run.jumped or run.kink_step > 0
     if run.jumped and not run.kink_step:
@@ -148,9 +158,9 @@ cdef Action take_step(Run run) except RAISED nogil:
 
 
 cdef int learn_from_step(Run run) except -1 nogil:
-    """Gives the pair (s, y) to H and to each part that follows the iterate's path."""
+    """Updates H with the pair (s, y), and updates all else that depends on the iterate's path."""
     cdef double change, length = run.at.scaled_norm(run.s)
-    if run.qp.guessed:  # the QP's multipliers are otherwise better, but they depend on H
+    if run.qp.guessed:  # the QP's multipliers depend on H, so use least squares while H is a guess
         change = observe_pair(run, run.at.u, run.alpha, run.at.x)
     else:
         change = observe_pair(run, run.qp.u, run.alpha, run.at.x)
@@ -170,8 +180,9 @@ cdef int learn_from_step(Run run) except -1 nogil:
 
 
 cdef inline bint is_linear(Run run, double length) noexcept nogil:
-    """Whether the Lagrangian was linear along the last step. Damping lets H grow only along that
-    step, so a linear program would take several gradients on each edge of its polytope."""
+    """Whether the Lagrangian was linear along the last step. If so, the caller scales up all of H.
+    A damped update enlarges H only along the step, so a linear program would otherwise need several
+    gradient evaluations on each edge of its polytope."""
     if run.kinks or length < LINE_STEP or not run.feasibility.is_feasible():
         return False
     return weighted_norm(run.at.lengths, run.y) < MIN_DAMPING * weighted_norm(

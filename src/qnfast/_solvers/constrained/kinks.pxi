@@ -1,7 +1,8 @@
-# Notices steps that cross a kink in a constraint (a row), and makes cutting planes for such rows.
-# Steps are measured in the variables' length scales. A row's gradient has the relative change
+# Detects steps that cross a kink in a constraint, and makes cutting planes for such constraints. A
+# diagnosis confirms a kink by sampling along a line. Steps are measured in length scales: the
+# distances over which the functions change shape. Over a step, a constraint's gradient changes by
 #
-#     change = |new - old| / max(|old|, |new|),   which is 2 for a change of sign
+#     change = |new - old| / max(|old|, |new|),   which is 2 if the gradient is negated
 #
 # Uses: diagnosis, iterate, matrix, run
 from libc.math cimport INFINITY, fabs, sqrt
@@ -9,24 +10,25 @@ from libc.math cimport INFINITY, fabs, sqrt
 from qnfast._kernels.views cimport axpy
 from qnfast._verify.diagnosis cimport KINK_RATIO
 
-# A step up to this long has met a kink if change > KINK_RATIO times its length. A longer step
-# counts only if it ends at the row's limit.
+# A step is suspected of crossing a kink if change > min(KINK_RATIO * length, REVERSAL). A step
+# longer than MAX_KINK_STEP is suspected only if it also ends with the constraint at its limit.
 cdef const double MAX_KINK_STEP = 3e-3
-cdef const double REVERSAL = 1.9  # a change above this is a reversal, which is suspect on any step
-# On a step up to this long, a row's slope has jumped if the trapezoid rule's error exceeds
-# MIN_JUMP_MISMATCH of the error that a kink at the end of the step would cause.
+cdef const double REVERSAL = 1.9  # a larger `change` means that the gradient has reversed
+# A second test, for steps up to MAX_JUMP_STEP long, predicts a constraint's change from its slopes
+# at both ends, by the trapezoid rule. A kink at an end of the step would cause the largest error.
+# If the actual error exceeds MIN_JUMP_MISMATCH times that, the slope is taken to have jumped.
 cdef const double MAX_JUMP_STEP = 0.3
 cdef const double MIN_JUMP_MISMATCH = 0.25
-cdef const int MIN_JUMPS = 2  # this many jumps call for a diagnosis, since one may be chance
+cdef const int MIN_JUMPS = 2  # a diagnosis waits for this many jumps, since one may be chance
 
 
 cdef inline void note_kink_step(Run run, double length) noexcept nogil:
-    """Asks for a diagnosis along a line about as long as the step."""
+    """Schedules a diagnosis, whose points are spaced about as widely as the step is long."""
     run.kink_step = min(max(length, LINE_STEP / 2), MAX_KINK_STEP / 3)
 
 
 cdef void watch_row(Run run, Py_ssize_t i, double length) noexcept nogil:
-    """Looks for a kink in row i on the step to the trial, which has that length."""
+    """Looks for a kink in constraint i on the step run.s, which is `length` length scales long."""
     cdef Row old = run.at.A.row(i), new = run.A.row(i)
     cdef double before = scaled_dot(old, old, run.at.lengths)
     cdef double after = scaled_dot(new, new, run.at.lengths)
@@ -50,7 +52,8 @@ cdef void watch_row(Run run, Py_ssize_t i, double length) noexcept nogil:
 
 
 cdef bint needs_cut(Run run) noexcept nogil:
-    """Whether rows with kinks have cost the trial half of its predicted decrease."""
+    """Whether the line search's trial point calls for a cutting plane. It does if violations of
+    constraints with kinks have cancelled over half of the merit function's predicted decrease."""
     cdef Py_ssize_t i
     cdef double lost = 0, alpha = run.merit.alpha, gap
     if not run.kinks or run.restoration.active or run.steps.elastic or run.merit.extra_trial:
@@ -66,7 +69,7 @@ cdef bint needs_cut(Run run) noexcept nogil:
 
 
 cdef Action tell_cut(Run run) noexcept nogil:
-    """Makes a cutting plane for each kinked row that the trial violates."""
+    """Makes a cutting plane for each constraint with a kink that the trial point violates."""
     cdef Py_ssize_t i
     run.new_cuts += 1
     run.cut_curvature = run.qp.curvature

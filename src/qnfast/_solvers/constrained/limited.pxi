@@ -1,5 +1,6 @@
-# The sparse QP, whose memory is linear in n and in the entries of a sparse factor. This class holds
-# its state, and the package sparse/ does the arithmetic.
+# The quadratic program (QP) of an SQP iteration, with a sparse Jacobian and a limited-memory
+# inverse Hessian H. This class holds the state, and the package sparse/ does the arithmetic. The
+# memory needed is linear in n and in the number of nonzeros of a sparse factorization.
 # Uses: iterate, matrix, subproblem
 import numpy as np
 
@@ -12,7 +13,7 @@ from qnfast._kernels.views cimport assign, set_all
 @cython.final
 cdef class Limited(Subproblem):
     cdef double[::1] roots  # H is a limited-memory update of diag(roots)^2
-    cdef double[::1] warm_u  # the multipliers of the iteration's last step
+    cdef double[::1] warm_u  # the multipliers for the last SQP step, to warm-start the next QP
     cdef object pairs, solver
     cdef tuple storage  # the arrays in which `pairs` keeps its state
 
@@ -28,7 +29,7 @@ cdef class Limited(Subproblem):
         self.reload_pairs()
 
     cdef reload_pairs(self):
-        """Discards whatever `pairs` has cached of its storage."""
+        """Rebuilds `pairs`, the stored pairs (s, y), from `storage`, discarding cached results."""
         from qnfast._solvers.constrained.sparse.pairs import Pairs
 
         self.pairs = Pairs(*self.storage)
@@ -55,7 +56,9 @@ cdef class Limited(Subproblem):
                 return False
             np.asarray(self.d)[:], np.asarray(self.u)[:], np.asarray(self.side)[:] = found[:3]
             self.curvature = self.tangential = found.curvature
-        for k in range(self.at.rows):  # d also solves the QP whose elastic weights are |u|
+        # cap[k] is the penalty weight of a constraint that may be violated. Lowering it to the
+        # multiplier's magnitude |u[k]| leaves the solution d unchanged.
+        for k in range(self.at.rows):
             if 0 < self.cap[k] < INFINITY and self.u[k]:
                 self.cap[k] = fabs(self.u[k])
         if start != AUXILIARY:
