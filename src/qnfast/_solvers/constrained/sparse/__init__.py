@@ -1,1 +1,1 @@
-"""The arithmetic of the sparse subproblem."""
+"""Solves the quadratic subproblem of sequential quadratic programming for a sparse Jacobian."""

@@ -2,13 +2,14 @@
 
     minimize g'p + p'Bp / 2,   B = I + U' diag(values) U,   with lower <= v <= upper, v = (A p, p)
 
-The rows of A have unit length. A "side" is one finite limit b of an inequality, with a slack s and
-a multiplier z. An equation, where lower = upper, has only a multiplier y. On the central path,
+The rows of A have unit length. A "side" is one finite limit b of an inequality, with a slack s, a
+multiplier z, and sign = 1 for a lower limit or -1 for an upper. An equality (lower = upper) has
+only a multiplier y. A constraint's u is its y, or its sides' sum of sign * z. On the central path,
 
-    B p + g = [A' I] u,     sign (v - b) + softness z = s,     s z = mu,     u = y + sum of sign z
+    B p + g = [A' I] u,     sign * (v - b) + softness * z = s,     s * z = mu
 
-The softness is 0 for a hard constraint. A positive one turns the constraint into the penalty
-violation^2 / (2 softness). The iteration starts near the multipliers of the previous program.
+A constraint with softness = 0 must be met. One with softness > 0 is replaced by the penalty
+violation^2 / (2 * softness). The iteration can start near the previous program's multipliers.
 """
 import numpy as np
 
@@ -20,29 +21,29 @@ from qnfast._kernels.vectors cimport Workspace, copy_of
 from qnfast._kernels.views cimport assign, axpy, dot, max_norm
 from qnfast._numerics.precision cimport sum_rounding
 
-cdef const double RELATIVE_ERROR = 0.1  # the objective may be in error by 0.1 predicted decrease
-# The corrector aims at a duality gap of at least 0.3 of that error, since the next program starts
-# better from a point that is still interior.
+cdef const double RELATIVE_ERROR = 0.1  # the objective's allowed error, over its predicted decrease
+# The corrector aims at a duality gap of at least this fraction of the allowed error. The solution
+# then stays interior, which makes it a better warm start for the next program.
 cdef const double MIN_GAP_FRACTION = 0.3
-# Added to the softness in Newton's equations alone. It lets redundant rows be factored, and leaves
-# the factor five digits, which the next iterations refine.
+# Added to the softness, but only in Newton's matrix, so that it can be factored even if rows of A
+# are dependent. A solve still has five correct digits, and later iterations correct the rest.
 cdef const double REGULARIZATION = 1e-11
-cdef const double FIXED_WEIGHT = 1e30  # on the diagonal, it holds a variable whose limits are equal
+cdef const double FIXED_WEIGHT = 1e30  # a diagonal entry so large that its variable cannot move
 cdef const double FRACTION_TO_BOUNDARY = 0.995  # of the longest step that keeps s and z positive
 cdef const double ACTIVE_RATIO = 10  # a side is active if z > 10 s. A degenerate side has z near s
 cdef const int MAX_ITERATIONS = 100
-cdef const int MAX_IDLE_ITERATIONS = 10  # stop after more than 10 in a row without progress
-cdef const double PROGRESS_RATIO = 0.8  # progress: the error or infeasibility < 0.8 its lowest yet
-# While an iteration shrinks the infeasibility by this factor, go on until it is rounding error.
+cdef const int MAX_IDLE_ITERATIONS = 10  # stop after more iterations than this without progress
+cdef const double PROGRESS_RATIO = 0.8  # progress: error or infeasibility < this * its lowest yet
+# While each iteration shrinks the infeasibility by this factor, continue even below the tolerance.
 cdef const double FAST_RATIO = 0.3
 
 cdef struct Side:
     Py_ssize_t k  # the index of its constraint in v
     double sign  # 1 for a lower limit, -1 for an upper limit
     double b, softness, s, z, ds, dz
-    double residual  # sign (v - b) + softness z - s
-    double weight  # z / (s + softness z)
-    double target  # the right side of the Newton equation z ds + s dz = target
+    double residual  # sign * (v - b) + softness * z - s
+    double weight  # z / (s + softness * z)
+    double target  # the right side of the Newton equation z * ds + s * dz = target
 
 cdef Side sample
 SIDE = np.asarray(<Side[:1]>&sample).dtype
@@ -56,15 +57,15 @@ cdef class Program:
     cdef const double[::1] entries, g, values
     cdef const double[:, ::1] U
     cdef const double[::1] lower, upper, softness
-    cdef const double[::1] scale  # a violation of constraint k is relative to scale[k] + max |p|
-    cdef double known  # the part of the decrease that is due to variables that the caller has fixed
+    cdef const double[::1] scale  # constraint k's violation is divided by scale[k] + max |p|
+    cdef double known  # the objective's decrease from variables that the caller fixed and left out
     cdef Side[::1] sides
     cdef double[::1] v, p, u, y  # p is v[m:]
     cdef double[::1] dual_residual  # B p + g - [A' I] u
-    # A Newton step changes the multipliers by du = q - weights dv. dv then overwrites q.
+    # A Newton step changes u by du = q - weights * dv, where dv is the change in v. dv reuses q.
     cdef double[::1] weights, q, dv
-    # One vector, to save memory, holds the diagonal of Newton's matrix, then the right side, and
-    # then the solution (dp, -du[:m]).
+    # These share one vector, to save memory. It holds first the diagonal of Newton's matrix, then
+    # the right side, and then the solution (dp, -du[:m]).
     cdef double[::1] diagonal, right_side, dp, minus_du
     cdef double gap  # the duality gap s'z
     cdef double decrease  # the decrease of the objective that p predicts
@@ -98,8 +99,8 @@ cdef class Program:
                 self._add_side(k, -1, self.upper[k])
 
     def solve(self, const double[::1] warm, double tolerance):
-        """Returns p, u, and for each constraint 1 if its lower limit is active, -1 if its upper
-        one is, or 0. Returns None if the infeasibility stays above the tolerance."""
+        """Returns (p, u, active), where active[k] is 1 at a lower limit, -1 at an upper, or else 0.
+        Returns None if the infeasibility stays above the tolerance. `warm` is a guess of u."""
         cdef signed char[::1] active = np.zeros(self.m + self.n, np.int8)
         cdef Py_ssize_t k
         if not self._begin(warm):
@@ -133,15 +134,15 @@ cdef class Program:
             if idle > MAX_IDLE_ITERATIONS or (self.error <= 1 and self.infeasibility <= goal):
                 break
             last_infeasibility = self.infeasibility
-            if self.side_count or iteration == 0:  # with equations alone, the matrix is constant
+            if self.side_count or iteration == 0:  # without inequalities, the matrix is constant
                 self._factor()
             self._step()
         return self.infeasibility <= tolerance
 
     cdef bint _begin(self, const double[::1] warm) noexcept:
-        """Starts on the central path, near p = 0 and u = warm. Without `warm`, mu is n times as
-        large, since multipliers can add up along a chain of rows. Returns False if g = 0 and p = 0
-        is feasible, so that there is nothing to solve."""
+        """Chooses a start near p = 0 and u = warm, with every s * z = mu. Without `warm`, mu is n
+        times larger, since multipliers can grow that much along a chain of linked constraints.
+        Returns False if g = 0 and p = 0 is feasible, since p = 0 is then the solution."""
         cdef Py_ssize_t k
         cdef Side* side
         cdef double squared_violation = 0, gg = dot(self.g, self.g), mu, z_minus_s, larger
@@ -200,7 +201,7 @@ cdef class Program:
             RELATIVE_ERROR * self.decrease + self.rounding)
 
     cdef int _factor(self) except -1:
-        """Gives `system` Newton's matrix [B + diag(weights[m:]), A'; A, -diag(1 / weights[:m])]."""
+        """Loads Newton's matrix, [B + diag(weights[m:]), A'; A, -diag(1 / weights[:m])]."""
         cdef Py_ssize_t k
         cdef Side* side
         for k in range(self.m + self.n):
@@ -222,7 +223,7 @@ cdef class Program:
         return 0
 
     cdef int _step(self) except -1:
-        """Mehrotra's predictor, which aims at s z = 0, and then the corrector."""
+        """Takes one step: Mehrotra's predictor, which aims at s * z = 0, and then his corrector."""
         cdef Py_ssize_t k
         cdef Side* side
         cdef double alpha, ratio = 0, mu  # ratio: the gap after the predictor, over the gap before
@@ -249,8 +250,8 @@ cdef class Program:
         return 0
 
     cdef double _direction(self) except? -1:
-        """Solves Newton's equations for the sides' targets. Returns the longest step length that
-        keeps s and z positive."""
+        """Solves Newton's equations, with each side's `target` as set by the caller. Returns the
+        longest step length that keeps s and z positive."""
         cdef Py_ssize_t k, m = self.m, n = self.n
         cdef double fastest_fall = 0
         cdef Side* side
@@ -270,7 +271,7 @@ cdef class Program:
         for k in range(n):
             self.dv[m + k] = self.dp[k] = 0 if self.weights[m + k] == FIXED_WEIGHT else self.dp[k]
         for k in range(m):
-            if self.weights[k] > 1:  # dv is then more accurate from du than as A dp
+            if self.weights[k] > 1:  # then (q - du) / weights is more accurate than A dp
                 self.dv[k] = (self.q[k] + self.minus_du[k]) / self.weights[k]
             else:
                 self.dv[k] = self._row_times(k, self.dp)
@@ -282,7 +283,7 @@ cdef class Program:
         return 1 / fastest_fall
 
     cdef void _subtract_multipliers(self) noexcept nogil:
-        """dual_residual -= [A' I] u. A fixed variable's u is first set so that the result is 0."""
+        """dual_residual -= [A' I] u. A fixed variable's u is first set to make its residual 0."""
         cdef Py_ssize_t i, k
         for i in range(self.m):
             for k in range(self.starts[i], self.starts[i + 1]):

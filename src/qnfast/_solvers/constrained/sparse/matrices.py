@@ -1,4 +1,4 @@
-"""The sparse Jacobian, as the compiled code takes it."""
+"""Converts sparse Jacobians to the form that the compiled code needs."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from qnfast._base.inputs import sparse_matrix
 
 
 def stacked(blocks: Sequence[Any], n: int) -> Any:
-    """One CSR matrix with C ints for indices. A block that is a number is so many empty rows."""
+    """Stacks the blocks into a CSR matrix with C int indices. An integer k means k zero rows."""
     parts = [sparse.csr_array((each, n) if isinstance(each, int) else each) for each in blocks]
     matrix = sparse.csr_array((0, n))
     if parts:
@@ -25,6 +25,6 @@ def stacked(blocks: Sequence[Any], n: int) -> Any:
 
 
 def checked(parts: Sequence[Any], shape: tuple[int, int]) -> Any:
-    """A CSR matrix from three arrays that come from a file."""
+    """Builds and validates a CSR matrix from the (data, indices, indptr) of a checkpoint."""
     matrix = sparse_matrix(sparse.csr_array(tuple(parts), shape=shape), "its Jacobian")
     return stacked([matrix], shape[1])

@@ -1,8 +1,8 @@
-"""A limited-memory BFGS matrix for the Lagrangian, over a diagonal that it learns.
+"""A limited-memory BFGS approximation B of the Lagrangian's Hessian, with a learned initial matrix.
 
-In units of `lengths` the diagonal is the identity, and B = I + U' diag(values) U, with orthonormal
-rows in U. The diagonal is sqrt(sum of y[j]^2 / sum of s[j]^2) over the recent pairs, which is
-exact where the Lagrangian is separable, as it often is in a sparse problem.
+The initial matrix is diag(1 / lengths^2). Its entry j is sqrt(sum of y[j]^2 / sum of s[j]^2) over
+recent pairs (s, y), which is exact for a separable quadratic; sparse problems are often separable.
+In the variables x / lengths, B = I + U' diag(values) U, where U has orthonormal rows.
 """
 
 from __future__ import annotations
@@ -16,17 +16,17 @@ from qnfast._models.saddle_point.compiled import combinations, inner_products
 from qnfast._models.saddle_point.iterative import dot
 
 DAMPING = 0.2  # Powell's damping keeps s'y >= 0.2 s'Bs
-WEAK_DAMPING = 1e-6  # replaces DAMPING for a second-order difference, or where s and y are aligned
+WEAK_DAMPING = 1e-6  # replaces DAMPING if s and y are aligned, or if s is only a test step
 MIN_COSINE = 0.1  # s and y are aligned if s'y > 0.1 |s| |y|
-DECAY = 0.9  # the factor on the sums at each step, for about as long a memory as the pairs have
-PRIOR_WEIGHT = 1e-2  # a variable whose sum of s[j]^2 is below 1e-2 of the mean keeps its diagonal
+DECAY = 0.9  # each step multiplies the header's sums by this, so they fade about as the pairs do
+PRIOR_WEIGHT = 1e-2  # diagonal entry j changes little if its sum of s[j]^2 < this * the mean sum
 MAX_CHANGE = 10  # the largest factor by which `_grow` changes the diagonal
-MIN_VALUE = 0.1  # a row of U with |value| <= 0.1 changes B too little to be worth its cost
+MIN_VALUE = 0.1  # a row of U is dropped if its |value| is at most this, since it barely changes B
 RANK_TOLERANCE = 1e-12  # a squared singular value below 1e-12 of the largest is rounding error
 
 
 class Pairs:
-    """All its state is in the arrays that it is given."""
+    """Keeps all its state in the arrays passed in, so that the caller can save and restore it."""
 
     def __init__(self, lengths: Array, rows: Array, counts: Array) -> None:
         self.lengths, self.counts = lengths, counts
@@ -48,13 +48,13 @@ class Pairs:
         return [k % len(self.pairs) for k in range(max(count - len(self.pairs), 0), count)]
 
     def terms(self) -> tuple[Array, Array]:
-        """U and the values."""
+        """Returns U and `values`, as in B = I + U' diag(values) U."""
         if self._terms is None:
             self._terms = self._compact()
         return self._terms
 
     def _compact(self) -> tuple[Array, Array]:
-        """Makes the updates in an orthonormal basis of the pairs."""
+        """Computes U and `values` by BFGS updates in an orthonormal basis of all the s and y."""
         n = len(self.lengths)
         order, units = self._order(), np.array([1 / self.lengths, self.lengths])
         W = np.empty((2 * len(order), n))
@@ -84,8 +84,9 @@ class Pairs:
         return product
 
     def learn(self, s: Array, y: Array, guessed: bool, moved: bool) -> bool:
-        """`moved` is false for a difference of the second-order check, which leaves the diagonal
-        alone, so that its directions stay conjugate."""
+        """Adds a pair, or returns False. `guessed` means that B has had no update yet. `moved` is
+        false for a test step of the second-order optimality check. Unless `guessed`, such a step
+        leaves the initial matrix alone, so that the check's directions stay conjugate."""
         with np.errstate(all="ignore"):
             return self._learn(s / self.lengths, y * self.lengths, guessed, moved)
 
@@ -108,7 +109,7 @@ class Pairs:
         return True
 
     def _learn_diagonal(self, s: Array, pair: Array, guessed: bool) -> None:
-        """For a pair with s'y = 1. A common factor then makes s and y equally long."""
+        """Updates `lengths` from a pair with s'y = 1, then rescales it so that |s| = |y|."""
         if guessed:
             self.lengths *= np.sqrt(dot(s, s))
         self.squares *= DECAY
@@ -120,5 +121,5 @@ class Pairs:
         self._grow(np.divide(dot(s, s), dot(y, y)))
 
     def _grow(self, squared: Any) -> None:
-        """Multiplies the diagonal of H by sqrt(squared), within MAX_CHANGE."""
+        """Multiplies lengths^2 by sqrt(squared), clipped to [1 / MAX_CHANGE, MAX_CHANGE]."""
         self.lengths *= np.sqrt(np.clip(np.sqrt(squared), 1 / MAX_CHANGE, MAX_CHANGE))

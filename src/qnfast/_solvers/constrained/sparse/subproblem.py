@@ -1,8 +1,9 @@
-"""From the iteration's quadratic program to the interior-point method's, and back.
+"""Scales the quadratic subproblem, solves it by the interior-point method, and unscales the result.
 
-The variables are put in units in which B's diagonal is 1, and the rows are given unit length. Where
-most variables are pressed against a bound, those are fixed there and left out, and their
-multipliers are checked afterwards.
+The variables are divided by B.lengths, which makes the diagonal part of the Hessian B the identity,
+and turns the step d into p. The Jacobian's rows are scaled to unit length. If most variables are
+pressed against bounds, they are fixed there and left out. One whose multiplier then has the wrong
+sign was "wrongly fixed". The "regularization" is the 1e-11 that interior.pyx adds to a diagonal.
 """
 
 from __future__ import annotations
@@ -20,18 +21,18 @@ from qnfast._solvers.constrained.sparse.matrices import stacked
 from qnfast._solvers.constrained.sparse.pairs import Pairs
 from qnfast._solvers.constrained.sparse.system import SaddlePointSystem
 
-FIXING_RATIO = 10  # a variable is fixed on its bound if |reduced cost| > 10 times its distance
-MAX_LOST_FRACTION = 0.1  # the wrongly fixed variables' squared multipliers may sum to 0.1 p'Bp
-MIN_FIXED_FRACTION = 0.75  # with fewer fixed variables, a new order of elimination does not pay
-MAX_ROUNDS = 3  # of freeing the wrongly fixed variables. After that, none is fixed
-# The relative violation that counts as feasible: in a step, and in a direction that is only a probe
-# and will be shortened. The constraints on such a direction often leave no interior.
+FIXING_RATIO = 10  # fix a variable if |reduced cost| > this * its distance to the bound
+MAX_LOST_FRACTION = 0.1  # allowed: sum of wrongly fixed variables' multipliers^2 <= this * p'Bp
+MIN_FIXED_FRACTION = 0.75  # if fewer are fixed, a smaller system is not worth a new sparse ordering
+MAX_ROUNDS = 3  # how often to free wrongly fixed variables, before solving with none fixed
+# The relative violation allowed in a step, and in an auxiliary direction. The second is looser,
+# since such a direction is later shortened, and its constraints often have no interior.
 STEP_TOLERANCE, ASIDE_TOLERANCE = 1e-10, 1e-6
-SNAP_DISTANCE = 1e-12  # a variable within 1e-12 of its size from an active bound is put on it
-MIN_SOFTNESS = 1e-9  # for an elastic row that is met: a little above the regularization
-MIN_COLUMN_NORM = 1e-3  # with unit rows. Its square is far above the regularization
+SNAP_DISTANCE = 1e-12  # a variable within this relative distance of an active bound is put on it
+MIN_SOFTNESS = 1e-9  # keeps a penalty violation^2 / (2 * softness) finite; above the regularization
+MIN_COLUMN_NORM = 1e-3  # shorter columns may be scaled up to this; its square >> the regularization
 
-# For each constraint: its lower and upper limit, the cap on its multiplier, and its scale.
+# Four arrays, with an entry per constraint: lower limit, upper limit, cap on |multiplier|, scale.
 Limits = tuple[Array, Array, Array, Array]
 
 
@@ -43,7 +44,7 @@ class Solution(NamedTuple):
 
 
 class SparseSolver:
-    """It keeps the order of elimination for as long as the pattern stays."""
+    """Reuses the factorization's ordering while the Jacobian's sparsity pattern is unchanged."""
 
     def __init__(self, watch: Callable[[], None]) -> None:
         self.watch = watch
@@ -53,7 +54,7 @@ class SparseSolver:
     def solve(
         self, B: Pairs, A: Any, g: Array, given: Limits, warm: Array | None, aside: bool
     ) -> Solution | None:
-        """Returns None if the hard constraints conflict."""
+        """Returns None if the constraints conflict. `aside` marks an auxiliary direction."""
         self.tolerance = ASIDE_TOLERANCE if aside else STEP_TOLERANCE
         with np.errstate(all="ignore"):
             try:
@@ -63,8 +64,8 @@ class SparseSolver:
                 return None
 
     def _solve_equilibrated(self, B: Pairs, A: Any, g: Array, given: Limits) -> Solution | None:
-        """Rows seem to conflict if they can be met only by variables whose columns are lost in
-        the regularization. So this lengthens those columns, and keeps that scaling if it helps."""
+        """Solves again with the Jacobian's tiny columns scaled up, and keeps that scaling on
+        success. The regularization swamps tiny columns, so the constraints can seem to conflict."""
         scaled = A.multiply(B.lengths).tocsr()
         squares = scaled.multiply(scaled)
         rows = np.ravel(squares.sum(axis=1))  # SciPy 1.11 gives a column
@@ -91,7 +92,7 @@ class SparseSolver:
         norms[norms == 0] = 1
         limits = np.array([low, high, np.zeros(len(cap)), scale]) / norms
         limits[:2, ~kept] = [[-np.inf], [np.inf]]
-        if (elastic := kept & (cap < np.inf)).any():  # violation / softness = cap, at d = 0
+        if (elastic := kept & (cap < np.inf)).any():  # make the penalty's slope at d = 0 equal cap
             violation = np.maximum(limits[0], -limits[1])
             limits[2, elastic] = np.maximum(violation / (cap * norms), MIN_SOFTNESS)[elastic]
         scaled = sparse.csr_array((entries / norms[rows], A.indices, A.indptr), shape=A.shape)
@@ -101,7 +102,7 @@ class SparseSolver:
             return None
         p, u, side = found
         d, bound = p * B.lengths, np.where(side[m:] > 0, low[m:], high[m:])
-        alone = np.bincount(A.indices, kept[rows], len(d)) == 0  # the variable is in no kept row
+        alone = np.bincount(A.indices, kept[rows], len(d)) == 0  # x[j] is in no constraint in use
         snaps = (side[m:] != 0) & (alone | (np.abs(d - bound) <= SNAP_DISTANCE * scale[m:]))
         d = np.clip(np.where(snaps, bound, d), low[m:], high[m:])
         return Solution(d, u / norms, side, dot(p, B.times(p)))

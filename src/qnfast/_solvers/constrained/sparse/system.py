@@ -1,11 +1,11 @@
-"""Newton's equations of the interior-point method. With M = P + U' diag(values) U, for a Jacobian
-A, positive diagonals P and N, and a few rows U:
+"""Solves Newton's equations of the interior-point method. A is the Jacobian, P and N are positive
+diagonal matrices, and M = P + U' diag(values) U, where U has few rows. There are two forms:
 
     [ M    A' ] [x]   [a]            (N + A inv(M) A') y = A inv(M) a - b
     [ A   -N  ] [y] = [b]                              x = inv(M) (a - A'y)
 
-The form on the left is solved by a sparse factor. Where that would fill in, conjugate gradients
-solve the form on the right, with inv(M) from the Sherman-Morrison-Woodbury formula.
+The left form is solved by a sparse factorization. If the factor would have too much fill-in,
+conjugate gradients solve the right form, with inv(M) from the Sherman-Morrison-Woodbury formula.
 """
 
 from __future__ import annotations
@@ -18,27 +18,27 @@ import numpy as np
 from qnfast._base.inputs import Array
 from qnfast._models.saddle_point.iterative import MOST_SWEEPS, ConjugateGradients, System, dot
 
-TOLERANCE = 1e-8  # on the relative residual. Later interior-point iterations correct the rest
-RELATIVE_ROUNDING = 1e-15  # the error in A inv(M) a - b, over the magnitude of its two terms
+TOLERANCE = 1e-8  # for CG's relative residual. Later interior-point iterations correct the error
+RELATIVE_ROUNDING = 1e-15  # the rounding error of A inv(M) a - b, relative to its two terms
 
 
 class SaddlePointSystem:
     def __init__(self, A: Any, watch: Callable[[], None]) -> None:
-        """It serves all matrices with the pattern of A."""
+        """The object can be reused for any Jacobian with the sparsity pattern of A."""
         self.solver = ConjugateGradients(A, watch)
         self.factor: Any = self.solver.factor
         self.always_factors = self.solver.factor_is_cheap()
-        self.schur: SchurComplement | None = None  # None while the factor is up to date
+        self.schur: SchurComplement | None = None  # None if the factorization is to be used
 
     def load(self, A: Any, diagonal: Array, U: Array, values: Array) -> None:
-        """`diagonal` holds P and -N."""
+        """Sets the matrix to solve with. `diagonal` is the diagonal of P followed by that of -N."""
         if self.always_factors:
             return self._factor(A, diagonal, U, values)
         self.parts = A, diagonal.copy(), U, values
         self.schur = SchurComplement(*self.parts)
 
     def solve(self, v: Array) -> None:
-        """Overwrites (a, b) with (x, y)."""
+        """v holds the right side (a, b), and is overwritten with the solution (x, y)."""
         if self.schur is not None:
             if self.schur.solve(self.solver, v):
                 return
@@ -52,7 +52,7 @@ class SaddlePointSystem:
 
 
 class SchurComplement:
-    """N + A inv(M) A'."""
+    """The matrix N + A inv(M) A', for solves by conjugate gradients (CG)."""
 
     def __init__(self, A: Any, diagonal: Array, U: Array, values: Array) -> None:
         n = A.shape[1]
@@ -63,7 +63,7 @@ class SchurComplement:
         self.weights = 1 / (self.N + A.power(2) @ self.inverse_P)
 
     def solve(self, solver: ConjugateGradients, v: Array) -> bool:
-        """Overwrites (a, b) with (x, y). False, with v unchanged, if a factor pays after all."""
+        """Overwrites v = (a, b) with (x, y). Returns False instead if factoring is cheaper."""
         a, b = np.split(v, [self.A.shape[1]])
         moved = self.A @ self._solve_M(a)
         terms = np.abs(moved) + np.abs(b)
