@@ -1,4 +1,4 @@
-# The constraints' Jacobian, row by row: full, or in compressed sparse rows (CSR).
+# The constraints' Jacobian, stored row by row, either dense or in compressed sparse rows (CSR).
 cimport cython
 from libc.math cimport fabs
 
@@ -6,11 +6,11 @@ from qnfast._kernels.loops cimport add, inner
 from qnfast._kernels.vectors cimport padded
 from qnfast._kernels.views cimport address
 
-# It holds pointers, since making a view of a short row costs more than the row's arithmetic.
+# A Row uses pointers, since making a memoryview of a short row costs more than its arithmetic.
 cdef struct Row:
     Py_ssize_t count
     double* values
-    const int* columns  # in ascending order; NULL for a full row
+    const int* columns  # in ascending order; NULL for a dense row
 
 
 cdef inline Row full_row(const double[::1] v) noexcept nogil:
@@ -32,7 +32,6 @@ cdef inline double row_dot(Row a, const double[::1] v) noexcept nogil:
 
 
 cdef inline void add_row(Row a, double factor, double[::1] out) noexcept nogil:
-    """out += factor a."""
     cdef Py_ssize_t k
     if a.columns == NULL:
         add(a.count, factor, a.values, &out[0])
@@ -42,7 +41,7 @@ cdef inline void add_row(Row a, double factor, double[::1] out) noexcept nogil:
 
 
 cdef inline double absolute_dot(Row a, const double[::1] v) noexcept nogil:
-    """|a|'|v|."""
+    """The sum of |a[j] * v[j]|."""
     cdef Py_ssize_t k
     cdef double total = 0
     for k in range(a.count):
@@ -51,7 +50,7 @@ cdef inline double absolute_dot(Row a, const double[::1] v) noexcept nogil:
 
 
 cdef inline double scaled_dot(Row a, Row b, const double[::1] scale) noexcept nogil:
-    """a' diag(scale)^2 b."""
+    """The sum of a[j] * b[j] * scale[j]^2."""
     cdef Py_ssize_t k, p = 0, j
     cdef double total = 0
     for k in range(a.count):
@@ -66,8 +65,8 @@ cdef inline double scaled_dot(Row a, Row b, const double[::1] scale) noexcept no
 @cython.final
 cdef class Matrix:
     cdef Py_ssize_t n
-    cdef double[::1] values  # full rows lie padded(n) apart
-    cdef object csr  # SciPy's matrix, or None for full rows
+    cdef double[::1] values  # the entries. If the matrix is dense, row i begins at i * padded(n)
+    cdef object csr  # the SciPy matrix, or None if the matrix is dense
     cdef const int[::1] starts
     cdef const int* columns
 
@@ -82,7 +81,7 @@ cdef class Matrix:
                    columns=self.columns + start)
 
     cdef int hold(self, csr) except -1:
-        """Shares the arrays of a matrix that `stacked` in sparse/matrices.py has made."""
+        """Points at the arrays of `csr`, which must come from `stacked` in sparse/matrices.py."""
         cdef const int[::1] columns = csr.indices if csr.nnz else csr.indptr
         self.csr, self.values, self.starts, self.columns = csr, csr.data, csr.indptr, &columns[0]
         return 0

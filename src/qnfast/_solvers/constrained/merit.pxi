@@ -1,12 +1,12 @@
-# A nonmonotone line search along the QP's step d, on the L1 merit function
+# A nonmonotone line search along the step d of the quadratic program (QP), on the L1 merit function
 #
-#     f + the sum of weights[i] * the violation of row i,   where a row is one constraint
+#     f + the sum of weights[i] * (the violation of constraint i)
 #
-# Curved constraints can make a good full step raise the merit (the Maratos effect). So a trial is
-# compared with the highest merit of the last few iterates, and one that only this curvature has
-# spoiled gets a second-order correction, along the arc x + alpha d + alpha^2 correction.
+# Curved constraints can make a good full step increase the merit (the Maratos effect). So a trial
+# point is compared with the highest merit of the last few iterates. If it fails only because of
+# that curvature, the search follows the arc x + alpha * d + alpha^2 * (a second-order correction).
 #
-# The record is the iterate with the lowest merit so far. A step that sets no record is idle.
+# The "record" is the iterate with the lowest merit so far. u holds the Lagrange multipliers.
 # Uses: iterate, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -19,48 +19,50 @@ from qnfast._numerics.scales cimport extent_of
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const double ARMIJO = 1e-4  # a trial must gain this fraction of the predicted decrease
-# A step moves no variable by more than this times its size, and adds to no violation more than this
-# times the row's scale, even where the weight is 0. From 3 up, it makes no difference on CUTEst.
+cdef const double ARMIJO = 1e-4  # the merit must fall by this fraction of its predicted decrease
+# A step may change a variable by at most this times its magnitude, and increase a violation by at
+# most this times row_scales[i]. On CUTEst, all values from 3 up do equally well.
 cdef const double MAX_STEP_RATIO = 10
-# A refused alpha is multiplied by a factor in this range. From the second refusal in a search on,
-# the factor may be as small as MIN_BACKTRACK^2.
+# A rejected alpha is multiplied by a factor in this range. After a search's first rejection, the
+# factor may be as small as MIN_BACKTRACK^2.
 cdef const double MIN_BACKTRACK = 0.1
 cdef const double MAX_BACKTRACK = 0.5
-# After this many idle steps, each step must lower the merit, and the weights stop decaying.
+# After this many steps without a new record, the search is monotone and the weights stop decaying.
 cdef const int MAX_NONMONOTONE = 6
-# Powell's rule: weight = max(WEIGHT_MARGIN |u|, weight - decay (weight - |u|)), where
-# decay = WEIGHT_DECAY / (1 + (steps / DECAY_STEPS)^2) fades so that no cycle can last.
+# Powell's rule is weight = max(WEIGHT_MARGIN * |u|, weight - decay * (weight - |u|)). To prevent
+# cycling, decay = WEIGHT_DECAY / (1 + (iterates / DECAY_STEPS)^2) tends to 0.
 cdef const double WEIGHT_MARGIN = 1.5
 cdef const double WEIGHT_DECAY = 0.8
 cdef const double DECAY_STEPS = 100
-# A weight above this times |u| drops to 2 |u| at once, since it would forbid every step along the
-# row's curve. Such weights come from points where the row's gradient nearly vanished.
+# A weight above this times |u| is cut to 2 |u| at once, since it would block every step along a
+# curved constraint. Such weights arise at points where the constraint's gradient nearly vanishes.
 cdef const double MAX_WEIGHT_RATIO = 1e3
-# A full step that leaves at most this fraction of the weighted violation may be accepted although
-# the merit rises, since the weights can be too small to show the worth of a feasible point.
+# If a full step cuts the weighted violation to this fraction, it may be accepted even though the
+# merit rises. The weights can be too small to reward a feasible point enough.
 cdef const double RESTORED_FRACTION = 0.1
-# At most this many steps are accepted that way, and at most m times this many weights drop at once.
+# Limits both exceptions above: to this many accepted steps, and to m times this many cut weights.
 cdef const int MAX_EXCEPTIONS = 3
-cdef const double POLE_RATIO = 1e3  # no error in B explains a rise of this times the QP's terms
-cdef const double MAX_EXTRAPOLATION = 4  # an extra trial multiplies alpha by at most this
-cdef const double MIN_ALPHA_CHANGE = 0.1  # an extra trial must change alpha by this fraction
-# A trial that violates a keep_feasible row gets up to this many corrections. They cost no call of
-# f, and each gains about a digit.
+# If the merit rises by this many times the magnitude of the QP's objective, a poor Hessian
+# approximation cannot be the cause.
+cdef const double POLE_RATIO = 1e3
+cdef const double MAX_EXTRAPOLATION = 4  # `improve` multiplies alpha by at most this
+cdef const double MIN_ALPHA_CHANGE = 0.1  # `improve` tries no smaller relative change of alpha
+# A trial point that violates a keep_feasible constraint is corrected ("pulled back") up to this
+# many times. A correction needs no call of f, and shrinks the violation about tenfold.
 cdef const int MAX_PULLBACKS = 4
-cdef const double PULLBACK_OVERSHOOT = 0.1  # a pullback aims inside by this times the violation
+cdef const double PULLBACK_OVERSHOOT = 0.1  # aim inside the limit by this fraction of the violation
 
 cdef enum Verdict:
     ACCEPT
-    TRY  # the search goes on, with the new alpha
-    REVERT  # the trial before this one was better
+    TRY  # evaluate another trial point, with the new alpha or correction
+    REVERT  # go back to the previous trial point, which was better
     GIVE_UP
-    SEARCH_RAISED  # an exception has been raised
+    SEARCH_RAISED  # a Python exception has been raised
 
 cdef enum:
-    # A trial is compared with this many iterates. On CUTEst, 3 beats 1 by 2%, and more is no help.
+    # The number of past iterates compared with. On CUTEst, 3 beats 1 by 2%, and more is no better.
     MEMORY = 3
-    RECORD = MEMORY  # the record's row in `past`
+    RECORD = MEMORY  # the index in `past` at which the record is stored
 
 
 @cython.final
@@ -68,24 +70,26 @@ cdef class Merit:
     cdef Iterate at
     cdef Subproblem qp
     cdef double[::1] weights
-    cdef double[::1] u  # the multipliers that `begin` reads. It shares the memory of qp.changes
-    cdef double[::1] row_scales  # each row's largest |a|'sizes + distance to its limit so far
-    cdef double[:, ::1] past  # m violations and then f, for each past iterate and for the record
-    cdef double[::1] saved_values  # the user's f and c at the trial with saved_alpha
-    # Scalars, which checkpoint.pxi saves as one range:
-    cdef int iterates, idle  # the number of iterates since `clear`, and since the record
+    cdef double[::1] u  # the multipliers, set by the caller. Shares memory with qp.changes
+    # For each constraint, the largest value so far of: its distance to its limit, plus how much it
+    # can change when each variable moves by its own magnitude.
+    cdef double[::1] row_scales
+    cdef double[:, ::1] past  # for each recent iterate and the record: the m violations, then f
+    cdef double[::1] saved_values  # the user's f and constraint values at saved_alpha
+    # checkpoint.pxi saves the scalars below as one block of memory.
+    cdef int iterates, idle  # the number of iterates since `clear`, and since the last record
     cdef int forced_steps  # the number of steps that were accepted although the merit rose
     cdef Py_ssize_t dropped_weights
-    cdef double start, reference  # the merit at the iterate, and the value that a trial must beat
-    cdef double predicted, noise  # the merit's predicted decrease, and its rounding error
-    cdef double alpha, min_factor  # the step length, and the least factor that may shorten it next
-    cdef double rise, max_rise  # the last trial's merit - start, and the largest since the record
-    cdef double saved_alpha, saved_rise  # an acceptable trial that an extra one may beat; else 0
-    cdef bint corrected  # the trial has a second-order correction
-    cdef bint extra_trial  # this search has made its extra trial
-    cdef int pullbacks  # the number of corrections toward the keep_feasible rows at this alpha
-    cdef bint restoring  # d does more for the constraints than for f
-    cdef bint undefined  # the last refused trial had a NaN or an inf
+    cdef double start, reference  # the merit at the iterate; the merit that a trial must get below
+    cdef double predicted, noise  # the predicted decrease of the merit; the merit's rounding error
+    cdef double alpha, min_factor  # the step length; the smallest factor for the next backtrack
+    cdef double rise, max_rise  # the last trial's merit minus `start`; its max since the record
+    cdef double saved_alpha, saved_rise  # the trial before `improve`'s; else saved_alpha = 0
+    cdef bint corrected  # the trial point includes a second-order correction
+    cdef bint extra_trial  # `improve` has already asked for a trial point in this search
+    cdef int pullbacks  # the number of times `pull_back` has run at this alpha
+    cdef bint restoring  # d mainly reduces the violation, so RESTORED_FRACTION applies
+    cdef bint undefined  # a value or derivative was NaN or inf at the last rejected trial point
 
     def __init__(self, Subproblem qp not None):
         space, m = qp.at.workspace, qp.at.m
@@ -102,7 +106,7 @@ cdef class Merit:
         self.remember(0)
 
     cdef void remember(self, double min_gain) noexcept nogil:
-        """Stores the iterate, which becomes the record if it beats the record by `min_gain`."""
+        """Stores the iterate. If its merit is min_gain below the record's, it is the new record."""
         cdef int slot = self.iterates % MEMORY
         self._store(slot)
         self.idle += 1
@@ -118,12 +122,13 @@ cdef class Merit:
         self.past[slot, self.at.m] = self.at.f
 
     cdef double _merit(self, int slot) noexcept nogil:
-        """The merit of a stored iterate, with the present weights."""
+        """The merit of a stored iterate, computed with the current weights."""
         cdef Py_ssize_t m = self.at.m
         return self.past[slot, m] + inner(m, address(self.weights), &self.past[slot, 0])
 
     cdef void _update_weights(self, bint elastic) noexcept nogil:
-        """An elastic step descends only for the weights that its QP had, so it takes those."""
+        """If the QP was `elastic`, it penalized violations with the weights qp.cap. Its step is a
+        descent direction only for those weights, so they replace Powell's rule."""
         cdef Py_ssize_t i, max_dropped = MAX_EXCEPTIONS * self.at.m
         cdef double u, weight, age = self.iterates / DECAY_STEPS
         cdef double decay = 0 if self.idle >= MAX_NONMONOTONE else WEIGHT_DECAY / (1 + age * age)
@@ -140,7 +145,7 @@ cdef class Merit:
                                      + self.at.distance_to_limit(i, self.at.c[i]))
 
     cdef bint begin(self, bint elastic, double rounding) noexcept nogil:
-        """Begins a search, given the Lagrangian's rounding error. Returns whether d descends."""
+        """Returns whether d is a descent direction. `rounding` is the Lagrangian's error."""
         cdef double terms = 0, longest = 0, size
         cdef Py_ssize_t i
         cdef bint monotone = self.idle >= MAX_NONMONOTONE
@@ -173,7 +178,7 @@ cdef class Merit:
         return self.alpha * self.alpha if self.corrected else 0
 
     cdef Verdict judge(self, double f, const double[::1] c) except SEARCH_RAISED nogil:
-        """Judges a trial whose values f and c are finite."""
+        """Decides what follows a trial point with objective f and constraints c, all finite."""
         cdef double penalty = 0, violation, factor = MAX_BACKTRACK
         cdef double expected = self.alpha * max(self.predicted, 0)
         cdef bint too_infeasible = False
@@ -185,7 +190,7 @@ cdef class Merit:
                 violation > self.at.violation(i) + MAX_STEP_RATIO * self.row_scales[i])
         self.rise = f + penalty - self.start
         self.max_rise = max(self.max_rise, self.rise)
-        if self.saved_alpha:  # `improve` compares the two trials
+        if self.saved_alpha:  # this is the trial point that `improve` asked for, and will judge
             if too_infeasible:
                 self.rise = INFINITY
             return ACCEPT
@@ -207,14 +212,14 @@ cdef class Merit:
         return self._shorten(factor)
 
     cdef bint _meets_pole(self) noexcept nogil:
-        """Whether the step reaches a bound, and f is huge there. Away from a bound, such a rise may
-        only show that the iterate is the unconstrained minimum of f."""
+        """Whether the step reaches a bound at which f is huge. The bound is required because f can
+        also rise hugely for a harmless reason: the iterate is f's unconstrained minimum."""
         return self.qp.reaches_bound() and self.rise > POLE_RATIO * (
             fabs(self.at.f) + self.predicted + self.qp.curvature)
 
     cdef Verdict improve(self, const double[::1] values) noexcept nogil:
-        """Follows an acceptable trial with an extra one, at the minimum of the interpolating
-        parabola. That pays where a value costs far less than a gradient."""
+        """After an acceptable trial point, tries the minimum of the interpolating parabola too, and
+        keeps the better one. This pays if a value of f costs far less than a gradient."""
         if self.saved_alpha:
             return ACCEPT if self.rise <= self.saved_rise else REVERT
         cdef double expected = self.alpha * self.predicted
@@ -231,15 +236,16 @@ cdef class Merit:
         return TRY
 
     cdef Verdict retreat(self) noexcept nogil:
-        """Shortens the step after a trial whose values or derivatives are not finite."""
+        """Shortens the step after a trial point at which a value or derivative is NaN or inf."""
         self.undefined = True
         self.rise = 0
         self.saved_alpha = 0
         return self._shorten(MAX_BACKTRACK if self.alpha > MIN_BACKTRACK else MIN_BACKTRACK)
 
     cdef Verdict _shorten(self, double factor) noexcept nogil:
-        """Gives up once the step is within the rounding error of the variables' sizes. A clear rise
-        shows that those are far too large, so it permits far shorter steps."""
+        """Backtracks, but gives up once the step is below the rounding error of the variables'
+        assumed magnitudes. If the merit has clearly risen, those magnitudes must be too large, so
+        far shorter steps are allowed."""
         cdef double shortest = sum_rounding()
         if self.rise > NOISE_SPREAD * self.noise:
             shortest *= sum_rounding()
@@ -250,7 +256,7 @@ cdef class Merit:
         return not self.alpha * self.at.relative_norm(self.qp.d) > relative_step
 
     cdef Verdict pull_back(self, const double[::1] c) except SEARCH_RAISED nogil:
-        """Corrects a trial that violates a keep_feasible row, or failing that shortens the step."""
+        """Corrects a trial point that violates a keep_feasible constraint, or else backtracks."""
         self.pullbacks += 1
         self.corrected = self.pullbacks <= MAX_PULLBACKS and self.aim_inward(
             self.alpha, self.correction_factor(), c)
@@ -260,8 +266,8 @@ cdef class Merit:
         return self._shorten(MAX_BACKTRACK)
 
     cdef bint aim_inward(self, double t, double t2, const double[::1] c) except -1 nogil:
-        """Given c at x + t d + t2 correction, finds a new correction for which x + t d + t^2
-        correction returns to the active rows. Returns whether it is usable."""
+        """`c` holds the constraints' values at x + t*d + t2*correction. Finds a new correction that
+        puts x + t*d + t^2*correction on the active constraints. Returns whether it is usable."""
         cdef Py_ssize_t i
         cdef double gap
         if not t2:
@@ -277,7 +283,7 @@ cdef class Merit:
         return 0 < length <= self.at.scaled_norm(self.qp.d) and self._keeps_linear(t)
 
     cdef bint _keeps_linear(self, double t) noexcept nogil:
-        """Whether x + t d + t^2 correction meets the inactive bounds and linear rows."""
+        """Whether x + t*d + t^2*correction meets the inactive bounds and linear constraints."""
         cdef Py_ssize_t k
         cdef double value
         for k in range(self.qp.count):
@@ -291,8 +297,8 @@ cdef class Merit:
         return True
 
     cdef bint _correct(self, double f, const double[::1] c) except -1 nogil:
-        """Finds the second-order correction of a full step. Adopts it, and returns True, if the
-        linearized merit predicts that the corrected trial will be accepted."""
+        """Computes the second-order correction of a full step. If a linear model predicts that the
+        corrected point will pass the Armijo test, adopts the correction and returns True."""
         cdef Py_ssize_t i
         cdef double merit = f
         set_all(self.qp.changes, 0)

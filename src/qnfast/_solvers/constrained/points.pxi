@@ -1,8 +1,9 @@
-# Turns the evaluator's answer at a trial into the values, the pair (s, y) and the next iterate.
+# Turns the functions' values and derivatives at a trial point into the quasi-Newton pair (s, y)
+# and the next iterate, `run.at`. g is the gradient of f, and B the approximate Lagrangian Hessian.
 #
-# Differences of f may skip the variables that a bound holds, and B then predicts those components
-# of g. Once a constraint (a row) has a kink, the Jacobian is taken at a point slightly shifted from
-# the trial, where no difference straddles the kink, and a row of the form h^2 has a slope.
+# Finite differences may skip a variable that stays on a bound, and its g[j] is then predicted by B.
+# Once any constraint has shown a kink, the Jacobian is taken at a slightly shifted point. There no
+# difference straddles the kink, and a constraint of the form h(x)^2 has a nonzero gradient.
 # Uses: iterate, kinks, matrix, run
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 
@@ -14,17 +15,19 @@ from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.request cimport BOTH, DERIVATIVES
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const double SHIFT_LENGTH = 3e-6  # the shift is up to this many length scales in each variable
-cdef const double SHIFTED_STEP = 4e-9  # differences there take this relative step, to miss any kink
-cdef const int SHIFT_CANDIDATES = 8  # of this many shifts, the farthest from any h = 0 is taken
-# A row's value shows its precision only if it exceeds this fraction of |a|'|x|. A smaller value has
-# lost digits to cancellation, and would pass for single precision.
+cdef const double SHIFT_LENGTH = 3e-6  # the largest shift, relative to each variable's length scale
+cdef const double SHIFTED_STEP = 4e-9  # a relative difference step too short to reach the kink
+# This many shifts are drawn. The one used is farthest from the zeros of all constraints of the form
+# |h(x)| or h(x)^2.
+cdef const int SHIFT_CANDIDATES = 8
+# A constraint's value is used to detect single precision only if it exceeds this fraction of sum
+# |A[i, j] * x[j]|. A smaller value has lost digits to cancellation, and would mislead.
 cdef const double MIN_UNCANCELLED = 1e-3
-cdef const double MAX_RANGE_RATIO = 1e4  # `forget_start` cuts f's range to this times f's scale
+cdef const double MAX_RANGE_RATIO = 1e4  # `forget_start` keeps highest_f <= f + this * f_scale()
 
 
 cdef Action ask_shifted(Run run) noexcept nogil:
-    """Asks for the rows again, at the trial plus a pseudorandom shift."""
+    """Asks for the constraints and their Jacobian at the trial point plus a pseudorandom shift."""
     cdef Py_ssize_t i, j
     cdef int k, seed = 0
     cdef double clearance, gap, best = -1
@@ -55,7 +58,7 @@ cdef void draw_shift(Run run, long long seed) noexcept nogil:
 
 
 cdef int read_answer(Run run) except -1 nogil:
-    """Undoes any shift, and sets the trial's s, c and A."""
+    """Undoes any shift, and sets the step s, the constraint values c and the Jacobian A."""
     cdef Py_ssize_t i
     if run.shifted:
         run.shifted = False
@@ -85,8 +88,8 @@ cdef int stack_jacobian(Run run) except -1 with gil:
     return run.A.hold(stacked(run.blocks[1:], run.at.n))
 
 
-# The objective is the user's f times `conditions.unit`, or the violation during a restoration. The
-# Lagrangian here leaves out the rows that are not curved.
+# Below, the objective is the user's f times `conditions.unit`, or the constraint violation during
+# feasibility restoration. The Lagrangian leaves out linear constraints and those with kinks.
 
 cdef double trial_objective(Run run) noexcept nogil:
     if run.restoration.active:
@@ -95,7 +98,7 @@ cdef double trial_objective(Run run) noexcept nogil:
 
 
 cdef inline double lagrangian_change(Run run, const double[::1] u) noexcept nogil:
-    """The Lagrangian at the trial, minus that at the iterate."""
+    """The Lagrangian at the trial point minus the Lagrangian at the iterate, for multipliers u."""
     cdef double total = trial_objective(run) - run.at.f
     cdef Py_ssize_t i
     for i in range(run.at.m):
@@ -120,7 +123,7 @@ cdef inline void lagrangian_gradient(Run run, const double[::1] g, const double[
 
 
 cdef void set_objective(Run run) noexcept nogil:
-    """Sets the iterate's f, g and f_range."""
+    """Sets the iterate's objective, its gradient, and the range of the objective's values."""
     cdef Py_ssize_t i
     cdef double slope
     set_all(run.at.g, 0)
@@ -137,8 +140,8 @@ cdef void set_objective(Run run) noexcept nogil:
 
 
 cdef void forget_start(Run run) noexcept nogil:
-    """Narrows f's range to what bears on the scales here. That leaves out a far start, and the far
-    infeasible points to which kinks send steps. It is valid only if f is not on its way to 0."""
+    """Shrinks the recorded range of f, from which scales are estimated, to exclude a distant start
+    and the distant infeasible points that kinks lead to. Do not call this if f is tending to 0."""
     if not run.restoration.active:
         run.highest_f = min(run.highest_f, run.at.f + MAX_RANGE_RATIO * run.scaling.f_scale())
         if run.kinks:
@@ -147,8 +150,8 @@ cdef void forget_start(Run run) noexcept nogil:
 
 
 cdef void set_pair(Run run, const double[::1] u, double t) noexcept nogil:
-    """Sets r and y for the step s = t d. Where g[j] was not differenced at one of the step's ends,
-    y[j] = (B s)[j], and the trial's g[j] is made to agree with that."""
+    """Sets the Lagrangian's gradient r at the iterate, and its change y over s = t*d. If g[j] was
+    not computed at both ends, y[j] = (B s)[j], and a g[j] skipped at the new end is set to fit."""
     cdef Py_ssize_t j
     cdef double Bs
     cdef bint has_model = False
@@ -171,8 +174,8 @@ cdef void set_pair(Run run, const double[::1] u, double t) noexcept nogil:
 
 cdef double observe_pair(Run run, const double[::1] u, double t,
                          const double[::1] far_end) noexcept nogil:
-    """Learns the scales, and looks for kinks and wrong derivatives, from the step s = t d. Its
-    `far_end` is the end that will not be the iterate. Returns the Lagrangian's change."""
+    """Uses the step s = t*d to update the scales and to look for kinks and wrong derivatives.
+    `far_end` is the end of s that will not be the iterate. Returns the Lagrangian's change."""
     cdef Py_ssize_t i
     cdef double change = lagrangian_change(run, u), length = run.at.scaled_norm(run.s), floor
     set_pair(run, u, t)
@@ -188,7 +191,7 @@ cdef double observe_pair(Run run, const double[::1] u, double t,
 
 
 cdef void record_trial(Run run) noexcept nogil:
-    """Makes the trial the point that a result reports."""
+    """Copies the trial point and the user's values there to the fields that the result reports."""
     run.f = NAN if run.restoration.without_f else run.values[0]
     assign(run.at.x, run.x)
     assign(run.at.user_c, run.user_c)
@@ -197,7 +200,7 @@ cdef void record_trial(Run run) noexcept nogil:
 
 
 cdef int accept_trial(Run run) except -1 nogil:
-    """Makes the trial the iterate."""
+    """Makes the trial point the iterate."""
     cdef Py_ssize_t i, j
     record_trial(run)
     for i in range(run.at.m):
@@ -232,7 +235,7 @@ cdef void observe_row_precision(Run run) noexcept nogil:
 
 
 cdef void update_scales(Run run) noexcept nogil:
-    """Recomputes what depends on the variables' scales, which differences may have corrected."""
+    """Recomputes the variables' scales, which differences may have enlarged, and what uses them."""
     run.at.scales.ceiling = max(run.at.scales.ceiling, run.request.scales.ceiling)
     run.scaling.update()
     run.feasibility.update()

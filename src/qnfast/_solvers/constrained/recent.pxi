@@ -1,10 +1,10 @@
-# The iteration's last few pairs (s, y). A pair that ran along the active constraints near the
-# iterate is a Hessian-vector product that the second-order check need not measure again.
+# The last few quasi-Newton pairs (s, y). If s lay along the active constraints near the iterate, y
+# is a Hessian-vector product that the second-order optimality check need not measure again.
 #
-# The pairs are made conjugate, newest first. A pair's relative error is the distance from the
-# iterate at which its step began, plus the fraction of s that crosses the constraints. It is at
-# least 1 / CLEAR_SNR, since noise may be far more than is known. A pair is used only if its
-# conjugate part is well above its error.
+# The steps s are made conjugate by Gram-Schmidt, newest first. A pair's relative error is estimated
+# from how far away s began, and from the fraction of s that is normal to the constraints. The
+# estimate is at least 1 / CLEAR_SNR, to allow for unknown noise. Distances are relative to the
+# variables' length scales, over which the functions change shape.
 # Uses: iterate, subproblem
 cimport cython
 from libc.math cimport fabs, pow
@@ -14,8 +14,9 @@ from qnfast._kernels.views cimport dot
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport CLEAR_SNR, MAX_PRODUCTS
 
-cdef const double MIN_PAIR_SNR = 3  # a pair's conjugate part must be this many times its error
-# A step may miss the trapezoid rule by this fraction of s'y. A kink can make it miss by half.
+# A pair is used only if the fraction of s left by Gram-Schmidt exceeds this * its relative error.
+cdef const double MIN_PAIR_SNR = 3
+# The tolerance of the test in `store`, as a fraction of s'y. A kink can cause an error of s'y / 2.
 cdef const double MAX_MISMATCH = 0.1
 
 
@@ -24,12 +25,12 @@ cdef class Recent:
     cdef Iterate at
     cdef Subproblem qp
     cdef int memory
-    cdef double[:, ::1] pairs, conjugate  # each row is s followed by y
-    cdef double[::1] distance  # the path from each pair's start to the iterate, in length scales
-    # Scalars, which checkpoint.pxi saves as one range:
+    cdef double[:, ::1] pairs, conjugate  # rows of [s, y], before and after Gram-Schmidt
+    cdef double[::1] distance  # the length of the path from each s's start to the iterate
+    # checkpoint.pxi saves the scalars below as one block of memory.
     cdef int stored, count  # the number of pairs stored since `clear`, and of conjugate pairs
     cdef double error  # the largest relative error of a conjugate pair
-    cdef double decrease  # what Newton's step along the conjugate pairs would gain
+    cdef double decrease  # the decrease predicted for Newton's step in the span of the conjugate s
 
     def __init__(self, Subproblem qp not None):
         self.at, self.qp = qp.at, qp
@@ -43,8 +44,8 @@ cdef class Recent:
 
     cdef inline void store(self, const double[::1] s, const double[::1] y, double change,
                            const double[::1] r, double rounding) noexcept nogil:
-        """Stores a pair if the Lagrangian's change is about r's + s'y / 2, with r its gradient.
-        Otherwise the step has met a kink or a wrong gradient, and all pairs are discarded."""
+        """Stores the pair if `change`, the Lagrangian's change, is about r's + s'y / 2, where r is
+        its gradient. If not, s has met a kink or a wrong gradient, and all pairs are discarded."""
         cdef Py_ssize_t k, n = self.at.n
         cdef double length = self.at.scaled_norm(s), sy = dot(s, y)
         if not (self.memory and fabs(change - dot(s, r) - sy / 2)
@@ -61,8 +62,9 @@ cdef class Recent:
 
     cdef void recall(self, int most, double shortest, double error, const double[::1] g,
                      double[::1] r) noexcept nogil:
-        """Uses up to `most` pairs, none shorter than `shortest`, as steps of conjugate gradients on
-        the residual r. g is the Lagrangian's gradient, and `error` its error per length scale."""
+        """Updates the residual r by a conjugate gradient step for each of up to `most` pairs whose
+        s is at least `shortest` long. g is the Lagrangian's gradient, and `error` bounds the error
+        of g[j] times the length scale of x[j]."""
         cdef Py_ssize_t age, k, i, n = self.at.n
         cdef double length, crossing
         cdef double[::1] s
@@ -81,8 +83,8 @@ cdef class Recent:
 
     cdef bint join(self, const double[::1] s, const double[::1] y, double relative_error,
                    double absolute_error, const double[::1] g, double[::1] r) noexcept nogil:
-        """Makes a pair conjugate to the earlier ones, and updates r by it. The errors are those of
-        s'y. Returns False if its conjugate part is lost in them."""
+        """Makes a pair conjugate to those already used, and updates the residual r with it. Returns
+        False if what remains of s'y is too small to trust. Both error arguments refer to s'y."""
         cdef Py_ssize_t k, n = self.at.n, new = self.count
         cdef double sy = dot(s, y), weight
         if not (sy > 0 and new < self.memory):
@@ -103,5 +105,5 @@ cdef class Recent:
         return True
 
     cdef double _sy(self, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
-        """The s of conjugate pair i, times the y of conjugate pair j."""
+        """The inner product of s from conjugate pair i and y from conjugate pair j."""
         return inner(self.at.n, &self.conjugate[i, 0], &self.conjugate[j, self.at.n])

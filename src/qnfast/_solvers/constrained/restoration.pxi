@@ -1,23 +1,23 @@
-# Feasibility restoration. Where the iteration gets no nearer to the constraints, it minimizes
+# Feasibility restoration. If the iterates get no nearer to feasibility, the solver minimizes
 #
-#     v(x) = the sum of (weights[i] * the violation of row i)^2 / 2
+#     v(x) = the sum of (weights[i] * the violation of constraint i)^2 / 2
 #
-# in place of f. A row is one constraint, and those with a weight of 0 stay in the QP. One
-# restoration is a round, and each minimization of v within it is an attempt.
+# in place of f. A constraint with a weight of 0 is still enforced as a constraint. One restoration
+# is a "round". A round may minimize v from several starting points, and each time is an "attempt".
 #
-# The weights remove the rows' units. Only the final attempt has equal weights, so that an
-# infeasible problem ends where its violation is least as the user wrote it.
+# The weights cancel the constraints' units. The final attempt alone has equal weights, so that an
+# infeasible problem ends where the violation is least in the user's own units.
 # Uses: iterate
 cimport cython
 from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.views cimport assign
 
-# The first round ends once v has fallen to this fraction of its first value, since the main
-# iteration may do better from there. A step must gain this fraction of v to count as progress.
+# The first round ends once v falls to this fraction of its first value, since minimizing f may work
+# from there. A step also counts as progress only if it reduces v by this fraction of v.
 cdef const double RESTORATION_FRACTION = 1e-2
-# v is at a minimum if the predicted decrease is below this fraction of v. Only the final attempt's
-# end is reported, so the others need be less exact.
+# v is at a minimum if its predicted decrease is below this fraction of v. The final attempt has the
+# tighter tolerance, since only its result is reported to the user.
 cdef const double ATTEMPT_TOL = 1e-7
 cdef const double FINAL_ATTEMPT_TOL = 1e-11
 
@@ -26,13 +26,13 @@ cdef const double FINAL_ATTEMPT_TOL = 1e-11
 cdef class Restoration:
     cdef Iterate at
     cdef double[::1] weights
-    cdef double[::1] lowest_x  # the end of this round's attempt with the lowest v
+    cdef double[::1] lowest_x  # of the points where this round's attempts ended, that of lowest v
     cdef double[::1] feasible_x  # the feasible iterate with the lowest f
-    # Scalars, which checkpoint.pxi saves as one range:
+    # checkpoint.pxi saves the scalars below as one block of memory.
     cdef bint active
-    cdef bint final  # this attempt has equal weights
-    cdef bint without_f  # x violates a keep_feasible row, so f may not be called
-    cdef bint keeps_linear  # the linear rows stay constraints, since they have not conflicted
+    cdef bint final  # this is the final attempt, which has equal weights
+    cdef bint without_f  # x violates a keep_feasible constraint, so f must not be called
+    cdef bint keeps_linear  # linear constraints get a weight of 0. False once they have conflicted
     cdef int rounds, attempts  # rounds begun in this run, and attempts that failed in this round
     cdef double first_v, lowest_v  # v at the start of this round, and at lowest_x
     cdef double feasible_f  # f at feasible_x; inf until an iterate has been feasible
@@ -83,7 +83,7 @@ cdef class Restoration:
             assign(self.lowest_x, self.at.x)
 
     cdef void equalize_weights(self, double max_violation) noexcept nogil:
-        """Gives each weighted row the weight 1 / max_violation, which keeps v from overflowing."""
+        """Sets every nonzero weight to 1 / max_violation, a value that keeps v from overflowing."""
         cdef Py_ssize_t i
         self.final = True
         for i in range(self.at.m):
@@ -99,5 +99,5 @@ cdef class Restoration:
         return total / 2
 
     cdef double slope(self, Py_ssize_t i, double c) noexcept nogil:
-        """The derivative of v with respect to row i's value c."""
+        """The derivative of v with respect to c, the value of constraint i."""
         return self.weights[i] * (self.weights[i] * excess(c, self.at.low[i], self.at.high[i]))

@@ -1,5 +1,9 @@
-# One run of the SQP: its request, its parts and its state. The includes that follow are functions
-# of a Run that return the next Action, and driver.pyx carries that out. A row is one constraint.
+# The state of one run of sequential quadratic programming (SQP). The solver never calls the user's
+# functions: it writes a point into `request` and returns WAIT, and its caller evaluates them there.
+# Each stage of the solver is a function of a Run that returns the next Action for driver.pyx.
+# `at` is the iterate, g the gradient of f, and H the approximate inverse Hessian. A "kink" is a
+# jump in a gradient, a "cut" a cutting plane for a constraint with kinks, and an "edge" a value of
+# x[j] at which a function becomes undefined. A "diagnosis" samples a line for noise and kinks.
 # Uses: active_set, conditions, cuts, derivatives, diagnosis, feasibility, folds, iterate, limited
 # Uses: matrix, merit, restoration, scales, second_order, steps, subproblem
 import numpy as np
@@ -14,26 +18,26 @@ from qnfast._protocol.driver cimport vector_or_null
 from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, Request, ask, ask_constraints
 from qnfast._verify.progress cimport MAX_REMEDIES, Progress
 
-cdef enum Phase:  # what the request asks for
+cdef enum Phase:  # which kind of point is being evaluated
     STARTING  # the first point
-    SEARCHING  # a trial of the line search
-    CUTTING  # the Jacobian at a refused trial, for a cutting plane
-    MEASURING  # a point of the second-order check
-    REFINING  # better differences at the iterate
-    RESTARTING  # a point at which the iteration begins anew
-    DIAGNOSING  # a point on a line that shows noise and kinks
-    PROBING  # a point beyond a supposed edge of the domain
-    CROSSING  # a point just across the limits of some equations
-    CHECKING  # a point of the derivative check
-    ENDING  # the best feasible point, at which a failed run ends
+    SEARCHING  # a trial point of the line search
+    CUTTING  # a rejected trial point, whose Jacobian is needed for a cutting plane
+    MEASURING  # a point for the second-order optimality check
+    REFINING  # the iterate, whose finite differences are to be improved
+    RESTARTING  # a point from which the iteration is to restart
+    DIAGNOSING  # a point for a diagnosis
+    PROBING  # a point beyond a supposed edge, to test whether a function is undefined there
+    CROSSING  # a point that tests whether an equality constraint has the form max(0, c) == 0
+    CHECKING  # a point for the check for wrong derivatives
+    ENDING  # the best feasible point, at which a failed run is to end
 
-cdef enum Action:  # `follow` in driver.pyx names the function for each
-    WAIT  # a request is out, or the run has ended
+cdef enum Action:  # what to do next. `follow` in driver.pyx calls the function for each
+    WAIT  # return to the caller: a point awaits evaluation, or the run has ended
     RESTART, ITERATE, BEGIN_SEARCH, TAKE_STEP
     BEGIN_SECOND_ORDER, ADVANCE_SECOND_ORDER, CONCLUDE, SUCCEED, CHECK_DERIVATIVES
     STALL, DIAGNOSE, ADVANCE_DIAGNOSIS, RESET_HESSIAN, FAIL
     BEGIN_RESTORATION, END_ATTEMPT, LEAVE_RESTORATION
-    RAISED  # an exception has been raised
+    RAISED  # a Python exception has been raised
 
 
 @cython.final
@@ -41,8 +45,8 @@ cdef class Run:
     cdef Request request
     cdef long long maxiter
     cdef object x_scale_array
-    cdef const double* x_scale  # NULL if it is not given
-    cdef Py_ssize_t[::1] first_rows  # each constraint function's first row, and then m
+    cdef const double* x_scale  # NULL unless the user has given x_scale
+    cdef Py_ssize_t[::1] first_rows  # where each constraint function's values start in c; then m
 
     cdef Iterate at
     cdef Scaling scaling
@@ -58,57 +62,57 @@ cdef class Run:
     cdef Cuts cuts
     cdef Diagnoser diagnoser
 
-    # The trial, which is the request's point:
-    cdef double[::1] x, values, derivatives  # the request's own vectors
-    cdef double[::1] trial_g, user_c  # the user's g within `derivatives`, and c within `values`
+    # The trial point, at which the user's functions are evaluated, and their results there:
+    cdef double[::1] x, values, derivatives  # `request` points at these vectors
+    cdef double[::1] trial_g, user_c  # views: g within `derivatives`; the constraints in `values`
     cdef Matrix A
-    cdef list blocks  # the sparse Jacobian of each function
-    cdef double[::1] c  # user_c, with h in place of each row that is abs(h) or h^2
-    cdef unsigned char[::1] skipped  # the components of g that differences are to leave out
-    cdef double[::1] s, y, r  # x - at.x; the change in the Lagrangian's gradient; its value at at.x
-    # The Jacobian of rows with kinks is taken at unshifted_x + shift: see points.pxi.
+    cdef list blocks  # the sparse Jacobian of each of the user's functions
+    cdef double[::1] c  # user_c, except that a constraint |h(x)| or h(x)^2 is replaced by h(x)
+    cdef unsigned char[::1] skipped  # skipped[j]: finite differences are not to compute g[j]
+    cdef double[::1] s, y, r  # s = x - at.x; the Lagrangian's gradient goes from r to r + y
+    # If a constraint has kinks, the Jacobian is taken at unshifted_x + shift, away from the kink.
     cdef double[::1] shift, unshifted_x
-    cdef double[::1] unshifted_c, shifted_c  # one vector, before and after the shifted answer
-    cdef unsigned char[::1] jumps  # for each row, a count of recent steps on which its slope jumped
-    cdef double[::1] g, extra  # the user's g at the iterate; the multipliers, and the max violation
+    cdef double[::1] unshifted_c, shifted_c  # one buffer: c at unshifted_x, later c after the shift
+    cdef unsigned char[::1] jumps  # per constraint, how many recent steps showed a jump in slope
+    cdef double[::1] g, extra  # the user's g at the iterate; the m multipliers, then max violation
 
-    # Scalars, which checkpoint.pxi saves as one range. `start` sets these:
-    cdef double f  # the user's f at the iterate, whereas at.f is rescaled, or is a restoration's
+    # checkpoint.pxi saves the scalars below as one block of memory. `start` sets the first group:
+    cdef double f  # the user's f at the iterate. at.f is scaled, or is the violation in restoration
     cdef long long nit, nskip, nreset
-    cdef double alpha, step, first_x_max  # the last step's alpha and max norm; the max norm of x0
-    cdef bint resuming  # the run was restored from a durable state, and begins again at its iterate
-    # `begin` clears these:
+    cdef double alpha, step, first_x_max  # the last step's alpha and max |s|; max(at.typical) at x0
+    cdef bint resuming  # a checkpoint held only part of the state, so the run restarts at its x
+    # `begin` clears the rest:
     cdef Phase phase
-    cdef bint projected, moved_inside  # x0 was moved onto the linear rows; off a bound
-    cdef double first_f, highest_f, lowest_f  # values of at.f
-    cdef bint shifted  # the request is for the Jacobian at unshifted_x + shift
-    cdef bint has_predicted  # some components of the iterate's g are predicted, not differenced
-    cdef bint accurate  # the iterate's differences have had their truncation error removed
-    cdef double refreshed_decrease  # the predicted decrease when all of g was last differenced
-    cdef bint converged, polished  # the first-order test holds here; it held one iterate before
+    cdef bint projected, moved_inside  # x0 was projected onto linear constraints; moved off bounds
+    cdef double first_f, highest_f, lowest_f  # the first, highest and lowest values of at.f
+    cdef bint shifted  # the point being evaluated is unshifted_x + shift
+    cdef bint has_predicted  # some g[j] at the iterate is a quasi-Newton prediction, not computed
+    cdef bint accurate  # the finite differences at the iterate are corrected for truncation error
+    cdef double refreshed_decrease  # the predicted decrease of f when every g[j] was last computed
+    cdef bint converged, polished  # the first-order test holds here; held at the last iterate
     cdef int polishing  # the number of steps since the first-order test began to hold
     cdef Progress progress
-    cdef int stuck  # the number of short or elastic steps since the violation reached a new low
+    cdef int stuck  # the number of short or elastic-mode steps since the violation's last new low
     cdef double low_violation
-    cdef int new_cuts, passes  # the number of cuts made, and of QPs solved, since the last step
-    cdef double cut_curvature  # d'Bd before the last cut. If it is unchanged, that cut did nothing
-    cdef double recent_step  # the longest step so far, halved for each step since
-    cdef double last_decrease  # the merit's change over the last step
-    cdef double claimed  # a surprising decrease that a neighbouring trial is to confirm; or 0
-    cdef int undefined  # the number of full steps at which a function was undefined
-    cdef bint kinks  # some row is known to have a kink or a fold
-    cdef bint jumped  # a row's slope jumped on the last step, and on an earlier one
+    cdef int new_cuts, passes  # the number of cuts made, and of subproblems solved, at this x
+    cdef double cut_curvature  # d'Bd before the last cut. If it stays the same, the cut did nothing
+    cdef double recent_step  # becomes max(step, recent_step / 2) after each step
+    cdef double last_decrease  # the absolute change of the merit function over the last step
+    cdef double claimed  # an unexpected fall in the merit, which a nearby point must confirm; or 0
+    cdef int undefined  # the number of full steps (alpha = 1) that met a NaN or an inf
+    cdef bint kinks  # some constraint has a kink, or has the form |h(x)| or h(x)^2
+    cdef bint jumped  # a constraint's slope jumped on the last step, and also on an earlier step
     cdef double kink_step  # the length of a step that seems to have met a kink; or 0
     cdef int kink_suspicions  # the number of steps that have seemed to meet a kink
-    cdef bint sought_kink  # a diagnosis has looked for a kink as the cause of poor differences
-    cdef int remedies  # the number of remedies tried on the present stall
-    cdef double line_step  # the spacing of the points for the action DIAGNOSE, in length scales
-    cdef int escapes  # the number of moves off a saddle, or past an edge, that have gained nothing
-    cdef double escape_f, uncut_f  # f when a saddle was last left; when far cuts were last dropped
-    cdef double mended_f  # H may be reset for its scaling again once f is below this
-    cdef Py_ssize_t probed  # the edges of the variables before this one have been confirmed
-    cdef bint crossed  # the equations have been tested for clipping, as in max(0, c) == 0
-    cdef int verdict  # the Reason that the run ends with, unless its derivatives prove wrong
+    cdef bint sought_kink  # a diagnosis has tested whether a kink spoils the finite differences
+    cdef int remedies  # how many times `stall` has tried to get past the current lack of progress
+    cdef double line_step  # the spacing of the next diagnosis's points, relative to at.lengths
+    cdef int escapes  # the number of moves past a supposed edge, and fruitless moves off a saddle
+    cdef double escape_f, uncut_f  # f when a saddle was last left; f when distant cuts were dropped
+    cdef double mended_f  # after a reset of a badly scaled H, the next waits until f is below this
+    cdef Py_ssize_t probed  # for each j < probed, any supposed edge of x[j] has been tested
+    cdef bint crossed  # the equality constraints have been tested for the form max(0, c) == 0
+    cdef int verdict  # the reason for stopping that is reported, unless the derivatives prove wrong
 
     def __init__(self, plan, watch):
         cdef Iterate at = Iterate(plan)
@@ -135,7 +139,7 @@ cdef class Run:
         self._make_request(plan.constraints)
 
     cdef int _make_request(self, constraints) except -1:
-        """The rows of linear constraints are written to its Jacobian here, once."""
+        """Allocates `request`, and fills in the linear constraints' Jacobian once for all."""
         cdef Request* request = &self.request
         cdef Py_ssize_t n = self.at.n, m = self.at.m, functions = len(constraints.blocks)
         space = self.at.workspace
@@ -157,8 +161,6 @@ cdef class Run:
         else:
             self.A.hold(constraints.sparse_linear(n))
         return self.at.take_jacobian(self.A)
-
-    # Requests, and the actions that take an argument.
 
     cdef Action ask(self, Phase phase, int want) noexcept nogil:
         self.phase = phase
@@ -182,8 +184,8 @@ cdef class Run:
         return self.ask(phase, BOTH)
 
     cdef Action refine(self, bint accurate) noexcept nogil:
-        """Asks for the iterate's derivatives again: all of them by more accurate differences, or
-        else only the components that were predicted."""
+        """Asks for the derivatives at the iterate again. With `accurate`, all are recomputed by
+        more accurate differences. Without it, only the g[j] that were predicted are computed."""
         cdef Py_ssize_t j
         accurate &= not self.accurate or self.request.differences.central
         self.request.differences.accurate |= accurate
@@ -224,13 +226,11 @@ cdef class Run:
         self.line_step = line_step
         return DIAGNOSE
 
-    # Questions.
-
     cdef inline bint has_derivatives(self) noexcept nogil:
         return self.request.have_constraints & DERIVATIVES
 
     cdef bint is_defined(self) noexcept nogil:
-        """Whether the trial has all that was asked for, and all that it has is finite."""
+        """Whether all values and requested derivatives at the trial point exist and are finite."""
         if not is_finite(self.values):
             return False
         if not self.has_derivatives():
@@ -238,7 +238,7 @@ cdef class Run:
         return is_finite(self.derivatives) and (self.at.dense or is_finite(self.A.values))
 
     cdef bint is_forbidden(self) noexcept nogil:
-        """Whether f was not called at the trial, because it violates a keep_feasible row."""
+        """Whether the trial point violates a keep_feasible constraint, so f was not called."""
         return not self.restoration.without_f and is_finite(self.c) and (
             self.feasibility.forbids(self.user_c))
 
@@ -253,6 +253,6 @@ cdef class Run:
         return self.diagnoser.count < MAX_REMEDIES
 
     cdef bint suspects_kink(self) noexcept nogil:
-        """Whether to blame a failure on a kink. Repeated suspicion is enough, since a diagnosis's
-        line can miss the tip of a cone, such as two eigenvalues make where they meet."""
+        """Whether to blame a failure on a kink. Several steps that seemed to meet one suffice,
+        since a diagnosis can miss a kink that is a single point, as where two eigenvalues meet."""
         return self.kinks or self.diagnoser.f_had_kink or self.kink_suspicions >= MAX_REMEDIES

@@ -1,10 +1,10 @@
-# Estimates each variable's size (its magnitude) and its length scale (the distance over which the
-# functions change shape), from what the run observes. r is the Lagrangian's gradient.
+# Estimates each variable's "size" (its typical magnitude) and its "length scale" (the distance over
+# which the functions change shape). g is the gradient of f, r that of the Lagrangian, u holds the
+# multipliers, (s, y) is a quasi-Newton pair, and H is the inverse of the approximate Hessian B.
 #
-#     curvatures[j]   the largest y[j]^2 / (|s|'|y| + |s'r|) so far. It is a lower bound on the
-#                     Hessian's diagonal, since y[j]^2 <= B[j, j] s'y
-#     an edge         a bound, or 0, at which a function has proved undefined, as a logarithm is
-#
+#     curvatures[j]   the largest y[j]^2 / (sum |s[k] * y[k]| + |s'r|) so far. This is a lower
+#                     bound on the Hessian's diagonal, since y[j]^2 <= B[j, j] * s'y
+#     an edge         a bound, or 0, at which a function has proved undefined, as log(x) is at 0
 # Uses: iterate, matrix
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
@@ -15,15 +15,15 @@ from qnfast._numerics.scales cimport enlarge, is_zero, size_of
 from qnfast._numerics.significance cimport least_scale, variation
 from qnfast._verify.scales cimport is_underscaled, observe_response, response, span_by
 
-cdef const double MAX_SIZE_RATIO = 10  # a size guessed from x0 is cut to this many length scales
-# H is reset if H[j, j] is this many times too small, since BFGS would take many steps to mend it,
-# and their shortness would pass for convergence.
+cdef const double MAX_SIZE_RATIO = 10  # a size guessed from x0 is at most this many length scales
+# H is reset if some H[j, j] is too small by this factor. BFGS would need many steps to correct it,
+# and those steps would be so short that the run would seem to have converged.
 cdef const double MAX_H_DEFICIT = 1e4
-# Variables whose sizes differ by more than this factor are taken to have different units. A factor
-# of 100 costs 2% on CUTEst, where some starts are small by chance.
+# If the variables' sizes differ by more than this factor, their units are taken to differ. A value
+# of 100 is 2% slower on CUTEst, where some x0[j] are small only by chance.
 cdef const double MAX_SIZE_SPREAD = 1e3
-# At kinks, f's scale is kept above this fraction of its range, and a length scale above this
-# fraction of |x|. The shift of points.pxi then keeps four digits.
+# `limit_lengths` takes |f| to be at least this fraction of f's range, and keeps each length scale
+# above this fraction of |x[j]|. Then x[j] + shift[j] (points.pxi) keeps four digits of the shift.
 cdef const double MIN_SCALE_FRACTION = 1e-6
 
 
@@ -31,8 +31,8 @@ cdef const double MIN_SCALE_FRACTION = 1e-6
 cdef class Scaling:
     cdef Iterate at
     cdef double[::1] curvatures
-    cdef double[::1] peak_terms  # the largest |g| + |A'| |u| so far
-    cdef double[::1] max_lengths  # limits on the length scales; inf until a row has a kink
+    cdef double[::1] peak_terms  # for each j, the largest |g[j]| + sum |A[i, j] * u[i]| so far
+    cdef double[::1] max_lengths  # caps on the length scales; inf until a constraint shows a kink
 
     def __init__(self, Iterate at not None):
         self.at = at
@@ -45,7 +45,8 @@ cdef class Scaling:
 
     cdef inline void observe(self, const double[::1] s, const double[::1] y, const double[::1] r,
                              double rounding) noexcept nogil:
-        """Updates the curvatures. Near an edge they decay as 1 / distance^2, like a logarithm's."""
+        """Updates `curvatures`. If x[j] moves away from an edge, the old curvatures[j] first
+        shrinks in proportion to 1 / distance^2, as the curvature of a logarithm does."""
         cdef Py_ssize_t j
         cdef double total = 0, slope = 0, ratio
         for j in range(self.at.n):
@@ -62,8 +63,8 @@ cdef class Scaling:
             self.curvatures[j] = max(self.curvatures[j] / ratio / ratio, y[j] / total * y[j])
 
     cdef double f_scale(self) noexcept nogil:
-        """|f| + the sum of |g[j]| min(|x[j]|, |g[j]| / curvatures[j]), but at most f's range. So
-        neither a constant in f nor a far start inflates it."""
+        """A typical change of f: |f| + sum |g[j]| * min(|x[j]|, |g[j]| / curvatures[j]), capped at
+        the range of f so far. Neither a constant in f nor a distant start inflates it."""
         cdef double total = fabs(self.at.f), slope
         cdef Py_ssize_t j
         for j in range(self.at.n):
@@ -72,7 +73,7 @@ cdef class Scaling:
         return min(total, variation(self.at.f, self.at.f_range))
 
     cdef void update(self) noexcept nogil:
-        """Sets the iterate's sizes and length scales, and the sizes of its rows."""
+        """Sets the variables' sizes and length scales, and the constraints' magnitudes."""
         cdef Py_ssize_t j
         cdef double length, f_range = variation(self.at.f, self.at.f_range)
         for j in range(self.at.n):
@@ -91,8 +92,9 @@ cdef class Scaling:
             self.at.measure_row(j)
 
     cdef void limit_lengths(self, const double[::1] terms) noexcept nogil:
-        """Rows with kinks show no curvature, so this limits each length scale to 10 |f| / terms[j].
-        A limit at most doubles at each call, since the multipliers jump from cut to cut."""
+        """Caps each length scale at 10 |f| / terms[j], since constraints with kinks show no
+        curvature. terms[j] is |g[j]| + sum |A[i, j] * u[i]|. A cap at most doubles per call, since
+        u jumps whenever another cutting plane becomes active."""
         cdef Py_ssize_t j
         cdef double f_range = variation(self.at.f, self.at.f_range)
         cdef double scale = min(f_range, max(fabs(self.at.f), MIN_SCALE_FRACTION * f_range))
@@ -102,8 +104,8 @@ cdef class Scaling:
                                           MIN_SCALE_FRACTION * fabs(self.at.x[j]))
 
     cdef void recover_sizes(self) noexcept nogil:
-        """Raises each guessed size to min(|x0[j]|, 1), or to 1 for a start at 0. Near its own
-        minimum, f makes the sizes look tiny."""
+        """Increases each guessed size to min(|x0[j]|, 1), or to 1 if x0[j] = 0. Sizes that were
+        estimated near the unconstrained minimum of f can be far too small."""
         cdef Py_ssize_t j
         cdef double start
         if not self.at.scales.given:
@@ -119,8 +121,8 @@ cdef class Scaling:
         return MAX_SIZE_SPREAD * least < largest
 
     cdef void enlarge_near_zeros(self) noexcept nogil:
-        """Raises the size of a variable near 0 toward the shortest move that would change some
-        function by that function's own magnitude."""
+        """Increases the size of each variable that is near 0. The new size is based on the shortest
+        move of that variable that would change f or a constraint by its own magnitude."""
         cdef Py_ssize_t j
         cdef double x_max = max_norm(self.at.x)
         set_all(self.at.scratch, 0)
@@ -132,7 +134,7 @@ cdef class Scaling:
                              1 / self.at.scratch[j])
 
     cdef inline void _raise_slopes(self, Row a, double value, double[::1] slopes) noexcept nogil:
-        """slopes = max(slopes, |a| / (|value| + |a|'|x|))."""
+        """slopes[j] = max(slopes[j], |a[j]| / (|value| + sum |a[k] * x[k]|))."""
         cdef Py_ssize_t k
         cdef double terms = fabs(value) + absolute_dot(a, self.at.x)
         if terms:
@@ -141,8 +143,8 @@ cdef class Scaling:
 
     cdef bint enlarge_undersized(self, const double[::1] r, const double[::1] terms,
                                  double min_decrease, double rounding) noexcept nogil:
-        """Raises a size that is far below the move by which its variable, at its steepest slope so
-        far, would change f by f's scale. Returns whether any size was raised."""
+        """Estimates how far each variable must move, at its steepest slope so far, to change f by
+        f_scale(). A size far below that distance is increased to it. Returns whether any was."""
         cdef double scale = self.f_scale(), move
         cdef bint found = False
         cdef Py_ssize_t j
@@ -158,8 +160,8 @@ cdef class Scaling:
         return found
 
     cdef bint is_too_small(self, double[::1] diagonal) noexcept nogil:
-        """Whether an entry of H's diagonal is far below the one that the variable's curvature and
-        size suggest. Overwrites the diagonal with the square roots of the suggested entries."""
+        """Whether any H[j, j], given in `diagonal`, is far below the value that the curvature and
+        size of x[j] suggest. Overwrites `diagonal` with the square roots of those values."""
         cdef Py_ssize_t j
         cdef double scale = one_if_zero(self.f_scale()), suggested
         cdef bint found = False
@@ -172,8 +174,8 @@ cdef class Scaling:
         return found
 
     cdef bint find_edges(self, const double[::1] trial) noexcept nogil:
-        """A function is undefined at `trial`. Marks as edges the bounds that it has reached, or
-        failing that the zeros that it has crossed. Returns whether any edge is new."""
+        """Call this if a function is undefined at `trial`. Marks as edges the bounds that the step
+        reached or, if none is new, the zeros that it crossed. Returns whether any edge is new."""
         cdef Py_ssize_t j
         cdef bint found = False
         for j in range(self.at.n):
@@ -193,8 +195,8 @@ cdef class Scaling:
         return True
 
     cdef inline bint edge_factors(self, const double[::1] x, double[::1] out) noexcept nogil:
-        """Writes the factors by which a move to x changes sqrt(H[j, j]), if the curvature is
-        1 / (the distance to the edge), as that of x log x is. Returns whether any is not 1."""
+        """Sets out[j] to the factor by which sqrt(H[j, j]) should change on a move to x, assuming a
+        curvature of 1 / (distance to the edge), as for x log x. Returns whether any is not 1."""
         cdef Py_ssize_t j
         cdef bint found = False
         for j in range(self.at.n):

@@ -1,14 +1,17 @@
-# Asks for the trials of a line search, and routes each answer to the merit, the cuts or the scales.
+# Runs the line search: asks for the user's functions at each trial point, and acts on the values.
+# g is the gradient of f, and H is the approximate inverse Hessian of the Lagrangian.
 # Uses: kinks, merit, points, run
 from qnfast._kernels.views cimport assign, dot, max_norm
 from qnfast._numerics.surprise cimport confirms, is_sudden, is_surprising, leap, neighbour
 from qnfast._protocol.request cimport BOTH, VALUES
 
-cdef const int MAX_UNDEFINED = 4  # after more undefined full steps, the domain's edges are sought
-# Differences skip the variables that stay on a bound, if there are at least this many. Fewer would
-# not pay for what B then fails to learn.
+# Once more than this many full steps have met a NaN or an inf, the solver looks for the values of
+# x[j] at which the functions become undefined.
+cdef const int MAX_UNDEFINED = 4
+# Finite differences skip the variables that stay on a bound, if there are at least this many. With
+# fewer, the calls saved would not make up for the curvature that H fails to learn.
 cdef const Py_ssize_t MIN_SKIPPED = 8
-# All of g is differenced again once the predicted decrease has shrunk to this fraction.
+# No variable is skipped once the predicted decrease is this fraction of that at the last full g.
 cdef const double REFRESH_FRACTION = 0.01
 
 
@@ -34,7 +37,7 @@ cdef void choose_skipped(Run run) noexcept nogil:
 
 
 cdef Action next_trial(Run run, Verdict verdict) noexcept nogil:
-    """Asks for what the verdict calls for: a new trial, or the derivatives at an accepted one."""
+    """Asks for the values at a new trial point, or for the derivatives at an accepted one."""
     if verdict == REVERT:
         run.merit.alpha = run.merit.saved_alpha
         run.qp.place(run.merit.alpha, 0, run.x)
@@ -79,7 +82,7 @@ cdef Action tell_search(Run run) except RAISED nogil:
 
 
 cdef bint needs_neighbour(Run run, double decrease) noexcept nogil:
-    """Whether the merit's decrease is so unexpected that a neighbouring trial must confirm it."""
+    """Whether the merit's decrease is so unexpected that a nearby point must confirm it."""
     cdef double predicted = run.merit.alpha * run.merit.predicted
     if not (decrease > run.merit.noise and run.nit) or run.restoration.active:
         return False
@@ -90,8 +93,9 @@ cdef bint needs_neighbour(Run run, double decrease) noexcept nogil:
 
 
 cdef bint correct_guess(Run run, double f) except -1 nogil:
-    """Scales H to f's curvature along the first trial, if that is far above the guess. Near f's own
-    minimum g is no guide to H, and at an infeasible start a shorter step would restore nothing."""
+    """Shrinks the first H if the first trial point, from an infeasible start, shows far more
+    curvature than H assumed. Returns whether it did. H was guessed from g, which misleads near f's
+    unconstrained minimum. Backtracking instead would barely reduce the violation."""
     cdef double measured = 2 * (f - run.at.f - dot(run.at.g, run.s))
     cdef double guessed = run.merit.alpha * run.merit.alpha * run.qp.curvature
     if run.nit or not measured > POLE_RATIO * guessed or run.qp.reaches_bound() or (

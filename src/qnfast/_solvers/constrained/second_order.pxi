@@ -1,9 +1,11 @@
-# The SQP's side of _verify/second_order.pxd, which measures the Lagrangian's curvature along the
-# active constraints by conjugate gradients. A product is a Hessian-vector product by differences.
+# The second-order optimality check for constrained problems. The base class runs conjugate
+# gradients, with the residual r, on the Lagrangian's Hessian along the active constraints. Each
+# "product" is a Hessian-vector product, measured as the gradient's change y over a step s = t * d.
+# Where the curvature is not clearly positive, "trials" evaluate f in search of a lower point.
 #
-# Each direction solves the QP with the residual r in place of g. Constraints with a significant
-# multiplier are held as equations, and those that are merely near stay inequalities. Further lines
-# follow single variables that seem to have no effect, since differences would hide their curvature.
+# Each direction d solves the quadratic program (QP), with r in place of the gradient. A constraint
+# with a significant multiplier u is "held": treated as an equality. Other nearby constraints stay
+# inequalities. Distances are in length scales, over which the functions change shape.
 # Uses: conditions, iterate, matrix, recent, scales, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -17,11 +19,11 @@ from qnfast._verify.second_order cimport (
     longest_product, predicted_at,
 )
 
-# A variable has no effect if, over its length scale, f and the held rows change by less than this
-# fraction of their own scales.
+# A variable has "no effect" if moving it by its length scale changes f and the held constraints by
+# less than this fraction of their typical changes.
 cdef const double MIN_EFFECT = 1e-4
-# Variables are collinear if |s'y| < this * the sum of B[j, j] s[j]^2, or if |r|^2 has grown
-# CLEAR_SNR times. Forward differences then lose the direction of least curvature.
+# The variables count as collinear if |s'y| < this * sum(Hessian[j, j] * s[j]^2), or if |r|^2 is
+# over CLEAR_SNR / n times its first value. Forward differences then miss the least curvature.
 cdef const double COLLINEAR_RATIO = 1e-4
 
 
@@ -32,20 +34,20 @@ cdef class Checker(SecondOrder):
     cdef Conditions conditions
     cdef Scaling scaling
     cdef Recent recent
-    cdef double[::1] x, cg_r  # the request's point, and the base class's r
-    cdef double[::1] held_part, old_r, effects  # three names for at.scratch
-    # Scalars, which checkpoint.pxi saves as one range:
+    cdef double[::1] x, cg_r  # the point to evaluate next; the storage for the base class's r
+    cdef double[::1] held_part, old_r, effects  # all three share the memory of at.scratch
+    # checkpoint.pxi saves the scalars below as one block of memory.
     cdef bint valid  # a check has been made near the iterate, with the same active constraints
-    cdef bint small  # the held constraints' null space is small enough for the products to span
-    cdef bint blocked  # a direction has met a constraint that is not held
-    cdef bint contradicted  # the values contradict the slopes by an amount that matters
+    cdef bint small  # the null space of the held constraints has at most MAX_PRODUCTS dimensions
+    cdef bint blocked  # a direction has met a constraint that is not held, or an undefined point
+    cdef bint contradicted  # in some product, the values and the gradients disagreed significantly
     cdef bint negative_curvature  # s'y < 0 in the last product
     cdef bint collinear
-    cdef bint proven_collinear  # shown by an s'y above its error, so it holds for later checks too
-    cdef bint must_repeat  # the check must be made again, without the recent pairs
-    cdef Py_ssize_t next_variable  # the first that has not been considered for a further line
-    cdef double t, t2, change  # the last point is x + t d + t2 correction; the Lagrangian's change
-    cdef double travelled  # the iterate's distance from the check, in length scales
+    cdef bint proven_collinear  # an s'y above its error showed collinearity; kept for later checks
+    cdef bint must_repeat  # the check must be repeated without reusing the recent pairs (s, y)
+    cdef Py_ssize_t next_variable  # the variable at which `further_line` resumes its search
+    cdef double t, t2, change  # the last point was x + t*d + t2*correction; the Lagrangian's change
+    cdef double travelled  # how far the iterate has moved since the last check
     cdef double f_scale
 
     def __init__(self, Conditions conditions not None, Scaling scaling not None):
@@ -68,7 +70,8 @@ cdef class Checker(SecondOrder):
                     self.valid = False
 
     cdef bint is_spanned(self) noexcept nogil:
-        """Whether the last check has spanned the null space; without one, whether a check could."""
+        """Whether the last check explored the held constraints' whole null space. If no check is
+        valid, whether the null space is small enough for one to do so."""
         cdef Py_ssize_t k, dimension = self.n
         if self.valid:
             return self.now.complete or self.small and not self.blocked
@@ -77,8 +80,8 @@ cdef class Checker(SecondOrder):
         return dimension <= MAX_PRODUCTS
 
     cdef void start(self, double f_scale, double error, bint central, bint recalls) noexcept nogil:
-        """`error` is the gradient's, per length scale, and `central` is the kind of differences.
-        With `recalls`, recent pairs may stand in for products."""
+        """`error` bounds the gradient's error times the length scale. `central` is true for central
+        differences. With `recalls`, the solver's recent pairs (s, y) are reused as products."""
         cdef Check* now = self.now
         self.collinear = self.proven_collinear = now.round > 0 and self.proven_collinear
         self.blocked = self.contradicted = self.negative_curvature = self.must_repeat = False
@@ -87,8 +90,8 @@ cdef class Checker(SecondOrder):
         self.next_variable = 0
         self.f_scale = f_scale
         self.prepare(f_scale)
-        # The last two terms count where f nears 0: a trial then gains part of the QP's own decrease
-        # by accident, and rounding x still changes f.
+        # `least` is the smallest decrease that counts. Its last two terms matter as f nears 0: a
+        # trial may then gain part of the QP's predicted decrease, and rounding x still changes f.
         now.least = now.least_if_flat = max(
             self.conditions.min_decrease(), NOISE_SPREAD * self.conditions.rounding(),
             PREDICTION_MARGIN * self.conditions.decrease,
@@ -107,13 +110,13 @@ cdef class Checker(SecondOrder):
                            error, self.conditions.r, self.cg_r)
         now.products = self.recent.count
         if central and self.at.dense and self.small:
-            now.most *= 3  # inexact products need several sweeps
+            now.most *= 3  # with inexact products, conjugate gradients need more than n steps
         if not self._recent_pairs_suffice():
             self.start(f_scale, error, central, False)
 
     cdef Py_ssize_t _hold_constraints(self) noexcept nogil:
-        """Chooses the held constraints, and turns r so that -r leads away from the near ones.
-        Returns the dimension of the held constraints' null space, if they are independent."""
+        """Chooses the held constraints, and changes r so that -r points to the feasible side of the
+        other nearby ones. Returns the null space's dimension, assuming independent constraints."""
         cdef Py_ssize_t k, rows = self.at.rows, dimension = self.n
         cdef double scale, inward, least = self.now.least + self.now.error
         for k in range(self.qp.count):
@@ -135,8 +138,8 @@ cdef class Checker(SecondOrder):
         return dimension
 
     cdef bint _recent_pairs_suffice(self) noexcept nogil:
-        """Recent pairs can only confirm that little decrease is left, since H has not learned all
-        that they show."""
+        """Whether the reused pairs, if any, predict only a negligible decrease. A larger one needs
+        new products, since the quasi-Newton matrix has not learned all that those pairs show."""
         return not self.recent.count or self.recent.decrease <= max(
             self.conditions.min_decrease(), PREDICTION_MARGIN * self.conditions.decrease)
 
@@ -144,11 +147,9 @@ cdef class Checker(SecondOrder):
         """The usual length of a product's step, in length scales."""
         return 1e-3 if self.conditions.imprecise else 1e-5
 
-    # Products.
-
     cdef double precondition(self) except? -1 nogil:
-        """Sets d to the QP's solution for r, and returns d'Bd. Subtracts from r its part along the
-        active constraints' normals."""
+        """Solves the QP for d, with r as the gradient, and returns d'Bd, where B is the QP's
+        Hessian. Also subtracts from r its component along the active constraints' normals."""
         cdef Py_ssize_t k
         cdef double near
         if self.now.products >= self.now.most:
@@ -184,7 +185,7 @@ cdef class Checker(SecondOrder):
 
     cdef int take_product(self, double change, const double[::1] s, const double[::1] g,
                           const double[::1] y) except -1 nogil:
-        """Over the step s, the Lagrangian has changed by `change`, and its gradient g by y."""
+        """Takes a product. Over s, the Lagrangian changed by `change`, and its gradient g by y."""
         cdef Check* now = self.now
         cdef Py_ssize_t j
         cdef double length = self.length(&s[0]), diagonal_sy = 0
@@ -202,7 +203,7 @@ cdef class Checker(SecondOrder):
         self.contradicted |= self._matters(
             max(now.mismatch - 4 * self.conditions.rounding() - length * fabs(now.sy), 0),
             fabs(now.sy) + now.sy_error)
-        if self.recent.count:  # the pair must be made conjugate to the recent ones
+        if self.recent.count:  # earlier pairs were reused, so (s, y) must be made conjugate to them
             assign(self.cg_r, self.old_r)
             self.must_repeat = not (
                 self.recent.join(s, y, length, now.sy_error, self.conditions.r, self.cg_r)
@@ -212,17 +213,16 @@ cdef class Checker(SecondOrder):
         return 0
 
     cdef bint _matters(self, double mismatch, double sy) noexcept nogil:
-        """Whether a product's miss of the trapezoid rule matters. Even a small one does if the
-        gradient has not shrunk during the run, as happens at a kink."""
+        """Whether `mismatch`, the gap between the Lagrangian's change and that which its gradients
+        predict, matters. Even a small gap does if the gradient has never shrunk, as at a kink."""
         if mismatch > MAX_IMBALANCE * sy and (
                 self.conditions.gnorm > MAX_IMBALANCE * self.conditions.peak_g):
             return True
         return mismatch * min(mismatch / sy, 1) > self.conditions.min_decrease()
 
-    # Trials.
-
     cdef void _measure_effects(self) noexcept nogil:
-        """effects[j] = the sum of |slope in x[j]| / scale, for the Lagrangian and held rows."""
+        """Sets effects[j] to the sum, over the Lagrangian and the held constraints, of
+        |the derivative in x[j]| / (that function's typical change)."""
         cdef Py_ssize_t j, k
         cdef double scale
         cdef Row a
@@ -235,7 +235,8 @@ cdef class Checker(SecondOrder):
                     self.effects[column(a, j)] += fabs(a.values[j]) / scale
 
     cdef bint further_line(self) except -1 nogil:
-        """Goes far along the next variable that has no effect, or is near 0 with a guessed size."""
+        """Begins long trial steps along the next variable that has no effect or is near 0, since
+        finite differences would miss its curvature. Returns False if there is no such variable."""
         cdef Py_ssize_t j
         if not self.now.error or self.now.lines > MAX_PRODUCTS:
             return False
@@ -252,19 +253,19 @@ cdef class Checker(SecondOrder):
         return False
 
     cdef bint is_too_short(self, double t) noexcept nogil:
-        """Negative curvature permits very short trials, since the length scales may be far too long
-        beside a constraint that curves round the iterate."""
+        """Whether a trial at t is too short to matter. With negative curvature even a very short
+        one counts, since near a sharply curved constraint the length scales may be far too long."""
         cdef double gain = max(predicted_at(&self.now.trials, t),
                                -self.change / (TRIAL_RATIO * TRIAL_RATIO))
         return gain <= self.now.least or (
             t * self.length(self.d) <= self._short_step() and not self.negative_curvature)
 
     cdef double decrease(self, double change, double departure) noexcept nogil:
-        """The decrease of f that a trial promises after a return to the held rows. The Lagrangian's
-        `change` values that return only to first order, so a fraction of `departure`, the sum of
-        |u[i] times the change in row i|, is deducted."""
+        """Estimates how much lower f would be if the trial point were moved back onto the held
+        constraints. -change, the Lagrangian's decrease, gives this only to first order. So a
+        fraction of `departure`, the sum of |u[i] * (the change in constraint i)|, is deducted."""
         cdef double fraction = fabs(self.t) * self.length(self.d)
-        if self.now.lines:  # a single variable's length scale is no guide to the rows' curvature
+        if self.now.lines:  # along one variable, the step's length says nothing about curvature
             fraction = sqrt(departure / self.f_scale)
         cdef double decrease = -change - min(fraction, 1) * departure
         return decrease if decrease > 0 or departure <= self.now.least else -INFINITY

@@ -1,5 +1,7 @@
-# The remedies for a stall, and for steps that get no nearer to feasibility. A restoration minimizes
-# the constraints' violation in place of f, in one or more attempts.
+# What the solver tries when it stalls (makes no progress), or gets no nearer to feasibility.
+# A "restoration" minimizes the constraint violation in place of f, and each starting point that it
+# tries is an "attempt". A "diagnosis" samples the functions on a line, to detect noise and kinks.
+# H is the approximate inverse Hessian of the Lagrangian, and QP is the quadratic subproblem.
 # Uses: conditions, iterate, points, run
 from libc.math cimport INFINITY, cbrt
 
@@ -7,15 +9,15 @@ from qnfast._protocol.codes cimport DOMAIN_EDGE, INFEASIBLE, KINK, MAXITER, NO_P
 from qnfast._protocol.request cimport VALUES
 from qnfast._verify.progress cimport MAX_REMEDIES, MAX_RESETS, earns_remedies
 
-cdef const double RESET_STEP = 0.01  # after a stall, H is reset to give a step of this times |x|
-# A restoration's second and third attempts start this far away, relative to x: far enough to leave
-# a saddle of the violation, and then to leave its basin.
+cdef const double RESET_STEP = 0.01  # after a stall, H is reset so that |H g| = this * max(|x|, 1)
+# The distances, relative to |x|, to the starts of a restoration's second and third attempts. The
+# first is enough to leave a saddle point of the violation, and the second to leave a local minimum.
 cdef double[2] RESTART_STEPS = [0.1, 1]
 
 
 cdef Action stall(Run run) noexcept nogil:
-    """Tries the remedies in turn: better differences, a diagnosis with a new H, wider limits or a
-    restoration, and a test that allows for noise."""
+    """Tries the next of these: more accurate differences; a diagnosis and a reset of H; if x is
+    infeasible, wider constraint limits or a restoration; a convergence test relaxed for noise."""
     cdef Py_ssize_t i
     run.progress.idle = 0
     forget_start(run)
@@ -52,7 +54,7 @@ cdef Action stall(Run run) noexcept nogil:
 
 
 cdef Action mend_qp(Run run) noexcept nogil:
-    """The QP has no solution. Either its factors are spoiled, or the linear rows conflict."""
+    """Handles a QP with no solution: its factors are inaccurate, or linear constraints conflict."""
     if not run.qp.guessed or run.merit.iterates > 1:  # H has been updated
         run.nreset += 1
         return RESTART
@@ -70,8 +72,8 @@ cdef Action begin_diagnosis_line(Run run) except RAISED nogil:
 
 
 cdef Action advance_diagnosis(Run run) noexcept nogil:
-    """Asks for the diagnosis's next point, or acts on its findings. A line that is not centred
-    retraces the last step, and samples only the rows."""
+    """Asks for the diagnosis's next point or, after the last, acts on the findings. The line is
+    either centred on the iterate, or runs back along the last step and samples only constraints."""
     cdef bint centred = run.diagnoser.diagnosis.line.centred
     cdef double noise
     if run.diagnoser.place(run.x):
@@ -102,7 +104,8 @@ cdef Action reset_hessian(Run run) except RAISED nogil:
 
 
 cdef Action fail(Run run) except RAISED nogil:
-    """Ends the run, once the derivatives have been checked along the steepest feasible descent."""
+    """Ends a failed run. Unless a kink is known, first checks the derivatives along the steepest
+    feasible descent direction."""
     if run.kinks or run.diagnoser.f_has_kink:
         return run.end(KINK)
     if not run.restoration.active:
@@ -137,7 +140,7 @@ cdef Action leave_restoration(Run run) noexcept nogil:
 
 
 cdef Action end_attempt(Run run) except RAISED nogil:
-    """The violation has a local minimum here. Tries other starts before the run gives up."""
+    """Handles a local minimum of the violation: tries other starting points before giving up."""
     cdef int attempt = run.restoration.attempts
     if not run.restoration.without_f and (run.converged or run.feasibility.is_reportable()) and (
             run.feasibility.widen()):
@@ -147,7 +150,7 @@ cdef Action end_attempt(Run run) except RAISED nogil:
             run.derivative_check.suspect_step(run.qp.d)
         return run.end_after_check(INFEASIBLE)
     run.restoration.note_attempt()
-    # The violation of linear rows is convex, so it has no other minimum.
+    # If all constraints are linear, the violation is convex and another start cannot help.
     if attempt < 2 and not run.at.all_linear and run.steps.place_restart(
             RESTART_STEPS[attempt], run.request.nfev, run.x):
         return run.visit(RESTARTING, run.x)
@@ -163,8 +166,8 @@ cdef Action begin_final_attempt(Run run) noexcept nogil:
 
 
 cdef Action run_out(Run run) noexcept nogil:
-    """The iterations are used up. If an attempt has found a minimum of the violation, and nothing
-    lower has been found since, the run ends there as infeasible."""
+    """Handles reaching maxiter. If an attempt has found a local minimum of the violation, and no
+    point since has had a lower one, the run ends at that minimum as infeasible."""
     if run.restoration.active and run.restoration.final:
         return run.end(INFEASIBLE)
     if run.restoration.active and run.restoration.attempts and (

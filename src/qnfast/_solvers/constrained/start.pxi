@@ -1,4 +1,4 @@
-# How a run finds its first iterate, and how the iteration begins anew from a point.
+# Finds a run's first iterate, and restarts the iteration from a given point.
 # Uses: iterate, matrix, points, run
 from libc.math cimport INFINITY, NAN, fabs, frexp, isfinite, ldexp
 from libc.string cimport memset
@@ -13,7 +13,7 @@ from qnfast._verify.progress cimport clear_progress
 
 cdef Action start(Run run, const double* x0) except RAISED nogil:
     cdef Py_ssize_t j, n = run.at.n
-    run.at.box = run.request.box  # each row of a batch may have its own bounds
+    run.at.box = run.request.box  # each problem in a batch may have its own bounds
     for j in range(n):
         run.at.x[j] = clip(&run.at.box, j, x0[j])
         run.qp.cap[run.at.rows + j] = INFINITY
@@ -40,7 +40,7 @@ cdef Action start(Run run, const double* x0) except RAISED nogil:
 
 
 cdef Action begin(Run run) except RAISED nogil:
-    """Asks for the first point, which is the iterate projected onto the linear rows."""
+    """Clears the state, projects x onto the linear constraints, and asks for the values there."""
     memset(&run.phase, 0, <char*>(&run.verdict + 1) - <char*>&run.phase)
     memset(&run.at.predicted[0], 0, run.at.n)
     run.forget_jumps()
@@ -63,7 +63,8 @@ cdef Action begin(Run run) except RAISED nogil:
 
 
 cdef Action tell_start(Run run) except RAISED nogil:
-    """Accepts the first point, and chooses f's unit so that |f| + |g|'sizes is about 1."""
+    """Accepts the first point. Chooses `unit`, the power of 2 that scales f, so that unit * (|f| +
+    sum |g[j]| * sizes[j]) is about 1, where sizes[j] is the magnitude of x[j]."""
     cdef int power = 0
     if not run.is_defined():
         return try_another_start(run)
@@ -80,7 +81,8 @@ cdef Action tell_start(Run run) except RAISED nogil:
 
 
 cdef Action try_another_start(Run run) noexcept nogil:
-    """The first point is undefined. Tries it without f, then unprojected, then off its bounds."""
+    """Handles a first point without finite values. If it violates a keep_feasible constraint, goes
+    on without calling f. Otherwise tries x0 unprojected, and then x0 moved off its bounds."""
     if run.is_forbidden():
         run.restoration.without_f = True
     elif run.projected:
@@ -96,7 +98,7 @@ cdef Action try_another_start(Run run) noexcept nogil:
 
 
 cdef Action tell_visit(Run run) except RAISED nogil:
-    """Accepts the point that the phase REFINING, RESTARTING or ENDING has asked for."""
+    """Makes the point just evaluated the iterate, in the phase REFINING, RESTARTING or ENDING."""
     if not run.is_defined():
         if run.phase == RESTARTING and run.restoration.active and not run.restoration.final:
             return END_ATTEMPT
@@ -110,7 +112,7 @@ cdef Action tell_visit(Run run) except RAISED nogil:
 
 
 cdef Action restart(Run run) except RAISED nogil:
-    """Forgets H, the merit's weights and the cuts, and begins the iteration at the iterate."""
+    """Resets the Hessian, the merit function and the cutting planes, but keeps x."""
     set_objective(run)
     run.scaling.clear()
     update_scales(run)

@@ -1,5 +1,6 @@
-# What the iteration asks of its QP: a first H, a step, an elastic step, and moves to a new start.
-# H is the inverse Hessian, and a row is one constraint. An elastic row is a penalty, not a limit.
+# Sets up and solves the quadratic program (QP) for a step or a new starting point, and resets H,
+# the approximate inverse Hessian. g is the gradient of f. A "hard" constraint must be met, whereas
+# an "elastic" one may be violated at a penalty. A "kink" is a jump in a constraint's gradient.
 # Uses: feasibility, iterate, matrix, restoration, subproblem
 cimport cython
 from libc.math cimport INFINITY, fabs, sin, sqrt
@@ -8,10 +9,10 @@ from qnfast._kernels.views cimport set_all, two_norm, weighted_norm
 from qnfast._numerics.precision cimport sum_rounding
 from qnfast._numerics.scales cimport extent_of, first_move
 
-# An elastic row's weight makes its gradient this many times as long as f's. Any value from 2 to 100
-# does about as well.
+# An elastic constraint's penalty weight is chosen so that weight * |its gradient| = this * |g|. Any
+# value from 2 to 100 does about as well.
 cdef const double ELASTIC_RATIO = 10
-# H is reset at kinks to give a step of this many length scales, which is far from negligible.
+# The step that `guess_at_kinks` aims for, relative to at.lengths: too long to pass for convergence.
 cdef const double KINK_RESET_STEP = 0.1
 
 
@@ -20,11 +21,11 @@ cdef class Steps:
     cdef Iterate at
     cdef Subproblem qp
     cdef Restoration restoration
-    cdef double[::1] roots  # the square roots of a new diagonal H
-    cdef double[::1] scaled_x, free_g, random_g, factors  # four names for at.scratch
-    # Scalars, which checkpoint.pxi saves as one range:
-    cdef bint elastic  # the linearized constraints conflict, so the nonlinear ones are penalties
-    cdef bint scaled  # a new H is a multiple of diag(the variables' sizes)^2, and not of I
+    cdef double[::1] roots  # the square roots of the diagonal to which H is reset
+    cdef double[::1] scaled_x, free_g, random_g, factors  # all four share the memory of at.scratch
+    # checkpoint.pxi saves the scalars below as one block of memory.
+    cdef bint elastic  # the linearized constraints conflicted, so the nonlinear ones are elastic
+    cdef bint scaled  # H is reset to a multiple of diag(the variables' magnitudes)^2, not of I
 
     def __init__(self, Subproblem qp not None, Restoration restoration not None):
         self.at, self.qp, self.restoration = qp.at, qp, restoration
@@ -32,8 +33,8 @@ cdef class Steps:
         self.scaled_x = self.free_g = self.random_g = self.factors = qp.at.scratch
 
     cdef int guess_hessian(self, double fraction, bint first=False) except -1 nogil:
-        """Resets H to a diagonal for which |H g| = fraction max(|x|, 1), in the scaled variables.
-        The `first` step of a run is also limited in each variable."""
+        """Resets H to a diagonal such that |H g| = fraction * max(|x|, 1), in scaled variables if
+        `scaled`. For a run's `first` step, H also limits the move of each single variable."""
         cdef Py_ssize_t j, n = self.at.n
         for j in range(n):
             self.roots[j] = extent_of(&self.at.scales, &self.at.x[0], j) if self.scaled else 1
@@ -57,8 +58,8 @@ cdef class Steps:
         return self.qp.reset(self.roots)
 
     cdef int guess_at_kinks(self, const double[::1] terms) except -1 nogil:
-        """Resets H to a diagonal for which H terms is KINK_RESET_STEP length scales long. Jumps in
-        a gradient shrink H, and no curvature shows whether they have shrunk it too far."""
+        """Resets H to a diagonal such that |(H terms) / at.lengths| = KINK_RESET_STEP. Kinks make
+        the updates shrink H, and no true curvature shows whether H has become too small."""
         cdef Py_ssize_t j
         cdef double slope = one_if_zero(weighted_norm(self.at.lengths, terms))
         for j in range(self.at.n):
@@ -66,12 +67,11 @@ cdef class Steps:
         return self.qp.reset(self.roots)
 
     cdef int scale_hessian(self, double factor) except -1 nogil:
-        """H *= factor."""
         set_all(self.factors, sqrt(factor))
         return self.qp.rescale(self.factors)
 
     cdef void harden(self) noexcept nogil:
-        """Makes the user's rows hard constraints, but leaves out those being restored."""
+        """Makes the user's constraints hard, but omits any whose violation is being minimized."""
         cdef Py_ssize_t i
         self.elastic = False
         for i in range(self.at.m):
@@ -79,8 +79,8 @@ cdef class Steps:
                 INFINITY)
 
     cdef bint project_start(self, Feasibility feasibility) except -1 nogil:
-        """Moves x to the nearest point that meets the linear rows, if there is one, without calling
-        any function. Returns whether x has moved."""
+        """Moves x to the nearest point that meets the linear constraints, if there is one, without
+        calling the user's functions. Returns whether x has moved."""
         cdef Py_ssize_t i
         cdef bint violated = False
         for i in range(self.at.m):
@@ -98,8 +98,8 @@ cdef class Steps:
         return self._place_minimum(self.at.g, self.at.x)
 
     cdef bint place_restart(self, double length, long long seed, double[::1] x) except -1 nogil:
-        """Writes a pseudorandom point, about `length` sizes away, that meets the hard rows. Returns
-        False if there is none. It overwrites H."""
+        """Sets x to a pseudorandom point that meets the hard constraints, at a relative distance of
+        about `length` from the iterate. Returns False if there is none. Overwrites H."""
         cdef Py_ssize_t j
         for j in range(self.at.n):
             self.roots[j] = extent_of(&self.at.scales, &self.at.x[0], j)
@@ -110,7 +110,7 @@ cdef class Steps:
         return self._place_minimum(self.random_g, x)
 
     cdef bint _place_minimum(self, const double[::1] g, double[::1] x) except -1 nogil:
-        """Writes the iterate plus the QP's step for this g. Returns False if the rows conflict."""
+        """Sets x to the iterate plus the QP's step for g. Returns False if the QP is infeasible."""
         self.qp.linearize()
         if not self.qp.solve(g, COLD):
             return False
@@ -118,8 +118,8 @@ cdef class Steps:
         return True
 
     cdef bint solve(self) except -1 nogil:
-        """Solves the QP with hard rows, and with d[j] = 0 where g[j] is only predicted. Returns
-        False if the rows conflict."""
+        """Solves the QP with hard constraints, and returns False if they conflict. If g[j] is a
+        prediction rather than a computed derivative, the step leaves x[j] unchanged."""
         cdef Py_ssize_t j
         cdef Start start = COLD if self.elastic else WARM
         if self.elastic:

@@ -1,9 +1,9 @@
 # The quadratic program (QP) of one iteration: minimize g'd + d'Bd / 2 subject to
-# low[k] <= a'd <= high[k], where a is the normal of constraint k. A subclass holds B, which
-# approximates the Lagrangian's Hessian, and H = inv(B).
+# low[k] <= a'd <= high[k], where a is the normal of constraint k, whose multiplier is u[k].
+# A subclass holds B, which approximates the Lagrangian's Hessian, and H = inv(B).
 #
-# Constraint k is row k of A for k < rows, and else the bounds of variable k - rows. A finite cap on
-# |u[k]| makes the constraint elastic: its violation is then penalized with the cap as its weight.
+# For k < at.rows, a is row k of the Jacobian A. Any later k is the bounds of x[k - at.rows]. If
+# cap[k] is finite, constraint k may be violated at a cost of cap[k] per unit, so |u[k]| <= cap[k].
 # Uses: iterate, matrix
 from libc.math cimport INFINITY, fabs
 
@@ -14,19 +14,19 @@ from qnfast._numerics.box cimport clip, boundary_fraction
 cdef enum Start:
     WARM  # start from the last solution
     COLD
-    AUXILIARY  # this QP gives no step of the iteration, and need not warm the next
+    AUXILIARY  # the solution is not the iteration's step, so it need not be kept for a warm start
 
 
 cdef class Subproblem:
     cdef Iterate at
-    cdef Py_ssize_t count  # of the constraints: rows + n
+    cdef Py_ssize_t count  # the number of constraints, including the bounds
     cdef double[::1] d, u, low, high
-    cdef double[::1] cap  # inf for a hard constraint, and 0 for one that is left out
+    cdef double[::1] cap  # inf for a constraint that must be met (a hard one), 0 for one ignored
     cdef signed char[::1] side  # 1 if active at its lower limit, -1 if at its upper, and else 0
     cdef double[::1] changes, correction  # the input and the output of `correct`
-    cdef unsigned char[::1] held  # the second-order check treats the constraint as an equation
-    # Scalars, which checkpoint.pxi saves as one range:
-    cdef bint guessed  # H has learned no curvature since its last reset
+    cdef unsigned char[::1] held  # held[k]: the second-order check treats k as an equality
+    # checkpoint.pxi saves the scalars below as one block of memory.
+    cdef bint guessed  # H is still the guess from its last reset, and has learned no curvature
     cdef double curvature  # d'Bd
     cdef double tangential  # the part of d'Bd that is due to the move along the active constraints
 
@@ -46,15 +46,15 @@ cdef class Subproblem:
         """Sets d, u and `side`. Returns False if the hard constraints conflict."""
 
     cdef bint correct(self) except -1 nogil:
-        """Sets `correction` to the shortest step, in the norm of B, that changes each active row i
-        by changes[i]. Returns whether it is nonzero and no longer than d."""
+        """Sets `correction` to the shortest step, in the norm of B, that changes each active
+        constraint i by changes[i]. Returns whether that step is nonzero and no longer than d."""
 
     cdef bint learn(self, double t, double t2, const double[::1] y, bint moved) except -1 nogil:
-        """Updates B with y and s = t d + t2 correction. `moved` is whether the iterate has taken
-        that step. Returns False if the update is skipped."""
+        """Updates B with the pair s = t*d + t2*correction and y. `moved` is false if s was only a
+        test step, which the iterate has not taken. Returns False if the update is skipped."""
 
     cdef int rescale(self, const double[::1] factors) except -1 nogil:
-        """H = F H F, with F = diag(factors)."""
+        """Replaces H by F H F, where F = diag(factors)."""
 
     cdef void diagonal(self, double[::1] out) noexcept nogil:
         """Writes the diagonal of H."""
@@ -63,11 +63,11 @@ cdef class Subproblem:
         """sqrt(a'Ha)."""
 
     cdef void fit_multipliers(self) noexcept nogil:
-        """Sets the iterate's u to the multipliers of the active rows for which A'u fits g best."""
+        """Sets at.u to the multipliers of the active constraints for which A'u fits g best."""
 
     cdef void linearize(self) noexcept nogil:
-        """Sets `low` and `high` for a step from the iterate. The step stops short of an edge, where
-        a function is undefined."""
+        """Sets `low` and `high` for a step from the iterate. If a function is known to be undefined
+        at x[j] = edge[j], they keep the step short of that value."""
         cdef Py_ssize_t j, k
         cdef double gap, reach
         for k in range(self.at.rows):
@@ -93,18 +93,19 @@ cdef class Subproblem:
         return row_dot(self.at.A.row(k), v) if k < self.at.rows else v[k - self.at.rows]
 
     cdef inline double size(self, Py_ssize_t k) noexcept nogil:
-        """|a|'sizes: how much constraint k can change when each variable moves by its size."""
+        """How much constraint k can change if each variable moves by its own magnitude."""
         return self.at.row_sizes[k] if k < self.at.rows else self.at.sizes[k - self.at.rows]
 
     cdef double scale(self, Py_ssize_t k) noexcept nogil:
-        """|a|'lengths: how much constraint k can change over the variables' length scales."""
+        """How much constraint k can change if each variable moves by its length scale, the distance
+        over which the functions change shape."""
         if k < self.at.rows:
             return absolute_dot(self.at.A.row(k), self.at.lengths)
         return self.at.lengths[k - self.at.rows]
 
     cdef inline bint place(self, double t, double t2, double[::1] out) noexcept nogil:
-        """Writes x + t d + t2 correction, clipped to the bounds. A full step lands exactly on a
-        bound that d reaches. Returns whether the point differs from x."""
+        """Sets out = x + t*d + t2*correction, clipped to the bounds. If t = 1 and d reaches a
+        bound, `out` is exactly on that bound. Returns whether `out` differs from x."""
         cdef Py_ssize_t j
         cdef double x, bound, curve
         cdef bint moves = False
@@ -119,7 +120,7 @@ cdef class Subproblem:
         return moves
 
     cdef double max_step(self, double sign, bint ignores_held) noexcept nogil:
-        """The largest t for which the step sign t d meets the constraints."""
+        """The largest t for which the step sign * t * d meets the QP's constraints."""
         cdef Py_ssize_t k
         cdef double slope, t = INFINITY, floor = MIN_RELATIVE_MOVE * self.at.relative_norm(self.d)
         for k in range(self.count):
@@ -137,7 +138,7 @@ cdef class Subproblem:
         return False
 
     cdef void model_gradient(self, double[::1] out) noexcept nogil:
-        """Writes g + B d, which equals the sum of u[k] times the normal of constraint k."""
+        """Sets out = g + B d, computed as the sum of u[k] times the normal of constraint k."""
         cdef Py_ssize_t k
         set_all(out, 0)
         for k in range(self.at.rows):

@@ -1,6 +1,7 @@
-# From a point that has passed the first- and second-order tests to the run's Reason. First the
-# iteration's assumptions are tested: its cutting planes (cuts), the edges where it takes a function
-# to become undefined, and its equations. Then the derivatives are checked.
+# Decides how a run ends once its iterate has passed the first- and second-order tests. Three of the
+# solver's assumptions are tested first: that its cutting planes ("cuts") hold here, that a function
+# is really undefined beyond each supposed "edge" of its domain, and that no equality constraint is
+# an inequality in disguise. Then the derivatives are checked. A "kink" is a jump in a gradient.
 # Uses: conditions, curvature, iterate, iteration, points, run, scales
 from libc.math cimport INFINITY, NAN, copysign, fabs
 
@@ -41,8 +42,8 @@ cdef Action conclude(Run run) except RAISED nogil:
 
 
 cdef bint drop_far_cuts(Run run) except -1 nogil:
-    """Drops the cuts that were made far from the iterate, if f has changed since it last did so.
-    Returns whether the iteration must go on, in which case it has reset the scales and H."""
+    """Drops the cuts made far from the iterate, unless f has barely changed since the last drop. If
+    one was active, or a constraint has kinks, resets the scales and Hessian and returns True."""
     if not fabs(run.at.f - run.uncut_f) > run.conditions.min_decrease() * STEP_MARGIN * STEP_MARGIN:
         return False
     run.uncut_f = run.at.f
@@ -54,15 +55,15 @@ cdef bint drop_far_cuts(Run run) except -1 nogil:
     forget_start(run)
     run.scaling.limit_lengths(run.conditions.r_terms)
     update_scales(run)
-    if run.at.scaled_norm(run.at.scratch) > MAX_SIZE_RATIO:  # by the new lengths, no cut is near
+    if run.at.scaled_norm(run.at.scratch) > MAX_SIZE_RATIO:  # lengths shrank, so no cut is near
         run.cuts.drop_beyond(0)
     run.steps.guess_at_kinks(run.conditions.r_terms)
     return True
 
 
 cdef bint place_probe(Run run) noexcept nogil:
-    """Writes the iterate with x[j] negated, for the next j that a supposed edge at 0 holds back.
-    Returns False if there is no such j."""
+    """Finds the next x[j] that is stopped by a supposed edge at 0, and sets run.x to the iterate
+    with that x[j] negated. Returns False if there is none."""
     cdef Py_ssize_t j
     for j in range(run.probed, run.at.n):
         if run.qp.side[run.at.rows + j] and (
@@ -75,7 +76,7 @@ cdef bint place_probe(Run run) noexcept nogil:
 
 
 cdef Action tell_probe(Run run) noexcept nogil:
-    """The edge is confirmed if the probe is undefined. Otherwise it is forgotten."""
+    """Keeps the edge if a function is undefined at the point beyond it, and else removes it."""
     cdef Py_ssize_t j = run.probed
     run.probed += 1
     if not run.is_defined():
@@ -86,8 +87,8 @@ cdef Action tell_probe(Run run) noexcept nogil:
 
 
 cdef bint place_crossing(Run run) except -1 nogil:
-    """Steps just across the limits of the equations that may be clipped, as max(0, c) == 0 is.
-    Returns False if there are none."""
+    """Sets run.x just across each equality that may have the form max(0, c) == 0, on the side to
+    which f pulls. Returns False if there is no such equality."""
     cdef Py_ssize_t i
     run.crossed = True
     set_all(run.qp.changes, 0)
@@ -101,7 +102,7 @@ cdef bint place_crossing(Run run) except -1 nogil:
 
 
 cdef Action tell_crossing(Run run) noexcept nogil:
-    """An equation whose value has stayed exactly at its limit becomes an inequality."""
+    """If an equality still holds exactly at the point across it, makes it an inequality."""
     cdef Py_ssize_t i
     for i in range(run.at.m):
         if run.qp.changes[i] and run.user_c[i] == run.at.user_low[i]:
@@ -114,8 +115,8 @@ cdef Action tell_crossing(Run run) noexcept nogil:
 
 
 cdef bint is_unresolved(Run run) noexcept nogil:
-    """Whether the error of differences could hide a decrease among collinear variables. Kinks rule
-    that out, since a jump in a row's gradient passes for collinearity."""
+    """Whether the variables are so nearly collinear that finite differences could miss a decrease.
+    False if the constraints seem to have kinks, since a kink can be mistaken for collinearity."""
     if run.kinks or run.kink_suspicions and top(run.at.m, NULL, address(run.at.u)) > 0:
         return False
     return run.check.valid and run.check.collinear and run.check.is_unresolved(
@@ -123,8 +124,8 @@ cdef bint is_unresolved(Run run) noexcept nogil:
 
 
 cdef Action seek_kink(Run run) noexcept nogil:
-    """Looks for a kink, once, before poor differences are blamed on precision. A kink shrinks the
-    length scales, so the line is measured in the variables' sizes."""
+    """Samples a line for a kink, once per run, before inaccurate differences are blamed on
+    rounding. A kink shrinks at.lengths, so the spacing is based on the variables' magnitudes."""
     run.sought_kink = True
     run.derivative_check.clear()
     return run.diagnose(LINE_STEP / run.at.relative_norm(run.at.lengths))
@@ -139,7 +140,7 @@ cdef Action succeed(Run run) noexcept nogil:
 
 
 cdef Action check_derivatives(Run run) noexcept nogil:
-    """Asks for the derivative check's next point. If there is none, ends with the verdict."""
+    """Asks for the derivative check's next point. If none is needed, ends with run.verdict."""
     if is_single(run.request.digits) or run.kinks or run.diagnoser.f_has_kink or (
             not run.derivative_check.place(run.x)):
         return run.end(run.verdict)
@@ -147,7 +148,7 @@ cdef Action check_derivatives(Run run) noexcept nogil:
 
 
 cdef Action tell_derivative_check(Run run) noexcept nogil:
-    if trial_objective(run) == run.at.f or not run.is_defined():  # this point can show nothing
+    if trial_objective(run) == run.at.f or not run.is_defined():  # no evidence about the slope
         return run.end(run.verdict)
     lagrangian_gradient(run, run.g, run.at.c, run.at.A, run.at.u, run.r)
     if not run.derivative_check.tell(lagrangian_change(run, run.at.u), run.r):
