@@ -1,8 +1,9 @@
-# A start at which the model v has about the shape of the data y, but is far smaller.
+# Improves a start at which the model's values v have about the shape of the data y, but are far
+# smaller. The "amplitudes" are variables that scale v: multiplying them by t multiplies v by t.
 #
-# The amplitudes are the variables in which v is homogeneous. J shows them by Euler's theorem:
-# v = sum over them of x[j] J[:, j]. The other variables' columns are as small as v, so a step would
-# send those variables far off. So the amplitudes are first multiplied by t = v'y / v'v.
+# Euler's theorem identifies them: v is the sum of x[j] * J[:, j] over the amplitudes. The other
+# columns of J are as small as v, so a step would send the other variables far off. To prevent that,
+# the amplitudes are first multiplied by t = dot(v, y) / dot(v, v).
 # Uses: run, subproblem
 from libc.math cimport fabs
 
@@ -10,13 +11,14 @@ from qnfast._kernels.loops cimport inner
 from qnfast._kernels.views cimport assign, axpy
 from qnfast._numerics.box cimport clip
 
-cdef const double MIN_AMPLIFICATION = 4  # from this |t| on, rates and poles were seen to go astray
-cdef const double MIN_SHAPE_COSINE = 0.5  # |cos(v, y)| must exceed this; a peak's tail does not
+cdef const double MIN_AMPLIFICATION = 4  # fits of rates and poles were seen to fail above this |t|
+# The least |cos(v, y)|; rejects a peak far from the data's.
+cdef const double MIN_SHAPE_COSINE = 0.5
 
 
 cdef bint place_amplitudes(Run run) except -1 nogil:
-    """Sets the request's point to the amplified start, and returns whether that start applies."""
-    cdef double[::1] v = run.trial_r, c = run.work  # v is in the units of r, so that y = v - r
+    """Sets `trial_x` to x with its amplitudes multiplied by t. Returns whether to restart there."""
+    cdef double[::1] v = run.trial_r, c = run.work  # v is weighted and scaled like r, so y = v - r
     cdef double whole
     cdef Py_ssize_t i, j
     for i in range(run.m):
@@ -31,7 +33,7 @@ cdef bint place_amplitudes(Run run) except -1 nogil:
     run.J.transposed_times(v, c)
     run.J.solve(c)
     assign(run.trial_x, run.x)
-    for j in range(run.n):  # J c = v has c[j] = x[j] for an amplitude, and else c[j] = 0
+    for j in range(run.n):  # the solution of J c = v has c[j] = x[j] for an amplitude, and else 0
         whole = scaled(run, j, run.x[j])
         c[j] = whole if whole and c[j] / whole > 0.5 else 0
         if c[j]:

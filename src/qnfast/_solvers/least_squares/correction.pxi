@@ -1,27 +1,28 @@
-# The second-order correction of a step, for r's curvature along an earlier step s.
+# Corrects a step z for the curvature of r, as measured along an earlier step s.
 #
-# The subproblem's system is solved for the tensor model r + J z + beta^2 bend, where beta s is the
-# projection of z on s (Bouaricha and Schnabel, "Tensor methods for large, sparse nonlinear least
-# squares problems"). The metric is the geometric mean of the trust region's and the length scales'.
+# `bend` is r at the far end of s, minus J's linear prediction. The corrected step solves the
+# subproblem for the tensor model r + J z + beta^2 * bend, where beta * s is the projection of z on
+# s (Bouaricha and Schnabel, "Tensor methods for large, sparse nonlinear least squares problems").
+# The projection weights x[j] by sqrt(trust-region scaling / length scale of x[j]).
 # Uses: run, subproblem
 from libc.math cimport fabs, sqrt
 
 from qnfast._kernels.views cimport assign, axpy, dot, weighted_norm
 from qnfast._numerics.box cimport boundary_fraction
 
-cdef const double MIN_ALIGNMENT = 0.7  # if cos(z, s) is larger, s has most of z's curvature
+cdef const double MIN_ALIGNMENT = 0.7  # the least |cos(z, s)| at which s's curvature applies to z
 cdef const double MAX_EXTRAPOLATION = 4  # the curvature along s is trusted for |beta| up to this
 
 
 cdef bint correct_step(Run run, double longest) except -1 nogil:
-    """Sets z to the corrected step. Returns False, and leaves z, unless the step lies along s, and
-    its correction is at most `longest` times as long and stays clear of the bounds."""
+    """Corrects z if it is nearly parallel to s, the correction is no longer than longest * |z|, and
+    the result stays clear of the bounds. Otherwise leaves z and returns False."""
     return correct_with(run, longest, run.rhs, run.base, run.work)
 
 
 cdef inline bint correct_with(Run run, double longest, double[::1] metric, double[::1] w,
                               double[::1] delta) except -1 nogil:
-    """The vectors are work space. The result is z = uncorrected_z - beta^2 delta."""
+    """Sets z = uncorrected_z - beta^2 * delta. `metric`, `w` and `delta` are work space."""
     cdef Py_ssize_t j
     for j in range(run.n):
         metric[j] = 0
@@ -52,7 +53,7 @@ cdef inline bint correct_with(Run run, double longest, double[::1] metric, doubl
 
 
 cdef double corrected_squares(Run run) except? -1 nogil:
-    """|r + J z + beta^2 bend|^2."""
+    """The sum of squares that the tensor model predicts: |r + J z + beta^2 * bend|^2."""
     run.J.times(run.z, run.change)
     axpy(1, run.r, run.change)
     axpy(run.step.beta * run.step.beta, run.bend, run.change)

@@ -1,8 +1,9 @@
-# The covariance inv(J'J), times |r|^2 / (m - rank) unless the weights are absolute.
+# The covariance of x: inv(J'J), times |r|^2 / (m - rank) unless the user's sigmas are absolute.
 #
-# A variable is undetermined if it has no slope, or takes part in a combination of columns that is
-# within their errors of 0. Its row and column are inf. The others' are what they would be with the
-# redundant variables fixed. In an exact fit, slopes and |r| count only beyond the terms' rounding.
+# A variable is "undetermined" if its column of J is negligible, or is one of a set of columns that
+# are linearly dependent to within their errors. Its row and column of the covariance are inf. The
+# other entries are computed with the redundant variables fixed. In an exact fit, r's rounding error
+# is a floor on |r|, and a variable whose effect on r is near that error is undetermined.
 # Uses: dense, residuals, run
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
@@ -15,9 +16,9 @@ from qnfast._verify.diagnosis cimport NOISE_SPREAD
 
 
 cdef double least_mean(Run run, Dense J) noexcept nogil:
-    """The least mean v that the Fisher information 1 / v takes for a count of 0. Means that are
-    pressed against 0 would make it infinite, and the errors 0. So where they make up most of a
-    column of J, they count as one event over all the points."""
+    """Returns a floor on the Poisson mean v, for points with a count of 0. As v goes to 0, the
+    Fisher information 1 / v becomes infinite, and the standard errors 0. If points with v near 0
+    dominate a column of J, the floor is 1 / m, which amounts to one event over all m points."""
     cdef Py_ssize_t i, j
     cdef double fraction
     for j in range(run.n):
@@ -31,14 +32,14 @@ cdef double least_mean(Run run, Dense J) noexcept nogil:
 
 
 cdef int write_row_factors(Run run, bint for_r, double[::1] out) except -1 nogil:
-    """Writes the factors on the rows of dv / dx or dr / dx that make J'J stand for the Hessian."""
+    """Writes multipliers for the rows of J that make J'J approximate the cost's Hessian."""
     if run.residuals.loss == POISSON and not run.least_mean:
         run.least_mean = least_mean(run, <Dense>run.J)
     return run.residuals.write_curvatures(run.values, run.least_mean, for_r, out)
 
 
 cdef int apply_curvatures(Run run, Dense J) except -1 nogil:
-    """Scales J's rows once, so that J'J stands for the Hessian. No step can follow."""
+    """Scales J's rows, once, so that J'J approximates the Hessian. J is then unfit for steps."""
     if run.residuals.loss != LINEAR and not run.has_curvatures:
         run.has_curvatures = True
         write_row_factors(run, True, run.residuals.slopes)
@@ -47,8 +48,9 @@ cdef int apply_curvatures(Run run, Dense J) except -1 nogil:
 
 
 cdef double exact_terms(Run run) noexcept nogil:
-    """The magnitude of r's terms, if the fit is exact to their rounding; else 0. Where the terms
-    have vanished along with r, as for data that are all 0, the variables' sizes stand in."""
+    """In a fit that is exact to rounding, returns the magnitude of the terms summed in r; else 0.
+    If those terms have vanished along with r, as for data that are all 0, returns instead the
+    largest change in r when one variable moves by its typical magnitude."""
     if run.request.reason != RESIDUAL or run.pins.firm_norm < INFINITY:
         return 0
     if noise(run) * MIN_ROUNDINGS > 1 and run.norm > 0:
@@ -57,7 +59,7 @@ cdef double exact_terms(Run run) noexcept nogil:
 
 
 cdef int write_covariance(Run run, Dense J, double* out) except -1 nogil:
-    """out[j, k] = units[j] inv(J'J)[j, k] units[k]. An undetermined variable's unit is inf."""
+    """out[j, k] = units[j] * inv(J'J)[j, k] * units[k]; units[j] is inf for undetermined x[j]."""
     apply_curvatures(run, J)
     cdef Py_ssize_t i, j, k, n = run.n, freedom = run.m
     cdef double[::1] v = run.work, units = run.base
@@ -75,7 +77,7 @@ cdef int write_covariance(Run run, Dense J, double* out) except -1 nogil:
     J.factor(run.shift, run.free, False, error * run.pins.softness)
     for j in range(n):
         freedom -= J.L[j, j] != 0
-        if run.free[j] and not J.L[j, j]:  # column j is a combination v of the earlier ones
+        if run.free[j] and not J.L[j, j]:  # J[:, j] depends on earlier columns, with the weights v
             copy(j, &J.L[j, 0], &v[0])
             J.back_substitute(j, v)
             units[j] = INFINITY

@@ -1,8 +1,8 @@
-# A J that is stored as an array, and a triangular factor L L' = J'J + diag(shift).
+# A Jacobian J that is stored as an array, and a triangular factor L with L L' = J'J + diag(shift).
 #
-# Forming H = J'J squares the condition number. That does no harm while Cholesky's pivots are large.
-# Where they are not, L comes from the columns themselves, by a QR factorization, which loses no
-# more digits than J has. L's diagonal holds reciprocals, and 0 for a variable that is left out.
+# Forming H = J'J squares the condition number, which is harmless while Cholesky's pivots are large.
+# If one is small, L comes from a QR factorization of J instead, which avoids the squaring. The
+# array L stores the reciprocal of each diagonal entry, or 0 for a variable that is left out.
 # Uses: linearization
 from libc.math cimport INFINITY, sqrt
 
@@ -10,21 +10,22 @@ from qnfast._kernels.loops cimport add, copy, fill, inner, length
 from qnfast._kernels.vectors cimport Rows, Workspace, padded, rows_view, simd
 from qnfast._kernels.views cimport set_all
 
-# Cholesky's method keeps ten digits while L[j, j]^2 exceeds this. With S, the limit is squared.
+# Cholesky's method keeps ten digits while each squared pivot exceeds this. For a matrix that
+# includes the secant term, the limit is the square of this.
 cdef const double MIN_SQUARED_PIVOT = 1e-6
-# A column is orthogonalized again if one pass has left less than this fraction of its length.
+# Gram-Schmidt repeats its pass over a column that has shrunk below this fraction of its length.
 cdef const double MIN_REMAINDER = 1e-10
-cdef const Py_ssize_t CACHE_DOUBLES = 65536  # J'J is summed over blocks of J with so many entries
+cdef const Py_ssize_t CACHE_DOUBLES = 65536  # J'J is summed over blocks of J with this many entries
 
 
 cdef class Dense(Linearization):
-    cdef Py_ssize_t size  # m, padded
-    cdef bint in_place  # the evaluator writes the user's Jacobian straight into `columns`
+    cdef Py_ssize_t size  # m, rounded up for the SIMD kernels
+    cdef bint in_place  # the user's Jacobian is written straight into `columns`, with no copy
     cdef double[:, ::1] columns  # J'
     cdef double[:, ::1] H, L, S  # S is the secant term, which secant.pxi updates
     cdef Rows column_table, L_table  # point to the rows of `columns` and of L, for the kernels
-    cdef double[::1] even, odd  # the kernels' products for two adjacent columns
-    cdef double[:, ::1] Q  # Q' of J stacked on sqrt(diag(shift)); None until it is needed
+    cdef double[::1] even, odd  # outputs of `simd.project`, which handles two columns at once
+    cdef double[:, ::1] Q  # Q' in the QR factorization of [J; sqrt(diag(shift))]; None until needed
 
     def __init__(self, Workspace workspace, Py_ssize_t m, Py_ssize_t n, bint in_place):
         self.size, self.in_place, self.Q = padded(m), in_place, None
@@ -53,7 +54,8 @@ cdef class Dense(Linearization):
         return 0
 
     cdef inline void scale_rows(self, const double[::1] factors) noexcept nogil:
-        """Multiplies J's rows by any factors, and moves the columns' new lengths into `norms`."""
+        """Multiplies row i of J by factors[i], if given. Then rescales each column to length 1, and
+        multiplies norms[j] by the length divided out."""
         cdef Py_ssize_t i, j
         cdef double norm
         for j in range(self.n):
@@ -103,8 +105,8 @@ cdef class Dense(Linearization):
 
     cdef inline bint _cholesky(self, const double[::1] shift, const unsigned char[::1] free,
                                bint secant) noexcept nogil:
-        """Finds L by columns, and returns False if a pivot is too small. One call of the kernel
-        sums the first `summed` terms of L[i, :] L[j, :]' for two columns j."""
+        """Computes L column by column, and returns False if a pivot is too small. For speed, one
+        SIMD call sums the first `summed` terms of dot(L[i], L[j]) for all i and two adjacent j."""
         cdef Py_ssize_t i, j, head, summed = 0, n = self.n
         cdef double entry, reciprocal = 0, least = 1
         fill(n * n, 0, &self.L[0, 0])
@@ -135,8 +137,8 @@ cdef class Dense(Linearization):
 
     cdef int _orthogonalize(self, const double[::1] shift, const unsigned char[::1] free,
                             double column_error) except -1 nogil:
-        """Finds L by modified Gram-Schmidt. A column within `column_error` of a combination of the
-        earlier ones is left out, and its row of L keeps its coordinates along Q's columns."""
+        """Computes L by modified Gram-Schmidt. If column j of J is within `column_error` of the
+        span of the earlier ones, it is left out, but row j of L holds its coordinates in Q."""
         cdef Py_ssize_t j, k, used, n = self.n, size = self.size
         cdef double remainder, before, along
         cdef double* column

@@ -1,7 +1,7 @@
-# A fit's side of _verify/diagnosis.pxd, which looks along a line for noise, a kink or a wrong J.
-#
-# It is given the user's own values, whose last bits show what has cancelled. The first line is
-# centred on x, and leaves out the variables near a bound. A second line takes those in.
+# Tests for noise, a kink or a wrong J, by evaluating the user's function at points on a line
+# through x. _verify/diagnosis.pxd analyses the values. It gets them unweighted and unscaled, since
+# their last bits reveal cancellation. The first line is centred on x, and keeps the variables near
+# a bound fixed. A second, one-sided line moves those variables too.
 # Uses: run, secant, success
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport fabs, hypot, sqrt
@@ -67,7 +67,7 @@ cdef Action continue_diagnosis(Run run) except RAISED nogil:
         return ask_values(run, DIAGNOSING)
     if run.request.differences.rounds_x or not run.diagnosis.rounds_x:
         return read_diagnosis(run)
-    # The function rounds x to single precision. Points rounded beforehand keep differences exact.
+    # The user's function rounds x to single precision. Rounding x first keeps differences exact.
     run.request.differences.rounds_x, run.remedies.diagnoses = True, 0
     for j in range(run.n):
         run.x[j] = admissible(run, j, run.x[j])
@@ -75,7 +75,7 @@ cdef Action continue_diagnosis(Run run) except RAISED nogil:
 
 
 cdef Action read_diagnosis(Run run) except RAISED nogil:
-    """Joins the rows' findings into one, whose entries are 2-norms in the units of r."""
+    """Combines the findings for all residuals by 2-norms, and chooses the next action."""
     cdef const Finding* found = findings(&run.diagnosis, &run.diagnosis_work[0])
     cdef Finding joined
     cdef Py_ssize_t i, j
@@ -110,7 +110,7 @@ cdef Action read_diagnosis(Run run) except RAISED nogil:
 
 
 cdef Action allow_for_noise(Run run) noexcept nogil:
-    """Adopts the measured noise, and takes J again if its differences were far too short."""
+    """Adopts the measured noise level. Recomputes J if its difference steps were far too short."""
     cdef double before = precision(run)
     run.request.differences.precision = run.here.noise / run.terms
     if run.request.differences.inexact and precision(run) > 10 * before:

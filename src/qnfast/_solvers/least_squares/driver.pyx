@@ -1,7 +1,8 @@
-"""The driver for nonlinear least squares: a Levenberg-Marquardt method with a secant term.
+"""Nonlinear least squares by a Levenberg-Marquardt method with a secant term.
 
-An iteration linearizes r, solves the subproblem, tests for a minimum, tries the step and moves.
-Each stage returns the Action that is to follow it.
+An iteration linearizes the residuals r, solves the subproblem, tests for a minimum, tries the step
+and moves. Each stage returns an Action, which names the next stage. When a stage needs r or its
+Jacobian J, it fills in `request`; the caller evaluates the user's function and calls `tell`.
 """
 cimport cython
 from libc.math cimport NAN
@@ -36,7 +37,7 @@ include "covariance.pxi"
 cdef Action tell_jacobian(Run run) except RAISED nogil:
     if not update_model(run):
         return retreat(run, BAD_GRADIENT)
-    if run.here.noise > 10 * precision(run) * run.terms:  # noise had inflated J, and so the terms
+    if run.here.noise > 10 * precision(run) * run.terms:  # a noisy J had inflated `run.terms`
         return ALLOW_FOR_NOISE
     if not (run.radius or run.request.scales.given):
         observe_scales(run)
@@ -70,7 +71,8 @@ cdef Action iterate(Run run) except RAISED nogil:
 
 
 cdef Action verify(Run run, Prober prober) except RAISED nogil:
-    """x has passed the first-order test. Checks J, probes for a saddle, and takes a final step."""
+    """Runs once x has passed the first-order test. Checks that J is accurate, looks for a lower
+    point in case x is a saddle, and may take a final step."""
     if run.verdict == RESIDUAL:
         return SUCCEED
     if run.doubtful and may_diagnose(run):
@@ -79,7 +81,7 @@ cdef Action verify(Run run, Prober prober) except RAISED nogil:
         return REFINE if run.remedies.diagnoses or run.nreset else DIAGNOSE
     if not run.polished and place_probe(run, prober):
         return ask_values(run, PROBING)
-    if run.here.probed:  # a probe may have overwritten the subproblem's factor
+    if run.here.probed:  # the search for a lower point may have overwritten J's factorization
         solve_subproblem(run, run.radius, False)
     if deserves_final_step(run) and place_step(run):
         run.step.final = True
@@ -88,7 +90,7 @@ cdef Action verify(Run run, Prober prober) except RAISED nogil:
 
 
 cdef Action close(Run run) noexcept nogil:
-    """No step is left to take. Checks both sides of any kink, and any doubt about J."""
+    """Ends a run that has converged, unless a kink or a suspect J must be examined first."""
     if run.kinks and run.phase != LOCATING:
         return LOCATE_KINKS
     if run.doubtful and may_diagnose(run):
@@ -97,7 +99,7 @@ cdef Action close(Run run) noexcept nogil:
 
 
 cdef Action tell(Run run, Prober prober) except RAISED nogil:
-    """Gives the request's answer to the stage that asked for it."""
+    """Passes the values or the Jacobian just computed to the stage that asked for them."""
     if run.phase == TRYING:
         return tell_trial(run)
     if run.phase == LINEARIZING:
@@ -114,7 +116,7 @@ cdef Action tell(Run run, Prober prober) except RAISED nogil:
 
 
 cdef int follow(Run run, Prober prober, Action action) except -1 nogil:
-    """Goes from stage to stage, until a request is out or the run has ended."""
+    """Runs one stage after another, until an evaluation is needed or the run has ended."""
     while action != WAIT:
         if action == ITERATE:
             action = iterate(run)
@@ -169,8 +171,8 @@ cdef class FitDriver(Driver):
     cdef Prober prober
 
     def __init__(self, plan, dict tables):
-        """`tables` may hold lower and upper; and y and weights, with a row for each run or one
-        vector for all. All are contiguous doubles."""
+        """`tables` may hold "lower" and "upper" (bounds), "y" (data) and "weights", as contiguous
+        arrays of doubles. The last two are vectors, or have a row for each fit of a batch."""
         self.watch = None if plan.full else Watch()
         self.run = Run(plan, tables, self.watch)
         self.request, self.prober = &self.run.request, Prober(self.run)
@@ -189,7 +191,7 @@ cdef class FitDriver(Driver):
         describe(self.run, outcome)
 
     cdef int export(self, double* out) except -1 nogil:
-        """Writes the covariance after a success or at a kink, and else NaN."""
+        """Writes the covariance of x if the fit has succeeded or stopped at a kink; else NaN."""
         cdef int reason = self.request.reason
         if self.run.dense and self.run.has_jacobian and (0 < reason <= RESIDUAL or reason == KINK):
             return write_covariance(self.run, <Dense>self.run.J, out)
@@ -197,7 +199,7 @@ cdef class FitDriver(Driver):
         return 0
 
     def progress(self):
-        """A row of the trace."""
+        """The figures that the trace records for this iteration."""
         run = self.run
         return (run.nit, run.residuals.cost(run.true_norm),
                 weighted_max_norm(run.norms, run.g) * run.norm, NAN,
@@ -209,7 +211,7 @@ cdef class FitDriver(Driver):
     def values(self):
         return copy_of(self.run.values)
 
-    # The methods below are to be called after `outcome`.
+    # The methods below are to be called only after `Driver.outcome`.
 
     def covariance(self):
         cdef double* data
@@ -221,7 +223,8 @@ cdef class FitDriver(Driver):
         return [j for j in range(self.run.n) if is_without_effect(self.run, j)]
 
     def jacobian(self):
-        """Returns J, or None if the run has ended without one; and factors on its rows, or None."""
+        """Returns (J, factors), where row i of J is still to be multiplied by factors[i]. `factors`
+        is None if no scaling is needed. Both are None if the run has ended without a Jacobian."""
         run, residuals = self.run, self.run.residuals
         if not run.has_jacobian:
             return None, None

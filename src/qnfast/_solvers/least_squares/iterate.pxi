@@ -1,4 +1,5 @@
-# Changes of the iterate: to a start, to a new J, and to an accepted trial.
+# Updates the state of a fit at a starting point, for a new Jacobian J, and after an accepted step.
+# A "decrease" is a fraction of |r|^2. A "short" step is one over which r is almost linear.
 # Uses: run, secant, subproblem, success
 from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memset
@@ -16,19 +17,20 @@ from qnfast._verify.progress cimport earns_remedies
 from qnfast._verify.scales cimport observe_response
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const int MAX_RETREATS = 3  # a step at whose end J is not finite is shortened at most so often
-cdef const double RETREAT_FRACTION = 0.1  # each retreat undoes this fraction of the step
-cdef const double MIN_FIRST_RADIUS = 0.1  # a radius of this times |r| lets the first step matter
-# r counts as linear over a step whose effect r's curvature changes by less than this fraction.
+cdef const int MAX_RETREATS = 3  # a step that ends where J is not finite is cut at most this often
+cdef const double RETREAT_FRACTION = 0.1  # each shortening undoes this fraction of the step
+cdef const double MIN_FIRST_RADIUS = 0.1  # the least first radius / |r|; less would hardly change r
+# r counts as linear over a step if curvature alters the step's effect by less than this fraction.
 cdef const double MAX_NONLINEARITY = 0.1
-# A step with a smaller decrease is idle: a thousand such steps would hardly be significant.
+# A smaller decrease counts as no progress: a thousand such steps would hardly be significant.
 cdef const double MIN_DECREASE = 1e-11
-# Convergence is linear if |r+| > LINEAR_RATE |r|. With a regular J, a last step to r = 0 is faster.
+# Convergence counts as linear if new |r| > LINEAR_RATE * old |r|. If J has full rank, the last step
+# to r = 0 shrinks |r| by more than that.
 cdef const double LINEAR_RATE = 1e-6
 
 
 cdef inline bint was_linear(const Step* step, double predicted, double fraction) noexcept nogil:
-    """Whether the prediction's error was small beside both the decrease and the remaining |r|^2."""
+    """Whether |actual - predicted decrease| < fraction * min(actual decrease, remaining |r|^2)."""
     return fabs(step.best - predicted) < fraction * min(1 - step.best, step.best)
 
 
@@ -70,7 +72,7 @@ cdef int update_residuals(Run run) except -1 nogil:
 
 
 cdef Action restart(Run run) noexcept nogil:
-    """Begins the iteration anew, at the request's point."""
+    """Restarts the iteration from `run.trial_x`."""
     run.radius = run.last_predicted = run.progress.idle = run.request.reason = 0
     run.has_pair = run.polished = run.doubtful = run.mispredicted = run.curved = False
     run.on_ridge = run.request.differences.accurate = False
@@ -94,7 +96,7 @@ cdef Action tell_start(Run run) except RAISED nogil:
 
 
 cdef Action retreat(Run run, int reason) noexcept nogil:
-    """Leaves a point where r or J is not finite: back along the last step, or off the bounds."""
+    """Leaves a point where r or J is not finite, by stepping back or by moving off the bounds."""
     assign(run.trial_x, run.x)
     run.here.retreats += 1
     run.has_pair = False
@@ -107,7 +109,7 @@ cdef Action retreat(Run run, int reason) noexcept nogil:
 
 
 cdef bint load_jacobian(Run run) except -1 nogil:
-    """Sets J from the request's answer, and returns whether it is finite. If so, sets g = J'r."""
+    """Loads the Jacobian just computed, and returns whether it is finite. If so, sets g = J'r."""
     if run.residuals.slopes is None:
         run.J.load(run.residuals.weights)
     else:
@@ -120,7 +122,7 @@ cdef bint load_jacobian(Run run) except -1 nogil:
 
 
 cdef bint update_model(Run run) except -1 nogil:
-    """Takes in a new J, and learns r's curvature along the step to x. False if J is not finite."""
+    """Loads a new J, and estimates r's curvature along the last step. False if J is not finite."""
     cdef Py_ssize_t j
     assign(run.last_norms, run.norms)
     assign(run.last_g, run.g)
@@ -130,7 +132,7 @@ cdef bint update_model(Run run) except -1 nogil:
     run.has_jacobian, run.request.milestones = True, run.nit + 1
     run.has_bend = run.has_pair and run.norm > 0 and not (
         run.last_predicted and was_linear(&run.step, run.last_predicted, MAX_NONLINEARITY))
-    if run.has_bend:  # `move` has left the last r in `bend`
+    if run.has_bend:  # `move` has stored the previous iterate's r in `bend`
         for j in range(run.n):
             run.s[j] = scaled(run, j, run.last_step[j])
         run.J.times(run.s, run.change)
@@ -147,8 +149,9 @@ cdef bint update_model(Run run) except -1 nogil:
 
 
 cdef void measure_terms(Run run) noexcept nogil:
-    """terms = |norms x| + |r| + |weighted values|, the last only with data. Points that are already
-    rounded as the function rounds them add no known error, so the first two are then capped."""
+    """Estimates the magnitude of the terms summed in r, which sets r's rounding error, as
+    |column norms * x| + |r|, plus |weights * values| in a fit to data. If x is already rounded to
+    the function's single precision, rounding x adds no error, so the first two parts are capped."""
     run.terms = weighted_norm(run.norms, run.x) + run.norm
     if run.request.differences.rounds_x:
         run.terms = min(run.terms, CLEAR_SNR * run.highest)
@@ -157,7 +160,7 @@ cdef void measure_terms(Run run) noexcept nogil:
 
 
 cdef void observe_scales(Run run) noexcept nogil:
-    """Corrects each variable's scale by the move that would change r by all of its terms."""
+    """Corrects each typical |x[j]|, using the move in x[j] that would change r by `run.terms`."""
     cdef double x_max = max_norm(run.x)
     cdef Py_ssize_t j
     for j in range(run.n):
@@ -166,7 +169,6 @@ cdef void observe_scales(Run run) noexcept nogil:
 
 
 cdef Action move(Run run) except RAISED nogil:
-    """Makes the best trial the iterate."""
     cdef Step* step = &run.step
     cdef Py_ssize_t j
     cdef double p
@@ -197,7 +199,8 @@ cdef Action move(Run run) except RAISED nogil:
         run.progress.remedied_f = 0
     if not short or run.ends_with_jacobian or run.doubtful or run.kinks or run.on_ridge:
         return ask_jacobian(run)
-    # A success needs no new J after a short step, unless an exact fit has taken an amplitude to 0.
+    # After a short step, the run can succeed with the old J. The exception is an exact fit that has
+    # taken a variable toward 0, since a vanishing amplitude makes other columns of J vanish.
     measure_terms(run)
     if is_all_noise(run):
         run.verdict = RESIDUAL

@@ -1,14 +1,15 @@
-# Kinks and jumps along single variables, as the break between two lines has at each data point.
+# Finds kinks and jumps of the cost along single variables. For example, in a fit of two joined
+# lines, the cost has a kink wherever the breakpoint passes a data point.
 #
-# A variable along which the cost's second difference is far more than J explains is held while the
-# others converge. If it is the only one, and the cost then falls on neither side, x is a minimum.
-# Any other kink is left to ridges.pxi.
+# If the cost's second difference along x[j] is far larger than J explains, x[j] is held fixed while
+# the others converge. If only one variable is held, and moving it either way does not lower the
+# cost, x is a minimum. ridges.pxi handles kinks that involve several variables.
 # Uses: iterate, run, trials
 from qnfast._kernels.views cimport assign
 from qnfast._numerics.box cimport clip
 
-cdef const Py_ssize_t MAX_SEARCHED_VARIABLES = 100  # a search takes two calls for each
-cdef const int MAX_KINK_SEARCHES = 30  # a run that needs more is only creeping along a ridge
+cdef const Py_ssize_t MAX_SEARCHED_VARIABLES = 100  # a search takes two evaluations per variable
+cdef const int MAX_KINK_SEARCHES = 30  # more searches mean that the kink involves several variables
 
 
 cdef Action locate_kinks(Run run) noexcept nogil:
@@ -21,7 +22,7 @@ cdef Action locate_kinks(Run run) noexcept nogil:
 
 
 cdef Action ask_side(Run run) noexcept nogil:
-    """Asks for the values a short step below one variable, or the next time above it."""
+    """Asks for r with one x[j] moved by a small step: down on one call, and up on the next."""
     cdef Py_ssize_t j = run.here.sides // 2
     cdef double step = short_step(run, j) * (1 if run.here.sides % 2 else -1)
     assign(run.trial_x, run.x)

@@ -1,5 +1,5 @@
-# The operations that the iteration needs of J, whose columns are scaled to length 1, or are 0.
-# The base class serves a J that is sparse or an operator, and leaves the work to sparse.py.
+# Products and linear solves with the Jacobian J, whose nonzero columns are scaled to length 1. This
+# base class handles a sparse J or an operator, through sparse.py. Subclasses handle arrays.
 from qnfast._kernels.vectors cimport rows_view
 
 
@@ -10,9 +10,9 @@ cdef object as_array(const double[::1] x):
 
 cdef class Linearization:
     cdef Py_ssize_t m, n
-    cdef list matrices  # the evaluator puts the user's Jacobian here, unless it writes J in place
+    cdef list matrices  # matrices[0] receives the user's Jacobian, unless that is written in place
     cdef double[::1] norms  # the lengths that the columns had before they were scaled
-    cdef double pivot  # the smallest diagonal entry of the last triangular factor
+    cdef double pivot  # the least diagonal entry of the last Cholesky factor; near 0 if singular
     cdef object sparse
 
     def __init__(self, bint may_factor, watch):
@@ -21,7 +21,7 @@ cdef class Linearization:
         self.sparse = SparseJacobian(may_factor, watch)
 
     cdef int load(self, const double[::1] slopes) except -1 nogil:
-        """Sets J and `norms` from diag(slopes) times the user's Jacobian. None stands for ones."""
+        """Sets J and `norms` from diag(slopes) * the user's Jacobian. `slopes` may be None."""
         with gil:
             as_array(self.norms)[:] = self.sparse.load(
                 self.matrices[0], None if slopes is None else as_array(slopes))
@@ -39,15 +39,15 @@ cdef class Linearization:
 
     cdef bint factor(self, const double[::1] shift, const unsigned char[::1] free, bint secant,
                      double column_error) except -1 nogil:
-        """Prepares to solve with A = J'J + diag(shift), plus S if `secant`, in the free variables.
-        Returns False if S makes A indefinite."""
+        """Prepares to solve with A = J'J + diag(shift) in the free variables. If `secant`, A also
+        includes the secant term S, and the result is False if A is then not positive definite."""
         self.pivot = 1
         with gil:
             self.sparse.set_system(as_array(shift), free)
         return True
 
     cdef int solve(self, double[::1] v) except -1 nogil:
-        """v = inv(A) v in the free variables, and 0 in the others. It may be rough."""
+        """Overwrites v with inv(A) v, perhaps only approximately. Non-free entries become 0."""
         with gil:
             self.sparse.solve_roughly(as_array(v))
         return 0

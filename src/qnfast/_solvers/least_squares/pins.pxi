@@ -1,10 +1,11 @@
-# Pins: rows with so much weight that they act as constraints, like a point with a sigma of 1e-10.
+# A "pin" is a residual with so much weight that it acts as a constraint, like a data point with a
+# sigma of 1e-10. The "terms" of r[i] are the total magnitude of the numbers summed to compute it.
 #
-# Their rounding error hides the other rows from every test, and a curved one leaves a valley too
-# narrow to follow. So their weights are softened until their terms equal those of all other rows
-# together. The weights are then raised twice, each time after a fit: by FIRM_RATIO, which leaves
-# the minimum off by 1 / FIRM_RATIO^2, and to their given values. This is the quadratic penalty
-# method (Nocedal and Wright, section 17.1).
+# A pin's rounding error hides the other residuals from every test, and a nonlinear pin makes a
+# valley too narrow to follow. So three fits are made, as in the quadratic penalty method (Nocedal
+# and Wright, section 17.1). The "soft" fit lowers each pin's weight until its terms equal those of
+# all ordinary residuals together. The "firm" fit multiplies those weights by FIRM_RATIO, which
+# leaves the minimum off by 1 / FIRM_RATIO^2. The last fit uses the given weights.
 # Uses: residuals, run
 from libc.math cimport INFINITY, fabs, hypot
 
@@ -12,14 +13,15 @@ from qnfast._kernels.views cimport assign
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.codes cimport MAXFUN, RESIDUAL
 
-cdef const double PIN_RATIO = 1e5  # a pin's terms exceed those of all ordinary rows by this factor
+cdef const double PIN_RATIO = 1e5  # a pin's terms exceed all ordinary residuals' by this factor
 cdef const double FIRM_RATIO = 1e3
-# A row is met, and may be a pin, if |r[i]| / its terms is below this fraction of the worst row's.
+# r[i] may be a pin if |r[i]| / (its terms) is below this fraction of the largest such ratio.
 cdef const double MET_FRACTION = 1e-4
 
 
 cdef int measure_row_terms(Run run, double[::1] out) except -1 nogil:
-    """out = |r| + |y| + |J| sizes in the units of r. Two random products estimate the last term."""
+    """Writes the terms of each r[i]: |r[i]| + |weighted y[i]| + sum |J[i, j]| * (size of x[j]). The
+    sum is estimated from the products of J with two random vectors."""
     cdef Py_ssize_t i, j
     cdef int seed
     cdef double slope
@@ -33,7 +35,7 @@ cdef int measure_row_terms(Run run, double[::1] out) except -1 nogil:
         run.J.times(run.work, run.change)
         for i in range(run.m):
             out[i] += fabs(run.change[i])
-    if run.residuals.loss != LINEAR:  # a robust loss would hide a pin, so its slope is divided out
+    if run.residuals.loss != LINEAR:  # a robust loss shrinks a pin's terms, so undo its effect
         for i in range(run.m):
             slope = run.residuals.slope(i)
             out[i] *= run.residuals.weight(i) / slope if slope else 0
@@ -41,8 +43,8 @@ cdef int measure_row_terms(Run run, double[::1] out) except -1 nogil:
 
 
 cdef bint soften_pins(Run run) except -1 nogil:
-    """Lowers the weights of any pins, and returns whether there are any. A row may be a pin if it
-    has a huge weight, or is met far better than others."""
+    """Lowers the weights of any pins, and returns whether there are any. A residual may be a pin if
+    it has a huge weight, or is far closer to 0, relative to its terms, than others are."""
     cdef double worst = 0, others = 0, lightest = INFINITY, heaviest = 0, factor
     cdef Py_ssize_t i, count = 0
     if run.pins.firm_reason or not run.norm:
@@ -67,7 +69,7 @@ cdef bint soften_pins(Run run) except -1 nogil:
         count += terms[i] > PIN_RATIO * others
     if not (others and count):
         return False
-    if count >= run.n and run.J.pivot * PIN_RATIO > 1:  # the heavy rows alone decide the fit
+    if count >= run.n and run.J.pivot * PIN_RATIO > 1:  # the pins alone determine x
         return False
     for i in range(run.m):
         factor = others / terms[i] if terms[i] > PIN_RATIO * others else 1
@@ -84,8 +86,8 @@ cdef Action restart_reweighted(Run run, const double[::1] x) noexcept nogil:
 
 
 cdef inline Action review_pins(Run run) noexcept nogil:
-    """Raises the weights when a softened fit has ended. The given weights hide the other rows, so
-    a failure of the firm fit overrules a success of the last fit."""
+    """When the soft or the firm fit has ended, starts the next fit with larger weights. In the last
+    fit the pins hide the other residuals, so a failure of the firm fit overrules its success."""
     cdef int reason = run.request.reason
     cdef Py_ssize_t i
     cdef double given

@@ -1,9 +1,10 @@
-# A fit's side of _verify/second_order.pxd. J'J is known, so the check takes no Hessian-vector
-# products. It only probes: it looks for a lower point by trials along some lines.
+# Checks that a converged fit is not at a saddle, by evaluating r along a few lines through x in
+# search of a lower point. Each evaluation is a "probe". _verify/second_order.pxd chooses the step
+# lengths. J'J is known, so no Hessian-vector products are needed.
 #
 # Gauss-Newton steps lead away from a saddle, unless J is singular there or the start lies on an
-# axis of symmetry. So the lines follow variables without a slope, the null space, and variables
-# that never moved.
+# axis of symmetry. So the lines follow, in turn, the variables whose columns of J are about 0
+# ("slopeless"), the null space of J, and each variable that has never moved.
 # Uses: run, subproblem, success, trials
 cimport cython
 from libc.math cimport INFINITY, fabs
@@ -18,11 +19,11 @@ from qnfast._verify.second_order cimport (
     LOWER, MAX_FLATS, PREDICTION_MARGIN, TRIAL_RATIO, SecondOrder,
 )
 
-# A variable counts as never moved if |x[j] - x0[j]| norms[j] <= MAX_UNMOVED |r|.
+# x[j] counts as never moved if |x[j] - x0[j]| * |J[:, j]| <= MAX_UNMOVED * |r|.
 cdef const double MAX_UNMOVED = 1e-6
-cdef const double PROBE_LENGTH = 0.03  # a probe along such a variable changes r by this fraction
+cdef const double PROBE_LENGTH = 0.03  # a probe of an unmoved variable changes r by this fraction
 
-cdef enum:  # the number of the last line of each kind
+cdef enum:  # the lines are numbered from 1; each constant is the last number of its kind
     SLOPELESS = 2
     NULL_SPACE = 4
     FAR_NULL_SPACE = 5
@@ -46,8 +47,9 @@ cdef class Prober(SecondOrder):
         return not SLOPELESS < self.now.lines <= NULL_SPACE or t * TRIAL_RATIO * TRIAL_RATIO < 1
 
     cdef bint further_line(self) except -1 nogil:
-        """If |r| is flat along the null space, the variables are redundant, or a valley falls too
-        gently for J to show. The far line then goes out to half of the variables' sizes."""
+        """Sets up the next line, and returns False if none is left. If |r| was constant along the
+        null space, then either variables are redundant or a valley falls too gently for J to show.
+        To tell which, line FAR_NULL_SPACE moves the variables by up to half of their magnitudes."""
         cdef int line = self.now.lines
         set_all(self.run.probe, 0)
         if line > FAR_NULL_SPACE:
@@ -63,7 +65,7 @@ cdef class Prober(SecondOrder):
 
 
 cdef bint aim_along_singular(Run run, int line) except -1 nogil:
-    """Sets the probe's direction for a line up to FAR_NULL_SPACE. Returns False if it is 0."""
+    """Sets the direction of a slopeless or null-space line. Returns False if the direction is 0."""
     cdef double longest = 0, pivot
     cdef Py_ssize_t j
     if line <= SLOPELESS:
@@ -92,7 +94,7 @@ cdef bint aim_along_singular(Run run, int line) except -1 nogil:
 
 
 cdef bint aim_along_unmoved(Run run, int skipped) noexcept nogil:
-    """Aims along the unmoved variable after the first `skipped`. Returns whether there is one."""
+    """Points the line along the next unmoved variable after the first `skipped`, if one exists."""
     cdef Py_ssize_t j
     for j in range(run.n):
         if fabs(run.x[j] - run.x0[j]) * run.norms[j] <= MAX_UNMOVED * run.norm and not (
@@ -106,7 +108,7 @@ cdef bint aim_along_unmoved(Run run, int skipped) noexcept nogil:
 
 
 cdef bint place_probe(Run run, Prober prober) except -1 nogil:
-    """Places the next trial of the second-order check. Returns False once none is left."""
+    """Writes the next probe's point to `trial_x`. Returns False once no probe is left."""
     if not run.here.checked:
         prober.prepare(1)
         run.here.checked = run.check.done = run.check.trusts = True

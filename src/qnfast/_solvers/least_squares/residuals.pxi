@@ -1,14 +1,14 @@
-# From the user's values v, and any data y, to the residuals r whose squares are summed.
+# Computes the residuals r from the values v of the user's function, and from any data y:
 #
-#     e = (v - y) weights,      r = sign(e) scale sqrt(rho(z)),      z = (e / scale)^2
+#     e = (v - y) * weights,      z = (e / scale)^2,      r = sign(e) * scale * sqrt(rho(z))
 #
-# So a robust loss rho is an ordinary sum of squares, and the secant term learns its curvature.
-# The Poisson likelihood of counts y is a sum of squares too, of the deviance residuals
+# A robust loss rho thus becomes a sum of squares, whose extra curvature the secant update learns. A
+# Poisson fit to counts y is a sum of squares too, of the deviance residuals
 #
-#     r = sign(v - y) sqrt(2 (v - y + y log(y / v)))
+#     r = sign(v - y) * sqrt(2 (v - y + y log(y / v)))
 #
-# (McCullagh and Nelder, "Generalized linear models"). Its weights are 1 / sqrt(max(y, 1)), unless a
-# point is left out or softened, and only tell the other parts the magnitude of dr / dv.
+# (McCullagh and Nelder, "Generalized linear models"). In a Poisson fit, the weights are normally
+# 1 / sqrt(max(y, 1)), and only estimate dr / dv. A lower weight scales that residual down.
 import numpy as np
 
 cimport cython
@@ -24,11 +24,11 @@ cdef enum Loss:
 
 LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan", "poisson")
 
-# At a count of 0, r = sqrt(2 v) has an infinite slope at v = 0. So r = sqrt(2 v + ZERO_OFFSET),
-# which only adds a constant to the cost, and for v < 0 it follows its tangent. A fit that presses v
-# against 0 then ends at about -ZERO_OFFSET, where it would otherwise fail at the domain's edge.
+# For a count of 0, r = sqrt(2 v) has an infinite slope at v = 0. So r = sqrt(2 v + ZERO_OFFSET) is
+# used, which only adds a constant to the cost, and is extended to v < 0 by its tangent. A fit that
+# drives v to 0 then ends near v = -ZERO_OFFSET, instead of failing where r is undefined.
 cdef const double ZERO_OFFSET = 1e-6
-cdef const double MIN_COUNT = 1e-30  # y < MIN_COUNT is taken for 0, since its mean may underflow
+cdef const double MIN_COUNT = 1e-30  # a smaller count is treated as 0, since v may underflow there
 
 
 cdef inline (double, double, double) builtin_loss(Loss loss, double z) noexcept nogil:
@@ -67,13 +67,13 @@ cdef class Residuals:
     cdef Loss loss
     cdef object function  # the loss, if the user has written it
     cdef double scale
-    cdef double constant  # the cost at e = 0, which the user's loss may have
+    cdef double constant  # the cost at e = 0, which may be nonzero for a user's own loss
     cdef double[:, ::1] rho  # its rows are rho, rho' and rho'' at the last values
     cdef double[::1] slopes  # dr / dv. It is None for the linear loss, whose slopes are the weights
-    # A table has a row for each fit of a batch, or one row for all. It is None if not given.
+    # The data and the weights: a row for each fit of a batch, or one row for all. None if absent.
     cdef const double[:, ::1] y_table, weight_table
-    cdef const double[::1] y, given_weights  # the rows of the present fit
-    cdef double[::1] soft_weights  # pins.pxi lowers some of the given weights to these
+    cdef const double[::1] y, given_weights  # the rows of those two arrays for the present fit
+    cdef double[::1] soft_weights  # the given weights, with any huge ones lowered by pins.pxi
     cdef bint softened  # `weights` are the soft weights, and not the given ones
     cdef const double[::1] weights
 
@@ -112,7 +112,7 @@ cdef class Residuals:
         return self.weight(i) if self.loss == LINEAR else self.slopes[i]
 
     cdef inline double _count_factor(self, Py_ssize_t i) noexcept nogil:
-        """The factor on a deviance residual. It is 1, unless the weight has been lowered."""
+        """The multiplier of deviance residual i. It is 1, unless the weight has been lowered."""
         return self.weights[i] * sqrt(max(self.y[i], 1))
 
     cdef double cost(self, double norm) noexcept nogil:
@@ -125,7 +125,7 @@ cdef class Residuals:
         return fabs(norm * norm - zeros * ZERO_OFFSET) / 2
 
     cdef inline double weighted_norm(self, const double[::1] v) noexcept nogil:
-        """|weights v|. For counts it is |sqrt(v)|, since a deviance residual moves as sqrt(v)."""
+        """|weights * v|; or |sqrt(v)| in a Poisson fit, whose residuals vary like sqrt(v)."""
         cdef double total = 0
         cdef Py_ssize_t i
         if self.loss != POISSON:
@@ -142,13 +142,13 @@ cdef class Residuals:
             return 0
         self._evaluate(v, r, False)
         if self.loss != LINEAR:
-            for i in range(self.m):  # adding 0 e makes r NaN where e is infinite
+            for i in range(self.m):  # r[i] holds e[i] here; adding 0 * e[i] turns an inf into NaN
                 r[i] = copysign(self.scale * sqrt(self.rho[0, i]), r[i]) + 0 * r[i]
         return 0
 
     cdef inline int _evaluate(self, const double[::1] v, double[::1] e,
                               bint with_derivatives) except -1 nogil:
-        """Writes e, and sets `rho`. Its derivatives take three more divisions for each entry."""
+        """Writes e and sets `rho`. Derivatives are optional, as they cost 3 divisions per entry."""
         cdef Py_ssize_t i, m = self.m
         if self.y is None:
             copy(m, first(m, v), first(m, e))
@@ -188,10 +188,11 @@ cdef class Residuals:
 
     cdef int write_curvatures(self, const double[::1] v, double least_mean, bint for_r,
                               double[::1] out) except -1 nogil:
-        """Writes the factors on the rows of dv / dx, or with `for_r` of dr / dx, that make J'J
-        stand for the Hessian. On de / dx they would be sqrt(rho' + 2 z rho'') (Triggs and others,
-        "Bundle adjustment: a modern synthesis"). For counts, 1 / sqrt(v) on dv / dx makes J'J the
-        Fisher information; where y = 0, v is taken to be at least `least_mean`."""
+        """Writes a multiplier for each row of J, such that the scaled J'J approximates the cost's
+        Hessian. J is dr / dx if `for_r`, and else dv / dx. For a robust loss, the scaled J is
+        sqrt(rho' + 2 z rho'') * de / dx (Triggs and others, "Bundle adjustment: a modern
+        synthesis"). For counts it is (dv / dx) / sqrt(v), so that J'J is the Fisher information.
+        Where y = 0, v is taken to be at least `least_mean`."""
         cdef Py_ssize_t i
         cdef double slope, mean
         if self.loss == POISSON:

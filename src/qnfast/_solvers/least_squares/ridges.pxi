@@ -1,9 +1,10 @@
-# A minimum on a ridge: a kink that runs across the variables, as the end of a ramp makes.
+# Minimizes along a "ridge": a kink of the cost that involves several variables. Fitting a ramp
+# function can produce one.
 #
-# After each failed step, J is sampled at a point just along it, which gives the gradient on the
-# side to which the step led. g becomes the shortest convex combination of this and the last g, in
-# the norm of inv(J'J), so that the next step follows the kink (Kiwiel, "An aggregate subgradient
-# method for nonsmooth convex minimization"). Where the combination vanishes, no side leads down.
+# After each rejected step, J is evaluated ("sampled") a little way along that step, which gives the
+# gradient on that side of the kink. g becomes the shortest convex combination of this gradient and
+# the last g, in the norm of inv(J'J), so the next step follows the kink (Kiwiel, "An aggregate
+# subgradient method for nonsmooth convex minimization"). If g vanishes, x is a minimum.
 # Uses: iterate, run, secant, subproblem, trials
 from libc.math cimport INFINITY, fabs
 
@@ -14,12 +15,12 @@ from qnfast._protocol.request cimport BOTH, DERIVATIVES
 from qnfast._verify.diagnosis cimport line_step
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const int MAX_SAMPLES = 100  # a run that samples J more often is only creeping along a ridge
+cdef const int MAX_SAMPLES = 100  # the run gives up after this many samples of J
 
 
 cdef Action follow_ridge(Run run) noexcept nogil:
-    """Begins with a sample in a random direction. The present g is of neither side, since its
-    differences may have straddled the kink."""
+    """Starts to follow a ridge, with a sample of J in a random direction. The present g may be
+    wrong for both sides of the kink, since its finite differences may have straddled the kink."""
     cdef Py_ssize_t j
     if run.remedies.followed_ridge:
         return end(run, KINK)
@@ -34,7 +35,7 @@ cdef Action follow_ridge(Run run) noexcept nogil:
 
 
 cdef Action ask_sample(Run run) noexcept nogil:
-    """Asks for J at a tenth of a short step from x, in the direction of the last step."""
+    """Asks for r and J at a point very near x, in the direction of the last step tried."""
     cdef double[::1] p = run.work
     cdef double longest = 0
     cdef Py_ssize_t j
@@ -78,7 +79,7 @@ cdef Action tell_sample(Run run) except RAISED nogil:
 
 
 cdef int combine_gradients(Run run) except -1 nogil:
-    """g += t (last g - g), with the t in [0, 1] that minimizes g' inv(J'J) g."""
+    """g += t * (last g - g), with the t in [0, 1] that minimizes g' inv(J'J) g."""
     cdef double[::1] gap = run.last_g, solved = run.work
     cdef double t = 0
     cdef Py_ssize_t j

@@ -1,12 +1,18 @@
 # The state of a fit, which minimizes |r(x)|^2 / 2.
 #
-# The iteration is free of units. r is scaled to length 1, and so is each column of J. A step p is
-# held as z[j] = p[j] norms[j] / norm, and a decrease is a fraction of |r|^2. The model is
+# The iteration is free of units. r is divided by its length `norm`, and column j of J by its length
+# norms[j]. A step p is held as z[j] = p[j] * norms[j] / norm. A "decrease" is a fraction of |r|^2.
+# With an optional secant term S, the model and its trust region are
 #
-#     decrease(z) = -2 g'z - |J z|^2 - z'S z,      g = J'r,      |damping z| <= radius / norm
+#     decrease(z) = -2 g'z - |J z|^2 - z'S z,      g = J'r,      |damping * z| <= radius / norm
 #
-# where S is the secant term, or is left out. A step is "full" if it is the model's minimum within
-# the bounds, unhindered by the trust region. A step is "short" if r is all but linear over it.
+#     full step    the model's minimizer within the bounds, not shortened by the trust region
+#     short step   a step over which r is almost linear
+#     trial        an evaluation of r at a candidate for the next iterate
+#     request      the point at which the solver wants the user's function or Jacobian evaluated
+#     diagnosis    a test of r at points along a line, for noise, a kink or a wrong J
+#     ridge        a kink of the cost that involves several variables
+#     pin          a residual with so large a weight that it acts as a constraint (see pins.pxi)
 # Uses: dense, linearization, residuals, wide
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -26,32 +32,32 @@ from qnfast._verify.progress cimport Progress
 from qnfast._verify.scales cimport span_by
 from qnfast._verify.second_order cimport Check
 
-cdef const double MAJOR_FRACTION = 0.5  # a larger fraction of a possible decrease counts as major
-# Finite differences leave J a relative error of at most this, even in single precision.
+cdef const double MAJOR_FRACTION = 0.5  # over half of a possible decrease counts as a large part
+# The relative error of a finite-difference J is at most this, even in single precision.
 cdef const double MAX_DIFFERENCE_ERROR = 1e-2
 
-cdef enum Phase:  # whose request is out
+cdef enum Phase:  # the stage that is waiting for an evaluation
     STARTING, LINEARIZING, TRYING, PROBING, DIAGNOSING, LOCATING, SAMPLING
 
-cdef enum Action:  # what is to be done next. `follow` in driver.pyx names the function for each
-    RAISED = -1  # a Python exception is on its way
-    WAIT  # nothing: a request is out, or the run has ended
+cdef enum Action:  # the next stage; `follow` in driver.pyx calls the function for each
+    RAISED = -1  # a Python exception has been raised
+    WAIT  # no next stage: an evaluation is pending, or the run has ended
     RESTART, ITERATE, JUDGE, MOVE, VERIFY, CLOSE, SUCCEED
     STALL, REFINE, DIAGNOSE, ALLOW_FOR_NOISE, LOCATE_KINKS, FOLLOW_RIDGE, SAMPLE
 
 # One solution z of the subproblem, and the trials that follow from it.
 cdef struct Step:
     double multiplier  # the Lagrange multiplier of the trust region
-    double length  # |damping z| norm
+    double length  # |damping * z| * norm, which is comparable with the radius
     double predicted  # decrease(z)
     double secant_term  # z'Sz, whether or not the model includes it
     double first, best  # the actual decreases of the first trial and of the best
-    double last_squares  # |r|^2 at the last trial that was corrected
-    double promised  # by how much that correction was predicted to lower |r|^2
+    double last_squares  # |r|^2 at the last trial that was given a second-order correction
+    double promised  # the reduction of `last_squares` that the correction predicted
     double relative_change  # max |p[j] / x[j]|
-    double beta  # the last correction took z to be about beta s
-    double linear_range  # r is linear over this multiple of z, by the first trial; 0 if unknown
-    double shorter_length  # the length of a good step that this one extends; 0 if there is none
+    double beta  # the last correction took z to be about beta * s, for the earlier step `Run.s`
+    double linear_range  # r is estimated to be linear up to this multiple of z; 0 if unknown
+    double shorter_length  # if this step extends a successful one, that one's length; else 0
     bint on_boundary  # the trust region has shortened z
     bint full
     bint barrier  # the model includes a barrier at the bounds
@@ -62,31 +68,31 @@ cdef struct Step:
 cdef struct Here:
     int failures  # counts the rejected steps
     int retreats  # counts the points at which r or J was not finite
-    bint undefined  # the last step led to values that are not finite
-    bint switched  # a rejected step has been retried with the other model, at the same radius
+    bint undefined  # the last step tried has given values that are not finite
+    bint switched  # a rejected step has been retried at the same radius, with S added or dropped
     bint diagnosed
     double noise  # the measured error of r, in the user's units; 0 if not measured
-    bint checked  # the second-order check has begun
+    bint checked  # the second-order check, which looks for a lower point near x, has begun
     bint probed  # the second-order check has made a trial
-    bint singular  # J was nearly singular, or the step not full, when that check began
+    bint singular  # at the start of the second-order check, J was nearly singular or z not full
     bint flat_null_space  # a trial along J's null space has left |r| unchanged
-    bint slopeless_matter  # a trial along the variables without a slope has raised |r|
+    bint slopeless_matter  # moving the variables whose columns of J are about 0 has increased |r|
     int sides  # counts the trials of the search for kinks, which makes two for each variable
-    double decrease_below  # the decrease at the first of those two
-    bint sampled  # g is made of gradients that were sampled beside a ridge
-    double ridge_decrease  # what the undamped step predicts for that g
+    double decrease_below  # in the search for kinks, the decrease a short step below x[j]
+    bint sampled  # g is a combination of gradients that were sampled beside a ridge
+    double ridge_decrease  # the decrease that the undamped step predicts from the sampled g
 
-# The remedies for a stall that have been tried since the last significant decrease.
+# What has been tried to recover from a stall, since the last significant decrease.
 cdef struct Remedies:
     int diagnoses
     bint renewed_region, found_kink, located_kinks, followed_ridge
 
-# The progress of pins.pxi, which softens the rows that have a huge weight.
+# Pins are fitted with lowered ("soft") weights, then larger ("firm") ones, then the given ones.
 cdef struct Pins:
-    bint firm  # the soft weights have been raised once
+    bint firm  # the soft weights have been increased to the firm ones
     double softness  # the least ratio of a firm weight to the given weight
     int firm_reason  # why the fit with firm weights has ended; 0 until then
-    double firm_norm  # its |r|, which is free of the pins' rounding error; inf until then
+    double firm_norm  # the final |r| with firm weights, free of the pins' rounding error; or inf
 
 
 @cython.final
@@ -95,71 +101,71 @@ cdef class Run:
     cdef Residuals residuals
     cdef Linearization J
 
-    cdef Py_ssize_t m, n, size  # size is m, padded
-    cdef bint full  # J is an array
+    cdef Py_ssize_t m, n, size  # size is m, rounded up for the SIMD kernels
+    cdef bint full  # J is stored as an array, and not as a sparse matrix or an operator
     cdef bint dense  # J is an array, and J'J is formed too
-    cdef bint in_place  # the evaluator writes the user's Jacobian straight into that array
-    cdef bint absolute  # the weights are 1 / sigma, so |r| does not scale the covariance
-    cdef bint ends_with_jacobian  # the result needs J at x itself, and not a short step before
+    cdef bint in_place  # the user's Jacobian is written straight into J's array, with no copy
+    cdef bint absolute  # the weights are 1 / (true standard errors), so the covariance ignores |r|
+    cdef bint ends_with_jacobian  # the result needs J at the final x, not at the iterate before it
     cdef bint scales_region  # x_scale gives the shape of the trust region
     cdef double ftol, xtol, gtol
     cdef long long maxiter, max_nfev
     cdef const double[::1] x_scale  # None if it is not given
-    cdef dict tables  # holds the arrays that the request's box points to
+    cdef dict tables  # keeps alive the arrays of bounds that `request.box` points to
 
     # Vectors in the units of r are padded with zeros to `size`.
-    cdef double[::1] x0, typical  # the start, and the variables' scales that the request points to
+    cdef double[::1] x0, typical  # the starting point, and the variables' typical magnitudes
     cdef double[::1] x, values, r, g  # the iterate. `values` are what the user's function returned
-    cdef double[::1] trial_x, trial_values  # the request's point, and the answer
+    cdef double[::1] trial_x, trial_values  # the point to evaluate, and the user's values there
     cdef double[::1] best_values, best_g  # the best trial's values, and J' times its residuals
     cdef double[::1] norms  # the lengths of J's columns, in the user's units
     cdef double[::1] D  # the trust region's scaling: the largest `norms` so far, or 1 / x_scale
     cdef double[::1] uncorrected_z  # z before any second-order correction
     cdef double[::1] s  # the step to the last trial, or to x, in the units of z
-    cdef double[::1] bend  # r at the other end of s, minus what J predicts there
+    cdef double[::1] bend  # r's curvature: r at the far end of s, minus J's linear prediction
     cdef double[::1] diagnosis_work
     cdef double[:, ::1] S  # the secant term; None unless `dense`
     cdef unsigned char[::1] free  # the step may change x[j]
     cdef unsigned char[::1] pressed  # an earlier step has stopped short of a bound of x[j]
     cdef unsigned char[::1] kinked  # x[j] is held at a kink
-    # To save memory, the names on each line below are views of one vector, used at different times.
-    cdef double[::1] best_x, last_step  # the best trial; once that is the iterate, the step to it
-    cdef double[::1] z, h, gradient  # the step; a diagnosis's step; the gradient for the result
-    cdef double[::1] probe, ridge_g  # a probe's direction; the last g on a ridge, times the norms
-    # The vectors below hold nothing from one request to the next.
+    # To save memory, the names on each of the next three lines share one vector.
+    cdef double[::1] best_x, last_step  # the best trial point; after its acceptance, the step to it
+    cdef double[::1] z, h, gradient  # the step; the step of a diagnosis; the result's gradient
+    cdef double[::1] probe, ridge_g  # the second-order check's direction; a ridge's last g * norms
+    # The vectors below are scratch space: their contents need not survive an evaluation.
     cdef double[::1] trial_r  # the residuals at the request's point, divided by `norm`
     cdef double[::1] change  # a change in r: trial_r - r, or J times a step
     cdef double[::1] damping, low, high  # damping = D / norms; the bounds are low <= z <= high
-    cdef double[::1] shift, breakpoints  # what is added to J'J; where a step meets each bound
+    cdef double[::1] shift, breakpoints  # the diagonal added to J'J; where a step meets each bound
     cdef double[::1] rhs, last_g  # the subproblem's gradient; g before J changed
     cdef double[::1] base, last_norms  # a step within the bounds; `norms` before J changed
     cdef double[::1] work  # a temporary, for whichever function is running
 
-    # `start` clears the fields from here on.
+    # `start` clears all the fields below.
     cdef Phase phase
-    cdef int verdict  # the Reason for a success that awaits its last checks; else 0
+    cdef int verdict  # the convergence test passed (a Reason), while final checks are pending; or 0
     cdef long long nit, nreset
-    cdef long long calls  # counts the user's calls, other than those for differences
-    cdef double norm, last_norm, highest  # |r| in the user's units: at x, before, and at its peak
-    cdef double true_norm  # |r| with the given weights, where `norm` has soft ones
-    cdef double terms  # the magnitude of the terms that r is summed from, in the user's units
-    cdef double least_mean  # the covariance's floor on a Poisson mean; 0 until it is needed
+    cdef long long calls  # counts calls of the user's function, except for finite differences
+    cdef double norm, last_norm, highest  # unscaled |r|: at x, at the last iterate, and the largest
+    cdef double true_norm  # |r| with the user's weights, even while the pins' weights are lowered
+    cdef double terms  # the unscaled magnitude of the terms summed in r, which sets its rounding
+    cdef double least_mean  # the least Poisson mean that the covariance uses; 0 until it is needed
     cdef double radius
     cdef double step_max  # max |last_step| in the user's units, for the trace
     cdef double last_predicted  # the decrease predicted for the step to x, if it was full; else 0
-    cdef int linear_steps  # counts the steps in a row that have converged only linearly
+    cdef int linear_steps  # counts consecutive steps over which |r| has converged only linearly
     cdef int kinks, kink_searches  # counts of the variables held at kinks, and of searches for them
     cdef int samples  # counts the Jacobians that have been sampled beside a ridge
-    cdef bint on_ridge  # the steps follow a kink that runs across the variables
+    cdef bint on_ridge  # the steps are following a ridge
     cdef bint has_jacobian, has_bend, uses_secant
-    cdef bint has_pair  # the step to x is fit for a secant update
+    cdef bint has_pair  # the step to x can be used for a secant update
     cdef bint has_curvatures  # J has been rescaled for the covariance, so no step can follow
-    cdef bint doubtful  # a short trial has contradicted J
+    cdef bint doubtful  # the change in r over a short step has contradicted J
     cdef bint mispredicted  # the step to x had |actual / predicted decrease - 1| >= 1 / 2
     cdef bint curved  # the decrease of the step to x shows that r is not linear
     cdef bint unsolved  # a linear solve has failed, and no undamped one has succeeded since
-    cdef bint polished  # the step to x was a final one
-    cdef Progress progress  # its f is |r|, and its remedied_f is 0 while no remedy is in use
+    cdef bint polished  # the step to x was a final one, taken after the tests had been passed
+    cdef Progress progress  # tracks stalls; `remedied_f` is |r| when a recovery began, or else 0
     cdef Step step
     cdef Here here
     cdef Remedies remedies
@@ -273,8 +279,9 @@ cdef inline double variable_size(Run run, Py_ssize_t j) noexcept nogil:
 
 
 cdef inline double length_scale(Run run, Py_ssize_t j) noexcept nogil:
-    """A guess at the distance over which x[j] changes the shape of r. A far start inflates the
-    variable's size and the highest |r|, so r's terms limit it too, unless r is about to vanish."""
+    """Estimates the distance along x[j] over which r changes shape: the variable's magnitude, or
+    less if a shorter move changes r by 10 times the highest |r| so far. A distant start inflates
+    that |r|, so `run.terms` caps it, unless the step is predicted to remove most of |r|^2."""
     cdef double level = run.highest
     if not run.step.predicted > MAJOR_FRACTION:
         level = min(level, run.terms)
@@ -287,7 +294,7 @@ cdef inline double short_step(Run run, Py_ssize_t j) noexcept nogil:
 
 
 cdef inline double largest_effect(Run run) noexcept nogil:
-    """The most that r changes, in the user's units, when one variable moves by its size."""
+    """The largest change in the unscaled r when one variable moves by its own magnitude."""
     cdef Py_ssize_t j
     cdef double largest = 0
     for j in range(run.n):
@@ -300,7 +307,7 @@ cdef inline double room_toward(Run run, Py_ssize_t j, double sign) noexcept nogi
 
 
 cdef inline double admissible(Run run, Py_ssize_t j, double value) noexcept nogil:
-    """The nearest x[j] that is within the bounds, and that the user's function does not round."""
+    """Clips a value of x[j] to its bounds, after rounding it as the user's function would."""
     return clip(&run.request.box, j,
                 to_single(value) if run.request.differences.rounds_x else value)
 
@@ -310,14 +317,14 @@ cdef inline bint is_fixed(Run run, Py_ssize_t j) noexcept nogil:
 
 
 cdef inline bint has_no_slope(Run run, Py_ssize_t j) noexcept nogil:
-    """Whether x[j] is not fixed, and a move by its size would be lost in the rounding of r."""
+    """Whether x[j] is not fixed, yet a move by its magnitude changes r only at rounding level."""
     return not is_fixed(run, j) and (
         run.norms[j] * variable_size(run, j)
         <= MIN_ROUNDINGS * DBL_EPSILON * min(run.norm, run.pins.firm_norm))
 
 
 cdef inline double precision(Run run) noexcept nogil:
-    """The error of r, relative to its terms."""
+    """The error of r, relative to `run.terms`, the magnitude of the terms summed in r."""
     return max(epsilon_of(run.request.digits), run.request.differences.precision)
 
 
@@ -332,9 +339,9 @@ cdef inline double decrease_error(Run run) noexcept nogil:
 
 
 cdef inline double column_error(Run run) noexcept nogil:
-    """A column of J that is this close to a combination of the others depends on them. Once pins
-    have their given weights again, the limit is sqrt(eps): only the pins are left to meet, and a
-    step through J'J would have no digits in the directions that the other rows decide."""
+    """A column of J counts as dependent if it is within this distance of the others' span. Once
+    pins have their given weights again, the distance is at least sqrt(eps). Only the pins then
+    remain to be satisfied, and a step from J'J would have no correct digits in other directions."""
     cdef double least = sqrt(DBL_EPSILON) if run.pins.firm_reason else 32 * DBL_EPSILON
     return min(max(run.request.differences.error, least), 1e-4)
 

@@ -1,6 +1,7 @@
-# The secant term S, which stands for the sum of r[i] times its Hessian (Dennis, Gay and Welsch, "An
-# adaptive nonlinear least-squares algorithm"). With y# = (J+ - J)'r+ and y = J+'r+ - J'r:
+# The secant term S approximates the sum of r[i] * (Hessian of r[i]) (Dennis, Gay and Welsch, "An
+# adaptive nonlinear least-squares algorithm"). A step s takes J and r to J1 and r1. The update is
 #
+#     y# = (J1 - J)' r1,      y = J1' r1 - J' r,
 #     S <- min(1, |s'y#| / |s'Ss|) S,      v = y# - S s,
 #     S <- S + (v y' + y v') / y's - (v's) y y' / (y's)^2
 #
@@ -33,8 +34,8 @@ cdef void forget_secant(Run run) noexcept nogil:
 
 cdef inline void update_secant(Run run, double[::1] s, double[::1] v, double[::1] y,
                                double[::1] ratio) noexcept nogil:
-    """Brings S into the units of a new J, and updates it. The arguments are overwritten. On entry
-    s is the step in x, v = J'r+, y = J'r, and `ratio` has the old norms of J's columns."""
+    """Rescales S for the new column norms of J, and updates S. All four vectors are overwritten. On
+    entry s is the step in x, v = J' r1, y = J' r, and `ratio` holds the old column norms."""
     cdef Py_ssize_t j, k, n = run.n
     cdef double growth = run.last_norm / run.norm, trace = 0
     for j in range(n):

@@ -1,12 +1,12 @@
 """A Jacobian that is sparse, or only an operator, with its columns scaled to length 1.
 
-(J'J + diag(shift)) z = v is solved by conjugate gradients. Where it pays, they are preconditioned
-by a factor of
+(J'J + diag(shift)) z = v is solved by conjugate gradients. Where that saves time, they are
+preconditioned by a sparse factorization (the "factor") of
 
     [ diag(shift)   J' ]
     [ J            -I  ]
 
-and one or two iterations then do.
+and then need only one or two iterations.
 """
 
 from __future__ import annotations
@@ -29,12 +29,12 @@ from qnfast._models.saddle_point.iterative import (
 )
 
 EPSILON = float(np.finfo(float).eps)
-# The factor's shift is raised by 1e-13 row_sums, so that it keeps three digits in any order.
+# REGULARIZATION * row_sums is added to the shift, so the factor keeps 3 digits in any pivot order.
 REGULARIZATION = 1e-13
 # Limits on |residual| / |v|. The tight one is for an undamped step, which may end the run.
 TIGHT_RESIDUAL, LOOSE_RESIDUAL = 1e-8, 1e-3
-MAX_REFINEMENTS = 100  # iterations with a factor: each recovers a direction lost to REGULARIZATION
-SAMPLES = 16  # random products, which estimate an operator's column norms to within a sixth
+MAX_REFINEMENTS = 100  # preconditioned iterations; each mends a direction lost to REGULARIZATION
+SAMPLES = 16  # this many random products estimate an operator's column norms to within a sixth
 
 
 class SparseJacobian:
@@ -44,11 +44,11 @@ class SparseJacobian:
     step_iterations = 1
     undamped: Solution
     rounding: float  # the rounding error of an entry of J'r, where |r| = 1
-    row_sums: Array  # of |J|'|J|, and at least 1. The largest bounds the norm of J'J
+    row_sums: Array  # the row sums of abs(J)' abs(J), at least 1; the largest bounds norm(J'J)
 
     def __init__(self, may_factor: bool, watch: Callable[[], None]) -> None:
         self.may_factor, self.watch = may_factor, watch
-        self.factored: tuple[Array, ...] = ()  # the entries and the diagonal that the factor has
+        self.factored: tuple[Array, ...] = ()  # J's entries and the diagonal, as last factored
         self.undamped_for: tuple[Array, ...] = ()  # the v and `free` that gave `undamped`
 
     def load(self, matrix: Any, slopes: Array | None) -> Array:
@@ -81,7 +81,7 @@ class SparseJacobian:
         random, squares = np.random.default_rng(0), np.zeros(operator.shape[1])
         for _ in range(SAMPLES):
             squares += operator.rmatvec(slopes * random.uniform(-1, 1, len(slopes))) ** 2
-        norms: Array = np.sqrt(3 * squares / SAMPLES)  # the variance of those numbers is 1 / 3
+        norms: Array = np.sqrt(3 * squares / SAMPLES)  # uniform(-1, 1) has the variance 1 / 3
         units = np.where(norms > 0, 1 / norms, 0)
         self.J = LinearOperator(
             operator.shape,
@@ -90,14 +90,15 @@ class SparseJacobian:
             dtype=float,
         )
         self.transposed, self.row_sums = self.J.H, np.ones(len(norms))
-        self.rounding = EPSILON * np.sqrt(sum(operator.shape))  # as if it were full
+        self.rounding = EPSILON * np.sqrt(sum(operator.shape))  # as for a dense matrix
         return norms
 
     def set_system(self, shift: Array, free: Any) -> None:
         self.shift, self.damped, self.free = shift.copy(), shift.any(), np.array(free, float)
 
     def solve_step(self, v: Array) -> bool:
-        """In place. False if the residual has not become small, although v is still downhill."""
+        """Overwrites v with the solution z. If that has not converged, returns False; z is then
+        still a descent direction."""
         if self.damped:
             found = self._solve(v, LOOSE_RESIDUAL)
         elif _are_equal(self.undamped_for, (v, self.free)):
@@ -109,7 +110,8 @@ class SparseJacobian:
         return found.solved
 
     def solve_roughly(self, v: Array) -> None:
-        """In place, in no more iterations than the step took: v may not lie in J's row space."""
+        """Overwrites v with an approximate solution. The system may have no exact one, since v may
+        lie outside J's row space, so no more iterations are spent than the last step took."""
         system = self._by_factor() if self._has_factor() else self._by_diagonal()
         v[:] = self.solver.solve(system, v, LOOSE_RESIDUAL, self.step_iterations).z
 
@@ -138,7 +140,7 @@ class SparseJacobian:
         return System(self._times, lambda r: weights * r, rounding)
 
     def _by_factor(self) -> System:
-        """The factor's inverse magnifies the rounding error that lies in J's null space."""
+        """The system preconditioned by the factor, which magnifies rounding in J's null space."""
         rounding = self.rounding / np.sqrt(REGULARIZATION + (self.shift / self.row_sums).min())
         solve = self.solver.factor.solve
         return System(self._times, lambda r: solve(self.free * r), rounding, MAX_REFINEMENTS)

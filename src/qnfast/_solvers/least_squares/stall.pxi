@@ -1,19 +1,19 @@
-# The remedies for steps that fail however short they are, or that bring nothing.
+# Recovers from a "stall": steps that are rejected however short they are, or that gain nothing.
 #
-# They are a diagnosis, more accurate differences, and a new trust region. If r is smooth, J is
-# right and still no step helps, x is a minimum.
+# The remedies are a test for noise, kinks or a wrong J; more accurate finite differences; and a
+# reset of the trust region. If r is smooth, J is right and still no step helps, x is a minimum.
 # Uses: diagnosis, iterate, run
 from qnfast._kernels.views cimport assign
 from qnfast._numerics.precision cimport is_single
 from qnfast._protocol.codes cimport DOMAIN_EDGE, NO_PROGRESS, NOISE_FLOOR
 
-cdef const int MAX_IDLE_STEPS = 4  # so many steps in a row below MIN_DECREASE make a stall
+cdef const int MAX_IDLE_STEPS = 4  # this many consecutive steps below MIN_DECREASE make a stall
 
 
 cdef bint is_stalled(Run run) noexcept nogil:
-    """A wrong prediction counts as a stall too, if the errors of differences can explain it. In
-    single precision their steps are so long that they always can, once the first iterations are
-    past."""
+    """A badly predicted decrease counts as a stall too, if finite-difference errors in J can
+    explain it. In single precision, the difference steps are so long that those errors are always
+    blamed, except in the first iterations."""
     if can_refine_jacobian(run) and (run.here.failures or run.mispredicted) and (
             run.doubtful or is_single(run.request.digits) and run.nit > 3 * MAX_IDLE_STEPS
             or run.step.predicted <= min(column_error(run) / run.J.pivot,

@@ -1,5 +1,7 @@
-# The model's minimum in the trust region and within the bounds (More, "The Levenberg-Marquardt
-# algorithm: implementation and theory").
+# Minimizes the quadratic model in the trust region |damping * z| <= radius and within the bounds
+# (More, "The Levenberg-Marquardt algorithm: implementation and theory"). z is the step p in scaled
+# units, and solves (J'J + multiplier * diag(damping)^2) z = -g. If `secant` is set, the secant term
+# S is added to J'J. A "decrease" is a fraction of |r|^2.
 # Uses: run, secant
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
@@ -9,11 +11,11 @@ from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double RADIUS_TOLERANCE = 0.1  # a step's length may miss the radius by this fraction
 cdef const int MAX_FACTORIZATIONS = 12  # the search for a multiplier usually needs two or three
-cdef const double SLIGHT_MULTIPLIER = 1e-6  # small, yet far above differences' squared errors
-cdef const double NOTABLE_FRACTION = 1e-3  # a smaller fraction of |r|^2, or of a decrease, is minor
-cdef const double BARRIER_FRACTION = 0.25  # a step over more of the way to a bound gets a barrier
-cdef const int MAX_FIXING_ROUNDS = 8  # each round fixes more variables on their bounds
-cdef const double MIN_PROJECTED_STEP = 1e-4  # below this t, a projected search stops halving t
+cdef const double SLIGHT_MULTIPLIER = 1e-6  # small, but far above J's squared relative error
+cdef const double NOTABLE_FRACTION = 1e-3  # a smaller fraction of |r|^2 or of a decrease is ignored
+cdef const double BARRIER_FRACTION = 0.25  # a step over 1/4 of the way to a bound gets a barrier
+cdef const int MAX_FIXING_ROUNDS = 8  # rounds of fixing variables at bounds and solving again
+cdef const double MIN_PROJECTED_STEP = 1e-4  # the projected search stops halving t below this
 
 
 cdef inline double damping_of(Run run, Py_ssize_t j) noexcept nogil:
@@ -26,7 +28,7 @@ cdef inline double model_decrease(Run run, const double[::1] z, bint secant) exc
 
 
 cdef void release_variables(Run run) noexcept nogil:
-    """Sets the damping, and frees the variables that have a slope and may move downhill."""
+    """Sets the damping. Frees each variable that affects r and is not held by a bound or a kink."""
     cdef Py_ssize_t j
     for j in range(run.n):
         run.damping[j] = damping_of(run, j)
@@ -46,9 +48,9 @@ cdef bint factor_model(Run run, double multiplier, bint secant) except -1 nogil:
 cdef bint solve_subproblem(Run run, double radius, bint secant) except -1 nogil:
     """Sets z and describes it in `run.step`. Returns False if S makes the model indefinite.
 
-    On a curved r, a long step toward a bound often switches off a term, such as an amplitude's,
-    before the other variables have found their place. So it is solved again with a barrier's
-    curvature |g[j]| / room, which leaves more of the work to them (Coleman and Li, "An interior
+    If r is nonlinear, a long step toward a bound often zeroes a term, such as an amplitude, before
+    the other variables have converged. So the step is recomputed with a barrier's curvature,
+    |g[j]| / (distance to the bound), which makes the others move more (Coleman and Li, "An interior
     trust region approach for nonlinear minimization subject to bounds")."""
     cdef bint solved = solve_within_bounds(run, radius / run.norm, secant)
     if solved and needs_barrier(run):
@@ -59,8 +61,8 @@ cdef bint solve_subproblem(Run run, double radius, bint secant) except -1 nogil:
 
 
 cdef bint needs_barrier(Run run) noexcept nogil:
-    """Steps near a minimum get no barrier, so it cannot affect the tests of success. The sparse
-    and wide forms go without, since a second factorization would cost them much."""
+    """Steps near a minimum get no barrier, so the barrier cannot affect the convergence tests. A
+    sparse or very wide J gets none either, since a second factorization would be expensive."""
     cdef Py_ssize_t j
     if run.request.box.lower and run.dense and run.curved and run.step.predicted > NOTABLE_FRACTION:
         for j in range(run.n):
@@ -70,7 +72,7 @@ cdef bint needs_barrier(Run run) noexcept nogil:
 
 
 cdef inline bint goes_beyond(Run run, Py_ssize_t j, double z, double fraction) noexcept nogil:
-    """Whether z[j] = z would take x[j] further than that fraction of the way to its bound."""
+    """Whether the scaled step z would take x[j] more than `fraction` of the way to its bound."""
     return fabs(z) * run.norm > fraction * run.norms[j] * room_toward(run, j, z)
 
 
@@ -86,14 +88,14 @@ cdef bint solve_within_bounds(Run run, double radius, bint secant) except -1 nog
     step.full &= not (step.on_boundary or run.unsolved)
     step.length = run.norm * weighted_norm(run.damping, run.z)
     step.secant_term = secant_term(run, run.z)
-    # Even in the Gauss-Newton model, an S that is not finite makes this NaN, and the run stalls.
+    # If S is not finite, this is NaN even without `secant` (0 * inf), and the run stalls.
     step.predicted = model_decrease(run, run.z, False) - (1 if secant else 0) * step.secant_term
     assign(run.uncorrected_z, run.z)
     return True
 
 
 cdef double step_at(Run run, double multiplier, bint secant) except? -1 nogil:
-    """Sets z, and returns |damping z|; or NaN where the model is indefinite."""
+    """Sets z for this multiplier. Returns |damping * z|, or NaN if the model is indefinite."""
     cdef Py_ssize_t j
     if not factor_model(run, multiplier, secant):
         return NAN
@@ -108,8 +110,8 @@ cdef double step_at(Run run, double multiplier, bint secant) except? -1 nogil:
 
 
 cdef double undamped_step(Run run, bint secant) except? -1 nogil:
-    """Like `step_at` for a multiplier of 0. But where columns of J are dependent, a slight
-    multiplier spreads the step among them, unless that loses a notable part of its decrease."""
+    """Like `step_at` with a multiplier of 0. But if columns of J are dependent, a small multiplier
+    spreads the step among their variables, unless that loses a notable part of the decrease."""
     cdef double length = step_at(run, 0, secant), decrease = -dot(run.rhs, run.z)
     if secant or run.J.pivot > column_error(run) or decrease < NOTABLE_FRACTION:
         return length
@@ -120,8 +122,9 @@ cdef double undamped_step(Run run, bint secant) except? -1 nogil:
 
 
 cdef bint solve_free(Run run, double radius, bint secant) except -1 nogil:
-    """Solves for the free variables, by Newton's iteration on 1 / |damping z| from the last step's
-    multiplier. J's errors outweigh a multiplier below `least`, so 0 is tried before such a one."""
+    """Sets z in the free variables. Finds the multiplier by Newton's method on 1 / |damping * z|,
+    starting from the previous step's multiplier. A multiplier below `least` is smaller than the
+    errors in J'J, so 0 is tried first in its place."""
     cdef double multiplier = 0, low = 0, high = INFINITY, length
     cdef double least = CLEAR_SNR * column_error(run) ** 2
     cdef bint tried_zero = False
@@ -186,9 +189,9 @@ cdef bint confine(Run run, double radius, bint secant) except -1 nogil:
 
 
 cdef bint search_projection(Run run, bint secant) except -1 nogil:
-    """Moves `base` toward z along the projected path (Nocedal and Wright, section 16.7), by the
-    longest t of 1, 1/2, 1/4, ... that beats a stop at the first bound. Fixes the variables that
-    have then reached a bound, and returns whether there are any."""
+    """Moves the feasible step `base` toward z along the projected path (Nocedal and Wright, section
+    16.7). Takes the largest fraction t = 1, 1/2, 1/4, ... that is no worse than stopping at the
+    first bound. Fixes the variables that reach a bound, and returns whether any do."""
     cdef Py_ssize_t j
     cdef double first = INFINITY, t = 1, projected, least
     for j in range(run.n):
@@ -225,8 +228,8 @@ cdef double projected_decrease(Run run, double t, bint secant) except? -1 nogil:
 
 
 cdef bint place_step(Run run) noexcept nogil:
-    """Sets the request's point to x + p, or to a bound that p all but reaches. Returns whether the
-    point differs from x."""
+    """Sets `trial_x` to x + p, and puts a variable on its bound if p almost reaches that bound.
+    Returns whether `trial_x` differs from x."""
     cdef Py_ssize_t j
     cdef double p
     cdef bint moves = False

@@ -1,9 +1,9 @@
-# Whether the iterate is a minimum.
+# The convergence tests of a fit. p is the step, and a "decrease" is a fraction of |r|^2.
 #
-# The test is on the undamped step, so it is the same in any units, and for any linear change of the
-# variables (Bates and Watts, "A relative offset orthogonality convergence criterion for nonlinear
-# least squares"). With m - n degrees of freedom, a decrease d is worth sqrt(d (m - n)) standard
-# errors.
+# The main test is on the decrease that the undamped step predicts, so no linear change of variables
+# affects it (Bates and Watts, "A relative offset orthogonality convergence criterion for nonlinear
+# least squares"). With m residuals and n variables, a step with the decrease d moves x by
+# sqrt(d * (m - n)) standard errors.
 # Uses: run, subproblem
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
@@ -11,22 +11,22 @@ from libc.math cimport INFINITY, fabs, sqrt
 from qnfast._protocol.codes cimport DECREASE, FLAT, GRADIENT, NOISE_FLOOR, PRECISION, RESIDUAL, STEP
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const double NOISE_MULTIPLE = 2  # no step can remove a part of r below this times its error
+cdef const double NOISE_MULTIPLE = 2  # a change in r below this times r's error counts as noise
 # Once ftol is met, the iteration goes on until max |p[j] / x[j]| <= STEP_TOLERANCE, which gives
-# five digits; or, since a variable may be 0, until the decrease is below FTOL_FACTOR ftol.
-cdef extern from "simd.h":  # lanes.h has the values, since the lanes use them too
+# five digits. Since an x[j] may be 0, a decrease below FTOL_FACTOR * ftol also ends it.
+cdef extern from "simd.h":  # the values are in lanes.h, shared with the SIMD solver for batches
     const double STEP_TOLERANCE "QN_STEP_TOLERANCE"
     const double FTOL_FACTOR "QN_FTOL_FACTOR"
-# A step is expected to multiply the error by RATE_MARGIN max(the last step's factor, MIN_RATE).
+# A step is expected to multiply the error in x by RATE_MARGIN * max(the observed rate, MIN_RATE).
 cdef const double MIN_RATE = 0.01
 cdef const double RATE_MARGIN = 3
-# A tolerance up to this is taken for SciPy's default, written out. A larger one is meant literally.
+# A tolerance up to this is treated as SciPy's default. A larger one is applied literally.
 cdef const double MAX_DEFAULT_TOL = 1e-7
-# A success by the model with S stands if the Gauss-Newton decrease is at most this times ftol.
+# Convergence with the secant term counts only if the Gauss-Newton decrease is <= this * ftol.
 cdef const double SECANT_SLACK = 1e4
-cdef const double MAX_BIAS = 1e-4  # the errors of differences may move x by so many standard errors
-cdef const double SINGULAR_PIVOT = 1e-6  # below this pivot, r's own curvature may outweigh J'J
-cdef const double VANISHED_FRACTION = 1e-12  # what has shrunk by this factor may stand for 0
+cdef const double MAX_BIAS = 1e-4  # finite differences may bias x by this many standard errors
+cdef const double SINGULAR_PIVOT = 1e-6  # below this Cholesky pivot, r's curvature may outweigh J'J
+cdef const double VANISHED_FRACTION = 1e-12  # a value shrunk by this factor may really be 0
 cdef const double MAX_NOISE = 1e-3  # if r's relative error is larger, x is hardly determined
 
 
@@ -35,7 +35,7 @@ cdef inline bint is_all_noise(Run run) noexcept nogil:
 
 
 cdef int first_order_test(Run run) except -1 nogil:
-    """Returns the Reason for a success that a full step shows, or 0."""
+    """Returns the Reason code of the convergence test that the undamped step passes, or 0."""
     cdef double predicted = run.step.predicted, relative_change = 0, slope = 0
     cdef Py_ssize_t j
     if predicted <= (NOISE_MULTIPLE * noise(run)) ** 2 and (
@@ -60,7 +60,7 @@ cdef int first_order_test(Run run) except -1 nogil:
 
 
 cdef bint meets_ftol(Run run, double fraction) noexcept nogil:
-    """Whether that fraction of the step would be negligible."""
+    """Whether the step, multiplied by `fraction`, is small enough to count as converged."""
     cdef double predicted = fraction * fraction * run.step.predicted
     return predicted <= run.ftol and (run.ftol > MAX_DEFAULT_TOL
                                       or fraction * run.step.relative_change <= STEP_TOLERANCE
@@ -90,9 +90,10 @@ cdef bint holds_without_secant(Run run) except -1 nogil:
 
 
 cdef bint is_vanishing(Run run) noexcept nogil:
-    """Where x and r tend to 0 together, no rounding error ever stops them. So the step is compared
-    with the rounding of the variables' sizes, once a step has failed or two have converged only
-    linearly. One slow step may just have arrived at data that are far smaller than the start."""
+    """Detects convergence where x and r tend to 0 together, so that rounding never stops the steps.
+    The step must be below the rounding error of the variables' typical magnitudes. The test applies
+    only after a rejected step, or two steps of linear convergence. One such step is not enough: it
+    may just have reached data that are far smaller than the starting values."""
     cdef Py_ssize_t j
     cdef double fraction = 10 * DBL_EPSILON if run.here.failures else DBL_EPSILON * DBL_EPSILON
     if not (run.here.failures or run.linear_steps > 1):
@@ -104,7 +105,7 @@ cdef bint is_vanishing(Run run) noexcept nogil:
 
 
 cdef inline bint may_be_biased(Run run) noexcept nogil:
-    """Whether more accurate differences could move the answer by enough to matter."""
+    """Whether more accurate finite differences could move the solution by enough to matter."""
     return can_refine_jacobian(run) and run.request.differences.error > MAX_BIAS * run.J.pivot and (
         not (run.ftol > MAX_DEFAULT_TOL or run.kinks))
 
@@ -128,8 +129,9 @@ cdef bint is_flat(Run run) noexcept nogil:
 
 
 cdef int final_reason(Run run) noexcept nogil:
-    """The verdict, unless noise hides even a move of the variables by their sizes. Near x = 0, such
-    a move changes r by more than the magnitude of its terms."""
+    """Returns `run.verdict`, or PRECISION if r is too noisy to determine x. The noise is compared
+    with the terms summed in r. Those vanish near x = 0, so it is also compared with the change in r
+    when a variable moves by its typical magnitude."""
     cdef double terms = run.terms
     if precision(run) > MAX_NOISE:
         terms = max(terms, largest_effect(run))

@@ -1,5 +1,7 @@
-# The trials that follow from one solution of the subproblem: the step; then perhaps a longer one,
-# or corrections for r's curvature. All use the same J. The best of them is judged.
+# Evaluates r at trial points for one solution of the subproblem: first the step itself, then
+# perhaps a longer step or second-order corrections, all with the same J. The best trial point is
+# then accepted or rejected. A "decrease" is a fraction of |r|^2. To "place" a point is to write it
+# to `trial_x`; each `place_` function returns whether it has a point to evaluate.
 # Uses: correction, iterate, run, secant, subproblem, success
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
@@ -14,22 +16,24 @@ from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const int MAX_TRIALS = 20
 
-# A good step is extended with the same J if r is linear over more than MIN_EXTENSION times it,
-# which saves two iterations of doubling the radius.
+# If r seems linear over more than MIN_EXTENSION times a successful step, a longer step is tried
+# with the same J. This saves at least two iterations of doubling the radius.
 cdef const double MIN_EXTENSION = 4
-cdef const double MAX_EXTENSION = 1e6  # a longer linear range comes mostly from rounding error
-cdef const double MAX_EXTRA_GROWTH = 50  # an untried linear range widens the radius by at most this
+cdef const double MAX_EXTENSION = 1e6  # a larger estimate of r's linear range is mostly rounding
+cdef const double MAX_EXTRA_GROWTH = 50  # caps the radius's extra growth where r seems linear
 
-# The longest corrections, relative to the step. Before a trial, one may double the step, as a
-# double root needs. After a trial, a longer correction would be beyond second order.
+# Limits on |second-order correction| / |step|. Before the step is tried, a correction may double
+# the step, as a double root of r needs. After a trial, a long correction is not trusted, since
+# terms beyond second order would then matter.
 cdef const double MAX_FIRST_CORRECTION = 1.1
 cdef const double MAX_CORRECTION = 0.5
-# A poor trial is corrected only if that should bring this fraction of the predicted decrease.
+# A poor step is corrected only if it should then achieve this fraction of the predicted decrease.
 cdef const double MIN_CORRECTED_RATIO = 0.2
 cdef const int MAX_POOR_CORRECTIONS = 2
 
-# The models with and without S change places if the other one's error is SWITCH_RATIO times less.
-# If it is RETRY_RATIO times less, a rejected step is retried at the same radius.
+# The solver switches between the models with and without the secant term if the unused one was
+# SWITCH_RATIO times more accurate. If it was RETRY_RATIO times more accurate, a rejected step is
+# retried without shrinking the radius.
 cdef const double SWITCH_RATIO = 1.5
 cdef const double RETRY_RATIO = 4
 
@@ -47,7 +51,7 @@ cdef inline void keep_trial(Run run, double decrease) noexcept nogil:
 
 
 cdef double actual_decrease(Run run) except? 2 nogil:
-    """Sets trial_r and its change from r, and returns the decrease; -inf where it is undefined."""
+    """Sets `trial_r` and change = trial_r - r. Returns the decrease, or -inf if not finite."""
     run.residuals.write(run.trial_values, run.trial_r)
     simd.axpby(run.size, 1 / run.norm, &run.trial_r[0], 0, NULL, &run.trial_r[0])
     cdef double decrease = -simd.subtract(run.size, 1, &run.trial_r[0], &run.r[0], &run.change[0])
@@ -78,8 +82,9 @@ cdef Action tell_trial(Run run) except RAISED nogil:
 
 
 cdef int compare_with_jacobian(Run run) except -1 nogil:
-    """Sets s and `bend` from the trial. A short step checks J for free, and a step to the boundary
-    of the trust region shows how far r is linear."""
+    """Sets s to the step just tried, and `bend` to the change in r minus J s. After a very short
+    step, a large `bend` suggests a wrong J. After a step to the boundary of the trust region,
+    `bend` shows how far r stays linear."""
     cdef Step* step = &run.step
     cdef double terms = 0, p, mismatch
     cdef Py_ssize_t j
@@ -101,7 +106,7 @@ cdef int compare_with_jacobian(Run run) except -1 nogil:
 
 
 cdef bint place_extension(Run run) except -1 nogil:
-    """Places a longer step with the same J, where r has proved all but linear over this one."""
+    """Places a longer step with the same J, if r has proved almost linear over this step."""
     cdef Step* step = &run.step
     if step.trials > 1 or run.here.failures or not (
             step.linear_range > MIN_EXTENSION and is_good(step.best / step.predicted)):
@@ -112,8 +117,8 @@ cdef bint place_extension(Run run) except -1 nogil:
 
 
 cdef bint place_origin(Run run) noexcept nogil:
-    """Places x = 0, if the trial has cancelled x but for its last digits. Otherwise a solution at 0
-    could be told from a tiny one only by going on to underflow."""
+    """Places x = 0, if the step has shrunk x almost to rounding error. Without this, a solution at
+    0 could be told from a tiny one only by iterating until x underflows."""
     cdef Py_ssize_t j
     cdef bint moves = False
     if not weighted_norm(run.norms, run.best_x) < (
@@ -127,8 +132,8 @@ cdef bint place_origin(Run run) noexcept nogil:
 
 
 cdef bint place_correction(Run run) except -1 nogil:
-    """Places a corrected step, if that should mend a poor trial. Where J takes many calls, a good
-    trial is corrected too, if that should remove a major part of the remaining |r|^2."""
+    """Places a step with a second-order correction, if that should rescue a poor step. A good step
+    is corrected too if J is costly (finite differences) and the remaining |r|^2 should halve."""
     cdef Step* step = &run.step
     cdef double squares = dot(run.trial_r, run.trial_r), needed = INFINITY
     if step.final or not run.has_bend or step.trials >= MAX_TRIALS or (
@@ -151,7 +156,7 @@ cdef bint place_correction(Run run) except -1 nogil:
 
 
 cdef Action judge(Run run) noexcept nogil:
-    """Accepts or rejects the best trial, and chooses the next radius and model."""
+    """Accepts or rejects the best trial point, and chooses the next radius and model."""
     cdef Step* step = &run.step
     cdef double ratio = step.best / step.predicted
     cdef double other = step.predicted + (1 if run.uses_secant else -1) * step.secant_term
@@ -181,12 +186,12 @@ cdef Action judge(Run run) noexcept nogil:
 
 
 cdef inline double least_decrease(Run run) noexcept nogil:
-    """A probe with a larger decrease refutes a success."""
+    """x is not accepted as a minimum if some other point gives a larger decrease than this."""
     return max(significant(1, 1), 10 * decrease_error(run))
 
 
 cdef Action accept_probe(Run run, double decrease) noexcept nogil:
-    """Withdraws a success, for the lower point that a probe has found."""
+    """Cancels a pending success, and moves to the lower point that the final checks have found."""
     if run.nit >= run.maxiter:
         return end(run, MAXITER)
     keep_trial(run, decrease)

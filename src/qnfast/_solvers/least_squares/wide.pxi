@@ -1,10 +1,10 @@
-# A J with far fewer rows than columns, for which no n x n matrix is formed. With the diagonal
-# shift = multiplier C^2, and the thin singular value decomposition J inv(C) = U diag(values) V':
+# A Jacobian J with far fewer rows than columns, for which no n x n matrix is formed. Write the
+# diagonal damping as shift = multiplier * C^2. With the thin SVD J inv(C) = U diag(values) V',
 #
 #     inv(J'J + shift) = inv(C) (V diag(1 / (values^2 + multiplier)) V'
 #                                + (I - V V') / multiplier) inv(C)
 #
-# A step lies in the range of V, so the second term serves only the search of the null space.
+# A step lies in the range of V, so the second term matters only when J's null space is searched.
 # Uses: dense, linearization
 import numpy as np
 
@@ -12,13 +12,13 @@ cimport cython
 
 from qnfast._kernels.vectors cimport Workspace
 
-# (I - V V') v is taken for rounding error, unless it exceeds this fraction of v.
+# In `solve`, the part of a vector outside V's range counts as rounding error below this fraction.
 cdef const double MIN_NULL_FRACTION = 1e-6
 
 
 @cython.final
 cdef class Wide(Dense):
-    cdef object scales  # inv(C), with 0 for a variable that is not free; None for a new J
+    cdef object scales  # inv(C), with 0 for a variable that is not free; None until J is factored
     cdef object V, values
     cdef double multiplier
 
