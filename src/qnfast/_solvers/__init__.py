@@ -1,1 +1,1 @@
-"""The drivers and their parts."""
+"""The solvers' iterations, which ask for function values and never call the user's functions."""

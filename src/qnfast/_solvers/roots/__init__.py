@@ -1,1 +1,1 @@
-"""The driver for systems of equations."""
+"""The solver for systems of nonlinear equations."""

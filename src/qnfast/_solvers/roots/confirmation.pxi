@@ -1,5 +1,5 @@
-# Confirms a root without trusting B: trials nearby must show that each residual is small against
-# its own changes. See docs/stopping.md.
+# Confirms that x is a root without relying on the approximate Jacobian. r is evaluated at trial
+# points near x, and each |r[i]| must be small compared with its change there (docs/stopping.md).
 # Uses: iterate, run, scales, success
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
@@ -7,13 +7,14 @@ from libc.math cimport INFINITY, fabs
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.scales cimport small_step
 
-# A trial confirms equation i if it changes r[i] by more than MIN_CHANGE_RATIO |r[i]|. The gap
-# between this and TRIAL_DISTANCE leaves room for terms that cancel.
+# A trial point confirms equation i if r[i] changes by more than MIN_CHANGE_RATIO * |r[i]|. The
+# point is up to TRIAL_DISTANCE times as far from x as a step that counts as converged. The ratio is
+# far below TRIAL_DISTANCE, since the effects of the variables on r[i] may partly cancel.
 cdef const double MIN_CHANGE_RATIO = 10
-# The near trials go both ways along two directions. Two far ones follow for residuals that are
-# exactly 0, and both must change such a residual.
+# The first four trial points lie on both sides of x, along two directions. If an r[i] that is
+# exactly 0 is still unconfirmed, two more distant points follow, and r[i] must change at both.
 cdef const int NEAR_TRIALS = 4
-cdef const double TIGHTENING = 1e-2  # the factor on the tolerance after a point is refuted
+cdef const double TIGHTENING = 1e-2  # multiplies the step tolerance whenever x fails this test
 
 
 cdef Action place_nearby(Run run) noexcept nogil:
@@ -34,10 +35,11 @@ cdef Action place_nearby(Run run) noexcept nogil:
 
 
 cdef Action compare_residuals(Run run, const double[::1] other) noexcept nogil:
-    """Takes in the residual of a point nearby. Asks for another, or returns the finding."""
+    """Compares r with `other`, the residual at a nearby point. Then asks for another point, or
+    returns CONFIRMED, REFUTED, or FADED if some r[i] stays at exactly 0 around x."""
     cdef Test* test = &run.test
     cdef Py_ssize_t i
-    cdef bint open_zeros = False, open_others = False  # some such equation is yet to be confirmed
+    cdef bint open_zeros = False, open_others = False  # some unconfirmed r[i] is zero; is nonzero
     for i in range(run.n):
         if MIN_CHANGE_RATIO * fabs(run.r[i]) < fabs(other[i] - run.r[i]) < INFINITY:
             run.evidence[i] += 1 if test.trials <= NEAR_TRIALS else 0.5
@@ -46,7 +48,7 @@ cdef Action compare_residuals(Run run, const double[::1] other) noexcept nogil:
     if open_others and test.trials < NEAR_TRIALS:
         return place_nearby(run)
     if open_zeros and not open_others and test.trials < NEAR_TRIALS + 2:
-        if test.trials >= 2:  # exact zeros skip the second near direction
+        if test.trials >= 2:  # only exact zeros remain, so go on to the distant points
             test.trials = max(test.trials, NEAR_TRIALS)
         return place_nearby(run)
     test.refuted_at = run.evaluation
@@ -58,7 +60,7 @@ cdef Action compare_residuals(Run run, const double[::1] other) noexcept nogil:
 
 cdef Action begin_confirmation(Run run) noexcept nogil:
     cdef Py_ssize_t i
-    for i in range(run.n):  # an equation that was 0 at x0 too has nothing to show
+    for i in range(run.n):  # an equation that is exactly 0 at both x0 and x needs no confirmation
         run.evidence[i] = 1 if run.r[i] == 0 and run.r0[i] == 0 else 0
         if fabs(run.earlier_x[i] - run.x[i]) > TRIAL_DISTANCE * run.negligible[i]:
             run.test.has_earlier = False

@@ -1,6 +1,7 @@
-# Finds the cause of a stall, at a point where B is fresh. _verify/diagnosis.pxd samples the
-# equations along a line x + k h, and finds the slope and the noise of each. Where B is right and
-# the residual is large, the first two points are enough.
+# Finds why the iteration for r(x) = 0 has stalled, just after the approximate Jacobian B has been
+# recomputed at x. The residual is sampled on a "line": the points x + k * h, for a short step h and
+# k = 0 .. 6. From these, _verify/diagnosis.pxd finds each equation's slope and noise. If the slopes
+# match B h and r is large, two new points are enough. An equation's "terms" are (|B| |x|)[i].
 # Uses: iterate, run, scales, success
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
@@ -18,8 +19,8 @@ from qnfast._verify.diagnosis cimport (
 from qnfast._verify.progress cimport MAX_REMEDIES
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const double MAX_NOISE = 1e-4  # a larger weighted residual is not noise, if B is right
-# Noise in other equations excuses a residual of at most this fraction of an equation's terms.
+cdef const double MAX_NOISE = 1e-4  # if B is accurate, noise cannot explain a larger weighted r
+# Noise in other equations can explain r[i] only if |r[i]| is at most this fraction of its terms.
 cdef const double MAX_SHARED_NOISE = 1e-6
 
 
@@ -28,7 +29,7 @@ cdef inline Finding* findings_of(Run run) noexcept nogil:
 
 
 cdef double choose_line(Run run) noexcept nogil:
-    """Sets h. Returns the largest multiple of h by which the line's points may be spaced."""
+    """Sets h. Returns the largest factor by which the diagnosis may lengthen h."""
     cdef Inquiry* inquiry = &run.inquiry
     cdef double x, travel, relative, step, space, longest = INFINITY, points = LINE_POINTS
     cdef double sign = -1 if inquiry.other_side else 1
@@ -36,7 +37,7 @@ cdef double choose_line(Run run) noexcept nogil:
     set_typical(run)
     for j in range(run.n):
         x = run.x[j]
-        # A short way from x0 may mean that x is mostly an offset, and calls for a shorter step.
+        # If x is relatively near x0, its size may be mostly a constant offset, so h is shortened.
         travel = 1 if x == 0 else min(fabs(1 - run.x0[j] / x), 1)
         relative = line_step() * sqrt(one_if_zero(travel))
         inquiry.relative_step = min(inquiry.relative_step, relative) if j else relative
@@ -50,7 +51,7 @@ cdef double choose_line(Run run) noexcept nogil:
 
 
 cdef bint agrees(Run run) noexcept nogil:
-    """Whether B h matches the slope of each equation. Differences need match only to one digit."""
+    """Whether B h matches the measured slopes: to one digit, if B comes from finite differences."""
     cdef const Finding* found = findings_of(run)
     cdef double slack = 1 if run.checks_jacobian else CLEAR_SNR * NOISE_SPREAD
     cdef Py_ssize_t i
@@ -61,14 +62,14 @@ cdef bint agrees(Run run) noexcept nogil:
 
 
 cdef inline double noise_of(const Finding* found) noexcept nogil:
-    """The residual that noise explains. It is 0 at a kink, and if the equation hardly changes over
-    the line, since its roughness may then be its true shape."""
+    """The largest |r[i]| that noise can explain. Returns 0 at a kink. Also returns 0 if r[i] hardly
+    changes over the line, since what looks like noise may then be the function's true shape."""
     return NOISE_SPREAD * found.noise if is_resolved(found) and not found.kink else 0
 
 
 cdef bint is_within_noise(Run run) noexcept nogil:
-    """Whether each residual is within its own noise, or else within the relative noise of the
-    noisiest equation, which hides it from the merit."""
+    """Whether noise explains every r[i]. The noise may be that of equation i, or that of the
+    noisiest equation, relative to its terms: such noise hides r[i] in the weighted norm of r."""
     cdef const Finding* found = findings_of(run)
     cdef double residual, relative_noise = ROUNDINGS * DBL_EPSILON
     cdef Py_ssize_t i
@@ -77,7 +78,7 @@ cdef bint is_within_noise(Run run) noexcept nogil:
     assign_abs(run.sizes, run.x)
     run.B.magnitudes(run.sizes, run.terms)
     for i in range(run.n):
-        # B may be wrong, so the measured slope limits the terms, with a margin for cancellation.
+        # B may be wrong, so cap the terms by the measured slope, with a margin for cancellation.
         run.terms[i] = min(run.terms[i], LINE_RATIO * fabs(found[i].slope) / line_step())
         if fabs(run.r[i]) <= noise_of(&found[i]) and run.terms[i] > 0:
             relative_noise = max(relative_noise,
@@ -91,7 +92,7 @@ cdef bint is_within_noise(Run run) noexcept nogil:
 
 
 cdef double best_difference_step(Run run) noexcept nogil:
-    """The geometric mean of the relative steps that suit the equations."""
+    """The geometric mean, over the equations, of the best relative finite-difference step."""
     cdef const Finding* found = findings_of(run)
     cdef double logarithms = 0
     cdef Py_ssize_t i, count = 0
@@ -146,7 +147,7 @@ cdef Action begin_inquiry(Run run, bint other_side) except RAISED nogil:
     begin_diagnosis(diagnosis, &run.diagnosis_work[0], run.n, &run.r[0], False)
     diagnosis.longest = longest
     diagnosis.rounds_x, diagnosis.probes_rounding = run.request.differences.rounds_x, True
-    if run.checks_jacobian:  # a B from differences may be far too large to predict the rounding
+    if run.checks_jacobian:  # only the user's B predicts rounding; a differenced B may be too large
         for i in range(run.n):
             findings_of(run)[i].rounding = epsilon_of(run.request.digits) * (
                 run.h_terms[i] / line_step() + fabs(run.r[i]))

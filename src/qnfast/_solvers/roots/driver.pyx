@@ -1,8 +1,8 @@
-"""The driver for systems of equations: test, Newton step, move, update.
+"""Solves r(x) = 0 by quasi-Newton steps d = -inv(B) r, where B approximates the Jacobian.
 
-A strategy takes the steps, and asks for a new estimate of the Jacobian when updates fail. Where a
-descent ends without a root, a diagnosis finds out why, and the run goes on from other starts.
-run.pxi defines the terms.
+The solver never calls the user's function: it writes a point to `request`, and is told r there. A
+"descent" is the iteration from one starting point. If a descent stalls, the solver diagnoses the
+cause, and then tries other starting points. The merit is |r|_2 with the equations weighted.
 """
 cimport cython
 from libc.math cimport INFINITY
@@ -29,15 +29,16 @@ include "searches.pxi"
 include "diagnosis.pxi"
 include "starts.pxi"
 
-# The moves that do not count as iterations are limited to the larger of this and maxiter.
+# The trust region counts a step as an iteration only if |r| reaches a new low. The number of other
+# steps is limited to max(maxiter, MAX_UNCOUNTED_MOVES).
 cdef const long long MAX_UNCOUNTED_MOVES = 5000
-# The merit is stationary if a step of STATIONARY_LENGTH predicts a relative decrease in merit^2
-# of under STATIONARY_DECREASE.
+# x counts as a stationary point of the merit if, in a trust region of radius STATIONARY_LENGTH, the
+# linear model predicts a relative decrease in merit^2 of under STATIONARY_DECREASE.
 cdef const double STATIONARY_LENGTH = 1e-3, STATIONARY_DECREASE = 1e-5
 
 
 cdef Action tell(Run run) except RAISED nogil:
-    """Gives the answer to the part that asked."""
+    """Passes the new residual or Jacobian to the code that asked for it."""
     if run.phase == ESTIMATING:
         return tell_jacobian(run)
     run.trial_norm = note_point(run, &run.trial_x[0], &run.trial_r[0])
@@ -59,7 +60,7 @@ cdef Action tell(Run run) except RAISED nogil:
 
 
 cdef int follow(Run run, Action action) except -1 nogil:
-    """Acts until a request is out, or the run has ended."""
+    """Carries out one action after another, until an evaluation is needed or the run has ended."""
     while action != WAIT:
         if action == PROCEED or action == BEGIN:
             action = test_iterate(run, action == BEGIN)
@@ -85,12 +86,12 @@ cdef int follow(Run run, Action action) except -1 nogil:
 
 
 cdef Action begin_descent(Run run) except RAISED nogil:
-    """Begins a descent at the trial."""
+    """Begins a descent at trial_x, whose residual has just been evaluated."""
     cdef bint first = run.request.milestones == 0
     if run.trial_norm == INFINITY and first:
         assign(run.best_r, run.trial_r)
         return recover_start(run, BAD_START)
-    if run.trial_norm == INFINITY:  # the next start needs a kept point, which `give_up` makes
+    if run.trial_norm == INFINITY:  # `give_up` saves kept_x, which the further starts need
         return NEXT_START if run.starts.retried else give_up(run, NO_PROGRESS)
     take_trial(run)
     assign_abs(run.largest, run.x)
@@ -157,11 +158,12 @@ cdef Action after_estimate(Run run) except RAISED nogil:
 
 
 cdef Action after_failure(Run run, Action failure) except RAISED nogil:
-    """Tries the remedies for steps that fail: inexact Newton steps in place of a scalar B, a new
-    estimate, the other strategy, and last a diagnosis."""
+    """Chooses how to recover when steps fail. The options, in order, are: Newton-Krylov steps if B
+    is estimated only as a multiple of I; a new estimate of B; a switch to `last_strategy`; and a
+    diagnosis of the stall."""
     if run.strategy == TRUST_REGION and not (run.supplied or run.B.entrywise or run.tries_krylov):
         run.tries_krylov = True
-        return start_at(run, run.best_x)  # not from x, since nonmonotone steps can stray far
+        return start_at(run, run.best_x)  # not x, since nonmonotone steps can stray far
     if failure == RENEW:
         run.nreset += 1
         return test_iterate(run, True)
@@ -175,8 +177,8 @@ cdef Action after_failure(Run run, Action failure) except RAISED nogil:
 
 
 cdef Action diagnose(Run run) except RAISED nogil:
-    """The diagnosis judges each equation alone, and so would pass differences whose small errors
-    spoil the Newton step. So an ill-conditioned system first gets central differences."""
+    """Begins the diagnosis of a stall, or first tries central differences if B is ill-conditioned.
+    The diagnosis checks each row of B alone, so it would miss small errors that spoil d."""
     if run.strategy == TRUST_REGION and is_ill_conditioned(run) and not (
             run.supplied or run.checks_jacobian or run.request.differences.accurate):
         run.request.differences.accurate = True
@@ -214,7 +216,7 @@ cdef class RootDriver(Driver):
     cdef readonly object jacobians
 
     def __init__(self, plan, jacobians):
-        """`jacobians` is a `Jacobians` of _problems/jacobians.py."""
+        """`jacobians` chooses how B is stored; its class is in _problems/jacobians.py."""
         self.run, self.jacobians = Run(plan, jacobians), jacobians
         self.request = &self.run.request
 
@@ -244,7 +246,7 @@ cdef class RootDriver(Driver):
         outcome.counts.detail = self.run.ends_at_iterate and self.run.starts.further
 
     def progress(self):
-        """A row of the trace."""
+        """The numbers that the trace records for this iteration."""
         run = self.run
         return (run.nit, run.norm, max_norm(run.r), run.alpha, run.step if run.alpha else 0,
                 run.request.nfev, run.request.njev)
@@ -253,7 +255,7 @@ cdef class RootDriver(Driver):
         return copy_of(self.run.x), copy_of(self.run.r)
 
     def jacobian(self):
-        """B, or None if there is none yet, or it belongs to a descent that led nowhere."""
+        """Returns B. Returns None if B is not set, or if the run failed after further starts."""
         if not self.run.has_jacobian or self.run.starts.taken and not self.run.ends_at_iterate:
             return None
         return self.run.B.matrix()

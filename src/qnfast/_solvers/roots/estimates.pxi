@@ -1,5 +1,6 @@
-# Sets B anew: from jac0, from the user's Jacobian or from differences. A scalar B is fitted to one
-# short step along r, the probe; further probes give the products of an inexact Newton step.
+# Computes the approximate Jacobian B from scratch: from jac0, the user's Jacobian or finite
+# differences. A matrix-free method sets B to a multiple of I, from one short step along r. Such a
+# step is a "probe". Further probes give the Jacobian-vector products of an inexact Newton step.
 # Uses: iterate, krylov, run, scales
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isfinite
@@ -7,7 +8,7 @@ from libc.math cimport INFINITY, copysign, fabs, isfinite
 from qnfast._kernels.views cimport assign, dot, max_norm, two_norm
 from qnfast._protocol.request cimport BOTH, VALUES
 
-cdef const double PROBE_RATIO = 1e3  # a probe that fails is shortened or lengthened by this factor
+cdef const double PROBE_RATIO = 1e3  # the factor by which an unusable probe's length is changed
 
 
 cdef int load_jac0(Run run) except -1 nogil:
@@ -70,8 +71,9 @@ cdef Action tell_product(Run run) noexcept nogil:
 
 
 cdef Action tell_scalar(Run run) except RAISED nogil:
-    """B = sign(s'y) |y| / |s|, for the probe s. A probe that has left the domain is reversed, and
-    then shortened. One whose y has under three digits is lengthened, unless it was reversed."""
+    """Sets B = sign(s'y) * |y| / |s| * I, where the probe s has changed r by y. If r was not
+    finite, the probe is retried: first reversed, then shorter. If y has under three correct digits,
+    a longer probe is tried, unless the probe was reversed."""
     measure_probe(run)
     cdef double change = two_norm(run.secant.y)
     if run.trial_norm == INFINITY and fabs(run.probe_step) > DBL_EPSILON:

@@ -1,4 +1,5 @@
-# The iterate of an equation solve, its trial point, and the moves between them.
+# Places a trial point for r(x) = 0, accepts it as the iterate x, and updates the approximate
+# Jacobian B. The merit is |weight * r|_2, where the weights cancel the equations' units.
 # Uses: run
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
@@ -7,8 +8,9 @@ from qnfast._kernels.views cimport weighted_norm
 from qnfast._numerics.box cimport clip, inward
 from qnfast._numerics.precision cimport epsilon_of, observe_digits
 
-# A step that would cross a bound stops short of it by up to this fraction of the gap. So a
-# concentration can fall tenfold in a step, yet does not become 0, where B is often singular.
+# A step that would cross a bound stops short of it, by at most CLEARANCE times the distance from x
+# to the bound. So a variable such as a concentration can fall tenfold in one step, but does not
+# reach 0, where B is often singular.
 cdef const double CLEARANCE = 0.1
 
 
@@ -35,12 +37,11 @@ cdef inline double nearby(Run run, Py_ssize_t j, double step) noexcept nogil:
 
 
 cdef inline bint is_monotone(Run run) noexcept nogil:
-    """Whether the strategy seeks to lower the merit, and refuses other steps."""
+    """Whether the run uses a trust region that rejects steps for failing to lower the merit."""
     return run.strategy == TRUST_REGION and run.searches
 
 
 cdef int take_trial(Run run) except -1 nogil:
-    """Makes the trial the iterate."""
     cdef Py_ssize_t j
     cdef double step = 0
     for j in range(run.n):
@@ -67,7 +68,7 @@ cdef int move_to_trial(Run run, double alpha) except -1 nogil:
 
 
 cdef inline void count_move(Run run) noexcept nogil:
-    """A monotone strategy counts a move as an iteration only if the norm is the lowest yet."""
+    """Counts a step. If `is_monotone`, the step is an iteration only if |r| is the lowest yet."""
     run.moves += 1
     if not is_monotone(run) or run.norm < run.reported_norm:
         run.reported_norm = run.norm
@@ -88,7 +89,7 @@ cdef int find_newton_step(Run run) except -1 nogil:
 
 
 cdef inline bint place_trial(Run run, double alpha, const double[::1] direction) noexcept nogil:
-    """Sets the trial to x + alpha direction, within the bounds. Returns False if that is x."""
+    """Sets trial_x to x + alpha * direction, within the bounds. Returns False if it equals x."""
     cdef Py_ssize_t j
     for j in range(run.n):
         run.trial_x[j] = run.x[j] + alpha * direction[j]
@@ -100,7 +101,7 @@ cdef inline bint place_trial(Run run, double alpha, const double[::1] direction)
 
 
 cdef bint clip_trial(Run run) noexcept nogil:
-    """Returns whether the trial was beyond any bound."""
+    """Moves trial_x back inside the bounds. Returns whether it was outside."""
     cdef Py_ssize_t j
     cdef double bound, gap
     cdef bint clipped = False
@@ -114,7 +115,7 @@ cdef bint clip_trial(Run run) noexcept nogil:
 
 
 cdef double note_point(Run run, const double* x, const double* r) noexcept nogil:
-    """Returns the norm, which is inf outside the domain, and keeps the point if it is the best."""
+    """Returns |r|_2, or inf if r is not finite. Saves x and r if that norm is the lowest yet."""
     cdef double norm = length(run.n, NULL, r)
     if norm < run.best_norm:
         run.best_norm = norm
@@ -124,7 +125,6 @@ cdef double note_point(Run run, const double* x, const double* r) noexcept nogil
 
 
 cdef double weigh_trial(Run run) noexcept nogil:
-    """Sets and returns the trial's merit."""
     run.trial_merit = INFINITY
     if run.trial_norm < INFINITY:
         run.trial_merit = weighted_norm(run.weight, run.trial_r)
@@ -132,7 +132,7 @@ cdef double weigh_trial(Run run) noexcept nogil:
 
 
 cdef int update_jacobian(Run run) except -1 nogil:
-    """Updates B by the step from x to the trial."""
+    """Applies the secant update to B, for the step from x to trial_x."""
     cdef double longest = 0
     cdef Py_ssize_t j
     for j in range(run.n):

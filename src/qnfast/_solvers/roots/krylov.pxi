@@ -1,8 +1,8 @@
-# An inexact Newton step without a matrix, from Jacobian-vector products by differences.
+# An inexact Newton step d for J d = -r, from finite-difference products with the Jacobian J.
 #
-# The method is that of generalized conjugate residuals. It keeps the last few pairs of a step s and
-# its product y = J s, with the y orthonormal; for a symmetric J, older ones would add nothing. The
-# next step is along the residual r + J d of Newton's equations.
+# The method is generalized conjugate residuals (GCR). It keeps the last few pairs of a step s and
+# its product y = J s, and makes the y orthonormal. If J is symmetric, older pairs would add
+# nothing. Each new s is along the linear residual r + J d.
 # Uses: iterate, run
 from libc.math cimport INFINITY
 
@@ -10,10 +10,10 @@ from qnfast._kernels.loops cimport add, inner
 from qnfast._kernels.views cimport assign, max_norm, set_all, two_norm
 
 cdef enum:
-    KEPT_PAIRS = 10  # more saved next to nothing on convection and diffusion
+    KEPT_PAIRS = 10  # keeping more saved almost nothing on convection-diffusion problems
 
-# The solve seeks |r + J d| <= forcing |r|. The forcing term is the square of the last contraction
-# (Eisenstat and Walker), clipped to these.
+# The iteration stops at |r + J d| <= forcing * |r|. The forcing term is the square of the factor by
+# which the last step reduced the residual (Eisenstat and Walker), clipped to this range.
 cdef const double MIN_FORCING = 1e-4, MAX_FORCING = 0.1
 
 
@@ -33,7 +33,7 @@ cdef int begin_krylov(Run run) except -1 nogil:
 
 
 cdef bint tell_krylov(Run run, double[::1] s, double[::1] y) noexcept nogil:
-    """Improves d by a pair, which it overwrites. Returns whether it wants another."""
+    """Improves d with a step s and y = J s, and overwrites both. Returns whether to continue."""
     cdef Krylov* krylov = &run.krylov
     cdef Py_ssize_t j, k, n = run.n
     cdef double projection, y_norm = two_norm(y)
@@ -43,7 +43,7 @@ cdef bint tell_krylov(Run run, double[::1] s, double[::1] y) noexcept nogil:
         add(n, -projection, &run.Y[k, 0], &y[0])
     cdef double new_part = two_norm(y)
     if krylov.pairs and not run.inexact:
-        # The second pair repeats the direction of the first, so its new part is noise.
+        # The second s is parallel to the first, so the part of y orthogonal to the first is noise.
         run.inexact = new_part < min(MAX_FORCING * y_norm, run.norm)
         return run.inexact and two_norm(run.linear_residual) > krylov.goal
     if not difference_step(run) * y_norm < new_part < INFINITY:

@@ -1,10 +1,15 @@
-# The default strategy: Newton steps in a trust region, and a new estimate of B when updates fail.
+# The default method for r(x) = 0: Newton steps d = -inv(B) r in a trust region. The approximate
+# Jacobian B gets secant updates. When those fail, B is "estimated": computed anew at x.
 #
+#     merit      |weight * r|_2, where the weights cancel the equations' units
+#     length     of a step p: max |p[j]| / scale[j]. The radius bounds this
 #     decrease   the fraction of merit^2 that a step removes
-#     ratio      the actual decrease over the predicted one
+#     ratio      the actual decrease divided by the predicted one
+#     descent    the iteration from one starting point. If it finds no root, another may follow
+#     scalar B   a B whose estimate is only a multiple of the identity (not B.entrywise)
 #
-# The constants were chosen on the CUTEst list, the systems of More, Garbow and Hillstrom and a set
-# of applied ones, from perturbed starts and in other units. The results are sensitive to none.
+# The constants were chosen on CUTEst, the systems of More, Garbow and Hillstrom, and applied
+# problems, from perturbed starts and in other units. The results are sensitive to none of them.
 # Uses: iterate, run, scales, steihaug
 from libc.math cimport INFINITY
 
@@ -12,38 +17,40 @@ from qnfast._globalize.trust_region cimport is_acceptable, is_good, is_poor, shr
 from qnfast._kernels.views cimport assign, weighted_max_norm, weighted_norm
 from qnfast._verify.progress cimport is_new_low
 
-# A Steihaug step is tried once the radius cuts d to under this fraction. Until then d does better,
-# since its direction does not depend on the weights.
+# A CG-Steihaug step is tried once the radius is under this fraction of the length of d. With a
+# larger radius, a shortened d does better, since its direction does not depend on the weights.
 cdef const double MIN_NEWTON_FRACTION = 0.01
-# A large sparse system is often so ill-conditioned that neither an update nor a Steihaug step is
-# any guide. But its estimates are cheap, with at most n / CHEAP_GROUP_SIZE evaluations. So B is
-# estimated after each step that was cut, and d may be cut to CHEAP_NEWTON_FRACTION.
+# A large sparse system is often so ill-conditioned that secant updates and CG-Steihaug steps are
+# useless. So if an estimate of B costs at most n / CHEAP_GROUP_SIZE evaluations, B is estimated
+# after each shortened step, and CHEAP_NEWTON_FRACTION replaces MIN_NEWTON_FRACTION.
 cdef const int CHEAP_GROUP_SIZE = 10
 cdef const double CHEAP_NEWTON_FRACTION = 1e-4
-# A smooth function is linear over a shorter step than this, so its failure suggests noise.
+# If a step shorter than this fails, noise is suspected: a smooth r would be linear over it.
 cdef const double LINEAR_LENGTH = 1e-5
 cdef const double MIN_RADIUS = 1e-16  # a shorter step is lost in rounding
-# Even without a search, a step is refused if it multiplies the merit by MAX_RISE. So is any rise,
-# once full steps have shown that they go round in circles.
+# Even with line_search="none", a step is rejected if it multiplies the merit by MAX_RISE or more.
+# After FEW_ESTIMATES estimates without progress, the steps may be cycling, so any rise is rejected.
 cdef const double MAX_RISE = 100
-# The error of B d is taken to be ERROR_MARGIN difference_step length(d), in the weighted equations.
-# The margin is for their curvature, which is only guessed.
+# With forward differences, the error of weight * (B d) is taken to be ERROR_MARGIN times the
+# relative difference step times the length of d. The margin allows for the unknown curvature of r.
 cdef const double ERROR_MARGIN = 10
 
-# An updated B is estimated again after MAX_FAILURES failed trials in a row, or after one that
-# multiplies the merit by MAX_UPDATE_RISE, since an update by that trial would spoil B.
+# An updated B is estimated again after MAX_FAILURES consecutive rejected steps, or after one that
+# multiplies the merit by MAX_UPDATE_RISE, since a secant update with that step would spoil B.
 cdef const int MAX_FAILURES = 2
 cdef const double MAX_UPDATE_RISE = 10
-cdef const double FAST_CONTRACTION = 0.5  # a step is slow unless contraction < FAST_CONTRACTION
-# A descent is given up after FEW_ESTIMATES without progress, and the last after MANY_ESTIMATES.
+cdef const double FAST_CONTRACTION = 0.5  # a step is "fast" if new merit / old merit is below this
+# A descent ends after FEW_ESTIMATES estimates of B without progress, or MANY_ESTIMATES if it is the
+# last. Progress is defined by `has_progressed`.
 cdef const int FEW_ESTIMATES = 2, MANY_ESTIMATES = 20
-# An early descent also gets so many evaluations without progress, as a root near x0 is worth more.
+# Before another starting point is tried, this many evaluations must also pass without progress,
+# since the user would rather have a root near x0.
 cdef const int MIN_IDLE_CALLS = 25
 
-# A scalar B knows only what its updates teach it, and learns most from steps that are not cut. So
-# it accepts merit < NONMONOTONE_RISE region.lowest, which halves the evaluations.
+# A scalar B depends on its secant updates, which gain most from full steps. So with a scalar B, a
+# step is accepted if merit < NONMONOTONE_RISE * region.lowest. That halves the evaluations.
 cdef const double NONMONOTONE_RISE = 10
-# A scalar B is kept through more slow steps, more failures and a larger rise than an entrywise one.
+# The limits on slow steps, rejected steps and the merit's rise are looser for a scalar B.
 cdef const int SCALAR_SLOW_STEPS = 20, SCALAR_FAILURES = 4
 cdef const double SCALAR_UPDATE_RISE = 1e3
 
@@ -64,7 +71,7 @@ cdef inline bint estimates_are_cheap(Run run) noexcept nogil:
 
 
 cdef bint has_progressed(Run run) noexcept nogil:
-    """Whether the merit is a tenth below that of marked_r; in the last descent, half of it."""
+    """Whether the merit is under 0.9 times that of marked_r (0.5 times, in the last descent)."""
     cdef double marked = weighted_norm(run.weight, run.marked_r)
     if run.starts.is_last:
         return run.merit < FAST_CONTRACTION * marked
@@ -72,12 +79,12 @@ cdef bint has_progressed(Run run) noexcept nogil:
 
 
 cdef Action review_region(Run run) noexcept nogil:
-    """Adapts the region to a new estimate, and judges the progress since earlier ones."""
+    """Rescales the radius after B is estimated. Returns TOO_SLOW if progress has stopped."""
     cdef Region* region = &run.region
     cdef double length
     region.failures = region.slow_steps = 0
     region.lowest = run.merit
-    if region.last_length:  # in the new scales, the radius keeps its ratio to the last step
+    if region.last_length:  # keep radius / (length of the last step) unchanged by the new scales
         length = weighted_max_norm(run.inverse_scale, run.secant.s)
         region.radius *= length / region.last_length
         region.last_length = length
@@ -93,7 +100,7 @@ cdef Action review_region(Run run) noexcept nogil:
 
 
 cdef int choose_steihaug(Run run) except -1 nogil:
-    """Whether a Steihaug step replaces the Newton step. If so, the region describes it."""
+    """Whether to take a CG-Steihaug step in place of d. If so, stores its length in `region`."""
     cdef Region* region = &run.region
     cdef bint without_newton = run.singular or region.blocked
     cdef double least = CHEAP_NEWTON_FRACTION if estimates_are_cheap(run) else MIN_NEWTON_FRACTION
@@ -138,9 +145,9 @@ cdef Action place_in_region(Run run) except RAISED nogil:
 
 
 cdef bint is_ill_conditioned(Run run) noexcept nogil:
-    """Whether r is lost in the second-order terms of a Newton step of modest length, or in the
-    error of forward differences along it. That is so where two equations share a huge term, and
-    only their sum is left to solve: the weights hide it."""
+    """Whether d has a length under 1, and r is smaller than the forward-difference error of B d or
+    the second-order terms along d. This happens when two equations share a huge term that cancels
+    in their sum: the huge term makes both weights tiny, so the merit misses the sum's residual."""
     cdef double length = weighted_max_norm(run.inverse_scale, run.d)
     return run.B.entrywise and not run.singular and length < 1 and (
         weighted_max_norm(run.weight, run.r) < ERROR_MARGIN * difference_step(run) * length)
@@ -168,7 +175,7 @@ cdef Action accept(Run run, double ratio, double contraction) except RAISED nogi
         return RENEW
     if contraction < FAST_CONTRACTION and run.merit <= region.lowest:
         region.slow_steps, region.suspected = 0, False
-    elif not (region.cut and ratio > 0.75):  # if B predicted well, the radius made the step slow
+    elif not (region.cut and ratio > 0.75):  # if B predicted well, blame the small radius
         region.slow_steps += 1
     return RENEW if region.slow_steps >= 3 + min(run.n // 4, 20) else PROCEED
 
@@ -183,7 +190,7 @@ cdef Action accept_nonmonotone(Run run, double ratio) except RAISED nogil:
 
 
 cdef Action backtrack(Run run, double decrease) noexcept nogil:
-    """Shrinks the radius. A fresh B is right, so a step that failed with it was too long."""
+    """Shrinks the radius. B has just been estimated at x, so the step failed by being too long."""
     cdef Region* region = &run.region
     region.radius = shrunk_radius(
         region.length, region.predicted if region.alpha == 1 else region.alpha, decrease)
@@ -196,8 +203,8 @@ cdef Action backtrack(Run run, double decrease) noexcept nogil:
 
 
 cdef Action distrust_update(Run run, double contraction) except RAISED nogil:
-    """Corrects an updated B by a step that failed. B may be to blame, so the radius is not cut to
-    less than the length of the last step."""
+    """Handles a rejected step when B has had secant updates: updates B again, or asks for an
+    estimate. B may be at fault, so the radius does not shrink below the last step's length."""
     cdef Region* region = &run.region
     region.radius = min(region.radius, max(0.5 * region.length, region.last_length))
     if region.failures >= (MAX_FAILURES if run.B.entrywise else SCALAR_FAILURES) or not (
@@ -218,7 +225,7 @@ cdef Action judge_in_region(Run run) except RAISED nogil:
             max(region.predicted, decrease, -0.01 * decrease) < MIN_DECREASE):
         if region.failures or not region.cut:
             return STALLED
-        # The radius comes from an earlier iterate, so a longer step must show the stall here.
+        # The radius dates from an earlier iterate, so try a longer step before declaring a stall.
         region.failures, region.radius = 1, 10 * max(region.radius, LINEAR_LENGTH)
         return PROCEED
     if run.inexact and radius_is_small and not (region.tested or run.clipped):
@@ -231,7 +238,8 @@ cdef Action judge_in_region(Run run) except RAISED nogil:
             not run.searches and contraction < MAX_RISE and region.idle < FEW_ESTIMATES):
         return accept(run, ratio, contraction)
     if merit < INFINITY and not (region.cut or run.clipped) and is_ill_conditioned(run):
-        # Deuflhard's natural monotonicity test, which no mixing of the equations can deceive.
+        # Deuflhard's natural monotonicity test compares |inv(B) trial_r| with |inv(B) r|. Unlike
+        # the merit, it is unchanged if the equations are replaced by linear combinations of them.
         run.B.solve(run.trial_r, run.weight, run.next_d)
         natural = (weighted_norm(run.inverse_scale, run.next_d)
                    / weighted_norm(run.inverse_scale, run.d))

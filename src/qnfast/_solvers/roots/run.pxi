@@ -1,17 +1,18 @@
-# The state of an equation solve, and the words that all its parts use.
+# The state of a run that solves r(x) = 0. The solver never calls the user's function: it writes a
+# point to `request`, and is told the residual there. The files of this folder use these terms:
 #
-#     r           the residual at the iterate x
-#     B           the approximation to the Jacobian. An estimate sets it anew, from differences or
-#                 from the user's jac, and a secant update corrects it after each step
-#     fresh       B was estimated at x, and has not been updated since
-#     scalar B    one whose estimate is only a multiple of the identity: not B.entrywise
+#     B           the approximation to the Jacobian, corrected by a secant update after each step
+#     estimate    a computation of B from scratch, by finite differences or the user's jac
+#     scalar B    a B whose estimate is only a multiple of the identity (B.entrywise is False)
 #     d           the Newton step, -inv(B) r
 #     scale[j]    the length scale of x[j]
-#     weight[i]   1 / (|B| scale)[i], which takes the units out of equation i
+#     weight[i]   1 / (sum over j of |B[i, j]| * scale[j]), which cancels the units of equation i
 #     norm        |r|_2
-#     merit       |weight r|_2
+#     merit       |weight * r|_2
 #     length      of a step p: max |p[j]| / scale[j]
-#     descent     the iterations from one starting point. A run may have several
+#     trial       the point trial_x, at which the residual is evaluated next
+#     descent     the iteration from one starting point. If it finds no root, another may follow
+#     kept point  the best of the points at which descents have ended
 cimport cython
 from libc.math cimport INFINITY, NAN
 from libc.string cimport memset
@@ -24,46 +25,46 @@ from qnfast._protocol.driver cimport vector_or_null
 from qnfast._protocol.request cimport VALUES, Request, ask, clear_request
 from qnfast._verify.diagnosis cimport Diagnosis
 
-# A step under XTOL |x[j]| is negligible. MINPACK's default is a little coarser, at 1.5e-8.
+# A step with |d[j]| < XTOL * |x[j]| is negligible. MINPACK's default is 1.5e-8.
 cdef const double XTOL = 1e-9
 cdef const double FATOL = 1e-8  # while max |r| > FATOL, the iteration goes on if it can
 cdef const double TINY = 1e-300  # a number under TINY counts as 0, so that reciprocals are finite
 cdef const double MIN_DECREASE = 1e-6  # a smaller relative decrease in one step is no progress
-cdef const int MAX_TRIALS = 60  # so many failed trials from one iterate shrink its step by 1e-15
+cdef const int MAX_TRIALS = 60  # this many backtracks shrink a step by a factor of 1e15 or more
 
-# Whose request is out.
+# What the pending evaluation is for.
 cdef enum Phase:
     STARTING  # the first point of a descent
     ESTIMATING  # the Jacobian at x
-    FITTING_SCALAR  # a short step, for the estimate of a scalar B
-    MULTIPLYING  # a short step, for a Jacobian-vector product
-    STEPPING  # the trial of the strategy
+    FITTING_SCALAR  # a point near x, to estimate a scalar B
+    MULTIPLYING  # a point near x, for a Jacobian-vector product by differences
+    STEPPING  # a candidate for the next iterate
     ZEROING  # x, with 0 for the variables that tend to 0
-    LOOKING_AHEAD  # a point far along d, where the residual seems only to decay
-    CONFIRMING  # a point near a supposed root
-    DIAGNOSING  # a point of the diagnosis of a stall
+    LOOKING_AHEAD  # a point far along d, to see whether r decays without ever reaching 0
+    CONFIRMING  # a point near x, to confirm that x is a root
+    DIAGNOSING  # a point near x, to find the cause of a stall
 
-# What a part has found, and so what is to be done next.
+# What the functions of this folder return: a finding, or what to do next.
 cdef enum Action:
     RAISED = -1  # a Python exception
-    WAIT  # a request is out, or the run has ended
+    WAIT  # an evaluation is pending, or the run has ended
     PROCEED  # test the iterate, and take a step
     BEGIN  # a descent has no B yet: test the iterate, and estimate B
-    TAKE_STEP  # place the strategy's trial, without a test
+    TAKE_STEP  # choose the next trial, without testing the iterate
     ESTIMATED  # B has been estimated at x
-    CONFIRMED  # the trials near x show that it is a root
-    REFUTED  # the trials near x do not show that it is a root
+    CONFIRMED  # the residuals at points near x show that x is a root
+    REFUTED  # the residuals at points near x do not show that x is a root
     FADED  # an equation tends to 0 without a root, as exp(-x) does
     DIAGNOSED  # the diagnosis has set `inquiry.cause`
     NEXT_START  # the descent has ended without a root
     # The ways in which steps fail:
-    RENEW  # the updates are to blame: test the iterate, and estimate B again
+    RENEW  # the secant updates have spoiled B: test the iterate, and estimate B again
     SUSPICIOUS  # even short steps fail: look for noise, and go on if there is none
     STALLED  # no step lowers the merit
     TOO_SLOW  # steps lower the merit too little
     AT_EDGE  # every step leaves the function's domain
 
-# How Newton steps become moves.
+# The globalization: a trust region, Griewank's line search, or Anderson mixing.
 cdef enum Strategy:
     TRUST_REGION, GRIEWANK, MIXING
 
@@ -72,63 +73,63 @@ STRATEGIES = {"trust-region": TRUST_REGION, "griewank": GRIEWANK, "mixing": MIXI
 cdef struct Region:
     double radius
     double last_length  # the length of the last step that updated B
-    double alpha, length  # the trial's multiple of its direction, and the length of its step
+    double alpha, length  # the step to the trial is alpha * direction, and has this length
     double predicted  # the relative decrease in merit^2 that the model predicts for the trial
     double lowest  # the lowest merit since the last estimate
-    bint cut  # the radius has cut the trial's step short
+    bint cut  # the step to the trial was shortened to fit the radius
     bint tested  # some step has failed or been poor, so the radius is more than a guess
     bint blocked  # the Newton step has failed after the bounds clipped it
-    bint suspected  # the present failures have been reported as SUSPICIOUS
-    int failures, slow_steps  # the failed trials in a row; the slow steps since a fast one
-    int idle  # estimates without progress on `marked_r`; -1 before the first estimate
+    bint suspected  # SUSPICIOUS has been returned since the last step that made fast progress
+    int failures, slow_steps  # consecutive rejected steps; slow steps since the last fast one
+    int idle  # estimates of B since the merit last improved on `marked_r`; -1 before the first
     long long marked_nfev  # nfev when `marked_r` was saved
 
 cdef struct Search:
-    double alpha, least_alpha  # the trial's multiple of d, and the smallest worth trying
+    double alpha, least_alpha  # the step length along d, and the smallest worth trying
     double lowest  # the lowest norm (Griewank) or merit (mixing) of this descent
     int trials  # the number of trials from this iterate
-    int idle  # iterations without progress on `lowest`
+    int idle  # consecutive iterations that have not clearly improved on `lowest`
 
 cdef struct Krylov:
-    Py_ssize_t pairs  # the pairs (s, J s) taken so far for this Newton step
+    Py_ssize_t pairs  # the number of Jacobian-vector products used so far in this Newton step
     double goal  # d is good enough once |r + J d| <= goal
     double marked_norm  # |r + J d| when `pairs` was last a multiple of KEPT_PAIRS
 
 cdef struct Test:
-    double tolerance  # the relative step that is negligible: XTOL, or less after a refutation
-    double zero_fraction  # x[j] may tend to 0 if |x[j]| <= zero_fraction largest[j]
-    long long refuted_at  # the `evaluation` of the last iterate that trials did not confirm
-    bint has_earlier  # `earlier_x` is near enough to x to stand in for a trial
-    bint vanished  # the residual is next to nothing under the run's first weights
-    int trials  # the number of the next trial near x
+    double tolerance  # a smaller relative step is negligible. Starts at XTOL; REFUTED shrinks it
+    double zero_fraction  # x[j] = 0 is tried only if |x[j]| <= zero_fraction * largest[j]
+    long long refuted_at  # nfev at the last iterate that could not be confirmed as a root
+    bint has_earlier  # `earlier_x` is near enough to x to help confirm that x is a root
+    bint vanished  # r is negligible when weighted by `first_weight`
+    int trials  # the index of the next point near x that is evaluated to confirm a root
 
 cdef struct Decay:
-    bint tried  # this descent has looked ahead for a root
+    bint tried  # this descent has already searched far along d for a root
     Py_ssize_t equation  # the equation with the largest weighted residual
-    double t, growth  # the trial is x + t d, and the next t is growth t
+    double t, growth  # the trial is x + t * d, and the next t is growth * t
     double last  # the residual of that equation at the last trial
 
 cdef enum Cause:
-    GENUINE  # B is right, so the stall comes of the equations themselves
+    GENUINE  # B is accurate, so the equations themselves cause the stall
     NOISE  # each residual is within its noise
     BAD_STEPS  # the difference step was too long or too short, and has been corrected
     MISMATCH  # B does not describe r, and another difference step would not help
 
 cdef struct Inquiry:
-    double relative_step  # the least step of the diagnosis's line, relative to its variable's size
+    double relative_step  # min over j of the diagnosis's step |h[j]|, relative to x[j]'s magnitude
     Cause cause
     int measurements  # the number of times that this run has measured the noise
-    bint other_side  # the line is the second one, opposite to the first
+    bint other_side  # the diagnosis is being repeated on the opposite side of x
     bint wrong_jacobian  # this run has found the user's Jacobian wrong on both sides of a point
     Diagnosis diagnosis
 
 cdef struct Starts:
-    int taken  # the number of further starts so far
-    int reason  # why the descent to the kept point ended, or RUNNING if it was cut short
-    bint further, kept_is_further  # a further start has led to the iterate; to the kept point
+    int taken  # the number of starting points tried so far, beyond x0
+    int reason  # why the descent ended at the kept point, or RUNNING if it can be resumed
+    bint further, kept_is_further  # whether x, and whether kept_x, came from a start beyond x0
     bint moved_inside  # x0 has been moved off a bound where it could not be evaluated
-    bint retried  # a descent has ended, and a retry with equal scales has been made or ruled out
-    bint is_last  # this descent is the last, so it may be slow for longer
+    bint retried  # the one retry with `equal_scales` has been made or ruled out
+    bint is_last  # no other descent will follow, so slow progress is tolerated for longer
 
 
 @cython.final
@@ -138,7 +139,7 @@ cdef class Run:
 
     # The settings.
     cdef Strategy first_strategy, last_strategy  # if the first fails, the last takes over
-    cdef bint searches  # False takes any step that stays in the domain
+    cdef bint searches  # False for line_search="none", which accepts steps that increase the merit
     cdef bint has_tolerances  # the user gave fatol, ftol, xatol or xtol
     cdef double fatol, ftol, xatol, xtol
     cdef long long maxiter
@@ -148,11 +149,11 @@ cdef class Run:
     cdef double scalar_jac0  # NaN unless jac0 is a float
     cdef bint supplied  # Jacobians come as Python matrices; otherwise the evaluator writes into B
     cdef bint comes_with_residual  # the user's function returns its Jacobian too
-    cdef bint checks_jacobian  # the Jacobians are the user's, and so may be wrong
+    cdef bint checks_jacobian  # the user computes the Jacobian, so it may be wrong
 
-    cdef object jacobians  # makes the form of B that suits a matrix: see _problems/jacobians.py
+    cdef object jacobians  # converts a matrix to a B with suitable storage (_problems/jacobians.py)
     cdef Jacobian B
-    cdef Jacobian differenced  # the form that differences fill, which need not be that of jac0
+    cdef Jacobian differenced  # the B that finite differences fill; jac0 may be stored differently
     cdef list matrices  # request.matrices, which receives a supplied Jacobian
     cdef object matrix_at_x  # the Jacobian that came with r
 
@@ -161,51 +162,51 @@ cdef class Run:
     cdef double[::1] x0, r0
     cdef double[::1] best_x, best_r  # the point with the lowest norm
     cdef double[::1] scale, inverse_scale, weight
-    cdef double[::1] first_scale, first_weight  # as first learned in this descent, and in the run
-    cdef double[::1] typical  # the sizes that difference steps are relative to
+    cdef double[::1] first_scale, first_weight  # first in this descent (scale); in the run (weight)
+    cdef double[::1] typical  # the variables' magnitudes, which set the finite-difference steps
     cdef double[::1] largest  # the largest |x[j]| of this descent
-    cdef double[::1] marked_r  # the residual that the trust region measures its progress against
+    cdef double[::1] marked_r  # r when the trust region last made clear progress
     cdef double[::1] earlier_x, earlier_r  # an earlier iterate, which may help to confirm a root
     cdef Secant secant  # secant.s is the last step that updated B; its y and v are scratch
 
-    # Scratch, which no part keeps once it has finished. To save memory, names share vectors.
+    # Scratch vectors. To save memory, several of these names refer to the same vector.
     cdef double[::1] sizes  # a magnitude for each variable
-    cdef double[::1] terms  # |B| times such magnitudes: the size of the terms in each equation
+    cdef double[::1] terms  # |B| times `sizes`: the magnitude of the terms in each equation
     cdef double[::1] implied_scale  # the length scale that B implies for each variable
-    cdef double[::1] negligible  # the step in each variable that the test of a root ignores
-    cdef double[::1] evidence  # trials have confirmed equation i once evidence[i] >= 1
-    cdef double[::1] probe  # a short step that estimates B or a product with the Jacobian
+    cdef double[::1] negligible  # the largest step in each variable that counts as converged
+    cdef double[::1] evidence  # points near x have confirmed that r[i] is 0 once evidence[i] >= 1
+    cdef double[::1] probe  # a finite-difference step, for a scalar B or a Jacobian-vector product
     cdef double[::1] next_d  # inv(B) trial_r
 
-    # Few runs need these, so each group is None until its first use.
+    # Few runs need the arrays below, so they are allocated at their first use.
     cdef Workspace workspace
-    cdef double[::1] kept_x, kept_r, kept_weight  # the lowest point at which a descent has ended
+    cdef double[::1] kept_x, kept_r, kept_weight
     cdef double[::1] h, Bh, h_terms, diagnosis_work  # the diagnosis's step, B h and |B| |h|
     cdef double[::1] cg_step, cg_scale, cg_residual, cg_direction, cg_operand, cg_product
     cdef double[::1] linear_residual  # r + J d, in the inexact Newton method
-    cdef double[:, ::1] S, Y  # that method's last steps s, and their products J s
+    cdef double[:, ::1] S, Y  # the inexact Newton method's last steps s, and their products J s
 
-    # `start` clears all from `norm` to `starts`.
+    # `start` zeroes all the fields from `norm` to `starts` with one memset.
     cdef double norm, merit, trial_norm, trial_merit, best_norm, first_norm
-    cdef double reported_norm  # the norm at the last move that counted as an iteration
-    cdef double alpha, step  # the last move's multiple of its direction, and max |change in x|
-    cdef double contraction  # the merit after the last move, over the merit before it
-    cdef double probe_step  # the length of `probe`, relative to the largest typical size
-    cdef long long nit, nreset, moves  # not every move counts as an iteration: see `count_move`
+    cdef double reported_norm  # the norm after the last step that counted as an iteration
+    cdef double alpha, step  # the last step's multiple of its direction, and its max-norm
+    cdef double contraction  # the merit after the last step, divided by the merit before it
+    cdef double probe_step  # max |probe| / max(typical), negated if the probe is reversed
+    cdef long long nit, nreset, moves  # `moves` counts all steps, even those that `nit` omits
     cdef long long evaluation  # nfev when x became the iterate, which identifies x
     cdef int descents  # the number of descents begun
     cdef Phase phase
     cdef Strategy strategy
-    cdef Action trouble  # the failure of the steps whose cause is being sought; otherwise PROCEED
+    cdef Action trouble  # the kind of failure that is being diagnosed; PROCEED if there is none
     cdef bint has_jacobian  # B has been set, and is not half way through an estimate
-    cdef bint fresh
+    cdef bint fresh  # B was estimated at x, and has had no secant update since
     cdef bint has_newton_step  # d and `singular` are up to date
     cdef bint singular  # B is singular, so that d means nothing
     cdef bint scaled  # this descent's scales come from an estimate
     cdef bint equal_scales  # in this descent, variables that started at 0 take the largest scale
-    cdef bint tries_krylov  # updates of a scalar B have failed, so estimates try krylov.pxi too
-    cdef bint inexact  # Jacobian-vector products stand out from the noise, and d comes from them
-    cdef bint clipped  # the bounds have changed the trial's step
+    cdef bint tries_krylov  # secant updates of a scalar B have failed, so Newton-Krylov is tried
+    cdef bint inexact  # d is a Newton-Krylov step. False if the Jacobian-vector products are noisy
+    cdef bint clipped  # the trial was moved to stay within the bounds
     cdef bint ends_at_iterate  # the result is x, and not the best or the kept point
     cdef Region region
     cdef Search search
@@ -236,7 +237,7 @@ cdef class Run:
         self.allocate()
 
     cdef int allocate(self) except -1:
-        # The rows have no padding, since a vectorized batch keeps a thousand runs in the cache.
+        # The vectors have no padding, since a vectorized batch keeps a thousand runs in the cache.
         cdef double[:, ::1] rows = vectors(23, self.n)
         cdef Secant secant = Secant.__new__(Secant)
         self.workspace, self.secant, self.matrices = Workspace.__new__(Workspace), secant, [None]
@@ -250,7 +251,7 @@ cdef class Run:
         self.typical, self.largest = rows[14], rows[15]
         self.marked_r, self.earlier_x, self.earlier_r = rows[16], rows[17], rows[18]
         secant.s = rows[19]
-        # No two names of one vector are in use at once.
+        # Names that share a vector are never in use at the same time.
         self.sizes = self.negligible = self.probe = self.next_d = rows[20]
         self.terms = self.evidence = secant.y = rows[21]
         self.implied_scale = secant.v = rows[22]

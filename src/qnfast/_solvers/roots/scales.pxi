@@ -1,20 +1,23 @@
-# The scales of the variables and the weights of the equations, in which their units cancel.
+# Chooses a scale for each variable and a weight for each equation of r(x) = 0, to cancel their
+# units. B approximates the Jacobian, d is the Newton step, and a "descent" is the iteration from
+# one starting point.
 #
-# |x[j]| alone will not do as a scale, since a variable may start at 0, or pass it. So B implies
-# one: how far x[j] must move to change some equation by as much as all its terms,
+# |x[j]| is a poor scale when x[j] is at or near 0. So B is used to find how far x[j] must move to
+# change some equation by as much as all its terms. With sizes[k] the magnitude of x[k],
 #
-#     implied_scale[j] = min over i of (|r| + |B| sizes)[i] / |B[i, j]|
+#     implied_scale[j] = min over i of (|r[i]| + sum over k of |B[i, k]| * sizes[k]) / |B[i, j]|
 # Uses: iterate, run
 from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.views cimport assign, is_finite, max_norm, set_all, weighted_norm
 from qnfast._numerics.scales cimport is_zero
 
-# The first step of a descent has length <= FIRST_RADIUS, and max |step| <= FIRST_RADIUS
-# max(|x|, 1). The latter is the one guess that has units: a Newton step from a flat place can
-# overflow the user's arithmetic.
+# A descent's first step p has |p[j]| <= FIRST_RADIUS * scale[j]. Without x_scale, p also satisfies
+# max |p| <= FIRST_RADIUS * max(max |x|, 1). This second limit depends on the units, but a Newton
+# step from where r is flat could otherwise overflow the user's function.
 cdef const double FIRST_RADIUS = 10
-# A variable at 0 whose equations hold gets its size from other variables, in up to so many passes.
+# A variable that is 0, in equations that already hold, gets its magnitude from those of the other
+# variables. Magnitudes spread in this way for at most this many passes.
 cdef const int MAX_SIZING_PASSES = 2
 
 
@@ -35,7 +38,8 @@ cdef void use_plain_scales(Run run) noexcept nogil:
 
 
 cdef void set_typical(Run run) noexcept nogil:
-    """Sets the sizes for difference steps: the scales, but no larger than a variable has been."""
+    """Sets the magnitudes for finite-difference steps. Without x_scale, these are the scales,
+    capped at the largest |x[j]| so far. For a variable that started at 0, the cap is at least 1."""
     cdef Py_ssize_t j
     cdef double bound
     if run.x_scale is not None:
@@ -70,8 +74,9 @@ cdef double first_fraction(Run run) noexcept nogil:
 
 
 cdef void find_sizes(Run run) noexcept nogil:
-    """sizes = max(|x|, implied_scale, |d| / FIRST_RADIUS), with all of |d| where x is 0. The tail
-    of a pulse needs the last term: its implied scale is next to nothing, and yet it must move."""
+    """Sets sizes[j] = max(|x[j]|, implied_scale[j], |d[j]| / FIRST_RADIUS), without the division if
+    x[j] is 0. The last term matters if x samples a pulse: the variables in its tail have tiny
+    implied scales, and yet must move."""
     cdef Py_ssize_t j
     cdef double step, fraction = 0
     if not run.singular:
@@ -96,7 +101,7 @@ cdef inline bint has_all_sizes(Run run) noexcept nogil:
 
 
 cdef void set_first_scales(Run run) noexcept nogil:
-    """first_scale = sizes. A variable that gets no size from the others takes the largest."""
+    """Copies `sizes` to first_scale. A 0 becomes the implied scale, or else the largest size."""
     cdef Py_ssize_t j
     for _ in range(MAX_SIZING_PASSES):
         if has_all_sizes(run):
@@ -111,8 +116,8 @@ cdef void set_first_scales(Run run) noexcept nogil:
 
 
 cdef void scale_variables(Run run) noexcept nogil:
-    """scale = min(sizes, max(first_scale, largest)), since an implied scale grows without limit
-    near a singular point."""
+    """Sets scale[j] = sizes[j], capped at the larger of first_scale[j] and the largest |x[j]| so
+    far. The cap is needed since an implied scale grows without limit as B becomes singular."""
     cdef Py_ssize_t j
     cdef double scale
     find_sizes(run)
@@ -139,8 +144,8 @@ cdef void set_weights(Run run) noexcept nogil:
 
 
 cdef int learn_scales(Run run) except -1 nogil:
-    """Sets the scales and weights from a fresh B. Returns False if B is not finite."""
-    # The last descent keeps its first weights, so that its merits can be compared.
+    """Sets the scales and weights from a newly computed B. Returns False if B is not finite."""
+    # The last descent keeps its first weights, so that |weight * r| is comparable across steps.
     cdef bint reweighs = not (run.starts.is_last and run.scaled)
     run.B.magnitudes(run.typical, run.terms)
     if not is_finite(run.terms):
@@ -151,7 +156,7 @@ cdef int learn_scales(Run run) except -1 nogil:
     if run.strategy != TRUST_REGION and run.trouble == PROCEED:
         return True  # a line search needs scales only for the diagnosis of its failure
     if reweighs:
-        set_weights(run)  # |B| typical balances the rows well enough for pivoting
+        set_weights(run)  # provisional weights, good enough for pivoting in the solve for d
     find_newton_step(run)
     if run.x_scale is None:
         scale_variables(run)

@@ -1,24 +1,27 @@
-# The two strategies that never estimate the Jacobian again.
+# Two alternatives to the trust region for r(x) = 0, both of which rely on secant updates of the
+# approximate Jacobian B and never recompute it. d is the Newton step, and the merit a weighted |r|.
 #
-# Griewank's line search looks along d, in either direction, for a trial whose residual r+ has
-# q = r'(r - r+) / |r - r+|^2 >= 1/2 + GRIEWANK_EPSILON. If B is singular, d is a null vector.
+# Griewank's line search looks along d and -d for a point whose residual r_new satisfies
+# q >= 1/2 + GRIEWANK_EPSILON, where q = dot(r, r - r_new) / |r - r_new|^2. If B is singular, d is a
+# null vector of B.
 #
-# Mixing is for Anderson's method. A fixed-point iteration need not lower its residual at each step,
-# so a plain step is always taken, and stands in for an extrapolation that went wrong.
+# "Mixing" is Anderson acceleration. If an accelerated step fails, B drops its updates, which gives
+# a plain fixed-point step. A plain step is accepted even if it increases the merit.
 # Uses: iterate, run
 from libc.math cimport INFINITY, copysign, fabs
 
 from qnfast._kernels.views cimport max_norm, two_norm
 
 cdef const double GRIEWANK_EPSILON = 0.05  # Griewank's theory allows any value in (0, 1/6)
-# A step under both MIN_ALPHA |d| and XTOL |x| would give no usable divided difference.
+# The line search stops once its step is under both MIN_ALPHA * |d| and XTOL * |x|, since a shorter
+# step would give no usable secant update.
 cdef const double MIN_ALPHA = 1e-3
-# A norm or merit under PROGRESS_FACTOR search.lowest is progress. At a slower rate, maxiter would
-# come before a root.
+# A step makes progress if |r| (for mixing, the merit) falls below PROGRESS_FACTOR times its lowest
+# value so far. At a slower rate, the run would reach maxiter before a root.
 cdef const double PROGRESS_FACTOR = 0.999
-cdef const double MAX_MIXING_RISE = 2  # undo an extrapolation that more than doubles the merit
-cdef const double DIVERGENCE_FACTOR = 1e6  # mixing ends once the merit is so many times its lowest
-# Mixing also ends after so many steps without progress. Plain steps can climb for long.
+cdef const double MAX_MIXING_RISE = 2  # reject an accelerated step that more than doubles the merit
+cdef const double DIVERGENCE_FACTOR = 1e6  # mixing ends if the merit exceeds this times its lowest
+# Mixing ends after this many steps without progress. Fixed-point steps may go uphill for a while.
 cdef const int MIXING_PATIENCE = 200
 
 
@@ -49,7 +52,8 @@ cdef double griewank_quotient(Run run) noexcept nogil:
 
 
 cdef Action note_progress(Run run) noexcept nogil:
-    """The patience grows with n, since updates may take some multiple of n steps to mend B."""
+    """Returns TOO_SLOW after too many steps without progress. The limit grows with n, since secant
+    updates may need a multiple of n steps to correct B."""
     cdef Search* search = &run.search
     if run.norm < PROGRESS_FACTOR * search.lowest:
         search.idle, search.lowest = 0, run.norm

@@ -1,29 +1,31 @@
-# Shortcuts past two kinds of linear convergence, which would take hundreds of evaluations.
+# Shortcuts for two cases where Newton steps d for r(x) = 0 converge only linearly, and would take
+# hundreds of evaluations. The "leading" equation is the one with the largest weighted residual.
 #
-# A variable that creeps toward a multiple root at 0 never takes a step that is small beside itself.
-# So 0 itself is tried.
+# Near a multiple root at 0, d[j] never becomes small relative to x[j]. So x[j] = 0 is tried.
 #
-# A residual may only decay, as exp(-x) and 1/x do. So trials at x + t d, with t growing fast, look
-# for a root ahead. If the leading equation keeps its sign and falls all the way, there is none.
+# A residual may decay without reaching 0, as exp(-x) and 1/x do. So r is evaluated at x + t * d for
+# fast-growing t. If the leading equation keeps its sign and keeps falling, no root lies ahead.
 # Uses: iterate, run, success
 from libc.math cimport fabs
 
 from qnfast._numerics.box cimport clip
 
-cdef const double ZERO_FRACTION = 1e-3  # 0 is tried each time that x has shrunk by this factor
-cdef const double SUPERLINEAR_CONTRACTION = 0.05  # a multiple root allows no smaller contraction
-# x tends to 0 if -d / x lies between these, its values for the roots of x^20 and x^(1/4).
+cdef const double ZERO_FRACTION = 1e-3  # x[j] = 0 is tried whenever x[j] shrinks by this factor
+cdef const double SUPERLINEAR_CONTRACTION = 0.05  # if a step shrinks |r| more, the root is simple
+# x[j] seems to tend to 0 if -d[j] / x[j] lies in this range. The ends are the values of that ratio
+# for r = x^20 and r = x^(1/4).
 cdef const double MIN_ZERO_RATE = 0.05, MAX_ZERO_RATE = 4
-# A residual that has fallen by this factor without a root in sight only decays. Much further,
-# and the Jacobian of 1/x would underflow.
+# If r has shrunk by this factor and x is still not a root, r is taken to decay without a root. With
+# a much smaller factor, the Jacobian of 1/x would underflow first.
 cdef const double DECAYED_RESIDUAL = 1e-140
-# The residual may be decaying if (x - x0) / d < MAX_STEPS_BEHIND. Near a root that is far more.
+# (x - x0) / d is the distance from x0, in units of the current step. Decay is suspected only if
+# that is under MAX_STEPS_BEHIND. Near a true root, d is tiny and the ratio is far larger.
 cdef const double MAX_STEPS_BEHIND = 1e3
-cdef const double MAX_GROWTH = 1e16  # t grows by at most this factor, lest a trial overflow
+cdef const double MAX_GROWTH = 1e16  # the largest factor between successive t, to avoid overflow
 
 
 cdef bint place_zeros(Run run) noexcept nogil:
-    """Whether the variables that have not converged seem to tend to 0. If so, that is the trial."""
+    """Whether all unconverged variables seem to tend to 0. If so, trial_x has them set to 0."""
     cdef Py_ssize_t j
     cdef double x, d
     cdef bint falling = False
@@ -57,7 +59,7 @@ cdef inline double relative_residual(Run run, Py_ssize_t i, double r) noexcept n
 
 
 cdef bint place_ahead(Run run) noexcept nogil:
-    """Sets the trial to x + t d. Returns False if a bound is in the way."""
+    """Sets trial_x to x + t * d. Returns False if that is outside the bounds."""
     cdef Py_ssize_t j
     for j in range(run.n):
         run.trial_x[j] = run.x[j] + run.decay.t * run.d[j]
@@ -67,8 +69,8 @@ cdef bint place_ahead(Run run) noexcept nogil:
 
 
 cdef bint begin_decay(Run run) noexcept nogil:
-    """Whether the residual seems to decay. If so, the trial is as far ahead as x0 is behind."""
-    cdef Py_ssize_t k, i = 0, j = 0  # the leading equation and the leading variable
+    """Whether r seems to decay. If so, sets trial_x along d, as far from x as x is from x0."""
+    cdef Py_ssize_t k, i = 0, j = 0  # the indices of the largest weighted r[i] and scaled d[j]
     if run.decay.tried or run.singular:
         return False
     for k in range(run.n):
@@ -90,7 +92,7 @@ cdef Action tell_decay(Run run) noexcept nogil:
         return TAKE_STEP
     if relative_residual(run, decay.equation, r) < DECAYED_RESIDUAL:
         return FADED
-    if ratio > VANISHED_RESIDUAL:  # it falls more slowly than an exponential would
+    if ratio > VANISHED_RESIDUAL:  # r falls more slowly than an exponential, so t must grow faster
         decay.growth = min(decay.growth * decay.growth, MAX_GROWTH)
     decay.t, decay.last = decay.t * decay.growth, r
     return ask_for(run, LOOKING_AHEAD) if place_ahead(run) else TAKE_STEP

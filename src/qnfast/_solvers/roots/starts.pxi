@@ -1,7 +1,10 @@
-# Where to go on after a descent that found no root. The lowest point at which a descent has ended
-# is kept. The run tries equal scales, then a few further starts, and last goes back to the kept
-# point if its descent was cut short for being slow. Any one of the further starts solves most of
-# what all three do, so more are not tried.
+# Restarts the search for a root. A "descent" is the iteration from one starting point, and the
+# "kept point" is the best of the points at which descents have ended.
+#
+# After a failed descent, the run first retries with larger scales for the variables that started at
+# 0, if theirs were small. Then it tries three further starting points. Last, it resumes from the
+# kept point if that descent was stopped for being slow. Any one of the three starting points solves
+# most of the problems that all three solve, so more are not tried.
 # Uses: iterate, run, success
 from libc.math cimport fabs, isfinite
 
@@ -12,12 +15,12 @@ from qnfast._numerics.scales cimport Scales, guess_scales, move_inside
 from qnfast._protocol.codes cimport BAD_GRADIENT, DOMAIN_EDGE, NO_PROGRESS, RUNNING, WRONG_GRADIENT
 
 cdef const int FURTHER_STARTS = 3
-# The third start moves each variable by up to so many times its size. Nearer ones lead back.
+# The third start moves x[j] by up to this times its magnitude. Nearer starts lead back to kept_x.
 cdef const double FAR_START = 9
-# A descent has diverged if it ends with over this many times the weighted residual of best_x.
+# A descent has diverged if its last weighted |r| is more than this times that at best_x.
 cdef const double MAX_RISE_OVER_BEST = 1e3
-cdef const double MAX_SCALE_RATIO = 100  # first scales that differ by more may be bad guesses
-# A point replaces the kept one if its merit is under this fraction of the kept point's.
+cdef const double MAX_SCALE_RATIO = 100  # initial scales that differ by a larger factor are suspect
+# A point replaces the kept point if its weighted |r| is under this fraction of the kept point's.
 cdef const double IMPROVEMENT = 0.99
 
 
@@ -27,7 +30,8 @@ cdef Action start_at(Run run, const double[::1] x) noexcept nogil:
 
 
 cdef Action recover_start(Run run, int reason) noexcept nogil:
-    """Moves x0 off its bounds, once, since r or B is not finite there. Else the run fails."""
+    """Handles an r or Jacobian that is not finite at x0, by moving x0 off its bounds. Fails with
+    `reason` if x0 is on no bound, or if this has been tried before."""
     cdef Scales guessed = run.request.scales
     guess_scales(&guessed, run.n, &run.x0[0], address(run.x_scale))
     assign(run.trial_x, run.x0)
@@ -48,7 +52,7 @@ cdef void keep_point(Run run, const double[::1] x, const double[::1] r, const do
 
 
 cdef Action give_up(Run run, int reason) except RAISED nogil:
-    """Ends a descent. The reason RUNNING means that it could be taken up again."""
+    """Ends a descent. A `reason` of RUNNING means that the descent may be resumed later."""
     cdef bint from_x0 = run.starts.taken == 0
     if from_x0 and (reason == BAD_GRADIENT or reason == DOMAIN_EDGE):
         return fail(run, reason)
@@ -66,8 +70,8 @@ cdef Action give_up(Run run, int reason) except RAISED nogil:
 
 
 cdef bint has_uneven_scales(Run run) noexcept nogil:
-    """Whether a variable that started at 0 got a far smaller scale than another. It may yet have
-    far to go, as the voltage behind a diode has, and the user's units are then the better guess."""
+    """Whether a variable that started at 0 got a far smaller scale than another variable. It may
+    still have far to move, like a voltage in a diode circuit. Equal scales are then better."""
     cdef Py_ssize_t j
     cdef double largest = max_norm(run.first_scale)
     if run.scaled and run.x_scale is None:
@@ -78,17 +82,17 @@ cdef bint has_uneven_scales(Run run) noexcept nogil:
 
 
 cdef bint place_further_start(Run run, int k) noexcept nogil:
-    """Places the k-th further start. Returns whether it is a new point."""
+    """Sets trial_x to further start k. Returns whether it is finite and neither x0 nor kept_x."""
     cdef double x, x0, start, size
     cdef Py_ssize_t j
     cdef bint off_kept = False, off_x0 = False
     for j in range(run.n):
         x, x0 = run.kept_x[j], run.x0[j]
-        if k == 1:  # beyond the kept point, which may lie in front of a ridge
+        if k == 1:  # beyond the kept point, in case a ridge of |r| stopped the descent there
             start = x + 2 * (x - x0)
         elif k == 2:  # halfway to the origin
             start = 0.5 * x0
-        else:  # far to one side, off any symmetry that x0 has
+        else:  # far away in a pseudorandom direction, to break any symmetry of x0
             size = max(fabs(x), fabs(x0)) if run.x_scale is None else run.x_scale[j]
             start = x + FAR_START * one_if_zero(size) * pseudorandom(j, k)
         run.trial_x[j] = clip(&run.request.box, j, start)

@@ -1,11 +1,11 @@
-# The trust-region subproblem, with W = diag(weight):
+# The trust-region subproblem for r(x) = 0. With B the approximate Jacobian and W = diag(weight):
 #
-#     minimize |W (r + B p)|      subject to |p[j]| <= radius scale[j]
+#     minimize |W (r + B p)|      subject to |p[j]| <= radius * scale[j]
 #
-# It is solved by conjugate gradients on the normal equations, cut off at the boundary (Steihaug,
-# "The conjugate gradient method and trust regions in large scale optimization"). That needs only
-# products with B, singular or not. The iteration solves min |W r / merit + A z| for
-# z = p / (cg_scale merit), where A = W B diag(cg_scale).
+# The method is conjugate gradients on the normal equations, stopped at the boundary (Steihaug, "The
+# conjugate gradient method and trust regions in large scale optimization"). It needs only products
+# with B and B', so B may be singular. With merit = |W r|, the code solves the scaled form
+# min |W r / merit + A z|, where A = W B diag(cg_scale) and z = p / (cg_scale * merit).
 # Uses: run
 from libc.math cimport INFINITY, copysign
 
@@ -14,7 +14,7 @@ from qnfast._numerics.box cimport room
 
 
 cdef int allocate_steihaug(Run run) except -1 with gil:
-    # These three share the run's scratch vectors, none of which is in use during a solve.
+    # These three vectors reuse the run's scratch space, which is free during `steihaug_step`.
     run.cg_residual, run.cg_direction, run.cg_product = run.sizes, run.terms, run.implied_scale
     run.cg_scale, run.cg_operand = run.workspace.vector(run.n), run.workspace.vector(run.n)
     run.cg_step = run.workspace.vector(run.n)
@@ -25,7 +25,7 @@ cdef double steihaug_step(Run run, double radius) except -1 nogil:
     """Leaves p in cg_step, and returns the relative decrease in merit^2 that it predicts."""
     cdef Py_ssize_t j, k, n = run.n
     cdef Py_ssize_t max_steps = 100  # about the cost of a dense factorization at n = 600
-    cdef double tolerance = 1e-24  # a squared gradient that has fallen so far is rounding error
+    cdef double tolerance = 1e-24  # stop once gg / first_gg is below this: the rest is rounding
     cdef double gg, first_gg = 0, last_gg = INFINITY  # the squared norm of the gradient
     cdef double p, downhill, to_edge, curvature, alpha, decrease = 0
     if run.cg_step is None:
@@ -38,12 +38,12 @@ cdef double steihaug_step(Run run, double radius) except -1 nogil:
         for j in range(n):
             run.cg_operand[j] = run.weight[j] * run.cg_residual[j]
         run.B.transposed_times(run.cg_operand, run.cg_product)
-        if k == 0:  # the region is narrowed, so that no variable goes downhill past its bound
+        if k == 0:  # narrow the region, so that no variable can pass the bound on its downhill side
             for j in range(n):
                 downhill = room(&run.request.box, j, run.x[j], -1 if run.cg_product[j] > 0 else 1)
                 run.cg_scale[j] = min(run.scale[j], downhill / radius)
         for j in range(n):
-            run.cg_product[j] *= run.cg_scale[j]  # the gradient, A' cg_residual
+            run.cg_product[j] *= run.cg_scale[j]  # the gradient: transpose(A) times cg_residual
         gg = dot(run.cg_product, run.cg_product)
         if k == 0:
             first_gg = gg
@@ -57,7 +57,7 @@ cdef double steihaug_step(Run run, double radius) except -1 nogil:
                 to_edge = min(to_edge, (copysign(radius / run.merit, p) - run.cg_step[j]) / p)
         run.B.times(run.cg_operand, run.cg_product)
         for j in range(n):
-            run.cg_product[j] *= run.weight[j]  # A cg_direction
+            run.cg_product[j] *= run.weight[j]  # A times cg_direction
         curvature = dot(run.cg_product, run.cg_product)
         alpha = min(gg / curvature, to_edge)
         axpy(alpha, run.cg_direction, run.cg_step)

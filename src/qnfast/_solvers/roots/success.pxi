@@ -1,6 +1,8 @@
-# Whether the iterate looks like a root. Tolerances that the user gave are simply checked. Without
-# them, the Newton step must be negligible, or the residual no more than the rounding of x explains.
-# confirmation.pxi then tests such a point by trials nearby. See docs/stopping.md.
+# Decides whether x looks like a root of r. If the user gave tolerances, only those are checked.
+# Otherwise the Newton step d must be negligible, or r must be no larger than the rounding of x
+# explains; confirmation.pxi then checks x by evaluating r nearby (docs/stopping.md).
+#
+# B is the approximate Jacobian, and negligible[j] is the largest step in x[j] that counts as 0.
 # Uses: iterate, run, scales
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
@@ -8,23 +10,24 @@ from libc.math cimport fabs
 from qnfast._kernels.views cimport assign, max_norm, set_all, weighted_max_norm
 from qnfast._protocol.codes cimport BAD_START, NOISE_FLOOR, NO_PROGRESS, RESIDUAL
 
-# The relative error of x, from its own rounding and a few operations on it, is ROUNDINGS eps.
+# x is taken to have the relative error ROUNDINGS * eps, from its rounding and a few operations.
 cdef const double ROUNDINGS = 4
-# A variable that is small beside the other terms of all its equations cannot be known to nine
-# digits of its own. It is judged as if |x[j]| were MIN_SIZE_FRACTION implied_scale[j].
+# A variable that is small beside the other terms of all its equations cannot be found to nine
+# digits. So the step test takes |x[j]| to be at least MIN_SIZE_FRACTION * implied_scale[j], where
+# implied_scale[j] is the move in x[j] that changes some equation by as much as all its terms.
 cdef const double MIN_SIZE_FRACTION = 1e-3
-# In case x is mostly an offset, the tolerance is multiplied by TRAVEL_FACTOR |x - x0| / |x|,
-# clipped to [MIN_TOLERANCE_FACTOR, 1].
+# If x has hardly moved from x0, its size may be mostly a constant offset. So the step tolerance is
+# multiplied by TRAVEL_FACTOR * max(|x[j] - x0[j]| / |x[j]|), clipped to [MIN_TOLERANCE_FACTOR, 1].
 cdef const double TRAVEL_FACTOR = 100, MIN_TOLERANCE_FACTOR = 1e-4
-# The step of an updated B is believed only if contraction <= MAX_CONTRACTION. Secant steps toward
-# a multiple root at least halve the merit.
+# After secant updates of B, a small d is trusted only if the last step multiplied the weighted |r|
+# by MAX_CONTRACTION or less. Even toward a multiple root, secant steps at least halve |r|.
 cdef const double MAX_CONTRACTION = 0.7
 cdef const double VANISHED_RESIDUAL = 1e-12  # a smaller relative residual is next to nothing
-# Equations that contradict each other send x along a null vector, until its rounding hides the
-# contradiction. So where |x| > FAR_GROWTH |x0|, the residual and its rounding error must be under
-# MAX_FAR_RESIDUAL |r0|. That still admits a condition number of 1e10.
+# Inconsistent equations send x along a null vector of B, until the rounding error of x seems to
+# explain r. So if |x| > FAR_GROWTH * |x0|, then |r| plus its rounding error must be under
+# MAX_FAR_RESIDUAL times the first |r|. That still admits a condition number of 1e10.
 cdef const double FAR_GROWTH = 1e4, MAX_FAR_RESIDUAL = 1e-5
-# A trial that confirms a root lies up to so many negligible steps from it.
+# The points that confirm a root differ from x by up to TRIAL_DISTANCE * negligible[j].
 cdef const double TRIAL_DISTANCE = 1e3
 
 
@@ -46,7 +49,8 @@ cdef Action succeed(Run run, int reason) noexcept nogil:
 
 
 cdef Action fail(Run run, int reason) noexcept nogil:
-    """Ends the run. If x can move no further, its step counts as 0 in the user's tolerances."""
+    """Ends the run for `reason`. A run that has stalled succeeds after all if its best point meets
+    the user's tolerances, with the step taken as 0."""
     run.request.reason = reason
     if (run.has_tolerances and reason >= NO_PROGRESS and reason != BAD_START
             and meets_tolerances(run, run.best_x, run.best_r, 0)):
@@ -55,15 +59,16 @@ cdef Action fail(Run run, int reason) noexcept nogil:
 
 
 cdef inline double rounding_error(Run run, Py_ssize_t j, double x) noexcept nogil:
-    """The rounding error of variable j at x. If x is lost in the rounding of its former size, it
-    may as well be 0, provided that the residual has vanished too, which a logarithm's has not."""
+    """The rounding error of variable j at the value x. If |x| is under eps times its largest value
+    so far, x may as well be 0, so all of it counts as error. That rule applies only if r is nearly
+    0 too, because a tiny x still matters in an equation such as log(x) = c."""
     if run.test.vanished and fabs(x) <= DBL_EPSILON * run.largest[j]:
         return 2 * fabs(x)
     return ROUNDINGS * DBL_EPSILON * fabs(x)
 
 
 cdef bint is_negligible_residual(Run run, const double[::1] r) noexcept nogil:
-    """Whether |r| <= |B| negligible, in each equation."""
+    """Whether |r[i]| <= sum over j of |B[i, j]| * negligible[j], for every i."""
     cdef Py_ssize_t i
     run.B.magnitudes(run.negligible, run.terms)
     for i in range(run.n):
@@ -93,7 +98,7 @@ cdef double tolerance_for_travel(Run run) noexcept nogil:
 
 
 cdef void set_negligible_steps(Run run, bint with_implied_scales) noexcept nogil:
-    """negligible = max(tolerance size, rounding error), where the size is x_scale or |x|."""
+    """Sets negligible[j] = max(tolerance * size, rounding error); size is x_scale[j] or |x[j]|."""
     cdef Py_ssize_t j
     cdef double tolerance = run.test.tolerance
     if run.x_scale is not None:
@@ -104,7 +109,7 @@ cdef void set_negligible_steps(Run run, bint with_implied_scales) noexcept nogil
         if with_implied_scales:
             if run.B.entrywise:
                 find_implied_scales(run)
-            else:  # a scalar B cannot tell the variables apart
+            else:  # B was estimated as a multiple of I, so all variables get the same scale
                 set_all(run.implied_scale, max_norm(run.sizes))
             for j in range(run.n):
                 run.sizes[j] = max(run.sizes[j], MIN_SIZE_FRACTION * run.implied_scale[j])
@@ -122,19 +127,20 @@ cdef bint is_negligible_step(Run run, bint with_implied_scales) noexcept nogil:
 
 
 cdef bint has_converged(Run run) noexcept nogil:
-    """Whether r is small, and a B that can be believed shows that x need not move."""
+    """Whether r is small, B can be trusted, and the Newton step is negligible."""
     if max_norm(run.r) > FATOL or (
             run.B.entrywise and not run.fresh and run.contraction > MAX_CONTRACTION):
         return False
     if run.singular:  # there is no Newton step, so each equation is judged alone
         set_negligible_steps(run, False)
         return run.fresh and run.B.entrywise and is_negligible_residual(run, run.r)
-    # Implied scales cost two passes over B, and are seldom needed.
+    # Try first without `implied_scale`, which costs two passes over B and is seldom needed.
     return is_negligible_step(run, False) or is_negligible_step(run, True)
 
 
 cdef void keep_earlier(Run run) noexcept nogil:
-    """Keeps the first iterate that is as near to the root as a confirming trial would be."""
+    """Saves the first iterate that is near enough to the root to be one of the points that confirm
+    it. This may save an evaluation."""
     cdef Py_ssize_t j
     for j in range(run.n):
         if fabs(run.d[j]) > 0.5 * TRIAL_DISTANCE * run.test.tolerance * fabs(run.x[j]):
@@ -147,7 +153,7 @@ cdef void keep_earlier(Run run) noexcept nogil:
 
 
 cdef bint looks_like_root(Run run) noexcept nogil:
-    """If x does, this leaves the steps in `negligible` for the confirmation."""
+    """Whether x looks like a root. If so, `negligible` is left set for confirmation.pxi."""
     cdef Py_ssize_t j
     if run.test.refuted_at == run.evaluation:
         return False
@@ -166,8 +172,8 @@ cdef bint looks_like_root(Run run) noexcept nogil:
 
 
 cdef bint may_be_root(Run run) noexcept nogil:
-    """Whether a stall at a small residual is worth confirming, since the Newton step of a scalar B
-    says little. If it is, this leaves the steps in `negligible`."""
+    """Whether to test a stalled x as a root: r must be small, and B estimated only as a multiple of
+    I, so that a large d proves little. If so, `negligible` is left set for confirmation.pxi."""
     if run.B.entrywise or run.test.tolerance < XTOL or success_reason(run) != RESIDUAL:
         return False
     set_negligible_steps(run, True)
@@ -175,7 +181,7 @@ cdef bint may_be_root(Run run) noexcept nogil:
 
 
 cdef bint has_diverged(Run run) noexcept nogil:
-    """Whether x has grown until its rounding would excuse a residual like the first."""
+    """Whether x has grown so large that its rounding error could hide a significant residual."""
     cdef Py_ssize_t j
     if max_norm(run.x) <= FAR_GROWTH * one_if_zero(max_norm(run.x0)):
         return False
