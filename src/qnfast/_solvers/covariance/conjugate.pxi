@@ -1,9 +1,10 @@
-# From the Hessian between some axes to conjugate axes a[p] of unit curvature, by Cholesky's
-# elimination with pivoting. The covariance is then the sum of a[p] a[p]'. A pivot is the fraction
-# of an axis's curvature that is left once it is conjugate to the earlier axes.
+# Turns the directions along which the Hessian was measured, the "axes", into conjugate directions
+# a[p] of unit curvature, by Cholesky elimination with pivoting. The covariance is then the sum of
+# the outer products of each a[p] with itself. A pivot is the fraction of an axis's curvature that
+# remains once it is conjugate to the earlier axes. Measurement and elimination repeat in "rounds".
 #
-# A variable is undetermined if it takes part in an axis that has no curvature. Its row and column
-# are inf. The others' are what they would be with the redundant variables fixed, as in a fit.
+# A variable is undetermined if an axis with no curvature moves it. Its row and column of the
+# covariance are inf. The other entries are computed as if the redundant variables were fixed.
 # Uses: lines, run
 from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 
@@ -11,16 +12,17 @@ from qnfast._kernels.loops cimport add, copy, fill, inner
 from qnfast._numerics.box cimport clip
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const double MIN_PIVOT = 1e-4  # a smaller pivot may come from the error of x itself
-cdef const double SAFE_PIVOT = 0.1  # a larger pivot is accepted: a new axis would do no better
-# A relative_second below this counts only if it is found again after another Newton step.
+cdef const double MIN_PIVOT = 1e-4  # a smaller pivot may be due to x being slightly off the minimum
+cdef const double SAFE_PIVOT = 0.1  # a larger pivot is always accepted; remeasuring would not help
+# An axis's relative_second is its curvature divided by the largest that one of its variables gives
+# alone. A value below this is trusted only if the next round, after a Newton step, finds it again.
 cdef const double DOUBTFUL_CURVATURE = 1e-11
 cdef const double MAX_ERROR = 0.5  # a curvature with a larger relative error counts as 0
 
 
 cdef bint review_axes(Run run) noexcept nogil:
-    """Sets aside the axes with no curvature, or with a tiny one that the last round did not find
-    too. Returns False if a curvature is clearly negative."""
+    """Moves beyond `count` each axis that has no measurable curvature, or a tiny one that disagrees
+    with the last round's. Returns False if a curvature is clearly negative."""
     cdef Axis* axis
     cdef Py_ssize_t j
     cdef bint curved
@@ -47,8 +49,9 @@ cdef bint review_axes(Run run) noexcept nogil:
 
 
 cdef void project_columns(Run run) noexcept nogil:
-    """Turns each row of H from a difference of gradients into its products with the axes' steps.
-    Of the two estimates H[i, j] and H[j, i], the one from the less noisy slopes is kept."""
+    """On entry, row j of H is the change in g over the step along axis j. Sets H[j, i] to the inner
+    product of that row with the step along axis i. H[i, j] and H[j, i] then estimate the same
+    number, and both are set to the estimate with less noise."""
     cdef Py_ssize_t i, j
     for j in range(run.count):
         copy(run.n, &run.H[j, 0], &run.column[0])
@@ -63,8 +66,9 @@ cdef void project_columns(Run run) noexcept nogil:
 
 
 cdef Py_ssize_t conjugate_axes(Run run) noexcept nogil:
-    """Returns how many axes have a pivot that is clear of the errors. They come first, and the rest
-    are conjugate to them. The most curved goes first, so that it takes on no part of a flat one."""
+    """Runs the elimination, and returns the number of pivots that are well above the measurement
+    error. Their axes come first, and the other axes are conjugate to them. The most curved axis is
+    eliminated first, so that no multiple of a nearly flat axis is added to it."""
     cdef Py_ssize_t i, j, p, best
     cdef double highest, error = 0
     for j in range(run.count):
@@ -93,7 +97,7 @@ cdef Py_ssize_t conjugate_axes(Run run) noexcept nogil:
 
 cdef void scale_axis(Run run, Py_ssize_t j, double h, Py_ssize_t first,
                      double factor) noexcept nogil:
-    """Multiplies the direction of axis j by h factor, and updates H[first:, first:] to match."""
+    """Multiplies axis j by h * factor, and row and column j of H[first:, first:] by factor."""
     cdef Py_ssize_t k
     for k in range(run.n):
         run.directions[run.axes[j].variable, k] *= h * factor
@@ -113,8 +117,8 @@ cdef void swap_axes(Run run, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
 
 
 cdef void move_to_minimum(Run run) noexcept nogil:
-    """Takes Newton's step along each resolved axis on which it is short. Beside the floor of a
-    valley that bends, f has a curvature along the valley that it lacks on the floor."""
+    """Takes a Newton step along each axis whose pivot was accepted, unless the step is long. If x
+    is slightly off the floor of a curved valley, f shows a false curvature along the valley."""
     cdef Py_ssize_t p, k
     for p in range(run.resolved):
         if fabs(run.axes[p].slope) <= CLEAR_SNR * run.axes[p].h:
@@ -124,9 +128,9 @@ cdef void move_to_minimum(Run run) noexcept nogil:
 
 
 cdef void mark_moved(Run run, const double* a, const double* covariance) noexcept nogil:
-    """Marks the variables that the flat axis a moves. It has an error along each other axis, which
-    is small in that axis's units. So a slight move counts only if it is notable beside the
-    variable's variance too."""
+    """Marks as undetermined the variables that the zero-curvature axis `a` moves. Measurement
+    errors add small multiples of the other axes to `a`, which give a[i] an error in proportion to
+    the standard deviation of x[i]. So a small a[i] counts only if it exceeds that error too."""
     cdef Py_ssize_t i, n = run.n
     cdef double largest = 0, least = min(max(run.error, MIN_PIVOT * MIN_PIVOT), MIN_PIVOT)
     for i in range(n):

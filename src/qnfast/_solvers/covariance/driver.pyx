@@ -1,8 +1,10 @@
-"""The driver that measures a covariance. As a driver, it runs in all the ways that a batch does.
+"""Computes the covariance at a minimum, the inverse of the Hessian of f, by finite differences.
 
-A round measures the Hessian along a set of axes, and makes them conjugate. The first axes are the
-variables. Differences along those cannot resolve a small eigenvalue; but it is then the curvature
-of one new axis, which the next round measures by itself, with a step of its own.
+Like the solvers, this code asks for f or g at a point and is told the answer, so it can run in
+batches. Each "round" measures the Hessian along a set of directions, the "axes", and then makes
+them conjugate. The first round uses the coordinate axes, where differences cannot resolve a small
+eigenvalue. But one of the new axes then has that small curvature, and the next round measures it
+directly, with a step length chosen for that axis.
 """
 cimport cython
 from libc.math cimport NAN
@@ -23,7 +25,7 @@ cdef const int MAX_ROUNDS = 4  # each round can resolve four more digits of the 
 
 
 cdef Action begin(Run run) noexcept nogil:
-    """Gives each variable an axis, unless it lies on a bound."""
+    """Makes a coordinate axis for each variable that is not on a bound."""
     cdef Py_ssize_t j
     fill(run.n * run.n, 0, &run.directions[0, 0])
     set_all(run.curvatures, NAN)
@@ -45,7 +47,8 @@ cdef Action next_axis(Run run) noexcept nogil:
     if not review_axes(run):
         if not run.has_gradient:
             return end(run, NO_PROGRESS)
-        # The gradient may have cancelled, as where f levels off. So values alone are tried too.
+        # The curvature seems negative, but cancellation may have spoiled g, as where f levels off.
+        # So start again, with differences of f alone.
         run.has_gradient = run.skips_values = False
         return BEGIN
     if run.has_gradient:
@@ -66,7 +69,7 @@ cdef Action end_round(Run run) noexcept nogil:
 
 
 cdef Action tell(Run run) noexcept nogil:
-    """Gives the request's answer to the stage that asked for it."""
+    """Passes the new value or gradient to the code that asked for it."""
     cdef bint defined = observe_answer(run)
     if run.phase == ON_LINE:
         return ask_line(run) if continue_search(run, defined) else NEXT_AXIS
@@ -81,7 +84,7 @@ cdef Action tell(Run run) noexcept nogil:
 
 
 cdef int follow(Run run, Action action) noexcept nogil:
-    """Goes from stage to stage, until a request is out or the run has ended."""
+    """Carries out one action after another, until an evaluation is needed or the run has ended."""
     while action != WAIT:
         if action == NEXT_PAIR:
             action = next_pair(run)
@@ -100,7 +103,7 @@ cdef int follow(Run run, Action action) noexcept nogil:
 @cython.final
 cdef class CovarianceDriver(Driver):
     cdef Run run
-    cdef bint has_gradient, skips_values  # each run starts with these, and may drop the gradient
+    cdef bint has_gradient, skips_values  # the initial settings; a run may stop using the gradient
 
     def __init__(self, Py_ssize_t n, bint has_gradient, bint skips_values):
         self.run, self.has_gradient, self.skips_values = Run(n), has_gradient, skips_values

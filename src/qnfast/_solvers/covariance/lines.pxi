@@ -1,8 +1,10 @@
-# The curvature along one axis, from the line of _numerics/noise.pxd whose error is least.
+# Measures the curvature of f along one direction, an "axis", by finite differences. A "line" is
+# seven equally spaced points x + k * h * direction. `table` holds f at those points, or the slope
+# along the axis if there is a gradient. Differences of `table` give the curvature and its error.
 #
-# The first two points of a line show whether its step is long enough for the rounding of f, and if
-# not, by how much. So the first whole line is mostly accurate. If noise or truncation spoils it,
-# shorter and longer ones are tried.
+# The first two new points show whether h is long enough to overcome the rounding of f, and if not,
+# how much longer it must be. So the first complete line is usually accurate. If noise or truncation
+# error spoils it, shorter and longer h are tried, and the most accurate line is kept.
 # Uses: run
 from libc.math cimport INFINITY, fabs, sqrt
 
@@ -17,18 +19,19 @@ from qnfast._protocol.request cimport BOTH, VALUES
 from qnfast._verify.second_order cimport CLEAR_SNR, TRIAL_RATIO
 
 cdef const double MAX_STEP = 0.1  # a step changes x[k] by at most this times max(|x[k]|, 1)
-cdef const double MIN_STEP_RATIO = 1e-9  # a step is shortened only while h / first exceeds this
+cdef const double MIN_STEP_RATIO = 1e-9  # h is shortened only while h / (the first h) exceeds this
 cdef const double TARGET_ERROR = 1e-5  # the search ends at a curvature with this relative error
-# Three slopes suffice if |second difference / first difference| <= MAX_BEND. The relative
-# truncation error is the square of that ratio.
+# Slopes at three points suffice if |second difference / first difference| <= MAX_BEND. The
+# curvature's relative truncation error is the square of that ratio.
 cdef const double MAX_BEND = 3e-4
-# An axis is flat if its relative_second is below this, which the rounding of x itself can cause.
+# An axis counts as flat if its curvature is below this fraction of the largest that one of its
+# variables gives alone. The rounding of x can cause that much curvature.
 cdef const double MIN_CURVATURE = 1e-14
 
 
 cdef Action begin_search(Run run) noexcept nogil:
-    """The first round begins with h = shortest_step() |x|. Over a far shorter line, a term that
-    rounding holds constant would pass for smooth."""
+    """Begins the search for the best h along axis j. A coordinate axis starts at h = 1e-4 * |x|.
+    With a far shorter h, rounding could hold a term of f constant, and no noise would reveal it."""
     cdef Axis* axis = &run.axes[run.j]
     cdef Search* search = &run.search
     cdef double a, h = axis.h, size = INFINITY, x = fabs(run.x[axis.variable])
@@ -48,9 +51,9 @@ cdef Action begin_search(Run run) noexcept nogil:
 
 
 cdef bint use_step(Run run, double h) noexcept nogil:
-    """Begins a line, and returns False if its step rounds to 0. A centred line needs room for two
-    steps along each of two axes. Slopes are taken on one side only, since across a symmetric well
-    they would look straight at any step."""
+    """Begins a line with step h, and returns False if h rounds to 0. A line is centred on x only if
+    the bounds are 4 * h away, since a mixed difference may take two steps along each of two axes. A
+    line of slopes is never centred: across a symmetric well, they would look linear at any h."""
     cdef Search* search = &run.search
     cdef double x = run.x[run.axes[run.j].variable]
     cdef double at_x = inner(run.n, direction(run, run.j), &run.g[0]) if run.has_gradient else run.f
@@ -71,7 +74,7 @@ cdef Action ask_line(Run run) noexcept nogil:
 
 
 cdef bint continue_search(Run run, bint defined) noexcept nogil:
-    """Takes the request's answer. Returns whether there is another point to ask for."""
+    """Records the new value or gradient. Returns whether another point is needed."""
     cdef double value = run.trial_f
     if not defined:
         if not run.search.first:
@@ -88,15 +91,17 @@ cdef bint continue_search(Run run, bint defined) noexcept nogil:
 
 
 cdef inline double rounding_error(Run run, double magnitude, double second) noexcept nogil:
-    """The error of an entry of the table. A slope near 0 is a sum of terms of about sqrt(f f'')."""
+    """The rounding error of an entry of `table`. Even a slope near 0 has one, since it is a sum of
+    cancelling terms of size about sqrt(f * curvature)."""
     if run.has_gradient:
         magnitude = max(magnitude, sqrt(fabs(run.f * second)) / fabs(run.search.h))
     return epsilon_of(run.request.digits) * magnitude
 
 
 cdef bint judge_step(Run run) noexcept nogil:
-    """Lengthens the step until the difference of three points has half of the values' digits.
-    Returns False if three slopes lie on a straight line, which then needs no more points."""
+    """Judges h from a line's first three points. Restarts with a longer h if their difference keeps
+    under half the digits of the values. Returns whether more points are needed, which they are not
+    if three slopes are linear in k."""
     cdef Search* search = &run.search
     cdef const double* v = run.table + (2 if run.line.centred else 0)
     cdef double second = (v[2] - v[1]) - (v[1] - v[0]), slope = (v[1] - v[0]) - second / 2
@@ -120,7 +125,7 @@ cdef inline bint may_lengthen(const Search* search) noexcept nogil:
 
 
 cdef bint judge_line(Run run) noexcept nogil:
-    """Keeps a whole line if it is the most accurate so far. Returns whether another has begun."""
+    """Keeps a complete line if it is the most accurate so far. Returns whether another began."""
     cdef Axis* axis = &run.axes[run.j]
     cdef Reading reading = read_line(&run.line, 1, run.table, 0)
     cdef double signal = reading.slope if run.has_gradient else reading.second
@@ -136,19 +141,19 @@ cdef bint judge_line(Run run) noexcept nogil:
     if run.round and (
             fabs(axis.second) * (1 + axis.error) < MIN_CURVATURE * separate_second(run, axis)):
         return False
-    # Differences that alternate show noise, unless the line is so long that it shows nothing.
+    # Fourth differences of both signs indicate noise, unless h is so long that the error is large.
     cdef bint noisy = reading.alternates and MIN_ROUNDINGS * error < 1
     return next_line(run, error, reading.noise > TRIAL_RATIO * least and not noisy, True)
 
 
 cdef bint next_line(Run run, double error, bint may_be_long, bint defined) noexcept nogil:
-    """Begins another line if that may lower the error, and returns whether it has. Shorter lines
-    come first, since a long one can pass over the well that x lies in."""
+    """Begins another line if that may lower the error, and returns whether it did. Shorter lines
+    are tried first, since a long one can step right over the dip of f around x."""
     cdef Axis* axis = &run.axes[run.j]
     cdef Search* search = &run.search
     cdef double h = fabs(search.h)
     cdef bint usable = CLEAR_SNR * axis.error < 1, past_best = usable and error > axis.error
-    # Noise and truncation may leave only a narrow range of steps, which TRIAL_RATIO would skip.
+    # The usable range of h may be narrow. So h changes by less when the error is nearly usable.
     cdef double ratio = sqrt(TRIAL_RATIO) if not usable and error < TRIAL_RATIO else TRIAL_RATIO
     if axis.error <= TARGET_ERROR:
         return False
@@ -165,8 +170,9 @@ cdef bint next_line(Run run, double error, bint may_be_long, bint defined) noexc
 
 
 cdef void keep_line(Run run, double signal, double error) noexcept nogil:
-    """`signal` is the difference of the table that gives the curvature. With a gradient, the same
-    difference of the gradients, which is the Hessian times the step, goes into row j of H."""
+    """Saves the current line as the best for axis j. `signal` is the second difference of f, or
+    with a gradient, the first difference of the slopes. In that case, row j of H gets the first
+    difference of the gradients, which is the Hessian times the step."""
     cdef Axis* axis = &run.axes[run.j]
     cdef const double* v = run.table + (3 if run.line.centred else 0)
     cdef double[NEAREST] weights = [4, -3, 4. / 3, -1. / 4]

@@ -1,8 +1,9 @@
-# Without a gradient, an entry of H off the diagonal takes two points. For the axes' steps a and b,
+# Computes the off-diagonal entries of the Hessian from values of f, at two new points for each. For
+# the finite-difference steps a and b along two directions,
 #
-#     mixed(t) = f(t a + t b) - f(t a) - f(t b) + f(0) = t^2 a' Hessian b + O(t^3)
+#     mixed(t) = f(x + t a + t b) - f(x + t a) - f(x + t b) + f(x) = t^2 a' Hessian b + O(t^3)
 #
-# and the third order cancels between t = 1 and t = -1; or t = 2, beside a bound.
+# Combining t = 1 with t = -1 cancels the t^3 term. Near a bound, t = 2 is used in place of t = -1.
 # Uses: run
 from qnfast._protocol.request cimport VALUES
 
