@@ -1,1 +1,1 @@
-"""Many small problems at once, one in each lane of a vector."""
+"""Solves many small problems at once, one in each element ("lane") of a SIMD vector."""

@@ -1,9 +1,11 @@
-# Fits in lanes.
+# Starts least-squares fits, and tests their answers. Several fits run at once with SIMD vectors:
+# `group` holds them all, `lane` selects one, and `row` is its index in the batch. A fit that is
+# GIVEN_UP here is solved again by the general least-squares solver.
 #
-# A row is accepted where J'J is well conditioned, each variable has a clear effect on r, and the
-# Gauss-Newton step meets the general driver's test. inv(J'J) then gives the covariance. Unless J
-# comes from a recording, it must also predict the values at one more point, the check point.
-# Here f = |r|^2, or the deviance of a Poisson fit, and g = J'r.
+# A fit is accepted if J'J is well conditioned, each variable has a clear effect on r, and the
+# Gauss-Newton step passes the general solver's stopping test. inv(J'J) then gives the covariance.
+# Unless J is `exact` (from automatic differentiation), J must also predict the model's values at
+# one nearby "check point". Here f = |r|^2, or the deviance of a Poisson fit, and g = J'r.
 #
 # Uses: measure
 cimport cython
@@ -19,7 +21,7 @@ from qnfast._protocol.codes cimport DECREASE, RESIDUAL, RUNNING, STEP
 from qnfast._protocol.driver cimport Outcome
 from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
 
-# A row is given up if J'J[j, j] inv(J'J)[j, j] > 1e8: under half the digits of inv(J'J) are left.
+# A fit is given up if any (J'J)[j, j] * inv(J'J)[j, j] > 1e8: inv(J'J) has lost half its digits.
 cdef const double MAX_FIT_INFLATION = 1e8
 cdef const double MIN_EFFECT = 1e-10  # a relative change in r below this counts as none
 
@@ -28,9 +30,9 @@ cdef const double MIN_EFFECT = 1e-10  # a relative change in r below this counts
 cdef class FitLanes(Lanes):
     cdef bint absolute  # the covariance is inv(J'J), and is not scaled by the residual variance
     cdef bint keeps_values  # the result reports r at x, as that of least_squares does
-    # `measure` sets these three.
-    cdef double magnitude  # |values|^2 + sum of J'J[j, j] x[j]^2: r's error^2 is eps^2 times this
-    cdef double inflation  # the largest J'J[j, j] inv(J'J)[j, j]
+    # `measure` sets the next three fields. The rounding error of r is about eps * sqrt(magnitude).
+    cdef double magnitude  # |values|^2 + sum over j of (J'J)[j, j] * x[j]^2
+    cdef double inflation  # max over j of (J'J)[j, j] * inv(J'J)[j, j]
     cdef double decrease  # the decrease of f that the Gauss-Newton step predicts
 
     def __init__(self, plan, dict tables, bint exact, bint bounded, double most_rounds):
@@ -40,7 +42,7 @@ cdef class FitLanes(Lanes):
         self.absolute, self.keeps_values = plan.absolute, "y" not in tables
         self.settings.poisson = plan.loss == "poisson"
         self.settings.tolerance = plan.tolerances[0]
-        if self.keeps_values:  # `conclude` then takes no last step, so iterate to its accuracy
+        if self.keeps_values:  # `conclude` adds no final step then, so iterate further
             self.settings.tolerance *= 1e-3
         self.settings.most_rounds, self.settings.most_steps = most_rounds, plan.maxiter
 
@@ -51,7 +53,7 @@ cdef class FitLanes(Lanes):
         if self.y is not None:
             for i in range(group.m):
                 group.y[i * width + lane] = self.y[row, i]
-        elif not self.exact:  # `place_check` may have left the previous row's values in y
+        elif not self.exact:  # `place_check` may have left the previous fit's values in y
             for i in range(group.m):
                 group.y[i * width + lane] = 0
         if self.weights is not None:
@@ -74,7 +76,8 @@ cdef class FitLanes(Lanes):
 
     cdef void conclude(self, qn_group* group, Py_ssize_t lane, int reason,
                        Outcome* outcome) noexcept nogil:
-        """Unless the values are reported, a success takes one last step without evaluating it."""
+        """Fills in the result. After a success, x takes a final Gauss-Newton step without an
+        evaluation, unless the result must report r at x."""
         cdef Py_ssize_t i, j, n = group.n
         cdef const double* values = group.y if group.phase[lane] == QN_CHECKING else group.values
         cdef qn_variable* v
@@ -98,8 +101,9 @@ cdef class FitLanes(Lanes):
 
     cdef double difference_step(self, qn_group* group, Py_ssize_t lane,
                                 Py_ssize_t j) noexcept nogil:
-        """The rounding error goes as eps reach / h, where reach = |values| / |J[:, j]|. The
-        truncation error goes as h / length_scale. So h = sqrt(eps reach length_scale)."""
+        """The forward-difference step h for x[j]. The relative rounding error of column j of J is
+        about eps * reach / h, where reach = |values| / |J[:, j]|. The relative truncation error is
+        about h / length_scale. The two balance at h = sqrt(eps * reach * length_scale)."""
         cdef qn_variable* v = &group.variables[j]
         cdef double x = group.trial[j * self.width + lane], size = size_of_variable(v, lane)
         cdef double norm, reach, length_scale
@@ -118,7 +122,8 @@ cdef inline double JJ(FitLanes self, const qn_group* group, Py_ssize_t lane, Py_
 
 
 cdef bint is_weighted(FitLanes self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Whether any weight is not 1. All rows get weights once any row has missing data."""
+    """Whether this fit has a weight other than 1. Having a weights array does not show that, since
+    all the fits of a batch get one if any has missing data."""
     cdef Py_ssize_t i
     if group.weights:
         for i in range(group.m):
@@ -128,8 +133,8 @@ cdef bint is_weighted(FitLanes self, const qn_group* group, Py_ssize_t lane) noe
 
 
 cdef int measure(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Tests the iterate, and returns RUNNING, GIVEN_UP or the reason for a success. It sets `step`
-    in the free variables, and `inverse` to inv(J'J) in all whose bounds are not equal."""
+    """Tests x, and returns RUNNING, GIVEN_UP or the reason for a success. Sets `step` to the
+    Gauss-Newton step, and `inverse` to inv(J'J) over the variables whose bounds are not equal."""
     cdef Py_ssize_t i, j, n = group.n
     cdef unsigned free = free_variables(group, lane)
     cdef double f = group.f[lane], squares, largest = f
@@ -152,8 +157,8 @@ cdef int measure(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil
             continue
         if not squares * size_of_variable(v, lane) ** 2 > negligible:
             return GIVEN_UP
-        # A symmetry may keep x[j] on a saddle point, which J'J cannot show. The sign of that is a
-        # free variable that has not moved, or one on a bound with no slope.
+        # A symmetry may keep x[j] at a saddle point, which J'J cannot reveal. So give up if a free
+        # variable has not moved from x0, or if a variable on a bound has g[j] near 0.
         if free >> j & 1:
             if squares * (v.x[lane] - v.x0[lane]) ** 2 <= negligible:
                 return GIVEN_UP
@@ -178,7 +183,7 @@ cdef int measure(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil
 
 cdef void scale_inverse(FitLanes self, const qn_group* group, Py_ssize_t lane,
                         double f) noexcept nogil:
-    """Turns `inverse` into the covariance, by the same rules as the general driver."""
+    """Turns inv(J'J) in `inverse` into the covariance, by the same rules as the general solver."""
     cdef Py_ssize_t i, j, freedom = group.m
     cdef double variance = 1
     if not self.absolute:
@@ -198,7 +203,7 @@ cdef void scale_inverse(FitLanes self, const qn_group* group, Py_ssize_t lane,
 
 
 cdef double check_length(FitLanes self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """The change in r that each variable's move to the check point is to cause."""
+    """The check point moves each x[j] far enough that it alone changes r by this norm."""
     cdef double least = self.magnitude
     cdef Py_ssize_t j
     for j in range(group.n):
@@ -209,8 +214,8 @@ cdef double check_length(FitLanes self, const qn_group* group, Py_ssize_t lane) 
 
 
 cdef void place_check(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Sets the trial to the check point x + d. The values at x are saved in group.y, since the
-    data are not needed again."""
+    """Sets the next point to evaluate to the check point x + d. The model's values at x are saved
+    in group.y, overwriting the observations, which are not needed again."""
     cdef double length = check_length(self, group, lane), move, point
     cdef Py_ssize_t i, j
     cdef qn_variable* v
@@ -225,8 +230,9 @@ cdef void place_check(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept 
 
 
 cdef bint is_as_predicted(FitLanes self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Whether the errors of J move x by under 1e-4 of a standard error. If J has the relative error
-    e, both that move and the covariance's relative error are e sqrt(inflation)."""
+    """Whether J predicts the values at the check point so well that its error moves x by under 1e-4
+    standard errors. If J has the relative error e, then that move, and the covariance's relative
+    error, are both about e * sqrt(self.inflation)."""
     cdef double error, squares = 0
     cdef Py_ssize_t i, j, at
     for i in range(group.m):

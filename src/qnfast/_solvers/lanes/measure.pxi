@@ -1,4 +1,5 @@
-# Newton's step within bounds, for the tests that accept a minimization or a fit in one lane.
+# Computes a Newton step within bounds, to test the answer of a minimization or a fit. Several
+# problems are solved at once with SIMD vectors: `group` holds them all, and `lane` selects one.
 from libc.math cimport NAN
 
 from qnfast._kernels.lanes cimport is_fixed, qn_group, qn_variable
@@ -8,7 +9,7 @@ from qnfast._protocol.lanes cimport Lanes
 
 
 cdef inline double size_of_variable(const qn_variable* v, Py_ssize_t lane) noexcept nogil:
-    """`size_of` the variable, with its typical size guessed from x0."""
+    """The variable's magnitude: max(|x|, min(|x0|, 1)), or max(|x|, 1) if x0 is 0."""
     cdef double typical
     cdef Scales scales
     scales.typical = &typical
@@ -30,8 +31,8 @@ cdef inline double within(const qn_variable* v, Py_ssize_t lane, double x,
 
 
 cdef inline bint sweep(Lanes self, Py_ssize_t n, Py_ssize_t k) noexcept nogil:
-    """One step of Gauss-Jordan inversion of self.inverse in place, with pivot k. The block of the
-    variables swept so far then holds its own inverse. Returns whether it is positive definite."""
+    """One step of Gauss-Jordan inversion of self.inverse in place, with pivot k. The submatrix of
+    the pivots used so far then holds its inverse. Returns whether this pivot is positive."""
     cdef double pivot = self.inverse[k, k], reciprocal = 1 / pivot, factor
     cdef Py_ssize_t i, j
     for i in range(n):
@@ -48,8 +49,9 @@ cdef inline bint sweep(Lanes self, Py_ssize_t n, Py_ssize_t k) noexcept nogil:
 
 cdef inline double newton_step(Lanes self, const qn_group* group, Py_ssize_t lane,
                                unsigned free) noexcept nogil:
-    """Inverts the block of self.inverse that belongs to the free variables, and sets self.step to
-    Newton's step in them. Returns -g'step, or NaN if the block is not positive definite."""
+    """self.inverse must hold the Hessian. Inverts its submatrix for the variables in the bit mask
+    `free`, and sets self.step to their Newton step. Returns -dot(g, step), or NaN if the submatrix
+    is not positive definite."""
     cdef Py_ssize_t i, j, n = group.n
     cdef double step, slope = 0
     for j in range(n):

@@ -1,9 +1,12 @@
-# The default minimization in lanes.
+# Starts BFGS minimizations, and tests their answers. Several problems run at once with SIMD
+# vectors: `group` holds them all, and `lane` selects one. A problem that is GIVEN_UP here is solved
+# again by the general solver. H is the BFGS inverse Hessian, and d the search direction.
 #
-# With no tolerance given, a row is accepted in three steps. Differences of the gradient give the
-# Hessian B in the free variables. Newton's step must be negligible. And at a check point, ten times
-# as far, f and g must be what B predicts. That fails for a wrong gradient, for noise, at a kink,
-# and where the curvature is about to vanish, as it does on the way to a saddle.
+# If the user gave no tolerance, an answer is tested in three stages. First, differences of g give
+# the Hessian B in the free variables. Second, the Newton step must be negligible. Third, f and g
+# must match B's prediction at a "check point", about ten Newton steps away or more. That check
+# fails for a wrong gradient, for noise, at a kink, and where the curvature is about to vanish, as
+# it does on the way to a saddle.
 #
 # Uses: measure
 cimport cython
@@ -21,10 +24,10 @@ from qnfast._protocol.codes cimport DECREASE, GRADIENT, RUNNING
 from qnfast._protocol.driver cimport Outcome
 from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
 
-cdef const double DIFFERENCE_STEP = 1e-7  # column j of B is a difference over 1e-7 scale[j]
-cdef const double MIN_CHECK_STEP = 1e-5  # the check point moves x[j] by about 1e-5 scale[j] or more
-# A row is given up if B[j, j] inv(B)[j, j] > 1e6. That factor magnifies the differences' relative
-# error of 1e-7, which then reaches a tenth.
+cdef const double DIFFERENCE_STEP = 1e-7  # column j of B uses a step of this times scale[j]
+cdef const double MIN_CHECK_STEP = 1e-5  # the check moves x[j] by about this * scale[j], or more
+# A problem is given up if any B[j, j] * inv(B)[j, j] > 1e6. Inverting B magnifies its relative
+# error of 1e-7 by that factor, so inv(B) would be wrong by a tenth.
 cdef const double MAX_INFLATION = 1e6
 
 
@@ -64,7 +67,7 @@ cdef class MinimizeLanes(Lanes):
 
     cdef void conclude(self, qn_group* group, Py_ssize_t lane, int reason,
                        Outcome* outcome) noexcept nogil:
-        """`inverse` is H, which `judge_measurement` may have replaced by inv(B)."""
+        """Fills in the result, and copies H to `inverse`. H may have been replaced by inv(B)."""
         cdef Py_ssize_t i, j, n = group.n
         Lanes.conclude(self, group, lane, reason, outcome)
         for i in range(n):
@@ -74,7 +77,7 @@ cdef class MinimizeLanes(Lanes):
 
 
 cdef inline bint begin(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Takes in f and g at x0, and sets the same diagonal H and direction d as the general driver
+    """Stores f and g at x0, and sets the same diagonal H and direction d as the general solver
     would. Returns whether f and g are finite."""
     cdef double[QN_LANE_VARIABLES] units
     cdef double f = group.values[lane], x, room, gamma = 1
@@ -115,9 +118,9 @@ cdef inline bint begin(Lanes self, qn_group* group, Py_ssize_t lane) noexcept no
 
 cdef inline bint is_negligible(const qn_group* group, Py_ssize_t lane, double decrease,
                                double margin) noexcept nogil:
-    """Whether the step d, with that predicted decrease, would be negligible even `margin` times as
-    long. It must be short too, since a slight decrease far away means that the minimum is hardly
-    determined, or is at infinity."""
+    """Whether the step d, which predicts `decrease` in f, would be negligible even if `margin`
+    times as long. A tiny decrease is not enough: d must be short too, since a long step with a tiny
+    decrease means that the minimizer is poorly determined, or at infinity."""
     cdef double f = group.f[lane], total = group.first_f[lane] - f, max_step = 1e-4 / margin
     cdef Py_ssize_t j
     cdef const qn_variable* v
@@ -131,9 +134,10 @@ cdef inline bint is_negligible(const qn_group* group, Py_ssize_t lane, double de
 
 
 cdef int begin_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Begins the differences for B, at most twice for a row. Their rounding error goes as size / h
-    and their truncation error as h / length_scale, so scale[j] = sqrt(size length_scale). The
-    length scale is the smaller of the two where x[j] has an offset."""
+    """Begins the finite differences for B; a third attempt gives the problem up. For a step h, the
+    rounding error is proportional to size / h, and the truncation error to h / length_scale. So h
+    is proportional to scale[j] = sqrt(size * length_scale). Here `size` is the magnitude of x[j],
+    and length_scale, the distance over which f varies, is less if x[j] has a large offset."""
     cdef double change = variation(group.f[lane], group.first_f[lane] - group.f[lane])
     cdef double size, length_scale
     cdef Py_ssize_t j
@@ -150,7 +154,7 @@ cdef int begin_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcep
 
 
 cdef inline int place_column(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Sets the trial point for the next column of B. After the last column, it judges B."""
+    """Sets the trial point for the next column of B, or judges B if all columns are done."""
     cdef Py_ssize_t j, k = <Py_ssize_t>group.column[lane] + 1
     cdef qn_variable* v
     while k < group.n and is_held(&group.variables[k], lane):
@@ -181,7 +185,7 @@ cdef inline int take_column(Lanes self, qn_group* group, Py_ssize_t lane) noexce
 
 
 cdef int judge_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Sets H = inv(B) and d to Newton's step. If d is negligible, the next trial is the check."""
+    """Sets H = inv(B) and d to the Newton step. If d is negligible, asks for the check point."""
     cdef Py_ssize_t i, j, n = group.n, width = self.width
     cdef unsigned free = free_variables(group, lane)
     cdef double* B = group.measured + lane
@@ -213,7 +217,7 @@ cdef int judge_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcep
     for j in range(n):  # the moves are made unequal, so that they follow no symmetry of f
         v = &group.variables[j]
         move = (length if free >> j & 1 else MIN_CHECK_STEP) * v.scale[lane]
-        if free >> j & 1 and not self.exact:  # a wrong g must show above f's rounding error
+        if free >> j & 1 and not self.exact:  # an error in g must show above the rounding of f
             move = max(move, sqrt(100 * rounding_of(group.f[lane]) / B[(j * n + j) * width]))
         group.trial[j * width + lane] = within(
             v, lane, v.x[lane], copysign(move * (1 - 0.025 * (7 * j % 16)), v.d[lane]))
@@ -225,9 +229,10 @@ cdef inline double rounding_of(double f) noexcept nogil:
 
 
 cdef int check_prediction(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """With s and y the changes in x and g at the check point, it asks that H y = s to within a
-    quarter, and that f change by g's + s'y / 2. A variable held by a bound has moved inward, and
-    must have |y[j]| < |g[j]|."""
+    """Accepts x if f and g at the check point are as predicted. With s and y the changes in x and
+    g, f must change by about dot(g + y / 2, s), and each free variable j must satisfy |(s - H
+    y)[j]| <= |s[j]| / 4. A variable held at a bound has moved inward, and needs |y[j]| < |g[j]|, so
+    that g[j] keeps its sign."""
     cdef Py_ssize_t i, j, n = group.n, width = self.width
     cdef unsigned free = free_variables(group, lane)
     cdef double[QN_LANE_VARIABLES] s, y
@@ -253,5 +258,5 @@ cdef int check_prediction(Lanes self, qn_group* group, Py_ssize_t lane) noexcept
     error = group.values[lane] - f - sg - sy / 2
     if holds and fabs(error) <= rounding_of(f) + 0.05 * fabs(sy):
         return GRADIENT if group.gnorm[lane] <= group.tolerance else DECREASE
-    group.phase[lane] = QN_ITERATING  # a later check, nearer the minimum, may be shorter and pass
+    group.phase[lane] = QN_ITERATING  # iterate on: a check nearer the minimum may pass
     return RUNNING

@@ -1,8 +1,9 @@
-"""The work that lanes do once for each problem: its start, and the test that accepts its answer.
+"""Starts each problem of a batch that is solved with SIMD vectors, and tests its answer.
 
-The steady iterations are kernels: _kernels/simd_bfgs.h and simd_gauss_newton.h. A whole problem
-takes about 100 ns, so a group is a C struct of pointers, and no memoryview is made for it. Element
-i of one of its arrays is at [i * width + lane].
+Each problem occupies one element, or "lane", of the vectors. The iterations themselves are in
+_kernels/simd_bfgs.h and simd_gauss_newton.h. A problem takes only about 100 ns, so the problems
+that share a vector are held in a plain C struct, `qn_group`, without memoryviews. Element i of a
+problem's array is at [i * width + lane], where `width` is the number of lanes.
 """
 include "measure.pxi"
 include "minimize.pxi"
