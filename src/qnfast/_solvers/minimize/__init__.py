@@ -1,1 +1,1 @@
-"""The parts of the minimization iteration in `_core`."""
+"""The parts of the minimization loop, which _core.pyx includes."""

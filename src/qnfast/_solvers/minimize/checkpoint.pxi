@@ -1,4 +1,5 @@
-# A run as a checkpoint, and a checkpoint as a run. docs/checkpoints.md has the fields.
+# Saves a minimization to a checkpoint, and restores it. The "durable" state is a dict that every
+# later version can resume from. The "exact" state holds the rest, as bytes for this build only.
 # Uses: history, iterate, line, model, monitor, run
 from libc.math cimport INFINITY
 
@@ -14,7 +15,6 @@ from qnfast._verify.second_order cimport is_valid_check
 
 
 cdef dict durable_state(Run run):
-    """The mathematical state of the run, which every later version can resume from."""
     cdef Py_ssize_t n = run.n
     if not run.request.milestones:
         use_given_matrix(run)
@@ -34,8 +34,7 @@ cdef dict durable_state(Run run):
 
 
 cdef int restore(Run run, dict state, Serializer exact) except -1:
-    """Fills a run that has just been started from a durable state, which has been validated, and
-    from an exact one unless that is None."""
+    """Loads a validated durable state into a newly started run, and the exact state if given."""
     cdef Py_ssize_t n = run.n
     if exact is not None:
         serialize_run(run, exact)
@@ -56,8 +55,8 @@ cdef int restore(Run run, dict state, Serializer exact) except -1:
 
 
 cdef int improvise(Run run, dict state) except -1:
-    """Makes up for a missing exact state: the run will take the awaited answer, and then begin a
-    new line search."""
+    """Resumes without the exact state. The run first receives f and g at the point that was being
+    evaluated when it was saved, and then begins a new line search."""
     run.inquiry.first, run.monitor.falling = state["culprit"], state["falling"]
     make_best(run, run.f if state["started"] and state["best"] is None else INFINITY, True)
     if (best := state["best"]) is not None:
@@ -66,7 +65,7 @@ cdef int improvise(Run run, dict state) except -1:
         run.trial_f, run.request.have = best["f"], BOTH
         note_trial(run)
         run.request.have = 0
-    from_array(state["awaited"], &run.x[0], run.n)  # so that it is not asked for again
+    from_array(state["awaited"], &run.x[0], run.n)  # record this point, so it is evaluated once
     remember_iterate(run)
     from_array(state["x"], &run.x[0], run.n)
     if state["started"]:
@@ -78,7 +77,7 @@ cdef int improvise(Run run, dict state) except -1:
 
 
 cdef int serialize_run(Run run, Serializer serializer) except -1:
-    """Saves or loads all that the durable state lacks, as bytes that only this build can read."""
+    """Saves or loads the exact state."""
     cdef double[::1] view
     cdef Py_ssize_t vector = run.size * sizeof(double)
     serialize_request(&run.request, serializer)
@@ -105,7 +104,7 @@ cdef int serialize_run(Run run, Serializer serializer) except -1:
 
 
 cdef bint is_consistent(Run run) noexcept:
-    """Whether the numbers that index memory, bound a loop or end up in a result are in range."""
+    """Whether the loaded array indices, loop counters and status codes are all in range."""
     cdef bint checking = run.monitor.phase == CHECKING
     cdef bint diagnosing = run.monitor.phase == DIAGNOSING
     return (

@@ -1,5 +1,5 @@
-# The diagnosis of a stall: _verify/diagnosis.pxd examines f along a short step h, which is kept in
-# run.work.s. If g proves wrong, a bisection finds the component that is most to blame.
+# Finds out why a minimization has stalled. _verify/diagnosis.pxd examines f at multiples of a short
+# step h (run.work.s) from x. If g proves wrong, a bisection finds its worst component.
 # Uses: iterate, run, thresholds
 from libc.math cimport copysign, fabs
 
@@ -19,7 +19,7 @@ cdef inline Finding* finding(Run run) noexcept nogil:
 
 
 cdef int begin_inquiry(Run run) except -1 nogil:
-    """Chooses h. It points downhill in each variable, so that the terms of g'h do not cancel."""
+    """Chooses h downhill in each variable, so that the terms of g'h do not cancel."""
     cdef Inquiry* inquiry = &run.inquiry
     cdef const Box* box = &run.request.box
     run.make_work()
@@ -42,7 +42,7 @@ cdef int begin_inquiry(Run run) except -1 nogil:
 
 
 cdef bint place_inquiry(Run run) noexcept nogil:
-    """Sets the next trial. Returns False instead once the diagnosis has its verdict."""
+    """Writes the next point to evaluate to trial_x. Returns False if the diagnosis is finished."""
     cdef Inquiry* inquiry = &run.inquiry
     cdef const double[::1] h = run.work.s
     cdef double predicted, terms = 0
@@ -78,8 +78,8 @@ cdef void tell_inquiry(Run run) noexcept nogil:
 
 
 cdef void tell_bisection(Run run, double f) noexcept nogil:
-    """Takes one value of a central difference along the first half of the suspected components.
-    After both values, it keeps the half that has the larger part of the mismatch."""
+    """Receives a value of f for a central difference along half of the suspected components of h.
+    Once it has both values, keeps the half whose slope disagrees more with g."""
     cdef Inquiry* inquiry = &run.inquiry
     cdef Py_ssize_t first = inquiry.first, middle = (inquiry.first + inquiry.last) // 2
     cdef double part

@@ -1,12 +1,13 @@
-# The direction where bounds hold some variables, A, and leave the others, F, free.
+# The search direction when the variables in a set A are held on their bounds, and the rest, F, are
+# free. H is the inverse of the Hessian approximation B.
 #
-# The free block of H would step as if the held variables could follow, and so too far. The model's
-# minimum over F inverts the free block of B instead (Byrd, Lu, Nocedal and Zhu, "A limited memory
-# algorithm for bound constrained optimization"):
+# The step -H_FF g assumes that the held variables move too, and so is too long. The minimizer of
+# the model over F is -inv(B_FF) g (Byrd, Lu, Nocedal and Zhu, "A limited memory algorithm for bound
+# constrained optimization"), where
 #
 #     inv(B_FF) = H_FF - H_FA inv(H_AA) H_AF
 #
-# H_AF is 0 but for the variables that moved while H was learning.
+# A row of H_AF is 0 unless its variable moved in some step that updated H.
 # Uses: iterate, run
 from libc.math cimport INFINITY
 
@@ -15,7 +16,7 @@ from qnfast._models.hessians cimport Tally, recent_weight
 
 
 cdef inline int leave_out_held(Run run) except -1 nogil:
-    """Turns d = -Hg into -inv(B_FF) g. A small H is itself replaced by the Schur complement."""
+    """Turns d = -Hg into -inv(B_FF) g. If H is small, H_FF is overwritten with inv(B_FF)."""
     cdef bint changed = False
     cdef Py_ssize_t i
     if not run.hessian.decouples:
@@ -25,14 +26,14 @@ cdef inline int leave_out_held(Run run) except -1 nogil:
             changed |= run.hessian.decouple(i)
     if not changed:
         return 0
-    run.model.last_sy = 0  # H no longer meets the last secant equation, as conjugation assumes
+    run.model.last_sy = 0  # the edit breaks H y = s, which `conjugate_pair` relies on
     return set_direction(run)
 
 
 cdef int solve_free_block(Run run) except -1 nogil:
-    """Adds -H mu to d, with the multipliers mu of H_AA mu = d_A. Conjugate gradients find them with
-    products of H alone, so this serves every form, and each of their iterates leaves d downhill.
-    Three do as well as an exact solve."""
+    """Subtracts H mu from d, where the multipliers mu solve H_AA mu = d_A. The solve is by
+    conjugate gradients, which only multiply by H, and so work however H is stored. d is downhill
+    after every iteration, and three iterations do as well as an exact solve."""
     run.make_work()
     cdef double[::1] p = run.work.s, q = run.work.y
     cdef double whole = -run.simd.dot(run.n, run.free_g, &run.d[0]), left = whole
@@ -40,7 +41,7 @@ cdef int solve_free_block(Run run) except -1 nogil:
     cdef int k
     if not 0 < whole < INFINITY:
         return 0
-    fill(run.size - run.n, 0, &p[0] + run.n)  # the padding, which the kernels read
+    fill(run.size - run.n, 0, &p[0] + run.n)  # zero the padding, which the SIMD kernels read
     fill(run.size - run.n, 0, &q[0] + run.n)
     for k in range(3):
         rz = held_residual(run, q)
@@ -61,8 +62,8 @@ cdef int solve_free_block(Run run) except -1 nogil:
 
 
 cdef double held_residual(Run run, double[::1] z) noexcept nogil:
-    """Sets z = inv(D) d_A, where D is the diagonal of H0. Returns z'd, or 0 if that is negligible
-    beside d'inv(D)d."""
+    """Sets z to the preconditioned residual inv(D) d_A, where D is the diagonal of H0. Returns z'd,
+    or 0 if z'd is negligible compared with d' inv(D) d."""
     cdef const double* D = run.hessian.diagonal
     cdef const double* free_g = run.free_g
     cdef double held, whole

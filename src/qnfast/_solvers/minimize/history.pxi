@@ -1,4 +1,6 @@
-# What the run has seen: its lowest point, and fingerprints of its latest ones.
+# Keeps the "best" point, which has the lowest f so far, and hashes ("fingerprints") of recent
+# points, so that none is evaluated twice. The trial point is the one last evaluated, and its
+# "neighbours" are the points around it at which finite differences evaluated f.
 # Uses: iterate, run
 from libc.math cimport INFINITY, NAN, isfinite
 from libc.stdint cimport uint32_t, uint64_t
@@ -28,7 +30,7 @@ cdef inline bint is_new(Run run, uint64_t fingerprint) noexcept nogil:
     cdef uint32_t tag = <uint32_t>(mixed >> 24) | 1
     cdef uint32_t* queue = run.fingerprints + WAYS * which
     cdef int i, known = 0
-    for i in range(4):  # compares all 16 without a branch, in a form that the compiler vectorizes
+    for i in range(4):  # compares all 16 entries without a branch, so the compiler can vectorize
         known |= (queue[i] == tag) | (queue[i + 4] == tag) | (queue[i + 8] == tag) | (
             queue[i + 12] == tag)
     if known:
@@ -39,14 +41,13 @@ cdef inline bint is_new(Run run, uint64_t fingerprint) noexcept nogil:
 
 
 cdef inline void note_neighbour(Run run, Py_ssize_t j, double value, double f) noexcept nogil:
-    """A finite difference has found f at the trial with x[j] = value."""
+    """Records the lowest neighbour. This one has x[j] = value, and the function value f."""
     if -INFINITY < f < (run.trial_f if run.neighbour.index < 0 else run.neighbour.f):
         run.neighbour = Neighbour(index=j, value=value, f=f)
 
 
 cdef inline bint becomes_best(Run run) noexcept nogil:
-    """Whether the trial or one of its neighbours is the lowest point so far. If so, it records
-    their values in run.best."""
+    """Whether the trial point or a neighbour has the lowest f so far. If so, updates run.best."""
     cdef bint beside = run.neighbour.index >= 0 and run.neighbour.f < run.trial_f
     cdef double lowest = run.neighbour.f if beside else run.trial_f
     if not (isfinite(lowest) and lowest <= run.best.lowest.f):
@@ -58,7 +59,7 @@ cdef inline bint becomes_best(Run run) noexcept nogil:
 
 
 cdef int note_trial(Run run) except -1 nogil:
-    """Keeps a copy of a rejected trial if it is the lowest point so far. The iterate wins a tie."""
+    """Saves a rejected trial point if it has the lowest f so far. The iterate wins a tie."""
     if run.trial_f == run.best.lowest.f and run.best.is_current and run.neighbour.index < 0 or (
             not becomes_best(run)):
         return 0
@@ -73,7 +74,7 @@ cdef int note_trial(Run run) except -1 nogil:
 
 
 cdef inline int note_new_iterate(Run run) except -1 nogil:
-    """The trial is about to replace the iterate. Keeps a copy of the iterate if that is lower."""
+    """Called before x moves to the trial point. If x remains the best point, saves a copy of it."""
     if becomes_best(run):
         run.best.is_current, run.best.usable = True, False
     elif run.best.is_current:
@@ -89,7 +90,7 @@ cdef void copy_iterate(Run run, Point point) noexcept nogil:
 
 
 cdef bint recall_best(Run run, double ceiling) noexcept nogil:
-    """Makes the best point the trial, if x may move there and its f is below `ceiling`."""
+    """If the best point is usable as an iterate and has f < ceiling, makes it the trial point."""
     if not (run.best.usable and run.best.f < ceiling):
         return False
     assign(run.trial_x, run.best_point.x)
@@ -99,7 +100,6 @@ cdef bint recall_best(Run run, double ceiling) noexcept nogil:
 
 
 cdef void restore_best(Run run) noexcept nogil:
-    """Overwrites the iterate with the lowest point seen."""
     if not isfinite(run.best.lowest.f):
         return
     if not run.best.is_current:
@@ -111,8 +111,8 @@ cdef void restore_best(Run run) noexcept nogil:
 
 
 cdef bint noise_explains_progress(Run run, double noise) except -1 nogil:
-    """Whether the noise of f at the iterate has grown so much since its last measurement that it
-    explains all the decrease since then. If so, the point of that measurement becomes the best."""
+    """Whether the noise of f has grown a hundredfold since it was last measured, and could explain
+    all the decrease since. If so, the point of that earlier measurement becomes the best point."""
     run.make_points()
     if run.noisy_point_f - run.f >= allowance(0, noise):
         copy_iterate(run, run.noisy_point)

@@ -1,9 +1,9 @@
-# The iterate: its precision, its bounds, and the move to a new one.
+# The iterate x: its rounding errors, its bounds, and the move to the trial point, which is the
+# point last evaluated.
 #
-# Bounds make the iteration a projected active-set method. A variable whose gradient pushes it
-# against its bound is held: its components of g, y and d are zeroed, so H learns the reduced
-# problem. The search follows the projection of x + alpha d, which can reach or leave many bounds
-# in one step.
+# With bounds, the iteration is a projected active-set method. A variable is "held" if its gradient
+# pushes it against its bound. Its components of g, y and d are zeroed, so H models the other
+# variables. The search follows the projection of x + alpha d, so one step can change many bounds.
 # Uses: run
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isinf
@@ -13,12 +13,12 @@ from qnfast._numerics.box cimport clip, room
 from qnfast._numerics.precision cimport MIN_ROUNDINGS, is_single, observe_digits, to_single
 from qnfast._protocol.request cimport DERIVATIVES, Request, ask
 
-# Up to this n, copying the trial to the iterate costs less than exchanging their views.
+# Up to this n, copying the trial point to x costs less than swapping the two memoryviews.
 cdef const Py_ssize_t LONGEST_COPY = 256
 
 
 cdef inline bint rounds_x(Run run) noexcept nogil:
-    """Whether f rounds x to single precision."""
+    """Whether the user's function rounds x to single precision."""
     return run.request.differences.rounds_x
 
 
@@ -28,8 +28,8 @@ cdef inline double epsilon_of_x(Run run) noexcept nogil:
 
 
 cdef inline double rounding(Run run) noexcept nogil:
-    """The largest change in f that may be error alone: max(1000 eps |f|, 4 noise). In single
-    precision, which has no digits to spare, 4 eps replaces 1000 eps."""
+    """The largest change in f that may be mere error: max(1000 eps |f|, 4 noise). If f is in single
+    precision, it has no digits to spare, so 4 eps replaces 1000 eps."""
     cdef double relative = 4 * FLT_EPSILON if run.single else MIN_ROUNDINGS * DBL_EPSILON
     return max(relative * fabs(run.f), 4 * run.noise)
 
@@ -40,8 +40,7 @@ cdef inline double downhill_room(Run run, Py_ssize_t i) noexcept nogil:
 
 
 cdef double rounding_through_x(Run run) noexcept nogil:
-    """4 eps |g|'|x|: the error in f that comes from rounding x. Near f = 0 it far exceeds
-    eps |f|."""
+    """The error in f from rounding x: 4 eps sum |g[i] x[i]|. Near f = 0 it far exceeds eps |f|."""
     cdef double total = 0
     cdef Py_ssize_t i
     for i in range(run.n):
@@ -55,7 +54,7 @@ cdef inline double max_step_of(Run run, Py_ssize_t i) noexcept nogil:
 
 
 cdef double longest_allowed(Run run) noexcept nogil:
-    """The longest step along d that keeps to max_step."""
+    """The largest alpha for which alpha d moves no variable by more than its max_step."""
     cdef double alpha = INFINITY
     cdef Py_ssize_t i
     for i in range(run.n):
@@ -65,14 +64,14 @@ cdef double longest_allowed(Run run) noexcept nogil:
 
 
 cdef inline double admissible(Run run, Py_ssize_t i, double value) noexcept nogil:
-    """The nearest value for x[i] that keeps to max_step and the bounds. It is rounded as f would
-    round it, so that the step to it is known exactly."""
+    """The value nearest to `value` that max_step and the bounds allow for x[i]. If the user's
+    function rounds x to single precision, the result is rounded too, so that the step is exact."""
     value = min(max(value, run.x[i] - max_step_of(run, i)), run.x[i] + max_step_of(run, i))
     return clip(&run.request.box, i, to_single(value) if rounds_x(run) else value)
 
 
 cdef void round_iterate(Run run) noexcept nogil:
-    """Rounds x as f rounds it, which changes neither f nor g."""
+    """Rounds x to single precision if the user's function does so. f and g stay valid."""
     cdef Py_ssize_t i
     if rounds_x(run):
         for i in range(run.n):
@@ -80,7 +79,7 @@ cdef void round_iterate(Run run) noexcept nogil:
 
 
 cdef inline bint can_move(Run run, Py_ssize_t i, double sign) noexcept nogil:
-    """Whether the bounds let x[i] move in the direction of `sign`, and do not hold it."""
+    """Whether x[i] is not held, and has room to move in the direction of `sign`."""
     return room(&run.request.box, i, run.x[i], sign) > 0 and (
         run.g[i] == 0 or downhill_room(run, i) > 0)
 
@@ -91,12 +90,11 @@ cdef inline double predicted_decrease(Run run) noexcept nogil:
 
 
 cdef inline int set_direction(Run run) except -1 nogil:
-    """Sets d = -Hg, for the variables that no bound holds."""
+    """Sets d = -Hg, where g is the projected gradient."""
     return run.hessian.direction(run.free_g, &run.d[0])
 
 
 cdef bint has_left_iterate(Run run) noexcept nogil:
-    """Whether the trial differs from x."""
     cdef Py_ssize_t i
     for i in range(run.n):
         if run.trial_x[i] != run.x[i]:
@@ -110,7 +108,7 @@ cdef inline Action stop(Run run, int verdict) noexcept nogil:
 
 
 cdef inline Action ask_for(Run run, Phase phase, int want) noexcept nogil:
-    """Asks for f, g or both at the new trial."""
+    """Asks the solver's caller to evaluate f, g or both at trial_x."""
     run.monitor.phase, run.neighbour.index = phase, -1
     ask(&run.request, want)
     return WAIT
@@ -123,7 +121,7 @@ cdef void exchange_with_trial(Run run) noexcept nogil:
 
 
 cdef inline void move_to_trial(Run run) noexcept nogil:
-    """Makes the trial the iterate. The trial's vectors are undefined afterwards."""
+    """Makes the trial point the iterate. trial_x and trial_g are undefined afterwards."""
     cdef Request* trial = &run.request
     if run.n <= LONGEST_COPY:
         run.simd.axpby(run.n, 1, &run.trial_x[0], 0, NULL, &run.x[0])
@@ -140,8 +138,8 @@ cdef inline void move_to_trial(Run run) noexcept nogil:
 
 
 cdef void project(Run run, const double* s, double* y) noexcept nogil:
-    """Sets free_g and gnorm. Unless s is NULL, it zeroes y[i] where x[i] has stayed on a bound.
-    Under bounds free_g lies in trial_g, and so lasts only until the next evaluation."""
+    """Sets free_g to the projected gradient, and gnorm to its max norm. If s is given, also zeroes
+    y[i] where x[i] stayed on a bound. With bounds, the next evaluation overwrites free_g."""
     if run.request.box.lower:
         run.free_g = &run.trial_g[0]
         run.gnorm = run.simd.hold(run.n, &run.x[0], &run.g[0], run.request.box.lower,
@@ -152,8 +150,8 @@ cdef void project(Run run, const double* s, double* y) noexcept nogil:
 
 
 cdef void limit_infinite_slopes(Run run) noexcept nogil:
-    """Replaces each infinite component of trial_g that pushes its variable against a bound, as
-    the slope of sqrt does at 0, by a finite one of the same sign."""
+    """A slope may be infinite on a bound, as that of sqrt is at 0. Where such a component of
+    trial_g pushes its variable against the bound, replaces it by a finite one of the same sign."""
     cdef Py_ssize_t i
     if not (run.request.have & DERIVATIVES and isinf(simd.largest(run.n, &run.trial_g[0]))):
         return

@@ -1,4 +1,5 @@
-# Connects a line search, which knows only numbers, to the points along x + alpha d.
+# Connects a line search, which sees only scalars (alpha, f and the slope), to the vectors. The
+# trial point is x + alpha d, projected onto the bounds.
 # Uses: history, iterate, run
 from libc.math cimport INFINITY, NAN, isfinite
 
@@ -16,7 +17,7 @@ cdef inline bint begin_search(Run run) noexcept nogil:
     cdef Box* box = &run.request.box
     cdef double d_max
     line.longest = INFINITY
-    if box.lower:  # the factor ensures that the longest step reaches the last bound exactly
+    if box.lower:  # 1 + 1e-15 keeps rounding from leaving the longest step short of a bound
         line.longest = (1 + 1e-15) * simd.confine(run.n, &run.x[0], &run.g[0], box.lower,
                                                   box.upper, &run.d[0])
     if run.max_step is not None:
@@ -39,7 +40,7 @@ cdef inline bint begin_search(Run run) noexcept nogil:
 
 
 cdef inline bint place_along(Run run, double alpha, bint* projected) noexcept nogil:
-    """Sets the trial to x + alpha d, within the bounds. Returns whether that point is new."""
+    """Sets the trial point. Returns False if that point was evaluated recently."""
     cdef Box* box = &run.request.box
     projected[0] = False
     if box.lower:
@@ -49,14 +50,14 @@ cdef inline bint place_along(Run run, double alpha, bint* projected) noexcept no
 
 
 cdef void remember_iterate(Run run) noexcept nogil:
-    """Records the fingerprint of x. As a side effect the trial becomes x, clipped to the bounds."""
+    """Records that x has been evaluated. Overwrites trial_x with x, clipped to the bounds."""
     cdef bint projected
     place_along(run, 0, &projected)
 
 
 cdef inline bint place_trial(Run run) noexcept nogil:
-    """Asks for the search's next trial, or returns False if the search has failed. A point that
-    has been evaluated before is not asked for: the search is told that f is infinite there."""
+    """Asks for an evaluation at the next trial point. Returns False if the line search has failed.
+    A point that was evaluated before is skipped, by telling the search that f is infinite there."""
     cdef Line* line = &run.line
     cdef Verdict verdict = TRY
     cdef bint new
@@ -82,7 +83,7 @@ cdef inline Verdict judge_trial(Run run) noexcept nogil:
 
 
 cdef double projected_change(Run run) noexcept nogil:
-    """g's, where s is the step to the trial."""
+    """The dot product of g with the step from x to the trial point."""
     cdef double total = 0
     cdef Py_ssize_t i
     for i in range(run.n):
@@ -91,7 +92,7 @@ cdef double projected_change(Run run) noexcept nogil:
 
 
 cdef double projected_slope(Run run) noexcept nogil:
-    """The slope at the trial, along the variables that still move there."""
+    """The slope of f along the projected path at the trial point. Variables on a bound add 0."""
     cdef const Box* box = &run.request.box
     cdef double total = 0
     cdef Py_ssize_t i

@@ -1,4 +1,5 @@
-# When H is scaled, updated and reset. Whatever changes H or the gradient leaves d = -Hg behind.
+# Scales, updates and resets H, the inverse Hessian approximation. After any change to H or to the
+# projected gradient free_g, the search direction d = -Hg is recomputed.
 # Uses: held, iterate, run, thresholds
 from libc.math cimport fabs, sqrt
 from libc.string cimport memset
@@ -11,14 +12,14 @@ from qnfast._numerics.scales cimport (
     extent_of, first_move, first_step, shortest_step, size_of, units_differ,
 )
 
-# A step counts as `easing` if the curvature at its end is below EASING times its mean, s'y. Values
-# from 0.7 to 0.9 do equally well on CUTEst.
+# A step is `easing` if the curvature at its end is below EASING times the mean curvature along it,
+# s'y. Values from 0.7 to 0.9 do equally well on CUTEst.
 cdef extern from "simd.h":
     const double EASING "QN_EASING"
 
 
 cdef int clear_model(Run run) except -1 nogil:
-    """Forgets the last run. H is undefined until `begin_model` or `use_given_matrix`."""
+    """Clears the last run's state. H is undefined until `begin_model` or `use_given_matrix`."""
     cdef Py_ssize_t i
     memset(&run.hessian.rule.tally, 0, sizeof(Tally))
     run.hessian.clear_diagonal()
@@ -36,8 +37,8 @@ cdef int begin_model(Run run) except -1 nogil:
 
 
 cdef bint doubt_units(Run run) except -1 nogil:
-    """Takes back the guess that a large |x0[i]| means large units, and returns whether there was
-    such a guess. A first trial outside f's domain suggests that x0[i] was an offset instead."""
+    """Caps the diagonal of H0 at 1 if it was guessed from x0, and returns whether H0 changed. When
+    f is undefined at the first trial point, a large |x0[i]| was probably an offset, not a unit."""
     cdef double* D = run.hessian.diagonal
     cdef Py_ssize_t i
     if not (run.guesses_units and D and simd.largest(run.n, D) > 1):
@@ -55,16 +56,15 @@ cdef int use_given_matrix(Run run) except -1 nogil:
 
 
 cdef int take_new_gradient(Run run) except -1 nogil:
-    """Sets d for a gradient that has been replaced. If H was scaled by the old one, it is scaled
-    again."""
+    """Recomputes d after g has been replaced. If H has had no update, it is rescaled for that g."""
     if run.model.fresh:
         return set_first_matrix(run, first_step(), run.nit == 0)
     return set_direction(run)
 
 
 cdef int reset_model(Run run, bint from_given) except -1 nogil:
-    """Starts H afresh in the middle of a run: from a given H0 if `from_given`, else from a
-    diagonal."""
+    """Resets H during a run: to the user's H0 if there is one and `from_given`, else to a diagonal
+    matrix."""
     run.nreset += 1
     cdef double fraction = min(max(run.s_max / max(run.x_max, 1), shortest_step()), first_step())
     return set_first_matrix(run, fraction, from_given)
@@ -80,19 +80,20 @@ cdef int use_extents(Run run) except -1 nogil:
 
 
 cdef int use_responses(Run run) except -1 nogil:
-    """Resets H to diag(response[i]^2), which does not depend on the user's units."""
+    """Resets H to a multiple of diag(L^2), which does not depend on the variables' units. L[i] is
+    the distance over which x[i] changes f by about f0 - f, but at most n times its magnitude."""
     cdef Py_ssize_t i
     run.hessian.edit_diagonal()
     for i in range(run.n):
         run.hessian.diagonal[i] = min(response_of(run, i) or scale_of(run, i),
                                       run.n * size_of(&run.request.scales, &run.x[0], i)) ** 2
-    run.free_g = &run.g[0]  # the trial has overwritten free_g, and only its norm is needed
+    run.free_g = &run.g[0]  # an evaluation has overwritten free_g; g suffices to scale H
     return reset_model(run, False)
 
 
 cdef int set_first_matrix(Run run, double fraction, bint from_given) except -1 nogil:
-    """Resets H, and sets d. An H0 whose scale is a guess is scaled so that |d| is about
-    `fraction` times |x|."""
+    """Resets H, and sets d. If the scale of H0 has to be guessed, it is chosen so that |d| is about
+    fraction * |x|."""
     cdef double scale = run.initial_scale if from_given else 1
     run.model.fresh, run.model.age, run.model.last_sy = True, 0, 0
     run.hessian.rule.tally.trend = 0
@@ -100,18 +101,18 @@ cdef int set_first_matrix(Run run, double fraction, bint from_given) except -1 n
     if run.model.guessed and not (from_given and run.hessian.initial_kind != NO_INITIAL):
         scale = first_scale(run, run.hessian.diagonal, fraction)
     run.hessian.reset(scale, from_given)
-    if run.gnorm == 0:  # d = 0 needs no product, which would allocate a large H
+    if run.gnorm == 0:  # skip computing Hg = 0, which would allocate a large H
         fill(run.size, 0, &run.d[0])
         return 0
     return set_direction(run)
 
 
 cdef double first_scale(Run run, const double* D, double fraction) noexcept nogil:
-    """The gamma for which |gamma D g| = fraction * max(|x|, 1), in the norm of inv(D), or less
-    at the start, by `first_move`. D is a diagonal, or NULL. It uses d as work space."""
+    """The gamma for H0 = gamma D, where D is diagonal, or NULL for I. It gives the step the length
+    fraction * max(|x|, 1) in the norm of inv(D). At x0, `first_move` also caps it. Overwrites d."""
     cdef double length, slope, gamma
     cdef Py_ssize_t i
-    for i in range(run.n):  # the length of x counts the free variables only
+    for i in range(run.n):  # |x| leaves out the variables that a bound holds
         run.d[i] = run.x[i] / (sqrt(D[i]) if D else 1) if run.free_g[i] == run.g[i] else 0
     length = norm(run.size, &run.d[0])
     for i in range(run.n):
@@ -128,7 +129,7 @@ cdef double first_scale(Run run, const double* D, double fraction) noexcept nogi
 
 cdef inline int update_model(Run run, const qn_pair* pair, bint accepted,
                              double noise) except -1 nogil:
-    """Updates H with hessian.s and hessian.y, and sets d. `noise` is the error of the last f."""
+    """Updates H with hessian.s and hessian.y, and sets d. `noise` is the error of last_f."""
     cdef Model* model = &run.model
     cdef Step step = step_of(0, initial=model.guessed, nit=run.nit - 1, measured=False)
     cdef double length
@@ -159,8 +160,8 @@ cdef inline int update_model(Run run, const qn_pair* pair, bint accepted,
 
 
 cdef inline void conjugate_pair(Run run, Step* step) noexcept nogil:
-    """Makes s and y conjugate to the last pair, if f is nearly quadratic along both. Then keeps
-    them as the last pair."""
+    """Subtracts a multiple of the previous pair from (s, y) so that the two steps are conjugate, if
+    f is nearly quadratic along both. In any case, saves (s, y) for the next call."""
     cdef double* s = run.hessian.s
     cdef double* y = run.hessian.y
     cdef double last_sy = run.model.last_sy, a, b
@@ -176,8 +177,8 @@ cdef inline void conjugate_pair(Run run, Step* step) noexcept nogil:
 
 
 cdef int absorb_pair(Run run, const double* s, const double* y, const double* r) except -1 nogil:
-    """Updates a definite H with a Hessian-vector product y of s, and sets d = -Hr. Returns 1 if H
-    must be reset."""
+    """Updates a positive definite H with s and the Hessian-vector product y, and sets d = -Hr.
+    Returns 1 if H must be reset instead."""
     cdef Step step = step_of(run.simd.dot(run.n, s, y), initial=run.model.guessed, nit=run.nit,
                              measured=True)
     run.hessian.claim()

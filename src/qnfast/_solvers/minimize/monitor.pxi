@@ -1,6 +1,7 @@
-# The first point of a run, and the test before each iteration. Each step is reported here.
+# Starts a minimization at x0, records each step's progress, and applies the stopping tests.
 #
-# An iterate that passes the default first-order test goes on to the second-order check.
+# An iterate that passes the default first-order test goes on to a second-order check. The trial
+# point is the point last evaluated. An "accurate" finite difference has no O(h) truncation error.
 # Uses: first_order, history, iterate, model, run, thresholds
 from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memset
@@ -15,11 +16,11 @@ from qnfast._verify.progress cimport clear_progress, note_gradient, patience
 from qnfast._verify.scales cimport stiffness_of
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-# Differences turn accurate once max |s| <= ACCURATE_STEP max |x|, just before the test needs that.
-# Any value from 1e-3 to 1e-2 saves a twentieth of the calls on CUTEst.
+# Once max |s| <= ACCURATE_STEP max |x|, the stopping test is near, so accurate differences are
+# used. Any value from 1e-3 to 1e-2 saves a twentieth of the evaluations on CUTEst.
 cdef const double ACCURATE_STEP = 3e-3
-cdef const int RECENT_STEPS = 5  # for so many steps after a significant decrease, f is "falling"
-cdef const int MAX_FORCED_MOVES = 8  # moves in a row that no search accepted, so that runs end
+cdef const int RECENT_STEPS = 5  # f counts as "falling" for 5 steps after a significant decrease
+cdef const int MAX_FORCED_MOVES = 8  # limits successive moves made without a line search
 
 
 cdef inline bint may_force_move(Run run) noexcept nogil:
@@ -51,7 +52,7 @@ cdef void forget_slopes(Run run) noexcept nogil:
 
 
 cdef int adopt_trial(Run run) except -1 nogil:
-    """Makes the trial the iterate, without calling that a step."""
+    """Makes the trial point the iterate, without counting an iteration or updating H."""
     note_new_iterate(run)
     move_to_trial(run)
     note_slopes(run)
@@ -60,8 +61,8 @@ cdef int adopt_trial(Run run) except -1 nogil:
 
 
 cdef inline void note_step(Run run, bint accepted, double noise, double sy) noexcept nogil:
-    """Records the progress of the step in hessian.s and hessian.y. `noise` is the error of the f
-    before it."""
+    """Records the progress of the step in hessian.s and hessian.y. `noise` is the error of f before
+    the step."""
     cdef Monitor* monitor = &run.monitor
     note_slopes(run)
     if run.noise and is_stale(run.noise, monitor.noisy_f, run.f):
@@ -76,7 +77,8 @@ cdef inline void note_step(Run run, bint accepted, double noise, double sy) noex
                 run.n, &run.x[0], run.hessian.y, sy)
         elif run.nit <= RECENT_STEPS and (
                 total_decrease(run) < CLEAR_SNR * significant_fraction(run)):
-            # x0 was at the minimum, and the first step may have met a low curvature only.
+            # f has hardly fallen, so x0 was near a minimizer. The first step may have seen only a
+            # low curvature, so keep the largest estimate of x'Bx from the first few steps.
             monitor.stiffness = max(monitor.stiffness,
                                     stiffness_of(run.n, &run.x[0], run.hessian.y, sy)[0])
     cdef bint has_fallen = run.last_f - run.f > max(noise, significant_decrease(run))
@@ -90,7 +92,7 @@ cdef inline void note_step(Run run, bint accepted, double noise, double sy) noex
 
 
 cdef inline int test_iterate(Run run) except -1 nogil:
-    """Decides whether to search on from the iterate, to check it, or to stop."""
+    """Decides what follows at this iterate: a line search, the second-order check, or a stop."""
     cdef Monitor* monitor = &run.monitor
     cdef bint rough = run.request.differences.used and not run.accurate
     cdef bint passes = not rough and passes_first_order(run, run.error)
@@ -104,7 +106,7 @@ cdef inline int test_iterate(Run run) except -1 nogil:
         return refine_gradient(run)
     cdef bint may_end = run.automatic and not (passes or rough or monitor.diagnosed)
     monitor.settled = may_end and has_settled(run)
-    if monitor.settled and run.error:  # the check needs the noise of f first, for differences
+    if monitor.settled and run.error:  # g is a finite difference, so first measure the noise of f
         monitor.polishing = 0
         return STALL
     if passes or monitor.settled or may_end and is_at_rest(run):
@@ -128,14 +130,14 @@ cdef int take_refined_gradient(Run run) except -1 nogil:
 
 
 cdef int search_again(Run run) except -1 nogil:
-    """Restores free_g and d, which other evaluations have overwritten."""
+    """Recomputes free_g and d, which evaluations at other points have overwritten."""
     project(run, NULL, NULL)
     set_direction(run)
     return TEST
 
 
 cdef int tell_start(Run run) except -1 nogil:
-    """Takes f and g at x0. If either is not finite, tries once more just inside the bounds."""
+    """Receives f and g at x0. If either is not finite, moves x0 off its bounds and tries again."""
     cdef Request* trial = &run.request
     if isfinite(run.trial_f) and not trial.have & DERIVATIVES:
         trial.want = BOTH
@@ -156,8 +158,8 @@ cdef int tell_start(Run run) except -1 nogil:
 
 
 cdef bint wants_accuracy(Run run) noexcept nogil:
-    """Whether the gradient, which came from forward differences, must be taken again accurately.
-    After a short step, it also asks that all later gradients be accurate."""
+    """Whether g, which came from forward differences, must be recomputed by accurate ones. If the
+    last step was short, also switches to accurate differences for later gradients."""
     if run.nit:
         run.request.differences.accurate |= run.s_max <= ACCURATE_STEP * max(
             run.x_max, run.monitor.least_x)
@@ -167,10 +169,10 @@ cdef bint wants_accuracy(Run run) noexcept nogil:
 
 
 cdef int refine_gradient(Run run) noexcept nogil:
-    """Asks for the gradient at the iterate again, by central differences."""
+    """Asks for the gradient at the iterate again, by accurate differences."""
     cdef Differencing* differences = &run.request.differences
     differences.accurate, differences.noise = True, run.noise
-    differences.stretch = 1 + 0.07 * (run.monitor.noise_updates + 1)  # so that no point recurs
+    differences.stretch = 1 + 0.07 * (run.monitor.noise_updates + 1)  # avoids repeating points
     assign(run.trial_x, run.x)
     ask_for(run, REFINING, BOTH)
     run.trial_f, run.request.have = run.f, VALUES
@@ -178,7 +180,7 @@ cdef int refine_gradient(Run run) noexcept nogil:
 
 
 cdef int prepare_check(Run run, bint passes) noexcept nogil:
-    """Keeps what the check needs to know of H, which it will change."""
+    """Records what H predicts, before the second-order check changes H."""
     cdef Monitor* monitor = &run.monitor
     monitor.passed, monitor.vanished = passes, has_vanished(run)
     monitor.predicted = 0 if run.model.guessed else predicted_decrease(run)

@@ -1,19 +1,20 @@
-# The revised direction of Pu, Gui and Tian: d = -(Hg + |QHg| Rg).
+# The revised quasi-Newton direction of Pu, Gui and Tian: d = -(Hg + ||QHg|| * Rg), where the
+# matrices Q and R are parameters of the method.
 # Uses: run
 cimport cython
 
 from qnfast._kernels.matrices cimport Operator
 from qnfast._kernels.vectors cimport Workspace, norm, simd
 
-# The default Q is Q_WEIGHT / max(|x0|, |x|) times the identity, so that the correction is free of
-# units, and fades as the steps get short.
+# By default Q = Q_WEIGHT / max(|x0|, |x|) * I. Then ||QHg|| has no units, and the added term fades
+# as the steps get short.
 cdef const double Q_WEIGHT = 0.1
 
 
 @cython.final
 cdef class Revision:
     cdef Operator Q, R  # None for the default
-    cdef double[::1] product  # Qd, and then Rg
+    cdef double[::1] product  # work space for Q d, and then for R g
 
     def __init__(self, Workspace workspace, Py_ssize_t n, q, r):
         self.Q = None if q is None else Operator(n, q)

@@ -1,9 +1,10 @@
-# The state of a minimization, which all its parts share.
+# The state of a minimization. The solver asks its caller for each evaluation through `request`.
 #
 #     x, f, g      the iterate, its value and its gradient
-#     d            the search direction
-#     s, y         the last step, and the change in g over it
-#     the trial    the point that the request asks about: trial_x, trial_f and trial_g
+#     d, s, y      the search direction, the last step, and the change in g over that step
+#     trial point  the point being evaluated: trial_x, with trial_f and trial_g
+#     stall        a state in which no step makes progress; a "diagnosis" then looks for the cause
+#     the check    the second-order check, which measures curvatures at x before a success
 cimport cython
 from libc.limits cimport LLONG_MAX
 from libc.stdint cimport int16_t, uint32_t
@@ -21,104 +22,103 @@ from qnfast._verify.second_order cimport Check
 
 from qnfast._models.hessians import SECANTS
 
-# What the driver is to do next.
+# What the main loop is to do next.
 cdef enum Action:
-    WAIT  # wait for the answer to the request
-    ANSWERED  # go on as if the answer had just come, since the request holds it already
+    WAIT  # return to the caller, which evaluates the trial point
+    ANSWERED  # go on without an evaluation, since the wanted values are already known
     TEST  # test the iterate for convergence
     SEARCH  # begin a line search along d
-    MOVE  # move to the trial, although no search accepted it
-    CHECK  # begin the second-order check
+    MOVE  # move to the trial point, although no line search accepted it
+    CHECK
     STALL  # look for the reason why there is no step to take
-    FAILED_SEARCH  # the same, after a line search whose trials may hold a lower point
-    RESTART  # reset H in new units, or give up
-    STOP  # end the run for monitor.verdict
+    FAILED_SEARCH  # as STALL, after a failed line search that may have seen a lower point
+    RESTART  # reset H to a diagonal matrix after a stall, or give up
+    STOP  # end the run, with the reason in monitor.verdict
 
-# What the request that is out asks about.
+# The purpose of the evaluation that the solver is waiting for.
 cdef enum Phase:
-    SEARCHING  # a trial of the line search
+    SEARCHING  # a trial point of the line search
     STARTING  # x0
-    RESUMING  # the point that a checkpoint awaited
-    DIAGNOSING  # a point of the diagnosis of a stall
-    CHECKING  # a point of the second-order check
+    RESUMING  # the point that was being evaluated when the checkpoint was saved
+    DIAGNOSING  # a value of f for the diagnosis of a stall
+    CHECKING  # a value or gradient for the second-order check
     REFINING  # the gradient at the iterate, by more accurate differences
     DESCENDING  # the gradient at a lower point that the second-order check has found
 
-# What decides when the run ends.
+# The state of the stopping tests.
 cdef struct Monitor:
     Phase phase
     int verdict  # the Reason for which the run is to stop
     int step_test  # STEP or DECREASE if the last step met xrtol or ftol, else RUNNING
     int forced  # the number of moves in a row that no line search accepted
     Progress progress
-    int falling  # set to RECENT_STEPS by a significant decrease of f, and counted down at each step
-    int diverging  # +1 for each step on which max |x| grew and f shrank, and -1 for each other one
+    int falling  # RECENT_STEPS after a significant decrease of f; 1 less after other steps
+    int diverging  # a count: +1 for a step on which max |x| grew and f fell, -1 for any other
     bint passed  # this iterate has passed the first-order test
     bint settled  # the steps have become negligible, although the gradient is not below gtol
     bint diagnosed  # a stall at this iterate has been diagnosed
-    # The second-order check changes H, so these three are kept from just before it:
+    # The second-order check changes H, so these three are recorded just before it begins:
     double predicted  # the decrease g'Hg / 2 that H predicted
-    bint nearing_zero  # is_nearing_zero held
-    bint vanished  # has_vanished held
+    bint nearing_zero  # f was within a few such decreases of 0 (`is_nearing_zero`)
+    bint vanished  # f was so near 0 that further steps did not matter (`has_vanished`)
     Py_ssize_t free  # the number of variables that the second-order check may move
     bint across  # the check is measuring the directions that break a symmetry of x
-    bint aimed  # d holds the check's next direction already
-    bint doubtful  # a value of f in the check contradicted the gradients beside it
+    bint aimed  # d already holds the next conjugate direction of the check
+    bint doubtful  # in the check, a change in f disagreed with the gradients at the step's ends
     double low_f  # the lowest f of any iterate, to within its noise
-    double stiffness, least_stiffness  # two estimates of |x|'|B||x| from the first steps
-    int polishing  # the number of steps since H's step first became negligible
+    double stiffness, least_stiffness  # two estimates of x'Bx, by `stiffness_of`
+    int polishing  # the iterates with a negligible step -Hg, since the last large decrease of f
     double first_x_max, last_x_max  # max |x| at the start, and at the last iterate
     double far_x_max  # the largest max |x| since x last shrank by the factor SHRINKAGE_OF_X
-    double top_f  # f at that time
+    double top_f  # f when x last shrank by that factor; at first, f(x0)
     double least_x  # the scale that replaces max |x| where x is near 0
-    bint overruled  # the first-order test has passed once, but a flat direction left it in doubt
+    bint overruled  # the check met a direction without curvature, and so resumed the iteration
     bint moved_inside  # x0 lay on a bound where f is undefined, and has been moved off it
     int restarts  # the number of times that H was reset after a stall
     int noise_updates  # the number of times that the noise of f was revised upward
     double noisy_f  # f when its noise was last measured
 
-# How far H has come since its last reset.
+# The state of H since its last reset.
 cdef struct Model:
     bint fresh  # H has had no update
     bint guessed  # H has had no update, and its scale is a guess
-    long long age  # the number of steps
-    double last_sy  # s'y of last_s and last_y; 0 unless that pair made the latest update
-    double r  # the revised direction's default R: s'y / y'y of the first step; 0 until then
+    long long age  # the number of steps since the reset
+    double last_sy  # last_s'last_y, if H was last updated with that pair; else 0
+    double r  # revision.pxi's default R is r I, with r = s'y / y'y of the first step; or 0
 
-# A point of a finite difference, where f may be lower than at the trial: x[index] = value.
+# A point of a finite difference, and its f. It equals the trial point except that x[index] = value.
 cdef struct Neighbour:
-    Py_ssize_t index  # -1 stands for the trial itself
+    Py_ssize_t index  # -1 means the trial point itself
     double value, f
 
-# The lowest point seen, which a run that fails returns.
+# The point of lowest f so far. A run that fails returns it.
 cdef struct Best:
     double f
-    Neighbour lowest  # the lowest of that point and of its neighbours
+    Neighbour lowest  # the lowest among that point and the finite-difference points around it
     bint is_current  # the point is the iterate, and so best_point does not hold it
     bint usable  # the point was never an iterate and its gradient is known, so x may move there
 
-# The diagnosis of a stall, along a short step h.
+# The state of the diagnosis of a stall, which evaluates f at multiples of a short step h from x.
 cdef struct Inquiry:
-    int round  # counts the diagnoses of this run, and seeds h, so that no point recurs
+    int round  # the number of diagnoses in this run; it seeds the random h, so no point recurs
     int verdict  # the Reason that the diagnosis has found; 0 until then
-    double noise  # the noise of f that it has measured
+    double noise  # the noise of f that the diagnosis has measured
     double slope  # g'h
     # A wrong gradient is traced to one component by bisection:
     Py_ssize_t first, last  # the components first .. last - 1 are still suspected
-    double mismatch  # their part of the difference between the measured slope and g'h
+    double mismatch  # the measured slope minus g'h, over the suspected components
     double ahead  # f at the first point of a central difference
-    int told  # the number of values that the bisection has had
+    int told  # the number of values of f that the bisection has received
     Diagnosis diagnosis
     double[DIAGNOSIS_ROWS] work
 
 cdef enum:
-    SETS = 16  # the number of queues of fingerprints
+    SETS = 16  # hashes of recently evaluated points are kept in this many queues
     WAYS = 16  # the length of each queue, which fills one cache line
 
 
 @cython.final
 cdef class Point:
-    """A copy of a point and its gradient."""
 
     cdef double[::1] x, g
 
@@ -128,8 +128,8 @@ cdef class Point:
 
 @cython.final
 cdef class Work:
-    """The vectors of the second-order check. Between checks, the diagnosis takes `s` for its step,
-    and the solve for the held variables takes `s` and `y`."""
+    """The work vectors of the second-order check. Between checks, diagnosis.pxi borrows `s`, and
+    held.pxi borrows `s` and `y`."""
 
     cdef double[::1] scales, r, newton, s, y
 
@@ -139,7 +139,7 @@ cdef class Work:
         self.s, self.y = workspace.vector(n), workspace.vector(n)
 
     cdef void clear(self) noexcept nogil:
-        """Zeroes the vectors with their padding, where an infinite step may have left NaN."""
+        """Zeroes the vectors, and their SIMD padding, where an infinite step may have left NaN."""
         cdef Py_ssize_t size = padded(self.s.shape[0])
         fill(size, 0, &self.scales[0])
         fill(size, 0, &self.r[0])
@@ -151,58 +151,58 @@ cdef class Work:
 @cython.final
 cdef class Run:
     cdef Request request
-    cdef Py_ssize_t n, size  # size is n, padded for the kernels
+    cdef Py_ssize_t n, size  # size is n, rounded up for the SIMD kernels
     cdef const qn_kernels* simd
     cdef HessianApproximation hessian
     cdef Search search
 
     # The settings.
-    cdef bint plain  # the direction is -Hg as it stands
-    cdef int secant  # the kind of vector that stands for y in the update
-    cdef bint scales_y  # that vector is a multiple of y
+    cdef bint plain  # the search direction is always -Hg, neither reversed nor revised
+    cdef int secant  # which modified secant vector, if any, replaces y in the update
+    cdef bint scales_y  # the secant vector is a multiple of y
     cdef bint needs_curvature  # an update is skipped unless s'y > 0
     cdef bint scales  # H0 may be scaled
-    cdef bint trusts_initial  # a given H0 keeps its scale
-    cdef bint guesses_units  # H0 may take the magnitudes of x0 for the variables' units
-    cdef bint conjugates  # each pair is made conjugate to the last one here, and not by the form
-    cdef double initial_scale  # the factor on a given H0
+    cdef bint trusts_initial  # an H0 that the user gave is not rescaled
+    cdef bint guesses_units  # H0 may be diag(x0^2), if the variables seem to differ in units
+    cdef bint conjugates  # the solver, not `hessian`, makes each pair (s, y) conjugate to the last
+    cdef double initial_scale  # multiplies an H0 that the user gave
     cdef long long period  # the number of steps after which H is reset
     cdef long long maxiter
-    cdef bint automatic  # no gtol was given, so the second-order check decides
-    cdef bint accepts_floor  # that check may turn a stall into a success
+    cdef bint automatic  # the user gave no gtol, so success needs the second-order check
+    cdef bint accepts_floor  # a stall at the noise level of f is a success if the check passes
     cdef double gtol, norm, ftol, xrtol
 
-    # `start` clears the scalars from f to noisy_point_f. A checkpoint copies all of them.
+    # A new run zeroes the fields from f up to noisy_point_f. Checkpoints copy from f up to free_g.
     cdef double f, trial_f, first_f, last_f
     cdef double gnorm  # the largest component of the projected gradient
     cdef double alpha  # the last step length; NaN if no search accepted it
     cdef double s_max, x_max  # max |s| and max |x|
-    cdef double recent_s_max  # the largest s_max of the last steps, halved for each step since
+    cdef double recent_s_max  # the largest past s_max, each halved once for every later step
     cdef double noise  # the noise of f, once it has been measured
-    # What the request's `differences` said of g at the iterate:
+    # For a finite-difference g, copies of these fields of request.differences at the iterate:
     cdef double error, scaled_error
     cdef bint unresolved, accurate
-    cdef bint single  # f comes in single precision
+    cdef bint single  # the user's function returns f in single precision
     cdef long long nit, nskip, nreset
-    cdef Neighbour neighbour  # the lowest neighbour of the trial
+    cdef Neighbour neighbour  # the lowest finite-difference point around the trial point
     cdef Best best
     cdef Line line
     cdef Model model
-    cdef unsigned char[SETS] queued  # the fingerprints that each queue has taken, modulo 256
+    cdef unsigned char[SETS] queued  # the count of hashes added to each queue, modulo 256
     cdef Monitor monitor
-    cdef double noisy_point_f, noisy_point_noise  # f and its noise at noisy_point; inf without one
+    cdef double noisy_point_f, noisy_point_noise  # f and its noise at noisy_point; at first inf
     cdef Check check
     cdef Inquiry inquiry
-    cdef uint32_t[SETS * WAYS] fingerprints  # hashes of the latest trials
+    cdef uint32_t[SETS * WAYS] fingerprints  # hashes of the latest points evaluated
 
-    # g without the components that a bound holds. It points into g or trial_g, and is no view
-    # because it is aimed anew at each step.
+    # The projected gradient: g, with 0 where it pushes a variable against a bound. It points into g
+    # or trial_g, and is a pointer because reassigning a memoryview at each step would cost more.
     cdef double* free_g
-    cdef int16_t* peaks  # the biased exponent of the largest |g[i]| of any iterate; or NULL
+    cdef int16_t* peaks  # for each i, the IEEE exponent field of the largest |g[i]| so far; or NULL
     cdef double[::1] x, g, d, trial_x, trial_g
-    cdef double[::1] last_s, last_y  # the last pair, if the run `conjugates`
+    cdef double[::1] last_s, last_y  # the previous s and y, kept only if `conjugates`
     cdef const double[::1] max_step, x_scale, first_diagonal  # each may be None
-    cdef object bounds  # the arrays that the request's box points to
+    cdef object bounds  # keeps alive the arrays of bounds that request.box points to
     # Few iterations need these, so they are None until `make_points` or `make_work`.
     cdef Point best_point
     cdef Point noisy_point  # where the noise of f was last measured

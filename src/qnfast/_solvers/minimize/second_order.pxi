@@ -1,6 +1,7 @@
-# The second-order check of _verify/second_order.pxd, for a minimization. After the Hessian-vector
-# products, it tries points along three more directions: the Newton step, the scaled gradient, and
-# the gradient in those variables whose scale seems far too small.
+# The second-order check (_verify/second_order.pxd) for a minimization. Conjugate gradients with the
+# residual r measure curvatures at x by Hessian-vector products ("products"). Then f is tried along
+# three more directions d: the Newton step, the scaled gradient, and the gradient in the variables
+# whose scale seems far too small. A variable's "scale" is the move that is large for it.
 # Uses: iterate, model, run, thresholds
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -23,22 +24,22 @@ from qnfast._verify.second_order cimport (
 cdef enum:
     NEWTON_LINE = 1, STEEPEST_LINE, UNDERSCALED_LINE
 
-# While f is nearing 0, a curvature below FLAT_FRACTION of the largest counts as 0, and H does not
-# learn it. A long step that way would remove the rest of f, but lead x far along a set of minima.
+# When f is close to 0, a curvature below FLAT_FRACTION of the largest counts as 0, and does not
+# update H. Otherwise H would take a long step along a set of minimizers, for a tiny gain in f.
 cdef const double FLAT_FRACTION = 1e-6
 
 
 cdef void multiply(double factor, const double[::1] x, double[::1] out) noexcept nogil:
-    """out = factor x. A kernel would turn the padding's zeros into NaN if the factor is inf."""
+    """out = factor * x. A SIMD kernel would put NaN in the zero padding if factor is inf."""
     cdef Py_ssize_t i
     for i in range(x.shape[0]):
         out[i] = factor * x[i]
 
 
 cdef Py_ssize_t choose_free(Run run, double[::1] scales) noexcept nogil:
-    """Sets each variable's scale, or 0 for one that its bound holds, and returns how many are
-    free. A variable whose outward slope is negligible may hide a saddle, so it counts as free
-    unless there are too many to check."""
+    """Sets each variable's scale, or 0 if it is held on a bound, and returns the number of free
+    variables. A variable on a bound with a negligible slope may be at a saddle, so it counts as
+    free, unless there are more than MAX_PRODUCTS free variables."""
     cdef const Box* box = &run.request.box
     cdef double least = significant(run.f, variation_of(run)), slope
     cdef Py_ssize_t i, free = 0
@@ -58,13 +59,13 @@ cdef Py_ssize_t choose_free(Run run, double[::1] scales) noexcept nogil:
 
 
 cdef inline bint looks_small(Run run, Py_ssize_t i, double least) noexcept nogil:
-    """Whether x[i] has so much larger units than its scale says that it could still lower f."""
+    """Whether the scale of x[i] seems far too small, so that a much longer move could lower f."""
     return is_underscaled(scale_of(run, i), min(response_of(run, i), downhill_room(run, i)),
                           run.g[i], variation_of(run), TRIAL_RATIO * least)
 
 
 cdef void enlarge_underscaled(Run run) noexcept nogil:
-    """Raises the scale of each x[i] that `looks_small` to (f0 - f) / (n max |g[i]|)."""
+    """Increases the scale of each x[i] that `looks_small` to response_of(i) / n."""
     cdef Py_ssize_t i
     for i in range(run.n):
         if looks_small(run, i, run.check.trials.least):
@@ -72,8 +73,8 @@ cdef void enlarge_underscaled(Run run) noexcept nogil:
 
 
 cdef inline bint slope_is_rounding(Run run) noexcept nogil:
-    """Whether the slope is small enough to be rounding error, and f at the trial disagrees with it.
-    """
+    """Whether the slope along d could be rounding error, and f at the trial point contradicts
+    it."""
     cdef double predicted = predicted_at(&run.check.trials, run.check.trials.t)
     return -run.check.trials.slope <= MIN_ROUNDINGS * DBL_EPSILON * fabs(run.f) and fabs(
         run.f - run.trial_f - predicted) > predicted / 2 + 4 * epsilon_of_x(run) * fabs(run.f)
@@ -92,8 +93,7 @@ cdef bint shows_minimum(Run run) noexcept nogil:
 
 
 cdef inline bint leaves_it_to_h(Run run) noexcept nogil:
-    """Whether f is nearing 0, and H's own step, which is shorter, gains about as much as the Newton
-    step would."""
+    """Whether f is close to 0, and the Newton step would gain little more than the step -Hg."""
     return run.monitor.nearing_zero and (
         run.check.decrease <= PREDICTION_MARGIN * run.monitor.predicted)
 
@@ -128,7 +128,7 @@ cdef class Checker(SecondOrder):
         cdef Check* now = self.now
         self.monitor.aimed = self.monitor.across = False
         self.prepare(1)
-        # Once f has vanished, only a negative f is significantly lower.
+        # Once f is so small that it counts as 0, only a negative f is significantly lower.
         now.least = max(2 * self.run.f if self.monitor.vanished else 0,
                         significant_decrease(self.run), rounding(self.run))
         now.least_if_flat = max(now.least, PREDICTION_MARGIN * self.monitor.predicted)
@@ -141,9 +141,9 @@ cdef class Checker(SecondOrder):
             now.flat_fraction = FLAT_FRACTION
 
     cdef void _begin_products(self) noexcept nogil:
-        """Plans the Hessian-vector products. With few variables there are two or three for each,
-        since inexact products do not end conjugate gradients in n steps. With many there is only a
-        sample, and the gradient is added to the random r so that the sample includes it."""
+        """Plans the Hessian-vector products. With few variables, it allows two or three per
+        variable, since inexact conjugate gradients need over n steps. With many, it explores only a
+        few directions, and adds g to the random r so that g is among them."""
         cdef Py_ssize_t i, free = self.monitor.free
         cdef int sweeps = 3 if self.differences.central else 2
         cdef bint samples = free > MAX_PRODUCTS
@@ -161,10 +161,11 @@ cdef class Checker(SecondOrder):
         self.begin(free)
 
     cdef bint _break_symmetry(self) noexcept nogil:
-        """Plans products along the directions that break a symmetry of x, or returns False if there
-        are none. The iteration keeps any symmetry of x0, and a random sample would seldom find a
-        saddle there. So r is nonzero only in variables that have never had a slope, and in the
-        differences of equal variables. The more of those there are, the more products they get."""
+        """Plans products along directions that break a symmetry of x. Returns False if there are
+        none. The iteration preserves any symmetry of x0, so it may end at a saddle that a few
+        random directions would miss. r is therefore nonzero only in variables whose g[i] has always
+        been 0, and in those of equal magnitude. The more such variables there are, the more
+        products are taken."""
         cdef Py_ssize_t i, count = 0
         self._prepare()
         across_ties(self.run.n, &self.run.x[0], self.scales, self.r, &self.run.work.y[0])
@@ -196,8 +197,8 @@ cdef class Checker(SecondOrder):
         cdef double slope = self.run.simd.dot(self.run.n, &self.run.work.s[0], &self.run.g[0])
         self.tell_product(self.run.trial_f - self.run.f, &self.run.work.s[0], &self.run.work.y[0],
                           &self.run.g[0], &self.run.g[0])
-        # f should obey the trapezoid rule, which a kink misses by up to s'y / 2. The test is strict
-        # only where the gradient is not small, as it would not be at a kink.
+        # The change in f should be g's + s'y / 2 (the trapezoid rule), and a kink alters it by up
+        # to s'y / 2. At a kink g is seldom small, so the test is strict only if |g| > gtol.
         cdef double allowed = fabs(now.sy) / 10 if self.monitor.settled else (
             fabs(slope) + fabs(now.sy))
         self.monitor.doubtful |= not self.differences.used and now.mismatch > (
@@ -205,8 +206,8 @@ cdef class Checker(SecondOrder):
         return 0
 
     cdef bint _is_between_sweeps(self) noexcept nogil:
-        """Whether there has just been one product for each free variable. Any r that remains lies
-        where H is far too small, so the next product follows the scaled r, and not Hr."""
+        """Whether exactly one product per free variable has been taken. What remains of r then lies
+        where H is far too small, so the next d is -diag(scales^2) r instead of -Hr."""
         return self.now.products == self.monitor.free and not self.now.flat
 
     cdef void _aim_by_scales(self) noexcept nogil:
@@ -230,7 +231,7 @@ cdef class Checker(SecondOrder):
         return fabs(self.run.simd.dot(self.n, self.r, self.d))
 
     cdef int learn(self, const double* s, const double* y) except -1 nogil:
-        """Makes d conjugate to s. Updating H does so by itself, if H is definite."""
+        """Makes the next d conjugate to s. If H is positive definite, updating H achieves that."""
         cdef Py_ssize_t i
         cdef double weight
         self.monitor.aimed = True
@@ -240,14 +241,14 @@ cdef class Checker(SecondOrder):
             for i in range(self.n):
                 self.d[i] -= weight * s[i]
         elif absorb_pair(self.run, s, y, self.r):
-            self.run.free_g = &self.run.g[0]  # the trial has overwritten free_g; its norm is enough
+            self.run.free_g = &self.run.g[0]  # free_g was overwritten; g suffices to scale H
             reset_model(self.run, False)
             self.monitor.aimed, self.now.partial = False, True
         return 0
 
     cdef double product_step(self, double t, double curvature) noexcept nogil:
-        """Lengthens the step to 1000 eps |x|, or to 30 eps |x| where x is rounded as f rounds it. A
-        small random factor keeps a later check at the same x from repeating a point."""
+        """Lengthens the step t d to at least 1000 eps |x|, or 30 eps |x| if x is rounded to single
+        precision. A small random factor keeps later checks from repeating a point."""
         cdef double unit = 1 / self.length(self.d), x = 0
         cdef Py_ssize_t i
         if not curvature and (self.now.error or self.run.noise
@@ -269,7 +270,7 @@ cdef class Checker(SecondOrder):
         return t
 
     cdef bint place(self, double t) except -1 nogil:
-        """For a product, the step goes to whichever side the bounds clip less."""
+        """Sets the trial point to x + t d. A product uses -t if the bounds clip that less."""
         cdef double ahead = self._place(t)
         if self.now.stage == PRODUCT and self.run.request.box.lower:
             self.now.t = t if fabs(self._place(-t)) <= 1.01 * fabs(ahead) else -t
@@ -277,7 +278,7 @@ cdef class Checker(SecondOrder):
         return is_finite(self.run.trial_x) and has_left_iterate(self.run)
 
     cdef double _place(self, double t) noexcept nogil:
-        """Sets the trial to x + t d, within the bounds. Returns r's for the step s that results."""
+        """Sets the trial point to x + t d, within the bounds. Returns dot(r, trial_x - x)."""
         cdef double total = 0
         cdef Py_ssize_t i
         for i in range(self.n):
@@ -308,8 +309,8 @@ cdef class Checker(SecondOrder):
 
     cdef Trials* _begin_along(self, const double[::1] step, double second,
                               double least) noexcept nogil:
-        """Begins trials along `step`, normalized, over which f has the second derivative `second`.
-        At the first trial, the slope predicts a decrease of TRIAL_RATIO times `least`."""
+        """Begins a search for a lower f along `step`. `second` is the second derivative of f(x + t
+        * step) by t. The first point is where the slope predicts a decrease of 8 * least."""
         cdef double unit = 1 / self.length(&step[0])
         multiply(unit, step, self.run.d)
         cdef double slope = self.run.simd.dot(self.n, &self.run.g[0], self.d)
@@ -321,16 +322,16 @@ cdef class Checker(SecondOrder):
         return trials
 
     cdef void _begin_newton(self) noexcept nogil:
-        """Tries the Newton step, cut to the variables' scales unless a significant decrease needs
-        a longer one."""
+        """Tries the Newton step. It is shortened so that no variable moves by more than its scale,
+        unless a significant decrease needs a longer step."""
         cdef Trials* trials = self._begin_along(self.run.work.newton, 2 * self.now.decrease,
                                                 self.now.least)
         trials.t, trials.shrinks = min(self.length(self.newton), max(1, trials.t)), True
 
     cdef void _begin_steepest(self) noexcept nogil:
-        """Tries the shortest step along -diag(scales^2) g that is not negligible. It finds a
-        variable in which H is so small that no product has moved it. The trial is left out if the
-        whole Hessian was measured, and the slope promises little more than the Newton step."""
+        """Tries the shortest step along -diag(scales^2) g that is not negligible. This catches a
+        variable in which H is so small that no product has moved it. The step is skipped if
+        conjugate gradients converged and the slope promises little more than the Newton step."""
         cdef double[::1] step = self.run.work.s
         cdef Py_ssize_t i
         for i in range(self.n):
@@ -351,8 +352,9 @@ cdef class Checker(SecondOrder):
             trials.t *= 2
 
     cdef void _begin_underscaled(self) noexcept nogil:
-        """Tries steps along -diag(response^2) g in each variable that `looks_small`, since H is far
-        too small there. The steps start at the variables' scales, and grow until f changes."""
+        """Tries steps along -g[i] * response_of(i)^2 in each variable that `looks_small`, since H
+        is far too small there. The steps start at the variables' scales, and grow until f
+        changes."""
         cdef double[::1] step = self.run.work.s
         cdef double least = max(self.now.least, significant_fraction(self.run))
         cdef Py_ssize_t i

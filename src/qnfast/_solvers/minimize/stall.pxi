@@ -1,6 +1,6 @@
-# The remedies for a stall, in the order that they are tried: a move to a lower point that a search
-# passed over, more accurate differences, the diagnosis, allowance for the noise that it found, the
-# second-order check, and a reset of H.
+# Recovers from a stall, in which no step makes progress. Tries, in order: a lower point that a line
+# search rejected; more accurate finite differences; a diagnosis of the cause, which measures the
+# noise of f; allowing for that noise; the second-order check; a reset of H.
 # Uses: diagnosis, history, iterate, model, monitor, run, thresholds
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
@@ -13,7 +13,7 @@ from qnfast._verify.second_order cimport CLEAR_SNR
 
 
 cdef int stall(Run run, bint searched) except -1 nogil:
-    """Tries the first remedy. `searched` says that a line search has just failed."""
+    """Begins the recovery from a stall. `searched` says that a line search has just failed."""
     cdef Differencing* differences = &run.request.differences
     if is_unbounded(run.best.lowest.f, 0, 0):
         return stop(run, UNBOUNDED)
@@ -48,11 +48,11 @@ cdef int act_on_diagnosis(Run run) except -1 nogil:
         forget_slopes(run)
         monitor.diagnosed = False
         return refine_gradient(run)
-    if verdict == WRONG_GRADIENT and not monitor.vanished:  # else f may be mere cancellation
+    if verdict == WRONG_GRADIENT and not monitor.vanished:  # near 0, f may be all rounding
         return stop(run, verdict)
     if noise > 0 and noise_explains_progress(run, max(noise, significant_fraction(run))):
         return stop(run, PRECISION)
-    if monitor.passed:  # the diagnosis was only to check the gradient
+    if monitor.passed:  # x passed the first-order test; the diagnosis only had to verify g
         adapt_to_noise(run)
         return CHECK
     if may_force_move(run) and recall_best(run, run.f - max(CLEAR_SNR * noise, rounding(run))):
@@ -66,7 +66,7 @@ cdef int act_on_diagnosis(Run run) except -1 nogil:
         project(run, NULL, NULL)
         if verdict == NOISE_FLOOR:
             return stop(run, PRECISION)
-    # Differences state their own error, so the second-order check can tell if it is too large.
+    # Finite differences estimate their own error, so the check can judge whether g is too noisy.
     elif may_force_move(run) and (verdict in (NOISE_FLOOR, NO_PROGRESS) or (
             verdict == PRECISION and differences.inexact)):
         return CHECK
@@ -74,8 +74,8 @@ cdef int act_on_diagnosis(Run run) except -1 nogil:
 
 
 cdef bint adapt_to_noise(Run run) noexcept nogil:
-    """Raises run.noise to the measured noise, and returns True, if that is far more than the line
-    search and the differences have allowed for."""
+    """If the measured noise is far more than the line search and the finite differences have
+    assumed, stores it in run.noise and returns True."""
     cdef double noise = run.inquiry.noise
     if run.monitor.noise_updates >= MAX_REMEDIES:
         return False
@@ -83,15 +83,15 @@ cdef bint adapt_to_noise(Run run) noexcept nogil:
         if not noise > 10 * max(run.noise, DBL_EPSILON * fabs(run.f)):
             return False
     elif not rounding(run) < noise <= max(fabs(run.f), total_decrease(run)) / CLEAR_SNR:
-        return False  # to allow for more would let the search climb out of a minimum
+        return False  # tolerating noise above that limit would let the search leave a minimum
     run.noise, run.monitor.noisy_f = noise, run.f
     run.monitor.noise_updates += 1
     return True
 
 
 cdef int restart(Run run) except -1 nogil:
-    """Resets H, which may have become far too small in some variable, to diag(x[i]^2). Ends the
-    run instead if the last reset has brought no progress."""
+    """Resets H to a multiple of diag(x[i]^2), in case H has become far too small in some variable.
+    If the previous reset brought no progress, ends the run instead."""
     cdef Monitor* monitor = &run.monitor
     cdef int verdict = run.inquiry.verdict
     if monitor.restarts >= MAX_RESETS or not earns_remedies(

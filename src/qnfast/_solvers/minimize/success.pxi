@@ -1,4 +1,5 @@
-# What the second-order check decides: a success, a move to a lower point, or more work.
+# Acts on the outcome of the second-order check, which measures curvatures at x and looks for a
+# lower point. The run then succeeds, moves to the lower point, or goes on iterating.
 # Uses: diagnosis, first_order, history, iterate, model, monitor, run, second_order, thresholds
 from libc.math cimport fabs, sqrt
 
@@ -12,7 +13,7 @@ from qnfast._verify.second_order cimport CLEAR_SNR, LOWER, MAX_PRODUCTS
 
 
 cdef int tell_check(Run run, Checker checker) except -1 nogil:
-    """Gives the check the answer at its trial."""
+    """Passes the check the values at the point that it asked for."""
     cdef Differencing* differences = &run.request.differences
     checker.tell()
     if run.check.refuted:
@@ -20,7 +21,7 @@ cdef int tell_check(Run run, Checker checker) except -1 nogil:
     if run.monitor.doubtful and not run.monitor.diagnosed:
         return STALL
     if run.check.flat and differences.inexact and not differences.central:
-        differences.central = True  # the error of forward differences may be what looks flat
+        differences.central = True  # the error of forward differences may hide a curvature
         return refine_gradient(run)
     if run.check.stage != LOWER:
         return continue_check(run, checker)
@@ -34,8 +35,8 @@ cdef int tell_check(Run run, Checker checker) except -1 nogil:
 
 
 cdef int continue_check(Run run, Checker checker) except -1 nogil:
-    """Asks for the check's next trial. If there is none, no lower point was found, and this
-    decides whether that makes a success."""
+    """Asks for the next evaluation that the check needs. If the check has finished, it has found no
+    lower point, and this function decides whether the run has succeeded."""
     cdef Monitor* monitor = &run.monitor
     cdef int want = checker.advance()
     if want:
@@ -56,7 +57,7 @@ cdef int continue_check(Run run, Checker checker) except -1 nogil:
         if minimum and not partial:
             return succeed(run, DECREASE if monitor.settled else NOISE_FLOOR)
         return STALL
-    # After a stall, a gradient that exceeds its own error needs the whole Hessian measured.
+    # After a stall, success needs a small g, a g within its error, or a check of all directions.
     if minimum and run.inquiry.verdict in (NOISE_FLOOR, NO_PROGRESS) and (
             run.check.complete or has_little_slope(run) or slope_is_noise(run)):
         return succeed(run, NOISE_FLOOR)
@@ -71,9 +72,9 @@ cdef int succeed(Run run, int verdict) noexcept nogil:
 
 
 cdef bint slope_is_noise(Run run) noexcept nogil:
-    """Whether the gradient is within its own error. It is not enough that noise hides the decrease
-    along one direction, since a valley may lead on. For the user's gradient, the error of the slope
-    is taken as noise sqrt(f'' / f)."""
+    """Whether g is no larger than its own error. A decrease lost in noise along one direction is
+    not enough, since f may still fall along a valley. If the user supplies g, the error of the
+    slope is taken as noise * sqrt(f'' / f)."""
     cdef const Finding* found = finding(run)
     cdef double error = NOISE_SPREAD * scaled_error(run), noise = max(found.noise, found.rounding)
     cdef double level = max(min(fabs(run.f), variation_of(run)), noise)
@@ -89,8 +90,8 @@ cdef bint slope_is_noise(Run run) noexcept nogil:
 
 
 cdef bint needs_more_steps(Run run) noexcept nogil:
-    """Whether to go on iterating after the check has met a direction without curvature. At x0, it
-    may be a plateau. And while f is nearing 0, its fall hides any further fall along a valley."""
+    """Whether to go on iterating after the check has met a direction without curvature. x0 may lie
+    on a plateau. Later, a quick fall of f toward 0 may mask a slower one along a valley."""
     if run.nit == 0:
         return run.gnorm > 0 or run.request.differences.inexact
     return run.monitor.nearing_zero and not run.monitor.vanished

@@ -1,8 +1,8 @@
-# Which decrease of f is significant, and which step negligible, whatever the units.
+# Tests for a significant decrease of f and for a negligible step, independent of the units.
 #
-#     variation    the amount by which f is known to vary, usually f0 - f
-#     response     of x[i]: variation / max |g[i]|, the move that would change f by that amount
-#     scale        of x[i]: the move that counts as large. It is |x[i]|, or less if the response is
+#     variation    the amount by which f is known to vary: usually f0 - f, where f0 = f(x0)
+#     response     of x[i]: variation / (largest |g[i]| so far), the move that changes f that much
+#     scale        of x[i]: the move that counts as large, about min(|x[i]|, 10 * response)
 # Uses: iterate, run
 from libc.math cimport INFINITY, fabs, ldexp
 
@@ -11,7 +11,7 @@ from qnfast._numerics.significance cimport negligible_length, significant, varia
 from qnfast._verify.scales cimport response, size_near_zero, span_by
 from qnfast._verify.second_order cimport MAX_PRODUCTS
 
-cdef const double ROUNDINGS_OF_X = 2  # a step of so many eps |x[i]| is negligible
+cdef const double ROUNDINGS_OF_X = 2  # a step below 2 eps |x[i]| is negligible
 cdef const int EXPONENT_BIAS = 1023
 
 
@@ -20,9 +20,9 @@ cdef inline double total_decrease(Run run) noexcept nogil:
 
 
 cdef inline double variation_of(Run run) noexcept nogil:
-    """f0 - f. A start near the minimum makes that tiny, and so would make the tests too strict.
-    Where n is too large for the second-order check to decide instead, it is therefore at least
-    min(|x|'|B||x|, |f|), which is about the decrease from a distant start."""
+    """The variation, f0 - f. A start near the minimum makes that tiny, and the tests too strict.
+    For small n the second-order check makes up for this. For larger n, the result is at least
+    min(x'Bx, |f|), which is about the decrease from a distant start."""
     if run.n <= MAX_PRODUCTS:
         return total_decrease(run)
     return max(total_decrease(run), min(run.monitor.stiffness, fabs(run.f)))
@@ -34,8 +34,8 @@ cdef inline double significant_fraction(Run run) noexcept nogil:
 
 
 cdef inline double significant_decrease(Run run) noexcept nogil:
-    """1e-8 min(|f|, variation). A gradient by differences cannot find a decrease far below the
-    rounding error of f, so with one it is at least a tenth of that error."""
+    """1e-8 min(|f|, variation). With a finite-difference gradient, it is at least a tenth of the
+    rounding error of f, since such a gradient cannot find a smaller decrease."""
     cdef double decrease = significant(run.f, variation_of(run))
     return max(decrease, rounding(run) / 10) if run.error else decrease
 
@@ -52,7 +52,7 @@ cdef inline double response_of(Run run, Py_ssize_t i) noexcept nogil:
 
 
 cdef double scale_of(Run run, Py_ssize_t i) noexcept nogil:
-    """The scale of x[i], from its magnitude, its response and what differences have measured."""
+    """The scale of x[i], capped by any length scale that finite differences have measured."""
     cdef const double* spans = run.request.differences.spans
     cdef double size = size_near_zero(size_of(&run.request.scales, &run.x[0], i),
                                       min(response_of(run, i), run.x_max))
@@ -61,7 +61,7 @@ cdef double scale_of(Run run, Py_ssize_t i) noexcept nogil:
 
 
 cdef double scaled_error(Run run) noexcept nogil:
-    """The error of a gradient by differences, times the scales of the variables."""
+    """A bound on (error of g[i]) * (scale of x[i]), for a finite-difference gradient."""
     cdef double largest = 0
     cdef Py_ssize_t i
     if run.error:
@@ -72,8 +72,8 @@ cdef double scaled_error(Run run) noexcept nogil:
 
 cdef bint is_negligible(Run run, const double[::1] step, double decrease,
                         double margin) noexcept nogil:
-    """Whether `step`, for which the model predicts `decrease`, is too short to matter to f
-    or else to x, even if it were `margin` times as long."""
+    """Whether margin * step would change f insignificantly, or else x negligibly. `decrease` is the
+    decrease of f that the quadratic model predicts for `step`."""
     cdef double grain = ROUNDINGS_OF_X * epsilon_of_x(run), relative
     cdef Py_ssize_t i
     if margin * margin * decrease <= significant_decrease(run):
