@@ -1,1 +1,1 @@
-"""How a run ends: the parts that all solvers share."""
+"""Convergence checks and the diagnosis of stalls, shared by all solvers."""

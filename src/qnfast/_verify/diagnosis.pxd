@@ -1,12 +1,13 @@
-# Diagnoses a stall from the values of m functions on a "line": the seven points x + k t h, with
-# k = -3 .. 3 or 0 .. 6. A function is "rough" on a line if its fourth differences exceed rounding.
+# Finds why a solver has stalled at x, from the values of m functions on a "line": the seven points
+# x + k t h, where h is a short step, t is the "spacing", and k = -3 .. 3 or 0 .. 6. A function is
+# "rough" on a line if its fourth differences are larger than rounding error explains.
 #
 # The first line has t = 1. While some function is rough, a shorter line follows, since the causes
-# of roughness differ in how they shrink with t:
+# of roughness differ in how the fourth differences shrink with t:
 #
-#     noise                        not at all; or it vanishes, if it consists of many small jumps
-#     a kink                       as t. A few second differences stand out on a line that holds it
-#     a line that is too long      as t^4, once the line is short enough to show a curvature
+#     noise               they stay the same; or become 0, if the noise is many small jumps
+#     a kink              they shrink as t, and a few second differences stand out
+#     too long a line     they shrink as t^4, once the line is short enough to show a curvature
 #
 # Longer lines follow for a function that has hardly changed. The caller alternates between
 # `place_diagnosis` and `tell_diagnosis`. The state has no pointers, so it can be saved as bytes.
@@ -22,7 +23,7 @@ cdef enum:
     LINE_RATIO = 128  # the ratio of the spacings t of two successive lines
     NOISE_SPREAD = 10  # two estimates of the same noise differ by less than this factor
     KINK_RATIO = 30  # a second difference over 30 times the typical one marks a kink or a jump
-    MAX_LINES = 8  # no shorter line follows after so many lines
+    MAX_LINES = 8  # the shortening stops after this many lines
 
 cdef enum DiagnosisStage:
     SHORTENING, ROUNDING_X, LENGTHENING, DIAGNOSED
@@ -32,18 +33,18 @@ cdef struct Finding:
     double rounding  # the rounding error that the caller expects in v, which needs no explanation
     double slope, second  # the first and second derivatives of v(x + t h) by t
     double noise  # the standard deviation of the noise; at a kink, the roughness that it causes
-    double spacing  # t of the line that gave these estimates; 0 if v was not finite on any line
-    double step_error  # the largest relative rounding error in the steps of that line
+    double spacing  # t of the line that gave these estimates; 0 if no line had all values finite
+    double step_error  # the largest relative rounding error in that line's step t h
     double roughness  # the largest |fourth difference|, for comparison with a shorter line
     flag kink, constant
     flag clipped  # v is constant on one side of its kink
     flag shrunk  # the kink's roughness shrank on a shorter line, so it was not noise
     flag curved  # the second differences exceed the fourth, so the curvature is real
     flag too_long  # the roughness is not noise, and a shorter line is to replace these estimates
-    flag open  # v needs a shorter line
+    flag open  # v must be examined again on a shorter line
 
 cdef enum:
-    DIAGNOSIS_ROWS = LINE_POINTS + 8  # doubles of work space per function: values and a Finding
+    DIAGNOSIS_ROWS = LINE_POINTS + 8  # doubles of work space per function: 7 values, 1 Finding
 
 cdef struct Diagnosis:
     DiagnosisStage stage
@@ -51,23 +52,23 @@ cdef struct Diagnosis:
     NoiseLine line
     int lines  # the number of lines completed
     double t, shortest, longest  # the current spacing, and its limits
-    bint left_domain, met_corner  # on some line, function 0 was not finite; or showed a kink
+    bint left_domain, met_corner  # on some line, the first function was not finite; had a kink
     bint rounds_x  # the functions round x to single precision
     bint single  # the values are in single precision, too coarse to show the effect of rounding x
-    bint probes_rounding  # a test point is still to be spent on whether the functions round x
-    double step_error  # the largest relative rounding error in the steps of the current line
-    double rounding_move  # how far rounding has moved that test point, relative to a step
+    bint probes_rounding  # one evaluation is still to test whether the functions round x
+    double step_error  # the largest relative rounding error in the current step t h
+    double rounding_move  # how far single precision moves that test's point, relative to t h
 
 
 cdef inline double line_step() noexcept nogil:
-    """h / L, where L is the function's length scale. At this h, the fourth differences of a smooth
-    function are below its rounding error."""
+    """The length of h, as a fraction of the function's length scale. With this h, the fourth
+    differences of a smooth function are below its rounding error."""
     return 1e-4
 
 
 cdef inline double allowance(double terms, double noise) noexcept nogil:
-    """The largest mismatch between J h and a change in value that is no evidence against J. `terms`
-    is |J| |h|. The mismatch has the noise of two values, which may be underestimated tenfold."""
+    """How far a function's change over h may differ from the predicted g'h, if its gradient g is
+    right. `terms` is sum |g[j] h[j]|. Each of two values may have 10 times the estimated noise."""
     return 1e-4 * terms + 20 * noise
 
 
@@ -91,15 +92,15 @@ cdef void begin_diagnosis(Diagnosis* diagnosis, double* work, Py_ssize_t m, cons
 # Writes the next point to `out`. Returns False if the diagnosis is finished.
 cdef bint place_diagnosis(Diagnosis* diagnosis, Py_ssize_t n, const double* x, const double* h,
                           const Box* box, double* out) noexcept nogil
-# Takes the values at the placed point. After two points, each Finding has a slope and curvature.
+# Receives the values at that point. After two points, each Finding has a slope and a curvature.
 cdef void tell_diagnosis(Diagnosis* diagnosis, double* work, const double* values) noexcept nogil
 # Whether a state that was loaded from a file is safe to continue from.
 cdef bint is_valid_diagnosis(const Diagnosis* diagnosis, Py_ssize_t m) noexcept nogil
 
-# Whether the measured slope differs from the `predicted` J h by more than all errors explain.
+# Whether the measured slope contradicts `predicted` = g'h, even allowing for noise and rounding.
 cdef bint is_wrong(const Finding* found, double predicted, double terms) noexcept nogil
-# The Reason for the stall of an objective that has decreased by `total` to f. NOISE_FLOOR means
-# that noise hides the possible decrease along the line. An `inexact` gradient is never blamed.
+# The Reason why a minimization stalled, after a `total` decrease to f. NOISE_FLOOR means that noise
+# exceeds any possible decrease along h. If g is `inexact`, the Reason is never WRONG_GRADIENT.
 cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double predicted,
                         double terms, bint inexact, double f, double total) noexcept nogil
 # The t for which a forward difference with the step t h has the least error.

@@ -1,4 +1,9 @@
-"""The diagnosis of a stall. diagnosis.pxd describes the method and the interface."""
+"""Finds why a solver has stalled at x: noise, a kink or a wrong gradient. See diagnosis.pxd.
+
+A "line" is seven points x + k t h, for a short step h, a spacing t and successive integers k. A
+function's "roughness" on a line is its largest fourth difference there. A "staircase" is a function
+that changes only in small jumps. A Reading describes one line, and a Finding all lines so far.
+"""
 import numpy as np
 
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
@@ -41,7 +46,7 @@ cdef bint place_diagnosis(Diagnosis* diagnosis, Py_ssize_t n, const double* x, c
     cdef Py_ssize_t j
     if diagnosis.stage == DIAGNOSED:
         return False
-    if probing:  # test at the end of the line, where the slope is not 0 even if x is a minimizer
+    if probing:  # use the line's last point, where the slope is not 0 even if x is a minimizer
         k = 3 if diagnosis.line.centred else LINE_POINTS - 1
     diagnosis.rounding_move = diagnosis.step_error = 0
     for j in range(n):
@@ -66,7 +71,7 @@ cdef void tell_diagnosis(Diagnosis* diagnosis, double* work, const double* value
         diagnosis.probes_rounding = False
         diagnosis.rounds_x = shows_rounding(diagnosis, work, values)
         choose_line(diagnosis, work)
-        if diagnosis.rounds_x:  # the caller must start again, with an h for single precision
+        if diagnosis.rounds_x:  # the caller must start again, with an h that suits single precision
             diagnosis.stage = DIAGNOSED
     elif diagnosis.stage != DIAGNOSED:
         tell_line(&diagnosis.line, diagnosis.m, values, work)
@@ -121,7 +126,7 @@ cdef double best_spacing(const Finding* found) noexcept nogil:
 
 
 cdef void fit_parabolas(const Diagnosis* diagnosis, double* work) noexcept nogil:
-    """Estimates each slope and curvature from the first three values, adjacent in the table."""
+    """Estimates each function's slope and curvature from x and the first two points evaluated."""
     cdef Py_ssize_t i, m = diagnosis.m
     cdef const double* v = work + (2 * m if diagnosis.line.centred else 0)
     cdef Finding* found = findings(diagnosis, work)
@@ -135,8 +140,8 @@ cdef void fit_parabolas(const Diagnosis* diagnosis, double* work) noexcept nogil
 
 cdef bint shows_rounding(const Diagnosis* diagnosis, const double* work,
                          const double* values) noexcept nogil:
-    """Whether the functions round x: rounding the line's last point changed no value, although some
-    value has enough digits to show the move. A false alarm, from coarse values, is harmless."""
+    """Whether the functions round x to single precision. They do if rounding the line's last point
+    changed no value, though some value is precise enough to show it. A false True is harmless."""
     cdef Py_ssize_t i, m = diagnosis.m
     cdef const double* last = work + (LINE_POINTS - 1) * m
     cdef bint visible = diagnosis.single
@@ -153,7 +158,7 @@ cdef void choose_line(Diagnosis* diagnosis, double* work) noexcept nogil:
     cdef bint shorter = False, longer = False, changed = False
     cdef Py_ssize_t i
     for i in range(diagnosis.m):
-        # `shortest` is relative to the first line that was not too long.
+        # The least spacing is `shortest` times that of the first line that was not too long.
         shorter |= found[i].open and diagnosis.t / LINE_RATIO >= diagnosis.shortest * (
             diagnosis.t if found[i].too_long else min(found[i].spacing, 1))
         longer |= found[i].spacing > 0 and not (found[i].kink or is_resolved(&found[i]))
@@ -178,8 +183,8 @@ cdef inline bint is_rough(const Finding* found, const Reading* seen) noexcept no
 
 
 cdef inline bint is_truncation(const Finding* found, const Reading* seen) noexcept nogil:
-    """Whether the roughness is the truncation error of a smooth function. Differences of a smooth
-    function shrink with their order, whereas differences of noise grow and alternate."""
+    """Whether the roughness comes from a smooth function's higher derivatives. Differences of a
+    smooth function shrink with their order, whereas those of noise grow and alternate in sign."""
     return is_rough(found, seen) and (
         seen.largest_fourth < seen.largest_third / 2 or not seen.alternates)
 
@@ -195,7 +200,7 @@ cdef inline bint shows_curvature(const Reading* seen) noexcept nogil:
 
 cdef inline bint has_corner(const Finding* found, const Reading* seen) noexcept nogil:
     """Whether one or two of the five second differences stand out, as at a kink or a jump; or three
-    of one sign, as at two kinks. An inflection, which makes only one small, does not pass."""
+    of one sign, as at two kinks. At an inflection only one is small, and the result is False."""
     cdef bint one_sign = 2 * fabs(seen.turn) > seen.total_second
     return seen.largest_second > KINK_RATIO * max(
         seen.small_second if one_sign else seen.median_second, noise_floor(found, seen))
@@ -211,7 +216,7 @@ cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
         for i in range(diagnosis.m):
             seen = read_line(&diagnosis.line, diagnosis.m, work, i)
             if found[i].open and was_too_long(&found[i], &seen, diagnosis.t):
-                afresh |= not found[i].curved  # then all open functions take this line's values
+                afresh |= not found[i].curved  # if set, all `open` Findings restart from this line
                 found[i].too_long = True
     for i in range(diagnosis.m):
         seen = read_line(&diagnosis.line, diagnosis.m, work, i)
@@ -231,9 +236,9 @@ cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
 
 
 cdef bint was_too_long(const Finding* found, const Reading* seen, double t) noexcept nogil:
-    """Whether this shorter line shows that the previous line was rough only for its length: from
-    the rounding of far larger values, or from smooth curvature. If the previous line already showed
-    a curvature, the roughness must have shrunk tenfold."""
+    """Whether this shorter line shows that the previous one was rough only because it was too long.
+    Such roughness comes from smooth curvature, or from rounding the large values far from x. If the
+    previous line already showed a curvature, the roughness must have shrunk tenfold."""
     cdef double second = seen.median_second * (found.spacing / t) ** 2
     if NOISE_SPREAD * seen.largest_fourth < found.roughness < NOISE_SPREAD * FLT_EPSILON * (
             change_over_line(found)) and seen.level < change_over_line(found) / NOISE_SPREAD:
@@ -260,7 +265,7 @@ cdef void adopt_reading(const Diagnosis* diagnosis, Finding* found,
     found.kink = has_corner(found, seen)
     found.clipped = bends(seen) and not (seen.before and seen.after)
     found.open = is_rough(found, seen) or found.kink
-    if found.kink:  # a one-sided line is meant to examine x itself, so shorten it if allowed
+    if found.kink:  # a one-sided line should describe x, not a kink beyond x, so shorten it
         found.too_long = not diagnosis.line.centred and diagnosis.shortest < t
     else:
         found.too_long = is_truncation(found, seen)
@@ -269,14 +274,14 @@ cdef void adopt_reading(const Diagnosis* diagnosis, Finding* found,
     if seen.noise > NOISE_SPREAD * DBL_EPSILON * seen.level and not found.too_long:
         found.noise = max(found.noise, seen.noise)
     found.shrunk = False
-    # Exactly linear values may hide a staircase with equally many jumps between any two points.
+    # A staircase looks exactly linear if each interval holds equally many jumps, so look closer.
     found.open |= seen.largest_second < NOISE_SPREAD * noise_floor(found, seen) < (
         fabs(seen.slope) / LINE_RATIO)
 
 
 cdef void note_staircase(Finding* found, double t) noexcept nogil:
-    """Handles a function that is constant on this line, after a longer line of spacing t. Unless
-    this line lies on the flat side of a kink, the function moves in jumps, which count as noise."""
+    """Handles a function that is constant on this line, but varied on a longer one of spacing t.
+    Unless this line is on the flat side of a kink, that is a staircase, and its jumps are noise."""
     found.open = False
     if found.kink and found.clipped and not found.too_long:
         return
@@ -287,9 +292,9 @@ cdef void note_staircase(Finding* found, double t) noexcept nogil:
 
 
 cdef void compare_reading(Finding* found, const Reading* seen, bint rounds_x) noexcept nogil:
-    """Compares this line with the previous, longer one. Roughness that stays is noise. A kink that
-    this line does not reach lies near x, and is still reported. If the functions round x, no
-    line is short enough to tell a jump from a staircase."""
+    """Compares this line with the previous, longer one. Roughness that has not shrunk is noise. A
+    kink that only the longer line reached is still near x, so it is reported. If the functions
+    round x, no line is short enough to tell a single jump from a staircase."""
     cdef bint corner = has_corner(found, seen)
     cdef bint stays = NOISE_SPREAD * seen.largest_fourth > found.roughness
     if stays:
@@ -299,7 +304,7 @@ cdef void compare_reading(Finding* found, const Reading* seen, bint rounds_x) no
         found.shrunk = found.kink
         found.kink |= corner and bends(seen)
     found.roughness = seen.largest_fourth
-    # Roughness that stays needs no shorter line if the measured slope is far above the noise.
+    # No shorter line is needed if the roughness has not shrunk and the slope far exceeds the noise.
     cdef bint clear = fabs(found.slope) * found.spacing > LINE_RATIO * found.noise
     found.open = corner or is_rough(found, seen) and not (shows_curvature(seen) or stays and clear)
 

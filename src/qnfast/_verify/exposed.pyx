@@ -1,4 +1,4 @@
-"""The inline functions of steps.pxd, scales.pxd and progress.pxd, for their unit tests."""
+"""Python wrappers of the inline functions in steps.pxd, scales.pxd and progress.pxd, for tests."""
 import numpy as np
 
 from qnfast._numerics.scales cimport Scales, guess_scales, size_of
@@ -6,7 +6,7 @@ from qnfast._verify cimport progress, scales, steps
 
 
 def best_step(double noise, double curvature, double span, int points):
-    """Returns the best step and its error."""
+    """Returns the best finite-difference step, and the error of the slope with that step."""
     cdef steps.Column column
     column.noise, column.curvature, column.span = noise, curvature, span
     cdef double h = steps.best_step(&column, points)
@@ -18,7 +18,7 @@ def response(double level, double slope, double curvature):
 
 
 def sizes_after(const double[::1] x0, const double[::1] responses):
-    """The sizes of the variables at x0, after `observe_response` has seen each response."""
+    """The variables' magnitudes (`size_of`) at x0, after `observe_response` has corrected them."""
     cdef Scales known
     cdef double[::1] typical = np.empty(len(x0))
     cdef Py_ssize_t j, n = len(x0)

@@ -1,5 +1,5 @@
-# Tests for a stalled iteration and for one that diverges, and limits on the attempts to recover
-# from a stall ("remedies").
+# Tests for an iteration that has stalled or diverges, and limits on the attempts to recover from a
+# stall ("remedies").
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
@@ -8,7 +8,7 @@ from qnfast._numerics.significance cimport variation
 
 cdef enum:  # limits on remedies, so that every run ends
     MAX_RESETS = 20  # resets of H
-    MAX_REMEDIES = 6  # remedies of any other kind, such as diagnoses and restorations
+    MAX_REMEDIES = 6  # remedies of any other kind, such as restoring feasibility
 
 cdef struct Progress:
     int idle  # steps since f or the gradient norm last reached a new low
@@ -30,7 +30,7 @@ cdef inline void note_gradient(Progress* progress, double gnorm) noexcept nogil:
 
 
 cdef inline int patience(Py_ssize_t n) noexcept nogil:
-    """The number of steps without a new low that counts as a stall. H needs O(n) to learn."""
+    """How many steps with no new low of f or |g| make a stall. H needs O(n) steps to adapt."""
     return 20 + 2 * min(n, 500)
 
 
@@ -41,8 +41,8 @@ cdef inline bint earns_remedies(const Progress* progress, double f, double noise
 
 cdef inline bint is_running_away(Py_ssize_t n, const double* x, const double* g, const Box* box,
                                  double first_x_max, double f, double decrease) noexcept nogil:
-    """Whether f seems unbounded below: f < 0, x has grown a hundredfold, and |g'(x - x0)| may still
-    be a tenth of the run's decrease. Far out in a valley, rounding hides the slope from a step."""
+    """Whether f seems unbounded below: f < 0, x has grown a hundredfold, and |g'(x - x0)| may
+    exceed a tenth of the run's decrease. Far out in a valley, rounding can fake a minimizer."""
     cdef double slope = 0, rounding = 0, from_start = 0, x_max = 0
     cdef Py_ssize_t j
     if not f < 0:

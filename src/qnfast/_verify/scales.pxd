@@ -1,10 +1,11 @@
 # Estimates the scale of a variable from the largest slope and curvature seen along it.
 #
-#     change     a typical change of the function. For a row v[i], it is |v[i]| + |J[i, :]| |x|
+#     change     a typical change of the function; for residual or constraint v[i] with Jacobian J,
+#                |v[i]| + sum |J[i, j] x[j]|
 #     response   min(change / slope, sqrt(change / curvature)): the distance that x[j] must move to
 #                alter the function by `change`
 #     span       the length scale: the distance over which the function changes shape along x[j]
-#     size       the magnitude of x[j], by `size_of`. It exceeds the span if x[j] has an offset
+#     size       the magnitude of x[j]. It exceeds the span if x[j] has a large offset
 #
 # A slope or a curvature that is not known is passed as 0.
 from libc.math cimport INFINITY, exp2, fabs, sqrt
@@ -25,20 +26,20 @@ cdef inline double response(double change, double slope, double curvature) noexc
 
 cdef inline double span_by(double size, double x, double change, double slope,
                            double curvature) noexcept nogil:
-    """The length scale of a variable at x: its size, or less if the function responds sooner."""
+    """The span of a variable of value x: its size, or less if its response is far shorter."""
     return min(size, max(response(SCALE_MARGIN * change, slope, curvature), least_scale(x)))
 
 
 cdef inline double size_near_zero(double size, double response) noexcept nogil:
-    """Corrects the size of a variable that is tiny only by rounding, as sin(pi) is. If a move by
-    `size` has almost no effect (size < 1e-5 response), the size is raised to min(response, 1)."""
+    """Corrects the size of a variable that is 0 but for rounding, as sin(pi) is. If a move by
+    `size` has almost no effect (size < 1e-5 * response), returns at least min(response, 1)."""
     return max(size, min(response, 1)) if size < 1e-5 * response else size
 
 
 cdef inline void observe_response(Scales* scales, Py_ssize_t n, const double* x, Py_ssize_t j,
                                   double start, double x_max, double response) noexcept nogil:
-    """Raises the scale of x[j] toward its response. The scale stays below max |x|, and below the
-    variable's own starting magnitude unless it started at 0."""
+    """If the size of x[j] is far below its response, increases it to a tenth of the response. The
+    new size stays below x_max, and below |start| unless the variable started at 0."""
     cdef double size = min(response, x_max) / SCALE_MARGIN
     scales.typical[j] = size_near_zero(scales.typical[j], response)
     if not is_zero(start):
@@ -49,17 +50,17 @@ cdef inline void observe_response(Scales* scales, Py_ssize_t n, const double* x,
 
 cdef inline bint is_underscaled(double size, double response, double slope, double change,
                                 double least) noexcept nogil:
-    """Whether a variable's size is far below its response, over which its slope promises a decrease
-    above `least`. That happens to a variable in large units that starts near 0."""
+    """Whether a variable's size is far below its response, and a move of about the response could
+    lower f by more than `least`. This happens when a variable in large units starts near 0."""
     cdef double fall = fabs(slope) * response
     return response > 64 * size and fall * (fall / change) > least
 
 
 cdef inline (double, double) stiffness_of(Py_ssize_t n, const double* x, const double* y,
                                           double sy) noexcept nogil:
-    """Two estimates of x'Bx from one secant pair, by B[j, j] >= y[j]^2 / s'y. The first is
-    sum(|x[j] y[j]|)^2 / s'y. The second gives each term their geometric mean, which a few variables
-    with large offsets cannot inflate."""
+    """Two estimates of x'Bx from one secant pair, using B[j, j] >= y[j]^2 / s'y. The first is (sum
+    |x[j] y[j]|)^2 / s'y. The second replaces each nonzero |x[j] y[j]| by their geometric mean, so
+    that a few variables with large offsets cannot inflate it."""
     cdef double count = 0, total = 0, powers = 0, term
     cdef Py_ssize_t j
     if sy > 0:

@@ -1,4 +1,9 @@
-"""The second-order check. second_order.pxd describes the method and the interface."""
+"""Checks whether a stationary point x is a minimizer. second_order.pxd has the method in full.
+
+Conjugate gradients, with the residual r, measure the curvature s'y along steps s = t d. Each such
+Hessian-vector product is a "product". A direction is "flat" if s'y is negative or within its error.
+"Trials" evaluate f along d, in search of a lower point. `now` is the state of the check.
+"""
 import numpy as np
 
 from libc.float cimport DBL_EPSILON
@@ -13,9 +18,9 @@ from qnfast._numerics.surprise cimport confirms, is_surprising, neighbour
 from qnfast._protocol.request cimport BOTH, VALUES
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 
-cdef const double MIN_PRODUCT_LENGTH = 1e-6  # a step this long leaves y ten correct digits
-cdef const double MIN_PROMISE = 1e-6  # trials keep growing while decrease > 1e-6 trials.least
-cdef const double MIN_BRACKET_RATIO = 1.5  # trials end once high / low < 1.5
+cdef const double MIN_PRODUCT_LENGTH = 1e-6  # a relative step this long gives y ten correct digits
+cdef const double MIN_PROMISE = 1e-6  # t keeps growing while f falls by over 1e-6 * trials.least
+cdef const double MIN_BRACKET_RATIO = 1.5  # trials end once t is bracketed within this factor
 
 
 cdef inline void accumulate(Py_ssize_t n, double a, const double* x, double* out) noexcept nogil:
@@ -33,7 +38,7 @@ cdef class SecondOrder:
         self.now.valley_f = valley_f
         self.now.round = round
         self.now.epsilon = CLEAR_SNR * DBL_EPSILON
-        self.now.flat_fraction = 1e-14  # rounding in s mixes in this much of the other curvatures
+        self.now.flat_fraction = 1e-14  # rounding s leaks this much of other curvatures into s'y
         if self.r:
             fill(self.n, 0, self.newton)
             for j in range(self.n):
@@ -41,7 +46,8 @@ cdef class SecondOrder:
 
     cdef void begin(self, Py_ssize_t count) noexcept nogil:
         self.now.share = self.residual() / max(count, 1)
-        # A valley that an earlier check met is still there until f falls, even if this r misses it.
+        # An earlier check may have met a valley too narrow for finite differences. Until f has
+        # fallen, assume that x is still in it, since the new random r may miss it.
         if self.now.thorough and self.now.valley_f - self.now.f <= CLEAR_SNR * self.now.least:
             self.now.hidden = INFINITY
 
@@ -78,7 +84,7 @@ cdef class SecondOrder:
         return min(self.now.hidden, fabs(self.now.f))
 
     cdef double length(self, const double* step) noexcept nogil:
-        """max |step[j]| / scales[j], over the variables that are not held."""
+        """max |step[j]| / scales[j], over the variables whose scale is not 0."""
         cdef double longest = 0
         cdef Py_ssize_t j
         for j in range(self.n):
@@ -103,10 +109,11 @@ cdef class SecondOrder:
         cdef double curvature = self.precondition(), residual = self.residual(), unit, length
         cdef int most = now.most + (now.spare if residual > now.last_residual else 0)
         now.last_residual = residual
-        # The solve ends at |r|^2 <= tolerance * share. At 1e-3, a random r has a 2% chance to miss
-        # a given direction. After the first product, a tighter tolerance costs nothing.
+        # The solve ends once |r|^2 <= tolerance * (the mean r[j]^2 at the start). With 1e-3, there
+        # is a 2% chance that a given direction is missed. An exact H meets any tolerance with one
+        # product, so the test after the first product is tighter.
         cdef double tolerance = 1e-5 if now.products <= 1 or now.thorough else 1e-3
-        if now.thorough and now.products <= now.most // 3:  # the first of three sweeps
+        if now.thorough and now.products <= now.most // 3:  # within the first n products or so
             tolerance *= tolerance
         if not residual > tolerance * now.share:
             now.complete = not now.partial
@@ -114,8 +121,8 @@ cdef class SecondOrder:
         if now.products >= most or now.flats >= MAX_FLATS:
             self._note_unresolved()
             if now.thorough and now.flats < MAX_FLATS and residual > now.share / <double>CLEAR_SNR:
-                now.hidden = INFINITY  # several sweeps over the variables have not reduced r
-                if not now.inconsistent:  # otherwise unknown noise may be the only cause
+                now.hidden = INFINITY  # about 3 n products have failed to make r small
+                if not now.inconsistent:  # if f and g disagreed, noise may be the cause instead
                     now.valley_f = now.f
             return False
         if isnan(curvature):
@@ -143,9 +150,9 @@ cdef class SecondOrder:
         error += length * (2 * now.error + length * now.flat_fraction * now.max_curvature)
         now.sy, now.sy_error, now.mismatch = sy, error, fabs(change - slope - sy / 2)
         if now.error and length < 2 * longest_product() and now.mismatch > fabs(sy) + error:
-            now.hidden = max(now.hidden, now.mismatch)  # f is noisier than its known error
+            now.hidden = max(now.hidden, now.mismatch)  # f is noisier than was assumed
         now.inconsistent |= now.mismatch > NOISE_SPREAD * error
-        # After a long step, a change in f that the gradients do not explain may be cancellation.
+        # After a long step, if g does not explain the change in f, suspect cancellation in f.
         now.refuted = now.longer and length > 2 * longest_product() and (
             fabs(change) < NOISE_SPREAD * now.mismatch)
         if fabs(sy) < NOISE_SPREAD * error and self._lengthen(length, slope):
@@ -156,13 +163,13 @@ cdef class SecondOrder:
         if now.flat:
             self._note_unresolved()
             if now.thorough and change > CLEAR_SNR * now.least:
-                # f rises along a flat direction: a valley that differences cannot follow.
+                # f rises although s'y is about 0: a valley too narrow for finite differences.
                 now.hidden, now.valley_f = INFINITY, now.f
             self._leave_out(s, length)
             trials = self.begin_trials(fabs(t) / length / <double>TRIAL_RATIO, slope / t,
                                        min(sy, 0) / t / t)
             if fabs(slope) > max(now.error * length, fabs(sy)):
-                trials.t = max(trials.t, fabs(t))  # the slope holds at least over the step s
+                trials.t = max(trials.t, fabs(t))  # the slope dominates over all of s, so try s
             trials.least, trials.longest = now.least_if_flat, now.plateau * fabs(t) / length
             trials.both_sides = now.error > 0 or fabs(slope) / length <= now.least or sy < -error
             return 0
@@ -177,8 +184,8 @@ cdef class SecondOrder:
         return self.learn(s, y)
 
     cdef bint _lengthen(self, double length, double slope) noexcept nogil:
-        """Schedules a longer step, if one is allowed, for a product whose s'y is lost in the error.
-        Without a slope the step stays short: the variables may be redundant, and f overflow."""
+        """Repeats a product with a longer step, if allowed, when s'y is small beside its error. If
+        f has no slope along d, the step is limited, since f may overflow far along such a d."""
         cdef Check* now = self.now
         cdef double sign = copysign(1, now.t), factor = longest_product() / length
         if now.thorough:  # grow less if s'y already exceeds its error
@@ -195,7 +202,8 @@ cdef class SecondOrder:
         return now.stage == LONGER
 
     cdef void _note_unresolved(self) noexcept nogil:
-        """Raises `hidden` to the decrease that the slope's error allows if d has no curvature."""
+        """If d has no curvature, f may fall along it by up to (error of the slope) * (longest
+        step). Records that possible decrease in `hidden`."""
         cdef double error = self.now.error * self.length(self.d)
         self.now.hidden = max(self.now.hidden, error * self.farthest())
 
@@ -236,7 +244,7 @@ cdef class SecondOrder:
     cdef void tell_trial(self, double decrease, bint doubts) noexcept nogil:
         cdef Trials* trials = &self.now.trials
         cdef double predicted = predicted_at(trials, trials.t)
-        # Accepting a decrease far below what the gradient's error hides would make the run creep.
+        # Ignore a decrease far below what the error in g may conceal, or the run would crawl.
         cdef double least = max(trials.least, self._hidden() / <double>(CLEAR_SNR * CLEAR_SNR))
         trials.count += 1
         self.now.refuted = trials.claimed and not confirms(decrease, trials.claimed, self.now.f,
@@ -252,7 +260,7 @@ cdef class SecondOrder:
                 trials.count -= 1
             return
         trials.claimed = 0
-        # On a plateau, a dip may lie between a trial that leaves f as it is and one that raises it.
+        # Bracket t. On a plateau, a dip may lie between a t that leaves f unchanged and a higher f.
         if self.now.refuted or trials.shrinks or not -self.now.least <= decrease < INFINITY and (
                 not trials.grows or not fabs(decrease) <= trials.least):
             trials.high = trials.t
@@ -263,7 +271,7 @@ cdef class SecondOrder:
         elif trials.high and trials.low:
             trials.t = sqrt(trials.low * trials.high)
         elif trials.high and trials.second < 0 and -INFINITY < decrease < 0:
-            # Go to the minimizer of a t^2 + b t^4, fitted to the curvature and this trial.
+            # Go to the minimizer of a t^2 + b t^4, fitted to the negative curvature and this trial.
             trials.t *= max(sqrt(predicted / (predicted - decrease) / 2), 1 / trials.stride)
         elif trials.high:
             trials.t /= trials.stride
@@ -282,7 +290,7 @@ cdef class SecondOrder:
         else:
             self.now.stage = PRODUCT
 
-    # The solver's operations.
+    # Methods for each solver to override.
 
     cdef double precondition(self) except? -1 nogil:
         raise NotImplementedError
@@ -318,8 +326,8 @@ cdef bint is_valid_check(const Check* check) noexcept nogil:
 
 cdef void across_ties(Py_ssize_t n, const double* x, const double* scales, double* r,
                       double* table) noexcept nogil:
-    """Finds ties with a hash table of 2 n places. The last 30 bits of x[j] are ignored, since a
-    saddle point magnifies the rounding errors between tied variables."""
+    """Finds equal |x[j]| with a hash table of 2 n slots. The last 30 bits of x[j] are ignored,
+    since a saddle point magnifies rounding errors between variables that should be equal."""
     cdef uint32_t* places = <uint32_t*>table  # an index plus 1, or 0 where empty
     cdef uint64_t key, place
     cdef Py_ssize_t i, j
@@ -340,10 +348,10 @@ cdef void across_ties(Py_ssize_t n, const double* x, const double* scales, doubl
 
 
 cdef class Plain(SecondOrder):
-    """The check alone, for a Python function that returns f and g, with H = I and scales of 1."""
+    """The check without a solver, for tests. `fun` returns f and g, H = I, and scales are 1."""
 
     cdef Check state
-    cdef double t  # the placed point is x + t d
+    cdef double t  # the next point to evaluate is x + t d
 
     cdef double precondition(self) except? -1 nogil:
         accumulate(self.n, -1, self.r, self.d)
