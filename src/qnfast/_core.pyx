@@ -1,6 +1,8 @@
-"""The minimization driver: test, direction, line search, update.
+"""The main loop of a minimization: convergence test, search direction, line search, update of H.
 
-It runs without the GIL. Each part returns an Action, and `follow` carries that out.
+The solver never calls the user's function. It asks for f or g at a trial point through
+`run.request`, and its caller supplies them and calls `tell`. The loop runs without the GIL. Each
+part of it returns an Action, which `follow` carries out. run.pxi defines the state.
 """
 cimport cython
 from libc.math cimport INFINITY, NAN
@@ -34,7 +36,7 @@ include "_solvers/minimize/checkpoint.pxi"
 
 
 cdef inline int follow(Minimizer self, Run run, int action) except -1 nogil:
-    """Carries out actions until there is a new request, or the run has ended."""
+    """Carries out actions until the solver needs a new value of f or g, or the run has ended."""
     while action != WAIT:
         if action == TEST:
             run.request.milestones = run.nit + 1
@@ -68,7 +70,7 @@ cdef inline int start_search(Run run, Revision revision) except -1 nogil:
 
 
 cdef inline bint aim(Run run, Revision revision) noexcept nogil:
-    """Turns d = -Hg into the search direction, and begins a search along it if it is downhill."""
+    """Turns d = -Hg into the search direction, and begins a line search if d is downhill."""
     if not run.hessian.definite and simd.dot(run.size, run.free_g, &run.d[0]) > 0:
         simd.axpby(run.size, -1, &run.d[0], 0, NULL, &run.d[0])
     if revision is not None:
@@ -77,7 +79,7 @@ cdef inline bint aim(Run run, Revision revision) noexcept nogil:
 
 
 cdef inline int continue_search(Run run) except -1 nogil:
-    """Takes the answer at a trial of the line search."""
+    """Passes f, and g if it is known, at the trial point to the line search."""
     if run.nit == run.line.trials == 0 and not run.trial_f < INFINITY and doubt_units(run):
         return SEARCH
     cdef Verdict verdict = judge_trial(run)
@@ -93,7 +95,7 @@ cdef inline int continue_search(Run run) except -1 nogil:
 
 
 cdef inline int step(Run run, bint accepted) except -1 nogil:
-    """Moves to the trial, and updates H. `accepted` says that a line search chose the trial."""
+    """Moves x to the trial point, and updates H. `accepted` says that a line search chose it."""
     cdef double noise = rounding(run)
     cdef qn_pair pair
     run.hessian.claim()
@@ -101,7 +103,7 @@ cdef inline int step(Run run, bint accepted) except -1 nogil:
                         run.hessian.s, run.hessian.y, &pair)
     note_new_iterate(run)
     move_to_trial(run)
-    if not accepted:  # so no search has taken its fingerprint
+    if not accepted:  # a line search records the points that it has tried
         remember_iterate(run)
     run.free_g, run.gnorm = &run.g[0], pair.g_max
     if run.request.box.lower:
@@ -116,7 +118,7 @@ cdef inline int step(Run run, bint accepted) except -1 nogil:
 
 
 cdef int take_answer(Run run, Checker checker) except -1 nogil:
-    """Takes the answer to a request that no line search made."""
+    """Handles an evaluation of f or g that was asked for outside a line search."""
     cdef Phase phase = run.monitor.phase
     if phase == STARTING:
         return tell_start(run)
@@ -146,12 +148,12 @@ cdef int finish(Run run, int reason) except -1 nogil:
 
 
 cdef int begin(Run run, const double* x0) except -1 nogil:
-    """Forgets any earlier run, and asks about x0."""
+    """Clears the state of any earlier run, and asks for the evaluation at x0."""
     clear_request(&run.request)
     memset(&run.f, 0, <char*>&run.noisy_point_f - <char*>&run.f)
     run.check.round = run.inquiry.round = 0
     run.f, run.free_g = NAN, &run.g[0]
-    run.line.alpha = 1  # for a first step that no line search makes
+    run.line.alpha = 1  # in case the first step is taken without a line search
     clear_history(run)
     forget_slopes(run)
     fill(run.size, 0, &run.d[0])
@@ -165,7 +167,7 @@ cdef int begin(Run run, const double* x0) except -1 nogil:
 
 
 cdef void describe(Run run, Outcome* outcome) noexcept nogil:
-    """A run that has failed is described by the lowest point that it has seen."""
+    """Fills in the result. If the run has failed, the result is the lowest point seen."""
     cdef int reason = run.request.reason
     if reason >= MAXITER:
         restore_best(run)
@@ -184,7 +186,7 @@ cdef class Minimizer(Driver):
 
     def __init__(self, plan, HessianApproximation hessian not None, Search search not None,
                  diagonal):
-        """`diagonal` is the shape of H0, or None."""
+        """H0 is a multiple of diag(`diagonal`), unless `diagonal` is None."""
         self.run = Run(plan, hessian, search, diagonal)
         self.request = &self.run.request
         self.checker = Checker.__new__(Checker, self.run)
@@ -229,16 +231,15 @@ cdef class Minimizer(Driver):
         restore(self.run, state, None if exact is None else Serializer(exact))
 
     def progress(self):
-        """A row of the trace: nit, fun, gnorm, alpha, step, nfev, njev."""
+        """One iteration's entry in the trace: nit, fun, gnorm, alpha, step, nfev, njev."""
         run = self.run
         return run.nit, run.f, run.gnorm, run.alpha, run.s_max, run.request.nfev, run.request.njev
 
     def point(self):
-        """Copies of x and g."""
         return copy_of(self.run.x), copy_of(self.run.g)
 
     def best(self):
-        """x, f and g as a result would have them now, for a run with a given gradient."""
+        """The x, f and g to report if the run ended here. Assumes that the user supplies g."""
         run = self.run
         if RUNNING < run.request.reason < MAXITER or run.best.is_current or (
                 run.best.lowest.f == INFINITY):
@@ -246,5 +247,5 @@ cdef class Minimizer(Driver):
         return copy_of(run.best_point.x), run.best.lowest.f, copy_of(run.best_point.g)
 
     def take_inverse(self):
-        """H of a run that has ended. To save memory it is not copied, so the driver is spent."""
+        """Returns the final H. To save memory H is not copied, so this object cannot run again."""
         return self.run.hessian.take_inverse()
