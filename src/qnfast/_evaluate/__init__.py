@@ -1,1 +1,1 @@
-"""Calls to the user's functions: Python or native code, finite differences, and the limits."""
+"""Calls the user's Python or compiled functions, takes finite differences, and enforces limits."""

@@ -1,7 +1,6 @@
-# A vectorized batch. Many rows are solved at once, and all the points that they need go to `fun` in
-# one call. The rows that need a Jacobian go to `jac` in another.
-#
-# A "slot" has a driver of its own, and takes the next row when its run has ended.
+# Solves many problems ("rows") of a batch together, for a user's function that is vectorized. One
+# call of `fun` evaluates all the points that they need, and one call of `jac` all the Jacobians.
+# A "slot" holds a solver (a Driver), which takes the next problem when its current one has ended.
 # Uses: differences, evaluate, functions, rows
 import numpy as np
 
@@ -18,14 +17,14 @@ cdef struct Slot:
     void* driver
     Request* request
     void* differences  # the first function's Differences, or None
-    Py_ssize_t row  # -1 if the slot is empty
-    Py_ssize_t count  # the number of points that the run awaits
+    Py_ssize_t row  # the index of the problem; -1 if the slot is empty
+    Py_ssize_t count  # the number of points at which the solver is waiting for values
     double deadline  # the time at which the run's maxtime is up
 
 
 @cython.final
 cdef class Queue:
-    """The points of the next call, and the rows that they belong to."""
+    """The points for the next vectorized call, and for each point the index of its problem."""
 
     cdef double[:, ::1] points
     cdef Py_ssize_t[::1] rows
@@ -35,7 +34,7 @@ cdef class Queue:
         self.points, self.rows = np.empty((size, n)), np.empty(size, dtype=np.intp)
 
     cdef inline double* extend(self, Py_ssize_t row, Py_ssize_t count) noexcept nogil:
-        """Appends `count` points of this row, and returns where to write them."""
+        """Makes room for `count` points of problem `row`, and returns where to write them."""
         for _ in range(count):
             self.rows[self.count] = row
             self.count += 1
@@ -54,10 +53,10 @@ cdef class Block:
     cdef Slot* slots
     cdef Py_ssize_t live  # slots[:live] are in use
     cdef Py_ssize_t next_row
-    cdef Py_ssize_t finished  # the rows that have ended since the last report
+    cdef Py_ssize_t finished  # the number of problems that have ended since the last `report`
     cdef Queue for_values, for_jacobians
-    cdef const double[:, ::1] values, gradients  # the answers for `for_values`, or None
-    cdef const double[:, :, :] jacobians  # the answers for `for_jacobians`
+    cdef const double[:, ::1] values, gradients  # what `fun` returned; gradients may be None
+    cdef const double[:, :, :] jacobians  # what `jac` returned
 
     def __init__(self, Evaluator evaluator not None, make_driver, Table table not None,
                  Py_ssize_t size):
@@ -86,9 +85,9 @@ cdef class Block:
         self.for_jacobians = Queue(size if evaluator.awaits_jacobians else 0, n)
 
     def run(self, evaluate, differentiate, report):
-        """`evaluate(X, rows)` returns the values, a row for each point, and the gradients or None.
-        `differentiate(X, rows)` returns a stack of Jacobians. `report(count)` is told how many more
-        rows have ended."""
+        """`evaluate(X, rows)` returns the values at the points X, and the gradients or None; `rows`
+        says which problem each point belongs to. `differentiate(X, rows)` returns the Jacobians.
+        `report(count)` is told how many more problems have ended."""
         cdef Py_ssize_t k
         try:
             self._sweep()
@@ -96,9 +95,9 @@ cdef class Block:
                 if self.for_values.count:
                     self.values, self.gradients = self.for_values.call(evaluate)
                 if self.for_jacobians.count:
-                    self.values = self.values.copy()  # `jac` may write to the same buffer
+                    self.values = self.values.copy()  # `jac` may overwrite the array from `fun`
                     self.jacobians = self.for_jacobians.call(differentiate)
-                self.evaluator.limits.countdown = 0  # the calls may have been slow: read the clock
+                self.evaluator.limits.countdown = 0  # calls may be slow: check maxtime at once
                 with nogil:
                     self._sweep()
                 if self.finished:
@@ -119,8 +118,8 @@ cdef class Block:
             self.evaluator.limits.countdown = 0
 
     cdef int _sweep(self) except -1 nogil:
-        """Gives each run its answers, and queues its next points while its state is in the cache.
-        Slots that are left without a row move to the end."""
+        """Gives each solver its values, advances it, and queues its next points, all while its
+        state is in the CPU's cache. Slots for which no problem is left move to the end."""
         cdef Py_ssize_t k, first = 0, matrix = 0, kept = 0, n = self.for_values.points.shape[1]
         cdef Slot* slot
         self.for_values.count = self.for_jacobians.count = 0
@@ -156,7 +155,7 @@ cdef class Block:
         return self.evaluator.awaits_jacobians and slot.request.have
 
     cdef bint _refill(self, Slot* slot) except -1 nogil:
-        """Records the slot's finished row, and starts the next open row. False if none is left."""
+        """Stores the slot's result and starts the next unsolved problem; False if none is left."""
         cdef Py_ssize_t row = slot.row
         slot.row = -1
         if row >= 0:

@@ -1,13 +1,14 @@
 # Derivatives by finite differences: the part that objectives, fits and systems have in common.
 #
-# The Jacobian is measured in rounds. In each round, every "open" (unfinished) column j takes one
-# step a, or two steps a and b, inside the bounds. With u = v(x + a) - v(x) and w = v(x + b) - v(x),
+# The Jacobian J of a function v is measured in rounds. In each round, every "open" (unfinished)
+# column j moves x[j] by one step a, or by two steps a and b, inside the bounds. With the changes
+# u = v(x + a) - v(x) and w = v(x + b) - v(x), the formulas for one, two and complex steps are
 #
-#     J[:, j] = u / a,      or  (b u / a - a w / b) / (b - a),      or  Im v(x + ia) / a
+#     J[:, j] = u / a,      (b * u / a - a * w / b) / (b - a),      Im v(x + i * a) / a
 #
-# A column stays open for another round if its step left the function's domain, or if a subclass
-# finds a much better step. Columns that share no row form a group, and are stepped together. These
-# classes only name points and take values; sampling.pxi calls the function.
+# A column stays open for another round if v was not finite, or if a subclass finds a much better
+# step. Columns that share no row form a "group", and are stepped together. These classes only
+# choose the points and use the values; sampling.pxi calls the function.
 # Uses: feasible, functions, limits, pattern
 cimport cython
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
@@ -23,7 +24,7 @@ from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Request
 from qnfast._verify.steps cimport Column, lengthen_step, longest_step
 
-cdef const int MAX_ROUNDS = 12  # enough rounds to grow a step from x[j] = 1e-20 to the scale 1
+cdef const int MAX_ROUNDS = 12  # enough for a step that starts 1e20 times too short to grow
 
 
 @cython.final
@@ -33,7 +34,7 @@ cdef class Scratch:
     cdef Workspace workspace
     cdef double[::1] point  # where the function is called; for a complex step, the imaginary part
     cdef double[::1] at_a, at_b  # v(x + a) and v(x + b)
-    # For a fit. `terms` and `packed_column` are one vector, since they are never needed together.
+    # For least squares only. `terms` and `packed_column` share memory: they are never both in use.
     cdef double[::1] terms, packed_column, second_difference
 
     def __cinit__(self, Py_ssize_t m, Py_ssize_t n, bint fit):
@@ -44,7 +45,7 @@ cdef class Scratch:
         self.second_difference = self.workspace.vector(m) if fit else None
 
     cdef inline double* values(self, int k) noexcept nogil:
-        """Where the values at a group's point number k belong."""
+        """The buffer for v(x + a) if k is 0, and for v(x + b) if k is 1."""
         return address(self.at_a) if k == 0 else address(self.at_b)
 
 
@@ -57,14 +58,14 @@ cdef class Differences:
     cdef FeasibleSet kept  # the constraints that are kept feasible; or None
     cdef Pattern pattern  # None for a dense Jacobian
     cdef Py_ssize_t m, n, groups
-    # Arrays of records are pointers, since making a view of one would slow a small solve.
+    # Arrays of structs are plain pointers, since making a memoryview would slow a small solve.
     cdef Column* columns
-    cdef unsigned char* pending  # for each group, whether it has points in this round
+    cdef unsigned char* pending  # for each group, whether it is to be evaluated in this round
     cdef int points  # the number of points for each group, 1 or 2
     cdef int rounds  # the number of rounds completed for this Jacobian
-    cdef Py_ssize_t awaited  # the number of this round's points that the caller is evaluating
+    cdef Py_ssize_t awaited  # the number of points handed out for evaluation, as in ask/tell; or 0
     cdef double epsilon  # the machine epsilon of the function's values
-    cdef bint observes_digits  # the stepped values, too, count in detecting single precision
+    cdef bint observes_digits  # also inspect v(x + a) and v(x + b) to detect single precision
 
     def __init__(self, Function function, Scratch scratch, Limits limits, FeasibleSet kept):
         self.function, self.scratch, self.limits, self.kept = function, scratch, limits, kept
@@ -80,12 +81,11 @@ cdef class Differences:
         return 0
 
     cdef void clear(self) noexcept nogil:
-        """Forgets the last run."""
         self.awaited = 0
         memset(self.columns, 0, self.n * sizeof(Column))
 
     cdef void prepare(self, Part* part) noexcept nogil:
-        """Takes in the values at a new x, and chooses the number of `points`."""
+        """Starts the Jacobian at a new x, where v(x) is known. Sets `points` to 1 or 2."""
         self.points = 1
 
     cdef double first_step(self, const Request* request, Py_ssize_t j) noexcept nogil:
@@ -99,9 +99,9 @@ cdef class Differences:
         """Writes column j from the values in `scratch`, and closes it or sets its next step."""
 
     cdef void review(self, Part* part) noexcept nogil:
-        """Judges the columns of a completed round, and may open some again."""
+        """Checks the columns after each round, and may reopen some with a new step."""
 
-    # Rounds. These return the number of points in the next round, or 0 once J is complete.
+    # These three methods return the number of points in the next round, or 0 once J is complete.
 
     cdef Py_ssize_t begin(self, Part* part) except -1 nogil:
         cdef const unsigned char* skipped = part.request.differences.skipped
@@ -140,14 +140,12 @@ cdef class Differences:
                     count += self.points
         return count
 
-    # Steps.
-
     cdef inline bint has_given_steps(self) noexcept nogil:
         return self.function.absolute is not None or self.function.relative is not None
 
     cdef inline double final_step(self, const Request* request, Py_ssize_t j,
                                   double h) noexcept nogil:
-        """The user's step if there is one, and else h; stretched, and at least 4 eps |x[j]|."""
+        """Returns max(h * stretch, 4 * eps * |x[j]|). A step given by the user replaces h."""
         cdef double x = fabs(request.x[j])
         if self.function.absolute is not None:
             h = self.function.absolute[j]
@@ -157,22 +155,21 @@ cdef class Differences:
                    4 * x * (FLT_EPSILON if request.differences.rounds_x else DBL_EPSILON))
 
     cdef inline bint lengthen(self, Request* request, Py_ssize_t j, bint unknown) noexcept nogil:
-        """Grows a step whose effect was lost to rounding. False if no room or round is left."""
+        """Grows a step whose effect was lost to rounding. Returns False if the step cannot grow, or
+        if this is the last round."""
         return self.rounds < MAX_ROUNDS - 1 and lengthen_step(
             &self.columns[j], &request.scales, request.x, j,
             longest_step(&request.scales, request.x, j, unknown))
 
     cdef inline void retreat(self, Column* column, double a, double b, bint finite_a,
                              bint finite_b) noexcept nogil:
-        """Answers a point outside the domain: tries the other side of x, or a far shorter step."""
+        """After a non-finite value, chooses the other side of x, or else a far shorter step."""
         if column.side == 0 and (self.points == 1 or finite_a != finite_b and a * b < 0):
             column.step *= 0.7
             column.side = 1 if (a > 0) == finite_a else -1
         else:
             column.step *= 0.01
             column.side = 0
-
-    # Points.
 
     cdef inline bint place(self, const Request* request, Py_ssize_t j, double* at) noexcept nogil:
         """Sets `at` to x[j] + a and x[j] + b, or to the imaginary step. Returns False if the bounds
@@ -205,7 +202,7 @@ cdef class Differences:
             copy(self.n, request.x, address(self.scratch.point))
 
     cdef void displace(self, const Request* request, Py_ssize_t group, int k) noexcept nogil:
-        """Moves `scratch.point` from x to the group's point number k."""
+        """Steps the group's open variables in `scratch.point`: by a if k is 0, by b if k is 1."""
         cdef Py_ssize_t j, member
         cdef double[2] at
         for member in range(self.group_start(group), self.group_start(group + 1)):
@@ -221,8 +218,6 @@ cdef class Differences:
             j = self.column_of(member)
             self.scratch.point[j] = 0 if self.function.source == COMPLEX_STEP else request.x[j]
 
-    # Values.
-
     cdef inline void take(self, Part* part, Py_ssize_t group) noexcept nogil:
         """Computes the group's open columns from the values in `scratch`."""
         cdef Py_ssize_t member
@@ -235,25 +230,25 @@ cdef class Differences:
                 self.take_column(part, self.column_of(member))
 
     cdef inline double origin(self, const Request* request, Py_ssize_t j) noexcept nogil:
-        """x[j] as the function sees it."""
+        """x[j], rounded to single precision if the function is known to round x so."""
         return to_single(request.x[j]) if request.differences.rounds_x else request.x[j]
 
     cdef inline (double, double) steps(self, const Request* request, Py_ssize_t j) noexcept nogil:
-        """The steps a and b, after rounding. With one point, b = a."""
+        """The steps a and b as actually taken, after rounding. With only one step, b = a."""
         cdef double[2] at
         self.place(request, j, at)
         return at[0] - self.origin(request, j), at[1] - self.origin(request, j)
 
     cdef inline (double, double) changes(self, const Part* part, Py_ssize_t i) noexcept nogil:
-        """The changes u and w of row i. With one point, w = u."""
+        """The changes u and w in the value v[i]. With only one step, w = u."""
         cdef double u = self.scratch.at_a[i] - part.values[i]
         return u, (u if self.points == 1 else self.scratch.at_b[i] - part.values[i])
 
     cdef inline double quotient(self, double a, double b, double u, double w) noexcept nogil:
         return u / a if self.points == 1 else (u / a * b - w / b * a) / (b - a)
 
-    # Indexing, with or without a pattern. Column j has the entries k from `column_start(j)` up to
-    # `column_end(j)`, and entry k lies in row `row_of(k)`.
+    # Indexing for both dense and sparse Jacobians. Column j has the entries k from
+    # `column_start(j)` up to `column_end(j)`, and entry k lies in row `row_of(k)`.
 
     cdef inline Py_ssize_t group_start(self, Py_ssize_t group) noexcept nogil:
         return group if self.pattern is None else self.pattern.group_starts[group]
@@ -285,7 +280,7 @@ cdef class Differences:
 
 @cython.final
 cdef class ComplexSteps(Differences):
-    """Nothing is subtracted, so one tiny step gives every digit, whatever the function."""
+    """The complex-step formula subtracts nothing, so one tiny step gives full precision."""
 
     cdef double first_step(self, const Request* request, Py_ssize_t j) noexcept nogil:
         return max(1e-20 * size_of(&request.scales, request.x, j), 1e-300)

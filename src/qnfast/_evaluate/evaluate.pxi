@@ -1,8 +1,10 @@
-# The evaluator answers a driver's requests. It alone counts the calls and enforces the limits.
+# The Evaluator calls the user's functions for a solver, counts the calls, and enforces maxfun and
+# maxtime. The solver (a Driver) never calls them: its Request says what it wants at which x.
 #
-# An "external" first function is evaluated by the caller, as in ask/tell and vectorized batches.
-# `advance` then stops whenever it needs that function, and returns the number of points. The caller
-# fetches the points with `write_points`, and gives their values with `supply`.
+# The "first function" is the objective or the residual; any others are constraints. It is
+# "external" if the Evaluator's caller evaluates it, as in ask/tell and vectorized batches. Then
+# `advance` returns whenever it needs values. The caller fetches the points with `write_points`, and
+# gives their values with `supply`.
 # Uses: differences, feasible, fits, functions, gradient, limits, sampling, shifted, systems
 cimport cython
 from libc.limits cimport LLONG_MAX
@@ -16,14 +18,14 @@ from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, Request
 
 from qnfast._protocol.driver import LimitReached
 
-# With a Python function, the GIL is released only from this n on. Below it, handing the GIL back
-# and forth would cost more than the driver's own work.
+# With a Python function, the GIL is released only for at least this many variables. With fewer,
+# releasing and retaking the GIL would cost more than the solver's own work.
 cdef const Py_ssize_t MIN_N_WITHOUT_GIL = 256
 
 
 class Pending(Exception):
-    """Raised by a function whose value at the request's point is not available yet. `reply` then
-    returns, and resumes the same request at its next call."""
+    """Raised by a function whose value at request.x is not available yet. `Evaluator.reply` then
+    returns, and asks for the same value at its next call."""
 
 
 @cython.final
@@ -31,30 +33,29 @@ cdef class Evaluator:
     cdef readonly Function first
     cdef readonly Limits limits
     cdef list constraints  # the constraint functions
-    cdef bint constrained  # the driver expects constraints, even if there are none
-    cdef bint awaits_jacobians  # the first function's Jacobians are external too
+    cdef bint constrained  # the solver handles constraints, though the list may be empty
+    cdef bint awaits_jacobians  # the caller also supplies the first function's Jacobians
     cdef FeasibleSet kept  # the constraints that are kept feasible; or None
-    cdef Py_ssize_t m  # the rows of all functions together
+    cdef Py_ssize_t m  # the number of values of all functions together
     cdef Scratch scratch  # None if no function has finite differences
-    cdef list differences  # the Differences of each function, or None in its place
-    # The first function's Differences for the current run. The reference is borrowed, so that a
-    # Block can switch between runs without the GIL.
+    cdef list differences  # for each function, its Differences, or None if it needs none
+    # The first function's Differences for the current run. This is a raw pointer, so that a batch
+    # can switch between runs without the GIL.
     cdef void* current
 
     def __init__(self, Function first not None, list constraints, Limits limits not None):
-        """`constraints` is None for a driver that expects none."""
+        """`constraints` is None for a solver that does not handle constraints."""
         self.first, self.limits = first, limits
         self.constrained = constraints is not None
         self.constraints = constraints if self.constrained else []
         self._set_up()
 
     def keep_feasible(self, lower, upper):
-        """Where the constraints are outside these limits, the first function counts as NaN."""
+        """Where a constraint is outside these bounds, the objective is not called, and is NaN."""
         self.kept = FeasibleSet(self.constraints, lower, upper, self.limits)
         self._set_up()
 
     cdef int _set_up(self) except -1:
-        """Counts the rows, and makes the Differences."""
         cdef list functions = [self.first, *self.constraints]
         cdef Function function
         cdef Py_ssize_t most_rows = -1
@@ -97,7 +98,8 @@ cdef class Evaluator:
         return driver.start(x0) if driver.watch is None else self._watch(driver, x0)
 
     cdef int _watch(self, Driver driver, const double* x0) except -1 with gil:
-        """Calls the driver's `start`, or `tell` if x0 is NULL, and lets a limit interrupt it."""
+        """Calls `driver.start`, or `driver.tell` if x0 is NULL, so that maxtime or Ctrl-C can
+        interrupt a long computation inside the solver."""
         driver.watch.poll = self.limits.reason
         try:
             return driver.start(x0) if x0 else driver.tell()
@@ -105,8 +107,8 @@ cdef class Evaluator:
             return driver.interrupt(reached.args[0])
 
     cdef inline Py_ssize_t advance(self, Driver driver, long long until) except -1 nogil:
-        """Runs to the end or to milestone number `until`, and returns 0. If it needs external
-        values first, it stops and returns the number of points."""
+        """Runs until the solver ends or `milestones` (1 + iterations) reaches `until`, and returns
+        0. If external values are needed before that, returns the number of their points."""
         cdef Request* request = driver.request
         cdef int reason
         while request.reason == RUNNING and request.milestones < until:
@@ -124,11 +126,11 @@ cdef class Evaluator:
         return 0
 
     cdef inline bint _awaits_round(self, const Request* request) noexcept nogil:
-        """Whether the awaited points are those of finite differences."""
+        """Whether the points that the caller must evaluate are finite-difference points, not x."""
         return request.have and self.first.role != NO_DIFFERENCES
 
     cdef Py_ssize_t advance_freely(self, Driver driver, long long until) except -1:
-        """`advance`, with the GIL released where that pays."""
+        """`advance`, with the GIL released unless that would be slower."""
         cdef Py_ssize_t awaited
         if (self.first.needs_gil or self.first.external) and self.first.n < MIN_N_WITHOUT_GIL:
             return self.advance(driver, until)
@@ -137,8 +139,8 @@ cdef class Evaluator:
         return awaited
 
     cdef inline int evaluate(self, Driver driver) except -1 nogil:
-        """Supplies what the request wants and does not have, but no derivatives where a value is
-        not finite. Returns RUNNING, AWAITING, or the limit that has been reached."""
+        """Computes what the solver still needs at request.x. Skips the derivatives if a value is
+        not finite. Returns RUNNING, AWAITING (the caller must evaluate), or a reason to stop."""
         cdef Request* request = driver.request
         cdef Part part
         cdef int reason
@@ -178,10 +180,10 @@ cdef class Evaluator:
         if not (request.want & DERIVATIVES and all_finite(self.m, request.values)):
             return RUNNING
         if not request.have & DERIVATIVES:
-            if self.first.source == TOGETHER:  # the driver has discarded the gradient: call again
+            if self.first.source == TOGETHER:  # the solver has discarded the gradient: call again
                 request.have = 0
                 return self.evaluate(driver)
-            # A call of `jac` counts even if it raises. Differences count once they are complete.
+            # njev counts a call of `jac` even if it raises, but differences only once complete.
             if self.first.source == SEPARATE:
                 request.njev += 1
             if self.awaits_jacobians:
@@ -239,11 +241,11 @@ cdef class Evaluator:
             return difference_apart(differences, part, driver)
         return difference(differences, part, driver)
 
-    # An external first function.
+    # For a caller that evaluates the first function itself.
 
     cdef inline void write_points(self, const Request* request, Py_ssize_t count,
                                   double* out) noexcept nogil:
-        """Writes the `count` points that `advance` awaits, one after the other."""
+        """Writes the `count` points at which `advance` needs values, one after the other."""
         if self._awaits_round(request):
             write_round(<Differences>self.current, request, count, out)
         else:
@@ -251,7 +253,7 @@ cdef class Evaluator:
 
     cdef inline void supply(self, Driver driver, const double* values,
                             const double* gradient) noexcept nogil:
-        """Takes the values at the awaited points, and a gradient if `fun` returns one."""
+        """Takes the values at the points of `write_points`, and a gradient if `fun` returns one."""
         cdef Request* request = driver.request
         cdef Part part
         if request.have:
@@ -266,8 +268,6 @@ cdef class Evaluator:
             request.njev += 1
             request.have = BOTH if isfinite(values[0]) else VALUES
 
-    # From Python.
-
     def begin(self, Driver driver not None, x0):
         self.check_fit(driver)
         from_array(x0, driver.request.x, driver.request.n)
@@ -276,13 +276,13 @@ cdef class Evaluator:
             self.advance(driver, LLONG_MAX)
 
     def prime(self, Driver driver not None, values):
-        """Supplies the first function's values at x0, after `begin`. The caller has evaluated them
-        already, to learn how many there are."""
+        """Supplies the first function's values at x0, which the caller has already computed to
+        learn how many there are. Call this after `begin`."""
         from_array(values, driver.request.values, self.first.m)
         driver.request.nfev, driver.request.have = 1, VALUES
 
     def run(self, Driver driver not None, observer):
-        """Runs to the end. `observer()` is called after each milestone, and True stops the run."""
+        """Runs the solver. Calls `observer()` at x0 and after each iteration, and stops on True."""
         cdef long long until
         with self.first.guarded():
             while driver.request.reason == RUNNING:
@@ -295,7 +295,7 @@ cdef class Evaluator:
 
     def reply(self, Driver driver not None, value, gradient):
         """Takes an external function's values, and its gradient if `fun` returns one. Then runs
-        until the function is needed again. An answer that cannot be read changes nothing."""
+        until the function is needed again. Malformed input raises, and leaves the run unchanged."""
         cdef Part part = self._part(driver.request, 0, 0)
         cdef double f
         cdef double* values = &f if self.first.m == 1 else part.values

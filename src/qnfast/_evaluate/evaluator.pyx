@@ -1,4 +1,4 @@
-"""Answers the requests of drivers, one run at a time or many."""
+"""Calls the user's functions at the points that a solver asks for, for one problem or a batch."""
 include "limits.pxi"
 include "guard.pxi"
 include "pattern.pxi"

@@ -1,4 +1,4 @@
-# The constraints that are declared keep_feasible. The objective is never called outside them.
+# The constraints that are declared keep_feasible. The objective is never called where they fail.
 # Uses: functions, limits
 import numpy as np
 
@@ -12,7 +12,7 @@ from qnfast._protocol.request cimport Request
 @cython.final
 cdef class FeasibleSet:
     cdef list functions
-    cdef const double[::1] lower, upper  # the limits of each row; infinite if it is not kept
+    cdef const double[::1] lower, upper  # each constraint's bounds; infinite unless keep_feasible
     cdef double[::1] values
     cdef Limits limits
 
@@ -38,15 +38,15 @@ cdef class FeasibleSet:
         return 0
 
     cdef object slacks(self, const double[::1] point):
-        """The distance of the values from each finite limit, which is negative outside."""
+        """The distance of each constraint's value from each finite bound; negative if violated."""
         self._evaluate(point)
         limits = np.concatenate([self.lower, np.negative(self.upper)])
         values = np.concatenate([self.values, np.negative(self.values)])
         return values[limits > -np.inf] - limits[limits > -np.inf]
 
     cdef bint admits(self, const double[::1] point) except -1:
-        """Whether the point is feasible. Once a limit has ended the run, every point passes without
-        a call, since the objective will not be evaluated there."""
+        """Whether the point is feasible. If the run has timed out or been cancelled, returns True
+        without calling the constraints, since the objective will not be evaluated anyway."""
         if self.limits.poll_now():
             return True
         self._evaluate(point)
@@ -54,7 +54,7 @@ cdef class FeasibleSet:
 
     cdef bint admits_move(self, const Request* request, Py_ssize_t j,
                           double value) except -1 with gil:
-        """Whether the request's point is feasible with x[j] set to `value`."""
+        """Whether request.x is feasible once x[j] is set to `value`."""
         cdef double[::1] point = to_array(request.x, request.n)
         point[j] = value
         return self.admits(point)

@@ -1,10 +1,11 @@
-# Finite differences for the Jacobian of a fit. At the minimum r does not vanish, so an error in J
-# moves the solution, and the covariance rests on J too. For each variable x[j]:
+# Finite differences for the Jacobian J of a least-squares fit, whose function has the values v. The
+# residuals do not vanish at the minimum, so an error in J moves the solution, and the covariance
+# too. The step for each variable x[j] is chosen from three distances along it:
 #
-#     response     the move that would change the values v by their own terms |v| + |J| |x|, as a
-#                  mean over the rows in which column j is large
+#     response     the move that would change v[i] by the magnitude of its terms, (|v| + |J| |x|)[i]
+#                  (absolute values by entry), averaged over the i for which J[i, j] is large
 #     resolution   (relative noise of v) * response: the move whose effect is lost in the noise
-#     span         the length scale over which column j changes. It is a guess until central
+#     span         the move over which column j of J changes much; a guess until central
 #                  differences have measured it
 # Uses: differences, functions
 cimport cython
@@ -29,16 +30,16 @@ from qnfast._verify.steps cimport (
 cdef const double MIN_ERROR_GAIN = 30
 cdef const double MAX_FORWARD_ERROR = 1e-5
 
-# What the differences have shown of the values along one variable.
+# What the finite differences have measured for one variable.
 cdef struct Sensitivity:
-    double slope, second  # the norms of the last column and of its second difference
-    double largest_change  # the largest |v(x + a) - v(x)| so far, which may prove to be noise
+    double slope, second  # the norms of its column of J, and of the second difference of v
+    double largest_change  # the largest norm of a step's change in v so far; it may be only noise
     double response
     double span  # 0 until it is measured
-    # If the values are quantized: a step that changed nothing although a longer one did, and the
-    # change that it should have made. Both are 0 otherwise.
+    # If v is coarsely rounded: a step that left v unchanged although a longer step changed it, and
+    # the change that the slope predicts for the shorter step. Both are 0 otherwise.
     double lost_step, lost_change
-    bint fresh  # the column was measured in the last round
+    bint fresh  # the column was measured in the latest round of evaluations
 
 
 @cython.final
@@ -61,12 +62,10 @@ cdef class FitDifferences(Differences):
         self.largest_norm = max(self.largest_norm, length(self.m, NULL, part.values))
         self.observes_digits = self.epsilon > DBL_EPSILON
 
-    # The model of a column's error.
-
     cdef double _resolution(self, const Request* request, Py_ssize_t j) noexcept nogil:
         cdef const Sensitivity* known = &self.known[j]
         cdef double move = max(self.epsilon, request.differences.precision) * known.response
-        if known.lost_step:  # where the slope has grown since, a shorter step shows
+        if known.lost_step:  # if the slope has grown since that step, a shorter one will change v
             return max(move, min(known.lost_step, known.lost_change / known.slope))
         return move
 
@@ -83,8 +82,8 @@ cdef class FitDifferences(Differences):
         return self.epsilon + step_error(&self.columns[j], h, self.points)
 
     cdef double first_step(self, const Request* request, Py_ssize_t j) noexcept nogil:
-        """The step of least error, but long enough to give the change three correct digits, or one
-        digit if the span has been measured."""
+        """The step of least error, lengthened if necessary so that the change in v has three
+        correct digits. One digit is enough if the span has been measured."""
         cdef Column* column = &self.columns[j]
         cdef double h, shortest, size = size_of(&request.scales, request.x, j)
         if self.known[j].response:
@@ -95,8 +94,6 @@ cdef class FitDifferences(Differences):
             guess_column(column, max(self.epsilon, request.differences.precision) * size, size)
             h = max(best_step(column, 1), min(column.last, size / STEPS_PER_SIZE))
         return self.final_step(request, j, h)
-
-    # Measuring.
 
     cdef void take_column(self, Part* part, Py_ssize_t j) noexcept nogil:
         cdef Sensitivity* known = &self.known[j]
@@ -119,7 +116,8 @@ cdef class FitDifferences(Differences):
             known.response = known.slope = 0
             self.retreat(column, a, b, is_finite(self.scratch.at_a), is_finite(self.scratch.at_b))
             return
-        # A change below eps |v| is no sign of quantized values: that error shrinks with v.
+        # If the previous, shorter step left v unchanged, v may be coarsely rounded. A missed change
+        # below eps |v| does not count: that is ordinary rounding, which shrinks with v.
         if not known.slope and self.rounds and column.last < fabs(a) and (
                 column.last * slope > self.epsilon * length(self.m, NULL, part.values)):
             known.lost_step, known.lost_change = column.last, column.last * slope
@@ -130,7 +128,7 @@ cdef class FitDifferences(Differences):
             known.second = length(count, NULL, address(self.scratch.second_difference))
 
     cdef void _measure_responses(self, Part* part) noexcept nogil:
-        """response[j] = |J[:, j]|' terms / |J[:, j]|^2, where terms = |v| + |J| |x|."""
+        """response[j] = sum_i(|J[i, j]| * terms[i]) / sum_i(J[i, j]^2); terms = |v| + |J| |x|."""
         cdef Py_ssize_t i, j, k, size = padded(self.m)
         cdef double* terms = address(self.scratch.terms)
         cdef double x, unit, total
@@ -153,8 +151,7 @@ cdef class FitDifferences(Differences):
             self.known[j].response = total * unit if total else 0
 
     cdef void review(self, Part* part) noexcept nogil:
-        """Reports the error of J, and opens the columns that another step would measure far better.
-        """
+        """Records the error of J, and gives a column a new step if that would be far better."""
         cdef Request* request = part.request
         cdef Sensitivity* known
         cdef Column* column
@@ -176,15 +173,15 @@ cdef class FitDifferences(Differences):
             known.fresh = False
 
     cdef double _better_step(self, Request* request, Py_ssize_t j, double error) noexcept nogil:
-        """A far better step for a column with this relative error, or 0 if there is none."""
+        """Returns a far better step for column j, whose relative error is `error`; or 0 if none."""
         cdef Sensitivity* known = &self.known[j]
         cdef Column* column = &self.columns[j]
         cdef double h, x = fabs(request.x[j])
         column.responds &= known.largest_change > NOISE_SPREAD * request.differences.precision * (
             known.response * known.slope)
-        # A variable at 0 that has had no effect yet may have any scale.
+        # If x[j] is 0 and no step in it has changed v yet, its scale could be anything.
         cdef bint unknown = not (column.responds or x or request.scales.given)
-        # If the second difference exceeds the first, the step was longer than the length scale.
+        # If the second difference exceeds the first difference, the step was longer than the span.
         if 10 * column.last < x and known.second > max(
                 column.last * known.slope, MIN_ROUNDINGS * self.epsilon * self.largest_norm):
             h = max(column.last / MIN_ERROR_GAIN, 4 * self.epsilon * x)

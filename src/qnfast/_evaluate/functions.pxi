@@ -1,4 +1,5 @@
-# The user's functions, in Python or native code, behind one interface.
+# The user's functions, in Python or compiled ("native") code, behind one interface. A Request holds
+# the point x at which a solver wants them evaluated, and the room for values and derivatives.
 # Uses: guard, limits, pattern
 import numpy as np
 from contextlib import nullcontext
@@ -15,7 +16,7 @@ from qnfast._protocol.request cimport BOTH, VALUES, Request
 from qnfast._base.inputs import returned_pair
 from qnfast._protocol.driver import LimitReached
 
-# A Cython function that is not noexcept returns -1, and leaves its exception set.
+# `except? -1`: a user's Cython function that is not noexcept raises an exception by returning -1.
 ctypedef double (*objective_t)(int n, const double* x, double* grad, void* data) except? -1 nogil
 ctypedef int (*residual_t)(int n, const double* x, double* out, void* data) except? -1 nogil
 ctypedef int (*fit_t)(int n, int m, const double* x, double* out, void* data) except? -1 nogil
@@ -27,10 +28,10 @@ cdef extern from *:
 cdef enum Source:
     TOGETHER  # `fun` returns them with the values
     SEPARATE  # `jac` returns them
-    CONSTANT  # `jac` returns a constant matrix, needed only if the request has no rows for it
+    CONSTANT  # `jac` returns a constant matrix; it is called only if Part.derivatives is NULL
     FORWARD, CENTRAL, COMPLEX_STEP
 
-# How the steps of a function's finite differences are chosen.
+# What kind of function is being differenced. Each kind has its own rule for the steps.
 cdef enum Role:
     NO_DIFFERENCES, OBJECTIVE, FIT, SYSTEM
 
@@ -38,7 +39,7 @@ SOURCES = {"together": TOGETHER, "separate": SEPARATE, "constant": CONSTANT, "2-
            "3-point": CENTRAL, "cs": COMPLEX_STEP}
 UNGUARDED = nullcontext()
 
-# The rows of a request that belong to one function.
+# The part of a Request that belongs to one function: the objective, a residual or a constraint.
 cdef struct Part:
     Request* request
     Py_ssize_t index  # 0 for the objective or residual, and from 1 on for constraints
@@ -53,19 +54,19 @@ cdef class Function:
 
     cdef readonly Py_ssize_t m, n
     cdef Source source
-    cdef bint external  # the evaluator's caller supplies the values; never true of a constraint
+    cdef bint external  # the values are supplied from outside, as in ask/tell; not for constraints
     cdef bint needs_gil
     cdef public bint by_columns  # the request stores the Jacobian column by column
     # The settings of finite differences.
     cdef Role role
     cdef Pattern pattern  # None for a dense Jacobian
-    cdef const double[::1] absolute, relative  # the user's steps; or None
-    cdef bint fills_columns  # a fit's Jacobian is stored in full, even if it has a pattern
+    cdef const double[::1] absolute, relative  # the user's finite-difference steps; or None
+    cdef bint fills_columns  # a fit's Jacobian is stored as dense columns, even if it is sparse
     cdef object mapper  # evaluates a list of points in one call; or None
 
     def use_differences(self, bint objective, absolute=None, relative=None, Pattern pattern=None,
                         mapper=None):
-        """Sets up finite differences. It must be called if the source is a difference scheme."""
+        """Sets up finite differences. Required if `source` is FORWARD, CENTRAL or COMPLEX_STEP."""
         if self.source < FORWARD or (objective and self.m != 1) or (
                 pattern is not None and (objective or pattern.m != self.m or pattern.n != self.n)):
             raise ValueError("the differences do not fit their function")
@@ -78,7 +79,7 @@ cdef class Function:
         self.needs_gil |= mapper is not None
 
     def difference_as_fit(self, bint by_columns):
-        """Chooses the steps of fits.pxi. Call it after `use_differences`."""
+        """Selects the step rule for least squares (fits.pxi). Call this after `use_differences`."""
         self.role, self.fills_columns = FIT, by_columns
 
     def guarded(self):
@@ -86,22 +87,22 @@ cdef class Function:
         return UNGUARDED
 
     cdef int after_callback(self) except -1:
-        """Undoes any change that the user's callback has made to the `guarded` context."""
+        """Restores the `guarded` context, in case the user's callback has changed it."""
         return 0
 
     cdef int values(self, const double* x, double* out) except -1 nogil:
         raise NotImplementedError
 
     cdef int both(self, Part* part) except -1 nogil:
-        """Writes values and derivatives, and returns BOTH; or VALUES if a value is not finite."""
+        """Writes values and derivatives. Returns BOTH, or VALUES if a value is not finite."""
         raise NotImplementedError
 
     cdef int derivatives(self, Part* part, Limits limits) except -1 nogil:
-        """Writes the derivatives. Returns RUNNING, or the limit that has been reached."""
+        """Writes the derivatives. Returns RUNNING, or a reason to stop, such as MAXFUN."""
         raise NotImplementedError
 
     cdef int imaginary(self, const double* x, const double* steps, double* out) except -1 nogil:
-        """The imaginary part of the values at x + i steps."""
+        """Writes the imaginary part of the values at the complex point x + 1j * steps."""
         raise NotImplementedError
 
     cdef int read_values(self, object value, double* out) except -1:
@@ -125,7 +126,6 @@ cdef class Function:
 
 cdef inline void write_jacobian(Function function, const double[:, :, :] jacobians, Py_ssize_t k,
                                 Request* request) noexcept nogil:
-    """Copies jacobians[k] to the request."""
     cdef Py_ssize_t i, j
     cdef Py_ssize_t down = 1 if function.by_columns else request.stride
     cdef Py_ssize_t across = request.stride if function.by_columns else 1
@@ -135,15 +135,15 @@ cdef inline void write_jacobian(Function function, const double[:, :, :] jacobia
 
 
 cdef class PythonFunction(Function):
-    """Each call gets a fresh copy of x, and its result is copied at once. A subclass in python.py
-    supplies `checked_values`, `checked_derivatives` and `checked_imaginary`. They convert a result
+    """Each call gets its own copy of x, and its result is copied at once. A subclass supplies
+    `checked_values`, `checked_derivatives` and `checked_imaginary`. Those methods convert a result
     that is not a plain array of the right size, or raise an error that says what is wrong."""
 
     cdef public object fun, jac
     cdef public tuple args
 
     def __init__(self, Py_ssize_t m, Py_ssize_t n, str source, fun, jac, tuple args):
-        """With `fun` None, the function is external."""
+        """If `fun` is None, the values are supplied from outside, as in ask/tell."""
         self.m, self.n, self.source = m, n, SOURCES[source]
         self.fun, self.jac, self.args = fun, jac, args
         self.external, self.needs_gil = fun is None, fun is not None
@@ -178,8 +178,8 @@ cdef class PythonFunction(Function):
 
 
 cdef class PartitionedFunction(PythonFunction):
-    """A system whose Jacobian comes from differences in the variables of its elements. `jac` takes
-    x, the sizes of the variables, and a function to call before each evaluation."""
+    """A partially separable system. Its `jac` takes finite differences of the element functions,
+    given x, the variables' magnitudes, and a function to call before each evaluation."""
 
     cdef Request* request
     cdef Limits limits
@@ -202,19 +202,19 @@ cdef class PartitionedFunction(PythonFunction):
 
 @cython.final
 cdef class NativeFunction(Function):
-    """A C function of type objective_t; or residual_t, if `residual` is true; or fit_t, if m is
-    also given. `owner` keeps the code and the user data alive."""
+    """A C function. Its type is objective_t if `residual` is false; otherwise fit_t if m is given,
+    and residual_t if not. `owner` keeps the code and the user data alive."""
 
     cdef void* function
     cdef void* data
-    cdef char* row_data  # the user data of a batch's rows, `row_bytes` apart; or NULL
+    cdef char* row_data  # the user data of each problem of a batch, `row_bytes` apart; or NULL
     cdef Py_ssize_t row_bytes
     cdef bint residual, takes_m, calls_python
     cdef object owner
     cdef readonly Guard guard
     cdef Py_ssize_t written  # the number of entries that a residual writes to `out`
     cdef NativeFunction jacobian  # the C function for a residual's Jacobian; or None
-    cdef double[:, :, :] J  # what `jacobian` writes, as a stack of one C-ordered matrix
+    cdef double[:, :, :] J  # the output of `jacobian`, in C order, with shape (1, m, n)
 
     def __init__(self, Py_ssize_t n, str source, bint residual, size_t function, size_t data,
                  owner, Py_ssize_t m=0, bint needs_gil=False):
@@ -227,7 +227,7 @@ cdef class NativeFunction(Function):
         self.guard, self.written = Guard(), self.m
 
     def use_jacobian(self, NativeFunction jacobian not None):
-        """`jacobian` has this function's signature, and shares its user data if it has none."""
+        """`jacobian` has the same C signature. If it has no user data, it gets this function's."""
         jacobian.guard, jacobian.written = self.guard, self.m * self.n
         self.jacobian, self.J = jacobian, np.empty((1, self.m, self.n))
         self.needs_gil |= jacobian.needs_gil
@@ -239,7 +239,7 @@ cdef class NativeFunction(Function):
         return self.guard.renew()
 
     cdef int use_rows(self, tuple data) except -1:
-        """Each row of data[0], if there is such an array, is the user data of one problem."""
+        """`data` is empty, or data[0] is an array whose row k is the user data of problem k."""
         self.row_data = NULL
         if data:
             self.row_data, self.row_bytes = <char*><size_t>data[0].ctypes.data, data[0][:1].nbytes
@@ -265,9 +265,9 @@ cdef class NativeFunction(Function):
         return self._call(x, out) if self.guard.renew() else value
 
     cdef inline double _checked_call(self, const double* x, double* out) except? -1 nogil:
-        """Calls the function, and returns NaN if it raised. If other code has replaced the guard's
-        hook, an exception shows only as a result of 0. Checking the hook takes the GIL, so it is
-        done only after such a result. A batch checks after each chunk of rows instead."""
+        """Calls the function, and returns NaN if it raised an exception. If other code has replaced
+        the guard's sys.unraisablehook, an exception shows only as a result of 0. Checking the hook
+        needs the GIL, so it is checked only after a 0, or in a batch after a chunk of problems."""
         cdef double value = self._call_with_gil(x, out) if self.calls_python else self._call(x, out)
         if value == 0 and not self.guard.in_batch and not (
                 self.residual and simd.largest(self.written, out)) and self.guard.renew():
@@ -300,7 +300,7 @@ cdef class NativeFunction(Function):
     cdef inline double objective_at(self, const double* x, double* g) except? -1 nogil:
         g[0] = g[self.n - 1] = NAN
         cdef double f = self._checked_call(x, g)
-        # cffi's own error handlers bypass the guard, and return 0 with the gradient unwritten.
+        # If cffi's own error handler takes an exception, the guard sees none: f is 0, g unwritten.
         return NAN if f == 0 and isnan(g[0] + g[self.n - 1]) else f
 
     def values_at(self, const double[::1] x not None):

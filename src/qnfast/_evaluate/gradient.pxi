@@ -1,10 +1,12 @@
-# Finite differences for the gradient of an objective. Near a minimum the gradient vanishes but its
-# error does not, so the steps rest on f's noise and curvature, measured by second differences.
+# Finite differences for the gradient g of an objective f. Near a minimum g vanishes but its error
+# does not, so the steps h are chosen from f's noise and curvature, measured by second differences.
 #
-# Differences start forward. Once the driver asks for accuracy, one central gradient measures each
-# f''. These stored values then correct forward differences for as long as x stays near.
+# Forward differences are used at first. Once the solver sets `accurate`, one central-difference
+# gradient measures f'', the second derivative in each variable. While x stays near that point, the
+# stored f'' remove the error f'' h / 2 from later forward differences.
 #
-# The "span" of a variable is f's length scale along it, and its "size" is its own magnitude.
+# The "span" of x[j] is the distance over which f changes shape along it. Its "size" is |x[j]|, or
+# its typical magnitude if that is larger. "Variation" is how far f is below its highest value yet.
 # Uses: differences, functions
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
@@ -20,33 +22,33 @@ from qnfast._protocol.request cimport Differencing, Request
 from qnfast._verify.scales cimport span_by
 from qnfast._verify.steps cimport Column, best_step, guess_column, note_response, resumed_step
 
-# f is taken to vary by at least 1e-4 |f|, for a run that starts near its minimum. With less, the
-# first central steps would be judged too long, and be repeated.
+# The variation counts as at least 1e-4 |f|. Otherwise, in a run that starts near its minimum, the
+# first central differences would be judged to have too long a step, and be repeated.
 cdef const double MIN_VARIATION = 1e-4
-# The relative error of a stored f'' is MIN_DRIFT + DRIFT_RATE * distance / span. So it stays below
-# 1 for a fifth of the span, which covers the final approach to a minimum.
+# After x has moved by some distance, the relative error of a stored f'' is taken to be MIN_DRIFT +
+# DRIFT_RATE * distance / span. That is below 1 for a fifth of the span: enough to finish a run.
 cdef const double MIN_DRIFT = 1e-3
 cdef const double DRIFT_RATE = 5
-# Two points are assumed to have the same curvature if their f differ by less than 1e-2 variation.
+# Two points are assumed to have the same f'' if f differs between them by under 1e-2 * variation.
 cdef const double MAX_NEARBY_CHANGE = 1e-2
-# If |x[j]| > 1e6 span, x[j] has an offset, as a date has, which f is assumed to subtract exactly.
+# If |x[j]| > 1e6 * span, x[j] is taken to hold a large offset, like a date, that f removes exactly.
 cdef const double MIN_OFFSET_RATIO = 1e6
 
 # The last central difference in one variable. All fields are 0 before the first one.
 cdef struct Central:
     double x, step, second  # x[j], h and f''
-    double curvature  # max(|f''|, the largest f'' that noise could hide)
+    double curvature  # max(|f''|, the error that noise in f may cause in f'')
 
 
 cdef class GradientDifferences(Differences):
     cdef Central* central
     cdef double[::1] spans  # as measured by second differences; 0 where unknown
     cdef double largest_f, highest_f  # max |f| and max f over the points of all gradients
-    cdef double variation  # how much f varies over the run, whatever constant is added to it
+    cdef double variation  # highest_f - f, with a floor; |f| for the first gradient
     cdef double noise  # the best estimate of the noise of f at x
-    cdef double seen_noise, seen_at_f  # the noise seen in second differences, and f at that time
-    cdef double central_f  # f at the last central gradient
-    cdef bint nearby  # the last two central gradients were taken at nearly the same f
+    cdef double seen_noise, seen_at_f  # the noise found by second differences, and f at that time
+    cdef double central_f  # f at the last central-difference gradient
+    cdef bint nearby  # the last two central-difference gradients were at nearly the same f
     cdef double drift  # the relative error at x of the stored f''; inf while none is stored
 
     cdef int allocate(self, Workspace workspace) except -1:
@@ -85,14 +87,14 @@ cdef class GradientDifferences(Differences):
         report.spans = address(self.spans)
 
     cdef inline bint _needs_central(self, Request* request) noexcept nogil:
-        """Whether this gradient is to be central. Also updates `drift`, and gives up accuracy once
-        x has moved so far that the stored f'' are useless."""
+        """Whether this gradient needs central differences. Also updates `drift`, and clears
+        `accurate` once x has moved so far that the stored f'' are useless."""
         cdef Differencing* asked = &request.differences
         cdef double moved, change = fabs(request.values[0] - self.central_f)
         cdef Py_ssize_t j
         if self.variation:
             change /= self.variation
-        # In single precision, even a corrected forward difference is too inaccurate.
+        # In single precision, a forward difference is too inaccurate even when corrected by f''.
         if self.function.source == CENTRAL or asked.accurate and is_single(request.digits):
             asked.central = True
         asked.accurate |= asked.central
@@ -111,8 +113,6 @@ cdef class GradientDifferences(Differences):
         if not asked.accurate:
             self.drift = INFINITY
         return False
-
-    # Choosing a step.
 
     cdef double first_step(self, const Request* request, Py_ssize_t j) noexcept nogil:
         return self._step_for(request, j, self.noise)
@@ -136,20 +136,19 @@ cdef class GradientDifferences(Differences):
             return max(best_step(column, self.points), resumed_step(column, size))
         column.noise, column.span = max(noise, self._cancellation(request, j)), span
         if self.points == 1:
-            column.curvature = central.curvature * self.drift  # what the correction leaves of f''
+            column.curvature = central.curvature * self.drift  # the error of the stored f''
             return min(max(best_step(column, 1), sqrt(self.epsilon) * span, least), central.step)
         column.curvature = central.curvature
         return max(min(max(best_step(column, 2), 1e-7 * span), 0.05 * span), least)
 
     cdef inline double _cancellation(self, const Request* request, Py_ssize_t j) noexcept nogil:
-        """eps |x| sqrt(|f f''|): the noise of a sum of squares r'r whose residuals are small
-        differences of terms x dr/dx. Near the minimum of a good fit it is far more than eps |f|."""
+        """Estimates the noise of f as eps * |x[j]| * sqrt(|f * f''|). This holds if f is a sum of
+        squares of residuals r that are small differences of terms as large as x[j] * dr/dx[j].
+        Near the minimum of a good fit, that noise is far more than eps * |f|."""
         cdef double x = fabs(request.x[j]), f = min(fabs(request.values[0]), self.variation)
         if not f or x > MIN_OFFSET_RATIO * self.span(request, j):
             return 0
         return DBL_EPSILON * x * f * sqrt(self.central[j].curvature / f)
-
-    # Judging a difference.
 
     cdef void take_column(self, Part* part, Py_ssize_t j) noexcept nogil:
         cdef Request* request = part.request
@@ -181,7 +180,7 @@ cdef class GradientDifferences(Differences):
         if may_repeat and self._resize_step(request, j, noise, max(fabs(u), fabs(w))):
             return
         column.step = 0
-        # The error of g[j] does not matter if g[j] surely presses x[j] against its bound.
+        # Ignore the error of g[j] if x[j] is at a bound, and -g[j] surely points out of the bounds.
         slope = part.derivatives[j]
         if not (fabs(slope) > error and room(&request.box, j, request.x[j], -slope) == 0):
             report.unresolved &= fabs(slope) <= 2 * error
@@ -190,9 +189,9 @@ cdef class GradientDifferences(Differences):
 
     cdef inline bint _learn_curvature(self, Py_ssize_t j, double second, double h, double ab,
                                       double noise, bint may_repeat) noexcept nogil:
-        """Stores f'' = `second`, measured with the steps h = |a| and ab / h = |b|. If h is under a
-        quarter of the previous step and yet f'' h^2 has hardly shrunk, it is noise: then this
-        raises `seen_noise` and returns False."""
+        """Stores f'' = `second`, measured with two steps of length h and ab / h. A true second
+        difference f'' h^2 shrinks with h. If it has hardly shrunk although h is under a quarter of
+        the previous step, it is noise; in that case, increases `seen_noise` and returns False."""
         cdef Central* central = &self.central[j]
         cdef double shrink = central.step / h, curvature = fabs(second), span
         cdef bint confirmed = fabs(second - central.second) < 0.1 * curvature and not (
@@ -205,22 +204,23 @@ cdef class GradientDifferences(Differences):
             return False
         central.curvature = max(curvature, 4 * noise / ab)
         span = span_by(INFINITY, 0, self.variation, 0, central.curvature)
-        # Noise also looks like curvature. So a shorter span is believed only if two different steps
-        # agree on f'', or if span < 1000 h: a second difference that large is seldom noise.
+        # Noise can look like curvature. So accept a shorter span only if two different steps agree
+        # on f'', or if span < 1000 * h, since so large a second difference is seldom noise.
         if confirmed or 0 < span < 1e3 * h or span > self.spans[j] > 0:
             self.spans[j] = span
         return True
 
     cdef inline bint _resize_step(self, Request* request, Py_ssize_t j, double noise,
                                   double change) noexcept nogil:
-        """If the last step, which changed f by `change`, was far too short or too long, this sets a
-        better one and returns True. It also corrects the scale of x[j]."""
+        """`change` is how much the last step changed f. If that step was far too short or too long,
+        sets a better one and returns True. May also correct the typical magnitude of x[j]."""
         cdef Column* column = &self.columns[j]
         cdef double x = fabs(request.x[j]), size = size_of(&request.scales, request.x, j)
         cdef double h = column.last
         cdef bint forward = self.points == 1, single = self.epsilon > DBL_EPSILON
-        # In single precision, a variable of scale 1e5 may need a step far above 1 to show. That is
-        # not tried at x0, where the cause may be another variable at 0, and f could overflow.
+        # In single precision, a variable that is near 0 but of scale 1e5 may need a step far above
+        # 1 to change f. Such steps are not tried at x0: there x[j] may have no effect only because
+        # another variable is 0, and a long step could make f overflow.
         cdef bint unknown = x <= 1 and single and request.njev and not column.responds
         if change > 4 * noise:
             note_response(column, &request.scales, self.n, request.x, j, h)
@@ -231,7 +231,7 @@ cdef class GradientDifferences(Differences):
         if self.has_given_steps():
             return False
         if change * size > 1e4 * self.largest_f * h > 0 and size > 100 * x:
-            # Over its size, x[j] would change f by over 1e4 max |f|, so the size is far too large.
+            # At this slope, a move by `size` would change f by over 1e4 max |f|: `size` is too big.
             request.scales.typical[j] = max(1e-4 * size, x)
             column.step *= request.scales.typical[j] / size
             self.central[j].curvature = 0

@@ -5,7 +5,7 @@
 # Hook replaces sys.unraisablehook and records the reports of its own thread.
 #
 # Each Hook passes other reports to the hook that it replaced, so the Hooks of all threads form a
-# chain. They share only the lock that protects the chain. No Python code runs under that lock.
+# chain. Threads share only the lock that protects the chain. No Python code runs under that lock.
 import sys
 
 cimport cython
@@ -26,8 +26,8 @@ cdef class Hook:
             self.previous, sys.unraisablehook = sys.unraisablehook, self
 
     cdef bint remove(self) except -1:
-        """Unlinks this hook. Returns False if other code has set its own hook on top of it; this
-        one then stays, and only passes reports on."""
+        """Unlinks this hook from the chain. If other code has installed its own hook on top,
+        returns False: this hook then stays in place, and only passes reports on."""
         with chain:
             hook, self.guard = sys.unraisablehook, None
             if hook is self:
@@ -61,11 +61,11 @@ cdef class Hook:
 cdef class Guard:
     cdef Hook hook
     cdef bint tripped  # the current call has swallowed an exception
-    cdef readonly bint was_displaced  # at the last exit, other code had replaced the hook
-    cdef public bint in_batch  # the batch reports the exceptions of all its guards together
+    cdef readonly bint was_displaced  # when the guard last exited, other code had replaced its hook
+    cdef public bint in_batch  # do not report on exit: the batch reports for all its guards at once
     cdef object interruption  # a swallowed KeyboardInterrupt or SystemExit, still to be raised
     cdef Py_ssize_t count  # the number of swallowed exceptions not yet reported
-    cdef object first  # the report of the first of those exceptions
+    cdef object first  # the report of the first exception that `count` includes
 
     def __enter__(self):
         self.hook = Hook(self)
@@ -106,7 +106,8 @@ cdef class Guard:
 
 
 def report_swallowed(list guards):
-    """Reports the guards' first exception to the user's own hook, with the number of all."""
+    """Sends the user's sys.unraisablehook one report: the first swallowed exception, and how many
+    the guards have recorded in all."""
     cdef Guard guard
     first, count = None, 0
     for guard in guards:

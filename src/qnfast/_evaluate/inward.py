@@ -1,4 +1,5 @@
-"""A short move into the constraints that are kept feasible, by a linear program."""
+"""Finds by a linear program a short move of x that makes room for finite-difference steps inside
+the keep_feasible constraints. A variable is "blocked" if its step alone would violate one."""
 
 from __future__ import annotations
 
@@ -10,16 +11,18 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qnfast._base.inputs import Array
 
-ROOM = 2  # times the slack that a blocked step takes, since the slopes are only differences
-MARGIN = 1e-3  # of a row's largest change, against its curvature and rounding
+ROOM = 2  # make twice the slack that a blocked step uses up, since the slopes are only estimates
+# Extra slack for curvature and rounding, relative to the most that one step changes the constraint.
+MARGIN = 1e-3
 
 
 def inward_move(
     slacks: Array, columns: list[tuple[Any, Array]], blocked: Any, low: Array, high: Array
 ) -> Array | None:
-    """The u of least 1-norm, from `low` to `high`, after which a step of any `blocked` variable
-    leaves all slacks positive. It counts in steps. Each column holds the rows that a variable's
-    step changes, and by how much. None if there is no such u."""
+    """Returns the move u of least 1-norm after which any one `blocked` variable can take its step
+    and leave all slacks positive, or None. u[j] is in units of variable j's step, and lies between
+    low[j] and high[j]. columns[j] holds the indices of the slacks that step j changes, and the
+    changes."""
     rows, entries = map(np.concatenate, zip(*columns))
     starts = np.cumsum([0] + [len(column[0]) for column in columns])
     largest, taken = np.zeros((2, len(slacks)))
@@ -29,7 +32,7 @@ def inward_move(
     parts = entries / largest[rows], rows.astype(np.intc), starts.astype(np.intc)
     A = sparse.csc_array(parts, shape=(len(slacks), len(columns)))
     needed = np.where(largest < np.inf, MARGIN + (ROOM * taken - slacks) / largest, 0)
-    # u is the difference of two parts that are not negative.
+    # The unknowns are p >= 0 and q >= 0, with u = p - q, so that the 1-norm is linear.
     limits = Bounds(np.maximum(np.r_[low, -high], 0), np.maximum(np.r_[high, -low], 0))
     rises = LinearConstraint(sparse.hstack([A, -A], format="csc"), needed)
     found = milp(np.ones(2 * len(columns)), bounds=limits, constraints=rises)

@@ -1,10 +1,11 @@
-# Solves the rows of a batch in SIMD lanes, one row in each, and evaluates their trial points: by a
-# recorded program, by a C function, or by vectorized calls. A "group" is one SIMD vector of lanes.
-# A lane takes the next row when its own has ended. A row that the lanes give up keeps the reason
-# RUNNING, and is left to the general driver.
+# Solves the small problems ("rows") of a batch with SIMD instructions. A "lane" is one element of a
+# SIMD vector, and holds one problem at a time; a "group" is the lanes of one vector. The subclasses
+# evaluate each lane's next point (`trial`) by replaying a recording of the user's function, by
+# calling a C function, or by one vectorized call. A problem that the SIMD solver gives up keeps the
+# status RUNNING, and is left to the ordinary solver.
 #
-# The groups are the kernels' own structs, and a trial costs only tens of nanoseconds. So the
-# functions that run for each lane take pointers, not views.
+# An evaluation may take only tens of nanoseconds, and the groups are C structs. So the functions
+# that run for each lane take pointers, not memoryviews.
 # Uses: block, functions, limits, rows
 import numpy as np
 
@@ -25,7 +26,7 @@ from qnfast._protocol.driver cimport Outcome
 from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
 from qnfast._recording.machine cimport Machine
 
-# A group's iteration is one chain of dependent operations, so the CPU can overlap two groups.
+# Within a group, each operation waits for the one before. With two groups, the CPU overlaps them.
 cdef const Py_ssize_t OVERLAPPED_GROUPS = 2
 
 
@@ -37,8 +38,8 @@ cdef class LaneLoop:
     cdef qn_group* groups
     cdef Py_ssize_t count, size  # the number of groups, and the number of lanes in use
     cdef Py_ssize_t next_row
-    cdef Py_ssize_t live  # the number of lanes that hold a row
-    cdef readonly Py_ssize_t accepted  # the number of rows that the lanes have solved
+    cdef Py_ssize_t live  # the number of lanes that hold a problem
+    cdef readonly Py_ssize_t accepted  # the number of problems that have been solved here
 
     def __init__(self, Lanes lanes not None, Limits limits not None, Table table not None,
                  Py_ssize_t size):
@@ -70,11 +71,11 @@ cdef class LaneLoop:
                     self._record(&self.groups[k // width], k % width, EXCEPTION)
 
     cdef int answer(self) except -1 nogil:
-        """Writes the values and derivatives at all trials."""
+        """Writes the values and derivatives at every lane's `trial` point."""
         raise NotImplementedError
 
     cdef void load(self, qn_group* group, Py_ssize_t lane, Py_ssize_t row) noexcept nogil:
-        """Gives the lane the data of its new row."""
+        """Loads the data of problem `row` into the lane."""
 
     cdef inline void _advance(self, qn_group* group) noexcept nogil:
         cdef unsigned flags = self.lanes.advance(group)
@@ -100,7 +101,7 @@ cdef class LaneLoop:
         self.live -= 1
 
     cdef inline void _refill(self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-        """Starts the next row in this lane. Rows whose x0 is not finite are skipped."""
+        """Starts the next problem in this lane. Problems whose x0 is not finite are skipped."""
         cdef Box box = self.lanes.box
         cdef Py_ssize_t row
         while self.next_row < self.table.x0s.shape[0]:
@@ -115,7 +116,8 @@ cdef class LaneLoop:
 
 @cython.final
 cdef class RecordedLoop(LaneLoop):
-    """Runs a recorded program. Each group's trials and results are the registers of a Machine."""
+    """Replays a recording of the user's function on a Machine, its interpreter. Each group's
+    points, values and derivatives lie in the Machine's registers, so nothing is copied."""
 
     cdef Machine first, second
     cdef const double[:, ::1] data
@@ -139,7 +141,7 @@ cdef class RecordedLoop(LaneLoop):
 
     cdef void load(self, qn_group* group, Py_ssize_t lane, Py_ssize_t row) noexcept nogil:
         cdef Py_ssize_t i, width = self.lanes.width
-        for i in range(self.data.shape[1]):  # the data's registers follow those of the trial
+        for i in range(self.data.shape[1]):  # the data's registers follow the n registers of x
             group.trial[(group.n + i) * width + lane] = self.data[row, i]
 
     cdef int answer(self) except -1 nogil:
@@ -150,7 +152,7 @@ cdef class RecordedLoop(LaneLoop):
 
 
 cdef class CallingLoop(LaneLoop):
-    """Calls the user's function at each lane's trial, and at the points of its differences."""
+    """Calls the user's function at each lane's `trial` point, and at finite-difference points."""
 
     cdef bint differences, objective
 
@@ -159,7 +161,7 @@ cdef class CallingLoop(LaneLoop):
 
     cdef inline bint wants_jacobian(self, const qn_group* group, Py_ssize_t lane,
                                     const double* values) noexcept nogil:
-        """Whether a fit's `jac` is to be called at the lane's trial, which has these values."""
+        """Whether to call a fit's `jac` at the lane's `trial` point, given the `values` there."""
         return not self.differences and group.phase[lane] != QN_CHECKING and all_finite(
             group.m, values)
 
@@ -190,8 +192,8 @@ cdef class CallingLoop(LaneLoop):
 
     cdef inline void read_values(self, qn_group* group, Py_ssize_t lane, Py_ssize_t count,
                                  const double* values) noexcept nogil:
-        """Stores the lane's values and any forward differences. If the first values are in single
-        precision, it stores NaN, so that the row goes to the general driver."""
+        """Stores the lane's values and any forward differences. If the values at x0 are in single
+        precision, stores NaN instead, so that the problem is left to the ordinary solver."""
         cdef Py_ssize_t i, j, m = group.m, width = self.lanes.width
         cdef const double* shifted = values
         cdef double per_step
@@ -269,11 +271,11 @@ cdef class NativeLoop(CallingLoop):
 
 @cython.final
 cdef class VectorizedLoop(CallingLoop):
-    """`evaluate`, `differentiate` and `report` are those of `Block.run`."""
+    """Evaluates all lanes in one call. `Block.run` describes the three callable arguments."""
 
     cdef object evaluate, differentiate, report
     cdef Queue for_values, for_jacobians
-    # For each lane in a call: group * QN_MOST_LANES + lane, and its number of points.
+    # A call's k-th lane has counts[k] points, and places[k] = group * QN_MOST_LANES + lane.
     cdef Py_ssize_t[::1] places, counts
     cdef readonly Py_ssize_t reported
 
@@ -302,7 +304,7 @@ cdef class VectorizedLoop(CallingLoop):
                     served += 1
         with gil:
             self._call(served)
-        self.limits.countdown = 0  # the calls may have been slow: read the clock
+        self.limits.countdown = 0  # the calls may have been slow: check maxtime at once
         return 0
 
     cdef int _call(self, Py_ssize_t served) except -1:

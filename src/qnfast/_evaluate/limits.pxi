@@ -1,4 +1,4 @@
-# What ends a run from outside: maxfun, maxtime, Ctrl-C and a cancelled batch.
+# The limits that stop a solver from outside: maxfun, maxtime, Ctrl-C and a cancelled batch.
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY
@@ -7,8 +7,8 @@ from qnfast._kernels.clock cimport seconds
 from qnfast._protocol.codes cimport EXCEPTION, MAXFUN, MAXTIME, RUNNING
 from qnfast._protocol.request cimport Request
 
-# While readings of the clock are under 1e-4 s apart, the number of polls between them doubles, up
-# to 32. The clock then costs about a nanosecond for each evaluation.
+# `poll` runs at each evaluation, but reads the clock only once in `stride` calls. If two readings
+# are under 1e-4 s apart, `stride` doubles, up to 32. The clock then costs about 1 ns an evaluation.
 cdef const double MIN_CLOCK_PERIOD = 1e-4
 cdef const int MAX_STRIDE = 32
 cdef const double SIGNAL_PERIOD = 0.05  # seconds between checks for Ctrl-C, which take the GIL
@@ -19,8 +19,8 @@ cdef unsigned char NEVER_CANCELLED = 0
 cdef class Limits:
     cdef long long maxfun
     cdef double maxtime, deadline, last_poll, last_signal
-    cdef int stride, countdown  # the polls between two readings of the clock, and until the next
-    cdef bytearray flag  # one byte that cancels a batch; None in the thread that receives signals
+    cdef int stride, countdown  # calls of `poll` between clock readings, and until the next reading
+    cdef bytearray flag  # a byte that is set to cancel a batch; if None, Ctrl-C is checked instead
     cdef const unsigned char* cancelled  # points to the flag's byte, or to NEVER_CANCELLED
 
     def __cinit__(self, long long maxfun, double maxtime, flag=None):

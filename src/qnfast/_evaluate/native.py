@@ -1,4 +1,4 @@
-"""Native objectives: finding the address of compiled code, and checking its signature."""
+"""Compiled ("native") user functions: finding their address, and checking their C signature."""
 
 from __future__ import annotations
 
@@ -133,7 +133,7 @@ class NativeObjective:
                 "a native objective is an address, which means nothing in another process; "
                 "make it with NativeObjective.from_factory so that each process can rebuild it"
             )
-        # A decorated function's name now holds the cfunc, so pickle cannot find it by name.
+        # The decorator binds the function's name to the cfunc, so pickle cannot find the original.
         source = function.__wrapped__
         module = sys.modules.get(source.__module__)
         if getattr(module, source.__name__, None) is function and source.__module__ != "__main__":
@@ -154,7 +154,7 @@ def _compile_cfunc(pickled: bytes, data: Any) -> NativeObjective:
 
     import numba
 
-    source, signature, *more = pickle.loads(pickled)  # the first release stored no options
+    source, signature, *more = pickle.loads(pickled)  # a pickle may lack the options
     return NativeObjective(numba.cfunc(signature, **dict(*more))(source), data)
 
 
@@ -162,9 +162,9 @@ _import_cfunc.__module__ = _compile_cfunc.__module__ = "qnfast._pickled"
 
 
 def _library_of(value: Any) -> str | None:
-    """Whose compiled function or pointer it is, found without importing any of them."""
+    """Names the library that made this compiled function or pointer, or None. Imports nothing."""
     kind = type(value)
-    if kind is MethodType or kind is str:  # the common cases, beside a plain function
+    if kind is MethodType or kind is str:  # quick exit for common Python values
         return None
     if isinstance(value, ctypes._CFuncPtr):  # type: ignore[attr-defined]
         return "ctypes"
@@ -183,13 +183,13 @@ def _cffi_address(value: Any) -> int:
 
 
 def _canonical(signature: str) -> str:
-    """Without qualifiers, spaces or the names of arguments."""
+    """The C signature without qualifiers, spaces or the names of arguments."""
     bare = re.sub(r"\b(const|restrict)\b", "", signature)
     return re.sub(r"\s", "", re.sub(r"(\*|\bint\s)\s*\w+\s*(?=[,)])", r"\1", bare))
 
 
 def _needs_gil(function: Any) -> bool:
-    """ctypes promises it to the functions of a PyDLL. A callback into Python takes it anyway."""
+    """Whether to hold the GIL: a PyDLL's functions expect it, and a ctypes callback takes it."""
     if _library_of(function) == "scipy":
         return _needs_gil(function.function)
     if _library_of(function) != "ctypes":
@@ -259,8 +259,8 @@ def objective_function(fun: Any) -> Any:
 
 
 def residual_function(fun: Any, signature: str = RESIDUAL_SIGNATURE, name: str = "fun") -> Any:
-    """`fun` as a Python callable, or as a NativeObjective with that signature. Compiled code with
-    too few arguments for one is called as Python would call it."""
+    """`fun` as a Python callable, or as a NativeObjective with this `signature`. If a compiled
+    callable has the wrong number of arguments for a NativeObjective, it is called from Python."""
     if type(fun) is FunctionType:
         return fun
     commas = (3, signature.count(","))
@@ -273,12 +273,13 @@ def residual_function(fun: Any, signature: str = RESIDUAL_SIGNATURE, name: str =
 
 
 def jacobian_function(jac: Any, signature: str = RESIDUAL_SIGNATURE) -> Any:
-    """As `residual_function`, but a `jac` that is no function is left as it is."""
+    """Converts `jac` as `residual_function` does. A `jac` that is not a function is unchanged."""
     return residual_function(jac, signature, "jac") if callable(jac) or _library_of(jac) else jac
 
 
 def are_native(fun: Any, jac: Any, args: tuple[Any, ...], source: str) -> bool:
-    """Whether a residual and its Jacobian both are. Refuses what native code cannot be given."""
+    """Whether `fun` and `jac` are both compiled. Raises ValueError if one is compiled and the other
+    is Python, or if a compiled `fun` comes with `args`, jac=True or jac="cs"."""
     native = isinstance(fun, NativeObjective)
     if native and (args or source in ("together", "cs")):
         raise ValueError(

@@ -1,6 +1,6 @@
-# The pattern of a sparse Jacobian, by columns and by groups of columns that share no row. One
-# difference serves a whole group (Curtis, Powell and Reid, "On the estimation of sparse Jacobian
-# matrices").
+# The sparsity pattern of a Jacobian, indexed by column, with the columns sorted into groups. The
+# columns of a group share no row, so one finite difference gives them all (Curtis, Powell and Reid,
+# "On the estimation of sparse Jacobian matrices").
 import numpy as np
 
 cimport cython
@@ -24,7 +24,7 @@ cdef void sort_by_key(const int[::1] keys, int[::1] starts, int[::1] order) noex
 cdef class Pattern:
     cdef readonly object csr
     cdef readonly Py_ssize_t m, n, groups
-    # Column j has the entries positions[column_starts[j]:column_starts[j + 1]] of the CSR order.
+    # Column j's entries are at the CSR indices positions[column_starts[j]:column_starts[j + 1]].
     cdef int[::1] column_starts, positions
     cdef int[::1] rows  # the row of each entry, in the CSR order
     # Group g has the columns members[group_starts[g]:group_starts[g + 1]].
@@ -32,7 +32,7 @@ cdef class Pattern:
     cdef int[::1] group_of  # the group of each column
 
     def __init__(self, csr):
-        """`csr` is in canonical form, and is only read."""
+        """`csr` must have sorted indices and no duplicates. It is not modified."""
         if max(csr.nnz, *csr.shape) > INT_MAX:
             raise ValueError(f"a sparse Jacobian may have at most {INT_MAX:,} entries")
         cdef const int[::1] columns = np.ascontiguousarray(csr.indices, np.intc)
@@ -49,8 +49,9 @@ cdef class Pattern:
     cdef int _colour(self, const int[::1] row_starts, const int[::1] columns) except -1:
         """Greedy colouring: each column joins the first group with which it shares no row."""
         cdef int[::1] barred_for = np.full(self.n + 1, -1, np.intc)
-        # The first filled[i] entries of row i occupy the first filled[i] groups, and need not be
-        # read again. So a full row costs only its length. reached[i] is 1 + the row's last group.
+        # reached[i] is 1 + the highest group among the columns of row i so far. The row's first
+        # filled[i] columns take up all groups below filled[i], so the search skips those columns
+        # and groups. A dense row thus costs O(n), not O(n^2).
         cdef int[::1] filled = np.zeros(self.m, np.intc), reached = np.zeros(self.m, np.intc)
         cdef Py_ssize_t i, j, k, p, group
         self.group_of = np.zeros(self.n, np.intc)

@@ -1,4 +1,4 @@
-"""The one wrapper by which the evaluator calls any function of the user's."""
+"""Wraps each of the user's functions in a `Function`, the interface by which qnfast calls it."""
 
 from __future__ import annotations
 
@@ -20,11 +20,12 @@ class UserFunction(PythonFunction):
 
 
 def wrap(owner: Any, fun: Any, m: int, n: int, source: str) -> Function:
-    """m functions of n variables. If `fun` is None, the evaluator's caller supplies the values.
+    """Wraps `fun`, which maps n variables to m values. `source` says how derivatives are found.
+    If `fun` is None, the values are supplied from outside, as in ask/tell.
 
-    The `owner` is a problem or a constraint. It has the `jac`, the `args` and the `name` of `fun`.
-    Its `checked_values` and `checked_derivatives` convert what is not a plain array of the right
-    size, or raise an error that says what is wrong with it.
+    `owner` is the problem or constraint that holds the `jac`, `args` and `name` of `fun`. If a
+    result is not a plain array of the right size, the owner's `checked_values` or
+    `checked_derivatives` converts it, or raises an error that says what is wrong.
     """
     if isinstance(fun, NativeObjective):
         return fun._compiled(n, source, m, owner.jac)

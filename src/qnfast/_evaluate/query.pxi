@@ -1,4 +1,4 @@
-# Lets Python code use the evaluator: for finite differences, and for estimates of noise.
+# Lets Python code get a function's values, its finite-difference Jacobian, or its noise.
 # Uses: evaluate, functions, limits
 import numpy as np
 
@@ -18,7 +18,8 @@ from qnfast._protocol.request cimport BOTH, VALUES, Request, ask, clear_request
 
 @cython.final
 cdef class Query(Driver):
-    """A driver whose requests are made by Python code. `x_scale` sets the steps of differences."""
+    """Takes the place of a solver (a Driver), so that Python code can choose the points. `x_scale`
+    holds the variables' typical magnitudes, which set the finite-difference steps."""
 
     cdef Evaluator evaluator
     cdef Request question
@@ -65,8 +66,8 @@ cdef class Query(Driver):
         return self.matrices[0]
 
     def line(self, const double[::1] x not None, double value, const double[::1] step not None):
-        """Evaluates a scalar function at x + k step, for k = -3 .. 3. Returns the Reading of
-        _numerics/noise.pxd as a dict, or None if a value is not finite."""
+        """Evaluates a scalar function at x + k * step, k = -3 .. 3; `value` is f(x). Returns a dict
+        of its estimated noise and derivatives (a `Reading`), or None if a value is not finite."""
         cdef double[LINE_POINTS] table
         cdef NoiseLine line
         cdef Py_ssize_t j

@@ -1,4 +1,4 @@
-# Solves the rows (problems) of a batch one after the other, and stores their results in a table.
+# Solves the problems ("rows") of a batch one after the other, and stores their results.
 # Uses: evaluate, functions
 cimport cython
 from libc.limits cimport LLONG_MAX
@@ -11,12 +11,12 @@ from qnfast._protocol.driver cimport Counts, Driver, Outcome
 
 @cython.final
 cdef class Table:
-    """The starts and the results of a batch. See `empty_columns` in _results/batch.py."""
+    """The starting points and the results of a batch, as arrays with one row for each problem."""
 
     cdef const double[:, ::1] x0s
-    cdef const double[:, ::1] lower, upper  # each row's bounds; None if all rows share the driver's
+    cdef const double[:, ::1] lower, upper  # each problem's bounds; None if all share the same
     cdef double[:, ::1] x, g
-    cdef double[:, ::1] extra  # `Outcome.extra`, or None
+    cdef double[:, ::1] extra  # constrained: multipliers and violation; fit: values; else None
     cdef double[:, :, ::1] hess_inv  # or None
     cdef double[::1] f
     cdef Counts[::1] counts
@@ -29,11 +29,11 @@ cdef class Table:
         self.extra = columns.get("extra")
 
     cdef inline bint is_open(self, Py_ssize_t row) noexcept nogil:
-        """Whether the row still needs solving, because the lanes have not solved it."""
+        """Whether the problem is still unsolved. The SIMD solver (lanes.pxi) may have solved it."""
         return self.counts[row].reason == RUNNING
 
     cdef inline void select_box(self, Py_ssize_t row, Box* box) noexcept nogil:
-        """Points the box at the row's own bounds, if rows have their own."""
+        """If each problem has its own bounds, points `box` at those of problem `row`."""
         if self.lower is not None:
             box.lower, box.upper = &self.lower[row, 0], &self.upper[row, 0]
 
@@ -55,7 +55,7 @@ cdef class Table:
         return 0
 
     cdef inline void store(self, Outcome* outcome, Py_ssize_t row) noexcept nogil:
-        """Writes the row's result, adding the calls of any earlier attempt to its counts."""
+        """Stores a problem's result. Its nfev and njev include those of any earlier attempt."""
         outcome.counts.nfev += self.counts[row].nfev
         outcome.counts.njev += self.counts[row].njev
         self.counts[row] = outcome.counts
@@ -68,21 +68,21 @@ cdef class Table:
 
 @cython.final
 cdef class RowLoop:
-    """Solves rows on one thread, with one driver."""
+    """Solves problems on one thread, reusing one solver."""
 
     cdef Evaluator evaluator
     cdef Driver driver
     cdef Table table
-    cdef readonly Py_ssize_t row  # the row that was begun last
+    cdef readonly Py_ssize_t row  # the index of the problem that was started last
 
     def __init__(self, Evaluator evaluator not None, Driver driver not None, Table table not None):
         evaluator.check_fit(driver)
         self.evaluator, self.driver, self.table = evaluator, driver, table
 
     def run(self, Py_ssize_t first, Py_ssize_t last, tuple args, tuple data):
-        """Solves rows first .. last - 1. Each gets its own row of the arrays in `data`: a Python
-        function as arguments after `args`, and a C function as its user data. A row that raises is
-        recorded, and ends the loop."""
+        """Solves problems first .. last - 1. Problem k gets row k of the arrays in `data`: as
+        arguments after `args` for a Python function, or as user data for a C function. If a
+        problem raises an exception, its result is recorded and the loop ends."""
         cdef Function function = self.evaluator.first
         try:
             if isinstance(function, NativeFunction):
@@ -106,7 +106,8 @@ cdef class RowLoop:
 
     cdef int _run_native(self, NativeFunction function, Py_ssize_t first,
                          Py_ssize_t last) except -1:
-        """Returns True if other code replaced the guard's hook, which may hide exceptions."""
+        """Solves the problems with a C function. Returns True if other code replaced the guard's
+        sys.unraisablehook meanwhile, so that exceptions may have been missed."""
         with function.guarded(), nogil:
             for self.row in range(first, last):
                 if not self.table.is_open(self.row):

@@ -1,4 +1,5 @@
-# Evaluates a function at the points that its Differences name, within the limits of the run.
+# Calls the user's function at the points that a Differences object chooses, within maxfun and
+# maxtime. A "round" is one set of such points, all known in advance; a Jacobian may take several.
 # Uses: differences, functions, pattern
 from qnfast._kernels.loops cimport copy
 from qnfast._kernels.vectors cimport block, rows_view, to_array
@@ -8,19 +9,19 @@ from qnfast._protocol.driver cimport Driver
 from qnfast._protocol.request cimport Request
 
 cdef enum:
-    AWAITING = 100  # returned in place of a Reason: the caller must evaluate an external function
+    AWAITING = 100  # returned in place of a reason to stop: values must be supplied from outside
 
 
 cdef int difference(Differences differences, Part* part, Driver driver) except -1 nogil:
-    """Computes a Jacobian, or resumes after awaited values. Returns RUNNING once it is complete,
-    AWAITING, or the limit that has been reached."""
+    """Computes a Jacobian, or resumes one whose values have been supplied from outside. Returns
+    RUNNING once the Jacobian is complete; otherwise AWAITING, or a reason to stop."""
     cdef Py_ssize_t count = (differences.go_on(part) if differences.awaited
                              else differences.begin(part))
     cdef int reason
     differences.awaited = 0
     while count:
-        # Part of a gradient is useless, so its whole round must fit within maxfun. For a system,
-        # any single point may be the best so far.
+        # Part of a gradient is useless, so with m = 1 the whole round must fit within maxfun. With
+        # m > 1, one call is worth making, since its point may be the best so far.
         if reason := differences.limits.forbids(part.request,
                                                 counted(part, count if differences.m == 1 else 1)):
             return reason
@@ -38,7 +39,8 @@ cdef int difference(Differences differences, Part* part, Driver driver) except -
 
 
 cdef int difference_apart(Differences differences, Part* part, Driver driver) except -1 with gil:
-    """Computes the Jacobian in a new matrix, for a request that has no room in the right order."""
+    """Computes the Jacobian in a new matrix, when `part` has no room for it, or has dense rows for
+    a sparse Jacobian. The matrix is then put in request.matrices, or copied to those rows."""
     cdef Pattern pattern = differences.pattern
     cdef Py_ssize_t m = differences.m, n = differences.n
     cdef Part apart = part[0]
@@ -64,7 +66,7 @@ cdef inline Py_ssize_t counted(const Part* part, Py_ssize_t calls) noexcept nogi
 
 
 cdef int call_round(Differences differences, Part* part, Driver driver) except -1 nogil:
-    """Evaluates one round, a point at a time. Returns RUNNING, or the limit that was reached."""
+    """Evaluates one round, a point at a time. Returns RUNNING, or a reason to stop."""
     cdef Request* request = part.request
     cdef const double* point = address(differences.scratch.point)
     cdef Py_ssize_t group
@@ -126,7 +128,7 @@ cdef void write_round(Differences differences, const Request* request, Py_ssize_
 
 cdef void take_round(Differences differences, Part* part, Driver driver,
                      const double* values) noexcept nogil:
-    """Takes the values at the points of `write_round`, for the groups that fit within maxfun."""
+    """Passes the values at the points of `write_round` to `differences`, up to maxfun."""
     cdef Request* request = part.request
     cdef Py_ssize_t group
     cdef int k

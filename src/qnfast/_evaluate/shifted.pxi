@@ -1,12 +1,12 @@
-# A gradient by differences whose points all satisfy the constraints that are kept feasible.
+# A finite-difference gradient g whose points all satisfy the keep_feasible constraints.
 #
-# A variable is "blocked" if it cannot move alone in either direction, such as a weight at 0 whose
-# budget is spent. Its points are shifted into the feasible set by a vector u:
+# A variable is "blocked" if a step h in it alone is infeasible in both directions, as for x[j] = 0
+# under x >= 0 and sum(x) <= 1 when the sum is 1. A vector u shifts its points to feasible ones:
 #
 #     F(t) = f(x + t u + t h e_j) - f(x + t u),      F(0) = 0,      F'(0) = h g[j]
 #
-# So F(1), or F(1) and F(2), serve as the changes of a one-sided difference. Once the other columns
-# are closed, one round measures f(x + t u), and the next round the blocked columns.
+# So g[j] is a one-sided difference of F, from F(1) or from F(1) and F(2). Unblocked variables are
+# measured first. Then one round of calls gives f(x + t u), and the next gives the blocked g[j].
 # Uses: differences, functions, gradient
 import numpy as np
 
@@ -18,7 +18,7 @@ from qnfast._numerics.box cimport clip, inward, room
 from qnfast._protocol.request cimport Request
 from qnfast._verify.steps cimport Column
 
-cdef const int MAX_SHIFT_ATTEMPTS = 5  # each with steps 100 times shorter, for a thin feasible set
+cdef const int MAX_SHIFT_ATTEMPTS = 5  # each retry has steps 100 times shorter, for a thin set
 
 cdef enum ShiftStage:
     UNSHIFTED
@@ -29,7 +29,7 @@ cdef enum ShiftStage:
 @cython.final
 cdef class ShiftedDifferences(GradientDifferences):
     cdef ShiftStage stage
-    cdef bint any_blocked  # in the round that is being planned
+    cdef bint any_blocked  # the round that is being planned has met a blocked variable
     cdef double[::1] shift  # u
     cdef double[2] bases  # f(x + u) and f(x + 2 u)
 
@@ -56,7 +56,7 @@ cdef class ShiftedDifferences(GradientDifferences):
         return False
 
     cdef bint _moves_alone(self, const Request* request, Py_ssize_t j) except -1 nogil:
-        """Whether column j has feasible points. It may move them both to one side of x."""
+        """Whether x[j] can be stepped alone and stay feasible. May confine it to one side of x."""
         cdef Column* column = &self.columns[j]
         cdef Column given = column[0]
         cdef double[2] at
@@ -71,8 +71,8 @@ cdef class ShiftedDifferences(GradientDifferences):
         return False
 
     cdef Py_ssize_t _plan_bases(self, const Request* request) except -1 with gil:
-        """Plans the round for f(x + t u), as the points of the first blocked column. If no u is
-        found, it closes the blocked columns, whose slopes stay NaN."""
+        """Plans the evaluations of f(x + t u), which are booked under the first blocked variable.
+        If no u is found, gives up on the blocked variables, whose g[j] stay NaN."""
         cdef Py_ssize_t j
         for _ in range(MAX_SHIFT_ATTEMPTS):
             blocked = [j for j in range(self.n) if self.columns[j].step]
@@ -152,7 +152,7 @@ cdef class ShiftedDifferences(GradientDifferences):
         for k in range(self.points):
             if self.stage == BASES:
                 self.bases[k] = self.scratch.values(k)[0]
-            elif self.stage == BLOCKED_COLUMNS:  # pass on f(x) + F(t)
+            elif self.stage == BLOCKED_COLUMNS:  # replace the value by f(x) + F(t)
                 self.scratch.values(k)[0] = part.values[0] + (
                     self.scratch.values(k)[0] - self.bases[k])
         if self.stage != BASES:

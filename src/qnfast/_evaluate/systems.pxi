@@ -1,6 +1,7 @@
-# Finite differences for the Jacobian of a system of equations, or of constraints. Each row may have
-# its own units, so the steps come from the driver's scales and not from a measurement. Entries that
-# need a longer step than the rest of their column are measured again, in up to two further passes.
+# Finite differences for the Jacobian J of equations or constraints, whose values are v. Each v[i]
+# may have its own units, so the steps come from the solver's estimates of the variables' scales,
+# not from measurements of v. Up to two further passes measure again, with longer steps, the entries
+# of J for which the first step was too short.
 # Uses: differences, functions
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -12,22 +13,22 @@ from qnfast._numerics.scales cimport Scales, size_of, small_step
 from qnfast._protocol.request cimport Request
 from qnfast._verify.steps cimport STEPS_PER_SIZE, Column, best_step, guess_column
 
-# A variable of scale below 1e-2 may stand for 0. Those of its entries that contribute under 1e-2 of
-# their row's terms have too few digits, and are measured again as if the scale were 1.
+# If x[j] has a magnitude below 1e-2, it may just happen to be near 0, so its step is too short. An
+# entry with |J[i, j]| * magnitude <= 1e-2 * terms[i] is then measured again as for magnitude 1.
 cdef const double SMALL_FRACTION = 1e-2
 
-# The entries that a pass writes.
+# Which entries of J a pass measures.
 cdef enum Pass:
     ALL_ENTRIES
-    SMALL_ENTRIES  # see SMALL_FRACTION; for constraints only
-    LOST_ROWS  # the rows in which the effect of every step was lost to rounding
+    SMALL_ENTRIES  # those that SMALL_FRACTION selects; for constraints only
+    LOST_ROWS  # each row i for which every step's change in v[i] was lost to rounding
 
 
 @cython.final
 cdef class SystemDifferences(Differences):
     cdef Pass purpose
-    cdef double[::1] terms  # for each row, |v| + |J| |x|
-    cdef double[::1] largest_change  # for each row, the largest change that a step has made
+    cdef double[::1] terms  # the magnitude of v[i]'s terms: |v[i]| + sum_j |J[i, j] * x[j]|
+    cdef double[::1] largest_change  # for each i, the largest change that a step has made in v[i]
 
     cdef int allocate(self, Workspace workspace) except -1:
         self.terms, self.largest_change = workspace.vector(self.m), workspace.vector(self.m)
@@ -47,7 +48,7 @@ cdef class SystemDifferences(Differences):
         cdef double size = size_of(scales, request.x, j)
         cdef double span = scales.typical[j] if scales.given else size
         cdef double least = 16 * DBL_EPSILON
-        if scales.spans:  # these are constraints, which may round x as the objective does
+        if scales.spans:  # constraints only; they may round x to the objective's precision
             span, least = scales.spans[j], MIN_ROUNDINGS * epsilon_of(request.digits)
         cdef double precision = pow(request.differences.step, self.points + 1)
         guess_column(&self.columns[j], (precision if precision else self.epsilon) * size, span)
@@ -89,19 +90,17 @@ cdef class SystemDifferences(Differences):
             self.largest_change[i] = max(self.largest_change[i], change)
             resolved |= change > MIN_ROUNDINGS * DBL_EPSILON * fabs(part.values[i])
         self.columns[j].last = fabs(a)
-        # A system depends on every variable, so a column with no effect needs a longer step. A
-        # constraint (index > 0) may well be independent of x[j].
+        # A system of equations depends on every variable, so a step with no effect is too short and
+        # is lengthened. A constraint (index > 0) may well be independent of x[j].
         if resolved or part.index or self.function.absolute is not None or not self.lengthen(
                 part.request, j, scales.largest != NULL and not scales.largest[j]):
             self.columns[j].step = 0
-
-    # The further passes.
 
     cdef Py_ssize_t go_on(self, Part* part) except -1 nogil:
         cdef Py_ssize_t count = Differences.go_on(self, part)
         if count or self.function.absolute is not None or not self._begin_pass(part):
             return count
-        self.rounds = MAX_ROUNDS - 1  # a further pass gets one round only
+        self.rounds = MAX_ROUNDS - 1  # allow this pass only one set of evaluations, with no retry
         return self.plan(part)
 
     cdef bint _begin_pass(self, Part* part) noexcept nogil:
@@ -139,7 +138,8 @@ cdef class SystemDifferences(Differences):
         return fabs(self.entry(part, j, k)[0]) * size <= SMALL_FRACTION * self.terms[self.row_of(k)]
 
     cdef bint _reopen(self, Part* part, Py_ssize_t j, double step) noexcept nogil:
-        """Opens column j with this step if it has an entry to replace, and else closes it."""
+        """Sets column j's step to `step` if this pass is to replace one of its entries, and else to
+        0. Returns whether the column will be measured."""
         cdef Py_ssize_t k
         self.columns[j].step, self.columns[j].side = 0, 0
         if step:
