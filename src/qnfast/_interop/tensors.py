@@ -68,29 +68,6 @@ class Variables:
             return np.where(self.single, x.astype(np.float32), x)
 
 
-class Watch(torch.autograd.Function):  # type: ignore[name-defined]
-    """Detects a write to a tensor, even of the values that it had: `saved_tensors` raises if a
-    tensor has been changed in place since it was saved."""
-
-    @staticmethod
-    def forward(ctx: Any, anchor: Any, tensor: Any) -> Any:
-        ctx.save_for_backward(tensor)
-        return anchor.clone()
-
-    @classmethod
-    def over(cls, tensor: Any) -> Any:
-        """Autograd saves nothing unless an input requires a gradient, as the anchor does."""
-        with torch.inference_mode(False), torch.enable_grad():
-            return cls.apply(torch.empty(0, requires_grad=True), tensor)
-
-
-def _saw_write(watch: Any) -> bool:
-    try:
-        return not watch.grad_fn.saved_tensors
-    except RuntimeError:
-        return True
-
-
 class Gradients:
     """Clears the gradients before a closure runs, and sees which ones it gives.
 
@@ -102,7 +79,7 @@ class Gradients:
     def __init__(self) -> None:
         self.assigned: dict[int, Any] = {}  # by the id of the parameter
         self.latest: dict[int, Any] = {}  # that the closure itself has assigned
-        self.zeroed: dict[int, tuple[Any, Any]] = {}  # each buffer, with a watch over it
+        self.zeroed: dict[int, tuple[Any, int]] = {}  # the buffers, and their versions then
 
     def clear(self, parameters: Sequence[Any]) -> None:
         self.zeroed.clear()
@@ -112,7 +89,7 @@ class Gradients:
             if grad is self.assigned.get(id(p)) or grad.is_sparse or grad.requires_grad:
                 p.grad = grad = None if self.latest.get(id(p)) is None else _new_gradient(p)
             if grad is not None:
-                self.zeroed[id(p)] = grad, Watch.over(grad.zero_())
+                self.zeroed[id(p)] = grad, grad.zero_()._version
         self.assigned.clear()
 
     def note(self, parameters: Sequence[Any], by_hand: bool) -> None:
@@ -132,10 +109,10 @@ class Gradients:
 
     def _is_unwritten(self, p: Any) -> bool:
         """Whether it has no gradient, or only the new buffer that `clear` has left."""
-        buffer, watch = self.zeroed.get(id(p), (None, None))
+        buffer, version = self.zeroed.get(id(p), (None, 0))
         if p.grad is not buffer or self.latest.get(id(p)) is None:
             return p.grad is None
-        return buffer is None or not (buffer.any() or _saw_write(watch))
+        return buffer is None or (buffer._version == version and not buffer.any())
 
     def given(self, parameters: Sequence[Any], by_hand: bool) -> list[bool]:
         """Whether each got a gradient. A buffer that is still 0 counts if autograd has written to
@@ -145,9 +122,8 @@ class Gradients:
         def got(p: Any) -> bool:
             if p.grad is None or id(p) in self.assigned:
                 return p.grad is not None
-            if p.grad.any():
-                return True
-            return (p.requires_grad or plain) and (by_hand or _saw_write(self.zeroed[id(p)][1]))
+            written = by_hand or p.grad._version != self.zeroed[id(p)][1]
+            return (written and (p.requires_grad or plain)) or bool(p.grad.any())
 
         return [got(p) for p in parameters]
 
