@@ -33,8 +33,7 @@ cdef inline double neighbour(double step) noexcept nogil:
     return (1 - 1e-5) * step  # single precision can still tell the two steps apart
 
 
-cdef inline bint confirms(double decrease, double claimed, double f,
-                           double noise) noexcept nogil:
+cdef inline bint confirms(double decrease, double claimed, double f, double noise) noexcept nogil:
     """Whether the `decrease` at the neighbour confirms the one `claimed` at the trial point."""
     if decrease == claimed:  # plausible only if rounding can hide the expected difference
         return 1e-6 * claimed < min(noise, 4 * FLT_EPSILON * fabs(f))

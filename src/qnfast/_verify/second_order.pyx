@@ -248,7 +248,7 @@ cdef class SecondOrder:
         cdef double least = max(trials.least, self._hidden() / <double>(CLEAR_SNR * CLEAR_SNR))
         trials.count += 1
         self.now.refuted = trials.claimed and not confirms(decrease, trials.claimed, self.now.f,
-                                                            self.now.rounding)
+                                                           self.now.rounding)
         if least < decrease < INFINITY and not self.now.refuted:
             if trials.claimed or self.now.trusts or not (
                     doubts or is_surprising(decrease, predicted, INFINITY, 0)):
