@@ -19,6 +19,7 @@ cdef class HessianApproximation:
         self.n, self.size, self.rule = n, padded(n), rule
         self.simd, self.diagonal_store = kernels_for(n), None
         self.workspace = Workspace()
+        self.workspace.next_size = 4 * self.size  # most forms take no more
         self.definite = rule.guarded and rule.weight is None
 
     cdef void claim(self) noexcept nogil:

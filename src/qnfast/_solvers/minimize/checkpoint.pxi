@@ -89,11 +89,11 @@ cdef int serialize_run(Run run, Serializer serializer) except -1:
         serializer.serialize(&run.last_s[0], vector)
         serializer.serialize(&run.last_y[0], vector)
     if run.best.usable or not run.best.is_current:
-        run.make_points()
+        run.make_best_point()
         serializer.serialize(&run.best_point.x[0], vector)
         serializer.serialize(&run.best_point.g[0], vector)
     if run.noisy_point_noise != INFINITY:
-        run.make_points()
+        run.make_noisy_point()
         serializer.serialize(&run.noisy_point.x[0], vector)
         serializer.serialize(&run.noisy_point.g[0], vector)
     if run.monitor.phase in (DIAGNOSING, CHECKING):

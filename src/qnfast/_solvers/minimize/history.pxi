@@ -63,7 +63,7 @@ cdef int note_trial(Run run) except -1 nogil:
     if run.trial_f == run.best.lowest.f and run.best.is_current and run.neighbour.index < 0 or (
             not becomes_best(run)):
         return 0
-    run.make_points()
+    run.make_best_point()
     assign(run.best_point.x, run.trial_x)
     if run.request.have & DERIVATIVES:
         assign(run.best_point.g, run.trial_g)
@@ -78,7 +78,7 @@ cdef inline int note_new_iterate(Run run) except -1 nogil:
     if becomes_best(run):
         run.best.is_current, run.best.usable = True, False
     elif run.best.is_current:
-        run.make_points()
+        run.make_best_point()
         copy_iterate(run, run.best_point)
         run.best.is_current = False
     return 0
@@ -113,13 +113,14 @@ cdef void restore_best(Run run) noexcept nogil:
 cdef bint noise_explains_progress(Run run, double noise) except -1 nogil:
     """Whether the noise of f has grown a hundredfold since it was last measured, and could explain
     all the decrease since. If so, the point of that earlier measurement becomes the best point."""
-    run.make_points()
+    run.make_noisy_point()
     if run.noisy_point_f - run.f >= allowance(0, noise):
         copy_iterate(run, run.noisy_point)
         run.noisy_point_f, run.noisy_point_noise = run.f, max(noise, rounding(run))
         return False
     if noise < NOISE_SPREAD * NOISE_SPREAD * run.noisy_point_noise:
         return False
+    run.make_best_point()
     assign(run.best_point.x, run.noisy_point.x)
     assign(run.best_point.g, run.noisy_point.g)
     make_best(run, run.noisy_point_f, False)

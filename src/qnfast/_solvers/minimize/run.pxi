@@ -203,7 +203,7 @@ cdef class Run:
     cdef double[::1] last_s, last_y  # the previous s and y, kept only if `conjugates`
     cdef const double[::1] max_step, x_scale, first_diagonal  # each may be None
     cdef object bounds  # keeps alive the arrays of bounds that request.box points to
-    # Few iterations need these, so they are None until `make_points` or `make_work`.
+    # Few iterations need these, so they are None until their `make_` method is called.
     cdef Point best_point
     cdef Point noisy_point  # where the noise of f was last measured
     cdef Work work
@@ -213,8 +213,8 @@ cdef class Run:
         self.n, self.size, self.simd = hessian.n, hessian.size, hessian.simd
         self.read_settings(plan)
         cdef Workspace workspace = hessian.workspace
-        cdef Py_ssize_t n = self.n
-        workspace.next_size = 7 * self.size + 512  # NumPy asks for huge pages only for large arrays
+        cdef Py_ssize_t n = self.n, count = 8 if self.conjugates else 6
+        workspace.next_size = count * self.size + 512  # only a large array gets huge pages
         self.x, self.g, self.d = workspace.vector(n), workspace.vector(n), workspace.vector(n)
         self.trial_x, self.trial_g = workspace.vector(n), workspace.vector(n)
         if self.accepts_floor:
@@ -251,10 +251,15 @@ cdef class Run:
         self.norm, self.ftol, self.xrtol = plan.norm, plan.ftol, plan.xrtol
         return 0
 
-    cdef int make_points(self) except -1 nogil:
+    cdef int make_best_point(self) except -1 nogil:
         if self.best_point is None:
             with gil:
                 self.best_point = Point(self.hessian.workspace, self.n)
+        return 0
+
+    cdef int make_noisy_point(self) except -1 nogil:
+        if self.noisy_point is None:
+            with gil:
                 self.noisy_point = Point(self.hessian.workspace, self.n)
         return 0
 
