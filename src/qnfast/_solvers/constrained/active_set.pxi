@@ -1,10 +1,14 @@
-# Solves the dense quadratic program (QP) by Goldfarb and Idnani's dual active-set method. It starts
-# at the minimum on the previous working set, whose q constraints are called members. It then adds
-# violated constraints one at a time, and drops any member whose multiplier reaches 0.
+# Solves the dense quadratic program (QP) by Goldfarb and Idnani's dual active-set method. The q
+# constraints in the working set are called members. The method starts from the previous QP's
+# working set. It adds violated constraints one at a time, and drops any member whose multiplier
+# reaches 0.
 #
-# The step is d, the multipliers are u, a constraint's normal is a, and the inverse Hessian is
-# H = Z'Z. R is triangular, with Z N = [R; 0] for the matrix N of the members' normals. An elastic
-# constraint may be violated at a penalty, and has |u[k]| <= cap[k]. A hard one has an infinite cap.
+# Constraint k is low[k] <= a'd <= high[k], where a is its normal and d is the step. Its multiplier
+# is u[k]. An elastic constraint may be violated at a cost of cap[k] per unit, so |u[k]| <= cap[k].
+# A hard constraint must be met, and has an infinite cap[k].
+#
+# The inverse Hessian is H = Z'Z. The columns of N are the members' normals. R is the triangular
+# matrix with Z N = [R; 0].
 # Uses: basis, hessian, iterate, matrix, subproblem
 cimport cython
 from libc.math cimport INFINITY, fabs, isfinite
@@ -12,18 +16,23 @@ from libc.math cimport INFINITY, fabs, isfinite
 from qnfast._kernels.loops cimport add, copy, fill, inner, length
 from qnfast._kernels.views cimport address, assign, axpy, dot, set_all, two_norm
 
-# A violation is rounding error if it is below this times the sum of |a[j]| * (x[j]'s magnitude).
+# A violation counts as rounding error if it is below this fraction of sum |a[j]| * size[j], where
+# size[j] is the typical magnitude of x[j].
 cdef const double QP_ROUNDING = 1e-15
-# A normal is linearly dependent on the members' normals if less than this fraction of it (a few
-# thousand roundings) lies outside their span. Finite-difference normals use DIFFERENCE_ERROR.
+# A normal counts as linearly dependent if less than this fraction of its length lies outside the
+# span of the members' normals. The value is a few thousand rounding errors. For normals from finite
+# differences, DIFFERENCE_ERROR is used instead.
 cdef const double DEPENDENCE_TOL = 1e-12
-# A constraint whose normal depends on the members' may be violated by this relative amount, which
-# is a tenth of FEASIBILITY_TOL.
+# The relative violation allowed in a constraint whose normal is linearly dependent on the members'
+# normals. The value is a tenth of FEASIBILITY_TOL.
 cdef const double CONFLICT_TOL = 1e-10
-cdef const double MAX_SHRINKAGE = 1e-4  # d is recomputed if it falls to this fraction of its peak
-# R is rebuilt if d misses a member's limit by more than this, relative to d's own length.
+# If d shrinks to this fraction of its largest norm, d is recomputed to remove rounding error.
+cdef const double MAX_SHRINKAGE = 1e-4
+# R is rebuilt if a member's residual |a'd - limit| is too large for the length of d. The test is
+# |a'd - limit| > MAX_DRIFT * (sum |a[j]| * size[j]) * (max |d[j]| / size[j]).
 cdef const double MAX_DRIFT = 1e-8
-cdef const Py_ssize_t MIN_N_BOUNDS_FIRST = 32  # for a smaller n, `_add_bounds_first` does not pay
+# With fewer variables than this, `_add_bounds_first` saves no time.
+cdef const Py_ssize_t MIN_N_BOUNDS_FIRST = 32
 # The solve fails after this many iterations per constraint. Only cycling could need more.
 cdef const int ROUNDS_PER_CONSTRAINT = 10
 
@@ -31,17 +40,25 @@ cdef const int ROUNDS_PER_CONSTRAINT = 10
 @cython.final
 cdef class ActiveSet(Subproblem):
     cdef Basis basis
-    cdef double[::1] z, correction_z  # d = Z'z and correction = Z'correction_z
+    # Z' maps `z` to the step d, and `correction_z` to the second-order correction of d.
+    cdef double[::1] z, correction_z
     cdef double[::1] Zg
-    cdef double[::1] roots  # the argument of the last `reset`
+    cdef double[::1] roots  # the last `reset` set H to diag(roots)^2
     cdef Py_ssize_t[::1] members  # the working set, in the order of R's columns
-    cdef Py_ssize_t[::1] waiting  # members to re-add: k if at its lower limit, ~k if at its upper
-    cdef unsigned char[::1] redundant  # constraint k holds, to rounding error, if the members do
+    # The constraints that `_refactor` has dropped and must add again. Constraint k is stored as k
+    # if it was at its lower limit, and as ~k if it was at its upper limit.
+    cdef Py_ssize_t[::1] waiting
+    # redundant[k] is set if meeting the members also meets constraint k, to within rounding error.
+    cdef unsigned char[::1] redundant
     # Work space. The names on one line share one vector, since they are never needed together.
-    cdef double[::1] Za, member_u, Zy  # Z a; the members' multipliers; Z y, for the BFGS update
-    cdef double[::1] du, gaps, step_z  # the rate of change of u; limit - a'd; z for the step s
-    cdef double[::1] g, s  # the gradient, including elastic penalties; the step of a BFGS update
-    # Scalars, which checkpoint.pxi saves as one range:
+    # `Za` is Z * a; `member_u` holds the members' multipliers; `Zy` is Z * y, for the BFGS update.
+    cdef double[::1] Za, member_u, Zy
+    # `du` is the rate of change of the members' multipliers; `gaps` holds each member's residual,
+    # limit - a'd; `step_z` is the vector that Z' maps to the step `s`.
+    cdef double[::1] du, gaps, step_z
+    # `g` is the gradient, including elastic penalties; `s` is the step of a BFGS update.
+    cdef double[::1] g, s
+    # checkpoint.pxi saves the scalars below as one block of memory.
     cdef bint fresh  # no QP has been solved, and H has not changed, since the last reset
     cdef bint drifted  # R has lost accuracy, and is to be rebuilt
 
@@ -69,7 +86,9 @@ cdef class ActiveSet(Subproblem):
     cdef bint solve(self, const double[::1] g, Start start) except -1 nogil:
         cdef Py_ssize_t k, q, n = self.at.n
         cdef int direction, side
-        cdef double longest = 0  # the largest norm of d since `_minimize`; 0 if d has not moved
+        # `longest` is the largest norm of d since `_minimize` last ran. It is 0 until a violated
+        # constraint is found.
+        cdef double longest = 0
         self._refactor(start == COLD)
         self._minimize(g)
         if self.fresh and start != COLD and n >= MIN_N_BOUNDS_FIRST:
@@ -148,7 +167,7 @@ cdef class ActiveSet(Subproblem):
                 self.at.u[k] = self.member_u[i]
 
     cdef inline double _u_limit(self, Py_ssize_t k, int side, double direction) noexcept nogil:
-        """The largest value allowed for u[k] if direction > 0, and otherwise the smallest."""
+        """The largest value allowed for u[k] if `direction` > 0, and otherwise the smallest."""
         if direction * side > 0 or self.low[k] == self.high[k]:
             return self.cap[k] if direction > 0 else -self.cap[k]
         return 0
@@ -183,8 +202,8 @@ cdef class ActiveSet(Subproblem):
         self.basis.drop(position)
 
     cdef void _refactor(self, bint cold) noexcept nogil:
-        """Updates Z and R for the members whose normals have changed, and adds the hard equality
-        constraints to the working set. If `cold`, it first empties the working set."""
+        """Updates Z and R for the members whose normals have changed. Also adds the hard equality
+        constraints to the working set. If `cold` is true, the working set is emptied first."""
         cdef Py_ssize_t i, k, count = 0
         cdef bint leaves
         for i in range(self.basis.q - 1, -1, -1):
@@ -208,8 +227,8 @@ cdef class ActiveSet(Subproblem):
                 self._add(k, 1 if self.waiting[i] >= 0 else -1)
 
     cdef int _add_bounds_first(self) except -1 nogil:
-        """Rebuilds the working set, starting with the bounds that d violates. They go first because
-        adding a bound costs only O(n) while Z is diagonal."""
+        """Rebuilds the working set, starting with the bounds that d violates. The bounds go first
+        because adding one costs only O(n) while Z is diagonal."""
         cdef Py_ssize_t j, k
         self.reset(self.roots)
         for j in range(self.at.n):
@@ -248,14 +267,16 @@ cdef class ActiveSet(Subproblem):
 
     cdef double _meet_members(self) noexcept nogil:
         """Corrects d and z so that each member holds as an equality. Returns the largest relative
-        residual that it removed."""
+        residual before the correction, or 0 if no correction was needed."""
         cdef Py_ssize_t i, k, q = self.basis.q
         cdef double largest = 0
         for i in range(q):
             k = self.members[i]
             self.gaps[i] = self.limit(k, self.side[k]) - self.apply(k, self.d)
             largest = max(largest, fabs(self.gaps[i]) / self.size(k))
-        if largest <= QP_ROUNDING:  # z[:q] stays 0, so the BFGS update need not touch R
+        # Skipping a negligible correction leaves z[:q] at 0. The BFGS update is then cheaper, since
+        # it does not change R.
+        if largest <= QP_ROUNDING:
             return 0
         self.basis.solve_transposed(self.gaps)
         self.basis.expand(1, self.gaps, 0, q, self.d)
@@ -263,8 +284,9 @@ cdef class ActiveSet(Subproblem):
         return largest
 
     cdef bint _clip_multipliers(self, bint drops) noexcept nogil:
-        """Clips each member's multiplier to its allowed range. If `drops`, a member that needed
-        clipping is also dropped, and its multiplier set to 0. Returns whether any was dropped."""
+        """Clips each member's multiplier to its allowed range. If `drops` is true, a member whose
+        multiplier was out of range is dropped, and that multiplier is set to 0. Returns whether any
+        member was dropped."""
         cdef Py_ssize_t i, k, q = self.basis.q
         cdef double u
         for i in range(q - 1, -1, -1):
@@ -278,10 +300,11 @@ cdef class ActiveSet(Subproblem):
         return self.basis.q < q
 
     cdef Py_ssize_t _most_violated(self, int* direction, int* side) noexcept nogil:
-        """Returns the most violated constraint, or -1 if none is. Sets `side` to 1 for its lower
-        limit or -1 for its upper, and `direction` to the sign of the change that u[k] needs. A
-        strictly satisfied elastic constraint also counts if |u[k]| = cap[k], since |u[k]| must
-        fall."""
+        """Returns the index k of the most violated constraint, or -1 if none is violated.
+
+        `side` is set to 1 for the constraint's lower limit, and to -1 for its upper limit.
+        `direction` is set to the sign of the change that the multiplier u[k] needs. A strictly
+        satisfied constraint counts as violated if u[k] is nonzero, since u[k] must return to 0."""
         cdef Py_ssize_t k, chosen = -1
         cdef double value, gap, largest = QP_ROUNDING * (1 + self.at.relative_norm(self.d))
         cdef int k_side, k_direction
@@ -298,15 +321,16 @@ cdef class ActiveSet(Subproblem):
         return chosen
 
     cdef bint _is_redundant(self, Py_ssize_t k, double gap) noexcept nogil:
-        """Whether constraint k's violation `gap` is small enough to be due to errors in the
-        normals. It is called only if k's normal is linearly dependent on the members' normals."""
+        """Whether errors in the normals can explain `gap`, the violation of constraint k. The
+        normal of constraint k must be linearly dependent on the members' normals."""
         cdef double scale = self.at.violation_scale(k) if k < self.at.rows else self.size(k)
         cdef double error = DIFFERENCE_ERROR if self.at.differenced else CONFLICT_TOL
         return gap <= CONFLICT_TOL * scale + error * self.size(k) * self.at.relative_norm(self.d)
 
     cdef bint _enter(self, Py_ssize_t k, int direction, int side) noexcept nogil:
-        """Changes u[k] until constraint k is met or u[k] can go no further. Drops the members whose
-        multipliers would leave their allowed ranges. Returns False if the QP is infeasible."""
+        """Changes the multiplier u[k] until constraint k is met, or until u[k] reaches the end of
+        its allowed range. Any member whose multiplier would leave its own range is dropped on the
+        way. Returns False if the QP is infeasible."""
         cdef Py_ssize_t i, member, leaving, q
         cdef double norm, gap, t, t_met, t_capped, t_blocked, floor, start = self.u[k]
         while True:

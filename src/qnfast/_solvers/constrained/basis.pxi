@@ -19,7 +19,8 @@ from qnfast._kernels.views cimport set_all
 @cython.final
 cdef class Basis:
     cdef Py_ssize_t n, q, stride
-    cdef double[:, ::1] Z, R  # R follows Z in memory, and is zero outside its triangle
+    # R is stored directly after Z. R's entries outside its upper triangle are kept at zero.
+    cdef double[:, ::1] Z, R
     cdef double[::1] Ns  # the product N' s, for the step s in `update`
 
     def __init__(self, Py_ssize_t n, Workspace space not None):
@@ -36,18 +37,18 @@ cdef class Basis:
             self.Z[i, i] = roots[i]
 
     cdef void rescale(self, double factor) noexcept nogil:
-        """H *= factor^2."""
+        """Multiplies the inverse Hessian H by factor^2."""
         simd.axpby((self.n + self.q) * self.stride, factor, &self.Z[0, 0], 0, NULL, &self.Z[0, 0])
 
     cdef inline void transform(self, const double* v, double[::1] out) noexcept nogil:
-        """out = Z v. The argument v is a pointer, so that a row of the Jacobian can be passed."""
+        """Sets out = Z v. `v` is a pointer so that a row of the Jacobian can be passed."""
         cdef Py_ssize_t i
         for i in range(self.n):
             out[i] = inner(self.n, &self.Z[i, 0], v)
 
     cdef inline void expand(self, double factor, const double[::1] z, Py_ssize_t first,
                             Py_ssize_t last, double[::1] out) noexcept nogil:
-        """out += factor * Z[first:last]' z[first:last]."""
+        """Adds factor * z[i] * (row i of Z) to `out`, for first <= i < last."""
         cdef Py_ssize_t i
         for i in range(first, last):
             if z[i]:
@@ -68,7 +69,8 @@ cdef class Basis:
                 add(self.q - i - 1, -v[i], &self.R[i, i] + 1, &v[i] + 1)
 
     cdef inline void append(self, double[::1] w) noexcept nogil:
-        """Appends a constraint's normal a to N, given w = Z a. Overwrites w."""
+        """Appends a constraint's normal `a` to N as a new column. `w` must hold Z * a, and is
+        overwritten."""
         cdef Py_ssize_t i
         self._gather(w)
         for i in range(self.q + 1):
@@ -87,7 +89,8 @@ cdef class Basis:
 
     cdef inline void update(self, double[::1] v, const double[::1] z,
                             const double[::1] s) noexcept nogil:
-        """Z += outer(v, s), where s = Z'z. Updates R to match, and overwrites v."""
+        """Adds the rank-one matrix v s' to Z, and updates R to match. The arguments must satisfy
+        s = Z'z. Overwrites `v`."""
         cdef Py_ssize_t i, last = min(self.q, self.n - 1)
         if not top(self.q, NULL, &z[0]):  # N' s = 0, so R does not change
             for i in range(self.n):
@@ -96,7 +99,7 @@ cdef class Basis:
         set_all(self.Ns, 0)
         for i in range(self.q):  # Ns = N' s = R' z
             add(self.q - i, z[i], &self.R[i, i], &self.Ns[i])
-        # Givens rotations zero all of v but v[0]. They leave R upper Hessenberg.
+        # Givens rotations reduce v to its first entry. The same rotations make R upper Hessenberg.
         self._gather(v)
         for i in range(last, 0, -1):
             v[i - 1] = self._rotate(i - 1, i, v[i - 1], v[i])
@@ -105,8 +108,8 @@ cdef class Basis:
         self._triangulate(0, last)
 
     cdef double _rotate(self, Py_ssize_t i, Py_ssize_t j, double a, double b) noexcept nogil:
-        """Applies to rows i and j of Z and R the Givens rotation that takes (a, b) to (radius, 0).
-        Returns the radius."""
+        """Finds the Givens rotation that takes (a, b) to (radius, 0), and returns the radius.
+        Applies the rotation to rows i and j of both Z and R."""
         if b == 0:
             return a
         cdef Py_ssize_t first = i & ~7  # simd.rotate works on whole blocks of 8 columns
@@ -119,8 +122,8 @@ cdef class Basis:
         return radius
 
     cdef inline void _gather(self, double[::1] v) noexcept nogil:
-        """Applies to the rows Z[q:] the Givens rotations that would zero v[q + 1:]. Updates v[q],
-        but does not write those zeros."""
+        """Finds the Givens rotations that merge v[q + 1:] into v[q], and applies them to the rows
+        Z[q:]. Of the entries of `v`, only v[q] is overwritten."""
         cdef Py_ssize_t j
         for j in range(self.q + 1, self.n):
             v[self.q] = self._rotate(self.q, j, v[self.q], v[j])

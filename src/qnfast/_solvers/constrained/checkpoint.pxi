@@ -1,6 +1,8 @@
-# Saves or loads the bytes that let a run resume bit for bit: its arrays and its objects' scalars.
-# Each object's scalars are copied as one block of memory, between two fields named below. So a new
-# scalar must be declared between those fields, and a memoryview or a pointer outside them.
+# Saves or loads a run's arrays and scalars, so that the run can resume bit for bit.
+#
+# The scalar fields of each object are copied as one block of memory. `serialize_run` names the
+# first and last field of each block. A new scalar field must be declared inside its object's block.
+# A memoryview or a pointer must be declared outside the block.
 # Uses: active_set, limited, matrix, run
 import numpy as np
 
@@ -64,7 +66,8 @@ cdef bint are_below(indices, Py_ssize_t end) except -1:
 
 
 cdef bint is_safe(Run run) noexcept:
-    """Whether the counts and indices, which may come from a damaged file, are all in range."""
+    """Whether the run's counts and indices are all in range. A damaged checkpoint file could hold
+    any values."""
     recent, m = run.check.recent, run.at.m
     return (run.restoration.attempts >= 0 and is_valid_check(run.check.now)
             and recent.stored >= 0 and 0 <= recent.count <= recent.memory

@@ -1,12 +1,13 @@
-# The first-order test for a constrained minimum: the iterate is feasible, and the step d of the
-# quadratic program (QP) is negligible. The approximate Hessian B may be wrong, so a second-order
-# check follows. With u the multipliers, the decrease of f that d predicts is
+# The first-order test for a constrained minimum. The iterate must be feasible, and the step d of
+# the quadratic program (QP) must be negligible. The approximate Hessian B may be wrong, so a
+# second-order check follows this test. The step d predicts that f will fall by
 #
 #     decrease = (the part of d'Bd in the null space of the active constraints) / 2
-#                + the sum, over those constraints, of |u[k]| * (the distance to the limit)
+#                + the sum, over active constraints k, of |u[k]| * (k's distance to its limit)
 #
-# An edge is a value of x[j] at which one of the user's functions becomes undefined. A variable's
-# length scale is the distance over which those functions change shape.
+# g is the gradient of f, A is the constraints' Jacobian, and u holds the multipliers. r = g - A'u
+# is the Lagrangian's gradient. `gtol` is the user's tolerance on r, and `ftol` on the decrease. A
+# variable's length scale is the distance over which the user's functions change shape.
 # Uses: feasibility, iterate, matrix, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -15,13 +16,18 @@ from libc.math cimport INFINITY, NAN, fabs
 from qnfast._kernels.views cimport assign, max_norm
 from qnfast._numerics.significance cimport negligible_length, significant, variation
 
-# With imprecise derivatives, a step d of at most this many length scales need not be taken.
+# If the derivatives are imprecise, the run may end without taking a last step shorter than this.
+# The step is measured in length scales.
 cdef const double FINAL_STEP = 2e-6
-# Component r[j] of the Lagrangian's gradient counts as nonzero if |r[j]| > this * r_terms[j]. Near
-# the singularity of a logarithm, an r[j] that large can mean that x[j] is wrong by a factor of e.
+# r[j] counts as nonzero if it exceeds this fraction of |g[j]| + sum |u[i] * A[i, j]|. A larger
+# fraction would be unsafe for functions with log(x[j]). Near x[j] = 0, an r[j] of this size can
+# already mean that x[j] is wrong by a factor of 2.7.
 cdef const double MAX_IMBALANCE = 0.02
-cdef const double STEP_MARGIN = 10  # the factor by which `is_negligible` is tightened or relaxed
-# An ftol above this times |f| was probably meant for other units, and is cut to that value.
+# The tolerance for a negligible step is divided by this if B cannot be checked in full. It is
+# multiplied by this if the run has stalled.
+cdef const double STEP_MARGIN = 10
+# The user's `ftol` is capped at this fraction of |f|. A larger `ftol` was probably chosen for a
+# function in other units.
 cdef const double MAX_RELATIVE_FTOL = 1e-4
 
 
@@ -31,17 +37,22 @@ cdef class Conditions:
     cdef Subproblem qp
     cdef Feasibility feasibility
     cdef double gtol, ftol  # if the user has not given them, gtol is -1 and ftol is inf
-    cdef double[::1] r  # the Lagrangian's gradient g - A'u; 0 where a bound blocks descent
+    cdef double[::1] r  # the Lagrangian's gradient, with r[j] = 0 if a bound holds x[j] back
     cdef double[::1] r_terms  # r_terms[j] = |g[j]| + the sum over i of |u[i] * A[i, j]|
-    # Scalars, which checkpoint.pxi saves as one range:
-    cdef double unit  # the user's f is multiplied by this power of 2, so its units affect no step
-    cdef double gnorm, peak_g  # max |r[j]|, and the largest max |g[j]| so far
+    # checkpoint.pxi saves the scalars below as one block of memory.
+    # The solver multiplies the user's f by this power of 2, so that the steps do not depend on the
+    # units of f.
+    cdef double unit
+    cdef double gnorm, peak_g  # `gnorm` is max |r[j]|; `peak_g` is the largest |g[j]| seen so far
     cdef double decrease  # the decrease of f that d predicts, by the formula at the top of the file
     cdef double epsilon  # f's relative rounding error
-    cdef double noise, noise_f  # f's measured noise, and the value of f at which it was measured
-    cdef bint leaves_edge  # -r points away from an edge, so d may be short without convergence
-    cdef bint imprecise  # some derivative is by finite differences, or f is in single precision
-    cdef bint allows_noise  # the run has stalled and cannot recover, so the test is relaxed
+    # `noise` is the measured noise in f; `noise_f` is the value of f where the noise was measured.
+    cdef double noise, noise_f
+    # Whether f falls as some x[j] moves away from a value at which a function is undefined. The
+    # curvature near such a value can be huge. A short step d is then no sign of convergence.
+    cdef bint leaves_edge
+    cdef bint imprecise  # some derivative comes from finite differences, or f is single precision
+    cdef bint allows_noise  # the first-order test is relaxed, because the run has stalled for good
 
     def __init__(self, Subproblem qp not None, Feasibility feasibility not None, gtol, double ftol):
         self.at, self.qp, self.feasibility = qp.at, qp, feasibility
@@ -55,7 +66,7 @@ cdef class Conditions:
         self.leaves_edge = self.imprecise = self.allows_noise = False
 
     cdef void measure(self) noexcept nogil:
-        """Sets the iterate's multipliers, r, gnorm and the decrease, from the QP's solution."""
+        """Sets the iterate's multipliers, `r`, `gnorm` and `decrease` from the QP's solution."""
         cdef Py_ssize_t i, j, k
         cdef double gap
         cdef Row a
@@ -88,8 +99,9 @@ cdef class Conditions:
                     self.decrease += fabs(self.qp.u[k]) * gap
 
     cdef bint _is_active(self, Py_ssize_t i) noexcept nogil:
-        """Whether constraint i is near or beyond its limit: the lower if u[i] > 0, else the upper.
-        If |u[i]| * slack is a significant change of f, "near" also requires slack <= SLSQP_TOL."""
+        """Whether constraint i is near its limit, or beyond it. The lower limit applies if
+        u[i] > 0, and otherwise the upper. If removing the slack would change f significantly,
+        "near" also requires a slack of at most SLSQP_TOL."""
         cdef double u = self.at.u[i], c = self.at.c[i]
         cdef double slack = c - self.at.low[i] if u > 0 else self.at.high[i] - c
         cdef double near = NEAR_FEASIBILITY_TOL * self.qp.scale(i)
@@ -110,8 +122,8 @@ cdef class Conditions:
         return total
 
     cdef double min_decrease(self) noexcept nogil:
-        """The smallest decrease of f that matters. With exact derivatives it may be less than f's
-        rounding error."""
+        """The smallest decrease of f that matters. If the derivatives are exact, this decrease may
+        be smaller than the rounding error of f."""
         cdef double f = self.at.f, least = significant(f, variation(f, self.at.f_range))
         if self.ftol < INFINITY:
             least = max(least, min(self.ftol * self.unit, MAX_RELATIVE_FTOL * fabs(f)))
@@ -127,7 +139,9 @@ cdef class Conditions:
         if margin * margin * self.decrease <= self.min_decrease():
             return True
         cdef double tol = negligible_length(self.at.f, self.at.f_range, self.decrease, margin)
-        for j in range(self.at.n):  # length scales are capped, since a distant x0 can inflate them
+        # Each length scale is capped at max(|x[j]|, 1), since a starting point far from the
+        # solution can make the estimate too large.
+        for j in range(self.at.n):
             if not fabs(self.qp.d[j]) <= max(
                     tol * min(self.at.lengths[j], max(fabs(self.at.x[j]), 1)),
                     2 * self.epsilon * fabs(self.at.x[j])):
@@ -135,9 +149,12 @@ cdef class Conditions:
         return True
 
     cdef bint meets_absolute(self, bint polished) noexcept nogil:
-        """Whether decrease <= ftol and gnorm meets SLSQP's tolerance; False if gtol is given.
-        Imprecise derivatives may never give so small a gnorm, so one extra step after convergence
-        is accepted instead. `polished` says whether that step has been taken."""
+        """Whether the absolute tolerances of SciPy's SLSQP are met by `decrease` and `gnorm`.
+        Always False if the user has given `gtol`.
+
+        With imprecise derivatives, `gnorm` may never become small enough. One extra step after
+        convergence then replaces the test of `gnorm`. `polished` says whether the run has taken
+        that step."""
         if self.gtol >= 0 or self.decrease > self.ftol * self.unit:
             return False
         if self.imprecise:

@@ -1,6 +1,7 @@
-# Runs the second-order check, which measures the Lagrangian's curvature at a first-order point and
-# looks for lower points nearby. second_order.pxi chooses the points; this file has the user's
-# functions evaluated there, and acts on the results.
+# Runs the second-order check at an iterate that meets the first-order conditions. The check
+# measures the Lagrangian's curvature, and looks for lower points nearby. second_order.pxi chooses
+# the points to test. This file asks for the user's functions at those points, and acts on the
+# results.
 # Uses: feasibility, iterate, points, run
 from libc.math cimport NAN, fabs, pow, sqrt
 
@@ -8,7 +9,8 @@ from qnfast._protocol.codes cimport NO_PROGRESS
 from qnfast._protocol.request cimport BOTH
 from qnfast._verify.second_order cimport CLEAR_SNR, LOWER, PRODUCT, TRIAL
 
-cdef const int MAX_ESCAPES = 2  # the most moves off a saddle point that may fail to lead lower
+# The run stops trying to leave saddle points after this many attempts that did not lower f.
+cdef const int MAX_ESCAPES = 2
 
 
 cdef Action begin_second_order(Run run) noexcept nogil:
@@ -51,7 +53,7 @@ cdef Action advance_second_order(Run run) except RAISED nogil:
 
 cdef bint is_biased(Run run) noexcept nogil:
     """Whether the truncation error of forward differences could hide a significant decrease of f.
-    For a difference step h, that error is h * f'' / 2."""
+    With a difference step h, the error in a derivative is h * (the second derivative) / 2."""
     cdef Py_ssize_t j
     cdef double total = 0, error
     run.qp.diagonal(run.at.scratch)
@@ -73,15 +75,16 @@ cdef Action tell_second_order(Run run) except RAISED nogil:
     cdef double change = observe_pair(run, run.at.u, 0, run.x)
     for j in range(run.at.n):
         if run.skipped[j]:
-            # g[j] was not computed, so y[j] is predicted as (B s)[j], with s = t d and B d = -cg_r.
+            # Finite differences skipped x[j], so y[j] is predicted as (B s)[j]. Here B is the
+            # approximate Hessian, s = t * d is the step, and `cg_r` holds -B d.
             run.y[j] = -run.check.t * run.check.cg_r[j]
     run.check.take_product(change, run.s, run.r, run.y)
     return ADVANCE_SECOND_ORDER
 
 
 cdef Action tell_check_trial(Run run) except RAISED nogil:
-    """Takes the values at a point that the check has tried. If that point is significantly lower
-    than the iterate, restarts the iteration from it."""
+    """Processes the function values at a point where the check looked for a decrease. If that point
+    is significantly lower than the iterate, the iteration restarts from the point."""
     cdef double change = lagrangian_change(run, run.at.u) if run.is_defined() else NAN
     cdef double departure = 0, least = run.check.now.least
     cdef Py_ssize_t i
@@ -103,8 +106,8 @@ cdef Action tell_check_trial(Run run) except RAISED nogil:
 
 
 cdef bint correct_point(Run run) except -1 nogil:
-    """Moves the check's point back toward the constraints, by a second-order correction. Returns
-    False if the point is corrected already, or if no usable correction exists."""
+    """Moves the point under test back toward the constraints, by a second-order correction. Returns
+    False if the point has been corrected already, or if no usable correction exists."""
     if run.check.t2 or not run.merit.aim_inward(run.check.t, 0, run.c):
         return False
     run.check.t2 = run.check.t * run.check.t

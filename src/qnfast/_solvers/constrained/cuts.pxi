@@ -1,9 +1,11 @@
 # Cutting planes (cuts) for constraints with kinks, such as a limit on a 1-norm or on a maximum.
 #
-# A constraint with kinks consists of smooth pieces. A cut is the linearization of one piece, kept
-# as an extra constraint of the quadratic program (QP), as in a bundle method (Kiwiel, "Methods of
-# descent for nondifferentiable optimization"). Cuts are stored after the user's m constraints, in
-# slots k = m, m + 1, ... Slot k is empty if qp.cap[k], the bound on its multiplier, is 0.
+# A constraint with kinks consists of smooth pieces. A cut is the linearization of one piece. It is
+# kept as an extra constraint of the quadratic program (QP), as in a bundle method (Kiwiel, "Methods
+# of descent for nondifferentiable optimization"). A cut's parent is the constraint it linearizes.
+#
+# The user's constraints have the indices 0 .. m - 1. The later indices k are slots for cuts.
+# qp.cap[k] bounds the multiplier of cut k, and is 0 if the slot is empty.
 # Uses: feasibility, iterate, matrix, subproblem
 cimport cython
 from libc.math cimport INFINITY
@@ -16,9 +18,9 @@ cdef class Cuts:
     cdef Iterate at
     cdef Subproblem qp
     # These arrays are indexed by a cut's slot, so their first m entries are unused:
-    cdef Py_ssize_t[::1] parent  # the index of the user's constraint that the cut linearizes
-    cdef double[::1] distance  # x's path length since the cut was made, in scaled variables
-    cdef double[::1] idle  # the number of QPs since the cut was last active
+    cdef Py_ssize_t[::1] parent  # the index of the cut's parent constraint
+    cdef double[::1] distance  # how far x has moved since the cut was made, in scaled variables
+    cdef double[::1] idle  # the number of QPs solved since the cut was last active
 
     def __init__(self, Subproblem qp not None):
         self.at, self.qp = qp.at, qp
@@ -28,7 +30,8 @@ cdef class Cuts:
         self.parent = space.indices(rows)
 
     cdef bint drop_beyond(self, double distance) noexcept nogil:
-        """Drops the cuts made at least `distance` away. Returns whether any of them was active."""
+        """Drops the cuts that were made at least `distance` away from the iterate. Returns whether
+        any dropped cut was active."""
         cdef Py_ssize_t k
         cdef bint active = False
         for k in range(self.at.m, self.at.rows):
@@ -38,8 +41,9 @@ cdef class Cuts:
         return active
 
     cdef void add(self, Py_ssize_t i, double value, Row a, const double[::1] offset) noexcept nogil:
-        """Makes a cut from constraint i's `value` and gradient `a` at x + offset. If no slot is
-        empty, the new cut replaces the one that has been inactive longest."""
+        """Makes a cut for constraint i. `value` and `a` are the constraint's value and gradient at
+        the point x + offset. If no slot is empty, the new cut replaces the cut that has been
+        inactive longest."""
         cdef Py_ssize_t other, k = self.at.m
         cdef bint upper = value - self.at.high[i] > self.at.low[i] - value
         if self.at.rows == self.at.m:
@@ -50,7 +54,8 @@ cdef class Cuts:
         copy(self.at.n, a.values, self.at.A.row(k).values)
         self.parent[k], self.distance[k], self.idle[k] = i, self.at.scaled_norm(offset), 0
         self.at.c[k] = value - row_dot(a, offset)
-        if self.at.low[i] == self.at.high[i]:  # an equality's cut keeps only the violated limit
+        # The cut for an equality constraint is an inequality, on the side that is violated.
+        if self.at.low[i] == self.at.high[i]:
             upper = value + self.at.c[i] > 2 * self.at.high[i]
         self.at.low[k] = -INFINITY if upper else self.at.low[i]
         self.at.high[k] = self.at.high[i] if upper else INFINITY
@@ -66,9 +71,11 @@ cdef class Cuts:
                 self.distance[k] += self.at.scaled_norm(s)
 
     cdef void review(self) noexcept nogil:
-        """Updates `idle`, and drops each cut that is tighter at the iterate than its own
-        constraint, since that constraint cannot then be convex. If the difference is within the
-        cut's error, the cut is instead shifted to agree with the constraint at the iterate."""
+        """Updates `idle`, and compares each cut with its parent constraint at the iterate.
+
+        A cut of a convex constraint is never tighter than the constraint itself. A cut that is
+        clearly tighter is therefore dropped. A cut that is tighter only by its own error is shifted
+        to agree with its parent."""
         cdef Py_ssize_t k, i
         cdef double above
         for k in range(self.at.m, self.at.rows):
@@ -84,7 +91,8 @@ cdef class Cuts:
                 self.at.c[k] = self.at.c[i]
 
     cdef inline void gather(self, const double[::1] u, double[::1] out) noexcept nogil:
-        """For each of the user's constraints i, out[i] = u[i] + the multipliers of its cuts."""
+        """Sets out[i] to the multiplier u[i] of the user's constraint i, plus the multipliers of
+        that constraint's cuts."""
         cdef Py_ssize_t k
         for k in range(self.at.m):
             out[k] = u[k]

@@ -1,9 +1,9 @@
-# Checks that the user's derivatives agree with the function values, since wrong ones can lead to a
+# Checks that the user's derivatives agree with the function values. Wrong derivatives can lead to a
 # point that only seems to meet the first-order conditions.
 #
-# A step is suspect if the Lagrangian's change over it differs from what the gradients predict. If
-# one is still suspect when the run ends, the functions are sampled at points along it. Steps are
-# measured in length scales: the distances over which the functions change shape.
+# A step s is suspect if the Lagrangian's change over s differs from what the gradients predict. If
+# a step is still suspect when the run ends, the functions are sampled at points along that step.
+# Steps are measured in length scales: the distances over which the functions change shape.
 # Uses: conditions, iterate
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -18,8 +18,9 @@ from qnfast._verify.diagnosis cimport (
 )
 
 cdef const double MIN_TESTED_STEP = 1e-6  # shorter steps are not tested, since noise dominates them
-# On a step of at least this many length scales, the Lagrangian's predicted change may be wrong by
-# |s'y| / 2 because of the third derivative. A shorter step is allowed proportionally less error.
+# Third derivatives cause an error in the Lagrangian's predicted change. On a step of at least this
+# length, an error of |s'y| / 2 is allowed, where y is the change in the Lagrangian's gradient. On a
+# shorter step, the allowed error shrinks in proportion to the length.
 cdef const double QUADRATIC_RANGE = 1e-2
 
 
@@ -28,11 +29,13 @@ cdef class DerivativeCheck:
     cdef Iterate at
     cdef Conditions conditions
     cdef double[::1] far_end  # the suspect step runs between the iterate and this point
-    cdef double[::1] h, table  # the step between sample points; work space for their values
-    # Scalars, which checkpoint.pxi saves as one range:
+    cdef double[::1] h, table  # `h` is the step between sample points; `table` stores the samples
+    # checkpoint.pxi saves the scalars below as one block of memory.
     cdef Diagnosis diagnosis
     cdef bint suspect
-    cdef bint firm  # the suspect step was short, so a later good step does not clear the suspicion
+    # The suspect step was too short for third derivatives to be a likely cause. It stays suspect
+    # even if later steps pass the test.
+    cdef bint firm
     cdef bint begun
 
     def __init__(self, Conditions conditions not None):
@@ -46,9 +49,9 @@ cdef class DerivativeCheck:
 
     cdef inline void observe(self, double change, const double[::1] r, const double[::1] y,
                              const double[::1] s, const double[::1] far_end) noexcept nogil:
-        """Marks the step s as suspect if the Lagrangian's `change` over it is far from the
-        prediction dot(r + y / 2, s). The Lagrangian's gradient is r before the step, and r + y
-        after it."""
+        """Marks the step s as suspect if `change` is far from its prediction, dot(r + y / 2, s).
+        `change` is the Lagrangian's change over s. The Lagrangian's gradient is r before the step,
+        and r + y after the step."""
         cdef double slope = dot(r, s), second = dot(y, s) / 2, length = self.at.scaled_norm(s)
         if length < MIN_TESTED_STEP:
             return
@@ -83,8 +86,9 @@ cdef class DerivativeCheck:
                                &x[0])
 
     cdef bint tell(self, double change, const double[::1] r) noexcept nogil:
-        """Takes the Lagrangian's `change` from the iterate to the last sample point, and its
-        gradient r at the iterate. Returns whether the derivatives have proved wrong."""
+        """Records a sample, and returns whether the derivatives have proved wrong. `change` is the
+        Lagrangian's change from the iterate to the sample point. `r` is the Lagrangian's gradient
+        at the iterate."""
         cdef Diagnosis* diagnosis = &self.diagnosis
         cdef Finding* found = findings(diagnosis, &self.table[0])
         cdef double terms = 0, magnitude = fabs(self.at.f)

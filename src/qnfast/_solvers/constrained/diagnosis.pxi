@@ -1,8 +1,11 @@
-# A diagnosis looks for noise and kinks in f and the constraints, by sampling them at equally spaced
-# points on a line through the iterate. It may repeat that with other spacings. The line is parallel
-# to nearby bounds and linear constraints, but may cross other constraints. Distances are in length
-# scales, over which the functions change shape. A constraint may prove to be a fold: |h| or h^2 for
-# a smooth function h (see folds.pxi).
+# A diagnosis looks for noise and kinks in f and the constraints. A kink is a jump in a gradient.
+# The functions are sampled at equally spaced points on a line through the iterate. The sampling may
+# be repeated with other spacings. The line is parallel to nearby bounds and linear constraints, but
+# may cross other constraints.
+#
+# Distances are measured in length scales: the distances over which the functions change shape. A
+# diagnosis also detects constraints of the form |h| or h^2, for a smooth function h (see
+# folds.pxi).
 # Uses: conditions, folds, iterate, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -21,9 +24,11 @@ from qnfast._verify.diagnosis cimport (
 from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double MIN_SLOPE_JUMP = 3e-3  # a smaller relative jump in slope is not treated as a kink
-# A constraint's kink is ignored if its slack exceeds this times its largest second difference.
+# A kink in a constraint is ignored if the constraint is far from its limit. Far means that the
+# slack exceeds this multiple of the largest second difference of the samples.
 cdef const double MAX_KINK_SLACK = 1e3
-cdef const double NOISE_BOUND = 4  # a constraint's error bound, in standard deviations of its noise
+# The error of a noisy constraint is assumed to be at most this many standard deviations.
+cdef const double NOISE_BOUND = 4
 
 
 @cython.final
@@ -32,14 +37,17 @@ cdef class Diagnoser:
     cdef Subproblem qp
     cdef Conditions conditions
     cdef Folds folds
-    cdef double[::1] h, table  # the step between sample points; work space for their values
-    cdef Reading* readings  # the differences of f and of each constraint at the first spacing
-    # Scalars, which checkpoint.pxi saves as one range:
+    cdef double[::1] h, table  # `h` is the step between sample points; `table` stores the samples
+    # For f and for each constraint, the finite differences of the samples at the first spacing.
+    cdef Reading* readings
+    # checkpoint.pxi saves the scalars below as one block of memory.
     cdef Diagnosis diagnosis
     cdef int count  # the number of diagnoses in this run
     cdef double reach  # how much further x may move before the last diagnosis is out of date
-    cdef bint f_has_kink, f_had_kink  # the last diagnosis found a kink in f; any diagnosis did
-    cdef bint kinks_only  # the diagnosis tries no other spacing if the first shows no kink
+    # `f_has_kink`: the last diagnosis found a kink in f, and x is still near that place.
+    # `f_had_kink`: some diagnosis in this run found a kink in f.
+    cdef bint f_has_kink, f_had_kink
+    cdef bint kinks_only  # if set, no other spacing is tried when the first shows no kink
 
     def __init__(self, Conditions conditions not None, Folds folds not None):
         self.at, self.qp = conditions.at, conditions.qp
@@ -53,7 +61,8 @@ cdef class Diagnoser:
 
     cdef bint begin(self, double f, double step, bint kinks_only) except -1 nogil:
         """Begins a diagnosis in a pseudorandom direction, with points `step` length scales apart.
-        Returns False if the constraints allow no direction. Overwrites the QP's inverse Hessian."""
+        Returns False if the constraints allow no direction. Finding the direction overwrites the
+        approximate inverse Hessian in `qp`."""
         cdef Py_ssize_t j, k
         cdef bint held
         self.count += 1
@@ -76,7 +85,8 @@ cdef class Diagnoser:
         return True
 
     cdef void retrace(self, const double[::1] s) noexcept nogil:
-        """Begins a diagnosis of the constraints only, at points back along the last step s."""
+        """Begins a diagnosis of the constraints, without f. The samples lie along the last step s,
+        from the iterate back to the previous iterate."""
         cdef Py_ssize_t j
         for j in range(self.at.n):
             self.h[j] = -s[j] / (LINE_POINTS - 1.0)
@@ -116,7 +126,7 @@ cdef class Diagnoser:
                 self.diagnosis.stage = DIAGNOSED
 
     cdef bint conclude(self) noexcept nogil:
-        """Records the noise and kinks found. Returns whether any constraint was reclassified."""
+        """Records the noise and kinks found. Returns whether any constraint's type has changed."""
         cdef Py_ssize_t i
         cdef bint changed = False
         cdef unsigned char kind
@@ -137,8 +147,8 @@ cdef class Diagnoser:
         cdef const Reading* seen = &self.readings[1 + i]
         cdef double jump = seen.after - seen.before, error = SYMMETRY_TOL * fabs(jump)
         cdef bint centred = self.diagnosis.line.centred
-        # The test after `or` detects a line that passes just beside a kink, such as the 2-norm's
-        # kink at 0. The values on that line show a sharp but smooth bend.
+        # The line may pass just beside a kink, such as the kink of the 2-norm at 0. The samples
+        # then show a sharp but smooth bend, which the test of `largest_second` detects.
         cdef bint corner = found.kink or seen.largest_second > KINK_RATIO * max(
             seen.small_second, found.rounding, found.noise)
         if corner and seen.largest_second > MIN_SLOPE_JUMP * fabs(seen.slope):
@@ -155,8 +165,9 @@ cdef class Diagnoser:
         return 0 if found.kink or found.open and self.kinks_only else found.noise
 
     cdef bint _recognize_square(self, Py_ssize_t i, const Reading* seen) noexcept nogil:
-        """Treats constraint i as h^2 if its sampled values form a parabola, and the vertex lies
-        among the samples with a value at the constraint's limit. Returns whether that is so."""
+        """Tests whether constraint i is the square of a smooth function. If so, records that form
+        and returns True. The samples must form a parabola whose vertex lies among them. The value
+        at the vertex must be at the constraint's limit."""
         cdef double third = seen.largest_second - seen.small_second
         cdef double rounding = MIN_ROUNDINGS * DBL_EPSILON * (self.at.magnitude(i)
                                                               + seen.largest_second)

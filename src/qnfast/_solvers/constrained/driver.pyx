@@ -1,5 +1,7 @@
-"""Sequential quadratic programming (SQP). Each iteration solves a quadratic program (QP), tests the
-iterate, searches along the QP's step on a merit function, and updates the Lagrangian's Hessian."""
+"""Sequential quadratic programming (SQP).
+
+Each iteration solves a quadratic program (QP), and tests the iterate for convergence. It then makes
+a line search on a merit function, and updates the approximate Hessian of the Lagrangian."""
 include "matrix.pxi"
 include "iterate.pxi"
 include "scales.pxi"
@@ -39,16 +41,18 @@ from qnfast._protocol.codes cimport KINK, NO_PROGRESS, RUNNING, UNBOUNDED
 from qnfast._protocol.driver cimport Driver, Outcome, Watch, counts_of
 from qnfast._verify.progress cimport patience
 
-cdef const int MAX_PASSES = 200  # the most QPs allowed between two steps; far more than is usual
+# The run ends if it solves more QPs than this without taking a step. Normal runs need far fewer.
+# The QPs that follow new cutting planes have a separate allowance.
+cdef const int MAX_PASSES = 200
 # Feasibility restoration begins after this many steps that fail to reduce the violation.
 cdef const int MAX_STUCK = 5
-# max |x[j]| is multiplied by this before `is_unbounded` tests it. Rounding errors swamp the
-# constants in the constraints long before x itself is large enough for that test.
+# max |x[j]| is multiplied by this factor before the test for an unbounded problem. Without the
+# factor, rounding errors would swamp the constraints' constant terms before the test was met.
 cdef const double GROWTH_FACTOR = 1e30
 
 
 cdef Action iterate(Run run) except RAISED nogil:
-    """Solves the QP at the iterate, and decides what is to follow."""
+    """Solves the QP at the iterate, and returns the solver's next action."""
     cdef bint restoring = run.restoration.active
     cdef Action action
     cdef Py_ssize_t i
@@ -57,7 +61,8 @@ cdef Action iterate(Run run) except RAISED nogil:
     run.passes += 1
     if run.passes > MAX_PASSES + 2 * (run.at.rows - run.at.m):
         return run.end(KINK if run.kinks else NO_PROGRESS)
-    # f may not be called until the keep_feasible constraints hold exactly, with no tolerance.
+    # The user may mark constraints as `keep_feasible`. f must not be called until those constraints
+    # hold exactly, with no tolerance.
     if run.restoration.without_f:
         if not run.feasibility.forbids(run.at.user_c):
             return LEAVE_RESTORATION
@@ -173,7 +178,8 @@ cdef class SQP(Driver):
         return follow(self.run, tell(self.run))
 
     cdef int interrupt(self, int reason) except -1 nogil:
-        """Stops the run. If it has no iterate yet, it reports any values known at its start."""
+        """Stops the run. If the starting point is only partly evaluated, the result reports the
+        values obtained so far."""
         if self.request.reason == RUNNING and not self.request.milestones and self.request.nfev:
             self.run.f = self.run.values[0]
             if self.request.have_constraints:
@@ -191,7 +197,8 @@ cdef class SQP(Driver):
         return serialize_run(self.run, serializer)
 
     def durable_state(self):
-        """The part of a checkpoint that any build of qnfast can read: see docs/checkpoints.md."""
+        """Returns the part of a checkpoint that any build of qnfast can read. The format is in
+        docs/checkpoints.md."""
         run = self.run
         return {
             "started": run.request.milestones > 0, "reason": run.request.reason,
@@ -201,8 +208,9 @@ cdef class SQP(Driver):
         }
 
     def restore(self, dict state, exact):
-        """Loads a checkpoint. `state` is from `durable_state`, and has been validated. `exact` has
-        the bytes from `serialize`. If it is None, the run restarts its iteration at the saved x."""
+        """Loads a checkpoint. `state` is a validated result of `durable_state`. `exact` holds the
+        bytes that `serialize` wrote. If `exact` is None, the iteration restarts from the saved
+        x."""
         run, n, m = self.run, self.run.at.n, self.run.at.m
         from_array(state["x"], &run.x[0], n)
         self.start(&run.x[0])
@@ -224,7 +232,8 @@ cdef class SQP(Driver):
         from_array(state["awaited"], &run.x[0], n)
 
     def extra(self):
-        """The constraints' multipliers, followed by the largest violation as of `conclude`."""
+        """The constraints' multipliers, followed by the largest constraint violation. The violation
+        is the one that `conclude` last stored."""
         return copy_of(self.run.extra)
 
     def progress(self):

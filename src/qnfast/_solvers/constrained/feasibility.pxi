@@ -1,9 +1,12 @@
-# Decides when a constraint low[i] <= c[i] <= high[i] counts as met. Its gradient is called a.
+# Decides when a constraint low[i] <= c[i] <= high[i] counts as met. Its gradient is called `a`.
 #
-# A constraint is met if a tiny relative change of x could satisfy it, or if its violation is within
-# its own noise. If constraints conflict by no more than rounding in the user's data explains, their
-# limits are widened to include the iterate. A keep_feasible constraint must hold wherever f is
-# called. `sizes` are the variables' magnitudes, and `lengths` their length scales.
+# A constraint is met if a tiny relative change of x could satisfy it. It is also met if its
+# violation is within its own noise. Rounding in the user's data can make constraints conflict
+# slightly. Their limits are then widened to include the iterate.
+#
+# A constraint that the user marks `keep_feasible` must hold wherever f is called. sizes[j] is the
+# typical magnitude of x[j]. lengths[j] is the distance in x[j] over which the functions change
+# shape.
 # Uses: iterate, matrix
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -12,16 +15,17 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite
 from qnfast._numerics.noise cimport lowest_bit
 from qnfast._numerics.precision cimport sum_rounding
 
-# A constraint is met, or nearly met, if its relative violation is below these tolerances. They can
-# be tight, since the violation converges quadratically.
+# A constraint is met if its relative violation is below FEASIBILITY_TOL, and nearly met if below
+# NEAR_FEASIBILITY_TOL. Both can be tight, since the violation converges quadratically.
 cdef const double FEASIBILITY_TOL = 1e-9
 cdef const double NEAR_FEASIBILITY_TOL = 1e-6
-# Success also needs an absolute violation within SLSQP's tolerance, unless c's error is larger.
+# The absolute tolerance of SciPy's SLSQP. By default, success requires every violation to be within
+# this tolerance. The tolerance is increased for a constraint with a larger rounding error or noise.
 cdef const double SLSQP_TOL = 1e-6
 cdef const double TARGET_VIOLATION = 1e-8  # the absolute violation that the iteration aims for
-# The noise of a constraint with a kink is taken as this times the sum of |a[j]| * lengths[j].
+# A constraint with a kink is assumed to have the noise CUT_NOISE * sum |a[j]| * lengths[j].
 cdef const double CUT_NOISE = 1e-7
-# A limit is widened by this times the violation, so that the iterate is strictly inside it.
+# A limit is widened by this multiple of the violation, to put the iterate strictly inside.
 cdef const double WIDENING = 1.25
 
 cdef enum:
@@ -35,12 +39,15 @@ cdef class Feasibility:
     cdef double user_tol  # the user's feasibility_tol, or -1 if none was given
     cdef double[::1] noise  # each constraint's absolute noise, as measured
     cdef double[::1] epsilon  # each constraint's relative rounding error
-    # The largest sum of |a[j]| * sizes[j] so far. It keeps the tolerance from vanishing with x.
+    # For each constraint, the largest value so far of sum |a[j]| * sizes[j]. Using the largest
+    # value keeps the constraint's tolerance from tending to 0 when x does.
     cdef double[::1] peak_sizes
     cdef double[::1] low, high  # the limits before `update` narrows them or `widen` widens them
     cdef double[::1] widening  # the total by which each constraint's limits have been widened
     cdef double[::1] peak_slack  # the largest slack that each constraint has had at an iterate
-    cdef unsigned char[::1] seen  # flags for whether c has ever been below low, or above high
+    # The flag SEEN_BELOW is set once a constraint has been below the user's lower limit. SEEN_ABOVE
+    # is set once it has been above the upper limit.
+    cdef unsigned char[::1] seen
 
     def __init__(self, Iterate at not None, tol):
         space = at.workspace
@@ -70,16 +77,18 @@ cdef class Feasibility:
                 self.seen[i] |= SEEN_ABOVE
 
     cdef bint may_be_clipped(self, Py_ssize_t i) noexcept nogil:
-        """Whether equality constraint i may be a disguised inequality, such as max(0, c) == 0. That
-        is suspected if f would fall on one side of the limit, but c has never been on that side."""
+        """Whether equality constraint i may be a disguised inequality, such as max(0, h(x)) == 0.
+        The multiplier shows on which side of the limit f would be lower. The constraint is suspect
+        if its value has never been on that side."""
         return self.at.kind[i] in (SMOOTH, KINKED) and self.low[i] == self.high[i] and (
             self.at.u[i] != 0 and not self.at.keep_feasible[i]
             and not self.seen[i] & (SEEN_BELOW if self.at.u[i] > 0 else SEEN_ABOVE))
 
     cdef void update(self) noexcept nogil:
-        """Updates peak_sizes and peak_slack, and narrows some limits by a safety margin. For a
-        keep_feasible constraint, the margin covers rounding and finite-difference steps. For an
-        inequality with a kink, it covers the errors of the cutting planes."""
+        """Updates `peak_sizes` and `peak_slack`, and narrows some limits by a safety margin. For a
+        `keep_feasible` constraint, the margin covers rounding errors and finite-difference steps.
+        For an inequality with a kink, the margin covers the errors of the cutting planes that model
+        it."""
         cdef Py_ssize_t i
         cdef double scale, margin
         for i in range(self.at.m):
@@ -98,7 +107,8 @@ cdef class Feasibility:
         return max(max(sum_rounding(), 2 * self.epsilon[i]) * self.at.magnitude(i), self.noise[i])
 
     cdef double relative_noise(self) noexcept nogil:
-        """The largest relative noise of any smooth constraint whose noise exceeds its rounding."""
+        """The largest relative noise among the smooth constraints. Noise that is within a
+        constraint's rounding error is ignored."""
         cdef Py_ssize_t i
         cdef double largest = 0
         for i in range(self.at.m):
@@ -146,10 +156,13 @@ cdef class Feasibility:
         cdef double scale = self.at.magnitude(i), value = self.at.c[i]
         if self.user_tol >= 0:
             return self.user_tol
-        # If every a[j] * x[j] is 0, c's lowest set bit shows how large its cancelled terms were.
+        # If every a[j] * x[j] is 0, the value of c may be the rounding error left when constants
+        # cancelled. The lowest nonzero bit of that value then shows how large the constants were.
         if not self.at.row_terms[i]:
             scale = min(max(lowest_bit(value) / DBL_EPSILON, 1e-3), 1)
-        elif self.at.linear[i]:  # only the limit was rounded, so a large x adds no error
+        # In a linear constraint, only the limit is assumed to be rounded. The error of the limit
+        # does not grow with x.
+        elif self.at.linear[i]:
             scale = min(scale, max(fabs(value), 1))
         return max(NEAR_FEASIBILITY_TOL * scale, 2 * self.error(i))
 
@@ -163,7 +176,8 @@ cdef class Feasibility:
         return True
 
     cdef bint widen(self) noexcept nogil:
-        """Widens the limits to include a nearly feasible iterate. Returns whether any changed."""
+        """If the iterate is nearly feasible, widens the constraints' limits to include it. Returns
+        whether any limit changed."""
         cdef Py_ssize_t i
         cdef double gap
         cdef bint changed = False
@@ -180,7 +194,8 @@ cdef class Feasibility:
         return changed
 
     cdef inline bint forbids(self, const double[::1] user_c) noexcept nogil:
-        """Whether user_c violates a keep_feasible constraint, so that f may not be called."""
+        """Whether the values `user_c` violate a `keep_feasible` constraint. If they do, f must not
+        be called at that point."""
         cdef Py_ssize_t i
         for i in range(self.at.m):
             if self.at.keep_feasible[i] and self.at.user_violation(i, user_c[i]):

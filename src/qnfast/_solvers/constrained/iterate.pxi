@@ -1,12 +1,14 @@
-# The current point of a constrained minimization, and the data there that the whole solver shares.
+# The current point of a constrained minimization, with the data that the whole solver shares.
 #
 #     x, f, g      the iterate, and the value and gradient of the function being minimized
-#     c, A         the constraints' values and Jacobian: the user's m, and then any cutting planes
+#     c, A         the constraints' values and Jacobian
 #     low, high    the limits of c, which may be equal or infinite
-#     u            the multipliers, with g = A'u at a solution; positive at a lower limit
+#     u            the multipliers: g = A'u at a solution, and u[i] >= 0 at a lower limit
 #     sizes        the variables' magnitudes: |x|, or a typical value where that is larger
-#     lengths      their length scales: the distances over which the functions change shape
+#     lengths      the length scales: the distances over which the functions change shape
 #
+# The user's m constraints come first. After them come any cutting planes, which are linearizations
+# of constraints with kinks. QP means the quadratic program that gives the step.
 # Uses: matrix
 cimport cython
 from libc.math cimport NAN, fabs, isnan
@@ -24,7 +26,8 @@ cdef const double MIN_RELATIVE_MOVE = 1e-13  # a smaller relative change may be 
 # The spacing, in length scales, of the sample points in a search for noise or kinks.
 cdef double LINE_STEP = line_step()
 
-# A constraint's type. ABS and SQUARE have the forms |h(x)| and h(x)^2, for a smooth function h.
+# A constraint's type. An ABS constraint has the form |h(x)|, and a SQUARE constraint the form
+# h(x)^2, for a smooth function h. A KINKED constraint has some other jump in its gradient.
 cdef enum RowKind:
     SMOOTH, ABS, SQUARE, KINKED, LINEAR
 
@@ -34,7 +37,7 @@ cdef inline double one_if_zero(double value) noexcept nogil:
 
 
 cdef inline double excess(double value, double low, double high) noexcept nogil:
-    """value - clip(value, low, high), and 0 for NaN."""
+    """Returns value - clip(value, low, high). Returns 0 if `value` is NaN."""
     if value > high:
         return value - high
     return value - low if value < low else 0
@@ -55,21 +58,27 @@ cdef inline double max_ratio(const double[::1] step, const double[::1] units) no
 @cython.final
 cdef class Iterate:
     cdef Workspace workspace  # allocates the vectors of all the solver's objects
-    cdef Py_ssize_t n, m, rows  # rows = m + the largest number of cutting planes that can be kept
+    cdef Py_ssize_t n, m, rows  # `rows` is m plus the most cutting planes that can be kept
     cdef bint dense
     cdef double[::1] x, g, c, u, low, high, sizes, lengths
     cdef Matrix A
     cdef double[::1] x0
-    cdef double[::1] user_c  # the user's values; for a constraint |h| or h^2, c holds h instead
+    # The constraints' values as the user's functions returned them. For a constraint of the form
+    # |h| or h^2, `c` differs from `user_c`, since `c` holds h.
+    cdef double[::1] user_c
     cdef unsigned char[::1] kind  # each constraint's RowKind
-    cdef unsigned char[::1] changed  # the constraint's normal has changed since the QP factored it
-    cdef unsigned char[::1] predicted  # g[j] is a quasi-Newton prediction, and was not computed
-    cdef Box box  # an absent bound is infinite, so its pointers are never NULL
+    # changed[i] is set if row i of A has changed since the QP solver last factored it.
+    cdef unsigned char[::1] changed
+    # predicted[j] is set if g[j] was not computed, but predicted from the approximate Hessian.
+    cdef unsigned char[::1] predicted
+    cdef Box box  # the bounds on x. Its pointers are never NULL: a missing bound is stored as +-inf
     cdef Scales scales  # holds pointers to `typical` and `lengths`
     cdef double[::1] typical
     cdef double[::1] edge  # the value of x[j] at which a function becomes undefined; NaN if unknown
-    cdef double[::1] edge_margin  # once x[j] is this close to edge[j], it may move no closer
-    # For constraint i, the sum over j of |A[i, j]| * sizes[j], and that of |A[i, j] * x[j]|.
+    # Once x[j] is within edge_margin[j] of edge[j], x[j] may move no closer to edge[j].
+    cdef double[::1] edge_margin
+    # row_sizes[i] is the sum over j of |A[i, j]| * sizes[j].
+    # row_terms[i] is the sum over j of |A[i, j] * x[j]|.
     cdef double[::1] row_sizes, row_terms
     cdef double[::1] scratch  # n doubles of work space, which any function may overwrite
     # The problem as the user gave it:
@@ -77,11 +86,13 @@ cdef class Iterate:
     cdef const double[::1] user_low, user_high
     cdef const unsigned char[::1] linear, keep_feasible
     cdef bint all_linear
-    cdef bint differenced, supplied  # some row of A is by finite differences; some is the user's
-    # Scalars, which checkpoint.pxi saves as one range:
+    # `differenced`: some row of A comes from finite differences.
+    # `supplied`: some row of A comes from a Jacobian function that the user gave.
+    cdef bint differenced, supplied
+    # checkpoint.pxi saves the scalars below as one block of memory.
     cdef double f
-    # The largest f so far minus the smallest. f0 - f would not do as a measure of f's variation,
-    # since f may have to rise for x to become feasible.
+    # The largest f so far minus the smallest. The decrease since x0 would be a poor measure of how
+    # much f varies, since f may have to rise for x to become feasible.
     cdef double f_range
 
     def __init__(self, plan):
@@ -98,7 +109,8 @@ cdef class Iterate:
         for i in range(m):
             self.all_linear &= self.linear[i]
         if self.dense and not self.all_linear:
-            rows += min(2 * n + 4, MAX_CUTS)  # n cuts fix a vertex; n more find it sooner
+            # It takes n cutting planes to define a vertex. Keeping n more finds that vertex sooner.
+            rows += min(2 * n + 4, MAX_CUTS)
         self.workspace, self.n, self.m, self.rows = space, n, m, rows
         self.x, self.g, self.x0 = space.vector(n), space.vector(n), space.vector(n)
         self.sizes, self.lengths, self.typical = space.vector(n), space.vector(n), space.vector(n)
@@ -159,7 +171,8 @@ cdef class Iterate:
         return self.row_sizes[i] + fabs(self.c[i])
 
     cdef inline double magnitude(self, Py_ssize_t i) noexcept nogil:
-        """|c[i]| + sum |A[i, j] * x[j]|, to which the rounding error of c[i] is proportional."""
+        """Returns |c[i]| + sum |A[i, j] * x[j]|. The rounding error of c[i] is proportional to this
+        quantity."""
         return self.row_terms[i] + fabs(self.c[i])
 
     cdef inline bint is_curved(self, Py_ssize_t i) noexcept nogil:

@@ -1,7 +1,10 @@
-# An ordinary SQP iteration: solve the quadratic program (QP), test the iterate, and update after
-# the step. H is the inverse Hessian, gnorm the norm of the Lagrangian's gradient, and `decrease`
-# the decrease of f that the QP predicts. An elastic QP has penalties in place of constraints that
-# conflict. A variable's length scale is the distance over which the functions change shape.
+# An ordinary SQP iteration. It solves the quadratic program (QP), tests the iterate for
+# convergence, and makes the updates that follow a step.
+#
+# H is the approximate inverse Hessian. `gnorm` is the norm of the Lagrangian's gradient. `decrease`
+# is the decrease of f that the QP predicts. An elastic QP replaces conflicting constraints by
+# penalties. A variable's length scale is the distance over which the functions change shape. The
+# second-order check measures the curvature at a point that meets the first-order conditions.
 # Uses: conditions, hessian, iterate, kinks, points, run
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
@@ -13,16 +16,18 @@ from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, GRADIENT
 from qnfast._verify.progress cimport MAX_RESETS, is_new_low, note_gradient
 
-# The second-order check updates H, which changes the QP's step. If even this fraction of the new
-# step is not negligible, the check must be made again.
+# The second-order check updates H, which changes the QP's step d. If the shortened step
+# RECHECK_MARGIN * d is still not negligible, the check must be repeated later.
 cdef const double RECHECK_MARGIN = 0.3
-cdef const double PLATEAU_RATIO = 1e-2  # f is taken not to tend to 0 if decrease < this * |f|
+# If `decrease` is below this fraction of |f|, f is assumed to be converging to a nonzero value.
+cdef const double PLATEAU_RATIO = 1e-2
 cdef const double STUCK_ALPHA = 0.01  # a step length alpha below this counts as poor progress
 
 
 cdef bint solve_qp(Run run) except -1 nogil:
-    """Finds the step and the iterate's multipliers. If the linearized constraints conflict, it
-    widens their limits or solves an elastic QP. Returns False if it finds no step."""
+    """Finds the step and the iterate's multipliers. Returns False if no step is found. If the
+    linearized constraints conflict slightly, their limits are widened. If they still conflict, an
+    elastic QP is solved."""
     cdef Py_ssize_t i
     cdef double factor = 0 if run.restoration.active else 1 / run.conditions.unit
     run.cuts.review()
@@ -37,7 +42,8 @@ cdef bint solve_qp(Run run) except -1 nogil:
     run.cuts.gather(run.at.u, run.extra)
     for i in range(run.at.m):
         run.extra[i] *= factor
-        # A constraint |h| or h^2 reports h's multiplier, since h^2 = 0 has none of its own.
+        # The solver replaces a constraint of the form |h(x)| or h(x)^2 by a constraint on h. The
+        # user gets the multiplier of h, since h^2 = 0 has no finite multiplier.
         if run.at.is_folded(i):
             run.extra[i] = -run.folds.outward[i] * fabs(run.extra[i])
     run.check.review()
@@ -49,8 +55,9 @@ cdef bint solve_qp(Run run) except -1 nogil:
 cdef Action test_iterate(Run run) except RAISED nogil:
     """Tests for convergence. Returns BEGIN_SEARCH if the iteration is to go on with a step."""
     cdef bint feasible = run.feasibility.is_feasible() and not run.steps.elastic
-    # If the second-order check cannot explore the whole null space of the active constraints, H may
-    # stay wrong. The step must then be STEP_MARGIN times shorter to count as negligible.
+    # The second-order check may be unable to explore the whole null space of the active
+    # constraints. H may then stay wrong, so a step must be STEP_MARGIN times shorter to count as
+    # negligible.
     cdef bint close = (feasible or run.feasibility.is_nearly_feasible()) and (
         run.conditions.is_negligible(1 if run.check.is_spanned() else STEP_MARGIN))
     if run.conditions.decrease < PLATEAU_RATIO * fabs(run.at.f):
@@ -78,29 +85,31 @@ cdef Action test_iterate(Run run) except RAISED nogil:
 
 
 cdef inline bint is_power_of_two(long long count) noexcept nogil:
-    """Also true for 0."""
+    """Whether `count` is a power of two, or is 0."""
     return not count & (count - 1)
 
 
 cdef bint has_settled(Run run) noexcept nogil:
-    """Whether `decrease` is negligible, and the extra steps allowed for reducing gnorm are used up.
-    Always False if the user has given gtol."""
+    """Whether the run may stop although `gnorm` is not small. `decrease` must be negligible, and
+    the run must have used all the extra steps allowed for reducing `gnorm`. Always False if the
+    user has given `gtol`."""
     cdef double tol = min(run.conditions.min_decrease(), run.conditions.ftol * run.conditions.unit)
     return run.conditions.gtol < 0 and run.conditions.decrease <= tol and (
         has_polished(run.polishing, run.nit))
 
 
 cdef bint has_vanished(Run run) noexcept nogil:
-    """Whether f has in effect reached 0 at a feasible point. |f| must be within the user's ftol,
-    and negligible beside the largest rise of the merit function in recent line searches."""
+    """Whether f has in effect reached 0 at a feasible point. |f| must be at most the user's `ftol`.
+    |f| must also be negligible compared with the merit function's largest rise in recent line
+    searches."""
     return fabs(run.f) <= run.conditions.ftol < INFINITY and run.conditions.gtol < 0 and (
         fabs(run.at.f) < significant(run.merit.max_rise, run.merit.max_rise)
         and run.feasibility.is_feasible() and not run.restoration.active)
 
 
 cdef bint mend_scales(Run run, bint close) except -1 nogil:
-    """Resets H if some H[j, j], or the estimate of some variable's magnitude, is far too small.
-    Returns whether H was reset."""
+    """Resets H if a diagonal entry of H is far too small. Also resets H if a variable's magnitude
+    was badly underestimated. Returns whether H was reset."""
     cdef double rounding = 0
     if run.request.differences.used:
         rounding = MIN_ROUNDINGS * DBL_EPSILON * fabs(run.at.f)
@@ -134,15 +143,16 @@ cdef Action take_step(Run run) except RAISED nogil:
     run.last_decrease = fabs(run.merit.rise)
     run.recent_step = max(run.step, run.recent_step / 2)
     run.polishing = run.polishing + 1 if run.converged else 0
-    # An elastic QP's multipliers are only penalty weights, so H is reset and not updated.
+    # An elastic QP's multipliers are only penalty weights, and say nothing about the Lagrangian. H
+    # is therefore reset after an elastic step.
     if run.steps.elastic:
         run.steps.guess_hessian(first_step())
     note_progress(run)
     if not run.at.scales.given and is_power_of_two(run.nit):
         run.scaling.enlarge_near_zeros()
         update_scales(run)
-    # At a kink, the jump in a gradient is mistaken for curvature and shrinks the length scales. So
-    # the step that crossed the kink is measured again, in the new scales.
+    # A nonzero `kink_step` is the length of a step that seemed to cross a kink, in length scales.
+    # It is measured again here, because the jump in the gradient may have shrunk those scales.
     if run.kink_step:
         note_kink_step(run, run.at.scaled_norm(run.s))
     run.kink_suspicions += run.jumped or run.kink_step > 0
@@ -158,9 +168,11 @@ cdef Action take_step(Run run) except RAISED nogil:
 
 
 cdef int learn_from_step(Run run) except -1 nogil:
-    """Updates H with the pair (s, y), and updates all else that depends on the iterate's path."""
+    """Updates H with the pair (s, y), and updates the other records of the steps taken."""
     cdef double change, length = run.at.scaled_norm(run.s)
-    if run.qp.guessed:  # the QP's multipliers depend on H, so use least squares while H is a guess
+    # The QP's multipliers depend on H. While H is only an initial guess, the least-squares
+    # multipliers `at.u` are used instead.
+    if run.qp.guessed:
         change = observe_pair(run, run.at.u, run.alpha, run.at.x)
     else:
         change = observe_pair(run, run.qp.u, run.alpha, run.at.x)
@@ -180,9 +192,9 @@ cdef int learn_from_step(Run run) except -1 nogil:
 
 
 cdef inline bint is_linear(Run run, double length) noexcept nogil:
-    """Whether the Lagrangian was linear along the last step. If so, the caller scales up all of H.
-    A damped update enlarges H only along the step, so a linear program would otherwise need several
-    gradient evaluations on each edge of its polytope."""
+    """Whether the Lagrangian was linear along the last step. If so, the caller enlarges H in all
+    directions. A damped BFGS update enlarges H only along the step. With that update alone, a
+    linear program would take several steps along each edge of its polytope."""
     if run.kinks or length < LINE_STEP or not run.feasibility.is_feasible():
         return False
     return weighted_norm(run.at.lengths, run.y) < MIN_DAMPING * weighted_norm(
