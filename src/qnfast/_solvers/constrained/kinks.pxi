@@ -1,8 +1,10 @@
-# Detects steps that cross a kink in a constraint, and makes cutting planes for such constraints. A
-# diagnosis confirms a kink by sampling along a line. Steps are measured in length scales: the
-# distances over which the functions change shape. Over a step, a constraint's gradient changes by
+# Detects steps that cross a "kink", a jump in a constraint's gradient, and makes cutting planes for
+# such constraints. A "diagnosis" confirms a suspected kink by sampling along a line.
 #
-#     change = |new - old| / max(|old|, |new|),   which is 2 if the gradient is negated
+# A step's `length` is measured in length scales: the distances over which the functions change
+# shape. If a step takes a constraint's gradient from `old` to `new`, the relative change is
+#
+#     change = |new - old| / max(|old|, |new|),   which is 2 if new = -old
 #
 # Uses: diagnosis, iterate, matrix, run
 from libc.math cimport INFINITY, fabs, sqrt
@@ -11,24 +13,26 @@ from qnfast._kernels.views cimport axpy
 from qnfast._verify.diagnosis cimport KINK_RATIO
 
 # A step is suspected of crossing a kink if change > min(KINK_RATIO * length, REVERSAL). A step
-# longer than MAX_KINK_STEP is suspected only if it also ends with the constraint at its limit.
+# longer than MAX_KINK_STEP must also end with the constraint at its limit.
 cdef const double MAX_KINK_STEP = 3e-3
 cdef const double REVERSAL = 1.9  # a larger `change` means that the gradient has reversed
-# A second test, for steps up to MAX_JUMP_STEP long, predicts a constraint's change from its slopes
-# at both ends, by the trapezoid rule. A kink at an end of the step would cause the largest error.
-# If the actual error exceeds MIN_JUMP_MISMATCH times that, the slope is taken to have jumped.
+# A second test for kinks applies to steps shorter than MAX_JUMP_STEP. The trapezoid rule predicts
+# the change in a constraint's value from the slopes at both ends of the step. A kink can make that
+# prediction wrong by up to half the difference of the slopes. An error above MIN_JUMP_MISMATCH
+# times this maximum counts as a jump in slope.
 cdef const double MAX_JUMP_STEP = 0.3
 cdef const double MIN_JUMP_MISMATCH = 0.25
-cdef const int MIN_JUMPS = 2  # a diagnosis waits for this many jumps, since one may be chance
+# A diagnosis starts once a constraint's slope has jumped on this many steps. One may be chance.
+cdef const int MIN_JUMPS = 2
 
 
 cdef inline void note_kink_step(Run run, double length) noexcept nogil:
-    """Schedules a diagnosis, whose points are spaced about as widely as the step is long."""
+    """Schedules a diagnosis of a suspect step. The sample spacing is based on its `length`."""
     run.kink_step = min(max(length, LINE_STEP / 2), MAX_KINK_STEP / 3)
 
 
 cdef void watch_row(Run run, Py_ssize_t i, double length) noexcept nogil:
-    """Looks for a kink in constraint i on the step run.s, which is `length` length scales long."""
+    """Looks for a kink in constraint i along the step `run.s`, of the given `length`."""
     cdef Row old = run.at.A.row(i), new = run.A.row(i)
     cdef double before = scaled_dot(old, old, run.at.lengths)
     cdef double after = scaled_dot(new, new, run.at.lengths)
@@ -52,8 +56,9 @@ cdef void watch_row(Run run, Py_ssize_t i, double length) noexcept nogil:
 
 
 cdef bint needs_cut(Run run) noexcept nogil:
-    """Whether the line search's trial point calls for a cutting plane. It does if violations of
-    constraints with kinks have cancelled over half of the merit function's predicted decrease."""
+    """Whether to make a cutting plane at the line search's trial point. Constraints with kinks may
+    be violated there by more than predicted. A cutting plane is needed if that excess cancels over
+    half of the merit function's predicted decrease."""
     cdef Py_ssize_t i
     cdef double lost = 0, alpha = run.merit.alpha, gap
     if not run.kinks or run.restoration.active or run.steps.elastic or run.merit.extra_trial:
@@ -69,7 +74,7 @@ cdef bint needs_cut(Run run) noexcept nogil:
 
 
 cdef Action tell_cut(Run run) noexcept nogil:
-    """Makes a cutting plane for each constraint with a kink that the trial point violates."""
+    """Makes a cutting plane for each constraint that has a kink and is violated at `run.x`."""
     cdef Py_ssize_t i
     run.new_cuts += 1
     run.cut_curvature = run.qp.curvature

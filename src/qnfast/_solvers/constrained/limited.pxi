@@ -1,6 +1,6 @@
 # The quadratic program (QP) of an SQP iteration, with a sparse Jacobian and a limited-memory
-# inverse Hessian H. This class holds the state, and the package sparse/ does the arithmetic. The
-# memory needed is linear in n and in the number of nonzeros of a sparse factorization.
+# inverse Hessian H. The class below holds the state, and the package sparse/ does the arithmetic.
+# Memory use is linear in n and in the number of nonzeros of a sparse factorization.
 # Uses: iterate, matrix, subproblem
 import numpy as np
 
@@ -29,7 +29,7 @@ cdef class Limited(Subproblem):
         self.reload_pairs()
 
     cdef reload_pairs(self):
-        """Rebuilds `pairs`, the stored pairs (s, y), from `storage`, discarding cached results."""
+        """Rebuilds the quasi-Newton pairs (s, y) from `storage`. Cached results are discarded."""
         from qnfast._solvers.constrained.sparse.pairs import Pairs
 
         self.pairs = Pairs(*self.storage)
@@ -56,8 +56,8 @@ cdef class Limited(Subproblem):
                 return False
             np.asarray(self.d)[:], np.asarray(self.u)[:], np.asarray(self.side)[:] = found[:3]
             self.curvature = self.tangential = found.curvature
-        # cap[k] is the penalty weight of a constraint that may be violated. Lowering it to the
-        # multiplier's magnitude |u[k]| leaves the solution d unchanged.
+        # A finite cap[k] is the penalty per unit of violation of constraint k. Lowering that
+        # penalty to the magnitude of the multiplier u[k] leaves the QP's solution unchanged.
         for k in range(self.at.rows):
             if 0 < self.cap[k] < INFINITY and self.u[k]:
                 self.cap[k] = fabs(self.u[k])

@@ -6,7 +6,7 @@ from qnfast._kernels.loops cimport add, inner
 from qnfast._kernels.vectors cimport padded
 from qnfast._kernels.views cimport address
 
-# A Row uses pointers, since making a memoryview of a short row costs more than its arithmetic.
+# A Row holds pointers, since for a short row a memoryview would cost more than the arithmetic.
 cdef struct Row:
     Py_ssize_t count
     double* values
@@ -65,7 +65,7 @@ cdef inline double scaled_dot(Row a, Row b, const double[::1] scale) noexcept no
 @cython.final
 cdef class Matrix:
     cdef Py_ssize_t n
-    cdef double[::1] values  # the entries. If the matrix is dense, row i begins at i * padded(n)
+    cdef double[::1] values  # the entries; in a dense matrix, row i begins at i * padded(n)
     cdef object csr  # the SciPy matrix, or None if the matrix is dense
     cdef const int[::1] starts
     cdef const int* columns
@@ -81,7 +81,8 @@ cdef class Matrix:
                    columns=self.columns + start)
 
     cdef int hold(self, csr) except -1:
-        """Points at the arrays of `csr`, which must come from `stacked` in sparse/matrices.py."""
+        """Uses the arrays of `csr` without copying them. `csr` must be a matrix returned by
+        `stacked` in sparse/matrices.py."""
         cdef const int[::1] columns = csr.indices if csr.nnz else csr.indptr
         self.csr, self.values, self.starts, self.columns = csr, csr.data, csr.indptr, &columns[0]
         return 0

@@ -3,10 +3,12 @@
 #     f + the sum of weights[i] * (the violation of constraint i)
 #
 # Curved constraints can make a good full step increase the merit (the Maratos effect). So a trial
-# point is compared with the highest merit of the last few iterates. If it fails only because of
-# that curvature, the search follows the arc x + alpha * d + alpha^2 * (a second-order correction).
+# point is compared with the highest merit of the last few iterates. If a full step still fails
+# because the constraints curve, the search follows the arc x + alpha * d + alpha^2 * correction.
+# Here `correction` is a second-order correction.
 #
-# The "record" is the iterate with the lowest merit so far. u holds the Lagrange multipliers.
+# The "record" is the iterate with the lowest merit so far. u holds the Lagrange multipliers. A
+# keep_feasible constraint is one that must hold wherever f is evaluated.
 # Uses: iterate, subproblem
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -20,37 +22,42 @@ from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double ARMIJO = 1e-4  # the merit must fall by this fraction of its predicted decrease
-# A step may change a variable by at most this times its magnitude, and increase a violation by at
-# most this times row_scales[i]. On CUTEst, all values from 3 up do equally well.
+# A step may change x[j] by at most this * max(its magnitude, 1). A constraint's violation may grow
+# by at most this times that constraint's scale. On CUTEst, all values from 3 up do equally well.
 cdef const double MAX_STEP_RATIO = 10
-# A rejected alpha is multiplied by a factor in this range. After a search's first rejection, the
+# Backtracking multiplies alpha by a factor in this range. From a search's second backtrack on, the
 # factor may be as small as MIN_BACKTRACK^2.
 cdef const double MIN_BACKTRACK = 0.1
 cdef const double MAX_BACKTRACK = 0.5
-# After this many steps without a new record, the search is monotone and the weights stop decaying.
+# After this many steps without a new lowest merit, the search becomes monotone. Powell's rule
+# (below) then stops decreasing the weights.
 cdef const int MAX_NONMONOTONE = 6
-# Powell's rule is weight = max(WEIGHT_MARGIN * |u|, weight - decay * (weight - |u|)). To prevent
-# cycling, decay = WEIGHT_DECAY / (1 + (iterates / DECAY_STEPS)^2) tends to 0.
+# Powell's rule sets each weight to max(WEIGHT_MARGIN * |u|, weight - decay * (weight - |u|)). At
+# iteration k, decay = WEIGHT_DECAY / (1 + (k / DECAY_STEPS)^2). Letting `decay` tend to 0 prevents
+# cycling.
 cdef const double WEIGHT_MARGIN = 1.5
 cdef const double WEIGHT_DECAY = 0.8
 cdef const double DECAY_STEPS = 100
-# A weight above this times |u| is cut to 2 |u| at once, since it would block every step along a
-# curved constraint. Such weights arise at points where the constraint's gradient nearly vanishes.
+# If a weight exceeds MAX_WEIGHT_RATIO * |u|, it is lowered to 2 * |u| at once. Otherwise it would
+# block every step along a curved constraint. Large weights arise where a constraint's gradient
+# nearly vanishes.
 cdef const double MAX_WEIGHT_RATIO = 1e3
-# If a full step cuts the weighted violation to this fraction, it may be accepted even though the
-# merit rises. The weights can be too small to reward a feasible point enough.
+# If a full step reduces the weighted violation to this fraction, it may be accepted even though the
+# merit rises. The reason is that the weights can be too small to reward feasibility.
 cdef const double RESTORED_FRACTION = 0.1
-# Limits both exceptions above: to this many accepted steps, and to m times this many cut weights.
+# Limits on the two rules above. At most MAX_EXCEPTIONS steps may be accepted with a higher merit.
+# With m constraints, an oversized weight may be lowered at most m * MAX_EXCEPTIONS times.
 cdef const int MAX_EXCEPTIONS = 3
-# If the merit rises by this many times the magnitude of the QP's objective, a poor Hessian
-# approximation cannot be the cause.
+# If the merit rises by more than POLE_RATIO times the size of the QP's objective, f may have a
+# pole. An ordinary error in the Hessian approximation would not explain so large a rise.
 cdef const double POLE_RATIO = 1e3
 cdef const double MAX_EXTRAPOLATION = 4  # `improve` multiplies alpha by at most this
-cdef const double MIN_ALPHA_CHANGE = 0.1  # `improve` tries no smaller relative change of alpha
-# A trial point that violates a keep_feasible constraint is corrected ("pulled back") up to this
-# many times. A correction needs no call of f, and shrinks the violation about tenfold.
+cdef const double MIN_ALPHA_CHANGE = 0.1  # the least relative change of alpha that `improve` tries
+# If a trial point violates a keep_feasible constraint, it is corrected up to this many times. Each
+# correction shrinks the violation about tenfold, and needs no call of f.
 cdef const int MAX_PULLBACKS = 4
-cdef const double PULLBACK_OVERSHOOT = 0.1  # aim inside the limit by this fraction of the violation
+# The correction aims inside a keep_feasible constraint's limit, by this fraction of the violation.
+cdef const double PULLBACK_OVERSHOOT = 0.1
 
 cdef enum Verdict:
     ACCEPT
@@ -60,7 +67,8 @@ cdef enum Verdict:
     SEARCH_RAISED  # a Python exception has been raised
 
 cdef enum:
-    # The number of past iterates compared with. On CUTEst, 3 beats 1 by 2%, and more is no better.
+    # A trial point's merit is compared with the merits of this many recent iterates. On CUTEst, 3
+    # is 2% better than 1, and more than 3 gains nothing.
     MEMORY = 3
     RECORD = MEMORY  # the index in `past` at which the record is stored
 
@@ -70,25 +78,35 @@ cdef class Merit:
     cdef Iterate at
     cdef Subproblem qp
     cdef double[::1] weights
-    cdef double[::1] u  # the multipliers, set by the caller. Shares memory with qp.changes
-    # For each constraint, the largest value so far of: its distance to its limit, plus how much it
-    # can change when each variable moves by its own magnitude.
+    cdef double[::1] u  # the multipliers, which the caller sets; shares memory with qp.changes
+    # The scale of each constraint is the largest sum so far of two terms. One is the distance from
+    # the constraint's value to its limit. The other is how much that value can change when each
+    # variable moves by its own magnitude.
     cdef double[::1] row_scales
-    cdef double[:, ::1] past  # for each recent iterate and the record: the m violations, then f
+    # Each recent iterate has a row, and so does the record. A row holds the m violations, then f.
+    cdef double[:, ::1] past
     cdef double[::1] saved_values  # the user's f and constraint values at saved_alpha
     # checkpoint.pxi saves the scalars below as one block of memory.
-    cdef int iterates, idle  # the number of iterates since `clear`, and since the last record
+    #
+    # `iterates` counts the iterates since `clear`; `idle` counts those since the last record.
+    cdef int iterates, idle
     cdef int forced_steps  # the number of steps that were accepted although the merit rose
     cdef Py_ssize_t dropped_weights
-    cdef double start, reference  # the merit at the iterate; the merit that a trial must get below
-    cdef double predicted, noise  # the predicted decrease of the merit; the merit's rounding error
-    cdef double alpha, min_factor  # the step length; the smallest factor for the next backtrack
-    cdef double rise, max_rise  # the last trial's merit minus `start`; its max since the record
-    cdef double saved_alpha, saved_rise  # the trial before `improve`'s; else saved_alpha = 0
+    # `start` is the merit at the iterate; `reference` is the merit that a trial point must beat.
+    cdef double start, reference
+    # `predicted` is the merit's predicted decrease for alpha = 1; `noise` is its rounding error.
+    cdef double predicted, noise
+    cdef double alpha, min_factor  # the next backtrack multiplies alpha by at least `min_factor`
+    # `rise` is the merit at the last trial point minus the merit at the iterate. `max_rise` is the
+    # largest `rise` since the last record.
+    cdef double rise, max_rise
+    # While `improve` tries another alpha, these hold the `alpha` and `rise` of the point that was
+    # already acceptable. At all other times `saved_alpha` is 0.
+    cdef double saved_alpha, saved_rise
     cdef bint corrected  # the trial point includes a second-order correction
     cdef bint extra_trial  # `improve` has already asked for a trial point in this search
     cdef int pullbacks  # the number of times `pull_back` has run at this alpha
-    cdef bint restoring  # d mainly reduces the violation, so RESTORED_FRACTION applies
+    cdef bint restoring  # d mainly reduces the violation, so the RESTORED_FRACTION rule applies
     cdef bint undefined  # a value or derivative was NaN or inf at the last rejected trial point
 
     def __init__(self, Subproblem qp not None):
@@ -106,7 +124,7 @@ cdef class Merit:
         self.remember(0)
 
     cdef void remember(self, double min_gain) noexcept nogil:
-        """Stores the iterate. If its merit is min_gain below the record's, it is the new record."""
+        """Stores the iterate. If it lowers the best merit by over `min_gain`, it is the record."""
         cdef int slot = self.iterates % MEMORY
         self._store(slot)
         self.idle += 1
@@ -127,8 +145,9 @@ cdef class Merit:
         return self.past[slot, m] + inner(m, address(self.weights), &self.past[slot, 0])
 
     cdef void _update_weights(self, bint elastic) noexcept nogil:
-        """If the QP was `elastic`, it penalized violations with the weights qp.cap. Its step is a
-        descent direction only for those weights, so they replace Powell's rule."""
+        """Updates the weights, normally by Powell's rule. An `elastic` QP penalizes violations with
+        its own weights, `qp.cap`. The merit then uses those weights, so that d is a descent
+        direction."""
         cdef Py_ssize_t i, max_dropped = MAX_EXCEPTIONS * self.at.m
         cdef double u, weight, age = self.iterates / DECAY_STEPS
         cdef double decay = 0 if self.idle >= MAX_NONMONOTONE else WEIGHT_DECAY / (1 + age * age)
@@ -145,7 +164,8 @@ cdef class Merit:
                                      + self.at.distance_to_limit(i, self.at.c[i]))
 
     cdef bint begin(self, bint elastic, double rounding) noexcept nogil:
-        """Returns whether d is a descent direction. `rounding` is the Lagrangian's error."""
+        """Starts a line search, and returns whether d is a descent direction. `rounding` is the
+        error in a value of the Lagrangian."""
         cdef double terms = 0, longest = 0, size
         cdef Py_ssize_t i
         cdef bint monotone = self.idle >= MAX_NONMONOTONE
@@ -178,7 +198,7 @@ cdef class Merit:
         return self.alpha * self.alpha if self.corrected else 0
 
     cdef Verdict judge(self, double f, const double[::1] c) except SEARCH_RAISED nogil:
-        """Decides what follows a trial point with objective f and constraints c, all finite."""
+        """Decides what to do after a trial point with objective f and constraints c, all finite."""
         cdef double penalty = 0, violation, factor = MAX_BACKTRACK
         cdef double expected = self.alpha * max(self.predicted, 0)
         cdef bint too_infeasible = False
@@ -190,7 +210,7 @@ cdef class Merit:
                 violation > self.at.violation(i) + MAX_STEP_RATIO * self.row_scales[i])
         self.rise = f + penalty - self.start
         self.max_rise = max(self.max_rise, self.rise)
-        if self.saved_alpha:  # this is the trial point that `improve` asked for, and will judge
+        if self.saved_alpha:  # `improve` asked for this point, and will decide whether to keep it
             if too_infeasible:
                 self.rise = INFINITY
             return ACCEPT
@@ -212,14 +232,15 @@ cdef class Merit:
         return self._shorten(factor)
 
     cdef bint _meets_pole(self) noexcept nogil:
-        """Whether the step reaches a bound at which f is huge. The bound is required because f can
-        also rise hugely for a harmless reason: the iterate is f's unconstrained minimum."""
+        """Whether the step reaches a bound at which f is huge. A huge rise of f alone does not show
+        a pole. It can also occur when a step leaves the unconstrained minimum of f."""
         return self.qp.reaches_bound() and self.rise > POLE_RATIO * (
             fabs(self.at.f) + self.predicted + self.qp.curvature)
 
     cdef Verdict improve(self, const double[::1] values) noexcept nogil:
-        """After an acceptable trial point, tries the minimum of the interpolating parabola too, and
-        keeps the better one. This pays if a value of f costs far less than a gradient."""
+        """Given an acceptable trial point, also tries the minimum of the interpolating parabola.
+        The better of the two points is kept. The extra point pays if f costs far less than its
+        gradient."""
         if self.saved_alpha:
             return ACCEPT if self.rise <= self.saved_rise else REVERT
         cdef double expected = self.alpha * self.predicted
@@ -243,9 +264,9 @@ cdef class Merit:
         return self._shorten(MAX_BACKTRACK if self.alpha > MIN_BACKTRACK else MIN_BACKTRACK)
 
     cdef Verdict _shorten(self, double factor) noexcept nogil:
-        """Backtracks, but gives up once the step is below the rounding error of the variables'
-        assumed magnitudes. If the merit has clearly risen, those magnitudes must be too large, so
-        far shorter steps are allowed."""
+        """Multiplies alpha by `factor`. Gives up if the step is then below rounding error, relative
+        to the variables' estimated magnitudes. If so short a step clearly increases the merit,
+        those estimates must be too large. Far shorter steps are then allowed."""
         cdef double shortest = sum_rounding()
         if self.rise > NOISE_SPREAD * self.noise:
             shortest *= sum_rounding()
@@ -256,7 +277,8 @@ cdef class Merit:
         return not self.alpha * self.at.relative_norm(self.qp.d) > relative_step
 
     cdef Verdict pull_back(self, const double[::1] c) except SEARCH_RAISED nogil:
-        """Corrects a trial point that violates a keep_feasible constraint, or else backtracks."""
+        """Corrects a trial point that violates a keep_feasible constraint. If no correction is
+        possible, backtracks."""
         self.pullbacks += 1
         self.corrected = self.pullbacks <= MAX_PULLBACKS and self.aim_inward(
             self.alpha, self.correction_factor(), c)
@@ -266,8 +288,9 @@ cdef class Merit:
         return self._shorten(MAX_BACKTRACK)
 
     cdef bint aim_inward(self, double t, double t2, const double[::1] c) except -1 nogil:
-        """`c` holds the constraints' values at x + t*d + t2*correction. Finds a new correction that
-        puts x + t*d + t^2*correction on the active constraints. Returns whether it is usable."""
+        """Finds a new correction that puts x + t*d + t^2*correction on the active constraints.
+        Returns whether the new correction is usable. `c` holds the constraints' values at the
+        previous point, x + t*d + t2 * (the old correction)."""
         cdef Py_ssize_t i
         cdef double gap
         if not t2:
@@ -297,8 +320,8 @@ cdef class Merit:
         return True
 
     cdef bint _correct(self, double f, const double[::1] c) except -1 nogil:
-        """Computes the second-order correction of a full step. If a linear model predicts that the
-        corrected point will pass the Armijo test, adopts the correction and returns True."""
+        """Computes the second-order correction of a full step. Adopts it if a linear model predicts
+        that the corrected point will pass the Armijo test. Returns whether it was adopted."""
         cdef Py_ssize_t i
         cdef double merit = f
         set_all(self.qp.changes, 0)

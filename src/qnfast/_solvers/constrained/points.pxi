@@ -1,9 +1,13 @@
-# Turns the functions' values and derivatives at a trial point into the quasi-Newton pair (s, y)
-# and the next iterate, `run.at`. g is the gradient of f, and B the approximate Lagrangian Hessian.
+# Turns the functions' values and derivatives at a trial point into the quasi-Newton pair (s, y) and
+# the next iterate, `run.at`. g is the gradient of f, A is the constraints' Jacobian, and B is the
+# approximate Hessian of the Lagrangian. A variable's "length scale" is the distance over which the
+# functions change shape.
 #
-# Finite differences may skip a variable that stays on a bound, and its g[j] is then predicted by B.
-# Once any constraint has shown a kink, the Jacobian is taken at a slightly shifted point. There no
-# difference straddles the kink, and a constraint of the form h(x)^2 has a nonzero gradient.
+# Finite differences may skip a variable that stays on a bound. B then predicts that g[j].
+#
+# A "kink" is a jump in a gradient. Once any constraint has shown a kink, A is evaluated at a
+# slightly shifted point. The shift keeps finite differences from straddling the kink. It also gives
+# a nonzero gradient to a constraint of the form h(x)^2, where h is a smooth function.
 # Uses: iterate, kinks, matrix, run
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 
@@ -16,14 +20,16 @@ from qnfast._protocol.request cimport BOTH, DERIVATIVES
 from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double SHIFT_LENGTH = 3e-6  # the largest shift, relative to each variable's length scale
-cdef const double SHIFTED_STEP = 4e-9  # a relative difference step too short to reach the kink
-# This many shifts are drawn. The one used is farthest from the zeros of all constraints of the form
-# |h(x)| or h(x)^2.
+# The relative finite-difference step at a shifted point. It is too short to reach back to the kink.
+cdef const double SHIFTED_STEP = 4e-9
+# The number of random shifts to choose from. Some constraints may have the form |h(x)| or h(x)^2.
+# The shift chosen is the one that ends farthest from h = 0 for those constraints.
 cdef const int SHIFT_CANDIDATES = 8
-# A constraint's value is used to detect single precision only if it exceeds this fraction of sum
-# |A[i, j] * x[j]|. A smaller value has lost digits to cancellation, and would mislead.
+# The digits of a constraint's value c[i] can reveal that it was computed in single precision. They
+# are ignored if |c[i]| <= this * sum |A[i, j] * x[j]|, since cancellation also removes digits.
 cdef const double MIN_UNCANCELLED = 1e-3
-cdef const double MAX_RANGE_RATIO = 1e4  # `forget_start` keeps highest_f <= f + this * f_scale()
+# `forget_start` caps the highest recorded f at the current f + this * (a typical change of f).
+cdef const double MAX_RANGE_RATIO = 1e4
 
 
 cdef Action ask_shifted(Run run) noexcept nogil:
@@ -58,7 +64,8 @@ cdef void draw_shift(Run run, long long seed) noexcept nogil:
 
 
 cdef int read_answer(Run run) except -1 nogil:
-    """Undoes any shift, and sets the step s, the constraint values c and the Jacobian A."""
+    """Moves `run.x` back if it was shifted. Then sets `run.s` (the step from the iterate), `run.c`
+    (the constraints' values) and `run.A`."""
     cdef Py_ssize_t i
     if run.shifted:
         run.shifted = False
@@ -88,8 +95,9 @@ cdef int stack_jacobian(Run run) except -1 with gil:
     return run.A.hold(stacked(run.blocks[1:], run.at.n))
 
 
-# Below, the objective is the user's f times `conditions.unit`, or the constraint violation during
-# feasibility restoration. The Lagrangian leaves out linear constraints and those with kinks.
+# In the functions below, the objective is normally the user's f times the scale factor
+# `conditions.unit`. During feasibility restoration, the objective is the constraint violation. The
+# Lagrangian leaves out linear constraints, and constraints with kinks.
 
 cdef double trial_objective(Run run) noexcept nogil:
     if run.restoration.active:
@@ -140,8 +148,9 @@ cdef void set_objective(Run run) noexcept nogil:
 
 
 cdef void forget_start(Run run) noexcept nogil:
-    """Shrinks the recorded range of f, from which scales are estimated, to exclude a distant start
-    and the distant infeasible points that kinks lead to. Do not call this if f is tending to 0."""
+    """Narrows the recorded range of f, from which scales are estimated. The aim is to exclude high
+    values from a distant start. If a constraint has kinks, low values from distant infeasible
+    points are excluded too. Do not call this if f is tending to 0."""
     if not run.restoration.active:
         run.highest_f = min(run.highest_f, run.at.f + MAX_RANGE_RATIO * run.scaling.f_scale())
         if run.kinks:
@@ -150,8 +159,9 @@ cdef void forget_start(Run run) noexcept nogil:
 
 
 cdef void set_pair(Run run, const double[::1] u, double t) noexcept nogil:
-    """Sets the Lagrangian's gradient r at the iterate, and its change y over s = t*d. If g[j] was
-    not computed at both ends, y[j] = (B s)[j], and a g[j] skipped at the new end is set to fit."""
+    """Sets `run.r` to the Lagrangian's gradient at the iterate, and `run.y` to its change over the
+    step s = t*d. If finite differences skipped g[j] at either end of s, y[j] is set to (B s)[j]. A
+    g[j] skipped at the trial point is then filled in to agree with y[j]."""
     cdef Py_ssize_t j
     cdef double Bs
     cdef bint has_model = False
@@ -174,8 +184,9 @@ cdef void set_pair(Run run, const double[::1] u, double t) noexcept nogil:
 
 cdef double observe_pair(Run run, const double[::1] u, double t,
                          const double[::1] far_end) noexcept nogil:
-    """Uses the step s = t*d to update the scales and to look for kinks and wrong derivatives.
-    `far_end` is the end of s that will not be the iterate. Returns the Lagrangian's change."""
+    """Uses the step s = t*d to update the scales, and to look for kinks and wrong derivatives.
+    Returns the Lagrangian's change over s. After the call, the iterate will be at one end of s;
+    `far_end` is the other end."""
     cdef Py_ssize_t i
     cdef double change = lagrangian_change(run, u), length = run.at.scaled_norm(run.s), floor
     set_pair(run, u, t)
@@ -235,7 +246,8 @@ cdef void observe_row_precision(Run run) noexcept nogil:
 
 
 cdef void update_scales(Run run) noexcept nogil:
-    """Recomputes the variables' scales, which differences may have enlarged, and what uses them."""
+    """Recomputes the variables' scales, and the constraints' tolerances that depend on them. The
+    finite-difference code may have increased some scales."""
     run.at.scales.ceiling = max(run.at.scales.ceiling, run.request.scales.ceiling)
     run.scaling.update()
     run.feasibility.update()

@@ -1,9 +1,10 @@
-# The last few quasi-Newton pairs (s, y). If s lay along the active constraints near the iterate, y
-# is a Hessian-vector product that the second-order optimality check need not measure again.
+# Stores the last few quasi-Newton pairs (s, y), for the second-order optimality check. That check
+# needs Hessian-vector products along the active constraints. If a step s near the iterate followed
+# those constraints, its y is such a product and need not be measured again.
 #
 # The steps s are made conjugate by Gram-Schmidt, newest first. A pair's relative error is estimated
-# from how far away s began, and from the fraction of s that is normal to the constraints. The
-# estimate is at least 1 / CLEAR_SNR, to allow for unknown noise. Distances are relative to the
+# from two things: how far away s began, and how much of s is normal to the constraints. To allow
+# for unknown noise, the estimate is at least 1 / CLEAR_SNR. Distances are relative to the
 # variables' length scales, over which the functions change shape.
 # Uses: iterate, subproblem
 cimport cython
@@ -14,9 +15,11 @@ from qnfast._kernels.views cimport dot
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 from qnfast._verify.second_order cimport CLEAR_SNR, MAX_PRODUCTS
 
-# A pair is used only if the fraction of s left by Gram-Schmidt exceeds this * its relative error.
+# Gram-Schmidt leaves only a fraction of each s. The pair is used only if that fraction exceeds this
+# times the pair's relative error.
 cdef const double MIN_PAIR_SNR = 3
-# The tolerance of the test in `store`, as a fraction of s'y. A kink can cause an error of s'y / 2.
+# `store` compares the Lagrangian's change over a step with the change that a quadratic predicts.
+# The two may differ by MAX_MISMATCH * s'y. A jump in the gradient can make them differ by s'y / 2.
 cdef const double MAX_MISMATCH = 0.1
 
 
@@ -25,12 +28,16 @@ cdef class Recent:
     cdef Iterate at
     cdef Subproblem qp
     cdef int memory
-    cdef double[:, ::1] pairs, conjugate  # rows of [s, y], before and after Gram-Schmidt
-    cdef double[::1] distance  # the length of the path from each s's start to the iterate
+    # Each row holds s, then y. `pairs` has them as given; `conjugate` has them after Gram-Schmidt.
+    cdef double[:, ::1] pairs, conjugate
+    cdef double[::1] distance  # for each step s, the path length from its start to the iterate
     # checkpoint.pxi saves the scalars below as one block of memory.
-    cdef int stored, count  # the number of pairs stored since `clear`, and of conjugate pairs
+    #
+    # `stored` counts the pairs stored since `clear`; `count` is the number of conjugate pairs.
+    cdef int stored, count
     cdef double error  # the largest relative error of a conjugate pair
-    cdef double decrease  # the decrease predicted for Newton's step in the span of the conjugate s
+    # The decrease predicted for a Newton step within the conjugate steps' span.
+    cdef double decrease
 
     def __init__(self, Subproblem qp not None):
         self.at, self.qp = qp.at, qp
@@ -44,8 +51,9 @@ cdef class Recent:
 
     cdef inline void store(self, const double[::1] s, const double[::1] y, double change,
                            const double[::1] r, double rounding) noexcept nogil:
-        """Stores the pair if `change`, the Lagrangian's change, is about r's + s'y / 2, where r is
-        its gradient. If not, s has met a kink or a wrong gradient, and all pairs are discarded."""
+        """Stores the pair if the Lagrangian's `change` over s is about s'r + s'y / 2. Here r is the
+        Lagrangian's gradient at the start of s. A mismatch means that the gradient has jumped or is
+        wrong, so all pairs are then discarded."""
         cdef Py_ssize_t k, n = self.at.n
         cdef double length = self.at.scaled_norm(s), sy = dot(s, y)
         if not (self.memory and fabs(change - dot(s, r) - sy / 2)
@@ -62,9 +70,9 @@ cdef class Recent:
 
     cdef void recall(self, int most, double shortest, double error, const double[::1] g,
                      double[::1] r) noexcept nogil:
-        """Updates the residual r by a conjugate gradient step for each of up to `most` pairs whose
-        s is at least `shortest` long. g is the Lagrangian's gradient, and `error` bounds the error
-        of g[j] times the length scale of x[j]."""
+        """Takes one conjugate gradient step for each stored pair, and updates the residual r. Uses
+        at most `most` pairs, and skips any whose s is shorter than `shortest`. g is the
+        Lagrangian's gradient. `error` bounds (the error of g[j]) * (the length scale of x[j])."""
         cdef Py_ssize_t age, k, i, n = self.at.n
         cdef double length, crossing
         cdef double[::1] s
@@ -83,8 +91,9 @@ cdef class Recent:
 
     cdef bint join(self, const double[::1] s, const double[::1] y, double relative_error,
                    double absolute_error, const double[::1] g, double[::1] r) noexcept nogil:
-        """Makes a pair conjugate to those already used, and updates the residual r with it. Returns
-        False if what remains of s'y is too small to trust. Both error arguments refer to s'y."""
+        """Makes the pair (s, y) conjugate to the pairs already used, and updates the residual r.
+        Returns False if the s'y left after Gram-Schmidt is too small to trust. `relative_error` and
+        `absolute_error` are errors in s'y."""
         cdef Py_ssize_t k, n = self.at.n, new = self.count
         cdef double sy = dot(s, y), weight
         if not (sy > 0 and new < self.memory):

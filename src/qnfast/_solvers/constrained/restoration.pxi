@@ -2,19 +2,22 @@
 #
 #     v(x) = the sum of (weights[i] * the violation of constraint i)^2 / 2
 #
-# in place of f. A constraint with a weight of 0 is still enforced as a constraint. One restoration
-# is a "round". A round may minimize v from several starting points, and each time is an "attempt".
+# in place of f. A constraint with a weight of 0 is still enforced as a constraint. Each restoration
+# is called a "round". A round may minimize v from several starting points. Each of these
+# minimizations is an "attempt".
 #
-# The weights cancel the constraints' units. The final attempt alone has equal weights, so that an
-# infeasible problem ends where the violation is least in the user's own units.
+# The weights normally cancel the constraints' units. Before a problem is declared infeasible, a
+# "final attempt" uses equal weights. The point reported then has the least violation in the user's
+# own units.
 # Uses: iterate
 cimport cython
 from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.views cimport assign
 
-# The first round ends once v falls to this fraction of its first value, since minimizing f may work
-# from there. A step also counts as progress only if it reduces v by this fraction of v.
+# The first round ends once v falls to this fraction of its starting value, since minimizing f may
+# succeed from there. The constant has a second use, in `min_gain`: a step counts as progress only
+# if it reduces v by this fraction of v.
 cdef const double RESTORATION_FRACTION = 1e-2
 # v is at a minimum if its predicted decrease is below this fraction of v. The final attempt has the
 # tighter tolerance, since only its result is reported to the user.
@@ -26,15 +29,17 @@ cdef const double FINAL_ATTEMPT_TOL = 1e-11
 cdef class Restoration:
     cdef Iterate at
     cdef double[::1] weights
-    cdef double[::1] lowest_x  # of the points where this round's attempts ended, that of lowest v
+    cdef double[::1] lowest_x  # the point of lowest v at which an attempt of this round has ended
     cdef double[::1] feasible_x  # the feasible iterate with the lowest f
     # checkpoint.pxi saves the scalars below as one block of memory.
     cdef bint active
     cdef bint final  # this is the final attempt, which has equal weights
     cdef bint without_f  # x violates a keep_feasible constraint, so f must not be called
-    cdef bint keeps_linear  # linear constraints get a weight of 0. False once they have conflicted
-    cdef int rounds, attempts  # rounds begun in this run, and attempts that failed in this round
-    cdef double first_v, lowest_v  # v at the start of this round, and at lowest_x
+    # Whether linear constraints stay enforced, with a weight of 0. False once they have conflicted.
+    cdef bint keeps_linear
+    # `rounds` counts the rounds begun in this run; `attempts` counts this round's failed attempts.
+    cdef int rounds, attempts
+    cdef double first_v, lowest_v  # `first_v` is v at this round's start; `lowest_v` is v(lowest_x)
     cdef double feasible_f  # f at feasible_x; inf until an iterate has been feasible
 
     def __init__(self, Iterate at not None):
@@ -72,7 +77,7 @@ cdef class Restoration:
         return decrease <= (FINAL_ATTEMPT_TOL if self.final else ATTEMPT_TOL) * self.at.f
 
     cdef double min_gain(self) noexcept nogil:
-        """The decrease of v that counts as progress; 0 outside a restoration."""
+        """The least decrease of v that counts as progress. Returns 0 outside a restoration."""
         cdef double fraction = 1e-4 if self.final else RESTORATION_FRACTION
         return fraction * self.at.f if self.active else 0
 

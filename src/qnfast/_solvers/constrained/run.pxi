@@ -1,9 +1,16 @@
 # The state of one run of sequential quadratic programming (SQP). The solver never calls the user's
-# functions: it writes a point into `request` and returns WAIT, and its caller evaluates them there.
-# Each stage of the solver is a function of a Run that returns the next Action for driver.pyx.
-# `at` is the iterate, g the gradient of f, and H the approximate inverse Hessian. A "kink" is a
-# jump in a gradient, a "cut" a cutting plane for a constraint with kinks, and an "edge" a value of
-# x[j] at which a function becomes undefined. A "diagnosis" samples a line for noise and kinks.
+# functions. It writes a point into `request` and returns WAIT, and its caller evaluates them there.
+# Each stage of the solver is a function that takes a Run and returns the next Action.
+#
+#     at            the iterate, and the data there
+#     g, c          the gradient of f, and the constraints' values
+#     B, H          the approximate Hessian of the Lagrangian, and its inverse
+#     kink          a jump in a gradient
+#     cut           a cutting plane for a constraint with kinks
+#     edge          a value of x[j] at which a function becomes undefined
+#     diagnosis     a search for noise and kinks, which samples the functions along a line
+#     restoration   a phase that minimizes the constraint violation in place of f
+#
 # Uses: active_set, conditions, cuts, derivatives, diagnosis, feasibility, folds, iterate, limited
 # Uses: matrix, merit, restoration, scales, second_order, steps, subproblem
 import numpy as np
@@ -27,11 +34,11 @@ cdef enum Phase:  # which kind of point is being evaluated
     RESTARTING  # a point from which the iteration is to restart
     DIAGNOSING  # a point for a diagnosis
     PROBING  # a point beyond a supposed edge, to test whether a function is undefined there
-    CROSSING  # a point that tests whether an equality constraint has the form max(0, c) == 0
+    CROSSING  # a point that tests whether an equality is really an inequality, as max(0, c) == 0 is
     CHECKING  # a point for the check for wrong derivatives
     ENDING  # the best feasible point, at which a failed run is to end
 
-cdef enum Action:  # what to do next. `follow` in driver.pyx calls the function for each
+cdef enum Action:  # what to do next; `follow` in driver.pyx carries out each action
     WAIT  # return to the caller: a point awaits evaluation, or the run has ended
     RESTART, ITERATE, BEGIN_SEARCH, TAKE_STEP
     BEGIN_SECOND_ORDER, ADVANCE_SECOND_ORDER, CONCLUDE, SUCCEED, CHECK_DERIVATIVES
@@ -46,7 +53,8 @@ cdef class Run:
     cdef long long maxiter
     cdef object x_scale_array
     cdef const double* x_scale  # NULL unless the user has given x_scale
-    cdef Py_ssize_t[::1] first_rows  # where each constraint function's values start in c; then m
+    # The values of the user's constraint function k are c[first_rows[k]:first_rows[k + 1]].
+    cdef Py_ssize_t[::1] first_rows
 
     cdef Iterate at
     cdef Scaling scaling
@@ -64,55 +72,82 @@ cdef class Run:
 
     # The trial point, at which the user's functions are evaluated, and their results there:
     cdef double[::1] x, values, derivatives  # `request` points at these vectors
-    cdef double[::1] trial_g, user_c  # views: g within `derivatives`; the constraints in `values`
+    # `trial_g` is the gradient of f, and is a view into `derivatives`. `user_c` holds the
+    # constraints' values, and is a view into `values`.
+    cdef double[::1] trial_g, user_c
     cdef Matrix A
     cdef list blocks  # the sparse Jacobian of each of the user's functions
-    cdef double[::1] c  # user_c, except that a constraint |h(x)| or h(x)^2 is replaced by h(x)
-    cdef unsigned char[::1] skipped  # skipped[j]: finite differences are not to compute g[j]
-    cdef double[::1] s, y, r  # s = x - at.x; the Lagrangian's gradient goes from r to r + y
+    cdef double[::1] c  # a copy of `user_c`, but with h(x) for a constraint |h(x)| or h(x)^2
+    cdef unsigned char[::1] skipped  # whether finite differences are to skip each g[j]
+    # `s` is the step x - at.x. The Lagrangian's gradient is `r` at at.x, and `r` + `y` at x.
+    cdef double[::1] s, y, r
     # If a constraint has kinks, the Jacobian is taken at unshifted_x + shift, away from the kink.
     cdef double[::1] shift, unshifted_x
-    cdef double[::1] unshifted_c, shifted_c  # one buffer: c at unshifted_x, later c after the shift
-    cdef unsigned char[::1] jumps  # per constraint, how many recent steps showed a jump in slope
-    cdef double[::1] g, extra  # the user's g at the iterate; the m multipliers, then max violation
+    # These two names share one buffer. While the shifted point is evaluated, it holds c at
+    # `unshifted_x`. Afterwards it holds c at the shifted point.
+    cdef double[::1] unshifted_c, shifted_c
+    cdef unsigned char[::1] jumps  # for each constraint, the number of recent jumps in its slope
+    # `g` is the unscaled gradient at the iterate. `extra` holds the m multipliers, followed by the
+    # largest constraint violation.
+    cdef double[::1] g, extra
 
-    # checkpoint.pxi saves the scalars below as one block of memory. `start` sets the first group:
-    cdef double f  # the user's f at the iterate. at.f is scaled, or is the violation in restoration
+    # checkpoint.pxi saves the scalars below as one block of memory.
+    #
+    # The user's f at the iterate. By contrast, `at.f` is the function being minimized: normally a
+    # multiple of f, but the violation during a restoration.
+    cdef double f
     cdef long long nit, nskip, nreset
-    cdef double alpha, step, first_x_max  # the last step's alpha and max |s|; max(at.typical) at x0
+    # `alpha` is the last step length, and `step` is max |s[j]| for that step. `first_x_max` is the
+    # largest typical magnitude of a variable at the start.
+    cdef double alpha, step, first_x_max
     cdef bint resuming  # a checkpoint held only part of the state, so the run restarts at its x
-    # `begin` clears the rest:
+    # `begin` in start.pxi clears all the fields from here on:
     cdef Phase phase
-    cdef bint projected, moved_inside  # x0 was projected onto linear constraints; moved off bounds
+    # `projected` says that x0 was projected onto the linear constraints. `moved_inside` says that
+    # x0 was moved off its bounds.
+    cdef bint projected, moved_inside
     cdef double first_f, highest_f, lowest_f  # the first, highest and lowest values of at.f
     cdef bint shifted  # the point being evaluated is unshifted_x + shift
-    cdef bint has_predicted  # some g[j] at the iterate is a quasi-Newton prediction, not computed
+    cdef bint has_predicted  # some g[j] at the iterate was predicted by B, and not computed
     cdef bint accurate  # the finite differences at the iterate are corrected for truncation error
-    cdef double refreshed_decrease  # the predicted decrease of f when every g[j] was last computed
-    cdef bint converged, polished  # the first-order test holds here; held at the last iterate
+    cdef double refreshed_decrease  # the predicted decrease of f when all of g was last computed
+    # `converged` says that the iterate passes the first-order test. `polished` says that the
+    # previous iterate passed it.
+    cdef bint converged, polished
     cdef int polishing  # the number of steps since the first-order test began to hold
     cdef Progress progress
-    cdef int stuck  # the number of short or elastic-mode steps since the violation's last new low
+    # The number of poor steps since the violation last reached a new low. A step is poor if its
+    # alpha is small, or if the linearized constraints conflicted.
+    cdef int stuck
     cdef double low_violation
-    cdef int new_cuts, passes  # the number of cuts made, and of subproblems solved, at this x
-    cdef double cut_curvature  # d'Bd before the last cut. If it stays the same, the cut did nothing
-    cdef double recent_step  # becomes max(step, recent_step / 2) after each step
+    # `new_cuts` counts the rounds of cuts at this iterate; `passes` counts the subproblems solved.
+    cdef int new_cuts, passes
+    # d'Bd for the step d before the last cut. An unchanged d'Bd shows that the cut had no effect.
+    cdef double cut_curvature
+    cdef double recent_step  # after each step, becomes max(`step`, `recent_step` / 2)
     cdef double last_decrease  # the absolute change of the merit function over the last step
-    cdef double claimed  # an unexpected fall in the merit, which a nearby point must confirm; or 0
+    # An unexpected decrease of the merit function, which a nearby point must confirm. 0 if none.
+    cdef double claimed
     cdef int undefined  # the number of full steps (alpha = 1) that met a NaN or an inf
     cdef bint kinks  # some constraint has a kink, or has the form |h(x)| or h(x)^2
     cdef bint jumped  # a constraint's slope jumped on the last step, and also on an earlier step
-    cdef double kink_step  # the length of a step that seems to have met a kink; or 0
+    # The rough length of a step that seems to have met a kink, relative to `at.lengths`. It is 0 if
+    # no such step awaits a diagnosis.
+    cdef double kink_step
     cdef int kink_suspicions  # the number of steps that have seemed to meet a kink
     cdef bint sought_kink  # a diagnosis has tested whether a kink spoils the finite differences
-    cdef int remedies  # how many times `stall` has tried to get past the current lack of progress
+    cdef int remedies  # the number of attempts to recover from the current stall
     cdef double line_step  # the spacing of the next diagnosis's points, relative to at.lengths
-    cdef int escapes  # the number of moves past a supposed edge, and fruitless moves off a saddle
-    cdef double escape_f, uncut_f  # f when a saddle was last left; f when distant cuts were dropped
-    cdef double mended_f  # after a reset of a badly scaled H, the next waits until f is below this
-    cdef Py_ssize_t probed  # for each j < probed, any supposed edge of x[j] has been tested
+    # The number of edges that proved false, plus the moves off a saddle point that led no lower.
+    cdef int escapes
+    # `escape_f` is the lowest f at which the run has left a saddle point. `uncut_f` is f when
+    # distant cuts were last dropped.
+    cdef double escape_f, uncut_f
+    # After H is reset for being too small, f must fall below this before that test is repeated.
+    cdef double mended_f
+    cdef Py_ssize_t probed  # the supposed edges of x[:probed] have been tested
     cdef bint crossed  # the equality constraints have been tested for the form max(0, c) == 0
-    cdef int verdict  # the reason for stopping that is reported, unless the derivatives prove wrong
+    cdef int verdict  # the reason for stopping, to be reported unless the derivatives prove wrong
 
     def __init__(self, plan, watch):
         cdef Iterate at = Iterate(plan)
@@ -139,7 +174,7 @@ cdef class Run:
         self._make_request(plan.constraints)
 
     cdef int _make_request(self, constraints) except -1:
-        """Allocates `request`, and fills in the linear constraints' Jacobian once for all."""
+        """Allocates the vectors of `request`, and writes the linear constraints' fixed Jacobian."""
         cdef Request* request = &self.request
         cdef Py_ssize_t n = self.at.n, m = self.at.m, functions = len(constraints.blocks)
         space = self.at.workspace
@@ -184,8 +219,8 @@ cdef class Run:
         return self.ask(phase, BOTH)
 
     cdef Action refine(self, bint accurate) noexcept nogil:
-        """Asks for the derivatives at the iterate again. With `accurate`, all are recomputed by
-        more accurate differences. Without it, only the g[j] that were predicted are computed."""
+        """Asks for the derivatives at the iterate again. If `accurate` is true, all are recomputed
+        by more accurate finite differences. Otherwise only the predicted g[j] are computed."""
         cdef Py_ssize_t j
         accurate &= not self.accurate or self.request.differences.central
         self.request.differences.accurate |= accurate
@@ -253,6 +288,7 @@ cdef class Run:
         return self.diagnoser.count < MAX_REMEDIES
 
     cdef bint suspects_kink(self) noexcept nogil:
-        """Whether to blame a failure on a kink. Several steps that seemed to meet one suffice,
-        since a diagnosis can miss a kink that is a single point, as where two eigenvalues meet."""
+        """Whether to blame a failure on a kink. If several steps seemed to meet a kink, no
+        diagnosis need confirm it. The reason is that a diagnosis can miss a kink that is a single
+        point, as where two eigenvalues meet."""
         return self.kinks or self.diagnoser.f_had_kink or self.kink_suspicions >= MAX_REMEDIES

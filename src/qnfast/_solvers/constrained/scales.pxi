@@ -1,10 +1,13 @@
 # Estimates each variable's "size" (its typical magnitude) and its "length scale" (the distance over
-# which the functions change shape). g is the gradient of f, r that of the Lagrangian, u holds the
-# multipliers, (s, y) is a quasi-Newton pair, and H is the inverse of the approximate Hessian B.
+# which the functions change shape). g is the gradient of f, and r is the gradient of the
+# Lagrangian. A is the constraints' Jacobian, and u holds their multipliers. (s, y) is a
+# quasi-Newton pair, B is the Hessian, and H approximates the inverse of B.
 #
 #     curvatures[j]   the largest y[j]^2 / (sum |s[k] * y[k]| + |s'r|) so far. This is a lower
-#                     bound on the Hessian's diagonal, since y[j]^2 <= B[j, j] * s'y
-#     an edge         a bound, or 0, at which a function has proved undefined, as log(x) is at 0
+#                     bound on B[j, j], since y[j]^2 <= B[j, j] * s'y
+#     an edge         a value of x[j] at which a function is undefined, as log(x) is at 0. Only
+#                     0 and the bounds of x[j] can be edges
+#     a kink          a jump in a constraint's gradient
 # Uses: iterate, matrix
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
@@ -16,14 +19,15 @@ from qnfast._numerics.significance cimport least_scale, variation
 from qnfast._verify.scales cimport is_underscaled, observe_response, response, span_by
 
 cdef const double MAX_SIZE_RATIO = 10  # a size guessed from x0 is at most this many length scales
-# H is reset if some H[j, j] is too small by this factor. BFGS would need many steps to correct it,
-# and those steps would be so short that the run would seem to have converged.
+# H is reset if some H[j, j] is too small by this factor. BFGS would need many steps to correct such
+# an entry. Those steps would be so short that the run would seem to have converged.
 cdef const double MAX_H_DEFICIT = 1e4
-# If the variables' sizes differ by more than this factor, their units are taken to differ. A value
-# of 100 is 2% slower on CUTEst, where some x0[j] are small only by chance.
+# If the variables' sizes differ by more than this factor, their units are assumed to differ. On
+# CUTEst a factor of 100 is 2% slower, because some x0[j] there are small only by chance.
 cdef const double MAX_SIZE_SPREAD = 1e3
-# `limit_lengths` takes |f| to be at least this fraction of f's range, and keeps each length scale
-# above this fraction of |x[j]|. Then x[j] + shift[j] (points.pxi) keeps four digits of the shift.
+# This fraction sets two floors in `limit_lengths`. First, |f| counts as at least this * f's range.
+# Second, the cap on a length scale is at least this * |x[j]|. The second floor keeps rounding from
+# erasing the small shifts of x in points.pxi: four digits of each shift survive.
 cdef const double MIN_SCALE_FRACTION = 1e-6
 
 
@@ -45,8 +49,8 @@ cdef class Scaling:
 
     cdef inline void observe(self, const double[::1] s, const double[::1] y, const double[::1] r,
                              double rounding) noexcept nogil:
-        """Updates `curvatures`. If x[j] moves away from an edge, the old curvatures[j] first
-        shrinks in proportion to 1 / distance^2, as the curvature of a logarithm does."""
+        """Updates `curvatures` with the pair (s, y). If x[j] moves away from an edge, the old
+        curvatures[j] is reduced first. It falls as 1 / distance^2, like a logarithm's curvature."""
         cdef Py_ssize_t j
         cdef double total = 0, slope = 0, ratio
         for j in range(self.at.n):
@@ -63,8 +67,9 @@ cdef class Scaling:
             self.curvatures[j] = max(self.curvatures[j] / ratio / ratio, y[j] / total * y[j])
 
     cdef double f_scale(self) noexcept nogil:
-        """A typical change of f: |f| + sum |g[j]| * min(|x[j]|, |g[j]| / curvatures[j]), capped at
-        the range of f so far. Neither a constant in f nor a distant start inflates it."""
+        """Returns a typical change of f: |f| + sum |g[j]| * min(|x[j]|, |g[j]| / curvatures[j]).
+        The result is capped at the range of f so far, so a constant added to f cannot inflate it.
+        The formula itself is local, so a distant start cannot inflate the result either."""
         cdef double total = fabs(self.at.f), slope
         cdef Py_ssize_t j
         for j in range(self.at.n):
@@ -92,9 +97,10 @@ cdef class Scaling:
             self.at.measure_row(j)
 
     cdef void limit_lengths(self, const double[::1] terms) noexcept nogil:
-        """Caps each length scale at 10 |f| / terms[j], since constraints with kinks show no
-        curvature. terms[j] is |g[j]| + sum |A[i, j] * u[i]|. A cap at most doubles per call, since
-        u jumps whenever another cutting plane becomes active."""
+        """Caps the length scale of x[j] at 10 * |f| / terms[j]. The caller supplies
+        terms[j] = |g[j]| + sum |A[i, j] * u[i]|. The cap is needed because constraints with kinks
+        show no curvature to measure. Each call at most doubles a cap, since u jumps whenever
+        another cutting plane becomes active."""
         cdef Py_ssize_t j
         cdef double f_range = variation(self.at.f, self.at.f_range)
         cdef double scale = min(f_range, max(fabs(self.at.f), MIN_SCALE_FRACTION * f_range))
@@ -104,8 +110,8 @@ cdef class Scaling:
                                           MIN_SCALE_FRACTION * fabs(self.at.x[j]))
 
     cdef void recover_sizes(self) noexcept nogil:
-        """Increases each guessed size to min(|x0[j]|, 1), or to 1 if x0[j] = 0. Sizes that were
-        estimated near the unconstrained minimum of f can be far too small."""
+        """Increases each estimated size to at least min(|x0[j]|, 1), or to 1 if x0[j] = 0. Sizes
+        that were estimated near the unconstrained minimum of f can be far too small."""
         cdef Py_ssize_t j
         cdef double start
         if not self.at.scales.given:
@@ -121,8 +127,8 @@ cdef class Scaling:
         return MAX_SIZE_SPREAD * least < largest
 
     cdef void enlarge_near_zeros(self) noexcept nogil:
-        """Increases the size of each variable that is near 0. The new size is based on the shortest
-        move of that variable that would change f or a constraint by its own magnitude."""
+        """Increases the sizes of variables that are near 0. The new size is based on how far x[j]
+        must move to change f, or some constraint, by about 100%."""
         cdef Py_ssize_t j
         cdef double x_max = max_norm(self.at.x)
         set_all(self.at.scratch, 0)
@@ -134,7 +140,7 @@ cdef class Scaling:
                              1 / self.at.scratch[j])
 
     cdef inline void _raise_slopes(self, Row a, double value, double[::1] slopes) noexcept nogil:
-        """slopes[j] = max(slopes[j], |a[j]| / (|value| + sum |a[k] * x[k]|))."""
+        """Sets each slopes[j] to at least |a[j]| / (|value| + sum |a[k] * x[k]|)."""
         cdef Py_ssize_t k
         cdef double terms = fabs(value) + absolute_dot(a, self.at.x)
         if terms:
@@ -143,8 +149,9 @@ cdef class Scaling:
 
     cdef bint enlarge_undersized(self, const double[::1] r, const double[::1] terms,
                                  double min_decrease, double rounding) noexcept nogil:
-        """Estimates how far each variable must move, at its steepest slope so far, to change f by
-        f_scale(). A size far below that distance is increased to it. Returns whether any was."""
+        """Increases the sizes that are far too small, and returns whether there were any. Each size
+        is compared with the move of x[j] that would change f by `f_scale()`. That move is estimated
+        from the steepest slope so far, and becomes the new size."""
         cdef double scale = self.f_scale(), move
         cdef bint found = False
         cdef Py_ssize_t j
@@ -160,8 +167,8 @@ cdef class Scaling:
         return found
 
     cdef bint is_too_small(self, double[::1] diagonal) noexcept nogil:
-        """Whether any H[j, j], given in `diagonal`, is far below the value that the curvature and
-        size of x[j] suggest. Overwrites `diagonal` with the square roots of those values."""
+        """Whether any H[j, j] is far below the value suggested by the curvature and size of x[j].
+        On entry, diagonal[j] is H[j, j]. On exit, it is the square root of the suggested value."""
         cdef Py_ssize_t j
         cdef double scale = one_if_zero(self.f_scale()), suggested
         cdef bint found = False
@@ -174,8 +181,9 @@ cdef class Scaling:
         return found
 
     cdef bint find_edges(self, const double[::1] trial) noexcept nogil:
-        """Call this if a function is undefined at `trial`. Marks as edges the bounds that the step
-        reached or, if none is new, the zeros that it crossed. Returns whether any edge is new."""
+        """Guesses new edges, given that a function is undefined at the point `trial`. Each bound
+        that the step to `trial` reached becomes an edge. If that adds no edge, 0 becomes an edge of
+        each x[j] that went from positive to nonpositive. Returns whether any edge was added."""
         cdef Py_ssize_t j
         cdef bint found = False
         for j in range(self.at.n):
@@ -195,8 +203,9 @@ cdef class Scaling:
         return True
 
     cdef inline bint edge_factors(self, const double[::1] x, double[::1] out) noexcept nogil:
-        """Sets out[j] to the factor by which sqrt(H[j, j]) should change on a move to x, assuming a
-        curvature of 1 / (distance to the edge), as for x log x. Returns whether any is not 1."""
+        """Sets out[j] to the factor by which sqrt(H[j, j]) should change when the iterate moves to
+        x. The curvature is assumed to be 1 / (the distance to the edge), as for x log x. Returns
+        whether any factor differs from 1."""
         cdef Py_ssize_t j
         cdef bint found = False
         for j in range(self.at.n):

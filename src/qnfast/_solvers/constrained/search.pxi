@@ -1,17 +1,18 @@
-# Runs the line search: asks for the user's functions at each trial point, and acts on the values.
-# g is the gradient of f, and H is the approximate inverse Hessian of the Lagrangian.
+# Runs the line search: asks for the user's functions at each trial point, and acts on the values. g
+# is the gradient of f, and H is the approximate inverse Hessian of the Lagrangian.
 # Uses: kinks, merit, points, run
 from qnfast._kernels.views cimport assign, dot, max_norm
 from qnfast._numerics.surprise cimport confirms, is_sudden, is_surprising, leap, neighbour
 from qnfast._protocol.request cimport BOTH, VALUES
 
-# Once more than this many full steps have met a NaN or an inf, the solver looks for the values of
-# x[j] at which the functions become undefined.
+# If more than this many full steps have met a NaN or an inf, the solver looks for the edges of the
+# functions' domain.
 cdef const int MAX_UNDEFINED = 4
-# Finite differences skip the variables that stay on a bound, if there are at least this many. With
-# fewer, the calls saved would not make up for the curvature that H fails to learn.
+# Finite differences skip the variables that stay on a bound, if at least this many do. Skipping
+# saves calls of f, but H then learns less curvature. With fewer variables, the saving is too small.
 cdef const Py_ssize_t MIN_SKIPPED = 8
-# No variable is skipped once the predicted decrease is this fraction of that at the last full g.
+# All of g is computed again once the predicted decrease of f has shrunk to this fraction. The
+# fraction is relative to the prediction made when all of g was last computed.
 cdef const double REFRESH_FRACTION = 0.01
 
 
@@ -37,7 +38,8 @@ cdef void choose_skipped(Run run) noexcept nogil:
 
 
 cdef Action next_trial(Run run, Verdict verdict) noexcept nogil:
-    """Asks for the values at a new trial point, or for the derivatives at an accepted one."""
+    """If `verdict` is TRY, asks for the values at a new trial point. If a point has been accepted,
+    asks for the derivatives there."""
     if verdict == REVERT:
         run.merit.alpha = run.merit.saved_alpha
         run.qp.place(run.merit.alpha, 0, run.x)
@@ -82,7 +84,7 @@ cdef Action tell_search(Run run) except RAISED nogil:
 
 
 cdef bint needs_neighbour(Run run, double decrease) noexcept nogil:
-    """Whether the merit's decrease is so unexpected that a nearby point must confirm it."""
+    """Whether the merit function fell so unexpectedly that a nearby point must confirm the fall."""
     cdef double predicted = run.merit.alpha * run.merit.predicted
     if not (decrease > run.merit.noise and run.nit) or run.restoration.active:
         return False
@@ -93,9 +95,10 @@ cdef bint needs_neighbour(Run run, double decrease) noexcept nogil:
 
 
 cdef bint correct_guess(Run run, double f) except -1 nogil:
-    """Shrinks the first H if the first trial point, from an infeasible start, shows far more
-    curvature than H assumed. Returns whether it did. H was guessed from g, which misleads near f's
-    unconstrained minimum. Backtracking instead would barely reduce the violation."""
+    """Shrinks the initial H if the first trial point shows far more curvature than H assumes.
+    Returns whether H was shrunk. The initial H is guessed from |g|, so it is far too large near the
+    unconstrained minimum of f. A feasible start just backtracks instead. From an infeasible start,
+    a backtracked step would barely reduce the violation."""
     cdef double measured = 2 * (f - run.at.f - dot(run.at.g, run.s))
     cdef double guessed = run.merit.alpha * run.merit.alpha * run.qp.curvature
     if run.nit or not measured > POLE_RATIO * guessed or run.qp.reaches_bound() or (

@@ -1,7 +1,8 @@
 # The second-order optimality check for constrained problems. The base class runs conjugate
-# gradients, with the residual r, on the Lagrangian's Hessian along the active constraints. Each
-# "product" is a Hessian-vector product, measured as the gradient's change y over a step s = t * d.
-# Where the curvature is not clearly positive, "trials" evaluate f in search of a lower point.
+# gradients on the Lagrangian's Hessian, along the active constraints. The residual is r (`cg_r`).
+# Each "product" is a Hessian-vector product, measured as the gradient's change y over a step
+# s = t * d. Where the curvature is not clearly positive, "trials" evaluate f along d, in search of
+# a lower point.
 #
 # Each direction d solves the quadratic program (QP), with r in place of the gradient. A constraint
 # with a significant multiplier u is "held": treated as an equality. Other nearby constraints stay
@@ -19,11 +20,12 @@ from qnfast._verify.second_order cimport (
     longest_product, predicted_at,
 )
 
-# A variable has "no effect" if moving it by its length scale changes f and the held constraints by
-# less than this fraction of their typical changes.
+# A variable has "no effect" if moving it by its length scale barely changes f and the held
+# constraints. "Barely" means by less than this fraction of each function's typical change.
 cdef const double MIN_EFFECT = 1e-4
-# The variables count as collinear if |s'y| < this * sum(Hessian[j, j] * s[j]^2), or if |r|^2 is
-# over CLEAR_SNR / n times its first value. Forward differences then miss the least curvature.
+# The variables are "collinear" if some direction has too little curvature for forward differences
+# to measure. One sign of this is |s'y| < COLLINEAR_RATIO * sum(Hessian[j, j] * s[j]^2). The other
+# sign is that |r|^2 exceeds CLEAR_SNR / n times its starting value.
 cdef const double COLLINEAR_RATIO = 1e-4
 
 
@@ -34,19 +36,26 @@ cdef class Checker(SecondOrder):
     cdef Conditions conditions
     cdef Scaling scaling
     cdef Recent recent
-    cdef double[::1] x, cg_r  # the point to evaluate next; the storage for the base class's r
+    cdef double[::1] x, cg_r  # `x` is the point to evaluate next; `cg_r` is the residual r
     cdef double[::1] held_part, old_r, effects  # all three share the memory of at.scratch
     # checkpoint.pxi saves the scalars below as one block of memory.
     cdef bint valid  # a check has been made near the iterate, with the same active constraints
     cdef bint small  # the null space of the held constraints has at most MAX_PRODUCTS dimensions
-    cdef bint blocked  # a direction has met a constraint that is not held, or an undefined point
-    cdef bint contradicted  # in some product, the values and the gradients disagreed significantly
+    # Some direction d was stopped by a constraint that is not held, or by a NaN or an inf.
+    cdef bint blocked
+    # Over some step s, the Lagrangian's change clearly disagreed with its gradients.
+    cdef bint contradicted
     cdef bint negative_curvature  # s'y < 0 in the last product
     cdef bint collinear
-    cdef bint proven_collinear  # an s'y above its error showed collinearity; kept for later checks
-    cdef bint must_repeat  # the check must be repeated without reusing the recent pairs (s, y)
+    # Whether an s'y larger than its own error has shown collinearity. Later checks inherit the
+    # flag.
+    cdef bint proven_collinear
+    # The check must be redone, without reusing the solver's recent pairs (s, y).
+    cdef bint must_repeat
     cdef Py_ssize_t next_variable  # the variable at which `further_line` resumes its search
-    cdef double t, t2, change  # the last point was x + t*d + t2*correction; the Lagrangian's change
+    # The last point evaluated was x + t*d + t2 * (a second-order correction). `change` is the
+    # Lagrangian's change from the iterate to the last trial.
+    cdef double t, t2, change
     cdef double travelled  # how far the iterate has moved since the last check
     cdef double f_scale
 
@@ -70,8 +79,8 @@ cdef class Checker(SecondOrder):
                     self.valid = False
 
     cdef bint is_spanned(self) noexcept nogil:
-        """Whether the last check explored the held constraints' whole null space. If no check is
-        valid, whether the null space is small enough for one to do so."""
+        """Whether the last check explored the whole null space of the held constraints. If there is
+        no valid check, returns whether the null space is small enough to explore fully."""
         cdef Py_ssize_t k, dimension = self.n
         if self.valid:
             return self.now.complete or self.small and not self.blocked
@@ -80,8 +89,9 @@ cdef class Checker(SecondOrder):
         return dimension <= MAX_PRODUCTS
 
     cdef void start(self, double f_scale, double error, bint central, bint recalls) noexcept nogil:
-        """`error` bounds the gradient's error times the length scale. `central` is true for central
-        differences. With `recalls`, the solver's recent pairs (s, y) are reused as products."""
+        """Starts a check. `error` bounds (the error of gradient component j) * (the length scale of
+        x[j]). `central` is true for central differences. If `recalls` is true, the solver's recent
+        quasi-Newton pairs (s, y) are reused as products."""
         cdef Check* now = self.now
         self.collinear = self.proven_collinear = now.round > 0 and self.proven_collinear
         self.blocked = self.contradicted = self.negative_curvature = self.must_repeat = False
@@ -90,8 +100,9 @@ cdef class Checker(SecondOrder):
         self.next_variable = 0
         self.f_scale = f_scale
         self.prepare(f_scale)
-        # `least` is the smallest decrease that counts. Its last two terms matter as f nears 0: a
-        # trial may then gain part of the QP's predicted decrease, and rounding x still changes f.
+        # `least` is the smallest decrease of f that counts. Its last two terms matter when f is
+        # near 0. The PREDICTION_MARGIN term excludes a decrease that the QP has already predicted.
+        # The DBL_EPSILON term excludes a change of f that is due to rounding x.
         now.least = now.least_if_flat = max(
             self.conditions.min_decrease(), NOISE_SPREAD * self.conditions.rounding(),
             PREDICTION_MARGIN * self.conditions.decrease,
@@ -115,8 +126,9 @@ cdef class Checker(SecondOrder):
             self.start(f_scale, error, central, False)
 
     cdef Py_ssize_t _hold_constraints(self) noexcept nogil:
-        """Chooses the held constraints, and changes r so that -r points to the feasible side of the
-        other nearby ones. Returns the null space's dimension, assuming independent constraints."""
+        """Chooses the held constraints. Returns the dimension of their null space, assuming that
+        they are independent. Also changes the residual r, so that -r points to the feasible side of
+        each nearby constraint that is not held."""
         cdef Py_ssize_t k, rows = self.at.rows, dimension = self.n
         cdef double scale, inward, least = self.now.least + self.now.error
         for k in range(self.qp.count):
@@ -138,18 +150,19 @@ cdef class Checker(SecondOrder):
         return dimension
 
     cdef bint _recent_pairs_suffice(self) noexcept nogil:
-        """Whether the reused pairs, if any, predict only a negligible decrease. A larger one needs
-        new products, since the quasi-Newton matrix has not learned all that those pairs show."""
+        """Whether the reused pairs (s, y), if any, predict only a negligible decrease of f. A
+        larger prediction shows that the quasi-Newton matrix has not fully learned from those pairs.
+        The check must then measure new Hessian-vector products."""
         return not self.recent.count or self.recent.decrease <= max(
             self.conditions.min_decrease(), PREDICTION_MARGIN * self.conditions.decrease)
 
     cdef inline double _short_step(self) noexcept nogil:
-        """The usual length of a product's step, in length scales."""
+        """The usual length of the step s for a Hessian-vector product, in length scales."""
         return 1e-3 if self.conditions.imprecise else 1e-5
 
     cdef double precondition(self) except? -1 nogil:
-        """Solves the QP for d, with r as the gradient, and returns d'Bd, where B is the QP's
-        Hessian. Also subtracts from r its component along the active constraints' normals."""
+        """Solves the QP for d, with the residual r as the gradient. Returns d'Bd, where B is the
+        QP's Hessian. Also removes from r its component along the active constraints' normals."""
         cdef Py_ssize_t k
         cdef double near
         if self.now.products >= self.now.most:
@@ -185,7 +198,8 @@ cdef class Checker(SecondOrder):
 
     cdef int take_product(self, double change, const double[::1] s, const double[::1] g,
                           const double[::1] y) except -1 nogil:
-        """Takes a product. Over s, the Lagrangian changed by `change`, and its gradient g by y."""
+        """Records a Hessian-vector product. Over the step s, the Lagrangian has changed by
+        `change`, and its gradient has gone from g to g + y."""
         cdef Check* now = self.now
         cdef Py_ssize_t j
         cdef double length = self.length(&s[0]), diagonal_sy = 0
@@ -213,16 +227,17 @@ cdef class Checker(SecondOrder):
         return 0
 
     cdef bint _matters(self, double mismatch, double sy) noexcept nogil:
-        """Whether `mismatch`, the gap between the Lagrangian's change and that which its gradients
-        predict, matters. Even a small gap does if the gradient has never shrunk, as at a kink."""
+        """Whether `mismatch` is large enough to matter. `mismatch` is the gap between the
+        Lagrangian's actual change and the change that its gradients predict. If the gradient has
+        hardly shrunk during the run, x may be at a kink. Even a small gap then matters."""
         if mismatch > MAX_IMBALANCE * sy and (
                 self.conditions.gnorm > MAX_IMBALANCE * self.conditions.peak_g):
             return True
         return mismatch * min(mismatch / sy, 1) > self.conditions.min_decrease()
 
     cdef void _measure_effects(self) noexcept nogil:
-        """Sets effects[j] to the sum, over the Lagrangian and the held constraints, of
-        |the derivative in x[j]| / (that function's typical change)."""
+        """Sets effects[j] to a sum over the Lagrangian and the held constraints. Each of these
+        functions adds |its derivative with respect to x[j]| / (its typical change)."""
         cdef Py_ssize_t j, k
         cdef double scale
         cdef Row a
@@ -235,8 +250,9 @@ cdef class Checker(SecondOrder):
                     self.effects[column(a, j)] += fabs(a.values[j]) / scale
 
     cdef bint further_line(self) except -1 nogil:
-        """Begins long trial steps along the next variable that has no effect or is near 0, since
-        finite differences would miss its curvature. Returns False if there is no such variable."""
+        """Finds the next variable that is near 0 or barely affects the functions. Finite
+        differences would miss the curvature along such a variable, so long steps along it are
+        tried. Returns False if no such variable is left."""
         cdef Py_ssize_t j
         if not self.now.error or self.now.lines > MAX_PRODUCTS:
             return False
@@ -253,19 +269,22 @@ cdef class Checker(SecondOrder):
         return False
 
     cdef bint is_too_short(self, double t) noexcept nogil:
-        """Whether a trial at t is too short to matter. With negative curvature even a very short
-        one counts, since near a sharply curved constraint the length scales may be far too long."""
+        """Whether the step t * d is too short to be worth a trial. If the curvature is negative,
+        only the possible decrease of f decides, and not the length. The reason is that the length
+        scales may be far too long near a sharply curved constraint."""
         cdef double gain = max(predicted_at(&self.now.trials, t),
                                -self.change / (TRIAL_RATIO * TRIAL_RATIO))
         return gain <= self.now.least or (
             t * self.length(self.d) <= self._short_step() and not self.negative_curvature)
 
     cdef double decrease(self, double change, double departure) noexcept nogil:
-        """Estimates how much lower f would be if the trial point were moved back onto the held
-        constraints. -change, the Lagrangian's decrease, gives this only to first order. So a
-        fraction of `departure`, the sum of |u[i] * (the change in constraint i)|, is deducted."""
+        """Estimates the decrease of f if the trial point were moved back onto the held constraints.
+        To first order this is `-change`, the Lagrangian's decrease. To allow for higher orders, a
+        fraction of `departure` is subtracted. `departure` is the sum of |u[i] * (the change in
+        constraint i)| over the held constraints."""
         cdef double fraction = fabs(self.t) * self.length(self.d)
-        if self.now.lines:  # along one variable, the step's length says nothing about curvature
+        # If d moves only one variable, its length says nothing about the constraints' curvature.
+        if self.now.lines:
             fraction = sqrt(departure / self.f_scale)
         cdef double decrease = -change - min(fraction, 1) * departure
         return decrease if decrease > 0 or departure <= self.now.least else -INFINITY

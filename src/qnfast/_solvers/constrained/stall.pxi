@@ -1,7 +1,8 @@
-# What the solver tries when it stalls (makes no progress), or gets no nearer to feasibility.
-# A "restoration" minimizes the constraint violation in place of f, and each starting point that it
-# tries is an "attempt". A "diagnosis" samples the functions on a line, to detect noise and kinks.
-# H is the approximate inverse Hessian of the Lagrangian, and QP is the quadratic subproblem.
+# What the solver tries when it stalls (makes no progress), or gets no nearer to feasibility. A
+# "restoration" minimizes the constraint violation in place of f. It may try several starting
+# points, and each try is an "attempt". A "diagnosis" samples the functions on a line, to detect
+# noise and "kinks" (jumps in a gradient). g is the gradient of f, H is the approximate inverse
+# Hessian of the Lagrangian, and QP is the quadratic subproblem.
 # Uses: conditions, iterate, points, run
 from libc.math cimport INFINITY, cbrt
 
@@ -10,14 +11,16 @@ from qnfast._protocol.request cimport VALUES
 from qnfast._verify.progress cimport MAX_REMEDIES, MAX_RESETS, earns_remedies
 
 cdef const double RESET_STEP = 0.01  # after a stall, H is reset so that |H g| = this * max(|x|, 1)
-# The distances, relative to |x|, to the starts of a restoration's second and third attempts. The
-# first is enough to leave a saddle point of the violation, and the second to leave a local minimum.
+# A restoration's second and third attempts start at these distances from x, relative to |x|. A move
+# of 0.1 is enough to leave a saddle point of the violation. A move of 1 can leave a local minimum.
 cdef double[2] RESTART_STEPS = [0.1, 1]
 
 
 cdef Action stall(Run run) noexcept nogil:
-    """Tries the next of these: more accurate differences; a diagnosis and a reset of H; if x is
-    infeasible, wider constraint limits or a restoration; a convergence test relaxed for noise."""
+    """Tries one way to recover from a stall. The first choice is more accurate finite differences.
+    The second is a diagnosis, followed by a reset of H. After that, an infeasible x gets slightly
+    wider constraint limits or a restoration. A feasible x gets a convergence test that allows for
+    noise."""
     cdef Py_ssize_t i
     run.progress.idle = 0
     forget_start(run)
@@ -54,7 +57,8 @@ cdef Action stall(Run run) noexcept nogil:
 
 
 cdef Action mend_qp(Run run) noexcept nogil:
-    """Handles a QP with no solution: its factors are inaccurate, or linear constraints conflict."""
+    """Handles a QP that could not be solved. If H has been updated, its factors may be inaccurate,
+    so H is reset. Otherwise the linear constraints are assumed to conflict."""
     if not run.qp.guessed or run.merit.iterates > 1:  # H has been updated
         run.nreset += 1
         return RESTART
@@ -72,8 +76,9 @@ cdef Action begin_diagnosis_line(Run run) except RAISED nogil:
 
 
 cdef Action advance_diagnosis(Run run) noexcept nogil:
-    """Asks for the diagnosis's next point or, after the last, acts on the findings. The line is
-    either centred on the iterate, or runs back along the last step and samples only constraints."""
+    """Asks for the diagnosis's next point. After the last point, acts on the findings. If `centred`
+    is true, the points lie on a line centred on the iterate. Otherwise they lie along the last
+    step, and only the constraints are evaluated."""
     cdef bint centred = run.diagnoser.diagnosis.line.centred
     cdef double noise
     if run.diagnoser.place(run.x):
@@ -104,8 +109,8 @@ cdef Action reset_hessian(Run run) except RAISED nogil:
 
 
 cdef Action fail(Run run) except RAISED nogil:
-    """Ends a failed run. Unless a kink is known, first checks the derivatives along the steepest
-    feasible descent direction."""
+    """Ends a failed run. If no kink is known, wrong derivatives may be the cause. So the
+    derivatives are first checked along the steepest feasible descent direction."""
     if run.kinks or run.diagnoser.f_has_kink:
         return run.end(KINK)
     if not run.restoration.active:
@@ -166,8 +171,8 @@ cdef Action begin_final_attempt(Run run) noexcept nogil:
 
 
 cdef Action run_out(Run run) noexcept nogil:
-    """Handles reaching maxiter. If an attempt has found a local minimum of the violation, and no
-    point since has had a lower one, the run ends at that minimum as infeasible."""
+    """Handles reaching maxiter. A restoration may have found a local minimum of the violation. If
+    the current violation is no lower, the run ends at that minimum and reports infeasibility."""
     if run.restoration.active and run.restoration.final:
         return run.end(INFEASIBLE)
     if run.restoration.active and run.restoration.attempts and (

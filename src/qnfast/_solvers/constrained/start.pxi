@@ -13,7 +13,7 @@ from qnfast._verify.progress cimport clear_progress
 
 cdef Action start(Run run, const double* x0) except RAISED nogil:
     cdef Py_ssize_t j, n = run.at.n
-    run.at.box = run.request.box  # each problem in a batch may have its own bounds
+    run.at.box = run.request.box  # if this Run is reused for many problems, their bounds may differ
     for j in range(n):
         run.at.x[j] = clip(&run.at.box, j, x0[j])
         run.qp.cap[run.at.rows + j] = INFINITY
@@ -63,8 +63,9 @@ cdef Action begin(Run run) except RAISED nogil:
 
 
 cdef Action tell_start(Run run) except RAISED nogil:
-    """Accepts the first point. Chooses `unit`, the power of 2 that scales f, so that unit * (|f| +
-    sum |g[j]| * sizes[j]) is about 1, where sizes[j] is the magnitude of x[j]."""
+    """Accepts the first point, and chooses `unit`, the power of 2 by which f is multiplied. The aim
+    is unit * (|f| + sum |g[j]| * sizes[j]) = 1, roughly. Here g is the gradient of f, and sizes[j]
+    is the magnitude of x[j]."""
     cdef int power = 0
     if not run.is_defined():
         return try_another_start(run)
@@ -81,8 +82,10 @@ cdef Action tell_start(Run run) except RAISED nogil:
 
 
 cdef Action try_another_start(Run run) noexcept nogil:
-    """Handles a first point without finite values. If it violates a keep_feasible constraint, goes
-    on without calling f. Otherwise tries x0 unprojected, and then x0 moved off its bounds."""
+    """Handles a first point at which some value or derivative is missing, NaN or inf. If the point
+    violates a keep_feasible constraint, the run goes on without calling f. Otherwise, if x0 was
+    projected onto the linear constraints, the original x0 is tried. The last resort is to move the
+    point off its bounds."""
     if run.is_forbidden():
         run.restoration.without_f = True
     elif run.projected:
@@ -98,7 +101,7 @@ cdef Action try_another_start(Run run) noexcept nogil:
 
 
 cdef Action tell_visit(Run run) except RAISED nogil:
-    """Makes the point just evaluated the iterate, in the phase REFINING, RESTARTING or ENDING."""
+    """Makes the point just evaluated the iterate. `run.phase` is REFINING, RESTARTING or ENDING."""
     if not run.is_defined():
         if run.phase == RESTARTING and run.restoration.active and not run.restoration.final:
             return END_ATTEMPT

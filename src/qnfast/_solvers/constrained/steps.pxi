@@ -1,6 +1,7 @@
-# Sets up and solves the quadratic program (QP) for a step or a new starting point, and resets H,
+# Sets up and solves the quadratic program (QP) for a step or a new starting point. Also resets H,
 # the approximate inverse Hessian. g is the gradient of f. A "hard" constraint must be met, whereas
 # an "elastic" one may be violated at a penalty. A "kink" is a jump in a constraint's gradient.
+# `at.lengths` holds the distance along each variable over which the functions change shape.
 # Uses: feasibility, iterate, matrix, restoration, subproblem
 cimport cython
 from libc.math cimport INFINITY, fabs, sin, sqrt
@@ -9,10 +10,11 @@ from qnfast._kernels.views cimport set_all, two_norm, weighted_norm
 from qnfast._numerics.precision cimport sum_rounding
 from qnfast._numerics.scales cimport extent_of, first_move
 
-# An elastic constraint's penalty weight is chosen so that weight * |its gradient| = this * |g|. Any
-# value from 2 to 100 does about as well.
+# An elastic constraint with gradient a gets the penalty weight ELASTIC_RATIO * |g| / |a|. Any ratio
+# from 2 to 100 does about as well.
 cdef const double ELASTIC_RATIO = 10
-# The step that `guess_at_kinks` aims for, relative to at.lengths: too long to pass for convergence.
+# `guess_at_kinks` chooses H to give a step of this length, relative to `at.lengths`. A step this
+# long cannot be mistaken for convergence.
 cdef const double KINK_RESET_STEP = 0.1
 
 
@@ -25,7 +27,9 @@ cdef class Steps:
     cdef double[::1] scaled_x, free_g, random_g, factors  # all four share the memory of at.scratch
     # checkpoint.pxi saves the scalars below as one block of memory.
     cdef bint elastic  # the linearized constraints conflicted, so the nonlinear ones are elastic
-    cdef bint scaled  # H is reset to a multiple of diag(the variables' magnitudes)^2, not of I
+    # If true, H is reset to a multiple of diag(the variables' magnitudes)^2. If false, H is reset
+    # to a multiple of the identity.
+    cdef bint scaled
 
     def __init__(self, Subproblem qp not None, Restoration restoration not None):
         self.at, self.qp, self.restoration = qp.at, qp, restoration
@@ -33,8 +37,9 @@ cdef class Steps:
         self.scaled_x = self.free_g = self.random_g = self.factors = qp.at.scratch
 
     cdef int guess_hessian(self, double fraction, bint first=False) except -1 nogil:
-        """Resets H to a diagonal such that |H g| = fraction * max(|x|, 1), in scaled variables if
-        `scaled`. For a run's `first` step, H also limits the move of each single variable."""
+        """Resets H to a diagonal matrix such that |H g| = fraction * max(|x|, 1). If `self.scaled`
+        is true, these norms divide each variable by its magnitude. If `first` is true, H may be
+        made smaller, so that the run's first step moves no variable too far."""
         cdef Py_ssize_t j, n = self.at.n
         for j in range(n):
             self.roots[j] = extent_of(&self.at.scales, &self.at.x[0], j) if self.scaled else 1
@@ -58,8 +63,9 @@ cdef class Steps:
         return self.qp.reset(self.roots)
 
     cdef int guess_at_kinks(self, const double[::1] terms) except -1 nogil:
-        """Resets H to a diagonal such that |(H terms) / at.lengths| = KINK_RESET_STEP. Kinks make
-        the updates shrink H, and no true curvature shows whether H has become too small."""
+        """Resets H to a diagonal matrix, for a problem with kinks. The updates shrink H at each
+        kink, and there is no true curvature to show when H is too small. With `terms` as the
+        gradient, the new H gives a step of length KINK_RESET_STEP, relative to `at.lengths`."""
         cdef Py_ssize_t j
         cdef double slope = one_if_zero(weighted_norm(self.at.lengths, terms))
         for j in range(self.at.n):
@@ -71,7 +77,8 @@ cdef class Steps:
         return self.qp.rescale(self.factors)
 
     cdef void harden(self) noexcept nogil:
-        """Makes the user's constraints hard, but omits any whose violation is being minimized."""
+        """Makes the user's constraints hard. During feasibility restoration, the constraints whose
+        violation is being minimized are left out of the QP."""
         cdef Py_ssize_t i
         self.elastic = False
         for i in range(self.at.m):
@@ -79,8 +86,8 @@ cdef class Steps:
                 INFINITY)
 
     cdef bint project_start(self, Feasibility feasibility) except -1 nogil:
-        """Moves x to the nearest point that meets the linear constraints, if there is one, without
-        calling the user's functions. Returns whether x has moved."""
+        """Projects x onto the linear constraints, without calling the user's functions. Returns
+        False if x already meets them, or if they conflict."""
         cdef Py_ssize_t i
         cdef bint violated = False
         for i in range(self.at.m):
@@ -98,8 +105,8 @@ cdef class Steps:
         return self._place_minimum(self.at.g, self.at.x)
 
     cdef bint place_restart(self, double length, long long seed, double[::1] x) except -1 nogil:
-        """Sets x to a pseudorandom point that meets the hard constraints, at a relative distance of
-        about `length` from the iterate. Returns False if there is none. Overwrites H."""
+        """Sets x to a pseudorandom point that meets the hard constraints. Its relative distance
+        from the iterate is about `length`. Returns False if no such point exists. Overwrites H."""
         cdef Py_ssize_t j
         for j in range(self.at.n):
             self.roots[j] = extent_of(&self.at.scales, &self.at.x[0], j)
@@ -110,7 +117,8 @@ cdef class Steps:
         return self._place_minimum(self.random_g, x)
 
     cdef bint _place_minimum(self, const double[::1] g, double[::1] x) except -1 nogil:
-        """Sets x to the iterate plus the QP's step for g. Returns False if the QP is infeasible."""
+        """Solves the QP with the gradient g, and sets x to the iterate plus that step. Returns
+        False if the QP is infeasible."""
         self.qp.linearize()
         if not self.qp.solve(g, COLD):
             return False
@@ -118,8 +126,8 @@ cdef class Steps:
         return True
 
     cdef bint solve(self) except -1 nogil:
-        """Solves the QP with hard constraints, and returns False if they conflict. If g[j] is a
-        prediction rather than a computed derivative, the step leaves x[j] unchanged."""
+        """Solves the QP with hard constraints, and returns False if they conflict. If finite
+        differences skipped g[j] and only predicted it, the step leaves x[j] unchanged."""
         cdef Py_ssize_t j
         cdef Start start = COLD if self.elastic else WARM
         if self.elastic:

@@ -1,8 +1,11 @@
-# The quadratic program (QP) of one iteration: minimize g'd + d'Bd / 2 subject to
-# low[k] <= a'd <= high[k], where a is the normal of constraint k, whose multiplier is u[k].
-# A subclass holds B, which approximates the Lagrangian's Hessian, and H = inv(B).
+# The quadratic program (QP) of one iteration:
 #
-# For k < at.rows, a is row k of the Jacobian A. Any later k is the bounds of x[k - at.rows]. If
+#     minimize d'g + d'Bd / 2   subject to   low[k] <= a'd <= high[k] for each constraint k
+#
+# Here a is the normal of constraint k, and u[k] is its multiplier. g is the gradient of f. A
+# subclass holds B, which approximates the Lagrangian's Hessian, and H = inv(B).
+#
+# For k < at.rows, a is row k of the Jacobian A. Constraint at.rows + j holds the bounds of x[j]. If
 # cap[k] is finite, constraint k may be violated at a cost of cap[k] per unit, so |u[k]| <= cap[k].
 # Uses: iterate, matrix
 from libc.math cimport INFINITY, fabs
@@ -14,17 +17,19 @@ from qnfast._numerics.box cimport clip, boundary_fraction
 cdef enum Start:
     WARM  # start from the last solution
     COLD
-    AUXILIARY  # the solution is not the iteration's step, so it need not be kept for a warm start
+    AUXILIARY  # a side calculation, whose solution need not be kept for the next warm start
 
 
 cdef class Subproblem:
     cdef Iterate at
     cdef Py_ssize_t count  # the number of constraints, including the bounds
     cdef double[::1] d, u, low, high
-    cdef double[::1] cap  # inf for a constraint that must be met (a hard one), 0 for one ignored
-    cdef signed char[::1] side  # 1 if active at its lower limit, -1 if at its upper, and else 0
-    cdef double[::1] changes, correction  # the input and the output of `correct`
-    cdef unsigned char[::1] held  # held[k]: the second-order check treats k as an equality
+    cdef double[::1] cap  # the penalty weights: inf if a constraint must be met, 0 if it is ignored
+    # side[k] is 1 if constraint k is active at its lower limit, -1 at its upper, and 0 if inactive.
+    cdef signed char[::1] side
+    cdef double[::1] changes, correction  # `correct` reads `changes`, and writes `correction`
+    # Whether the second-order check treats each constraint as an equality.
+    cdef unsigned char[::1] held
     # checkpoint.pxi saves the scalars below as one block of memory.
     cdef bint guessed  # H is still the guess from its last reset, and has learned no curvature
     cdef double curvature  # d'Bd
@@ -43,15 +48,16 @@ cdef class Subproblem:
         """Sets H = diag(roots)^2."""
 
     cdef bint solve(self, const double[::1] g, Start start) except -1 nogil:
-        """Sets d, u and `side`. Returns False if the hard constraints conflict."""
+        """Sets d, u and `side`. Returns False if the constraints with infinite `cap` conflict."""
 
     cdef bint correct(self) except -1 nogil:
         """Sets `correction` to the shortest step, in the norm of B, that changes each active
         constraint i by changes[i]. Returns whether that step is nonzero and no longer than d."""
 
     cdef bint learn(self, double t, double t2, const double[::1] y, bint moved) except -1 nogil:
-        """Updates B with the pair s = t*d + t2*correction and y. `moved` is false if s was only a
-        test step, which the iterate has not taken. Returns False if the update is skipped."""
+        """Updates B with the pair (s, y), where s = t*d + t2*correction. `moved` is true if the
+        iterate has taken the step s, and false if s only measured curvature. Returns False if the
+        update is skipped."""
 
     cdef int rescale(self, const double[::1] factors) except -1 nogil:
         """Replaces H by F H F, where F = diag(factors)."""
@@ -63,11 +69,12 @@ cdef class Subproblem:
         """sqrt(a'Ha)."""
 
     cdef void fit_multipliers(self) noexcept nogil:
-        """Sets at.u to the multipliers of the active constraints for which A'u fits g best."""
+        """Sets `at.u` to multipliers of the active constraints that fit A'u = g. The dense subclass
+        uses least squares, and the sparse one copies the QP's multipliers."""
 
     cdef void linearize(self) noexcept nogil:
         """Sets `low` and `high` for a step from the iterate. If a function is known to be undefined
-        at x[j] = edge[j], they keep the step short of that value."""
+        at x[j] = edge[j], the step is made to stop short of edge[j]."""
         cdef Py_ssize_t j, k
         cdef double gap, reach
         for k in range(self.at.rows):
@@ -97,8 +104,8 @@ cdef class Subproblem:
         return self.at.row_sizes[k] if k < self.at.rows else self.at.sizes[k - self.at.rows]
 
     cdef double scale(self, Py_ssize_t k) noexcept nogil:
-        """How much constraint k can change if each variable moves by its length scale, the distance
-        over which the functions change shape."""
+        """How much constraint k can change if each variable moves by its length scale. A length
+        scale is the distance over which the functions change shape."""
         if k < self.at.rows:
             return absolute_dot(self.at.A.row(k), self.at.lengths)
         return self.at.lengths[k - self.at.rows]

@@ -1,7 +1,12 @@
 # Decides how a run ends once its iterate has passed the first- and second-order tests. Three of the
-# solver's assumptions are tested first: that its cutting planes ("cuts") hold here, that a function
-# is really undefined beyond each supposed "edge" of its domain, and that no equality constraint is
-# an inequality in disguise. Then the derivatives are checked. A "kink" is a jump in a gradient.
+# solver's assumptions are tested first:
+#
+#     1. Its cutting planes ("cuts") are valid at the iterate.
+#     2. Each supposed "edge" is real. An edge is a value of x[j] where a function is undefined.
+#     3. No equality constraint is an inequality in disguise, such as max(0, c) == 0.
+#
+# Then the derivatives are checked. A "kink" is a jump in a gradient. `at.lengths` holds the length
+# scales: the distance along each variable over which the functions change shape.
 # Uses: conditions, curvature, iterate, iteration, points, run, scales
 from libc.math cimport INFINITY, NAN, copysign, fabs
 
@@ -42,8 +47,9 @@ cdef Action conclude(Run run) except RAISED nogil:
 
 
 cdef bint drop_far_cuts(Run run) except -1 nogil:
-    """Drops the cuts made far from the iterate, unless f has barely changed since the last drop. If
-    one was active, or a constraint has kinks, resets the scales and Hessian and returns True."""
+    """Drops the cuts that were made far from the iterate. Does nothing if f has barely changed
+    since the last drop. Returns True if a dropped cut was active, or if some constraint has kinks.
+    In both cases the scales and the Hessian are reset too."""
     if not fabs(run.at.f - run.uncut_f) > run.conditions.min_decrease() * STEP_MARGIN * STEP_MARGIN:
         return False
     run.uncut_f = run.at.f
@@ -55,15 +61,16 @@ cdef bint drop_far_cuts(Run run) except -1 nogil:
     forget_start(run)
     run.scaling.limit_lengths(run.conditions.r_terms)
     update_scales(run)
-    if run.at.scaled_norm(run.at.scratch) > MAX_SIZE_RATIO:  # lengths shrank, so no cut is near
+    # If the length scales have shrunk greatly, the remaining cuts count as far away too.
+    if run.at.scaled_norm(run.at.scratch) > MAX_SIZE_RATIO:
         run.cuts.drop_beyond(0)
     run.steps.guess_at_kinks(run.conditions.r_terms)
     return True
 
 
 cdef bint place_probe(Run run) noexcept nogil:
-    """Finds the next x[j] that is stopped by a supposed edge at 0, and sets run.x to the iterate
-    with that x[j] negated. Returns False if there is none."""
+    """Finds the next x[j] that is stopped by a supposed edge at 0. To test that edge, sets `run.x`
+    to the iterate with x[j] negated. Returns False if no such x[j] is left."""
     cdef Py_ssize_t j
     for j in range(run.probed, run.at.n):
         if run.qp.side[run.at.rows + j] and (
@@ -76,7 +83,7 @@ cdef bint place_probe(Run run) noexcept nogil:
 
 
 cdef Action tell_probe(Run run) noexcept nogil:
-    """Keeps the edge if a function is undefined at the point beyond it, and else removes it."""
+    """Removes the edge under test if all the functions are defined at the point beyond it."""
     cdef Py_ssize_t j = run.probed
     run.probed += 1
     if not run.is_defined():
@@ -87,8 +94,9 @@ cdef Action tell_probe(Run run) noexcept nogil:
 
 
 cdef bint place_crossing(Run run) except -1 nogil:
-    """Sets run.x just across each equality that may have the form max(0, c) == 0, on the side to
-    which f pulls. Returns False if there is no such equality."""
+    """Sets `run.x` to a point that tests the equalities suspected of the form max(0, c) == 0. The
+    point lies just off each such equality, on the side where f decreases. Returns False if no
+    equality is suspected."""
     cdef Py_ssize_t i
     run.crossed = True
     set_all(run.qp.changes, 0)
@@ -102,7 +110,7 @@ cdef bint place_crossing(Run run) except -1 nogil:
 
 
 cdef Action tell_crossing(Run run) noexcept nogil:
-    """If an equality still holds exactly at the point across it, makes it an inequality."""
+    """Turns each suspected equality into an inequality if it holds exactly at the test point."""
     cdef Py_ssize_t i
     for i in range(run.at.m):
         if run.qp.changes[i] and run.user_c[i] == run.at.user_low[i]:
@@ -115,8 +123,9 @@ cdef Action tell_crossing(Run run) noexcept nogil:
 
 
 cdef bint is_unresolved(Run run) noexcept nogil:
-    """Whether the variables are so nearly collinear that finite differences could miss a decrease.
-    False if the constraints seem to have kinks, since a kink can be mistaken for collinearity."""
+    """Whether the variables are so nearly collinear that finite differences could miss a decrease
+    of f. Returns False if the constraints seem to have kinks, since a kink can look like
+    collinearity."""
     if run.kinks or run.kink_suspicions and top(run.at.m, NULL, address(run.at.u)) > 0:
         return False
     return run.check.valid and run.check.collinear and run.check.is_unresolved(
@@ -124,8 +133,9 @@ cdef bint is_unresolved(Run run) noexcept nogil:
 
 
 cdef Action seek_kink(Run run) noexcept nogil:
-    """Samples a line for a kink, once per run, before inaccurate differences are blamed on
-    rounding. A kink shrinks at.lengths, so the spacing is based on the variables' magnitudes."""
+    """Samples a line for a kink, once per run, before rounding is blamed for inaccurate finite
+    differences. The spacing is based on the variables' magnitudes, not on `at.lengths`, because a
+    kink makes `at.lengths` too short."""
     run.sought_kink = True
     run.derivative_check.clear()
     return run.diagnose(LINE_STEP / run.at.relative_norm(run.at.lengths))
@@ -140,7 +150,8 @@ cdef Action succeed(Run run) noexcept nogil:
 
 
 cdef Action check_derivatives(Run run) noexcept nogil:
-    """Asks for the derivative check's next point. If none is needed, ends with run.verdict."""
+    """Asks for the derivative check's next point. If no point is needed, ends the run with
+    `run.verdict` as the reason."""
     if is_single(run.request.digits) or run.kinks or run.diagnoser.f_has_kink or (
             not run.derivative_check.place(run.x)):
         return run.end(run.verdict)
@@ -148,7 +159,8 @@ cdef Action check_derivatives(Run run) noexcept nogil:
 
 
 cdef Action tell_derivative_check(Run run) noexcept nogil:
-    if trial_objective(run) == run.at.f or not run.is_defined():  # no evidence about the slope
+    # An unchanged or undefined value cannot show whether the derivatives are wrong.
+    if trial_objective(run) == run.at.f or not run.is_defined():
         return run.end(run.verdict)
     lagrangian_gradient(run, run.g, run.at.c, run.at.A, run.at.u, run.r)
     if not run.derivative_check.tell(lagrangian_change(run, run.at.u), run.r):
