@@ -1,9 +1,12 @@
-# Improves a start at which the model's values v have about the shape of the data y, but are far
-# smaller. The "amplitudes" are variables that scale v: multiplying them by t multiplies v by t.
+# Improves a starting point at which the model's values v have about the shape of the data y, but
+# are far smaller. The "amplitudes" are the variables that scale v: multiplying them all by t
+# multiplies v by t.
 #
-# Euler's theorem identifies them: v is the sum of x[j] * J[:, j] over the amplitudes. The other
-# columns of J are as small as v, so a step would send the other variables far off. To prevent that,
-# the amplitudes are first multiplied by t = dot(v, y) / dot(v, v).
+# At such a start, the Jacobian J has tiny columns for all other variables. A step would therefore
+# send those variables far off. To prevent that, the amplitudes are first multiplied by
+#     t = dot(v, y) / dot(v, v).
+# Euler's theorem on homogeneous functions identifies the amplitudes: v is the sum of x[j] * J[:, j]
+# over them.
 # Uses: run, subproblem
 from libc.math cimport fabs
 
@@ -11,14 +14,17 @@ from qnfast._kernels.loops cimport inner
 from qnfast._kernels.views cimport assign, axpy
 from qnfast._numerics.box cimport clip
 
-cdef const double MIN_AMPLIFICATION = 4  # fits of rates and poles were seen to fail above this |t|
-# The least |cos(v, y)|; rejects a peak far from the data's.
+# The amplitudes are rescaled only if |t| exceeds this. Without rescaling, fits of exponential and
+# rational models were seen to fail for such t.
+cdef const double MIN_AMPLIFICATION = 4
+# v has the shape of y if |cos(v, y)| exceeds this. A model whose peak is misplaced fails the test.
 cdef const double MIN_SHAPE_COSINE = 0.5
 
 
 cdef bint place_amplitudes(Run run) except -1 nogil:
     """Sets `trial_x` to x with its amplitudes multiplied by t. Returns whether to restart there."""
-    cdef double[::1] v = run.trial_r, c = run.work  # v is weighted and scaled like r, so y = v - r
+    # v is weighted and scaled like the residuals r. In these units, y = v - r.
+    cdef double[::1] v = run.trial_r, c = run.work
     cdef double whole
     cdef Py_ssize_t i, j
     for i in range(run.m):
@@ -33,7 +39,8 @@ cdef bint place_amplitudes(Run run) except -1 nogil:
     run.J.transposed_times(v, c)
     run.J.solve(c)
     assign(run.trial_x, run.x)
-    for j in range(run.n):  # the solution of J c = v has c[j] = x[j] for an amplitude, and else 0
+    # c solves J c = v. For an amplitude, c[j] is about the scaled x[j]. Otherwise c[j] is about 0.
+    for j in range(run.n):
         whole = scaled(run, j, run.x[j])
         c[j] = whole if whole and c[j] / whole > 0.5 else 0
         if c[j]:

@@ -1,28 +1,31 @@
-# Corrects a step z for the curvature of r, as measured along an earlier step s.
+# Corrects a step z for the curvature of the residuals r, as measured along an earlier step s.
 #
-# `bend` is r at the far end of s, minus J's linear prediction. The corrected step solves the
-# subproblem for the tensor model r + J z + beta^2 * bend, where beta * s is the projection of z on
-# s (Bouaricha and Schnabel, "Tensor methods for large, sparse nonlinear least squares problems").
-# The projection weights x[j] by sqrt(trust-region scaling / length scale of x[j]).
+# One end of s is x. At the other end, `bend` is r minus its linear prediction from the Jacobian J.
+# The corrected step solves the trust-region subproblem for the tensor model
+#     r + J z + beta^2 * bend,
+# where beta * s is the projection of z on s (Bouaricha and Schnabel, "Tensor methods for large,
+# sparse nonlinear least squares problems"). The projection weights x[j] by the square root of
+# (trust-region scaling of x[j]) / (length scale of x[j]).
 # Uses: run, subproblem
 from libc.math cimport fabs, sqrt
 
 from qnfast._kernels.views cimport assign, axpy, dot, weighted_norm
 from qnfast._numerics.box cimport boundary_fraction
 
-cdef const double MIN_ALIGNMENT = 0.7  # the least |cos(z, s)| at which s's curvature applies to z
-cdef const double MAX_EXTRAPOLATION = 4  # the curvature along s is trusted for |beta| up to this
+cdef const double MIN_ALIGNMENT = 0.7  # z is corrected only if |cos(z, s)| exceeds this
+# z is corrected only if its projection on s is less than this many times as long as s.
+cdef const double MAX_EXTRAPOLATION = 4
 
 
 cdef bint correct_step(Run run, double longest) except -1 nogil:
-    """Corrects z if it is nearly parallel to s, the correction is no longer than longest * |z|, and
-    the result stays clear of the bounds. Otherwise leaves z and returns False."""
+    """Corrects z, and returns whether it did. A correction is made only if z is nearly parallel to
+    s. It must be no longer than longest * |z|, and must keep the step clear of the bounds."""
     return correct_with(run, longest, run.rhs, run.base, run.work)
 
 
 cdef inline bint correct_with(Run run, double longest, double[::1] metric, double[::1] w,
                               double[::1] delta) except -1 nogil:
-    """Sets z = uncorrected_z - beta^2 * delta. `metric`, `w` and `delta` are work space."""
+    """Does the work of `correct_step`, with `metric`, `w` and `delta` as scratch vectors."""
     cdef Py_ssize_t j
     for j in range(run.n):
         metric[j] = 0
@@ -36,7 +39,7 @@ cdef inline bint correct_with(Run run, double longest, double[::1] metric, doubl
     run.J.transposed_times(run.bend, delta)
     run.J.solve(delta)
     cdef double b = -dot(w, delta) / ss
-    cdef double discriminant = 1 - 4 * a * b  # of the equation beta = a + b beta^2
+    cdef double discriminant = 1 - 4 * a * b  # beta solves the quadratic beta = a + b * beta^2
     cdef double beta = a * (2 / (1 + sqrt(discriminant)) if discriminant > 0 else 2)
     cdef double squared = beta * beta if discriminant > 0 else (beta - a) / b
     if not squared * weighted_norm(metric, delta) <= longest * length:

@@ -1,9 +1,12 @@
-# The covariance of x: inv(J'J), times |r|^2 / (m - rank) unless the user's sigmas are absolute.
+# Computes the covariance of x as inv(J'J) * |r|^2 / (m - rank), for m residuals r with Jacobian J.
+# If the user's standard errors are declared absolute, the covariance is just inv(J'J).
 #
-# A variable is "undetermined" if its column of J is negligible, or is one of a set of columns that
-# are linearly dependent to within their errors. Its row and column of the covariance are inf. The
-# other entries are computed with the redundant variables fixed. In an exact fit, r's rounding error
-# is a floor on |r|, and a variable whose effect on r is near that error is undetermined.
+# A variable is "undetermined" in each of these cases:
+#     its column of J is negligible;
+#     its column is one of several that are linearly dependent, to within their errors;
+#     the fit is exact, and the variable's effect on r is near the rounding error of r.
+# The row and column of an undetermined variable are inf. The other entries are computed with the
+# redundant variables held fixed. In an exact fit, |r| is taken to be at least its rounding error.
 # Uses: dense, residuals, run
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
@@ -16,9 +19,9 @@ from qnfast._verify.diagnosis cimport NOISE_SPREAD
 
 
 cdef double least_mean(Run run, Dense J) noexcept nogil:
-    """Returns a floor on the Poisson mean v, for points with a count of 0. As v goes to 0, the
-    Fisher information 1 / v becomes infinite, and the standard errors 0. If points with v near 0
-    dominate a column of J, the floor is 1 / m, which amounts to one event over all m points."""
+    """Returns a floor on the Poisson mean v, for data points with a count of 0. Without a floor,
+    the Fisher information 1 / v could be infinite, and the standard errors 0. If points with v near
+    0 dominate a column of J, the floor is 1 / m. That amounts to one event among all m points."""
     cdef Py_ssize_t i, j
     cdef double fraction
     for j in range(run.n):
@@ -39,7 +42,8 @@ cdef int write_row_factors(Run run, bint for_r, double[::1] out) except -1 nogil
 
 
 cdef int apply_curvatures(Run run, Dense J) except -1 nogil:
-    """Scales J's rows, once, so that J'J approximates the Hessian. J is then unfit for steps."""
+    """Scales the rows of J so that J'J approximates the Hessian of the cost. A second call does
+    nothing. The scaled J cannot be used to compute steps."""
     if run.residuals.loss != LINEAR and not run.has_curvatures:
         run.has_curvatures = True
         write_row_factors(run, True, run.residuals.slopes)
@@ -48,9 +52,12 @@ cdef int apply_curvatures(Run run, Dense J) except -1 nogil:
 
 
 cdef double exact_terms(Run run) noexcept nogil:
-    """In a fit that is exact to rounding, returns the magnitude of the terms summed in r; else 0.
-    If those terms have vanished along with r, as for data that are all 0, returns instead the
-    largest change in r when one variable moves by its typical magnitude."""
+    """Returns the magnitude that sets the rounding error of r in an exact fit. Returns 0 if the fit
+    is not exact.
+
+    Normally this is `run.terms`, the magnitude of the numbers summed in r. But those numbers may
+    vanish along with r, as when the data are all 0. The result is then the largest change in r when
+    one variable moves by its typical magnitude."""
     if run.request.reason != RESIDUAL or run.pins.firm_norm < INFINITY:
         return 0
     if noise(run) * MIN_ROUNDINGS > 1 and run.norm > 0:
@@ -59,7 +66,9 @@ cdef double exact_terms(Run run) noexcept nogil:
 
 
 cdef int write_covariance(Run run, Dense J, double* out) except -1 nogil:
-    """out[j, k] = units[j] * inv(J'J)[j, k] * units[k]; units[j] is inf for undetermined x[j]."""
+    """Writes the covariance, out[j, k] = units[j] * inv(J'J)[j, k] * units[k]. The columns of J are
+    stored with length 1, and `units` restores the scale. If x[j] is undetermined, units[j] is
+    inf."""
     apply_curvatures(run, J)
     cdef Py_ssize_t i, j, k, n = run.n, freedom = run.m
     cdef double[::1] v = run.work, units = run.base
@@ -77,7 +86,8 @@ cdef int write_covariance(Run run, Dense J, double* out) except -1 nogil:
     J.factor(run.shift, run.free, False, error * run.pins.softness)
     for j in range(n):
         freedom -= J.L[j, j] != 0
-        if run.free[j] and not J.L[j, j]:  # J[:, j] depends on earlier columns, with the weights v
+        # Column j of J is a combination of earlier columns. Its coefficients are put in v.
+        if run.free[j] and not J.L[j, j]:
             copy(j, &J.L[j, 0], &v[0])
             J.back_substitute(j, v)
             units[j] = INFINITY

@@ -1,8 +1,10 @@
 # A Jacobian J that is stored as an array, and a triangular factor L with L L' = J'J + diag(shift).
+# The vector `shift` is the Levenberg-Marquardt damping.
 #
-# Forming H = J'J squares the condition number, which is harmless while Cholesky's pivots are large.
-# If one is small, L comes from a QR factorization of J instead, which avoids the squaring. The
-# array L stores the reciprocal of each diagonal entry, or 0 for a variable that is left out.
+# L normally comes from Cholesky's method on H = J'J. Forming H squares the condition number, which
+# is harmless while the pivots are large. If a pivot is small, L comes from a QR factorization of J
+# instead. The diagonal of the array `L` holds reciprocals. A 0 there marks a variable that is left
+# out of the factorization.
 # Uses: linearization
 from libc.math cimport INFINITY, sqrt
 
@@ -10,22 +12,26 @@ from qnfast._kernels.loops cimport add, copy, fill, inner, length
 from qnfast._kernels.vectors cimport Rows, Workspace, padded, rows_view, simd
 from qnfast._kernels.views cimport set_all
 
-# Cholesky's method keeps ten digits while each squared pivot exceeds this. For a matrix that
-# includes the secant term, the limit is the square of this.
+# Cholesky's method keeps ten digits while each squared pivot exceeds this. When the secant term S
+# is added to J'J, the limit is MIN_SQUARED_PIVOT^2 instead.
 cdef const double MIN_SQUARED_PIVOT = 1e-6
 # Gram-Schmidt repeats its pass over a column that has shrunk below this fraction of its length.
 cdef const double MIN_REMAINDER = 1e-10
-cdef const Py_ssize_t CACHE_DOUBLES = 65536  # J'J is summed over blocks of J with this many entries
+# J'J is summed over blocks of rows of J. A block has about this many entries, to fit the cache.
+cdef const Py_ssize_t CACHE_DOUBLES = 65536
 
 
 cdef class Dense(Linearization):
-    cdef Py_ssize_t size  # m, rounded up for the SIMD kernels
+    cdef Py_ssize_t size  # the number of residuals m, rounded up to whole SIMD vectors
     cdef bint in_place  # the user's Jacobian is written straight into `columns`, with no copy
-    cdef double[:, ::1] columns  # J'
-    cdef double[:, ::1] H, L, S  # S is the secant term, which secant.pxi updates
-    cdef Rows column_table, L_table  # point to the rows of `columns` and of L, for the kernels
-    cdef double[::1] even, odd  # outputs of `simd.project`, which handles two columns at once
-    cdef double[:, ::1] Q  # Q' in the QR factorization of [J; sqrt(diag(shift))]; None until needed
+    cdef double[:, ::1] columns  # columns[j] is column j of J
+    cdef double[:, ::1] H, L, S  # the secant term S estimates the sum of r[i] * (Hessian of r[i])
+    cdef Rows column_table, L_table  # pointers to the rows of `columns` and `L`, for SIMD calls
+    # `simd.project` handles two columns at once, and writes one result to each of these vectors.
+    cdef double[::1] even, odd
+    # Row j holds column j of Q, in the QR factorization of J stacked on diag(sqrt(shift)). The
+    # array is None until it is needed.
+    cdef double[:, ::1] Q
 
     def __init__(self, Workspace workspace, Py_ssize_t m, Py_ssize_t n, bint in_place):
         self.size, self.in_place, self.Q = padded(m), in_place, None
@@ -36,13 +42,13 @@ cdef class Dense(Linearization):
         self._make_squares(workspace, n)
 
     cdef int _make_squares(self, Workspace workspace, Py_ssize_t n) except -1:
-        cdef double[:, ::1] squares = workspace.matrix(3 * n, n)  # cheaper to make than three
+        cdef double[:, ::1] squares = workspace.matrix(3 * n, n)  # one allocation, for speed
         self.H, self.L, self.S = squares[:n], squares[n:2 * n], squares[2 * n:]
         self.L_table = Rows(n)
         return self.L_table.point_at(self.L, 0)
 
     cdef object matrix(self):
-        """J, as an array that shares its memory."""
+        """Returns J as a NumPy array, without copying it."""
         return rows_view(&self.columns[0, 0], self.n, self.m, self.size).T
 
     cdef int load(self, const double[::1] slopes) except -1 nogil:
@@ -54,8 +60,8 @@ cdef class Dense(Linearization):
         return 0
 
     cdef inline void scale_rows(self, const double[::1] factors) noexcept nogil:
-        """Multiplies row i of J by factors[i], if given. Then rescales each column to length 1, and
-        multiplies norms[j] by the length divided out."""
+        """Multiplies row i of J by factors[i], unless `factors` is None. Then divides each column j
+        by its length, and multiplies norms[j] by that length."""
         cdef Py_ssize_t i, j
         cdef double norm
         for j in range(self.n):
@@ -105,8 +111,9 @@ cdef class Dense(Linearization):
 
     cdef inline bint _cholesky(self, const double[::1] shift, const unsigned char[::1] free,
                                bint secant) noexcept nogil:
-        """Computes L column by column, and returns False if a pivot is too small. For speed, one
-        SIMD call sums the first `summed` terms of dot(L[i], L[j]) for all i and two adjacent j."""
+        """Computes L column by column, and returns False if a pivot is too small. Entry (i, j)
+        needs dot(L[i], L[j]). For speed, one SIMD call computes the first `summed` terms of these
+        dot products for two whole columns."""
         cdef Py_ssize_t i, j, head, summed = 0, n = self.n
         cdef double entry, reciprocal = 0, least = 1
         fill(n * n, 0, &self.L[0, 0])
@@ -137,8 +144,9 @@ cdef class Dense(Linearization):
 
     cdef int _orthogonalize(self, const double[::1] shift, const unsigned char[::1] free,
                             double column_error) except -1 nogil:
-        """Computes L by modified Gram-Schmidt. If column j of J is within `column_error` of the
-        span of the earlier ones, it is left out, but row j of L holds its coordinates in Q."""
+        """Computes L by modified Gram-Schmidt. A column of J within `column_error` of the span of
+        the earlier columns is left out of Q. Its row of L still holds its coordinates in the basis
+        Q."""
         cdef Py_ssize_t j, k, used, n = self.n, size = self.size
         cdef double remainder, before, along
         cdef double* column
@@ -180,7 +188,7 @@ cdef class Dense(Linearization):
         return True
 
     cdef inline void back_substitute(self, Py_ssize_t count, double[::1] v) noexcept nogil:
-        """v = inv(L') v, in the first `count` variables."""
+        """Overwrites v with inv(L') v, using only the first `count` variables."""
         cdef Py_ssize_t j
         for j in range(count - 1, -1, -1):
             v[j] *= self.L[j, j]

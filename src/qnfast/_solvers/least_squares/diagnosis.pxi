@@ -1,7 +1,9 @@
-# Tests for noise, a kink or a wrong J, by evaluating the user's function at points on a line
-# through x. _verify/diagnosis.pxd analyses the values. It gets them unweighted and unscaled, since
-# their last bits reveal cancellation. The first line is centred on x, and keeps the variables near
-# a bound fixed. A second, one-sided line moves those variables too.
+# Tests for noise, a kink or a wrong Jacobian J, by evaluating the user's function at points on a
+# line through x. _verify/diagnosis.pxd analyses the function's values. They are passed to it
+# unweighted and unscaled, because their last bits reveal cancellation.
+#
+# The first line is centred on x, and does not move the variables that are near a bound. A second
+# line may follow, which moves those variables too, and extends to one side of x only.
 # Uses: run, secant, success
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport fabs, hypot, sqrt
@@ -67,7 +69,8 @@ cdef Action continue_diagnosis(Run run) except RAISED nogil:
         return ask_values(run, DIAGNOSING)
     if run.request.differences.rounds_x or not run.diagnosis.rounds_x:
         return read_diagnosis(run)
-    # The user's function rounds x to single precision. Rounding x first keeps differences exact.
+    # The test has found that the user's function rounds x to single precision. From here on, the
+    # solver rounds x too, so that it knows the true length of each finite-difference step.
     run.request.differences.rounds_x, run.remedies.diagnoses = True, 0
     for j in range(run.n):
         run.x[j] = admissible(run, j, run.x[j])
@@ -75,7 +78,7 @@ cdef Action continue_diagnosis(Run run) except RAISED nogil:
 
 
 cdef Action read_diagnosis(Run run) except RAISED nogil:
-    """Combines the findings for all residuals by 2-norms, and chooses the next action."""
+    """Combines the test results of all the residuals, and chooses the solver's next stage."""
     cdef const Finding* found = findings(&run.diagnosis, &run.diagnosis_work[0])
     cdef Finding joined
     cdef Py_ssize_t i, j
@@ -110,7 +113,8 @@ cdef Action read_diagnosis(Run run) except RAISED nogil:
 
 
 cdef Action allow_for_noise(Run run) noexcept nogil:
-    """Adopts the measured noise level. Recomputes J if its difference steps were far too short."""
+    """Records the measured noise as the precision of the user's function. If the finite-difference
+    steps were far too short for that noise, asks for a new J."""
     cdef double before = precision(run)
     run.request.differences.precision = run.here.noise / run.terms
     if run.request.differences.inexact and precision(run) > 10 * before:

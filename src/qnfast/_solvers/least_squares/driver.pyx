@@ -1,8 +1,11 @@
 """Nonlinear least squares by a Levenberg-Marquardt method with a secant term.
 
-An iteration linearizes the residuals r, solves the subproblem, tests for a minimum, tries the step
-and moves. Each stage returns an Action, which names the next stage. When a stage needs r or its
-Jacobian J, it fills in `request`; the caller evaluates the user's function and calls `tell`.
+An iteration has five stages. It linearizes the residuals r, solves the trust-region subproblem,
+tests for a minimum, tries the step, and moves x. Each stage returns an Action, which names the next
+stage. When a stage needs r or its Jacobian J, it writes the point to `request` and pauses. The
+caller evaluates the user's function there, and calls `tell` to resume.
+
+The secant term estimates the part of the Hessian that J'J leaves out.
 """
 cimport cython
 from libc.math cimport NAN
@@ -37,7 +40,9 @@ include "covariance.pxi"
 cdef Action tell_jacobian(Run run) except RAISED nogil:
     if not update_model(run):
         return retreat(run, BAD_GRADIENT)
-    if run.here.noise > 10 * precision(run) * run.terms:  # a noisy J had inflated `run.terms`
+    # The measured noise is stored relative to `run.terms`, the magnitude of the numbers summed in
+    # r. If the new J has made `run.terms` much smaller, the relative noise must be recomputed.
+    if run.here.noise > 10 * precision(run) * run.terms:
         return ALLOW_FOR_NOISE
     if not (run.radius or run.request.scales.given):
         observe_scales(run)
@@ -71,8 +76,8 @@ cdef Action iterate(Run run) except RAISED nogil:
 
 
 cdef Action verify(Run run, Prober prober) except RAISED nogil:
-    """Runs once x has passed the first-order test. Checks that J is accurate, looks for a lower
-    point in case x is a saddle, and may take a final step."""
+    """Makes the final checks of an x that seems to have converged. Checks that the Jacobian is
+    accurate, and looks for a lower point in case x is a saddle. May then take one last step."""
     if run.verdict == RESIDUAL:
         return SUCCEED
     if run.doubtful and may_diagnose(run):
@@ -81,7 +86,7 @@ cdef Action verify(Run run, Prober prober) except RAISED nogil:
         return REFINE if run.remedies.diagnoses or run.nreset else DIAGNOSE
     if not run.polished and place_probe(run, prober):
         return ask_values(run, PROBING)
-    if run.here.probed:  # the search for a lower point may have overwritten J's factorization
+    if run.here.probed:  # the saddle check may have overwritten the factorization of J'J
         solve_subproblem(run, run.radius, False)
     if deserves_final_step(run) and place_step(run):
         run.step.final = True
@@ -90,7 +95,8 @@ cdef Action verify(Run run, Prober prober) except RAISED nogil:
 
 
 cdef Action close(Run run) noexcept nogil:
-    """Ends a run that has converged, unless a kink or a suspect J must be examined first."""
+    """Ends a run that has converged. If a kink or a possibly wrong Jacobian remains to be examined,
+    returns the stage that examines it instead."""
     if run.kinks and run.phase != LOCATING:
         return LOCATE_KINKS
     if run.doubtful and may_diagnose(run):
@@ -171,8 +177,9 @@ cdef class FitDriver(Driver):
     cdef Prober prober
 
     def __init__(self, plan, dict tables):
-        """`tables` may hold "lower" and "upper" (bounds), "y" (data) and "weights", as contiguous
-        arrays of doubles. The last two are vectors, or have a row for each fit of a batch."""
+        """`tables` maps names to contiguous arrays of doubles, all optional. "lower" and "upper"
+        are the bounds, "y" is the data, and "weights" multiplies the residuals. When many data sets
+        are fitted in one call, "y" and "weights" may have one row per data set."""
         self.watch = None if plan.full else Watch()
         self.run = Run(plan, tables, self.watch)
         self.request, self.prober = &self.run.request, Prober(self.run)
@@ -191,7 +198,8 @@ cdef class FitDriver(Driver):
         describe(self.run, outcome)
 
     cdef int export(self, double* out) except -1 nogil:
-        """Writes the covariance of x if the fit has succeeded or stopped at a kink; else NaN."""
+        """Writes the covariance matrix of x to `out`, if the fit has succeeded or has stopped at a
+        kink of the cost. Otherwise fills `out` with NaN."""
         cdef int reason = self.request.reason
         if self.run.dense and self.run.has_jacobian and (0 < reason <= RESIDUAL or reason == KINK):
             return write_covariance(self.run, <Dense>self.run.J, out)
@@ -199,7 +207,7 @@ cdef class FitDriver(Driver):
         return 0
 
     def progress(self):
-        """The figures that the trace records for this iteration."""
+        """Returns this iteration's figures for the progress log."""
         run = self.run
         return (run.nit, run.residuals.cost(run.true_norm),
                 weighted_max_norm(run.norms, run.g) * run.norm, NAN,
@@ -211,7 +219,7 @@ cdef class FitDriver(Driver):
     def values(self):
         return copy_of(self.run.values)
 
-    # The methods below are to be called only after `Driver.outcome`.
+    # Call the methods below only after `Driver.outcome` has collected the result of the run.
 
     def covariance(self):
         cdef double* data
@@ -223,8 +231,8 @@ cdef class FitDriver(Driver):
         return [j for j in range(self.run.n) if is_without_effect(self.run, j)]
 
     def jacobian(self):
-        """Returns (J, factors), where row i of J is still to be multiplied by factors[i]. `factors`
-        is None if no scaling is needed. Both are None if the run has ended without a Jacobian."""
+        """Returns (J, factors). To get the final Jacobian, multiply row i of J by factors[i]. If J
+        needs no scaling, `factors` is None. If the run has no Jacobian, both are None."""
         run, residuals = self.run, self.run.residuals
         if not run.has_jacobian:
             return None, None

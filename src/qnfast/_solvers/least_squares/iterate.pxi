@@ -1,5 +1,6 @@
 # Updates the state of a fit at a starting point, for a new Jacobian J, and after an accepted step.
-# A "decrease" is a fraction of |r|^2. A "short" step is one over which r is almost linear.
+# r is the vector of residuals. A "decrease" is a reduction of |r|^2, as a fraction of |r|^2. A
+# "short" step is so small that r is almost linear over it.
 # Uses: run, secant, subproblem, success
 from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memset
@@ -17,20 +18,24 @@ from qnfast._verify.progress cimport earns_remedies
 from qnfast._verify.scales cimport observe_response
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const int MAX_RETREATS = 3  # a step that ends where J is not finite is cut at most this often
-cdef const double RETREAT_FRACTION = 0.1  # each shortening undoes this fraction of the step
-cdef const double MIN_FIRST_RADIUS = 0.1  # the least first radius / |r|; less would hardly change r
-# r counts as linear over a step if curvature alters the step's effect by less than this fraction.
+# If J is not finite at the end of a step, the step is shortened at most this many times.
+cdef const int MAX_RETREATS = 3
+# Each time that a step is shortened because J is not finite, this fraction of it is undone.
+cdef const double RETREAT_FRACTION = 0.1
+# The first trust radius is at least this times |r|. A smaller step would hardly change r.
+cdef const double MIN_FIRST_RADIUS = 0.1
+# r counts as linear over a step if the linear model's relative error is below this.
 cdef const double MAX_NONLINEARITY = 0.1
-# A smaller decrease counts as no progress: a thousand such steps would hardly be significant.
+# A decrease below this counts as no progress. Even a thousand such steps would hardly matter.
 cdef const double MIN_DECREASE = 1e-11
-# Convergence counts as linear if new |r| > LINEAR_RATE * old |r|. If J has full rank, the last step
-# to r = 0 shrinks |r| by more than that.
+# Convergence counts as only linear while a step leaves |r| above LINEAR_RATE times its old value.
+# Quadratic convergence to r = 0 ends with a step that shrinks |r| by more.
 cdef const double LINEAR_RATE = 1e-6
 
 
 cdef inline bint was_linear(const Step* step, double predicted, double fraction) noexcept nogil:
-    """Whether |actual - predicted decrease| < fraction * min(actual decrease, remaining |r|^2)."""
+    """Whether the actual decrease, `step.best`, was close to `predicted`. The tolerance is
+    `fraction` times the smaller of the decrease and the part of |r|^2 that remains."""
     return fabs(step.best - predicted) < fraction * min(1 - step.best, step.best)
 
 
@@ -51,7 +56,7 @@ cdef inline void forget_kinks(Run run) noexcept nogil:
 
 
 cdef int update_residuals(Run run) except -1 nogil:
-    """Sets r and its norms from the iterate's values."""
+    """Computes r and |r| from the output of the user's function at x. Scales r to length 1."""
     if run.residuals.softened:
         run.residuals.set_softened(False)
         run.residuals.write(run.values, run.r)
@@ -96,7 +101,8 @@ cdef Action tell_start(Run run) except RAISED nogil:
 
 
 cdef Action retreat(Run run, int reason) noexcept nogil:
-    """Leaves a point where r or J is not finite, by stepping back or by moving off the bounds."""
+    """Moves away from a point where r or J is not finite. If a step led there, undoes part of the
+    step. Otherwise tries to move x off its bounds. If neither helps, ends the run with `reason`."""
     assign(run.trial_x, run.x)
     run.here.retreats += 1
     run.has_pair = False
@@ -122,7 +128,8 @@ cdef bint load_jacobian(Run run) except -1 nogil:
 
 
 cdef bint update_model(Run run) except -1 nogil:
-    """Loads a new J, and estimates r's curvature along the last step. False if J is not finite."""
+    """Loads a new J, and estimates the curvature of r along the last step. Returns False if J is
+    not finite."""
     cdef Py_ssize_t j
     assign(run.last_norms, run.norms)
     assign(run.last_g, run.g)
@@ -132,7 +139,7 @@ cdef bint update_model(Run run) except -1 nogil:
     run.has_jacobian, run.request.milestones = True, run.nit + 1
     run.has_bend = run.has_pair and run.norm > 0 and not (
         run.last_predicted and was_linear(&run.step, run.last_predicted, MAX_NONLINEARITY))
-    if run.has_bend:  # `move` has stored the previous iterate's r in `bend`
+    if run.has_bend:  # on entry, `run.bend` holds r at the previous iterate
         for j in range(run.n):
             run.s[j] = scaled(run, j, run.last_step[j])
         run.J.times(run.s, run.change)
@@ -149,9 +156,12 @@ cdef bint update_model(Run run) except -1 nogil:
 
 
 cdef void measure_terms(Run run) noexcept nogil:
-    """Estimates the magnitude of the terms summed in r, which sets r's rounding error, as
-    |column norms * x| + |r|, plus |weights * values| in a fit to data. If x is already rounded to
-    the function's single precision, rounding x adds no error, so the first two parts are capped."""
+    """Sets `run.terms`, the magnitude of the numbers summed in r. The rounding error of r is
+    proportional to it. The estimate is |r| plus the norm of the vector |J[:, j]| * x[j]. A fit to
+    data also adds the norm of the weighted model values.
+
+    The part with J allows for the rounding of x. If x is already rounded to the function's single
+    precision, that error is absent, so the estimate is capped."""
     run.terms = weighted_norm(run.norms, run.x) + run.norm
     if run.request.differences.rounds_x:
         run.terms = min(run.terms, CLEAR_SNR * run.highest)
@@ -160,7 +170,8 @@ cdef void measure_terms(Run run) noexcept nogil:
 
 
 cdef void observe_scales(Run run) noexcept nogil:
-    """Corrects each typical |x[j]|, using the move in x[j] that would change r by `run.terms`."""
+    """Increases any typical magnitude of x[j] that was guessed far too small. The evidence is how
+    far x[j] must move to change r by `run.terms`, the magnitude of the numbers summed in r."""
     cdef double x_max = max_norm(run.x)
     cdef Py_ssize_t j
     for j in range(run.n):
@@ -199,8 +210,9 @@ cdef Action move(Run run) except RAISED nogil:
         run.progress.remedied_f = 0
     if not short or run.ends_with_jacobian or run.doubtful or run.kinks or run.on_ridge:
         return ask_jacobian(run)
-    # After a short step, the run can succeed with the old J. The exception is an exact fit that has
-    # taken a variable toward 0, since a vanishing amplitude makes other columns of J vanish.
+    # After a short step, the run may succeed without evaluating J again. A new J is still needed if
+    # r is about 0 and the step has taken a variable toward 0 (`cancels`). That variable may
+    # multiply others, whose columns of J then vanish too.
     measure_terms(run)
     if is_all_noise(run):
         run.verdict = RESIDUAL

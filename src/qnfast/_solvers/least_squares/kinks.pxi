@@ -1,15 +1,18 @@
 # Finds kinks and jumps of the cost along single variables. For example, in a fit of two joined
 # lines, the cost has a kink wherever the breakpoint passes a data point.
 #
-# If the cost's second difference along x[j] is far larger than J explains, x[j] is held fixed while
-# the others converge. If only one variable is held, and moving it either way does not lower the
-# cost, x is a minimum. ridges.pxi handles kinks that involve several variables.
+# A kink along x[j] makes the cost's second difference far larger than the Jacobian predicts. Such
+# an x[j] is held fixed while the other variables converge. Suppose that only one variable is held.
+# Then x is a minimum if moving that variable either way does not lower the cost. ridges.pxi handles
+# kinks that involve several variables.
 # Uses: iterate, run, trials
 from qnfast._kernels.views cimport assign
 from qnfast._numerics.box cimport clip
 
-cdef const Py_ssize_t MAX_SEARCHED_VARIABLES = 100  # a search takes two evaluations per variable
-cdef const int MAX_KINK_SEARCHES = 30  # more searches mean that the kink involves several variables
+# The search for kinks costs two evaluations per variable, so it is skipped for larger n than this.
+cdef const Py_ssize_t MAX_SEARCHED_VARIABLES = 100
+# After this many searches, the kink is assumed to involve several variables.
+cdef const int MAX_KINK_SEARCHES = 30
 
 
 cdef Action locate_kinks(Run run) noexcept nogil:
@@ -22,7 +25,8 @@ cdef Action locate_kinks(Run run) noexcept nogil:
 
 
 cdef Action ask_side(Run run) noexcept nogil:
-    """Asks for r with one x[j] moved by a small step: down on one call, and up on the next."""
+    """Asks for the residuals with one variable moved slightly. Successive calls move x[0] down,
+    x[0] up, x[1] down, and so on."""
     cdef Py_ssize_t j = run.here.sides // 2
     cdef double step = short_step(run, j) * (1 if run.here.sides % 2 else -1)
     assign(run.trial_x, run.x)
@@ -34,7 +38,7 @@ cdef Action tell_side(Run run) except RAISED nogil:
     cdef Py_ssize_t j = run.here.sides // 2
     cdef double actual = actual_decrease(run), z = scaled(run, j, short_step(run, j))
     if run.verdict and actual > least_decrease(run):
-        forget_kinks(run)  # the move may cross the kink, which then has to be located again
+        forget_kinks(run)  # moving to this lower point may cross a kink, so search again later
         run.remedies.found_kink, run.remedies.located_kinks = True, False
         return accept_probe(run, actual)
     if not run.here.sides % 2:

@@ -1,11 +1,15 @@
-# A "pin" is a residual with so much weight that it acts as a constraint, like a data point with a
-# sigma of 1e-10. The "terms" of r[i] are the total magnitude of the numbers summed to compute it.
+# Handles "pins". A pin is a residual with so much weight that it acts as a constraint, like a data
+# point with a standard error of 1e-10. The "terms" of a residual r[i] are the total magnitude of
+# the numbers summed to compute r[i].
 #
-# A pin's rounding error hides the other residuals from every test, and a nonlinear pin makes a
-# valley too narrow to follow. So three fits are made, as in the quadratic penalty method (Nocedal
-# and Wright, section 17.1). The "soft" fit lowers each pin's weight until its terms equal those of
-# all ordinary residuals together. The "firm" fit multiplies those weights by FIRM_RATIO, which
-# leaves the minimum off by 1 / FIRM_RATIO^2. The last fit uses the given weights.
+# A pin's rounding error swamps the other residuals in every convergence test. A nonlinear pin also
+# makes a valley too narrow to follow. So three fits are made, as in the quadratic penalty method
+# (Nocedal and Wright, section 17.1):
+#     1. The "soft" fit lowers each pin's weight, until its terms equal those of all ordinary
+#        residuals together.
+#     2. The "firm" fit multiplies the lowered weights by FIRM_RATIO. Its minimizer has an error
+#        of order 1 / FIRM_RATIO^2.
+#     3. The last fit uses the user's weights.
 # Uses: residuals, run
 from libc.math cimport INFINITY, fabs, hypot
 
@@ -13,15 +17,18 @@ from qnfast._kernels.views cimport assign
 from qnfast._numerics.random cimport pseudorandom
 from qnfast._protocol.codes cimport MAXFUN, RESIDUAL
 
-cdef const double PIN_RATIO = 1e5  # a pin's terms exceed all ordinary residuals' by this factor
+# A pin's terms are over PIN_RATIO times the combined terms of the ordinary residuals.
+cdef const double PIN_RATIO = 1e5
 cdef const double FIRM_RATIO = 1e3
-# r[i] may be a pin if |r[i]| / (its terms) is below this fraction of the largest such ratio.
+# Call |r[i]| / (terms of r[i]) the relative size of r[i]. A residual may be a pin if its relative
+# size is below this fraction of the largest relative size.
 cdef const double MET_FRACTION = 1e-4
 
 
 cdef int measure_row_terms(Run run, double[::1] out) except -1 nogil:
-    """Writes the terms of each r[i]: |r[i]| + |weighted y[i]| + sum |J[i, j]| * (size of x[j]). The
-    sum is estimated from the products of J with two random vectors."""
+    """Sets out[i] to the terms of r[i], estimated as
+        |r[i]| + |weighted datum y[i]| + sum over j of |J[i, j]| * (magnitude of x[j]).
+    The sum is approximated from the products of the Jacobian J with two random vectors."""
     cdef Py_ssize_t i, j
     cdef int seed
     cdef double slope
@@ -35,7 +42,7 @@ cdef int measure_row_terms(Run run, double[::1] out) except -1 nogil:
         run.J.times(run.work, run.change)
         for i in range(run.m):
             out[i] += fabs(run.change[i])
-    if run.residuals.loss != LINEAR:  # a robust loss shrinks a pin's terms, so undo its effect
+    if run.residuals.loss != LINEAR:  # a robust loss has shrunk the pins' terms; undo that scaling
         for i in range(run.m):
             slope = run.residuals.slope(i)
             out[i] *= run.residuals.weight(i) / slope if slope else 0
@@ -43,8 +50,8 @@ cdef int measure_row_terms(Run run, double[::1] out) except -1 nogil:
 
 
 cdef bint soften_pins(Run run) except -1 nogil:
-    """Lowers the weights of any pins, and returns whether there are any. A residual may be a pin if
-    it has a huge weight, or is far closer to 0, relative to its terms, than others are."""
+    """Lowers the weights of any pins, and returns whether there are any. Two kinds of residual are
+    candidates. One has a huge weight. The other is unusually close to 0, relative to its terms."""
     cdef double worst = 0, others = 0, lightest = INFINITY, heaviest = 0, factor
     cdef Py_ssize_t i, count = 0
     if run.pins.firm_reason or not run.norm:
@@ -86,8 +93,10 @@ cdef Action restart_reweighted(Run run, const double[::1] x) noexcept nogil:
 
 
 cdef inline Action review_pins(Run run) noexcept nogil:
-    """When the soft or the firm fit has ended, starts the next fit with larger weights. In the last
-    fit the pins hide the other residuals, so a failure of the firm fit overrules its success."""
+    """If the soft or the firm fit has ended, starts the next fit with larger weights.
+
+    If the firm fit has failed, that failure is reported even if the last fit succeeds. The last
+    fit's success proves little, because the pins swamp the other residuals."""
     cdef int reason = run.request.reason
     cdef Py_ssize_t i
     cdef double given

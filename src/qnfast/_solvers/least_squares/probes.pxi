@@ -1,10 +1,13 @@
-# Checks that a converged fit is not at a saddle, by evaluating r along a few lines through x in
-# search of a lower point. Each evaluation is a "probe". _verify/second_order.pxd chooses the step
-# lengths. J'J is known, so no Hessian-vector products are needed.
+# Checks that a converged fit is not at a saddle. The check looks for a lower point by evaluating
+# the residuals r along a few lines through x. Each evaluation is a "probe". The step lengths come
+# from _verify/second_order.pxd. The Jacobian J is known, so no Hessian-vector products are needed.
 #
-# Gauss-Newton steps lead away from a saddle, unless J is singular there or the start lies on an
-# axis of symmetry. So the lines follow, in turn, the variables whose columns of J are about 0
-# ("slopeless"), the null space of J, and each variable that has never moved.
+# Gauss-Newton steps normally lead away from a saddle. But they can stop at one where J is singular.
+# They can also stop at one if the start x0 lies on an axis of symmetry. So three kinds of line are
+# tried in turn:
+#     lines that move the "slopeless" variables, whose columns of J are about 0;
+#     lines in the null space of J;
+#     one line along each variable that has never moved from x0.
 # Uses: run, subproblem, success, trials
 cimport cython
 from libc.math cimport INFINITY, fabs
@@ -21,9 +24,12 @@ from qnfast._verify.second_order cimport (
 
 # x[j] counts as never moved if |x[j] - x0[j]| * |J[:, j]| <= MAX_UNMOVED * |r|.
 cdef const double MAX_UNMOVED = 1e-6
-cdef const double PROBE_LENGTH = 0.03  # a probe of an unmoved variable changes r by this fraction
+# A probe along a variable that has never moved aims to change r by this fraction of |r|.
+cdef const double PROBE_LENGTH = 0.03
 
-cdef enum:  # the lines are numbered from 1; each constant is the last number of its kind
+# Lines are numbered from 1. Lines 1 and 2 move the slopeless variables. Lines 3 and 4 lie in the
+# null space of J. Line 5 goes further into the null space.
+cdef enum:
     SLOPELESS = 2
     NULL_SPACE = 4
     FAR_NULL_SPACE = 5
@@ -47,9 +53,11 @@ cdef class Prober(SecondOrder):
         return not SLOPELESS < self.now.lines <= NULL_SPACE or t * TRIAL_RATIO * TRIAL_RATIO < 1
 
     cdef bint further_line(self) except -1 nogil:
-        """Sets up the next line, and returns False if none is left. If |r| was constant along the
-        null space, then either variables are redundant or a valley falls too gently for J to show.
-        To tell which, line FAR_NULL_SPACE moves the variables by up to half of their magnitudes."""
+        """Sets up the next line to probe, and returns False if none is left.
+
+        A constant |r| along the null space of J has two possible causes. Some variables may be
+        redundant, or a valley may fall too gently to show in J. To tell which, the line numbered
+        FAR_NULL_SPACE moves the variables by up to half of their magnitudes."""
         cdef int line = self.now.lines
         set_all(self.run.probe, 0)
         if line > FAR_NULL_SPACE:
@@ -65,7 +73,9 @@ cdef class Prober(SecondOrder):
 
 
 cdef bint aim_along_singular(Run run, int line) except -1 nogil:
-    """Sets the direction of a slopeless or null-space line. Returns False if the direction is 0."""
+    """Sets `run.probe` to the direction of the line numbered `line`. The line either moves the
+    slopeless variables or lies in the null space of J. Returns False if no such direction
+    exists."""
     cdef double longest = 0, pivot
     cdef Py_ssize_t j
     if line <= SLOPELESS:
@@ -94,7 +104,8 @@ cdef bint aim_along_singular(Run run, int line) except -1 nogil:
 
 
 cdef bint aim_along_unmoved(Run run, int skipped) noexcept nogil:
-    """Points the line along the next unmoved variable after the first `skipped`, if one exists."""
+    """Sets `run.probe` along one variable that has never moved. The first `skipped` such variables
+    are passed over. Returns False if none is left."""
     cdef Py_ssize_t j
     for j in range(run.n):
         if fabs(run.x[j] - run.x0[j]) * run.norms[j] <= MAX_UNMOVED * run.norm and not (

@@ -1,14 +1,16 @@
-# Computes the residuals r from the values v of the user's function, and from any data y:
+# Computes the residuals r from the values v of the user's function, and from any data y. For a
+# robust loss function rho,
 #
 #     e = (v - y) * weights,      z = (e / scale)^2,      r = sign(e) * scale * sqrt(rho(z))
 #
-# A robust loss rho thus becomes a sum of squares, whose extra curvature the secant update learns. A
-# Poisson fit to counts y is a sum of squares too, of the deviance residuals
+# The robust cost is thus a plain sum of squares. The solver's secant update learns the extra
+# curvature that rho adds. A Poisson fit to counts y is a sum of squares too. It uses the deviance
+# residuals (McCullagh and Nelder, "Generalized linear models"):
 #
-#     r = sign(v - y) * sqrt(2 (v - y + y log(y / v)))
+#     r = sign(v - y) * sqrt(2 * (v - y + y * log(y / v)))
 #
-# (McCullagh and Nelder, "Generalized linear models"). In a Poisson fit, the weights are normally
-# 1 / sqrt(max(y, 1)), and only estimate dr / dv. A lower weight scales that residual down.
+# In a Poisson fit, the weights are normally 1 / sqrt(max(y, 1)). These weights only estimate
+# dr / dv, and do not change r. A weight below that normal value scales its residual down.
 import numpy as np
 
 cimport cython
@@ -24,11 +26,13 @@ cdef enum Loss:
 
 LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan", "poisson")
 
-# For a count of 0, r = sqrt(2 v) has an infinite slope at v = 0. So r = sqrt(2 v + ZERO_OFFSET) is
-# used, which only adds a constant to the cost, and is extended to v < 0 by its tangent. A fit that
-# drives v to 0 then ends near v = -ZERO_OFFSET, instead of failing where r is undefined.
+# For a count of 0, the residual sqrt(2 * v) has an infinite slope at v = 0. The solver therefore
+# uses sqrt(2 * v + ZERO_OFFSET), which only adds a constant to the cost. For v < 0, the residual
+# follows its tangent at v = 0. A fit that drives v to 0 thus ends near v = -ZERO_OFFSET, and never
+# meets an undefined r.
 cdef const double ZERO_OFFSET = 1e-6
-cdef const double MIN_COUNT = 1e-30  # a smaller count is treated as 0, since v may underflow there
+# A count below this is treated as 0, because the model value v that fits it may underflow.
+cdef const double MIN_COUNT = 1e-30
 
 
 cdef inline (double, double, double) builtin_loss(Loss loss, double z) noexcept nogil:
@@ -45,12 +49,12 @@ cdef inline (double, double, double) builtin_loss(Loss loss, double z) noexcept 
 
 
 cdef inline (double, double) deviance(double v, double y) noexcept nogil:
-    """r and dr / dv, for a count y with the mean v."""
+    """Returns the deviance residual r and dr / dv, for an observed count y and a model mean v."""
     cdef double r, ratio, u = (v - y) / y
     if y < MIN_COUNT:
         r = sqrt(2 * max(v, 0) + ZERO_OFFSET)
         return r + min(v, 0) / r + 0 * v, 1 / r
-    if fabs(u) < 1e-3:  # 2 (u - log(1 + u)) / u^2 would cancel, so its series is summed
+    if fabs(u) < 1e-3:  # a series avoids the cancellation in 2 * (u - log(1 + u)) / u^2
         ratio = sqrt((1 - u * (2. / 3 - u * (1. / 2 - u * (2. / 5 - u / 3)))) / y)
     else:
         ratio = sqrt(2 * (v - y - y * (log1p(u) if u > -0.5 else log(v / y)))) / fabs(v - y)
@@ -65,16 +69,17 @@ cdef object as_rows(object table, Py_ssize_t m):
 cdef class Residuals:
     cdef Py_ssize_t m
     cdef Loss loss
-    cdef object function  # the loss, if the user has written it
+    cdef object function  # the user's loss function, if `loss` is CALLABLE
     cdef double scale
     cdef double constant  # the cost at e = 0, which may be nonzero for a user's own loss
-    cdef double[:, ::1] rho  # its rows are rho, rho' and rho'' at the last values
-    cdef double[::1] slopes  # dr / dv. It is None for the linear loss, whose slopes are the weights
-    # The data and the weights: a row for each fit of a batch, or one row for all. None if absent.
+    cdef double[:, ::1] rho  # three rows: rho(z) and its two derivatives, as last evaluated
+    cdef double[::1] slopes  # dr / dv; None for the linear loss, where dr / dv equals the weights
+    # `y_table` holds the data, and `weight_table` the weights; each is None if not given. When many
+    # data sets are fitted in one call, an array has either one row per data set or one shared row.
     cdef const double[:, ::1] y_table, weight_table
-    cdef const double[::1] y, given_weights  # the rows of those two arrays for the present fit
-    cdef double[::1] soft_weights  # the given weights, with any huge ones lowered by pins.pxi
-    cdef bint softened  # `weights` are the soft weights, and not the given ones
+    cdef const double[::1] y, given_weights  # the data and the user's weights for the present fit
+    cdef double[::1] soft_weights  # the user's weights, after pins.pxi has lowered any huge ones
+    cdef bint softened  # whether `weights` is `soft_weights` rather than `given_weights`
     cdef const double[::1] weights
 
     def __init__(self, Workspace workspace, plan, dict tables):
@@ -108,15 +113,16 @@ cdef class Residuals:
         return 1 if self.weights is None else self.weights[i]
 
     cdef inline double slope(self, Py_ssize_t i) noexcept nogil:
-        """dr[i] / dv[i], at the values of the last `update_slopes`."""
+        """Returns dr[i] / dv[i], at the v that was last passed to `update_slopes`."""
         return self.weight(i) if self.loss == LINEAR else self.slopes[i]
 
     cdef inline double _count_factor(self, Py_ssize_t i) noexcept nogil:
-        """The multiplier of deviance residual i. It is 1, unless the weight has been lowered."""
+        """Returns the factor that scales residual i of a Poisson fit. The factor is 1 unless the
+        residual's weight is below its normal value."""
         return self.weights[i] * sqrt(max(self.y[i], 1))
 
     cdef double cost(self, double norm) noexcept nogil:
-        """The cost that the user sees, where |r| = norm."""
+        """Returns the cost to report to the user, given norm = |r|."""
         cdef Py_ssize_t i, zeros = 0
         if self.loss != POISSON:
             return norm * norm / 2 + self.constant
@@ -125,7 +131,8 @@ cdef class Residuals:
         return fabs(norm * norm - zeros * ZERO_OFFSET) / 2
 
     cdef inline double weighted_norm(self, const double[::1] v) noexcept nogil:
-        """|weights * v|; or |sqrt(v)| in a Poisson fit, whose residuals vary like sqrt(v)."""
+        """Returns the norm of the weighted values v. A Poisson fit uses the norm of sqrt(v)
+        instead, because its residuals scale like sqrt(v)."""
         cdef double total = 0
         cdef Py_ssize_t i
         if self.loss != POISSON:
@@ -142,13 +149,15 @@ cdef class Residuals:
             return 0
         self._evaluate(v, r, False)
         if self.loss != LINEAR:
-            for i in range(self.m):  # r[i] holds e[i] here; adding 0 * e[i] turns an inf into NaN
+            # On entry r[i] holds e[i]. Adding 0 * r[i] makes the result NaN if e[i] is infinite.
+            for i in range(self.m):
                 r[i] = copysign(self.scale * sqrt(self.rho[0, i]), r[i]) + 0 * r[i]
         return 0
 
     cdef inline int _evaluate(self, const double[::1] v, double[::1] e,
                               bint with_derivatives) except -1 nogil:
-        """Writes e and sets `rho`. Derivatives are optional, as they cost 3 divisions per entry."""
+        """Writes the weighted errors e, and evaluates the loss into `self.rho`. The derivatives of
+        the loss are optional, because they cost 3 divisions per entry."""
         cdef Py_ssize_t i, m = self.m
         if self.y is None:
             copy(m, first(m, v), first(m, e))
@@ -188,11 +197,14 @@ cdef class Residuals:
 
     cdef int write_curvatures(self, const double[::1] v, double least_mean, bint for_r,
                               double[::1] out) except -1 nogil:
-        """Writes a multiplier for each row of J, such that the scaled J'J approximates the cost's
-        Hessian. J is dr / dx if `for_r`, and else dv / dx. For a robust loss, the scaled J is
-        sqrt(rho' + 2 z rho'') * de / dx (Triggs and others, "Bundle adjustment: a modern
-        synthesis"). For counts it is (dv / dx) / sqrt(v), so that J'J is the Fisher information.
-        Where y = 0, v is taken to be at least `least_mean`."""
+        """Writes a multiplier for each row of the Jacobian J. With its rows so scaled, J'J
+        approximates the Hessian of the cost. If `for_r` is set, J is dr / dx; otherwise J is
+        dv / dx.
+
+        For a robust loss, the scaled J is sqrt(rho' + 2 z rho'') * de / dx (Triggs and others,
+        "Bundle adjustment: a modern synthesis"). For a Poisson fit, the scaled J is
+        (dv / dx) / sqrt(v), which makes J'J the Fisher information. Where y = 0, v is taken to be
+        at least `least_mean`."""
         cdef Py_ssize_t i
         cdef double slope, mean
         if self.loss == POISSON:

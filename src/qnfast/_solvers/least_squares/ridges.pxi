@@ -1,10 +1,11 @@
 # Minimizes along a "ridge": a kink of the cost that involves several variables. Fitting a ramp
 # function can produce one.
 #
-# After each rejected step, J is evaluated ("sampled") a little way along that step, which gives the
-# gradient on that side of the kink. g becomes the shortest convex combination of this gradient and
-# the last g, in the norm of inv(J'J), so the next step follows the kink (Kiwiel, "An aggregate
-# subgradient method for nonsmooth convex minimization"). If g vanishes, x is a minimum.
+# After each rejected step, the Jacobian J is evaluated ("sampled") a little way along that step.
+# The sample gives the gradient on that side of the kink. The model's gradient g then becomes the
+# shortest convex combination of the sampled gradient and the previous g. Length is measured in the
+# norm of inv(J'J). The next step then follows the kink (Kiwiel, "An aggregate subgradient method
+# for nonsmooth convex minimization"). If g vanishes, x is a minimum.
 # Uses: iterate, run, secant, subproblem, trials
 from libc.math cimport INFINITY, fabs
 
@@ -19,8 +20,8 @@ cdef const int MAX_SAMPLES = 100  # the run gives up after this many samples of 
 
 
 cdef Action follow_ridge(Run run) noexcept nogil:
-    """Starts to follow a ridge, with a sample of J in a random direction. The present g may be
-    wrong for both sides of the kink, since its finite differences may have straddled the kink."""
+    """Starts to follow a ridge, by sampling J in a random direction from x. The present g is not
+    used, because its finite differences may have straddled the kink."""
     cdef Py_ssize_t j
     if run.remedies.followed_ridge:
         return end(run, KINK)
@@ -59,7 +60,7 @@ cdef Action tell_sample(Run run) except RAISED nogil:
     for j in range(run.n):
         terms += scaled(run, j, fabs(run.trial_x[j] - run.x[j]))
     if not (run.request.have & DERIVATIVES and fabs(actual_decrease(run)) < 4 * terms):
-        return end(run, KINK)  # the cost jumps, which no gradient describes
+        return end(run, KINK)  # the cost has a jump here, so gradients cannot guide the steps
     if not load_jacobian(run):
         run.has_jacobian = False
         return end(run, KINK)
@@ -74,12 +75,13 @@ cdef Action tell_sample(Run run) except RAISED nogil:
         run.verdict = DECREASE
         return CLOSE
     if not run.step.predicted > MAJOR_FRACTION * before > 0:
-        run.radius = max(run.radius, length)  # the last step's direction was wrong, not its length
+        # The last step failed because of its direction. Restore the radius to that step's length.
+        run.radius = max(run.radius, length)
     return try_along_ridge(run)
 
 
 cdef int combine_gradients(Run run) except -1 nogil:
-    """g += t * (last g - g), with the t in [0, 1] that minimizes g' inv(J'J) g."""
+    """Replaces g by g + t * (previous g - g). The t in [0, 1] minimizes the new g' inv(J'J) g."""
     cdef double[::1] gap = run.last_g, solved = run.work
     cdef double t = 0
     cdef Py_ssize_t j
@@ -97,7 +99,8 @@ cdef int combine_gradients(Run run) except -1 nogil:
 
 
 cdef Action try_along_ridge(Run run) except RAISED nogil:
-    """Shortens the undamped step to the radius, since a damped step would leave the kink."""
+    """Tries the Gauss-Newton step, scaled down to fit the trust region. A Levenberg-Marquardt step
+    would point in another direction, and leave the kink."""
     cdef Step* step = &run.step
     cdef double fraction = min(run.radius / step.length, 1)
     cdef Py_ssize_t j

@@ -1,10 +1,10 @@
-# The secant term S approximates the sum of r[i] * (Hessian of r[i]) (Dennis, Gay and Welsch, "An
-# adaptive nonlinear least-squares algorithm"). A step s takes J and r to J1 and r1. The update is
+# The secant term S approximates the sum of r[i] * (Hessian of r[i]) over the residuals r (Dennis,
+# Gay and Welsch, "An adaptive nonlinear least-squares algorithm"). Let J and r be the Jacobian and
+# residuals before a step s, and J1 and r1 those after it. The update of S is
 #
 #     y# = (J1 - J)' r1,      y = J1' r1 - J' r,
 #     S <- min(1, |s'y#| / |s'Ss|) S,      v = y# - S s,
-#     S <- S + (v y' + y v') / y's - (v's) y y' / (y's)^2
-#
+#     S <- S + (v y' + y v') / (s'y) - (s'v) y y' / (s'y)^2
 # Uses: run
 from libc.math cimport fabs, isfinite
 
@@ -34,8 +34,8 @@ cdef void forget_secant(Run run) noexcept nogil:
 
 cdef inline void update_secant(Run run, double[::1] s, double[::1] v, double[::1] y,
                                double[::1] ratio) noexcept nogil:
-    """Rescales S for the new column norms of J, and updates S. All four vectors are overwritten. On
-    entry s is the step in x, v = J' r1, y = J' r, and `ratio` holds the old column norms."""
+    """Rescales S for the new column norms of J, and then updates S. On entry, `s` is the step in x,
+    `v` is J' r1, and `y` is J' r. `ratio` holds the old column norms. All four are overwritten."""
     cdef Py_ssize_t j, k, n = run.n
     cdef double growth = run.last_norm / run.norm, trace = 0
     for j in range(n):

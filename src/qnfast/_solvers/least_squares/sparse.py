@@ -1,12 +1,13 @@
 """A Jacobian that is sparse, or only an operator, with its columns scaled to length 1.
 
-(J'J + diag(shift)) z = v is solved by conjugate gradients. Where that saves time, they are
-preconditioned by a sparse factorization (the "factor") of
+The system (J'J + diag(shift)) z = v is solved by conjugate gradients. `shift` is the
+Levenberg-Marquardt damping. The preconditioner is diagonal at first. If factoring would be faster,
+the preconditioner becomes a sparse factorization of
 
     [ diag(shift)   J' ]
     [ J            -I  ]
 
-and then need only one or two iterations.
+With that factorization, one or two iterations are usually enough.
 """
 
 from __future__ import annotations
@@ -29,12 +30,17 @@ from qnfast._models.saddle_point.iterative import (
 )
 
 EPSILON = float(np.finfo(float).eps)
-# REGULARIZATION * row_sums is added to the shift, so the factor keeps 3 digits in any pivot order.
+# Before factoring, REGULARIZATION * `row_sums` is added to `shift`. The factorization then keeps 3
+# correct digits, whatever the order of its pivots.
 REGULARIZATION = 1e-13
-# Limits on |residual| / |v|. The tight one is for an undamped step, which may end the run.
+# Conjugate gradients stop at these values of |residual| / |v|. The tight limit applies when `shift`
+# is 0, because the convergence tests of the fit rely on that step.
 TIGHT_RESIDUAL, LOOSE_RESIDUAL = 1e-8, 1e-3
-MAX_REFINEMENTS = 100  # preconditioned iterations; each mends a direction lost to REGULARIZATION
-SAMPLES = 16  # this many random products estimate an operator's column norms to within a sixth
+# The limit on iterations that use the factorization as a preconditioner. Each iteration corrects
+# about one direction that REGULARIZATION has distorted.
+MAX_REFINEMENTS = 100
+# An operator's column norms are estimated from this many random products, with an error near 1/6.
+SAMPLES = 16
 
 
 class SparseJacobian:
@@ -44,15 +50,19 @@ class SparseJacobian:
     step_iterations = 1
     undamped: Solution
     rounding: float  # the rounding error of an entry of J'r, where |r| = 1
-    row_sums: Array  # the row sums of abs(J)' abs(J), at least 1; the largest bounds norm(J'J)
+    # The row sums of abs(J)' abs(J), with a floor of 1. The largest sum is a bound on norm(J'J).
+    row_sums: Array
 
     def __init__(self, may_factor: bool, watch: Callable[[], None]) -> None:
         self.may_factor, self.watch = may_factor, watch
-        self.factored: tuple[Array, ...] = ()  # J's entries and the diagonal, as last factored
-        self.undamped_for: tuple[Array, ...] = ()  # the v and `free` that gave `undamped`
+        # The result of `_to_factor` at the last factorization: the entries of J, and the diagonal.
+        self.factored: tuple[Array, ...] = ()
+        # `undamped` caches the last solution for shift = 0. `undamped_for` holds its v and `free`.
+        self.undamped_for: tuple[Array, ...] = ()
 
     def load(self, matrix: Any, slopes: Array | None) -> Array:
-        """Sets J to diag(slopes) matrix with unit columns. Returns the columns' former norms."""
+        """Sets J to diag(slopes) @ matrix, and scales the columns of J to length 1. Returns their
+        lengths before the scaling."""
         slopes = np.ones(matrix.shape[0]) if slopes is None else slopes.copy()
         load = self._load_operator if is_operator(matrix) else self._load_matrix
         with np.errstate(all="ignore"):
@@ -97,8 +107,8 @@ class SparseJacobian:
         self.shift, self.damped, self.free = shift.copy(), shift.any(), np.array(free, float)
 
     def solve_step(self, v: Array) -> bool:
-        """Overwrites v with the solution z. If that has not converged, returns False; z is then
-        still a descent direction."""
+        """Overwrites v with the solution z, and returns whether conjugate gradients converged. Even
+        without convergence, z is a descent direction."""
         if self.damped:
             found = self._solve(v, LOOSE_RESIDUAL)
         elif _are_equal(self.undamped_for, (v, self.free)):
@@ -110,8 +120,9 @@ class SparseJacobian:
         return found.solved
 
     def solve_roughly(self, v: Array) -> None:
-        """Overwrites v with an approximate solution. The system may have no exact one, since v may
-        lie outside J's row space, so no more iterations are spent than the last step took."""
+        """Overwrites v with an approximate solution, using no more iterations than the last
+        `solve_step` did. The limit is needed because the system may be singular, with no
+        solution."""
         system = self._by_factor() if self._has_factor() else self._by_diagonal()
         v[:] = self.solver.solve(system, v, LOOSE_RESIDUAL, self.step_iterations).z
 
@@ -140,7 +151,8 @@ class SparseJacobian:
         return System(self._times, lambda r: weights * r, rounding)
 
     def _by_factor(self) -> System:
-        """The system preconditioned by the factor, which magnifies rounding in J's null space."""
+        """Returns the system with the sparse factorization as its preconditioner. This
+        preconditioner magnifies rounding errors in the null space of J, so `rounding` is larger."""
         rounding = self.rounding / np.sqrt(REGULARIZATION + (self.shift / self.row_sums).min())
         solve = self.solver.factor.solve
         return System(self._times, lambda r: solve(self.free * r), rounding, MAX_REFINEMENTS)

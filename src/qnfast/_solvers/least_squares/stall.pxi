@@ -1,19 +1,20 @@
-# Recovers from a "stall": steps that are rejected however short they are, or that gain nothing.
+# Recovers from a "stall", in which even very short steps are rejected or gain nothing.
 #
-# The remedies are a test for noise, kinks or a wrong J; more accurate finite differences; and a
-# reset of the trust region. If r is smooth, J is right and still no step helps, x is a minimum.
+# Three remedies are tried. The first is a test for noise, kinks or a wrong Jacobian J. The second
+# is more accurate finite differences. The third is a reset of the trust region. If the residuals
+# are smooth, J is right and still no step helps, then x is a minimum.
 # Uses: diagnosis, iterate, run
 from qnfast._kernels.views cimport assign
 from qnfast._numerics.precision cimport is_single
 from qnfast._protocol.codes cimport DOMAIN_EDGE, NO_PROGRESS, NOISE_FLOOR
 
-cdef const int MAX_IDLE_STEPS = 4  # this many consecutive steps below MIN_DECREASE make a stall
+cdef const int MAX_IDLE_STEPS = 4  # a stall is this many consecutive steps with negligible gain
 
 
 cdef bint is_stalled(Run run) noexcept nogil:
-    """A badly predicted decrease counts as a stall too, if finite-difference errors in J can
-    explain it. In single precision, the difference steps are so long that those errors are always
-    blamed, except in the first iterations."""
+    """Whether the steps have stopped making progress. One badly predicted step counts as a stall
+    too, if finite-difference errors in J can explain it. In single precision those errors are
+    large. They are then assumed to be the cause, except in the first iterations."""
     if can_refine_jacobian(run) and (run.here.failures or run.mispredicted) and (
             run.doubtful or is_single(run.request.digits) and run.nit > 3 * MAX_IDLE_STEPS
             or run.step.predicted <= min(column_error(run) / run.J.pivot,

@@ -1,7 +1,10 @@
-# Minimizes the quadratic model in the trust region |damping * z| <= radius and within the bounds
-# (More, "The Levenberg-Marquardt algorithm: implementation and theory"). z is the step p in scaled
-# units, and solves (J'J + multiplier * diag(damping)^2) z = -g. If `secant` is set, the secant term
-# S is added to J'J. A "decrease" is a fraction of |r|^2.
+# Minimizes the quadratic model of the cost, within the bounds and within the trust region
+# |damping * z| <= radius (More, "The Levenberg-Marquardt algorithm: implementation and theory").
+#
+# r is the vector of residuals, J is its Jacobian, and g = J'r. z is the step p in scaled units:
+#     (J'J + multiplier * diag(damping)^2) z = -g.
+# If `secant` is set, the secant term S is added to J'J. S estimates the rest of the cost's Hessian.
+# A "decrease" is a reduction of |r|^2, as a fraction of |r|^2.
 # Uses: run, secant
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 
@@ -10,12 +13,19 @@ from qnfast._numerics.box cimport boundary_fraction
 from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const double RADIUS_TOLERANCE = 0.1  # a step's length may miss the radius by this fraction
-cdef const int MAX_FACTORIZATIONS = 12  # the search for a multiplier usually needs two or three
-cdef const double SLIGHT_MULTIPLIER = 1e-6  # small, but far above J's squared relative error
-cdef const double NOTABLE_FRACTION = 1e-3  # a smaller fraction of |r|^2 or of a decrease is ignored
-cdef const double BARRIER_FRACTION = 0.25  # a step over 1/4 of the way to a bound gets a barrier
-cdef const int MAX_FIXING_ROUNDS = 8  # rounds of fixing variables at bounds and solving again
-cdef const double MIN_PROJECTED_STEP = 1e-4  # the projected search stops halving t below this
+# The most factorizations in one search for the multiplier. Two or three are usually enough.
+cdef const int MAX_FACTORIZATIONS = 12
+# A multiplier that hardly changes the step, yet is far above the squared relative error of J.
+cdef const double SLIGHT_MULTIPLIER = 1e-6
+# Decreases below this value are negligible. Two decreases count as equal if their relative
+# difference is below this value.
+cdef const double NOTABLE_FRACTION = 1e-3
+# If a step covers more than this fraction of the distance to a bound, a barrier term may be added.
+cdef const double BARRIER_FRACTION = 0.25
+# The most times that one step is recomputed after fixing more variables at their bounds.
+cdef const int MAX_FIXING_ROUNDS = 8
+# The search along the projected path stops halving its step fraction t at this value.
+cdef const double MIN_PROJECTED_STEP = 1e-4
 
 
 cdef inline double damping_of(Run run, Py_ssize_t j) noexcept nogil:
@@ -28,7 +38,8 @@ cdef inline double model_decrease(Run run, const double[::1] z, bint secant) exc
 
 
 cdef void release_variables(Run run) noexcept nogil:
-    """Sets the damping. Frees each variable that affects r and is not held by a bound or a kink."""
+    """Sets `run.damping`, and marks in `run.free` the variables that the step may change. A
+    variable is free if it affects r, and neither a bound nor a kink of the cost holds it."""
     cdef Py_ssize_t j
     for j in range(run.n):
         run.damping[j] = damping_of(run, j)
@@ -48,10 +59,11 @@ cdef bint factor_model(Run run, double multiplier, bint secant) except -1 nogil:
 cdef bint solve_subproblem(Run run, double radius, bint secant) except -1 nogil:
     """Sets z and describes it in `run.step`. Returns False if S makes the model indefinite.
 
-    If r is nonlinear, a long step toward a bound often zeroes a term, such as an amplitude, before
-    the other variables have converged. So the step is recomputed with a barrier's curvature,
-    |g[j]| / (distance to the bound), which makes the others move more (Coleman and Li, "An interior
-    trust region approach for nonlinear minimization subject to bounds")."""
+    If r is nonlinear, a long step toward a bound can do harm. For example, it may set an amplitude
+    to 0 before the other variables have converged. Such a step is recomputed with the curvature of
+    a barrier, |g[j]| / (distance to the bound), added to the model. The other variables then move
+    more (Coleman and Li, "An interior trust region approach for nonlinear minimization subject to
+    bounds")."""
     cdef bint solved = solve_within_bounds(run, radius / run.norm, secant)
     if solved and needs_barrier(run):
         run.step.barrier = True
@@ -61,8 +73,9 @@ cdef bint solve_subproblem(Run run, double radius, bint secant) except -1 nogil:
 
 
 cdef bint needs_barrier(Run run) noexcept nogil:
-    """Steps near a minimum get no barrier, so the barrier cannot affect the convergence tests. A
-    sparse or very wide J gets none either, since a second factorization would be expensive."""
+    """Whether z goes so far toward a bound that it should be recomputed with a barrier term. Steps
+    near a minimum get no barrier, so that the convergence tests are unaffected. The barrier is also
+    skipped if J is sparse or very wide, because a second factorization would be expensive."""
     cdef Py_ssize_t j
     if run.request.box.lower and run.dense and run.curved and run.step.predicted > NOTABLE_FRACTION:
         for j in range(run.n):
@@ -88,7 +101,8 @@ cdef bint solve_within_bounds(Run run, double radius, bint secant) except -1 nog
     step.full &= not (step.on_boundary or run.unsolved)
     step.length = run.norm * weighted_norm(run.damping, run.z)
     step.secant_term = secant_term(run, run.z)
-    # If S is not finite, this is NaN even without `secant` (0 * inf), and the run stalls.
+    # If S is not finite, `predicted` is NaN even when `secant` is False, because 0 * inf is NaN.
+    # The run then treats the step as making no progress.
     step.predicted = model_decrease(run, run.z, False) - (1 if secant else 0) * step.secant_term
     assign(run.uncorrected_z, run.z)
     return True
@@ -110,8 +124,9 @@ cdef double step_at(Run run, double multiplier, bint secant) except? -1 nogil:
 
 
 cdef double undamped_step(Run run, bint secant) except? -1 nogil:
-    """Like `step_at` with a multiplier of 0. But if columns of J are dependent, a small multiplier
-    spreads the step among their variables, unless that loses a notable part of the decrease."""
+    """Sets z for a multiplier of 0, and returns |damping * z|. If columns of J are dependent, a
+    small multiplier is tried too, which spreads the step among their variables. The spread step is
+    kept if it predicts almost the same decrease."""
     cdef double length = step_at(run, 0, secant), decrease = -dot(run.rhs, run.z)
     if secant or run.J.pivot > column_error(run) or decrease < NOTABLE_FRACTION:
         return length
@@ -122,9 +137,9 @@ cdef double undamped_step(Run run, bint secant) except? -1 nogil:
 
 
 cdef bint solve_free(Run run, double radius, bint secant) except -1 nogil:
-    """Sets z in the free variables. Finds the multiplier by Newton's method on 1 / |damping * z|,
-    starting from the previous step's multiplier. A multiplier below `least` is smaller than the
-    errors in J'J, so 0 is tried first in its place."""
+    """Solves the trust-region subproblem in the free variables, ignoring the bounds. Finds the
+    multiplier by Newton's method on 1 / |damping * z|, starting from the previous multiplier. A
+    multiplier below `least` would be lost in the errors of J'J, so 0 is tried first instead."""
     cdef double multiplier = 0, low = 0, high = INFINITY, length
     cdef double least = CLEAR_SNR * column_error(run) ** 2
     cdef bint tried_zero = False
@@ -189,9 +204,10 @@ cdef bint confine(Run run, double radius, bint secant) except -1 nogil:
 
 
 cdef bint search_projection(Run run, bint secant) except -1 nogil:
-    """Moves the feasible step `base` toward z along the projected path (Nocedal and Wright, section
-    16.7). Takes the largest fraction t = 1, 1/2, 1/4, ... that is no worse than stopping at the
-    first bound. Fixes the variables that reach a bound, and returns whether any do."""
+    """Moves the feasible step `run.base` toward z along the projected path (Nocedal and Wright,
+    section 16.7). Tries the fractions t = 1, 1/2, 1/4, ... of the move. Accepts the first t that
+    does as well as stopping at the nearest bound. Fixes the variables that reach a bound, and
+    returns whether there are any."""
     cdef Py_ssize_t j
     cdef double first = INFINITY, t = 1, projected, least
     for j in range(run.n):
@@ -214,7 +230,7 @@ cdef bint search_projection(Run run, bint secant) except -1 nogil:
 
 
 cdef inline double projected_entry(Run run, Py_ssize_t j, double t) noexcept nogil:
-    """Entry j of base + t (z - base), stopped at its bound."""
+    """Returns entry j of base + t * (z - base), clipped to its bounds."""
     if run.breakpoints[j] <= t:
         return min(max(run.z[j], run.low[j]), run.high[j])
     return run.z[j] if t == 1 else run.base[j] + t * (run.z[j] - run.base[j])

@@ -1,9 +1,10 @@
-# The convergence tests of a fit. p is the step, and a "decrease" is a fraction of |r|^2.
+# The convergence tests of a fit. r is the vector of residuals, J is its Jacobian, and p is the
+# step. A "decrease" is a reduction of |r|^2, as a fraction of |r|^2.
 #
-# The main test is on the decrease that the undamped step predicts, so no linear change of variables
-# affects it (Bates and Watts, "A relative offset orthogonality convergence criterion for nonlinear
-# least squares"). With m residuals and n variables, a step with the decrease d moves x by
-# sqrt(d * (m - n)) standard errors.
+# The main test compares `ftol` with the decrease predicted for a step that the trust region does
+# not limit. No linear change of variables affects this test (Bates and Watts, "A relative offset
+# orthogonality convergence criterion for nonlinear least squares"). With m residuals and n
+# variables, a step with the decrease d moves x by sqrt(d * (m - n)) standard errors.
 # Uses: run, subproblem
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
@@ -11,23 +12,31 @@ from libc.math cimport INFINITY, fabs, sqrt
 from qnfast._protocol.codes cimport DECREASE, FLAT, GRADIENT, NOISE_FLOOR, PRECISION, RESIDUAL, STEP
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const double NOISE_MULTIPLE = 2  # a change in r below this times r's error counts as noise
-# Once ftol is met, the iteration goes on until max |p[j] / x[j]| <= STEP_TOLERANCE, which gives
-# five digits. Since an x[j] may be 0, a decrease below FTOL_FACTOR * ftol also ends it.
-cdef extern from "simd.h":  # the values are in lanes.h, shared with the SIMD solver for batches
+cdef const double NOISE_MULTIPLE = 2  # a change in r is noise if below this multiple of r's error
+# After `ftol` is met, the iteration continues until max |p[j] / x[j]| <= STEP_TOLERANCE. That gives
+# x five digits. An x[j] of 0 may never pass this test, so the iteration also ends at a decrease
+# below FTOL_FACTOR * ftol.
+cdef extern from "simd.h":  # from lanes.h; the solver for many fits at once shares these values
     const double STEP_TOLERANCE "QN_STEP_TOLERANCE"
     const double FTOL_FACTOR "QN_FTOL_FACTOR"
-# A step is expected to multiply the error in x by RATE_MARGIN * max(the observed rate, MIN_RATE).
+# The next step is expected to multiply the error in x by RATE_MARGIN * max(rate, MIN_RATE). Here
+# `rate` is the convergence rate seen over the last step.
 cdef const double MIN_RATE = 0.01
 cdef const double RATE_MARGIN = 3
-# A tolerance up to this is treated as SciPy's default. A larger one is applied literally.
+# A tolerance up to this is taken to be a default, such as SciPy's 1e-8, and the solver's stricter
+# tests apply. A larger tolerance is applied exactly as the user gave it.
 cdef const double MAX_DEFAULT_TOL = 1e-7
-# Convergence with the secant term counts only if the Gauss-Newton decrease is <= this * ftol.
+# A model that includes the secant estimate of the Hessian may predict too small a decrease. So
+# success also requires the Gauss-Newton model to predict at most SECANT_SLACK * ftol.
 cdef const double SECANT_SLACK = 1e4
-cdef const double MAX_BIAS = 1e-4  # finite differences may bias x by this many standard errors
-cdef const double SINGULAR_PIVOT = 1e-6  # below this Cholesky pivot, r's curvature may outweigh J'J
-cdef const double VANISHED_FRACTION = 1e-12  # a value shrunk by this factor may really be 0
-cdef const double MAX_NOISE = 1e-3  # if r's relative error is larger, x is hardly determined
+# The largest acceptable shift of the solution by finite-difference errors, in standard errors.
+cdef const double MAX_BIAS = 1e-4
+# J counts as singular if a Cholesky pivot of J'J is below this. The second derivatives of r may
+# then matter more than J'J.
+cdef const double SINGULAR_PIVOT = 1e-6
+# Once |r| or |x| has shrunk by this factor, the solver suspects that its limit is exactly 0.
+cdef const double VANISHED_FRACTION = 1e-12
+cdef const double MAX_NOISE = 1e-3  # a relative error in r above this leaves x poorly determined
 
 
 cdef inline bint is_all_noise(Run run) noexcept nogil:
@@ -35,7 +44,8 @@ cdef inline bint is_all_noise(Run run) noexcept nogil:
 
 
 cdef int first_order_test(Run run) except -1 nogil:
-    """Returns the Reason code of the convergence test that the undamped step passes, or 0."""
+    """Applies the convergence tests to the step just computed. Returns the Reason code of the test
+    that passes, or 0 if none does."""
     cdef double predicted = run.step.predicted, relative_change = 0, slope = 0
     cdef Py_ssize_t j
     if predicted <= (NOISE_MULTIPLE * noise(run)) ** 2 and (
@@ -68,7 +78,8 @@ cdef bint meets_ftol(Run run, double fraction) noexcept nogil:
 
 
 cdef bint will_meet_ftol(Run run) noexcept nogil:
-    """Whether ftol should be met after this step, and the step is too short to need a new J."""
+    """Whether the run can end after this step, without evaluating J again. The step must be very
+    short, and the convergence rate must predict that `ftol` is then met."""
     cdef Py_ssize_t j
     if run.ends_with_jacobian or run.polished or run.here.failures or run.nit >= run.maxiter:
         return False
@@ -90,10 +101,11 @@ cdef bint holds_without_secant(Run run) except -1 nogil:
 
 
 cdef bint is_vanishing(Run run) noexcept nogil:
-    """Detects convergence where x and r tend to 0 together, so that rounding never stops the steps.
-    The step must be below the rounding error of the variables' typical magnitudes. The test applies
-    only after a rejected step, or two steps of linear convergence. One such step is not enough: it
-    may just have reached data that are far smaller than the starting values."""
+    """Detects convergence when x and r tend to 0 together. Rounding error never stops the steps in
+    that case. The test passes if each p[j] is below the rounding error of a typical x[j].
+
+    The test applies only after a rejected step, or after two steps of merely linear convergence.
+    One slow step is not enough: the solution may just be far smaller than the starting point."""
     cdef Py_ssize_t j
     cdef double fraction = 10 * DBL_EPSILON if run.here.failures else DBL_EPSILON * DBL_EPSILON
     if not (run.here.failures or run.linear_steps > 1):
@@ -117,7 +129,7 @@ cdef inline bint deserves_final_step(Run run) noexcept nogil:
 
 
 cdef bint is_flat(Run run) noexcept nogil:
-    """Whether some variables are free to move, but none has been seen to change r."""
+    """Whether r seems not to depend on x at all. Returns False if the bounds fix every variable."""
     cdef Py_ssize_t j
     cdef bint flat = False
     for j in range(run.n):
@@ -129,9 +141,12 @@ cdef bint is_flat(Run run) noexcept nogil:
 
 
 cdef int final_reason(Run run) noexcept nogil:
-    """Returns `run.verdict`, or PRECISION if r is too noisy to determine x. The noise is compared
-    with the terms summed in r. Those vanish near x = 0, so it is also compared with the change in r
-    when a variable moves by its typical magnitude."""
+    """Returns the Reason code for a run that has converged. This is normally `run.verdict`, but is
+    PRECISION if r is too noisy to determine x.
+
+    The noise is compared with `run.terms`, the magnitude of the numbers summed in r. That magnitude
+    vanishes near x = 0. So the noise must also be large compared with the change in r when one
+    variable moves by its typical magnitude."""
     cdef double terms = run.terms
     if precision(run) > MAX_NOISE:
         terms = max(terms, largest_effect(run))

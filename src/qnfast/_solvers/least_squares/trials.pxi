@@ -1,7 +1,9 @@
-# Evaluates r at trial points for one solution of the subproblem: first the step itself, then
-# perhaps a longer step or second-order corrections, all with the same J. The best trial point is
-# then accepted or rejected. A "decrease" is a fraction of |r|^2. To "place" a point is to write it
-# to `trial_x`; each `place_` function returns whether it has a point to evaluate.
+# Tries a step that solves the trust-region subproblem. The residuals r are first evaluated at the
+# end of the step. A longer step or second-order corrections may follow, all with the same Jacobian
+# J. The best of these trial points is then accepted or rejected.
+#
+# A "decrease" is a reduction of |r|^2, as a fraction of |r|^2. Each `place_` function writes a
+# point to `run.trial_x`, and returns whether that point should be evaluated.
 # Uses: correction, iterate, run, secant, subproblem, success
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
@@ -16,24 +18,29 @@ from qnfast._verify.second_order cimport CLEAR_SNR
 
 cdef const int MAX_TRIALS = 20
 
-# If r seems linear over more than MIN_EXTENSION times a successful step, a longer step is tried
-# with the same J. This saves at least two iterations of doubling the radius.
+# After a successful step, r may seem linear over more than MIN_EXTENSION times the step's length. A
+# longer step is then tried with the same J. This saves at least two doublings of the radius.
 cdef const double MIN_EXTENSION = 4
-cdef const double MAX_EXTENSION = 1e6  # a larger estimate of r's linear range is mostly rounding
-cdef const double MAX_EXTRA_GROWTH = 50  # caps the radius's extra growth where r seems linear
+# A step is lengthened by at most this factor. A larger estimate would reflect only rounding error.
+cdef const double MAX_EXTENSION = 1e6
+# After a good step, the radius is twice the step's length. If r seems linear, the radius is
+# multiplied by a further factor of at most this.
+cdef const double MAX_EXTRA_GROWTH = 50
 
-# Limits on |second-order correction| / |step|. Before the step is tried, a correction may double
-# the step, as a double root of r needs. After a trial, a long correction is not trusted, since
-# terms beyond second order would then matter.
+# Limits on |second-order correction| / |step|. MAX_FIRST_CORRECTION applies before the step is
+# tried. It allows the step to double, which is needed at a double root of r. MAX_CORRECTION applies
+# after a trial. A longer correction is not trusted, because third-order terms would matter.
 cdef const double MAX_FIRST_CORRECTION = 1.1
 cdef const double MAX_CORRECTION = 0.5
-# A poor step is corrected only if it should then achieve this fraction of the predicted decrease.
+# A poor step is corrected only if the corrected step promises this fraction of the decrease that
+# was first predicted.
 cdef const double MIN_CORRECTED_RATIO = 0.2
 cdef const int MAX_POOR_CORRECTIONS = 2
 
-# The solver switches between the models with and without the secant term if the unused one was
-# SWITCH_RATIO times more accurate. If it was RETRY_RATIO times more accurate, a rejected step is
-# retried without shrinking the radius.
+# The solver has two models of the cost: Gauss-Newton, with or without a secant estimate of the rest
+# of the Hessian. It switches models if the unused one predicted the decrease SWITCH_RATIO times
+# more accurately. If the unused model was RETRY_RATIO times more accurate, a rejected step does not
+# shrink the radius.
 cdef const double SWITCH_RATIO = 1.5
 cdef const double RETRY_RATIO = 4
 
@@ -51,7 +58,8 @@ cdef inline void keep_trial(Run run, double decrease) noexcept nogil:
 
 
 cdef double actual_decrease(Run run) except? 2 nogil:
-    """Sets `trial_r` and change = trial_r - r. Returns the decrease, or -inf if not finite."""
+    """Returns the decrease at the trial point, or -inf if the decrease is not finite. Also sets
+    `run.trial_r` to the residuals there, and `run.change` to trial_r - r."""
     run.residuals.write(run.trial_values, run.trial_r)
     simd.axpby(run.size, 1 / run.norm, &run.trial_r[0], 0, NULL, &run.trial_r[0])
     cdef double decrease = -simd.subtract(run.size, 1, &run.trial_r[0], &run.r[0], &run.change[0])
@@ -74,7 +82,8 @@ cdef Action tell_trial(Run run) except RAISED nogil:
         run.J.transposed_times(run.trial_r, run.best_g)
         if place_extension(run) or place_origin(run) or place_correction(run):
             return ask_values(run, TRYING)
-    elif step.shorter_length and step.trials == 1:  # the extension failed: take the shorter step
+    # The lengthened step did no better than the original step, so accept the original.
+    elif step.shorter_length and step.trials == 1:
         run.radius = sqrt(step.shorter_length * step.length)
         step.full = False
         return MOVE
@@ -82,9 +91,9 @@ cdef Action tell_trial(Run run) except RAISED nogil:
 
 
 cdef int compare_with_jacobian(Run run) except -1 nogil:
-    """Sets s to the step just tried, and `bend` to the change in r minus J s. After a very short
-    step, a large `bend` suggests a wrong J. After a step to the boundary of the trust region,
-    `bend` shows how far r stays linear."""
+    """Sets `run.s` to the step just tried, and `run.bend` to (change in r) - J s. After a very
+    short step, a large `bend` suggests that J is wrong. After a step to the boundary of the trust
+    region, `bend` gives an estimate of how far r stays linear."""
     cdef Step* step = &run.step
     cdef double terms = 0, p, mismatch
     cdef Py_ssize_t j
@@ -106,7 +115,7 @@ cdef int compare_with_jacobian(Run run) except -1 nogil:
 
 
 cdef bint place_extension(Run run) except -1 nogil:
-    """Places a longer step with the same J, if r has proved almost linear over this step."""
+    """Proposes a longer step with the same J, if r has proved almost linear over the last trial."""
     cdef Step* step = &run.step
     if step.trials > 1 or run.here.failures or not (
             step.linear_range > MIN_EXTENSION and is_good(step.best / step.predicted)):
@@ -117,8 +126,8 @@ cdef bint place_extension(Run run) except -1 nogil:
 
 
 cdef bint place_origin(Run run) noexcept nogil:
-    """Places x = 0, if the step has shrunk x almost to rounding error. Without this, a solution at
-    0 could be told from a tiny one only by iterating until x underflows."""
+    """Proposes x = 0 as a trial point, if the step has shrunk x by a huge factor. Without this
+    trial, the iteration would approach a solution at 0 until x underflows."""
     cdef Py_ssize_t j
     cdef bint moves = False
     if not weighted_norm(run.norms, run.best_x) < (
@@ -132,8 +141,9 @@ cdef bint place_origin(Run run) noexcept nogil:
 
 
 cdef bint place_correction(Run run) except -1 nogil:
-    """Places a step with a second-order correction, if that should rescue a poor step. A good step
-    is corrected too if J is costly (finite differences) and the remaining |r|^2 should halve."""
+    """Proposes the step again, with a second-order correction. A poor step is corrected if the
+    correction should make it acceptable. A good step is corrected only when J comes from costly
+    finite differences, and then only if the correction should halve the remaining |r|^2."""
     cdef Step* step = &run.step
     cdef double squares = dot(run.trial_r, run.trial_r), needed = INFINITY
     if step.final or not run.has_bend or step.trials >= MAX_TRIALS or (
@@ -162,15 +172,16 @@ cdef Action judge(Run run) noexcept nogil:
     cdef double other = step.predicted + (1 if run.uses_secant else -1) * step.secant_term
     cdef double error = fabs(step.first - step.predicted), other_error = fabs(step.first - other)
     if step.full and step.predicted <= decrease_error(run) and step.best >= -decrease_error(run):
-        return MOVE  # the decrease is lost in rounding, so only the next J can judge the step
+        return MOVE  # the decrease is too small to measure, so accept the step on trust
     if step.final and step.best <= 0 and (run.verdict != DECREASE or meets_ftol(run, 1)):
         return CLOSE
     if run.verdict == DECREASE and not meets_ftol(run, min(RATE_MARGIN * fabs(1 - ratio), 1)):
-        step.final = False  # the error in x has not shrunk as `will_meet_ftol` expected
+        step.final = False  # this step was meant to be the last, but left too large an error
     if SWITCH_RATIO * other_error < error:
         run.uses_secant = not run.uses_secant
     if is_acceptable(ratio):
-        if is_good(ratio):  # the old radius is not kept, since no step has tested it
+        # The new radius is a multiple of the step's length, because no step has tested the old one.
+        if is_good(ratio):
             run.radius = 2 * step.length * min(max(step.linear_range / 2, 1), MAX_EXTRA_GROWTH)
         elif is_poor(ratio):
             run.radius = step.length / 2
@@ -186,12 +197,12 @@ cdef Action judge(Run run) noexcept nogil:
 
 
 cdef inline double least_decrease(Run run) noexcept nogil:
-    """x is not accepted as a minimum if some other point gives a larger decrease than this."""
+    """A nearby point with a decrease larger than this result proves that x is not a minimum."""
     return max(significant(1, 1), 10 * decrease_error(run))
 
 
 cdef Action accept_probe(Run run, double decrease) noexcept nogil:
-    """Cancels a pending success, and moves to the lower point that the final checks have found."""
+    """Resumes the iteration from a lower point, found after x had seemed to converge."""
     if run.nit >= run.maxiter:
         return end(run, MAXITER)
     keep_trial(run, decrease)

@@ -1,10 +1,12 @@
-# A Jacobian J with far fewer rows than columns, for which no n x n matrix is formed. Write the
-# diagonal damping as shift = multiplier * C^2. With the thin SVD J inv(C) = U diag(values) V',
+# Linear solves for a Jacobian J with far fewer rows than columns. No n x n matrix is formed. Write
+# the diagonal Levenberg-Marquardt damping as shift = multiplier * C^2, with C diagonal. With the
+# thin SVD J inv(C) = U diag(values) V',
 #
 #     inv(J'J + shift) = inv(C) (V diag(1 / (values^2 + multiplier)) V'
 #                                + (I - V V') / multiplier) inv(C)
 #
-# A step lies in the range of V, so the second term matters only when J's null space is searched.
+# For a step, the term with I - V V' contributes nothing. That term matters only when the check for
+# a saddle point looks for a direction in the null space of J.
 # Uses: dense, linearization
 import numpy as np
 
@@ -12,13 +14,15 @@ cimport cython
 
 from qnfast._kernels.vectors cimport Workspace
 
-# In `solve`, the part of a vector outside V's range counts as rounding error below this fraction.
+# `solve` splits its right-hand side into parts inside and outside the range of V. If the outside
+# part is below this fraction of the whole, it is dropped as rounding error.
 cdef const double MIN_NULL_FRACTION = 1e-6
 
 
 @cython.final
 cdef class Wide(Dense):
-    cdef object scales  # inv(C), with 0 for a variable that is not free; None until J is factored
+    # The diagonal of inv(C), with 0 for each variable that is held fixed. None until J is factored.
+    cdef object scales
     cdef object V, values
     cdef double multiplier
 
