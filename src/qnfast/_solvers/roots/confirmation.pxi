@@ -1,5 +1,6 @@
-# Confirms that x is a root without relying on the approximate Jacobian. r is evaluated at trial
-# points near x, and each |r[i]| must be small compared with its change there (docs/stopping.md).
+# Confirms that x is a root of r, without relying on the approximate Jacobian. The residual is
+# evaluated at "trial points" near x. Equation i is "confirmed" if |r[i]| is small compared with the
+# change in r[i] from x to a trial point (docs/stopping.md).
 # Uses: iterate, run, scales, success
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
@@ -8,13 +9,14 @@ from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.scales cimport small_step
 
 # A trial point confirms equation i if r[i] changes by more than MIN_CHANGE_RATIO * |r[i]|. The
-# point is up to TRIAL_DISTANCE times as far from x as a step that counts as converged. The ratio is
-# far below TRIAL_DISTANCE, since the effects of the variables on r[i] may partly cancel.
+# distance to a trial point is up to TRIAL_DISTANCE (1000) times the step tolerance.
+# MIN_CHANGE_RATIO is far below 1000, because the variables' effects on r[i] may partly cancel.
 cdef const double MIN_CHANGE_RATIO = 10
-# The first four trial points lie on both sides of x, along two directions. If an r[i] that is
-# exactly 0 is still unconfirmed, two more distant points follow, and r[i] must change at both.
+# The first four trial points lie on both sides of x, along two directions. If an r[i] is exactly 0
+# and still unconfirmed, two points farther from x are tried. That r[i] must then change at both.
 cdef const int NEAR_TRIALS = 4
-cdef const double TIGHTENING = 1e-2  # multiplies the step tolerance whenever x fails this test
+# Whenever x cannot be confirmed as a root, the step tolerance is multiplied by this factor.
+cdef const double TIGHTENING = 1e-2
 
 
 cdef Action place_nearby(Run run) noexcept nogil:
@@ -35,11 +37,15 @@ cdef Action place_nearby(Run run) noexcept nogil:
 
 
 cdef Action compare_residuals(Run run, const double[::1] other) noexcept nogil:
-    """Compares r with `other`, the residual at a nearby point. Then asks for another point, or
-    returns CONFIRMED, REFUTED, or FADED if some r[i] stays at exactly 0 around x."""
+    """Compares r with `other`, the residual at a nearby point. Asks for another point if one is
+    needed. Otherwise returns one of these:
+    - CONFIRMED, if every equation is confirmed.
+    - REFUTED, if some unconfirmed r[i] is nonzero.
+    - FADED, if every unconfirmed r[i] is exactly 0, as after an underflow."""
     cdef Test* test = &run.test
     cdef Py_ssize_t i
-    cdef bint open_zeros = False, open_others = False  # some unconfirmed r[i] is zero; is nonzero
+    # `open_zeros`: some unconfirmed r[i] is 0. `open_others`: some unconfirmed r[i] is nonzero.
+    cdef bint open_zeros = False, open_others = False
     for i in range(run.n):
         if MIN_CHANGE_RATIO * fabs(run.r[i]) < fabs(other[i] - run.r[i]) < INFINITY:
             run.evidence[i] += 1 if test.trials <= NEAR_TRIALS else 0.5
@@ -48,7 +54,7 @@ cdef Action compare_residuals(Run run, const double[::1] other) noexcept nogil:
     if open_others and test.trials < NEAR_TRIALS:
         return place_nearby(run)
     if open_zeros and not open_others and test.trials < NEAR_TRIALS + 2:
-        if test.trials >= 2:  # only exact zeros remain, so go on to the distant points
+        if test.trials >= 2:  # every unconfirmed r[i] is exactly 0, so skip to the farther points
             test.trials = max(test.trials, NEAR_TRIALS)
         return place_nearby(run)
     test.refuted_at = run.evaluation

@@ -1,7 +1,9 @@
-# Finds why the iteration for r(x) = 0 has stalled, just after the approximate Jacobian B has been
-# recomputed at x. The residual is sampled on a "line": the points x + k * h, for a short step h and
-# k = 0 .. 6. From these, _verify/diagnosis.pxd finds each equation's slope and noise. If the slopes
-# match B h and r is large, two new points are enough. An equation's "terms" are (|B| |x|)[i].
+# Finds why the iteration for r(x) = 0 has stalled. The approximate Jacobian B has just been
+# recomputed at x. The residual is sampled at the points x + k * h, where h is a short step and
+# k = 0 .. 6. From these samples, _verify/diagnosis.pxd finds each equation's slope and noise. If
+# the slopes match B h and r is large, the sampling stops after k = 2.
+#
+# The "terms" of equation i are measured by the sum over j of |B[i, j]| * |x[j]|.
 # Uses: iterate, run, scales, success
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
@@ -19,8 +21,9 @@ from qnfast._verify.diagnosis cimport (
 from qnfast._verify.progress cimport MAX_REMEDIES
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const double MAX_NOISE = 1e-4  # if B is accurate, noise cannot explain a larger weighted r
-# Noise in other equations can explain r[i] only if |r[i]| is at most this fraction of its terms.
+# If B is accurate and some weighted |r[i]| exceeds MAX_NOISE, noise is ruled out as the cause.
+cdef const double MAX_NOISE = 1e-4
+# Noise in other equations can explain r[i] only if |r[i]| <= MAX_SHARED_NOISE * (terms of r[i]).
 cdef const double MAX_SHARED_NOISE = 1e-6
 
 
@@ -29,7 +32,7 @@ cdef inline Finding* findings_of(Run run) noexcept nogil:
 
 
 cdef double choose_line(Run run) noexcept nogil:
-    """Sets h. Returns the largest factor by which the diagnosis may lengthen h."""
+    """Sets the step h. Returns the largest factor by which h may later be lengthened."""
     cdef Inquiry* inquiry = &run.inquiry
     cdef double x, travel, relative, step, space, longest = INFINITY, points = LINE_POINTS
     cdef double sign = -1 if inquiry.other_side else 1
@@ -37,7 +40,8 @@ cdef double choose_line(Run run) noexcept nogil:
     set_typical(run)
     for j in range(run.n):
         x = run.x[j]
-        # If x is relatively near x0, its size may be mostly a constant offset, so h is shortened.
+        # If x[j] has moved little from x0[j], most of x[j] may be a constant offset. The step is
+        # then made a smaller fraction of x[j].
         travel = 1 if x == 0 else min(fabs(1 - run.x0[j] / x), 1)
         relative = line_step() * sqrt(one_if_zero(travel))
         inquiry.relative_step = min(inquiry.relative_step, relative) if j else relative
@@ -51,7 +55,7 @@ cdef double choose_line(Run run) noexcept nogil:
 
 
 cdef bint agrees(Run run) noexcept nogil:
-    """Whether B h matches the measured slopes: to one digit, if B comes from finite differences."""
+    """Whether B h matches the measured slopes. A finite-difference B need only match one digit."""
     cdef const Finding* found = findings_of(run)
     cdef double slack = 1 if run.checks_jacobian else CLEAR_SNR * NOISE_SPREAD
     cdef Py_ssize_t i
@@ -62,14 +66,17 @@ cdef bint agrees(Run run) noexcept nogil:
 
 
 cdef inline double noise_of(const Finding* found) noexcept nogil:
-    """The largest |r[i]| that noise can explain. Returns 0 at a kink. Also returns 0 if r[i] hardly
-    changes over the line, since what looks like noise may then be the function's true shape."""
+    """The largest |r[i]| that noise can explain. Returns 0 if r[i] has a kink. Also returns 0 if
+    r[i] hardly changes across the samples, since the apparent noise may then be its true shape."""
     return NOISE_SPREAD * found.noise if is_resolved(found) and not found.kink else 0
 
 
 cdef bint is_within_noise(Run run) noexcept nogil:
-    """Whether noise explains every r[i]. The noise may be that of equation i, or that of the
-    noisiest equation, relative to its terms: such noise hides r[i] in the weighted norm of r."""
+    """Whether noise explains every r[i]. An r[i] is explained if it is within its own noise.
+
+    A noisy equation also hides smaller residuals of other equations in the weighted norm of r. So
+    r[i] is also explained if |r[i]| / terms[i] is within the largest relative noise of any
+    equation."""
     cdef const Finding* found = findings_of(run)
     cdef double residual, relative_noise = ROUNDINGS * DBL_EPSILON
     cdef Py_ssize_t i
@@ -78,7 +85,8 @@ cdef bint is_within_noise(Run run) noexcept nogil:
     assign_abs(run.sizes, run.x)
     run.B.magnitudes(run.sizes, run.terms)
     for i in range(run.n):
-        # B may be wrong, so cap the terms by the measured slope, with a margin for cancellation.
+        # A wrong B could overstate the terms, so they are capped at what the measured slope
+        # implies. The factor LINE_RATIO is a margin, since terms may cancel in the slope.
         run.terms[i] = min(run.terms[i], LINE_RATIO * fabs(found[i].slope) / line_step())
         if fabs(run.r[i]) <= noise_of(&found[i]) and run.terms[i] > 0:
             relative_noise = max(relative_noise,
@@ -115,7 +123,8 @@ cdef Action conclude_inquiry(Run run) except RAISED nogil:
     cdef bint agreed = agrees(run)
     inquiry.cause = GENUINE if agreed and not inquiry.other_side else MISMATCH
     if run.checks_jacobian and run.B.entrywise and not agreed:
-        if not inquiry.other_side:  # at a kink, a correct Jacobian agrees on one side
+        # At a kink, a correct Jacobian matches on only one side of x, so try the other side.
+        if not inquiry.other_side:
             return begin_inquiry(run, True)
         inquiry.wrong_jacobian = True
     cdef double step = best_difference_step(run), ratio = LINE_RATIO if agreed else NOISE_SPREAD
@@ -147,7 +156,9 @@ cdef Action begin_inquiry(Run run, bint other_side) except RAISED nogil:
     begin_diagnosis(diagnosis, &run.diagnosis_work[0], run.n, &run.r[0], False)
     diagnosis.longest = longest
     diagnosis.rounds_x, diagnosis.probes_rounding = run.request.differences.rounds_x, True
-    if run.checks_jacobian:  # only the user's B predicts rounding; a differenced B may be too large
+    # The rounding error of r is predicted from B only if the user supplied B. A finite-difference B
+    # may be far too large.
+    if run.checks_jacobian:
         for i in range(run.n):
             findings_of(run)[i].rounding = epsilon_of(run.request.digits) * (
                 run.h_terms[i] / line_step() + fabs(run.r[i]))

@@ -1,8 +1,9 @@
 """Solves r(x) = 0 by quasi-Newton steps d = -inv(B) r, where B approximates the Jacobian.
 
-The solver never calls the user's function: it writes a point to `request`, and is told r there. A
-"descent" is the iteration from one starting point. If a descent stalls, the solver diagnoses the
-cause, and then tries other starting points. The merit is |r|_2 with the equations weighted.
+The solver never calls the user's function. It writes a point to `request`, and its caller evaluates
+r there. To "estimate" B is to compute it from scratch. The "merit" is |r|_2 with the equations
+weighted. A "descent" is the iteration from one starting point. If a descent stalls, the solver
+looks for the cause (the "diagnosis"), and then tries other starting points.
 """
 cimport cython
 from libc.math cimport INFINITY
@@ -29,11 +30,12 @@ include "searches.pxi"
 include "diagnosis.pxi"
 include "starts.pxi"
 
-# The trust region counts a step as an iteration only if |r| reaches a new low. The number of other
-# steps is limited to max(maxiter, MAX_UNCOUNTED_MOVES).
+# The trust region counts a step toward `maxiter` only if |r| reaches a new low. The number of
+# uncounted steps is limited to max(maxiter, MAX_UNCOUNTED_MOVES).
 cdef const long long MAX_UNCOUNTED_MOVES = 5000
-# x counts as a stationary point of the merit if, in a trust region of radius STATIONARY_LENGTH, the
-# linear model predicts a relative decrease in merit^2 of under STATIONARY_DECREASE.
+# To test whether x is a stationary point of the merit, the linear model of r is minimized in a
+# trust region of radius STATIONARY_LENGTH. x is stationary if the predicted relative decrease in
+# merit^2 is under STATIONARY_DECREASE.
 cdef const double STATIONARY_LENGTH = 1e-3, STATIONARY_DECREASE = 1e-5
 
 
@@ -86,12 +88,14 @@ cdef int follow(Run run, Action action) except -1 nogil:
 
 
 cdef Action begin_descent(Run run) except RAISED nogil:
-    """Begins a descent at trial_x, whose residual has just been evaluated."""
+    """Begins a descent at the point `trial_x`, where r has just been evaluated."""
     cdef bint first = run.request.milestones == 0
     if run.trial_norm == INFINITY and first:
         assign(run.best_r, run.trial_r)
         return recover_start(run, BAD_START)
-    if run.trial_norm == INFINITY:  # `give_up` saves kept_x, which the further starts need
+    # Further starting points are computed from `kept_x`. If no descent has ended yet, `give_up`
+    # must be called to set `kept_x`.
+    if run.trial_norm == INFINITY:
         return NEXT_START if run.starts.retried else give_up(run, NO_PROGRESS)
     take_trial(run)
     assign_abs(run.largest, run.x)
@@ -158,12 +162,14 @@ cdef Action after_estimate(Run run) except RAISED nogil:
 
 
 cdef Action after_failure(Run run, Action failure) except RAISED nogil:
-    """Chooses how to recover when steps fail. The options, in order, are: Newton-Krylov steps if B
-    is estimated only as a multiple of I; a new estimate of B; a switch to `last_strategy`; and a
-    diagnosis of the stall."""
+    """Chooses how to recover when steps fail. The first of these options that applies is taken:
+    1. Newton-Krylov steps, if B is estimated only as a multiple of I.
+    2. A new estimate of B.
+    3. A switch to the fallback globalization, `last_strategy`.
+    4. A diagnosis of the stall."""
     if run.strategy == TRUST_REGION and not (run.supplied or run.B.entrywise or run.tries_krylov):
         run.tries_krylov = True
-        return start_at(run, run.best_x)  # not x, since nonmonotone steps can stray far
+        return start_at(run, run.best_x)  # nonmonotone steps may have led x far astray
     if failure == RENEW:
         run.nreset += 1
         return test_iterate(run, True)
@@ -177,8 +183,9 @@ cdef Action after_failure(Run run, Action failure) except RAISED nogil:
 
 
 cdef Action diagnose(Run run) except RAISED nogil:
-    """Begins the diagnosis of a stall, or first tries central differences if B is ill-conditioned.
-    The diagnosis checks each row of B alone, so it would miss small errors that spoil d."""
+    """Begins the diagnosis of a stall. If B is ill-conditioned, central differences are tried
+    first. Small errors in such a B can spoil d, and the diagnosis would miss them because it checks
+    each row of B separately."""
     if run.strategy == TRUST_REGION and is_ill_conditioned(run) and not (
             run.supplied or run.checks_jacobian or run.request.differences.accurate):
         run.request.differences.accurate = True
@@ -202,7 +209,8 @@ cdef Action after_diagnosis(Run run) except RAISED nogil:
         return begin_confirmation(run)
     if trouble == TOO_SLOW and not run.starts.is_last:
         return give_up(run, RUNNING)
-    # A trust region that has stalled has already tried steps down the merit's gradient.
+    # A trust region that has stalled has already tried steps along the merit's negative gradient.
+    # So x needs no further test to count as a local minimizer of the merit.
     if run.inquiry.cause == GENUINE and run.B.entrywise and (
             trouble == STALLED and is_monotone(run)
             or steihaug_step(run, STATIONARY_LENGTH) < STATIONARY_DECREASE):
@@ -246,7 +254,7 @@ cdef class RootDriver(Driver):
         outcome.counts.detail = self.run.ends_at_iterate and self.run.starts.further
 
     def progress(self):
-        """The numbers that the trace records for this iteration."""
+        """The numbers that describe this iteration in the run's history."""
         run = self.run
         return (run.nit, run.norm, max_norm(run.r), run.alpha, run.step if run.alpha else 0,
                 run.request.nfev, run.request.njev)
@@ -255,7 +263,8 @@ cdef class RootDriver(Driver):
         return copy_of(self.run.x), copy_of(self.run.r)
 
     def jacobian(self):
-        """Returns B. Returns None if B is not set, or if the run failed after further starts."""
+        """Returns B, or None if B is not set. Also returns None if the run failed after trying
+        other starting points."""
         if not self.run.has_jacobian or self.run.starts.taken and not self.run.ends_at_iterate:
             return None
         return self.run.B.matrix()

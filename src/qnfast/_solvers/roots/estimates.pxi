@@ -1,6 +1,9 @@
-# Computes the approximate Jacobian B from scratch: from jac0, the user's Jacobian or finite
-# differences. A matrix-free method sets B to a multiple of I, from one short step along r. Such a
-# step is a "probe". Further probes give the Jacobian-vector products of an inexact Newton step.
+# Computes the approximate Jacobian B from scratch. The source is the user's initial matrix `jac0`,
+# the user's Jacobian function, or finite differences.
+#
+# A "probe" is a short finite-difference step from x. A matrix-free method sets B to a multiple of
+# I, from one probe along r. Further probes give the Jacobian-vector products for an inexact Newton
+# step.
 # Uses: iterate, krylov, run, scales
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isfinite
@@ -8,7 +11,7 @@ from libc.math cimport INFINITY, copysign, fabs, isfinite
 from qnfast._kernels.views cimport assign, dot, max_norm, two_norm
 from qnfast._protocol.request cimport BOTH, VALUES
 
-cdef const double PROBE_RATIO = 1e3  # the factor by which an unusable probe's length is changed
+cdef const double PROBE_RATIO = 1e3  # an unusable probe is made this many times longer or shorter
 
 
 cdef int load_jac0(Run run) except -1 nogil:
@@ -66,14 +69,16 @@ cdef Action tell_product(Run run) noexcept nogil:
         return ESTIMATED
     if run.inexact:
         return place_probe(run, run.linear_residual, MULTIPLYING)
-    run.probe_step *= 2  # the second probe measures the noise in the first
+    run.probe_step *= 2  # repeat the first probe at twice the length, to measure the noise in r
     return place_probe(run, run.r, MULTIPLYING)
 
 
 cdef Action tell_scalar(Run run) except RAISED nogil:
-    """Sets B = sign(s'y) * |y| / |s| * I, where the probe s has changed r by y. If r was not
-    finite, the probe is retried: first reversed, then shorter. If y has under three correct digits,
-    a longer probe is tried, unless the probe was reversed."""
+    """Sets B = sign(s'y) * |y| / |s| * I, where s is the probe and y is the change in r.
+
+    If r is not finite at x + s, the probe is reversed. If r is still not finite, the probe is
+    shortened. If y has fewer than three correct digits, the probe is lengthened, unless it was
+    reversed before."""
     measure_probe(run)
     cdef double change = two_norm(run.secant.y)
     if run.trial_norm == INFINITY and fabs(run.probe_step) > DBL_EPSILON:

@@ -1,5 +1,6 @@
-# Places a trial point for r(x) = 0, accepts it as the iterate x, and updates the approximate
-# Jacobian B. The merit is |weight * r|_2, where the weights cancel the equations' units.
+# The basic moves of the solver for r(x) = 0: choosing the next point to evaluate (`trial_x`),
+# accepting that point as the iterate x, and updating the approximate Jacobian B. The "merit" is
+# |weight * r|_2, where the weights cancel the equations' units.
 # Uses: run
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 
@@ -8,9 +9,9 @@ from qnfast._kernels.views cimport weighted_norm
 from qnfast._numerics.box cimport clip, inward
 from qnfast._numerics.precision cimport epsilon_of, observe_digits
 
-# A step that would cross a bound stops short of it, by at most CLEARANCE times the distance from x
-# to the bound. So a variable such as a concentration can fall tenfold in one step, but does not
-# reach 0, where B is often singular.
+# A step that would cross a bound stops short of the bound. The gap that remains is at most
+# CLEARANCE times the gap before the step. So a concentration, say, can fall tenfold in one step
+# without reaching 0, where B is often singular.
 cdef const double CLEARANCE = 0.1
 
 
@@ -32,7 +33,7 @@ cdef inline double difference_step(Run run) noexcept nogil:
 
 
 cdef inline double nearby(Run run, Py_ssize_t j, double step) noexcept nogil:
-    """x[j] + step. If that crosses a bound, the step goes to the side with more room."""
+    """Returns x[j] + step. If that would cross a bound, steps toward the farther bound instead."""
     return clip(&run.request.box, j, run.x[j] + inward(&run.request.box, j, run.x[j], step))
 
 
@@ -68,7 +69,8 @@ cdef int move_to_trial(Run run, double alpha) except -1 nogil:
 
 
 cdef inline void count_move(Run run) noexcept nogil:
-    """Counts a step. If `is_monotone`, the step is an iteration only if |r| is the lowest yet."""
+    """Counts a step. In a monotone trust region, the iteration count `nit` increases only when |r|
+    reaches a new low."""
     run.moves += 1
     if not is_monotone(run) or run.norm < run.reported_norm:
         run.reported_norm = run.norm
@@ -89,7 +91,7 @@ cdef int find_newton_step(Run run) except -1 nogil:
 
 
 cdef inline bint place_trial(Run run, double alpha, const double[::1] direction) noexcept nogil:
-    """Sets trial_x to x + alpha * direction, within the bounds. Returns False if it equals x."""
+    """Sets `trial_x` to x + alpha * direction, within the bounds. Returns whether trial_x != x."""
     cdef Py_ssize_t j
     for j in range(run.n):
         run.trial_x[j] = run.x[j] + alpha * direction[j]
@@ -101,7 +103,7 @@ cdef inline bint place_trial(Run run, double alpha, const double[::1] direction)
 
 
 cdef bint clip_trial(Run run) noexcept nogil:
-    """Moves trial_x back inside the bounds. Returns whether it was outside."""
+    """Moves `trial_x` back inside the bounds. Returns whether it was outside."""
     cdef Py_ssize_t j
     cdef double bound, gap
     cdef bint clipped = False
@@ -115,7 +117,7 @@ cdef bint clip_trial(Run run) noexcept nogil:
 
 
 cdef double note_point(Run run, const double* x, const double* r) noexcept nogil:
-    """Returns |r|_2, or inf if r is not finite. Saves x and r if that norm is the lowest yet."""
+    """Returns |r|_2, or inf if r is not finite. If |r|_2 is the lowest yet, saves x and r."""
     cdef double norm = length(run.n, NULL, r)
     if norm < run.best_norm:
         run.best_norm = norm
@@ -132,7 +134,7 @@ cdef double weigh_trial(Run run) noexcept nogil:
 
 
 cdef int update_jacobian(Run run) except -1 nogil:
-    """Applies the secant update to B, for the step from x to trial_x."""
+    """Applies the secant update to B, for the step from x to `trial_x`."""
     cdef double longest = 0
     cdef Py_ssize_t j
     for j in range(run.n):

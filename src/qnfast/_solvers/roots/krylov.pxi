@@ -1,8 +1,8 @@
-# An inexact Newton step d for J d = -r, from finite-difference products with the Jacobian J.
+# Computes an inexact Newton step d for J d = -r, using finite-difference Jacobian-vector products.
 #
-# The method is generalized conjugate residuals (GCR). It keeps the last few pairs of a step s and
-# its product y = J s, and makes the y orthonormal. If J is symmetric, older pairs would add
-# nothing. Each new s is along the linear residual r + J d.
+# The method is generalized conjugate residuals (GCR). Each new search direction s is along the
+# linear residual r + J d. The last few pairs (s, y) are kept, where y = J s, and the vectors y are
+# made orthonormal. If J is symmetric, older pairs would add nothing.
 # Uses: iterate, run
 from libc.math cimport INFINITY
 
@@ -10,10 +10,10 @@ from qnfast._kernels.loops cimport add, inner
 from qnfast._kernels.views cimport assign, max_norm, set_all, two_norm
 
 cdef enum:
-    KEPT_PAIRS = 10  # keeping more saved almost nothing on convection-diffusion problems
+    KEPT_PAIRS = 10  # more pairs saved almost no work on convection-diffusion problems
 
-# The iteration stops at |r + J d| <= forcing * |r|. The forcing term is the square of the factor by
-# which the last step reduced the residual (Eisenstat and Walker), clipped to this range.
+# The iteration stops once |r + J d| <= forcing * |r|. Following Eisenstat and Walker, `forcing` is
+# (|r| / previous |r|)^2. It is clipped to this range.
 cdef const double MIN_FORCING = 1e-4, MAX_FORCING = 0.1
 
 
@@ -33,7 +33,8 @@ cdef int begin_krylov(Run run) except -1 nogil:
 
 
 cdef bint tell_krylov(Run run, double[::1] s, double[::1] y) noexcept nogil:
-    """Improves d with a step s and y = J s, and overwrites both. Returns whether to continue."""
+    """Improves d, given a direction s and y = J s. Overwrites s and y. Returns whether another
+    product with J is needed."""
     cdef Krylov* krylov = &run.krylov
     cdef Py_ssize_t j, k, n = run.n
     cdef double projection, y_norm = two_norm(y)
@@ -43,7 +44,8 @@ cdef bint tell_krylov(Run run, double[::1] s, double[::1] y) noexcept nogil:
         add(n, -projection, &run.Y[k, 0], &y[0])
     cdef double new_part = two_norm(y)
     if krylov.pairs and not run.inexact:
-        # The second s is parallel to the first, so the part of y orthogonal to the first is noise.
+        # The second s is parallel to the first, so without noise the two y would be parallel too.
+        # `new_part` is the norm of the second y's orthogonal part, so it measures the noise.
         run.inexact = new_part < min(MAX_FORCING * y_norm, run.norm)
         return run.inexact and two_norm(run.linear_residual) > krylov.goal
     if not difference_step(run) * y_norm < new_part < INFINITY:

@@ -1,15 +1,16 @@
 # The default method for r(x) = 0: Newton steps d = -inv(B) r in a trust region. The approximate
-# Jacobian B gets secant updates. When those fail, B is "estimated": computed anew at x.
+# Jacobian B is corrected by secant updates. When the updates fail, B is estimated again.
 #
+#     estimate   a computation of B from scratch at x
 #     merit      |weight * r|_2, where the weights cancel the equations' units
-#     length     of a step p: max |p[j]| / scale[j]. The radius bounds this
+#     length     the scaled size of a step p, max |p[j]| / scale[j], which the radius limits
 #     decrease   the fraction of merit^2 that a step removes
 #     ratio      the actual decrease divided by the predicted one
 #     descent    the iteration from one starting point. If it finds no root, another may follow
-#     scalar B   a B whose estimate is only a multiple of the identity (not B.entrywise)
+#     scalar B   a B that is estimated only as a multiple of the identity (`B.entrywise` is False)
 #
-# The constants were chosen on CUTEst, the systems of More, Garbow and Hillstrom, and applied
-# problems, from perturbed starts and in other units. The results are sensitive to none of them.
+# The constants were chosen on CUTEst, on the systems of More, Garbow and Hillstrom, and on applied
+# problems. The starting points and units were varied. The results are sensitive to no constant.
 # Uses: iterate, run, scales, steihaug
 from libc.math cimport INFINITY
 
@@ -18,39 +19,44 @@ from qnfast._kernels.views cimport assign, weighted_max_norm, weighted_norm
 from qnfast._verify.progress cimport is_new_low
 
 # A CG-Steihaug step is tried once the radius is under this fraction of the length of d. With a
-# larger radius, a shortened d does better, since its direction does not depend on the weights.
+# larger radius, it is better to shorten d, whose direction does not depend on the weights.
 cdef const double MIN_NEWTON_FRACTION = 0.01
 # A large sparse system is often so ill-conditioned that secant updates and CG-Steihaug steps are
-# useless. So if an estimate of B costs at most n / CHEAP_GROUP_SIZE evaluations, B is estimated
-# after each shortened step, and CHEAP_NEWTON_FRACTION replaces MIN_NEWTON_FRACTION.
+# useless. An estimate of B is "cheap" if it costs at most n / CHEAP_GROUP_SIZE evaluations. If
+# estimates are cheap, B is estimated again after each step that the radius has shortened.
+# CHEAP_NEWTON_FRACTION then replaces MIN_NEWTON_FRACTION.
 cdef const int CHEAP_GROUP_SIZE = 10
 cdef const double CHEAP_NEWTON_FRACTION = 1e-4
-# If a step shorter than this fails, noise is suspected: a smooth r would be linear over it.
+# If a step shorter than this fails, r may be noisy, because a smooth r is linear over such a step.
 cdef const double LINEAR_LENGTH = 1e-5
 cdef const double MIN_RADIUS = 1e-16  # a shorter step is lost in rounding
-# Even with line_search="none", a step is rejected if it multiplies the merit by MAX_RISE or more.
-# After FEW_ESTIMATES estimates without progress, the steps may be cycling, so any rise is rejected.
+# With line_search="none", a step may increase the merit, but by a factor of less than MAX_RISE.
+# After FEW_ESTIMATES estimates of B without progress, no increase is allowed, as x may be cycling.
 cdef const double MAX_RISE = 100
-# With forward differences, the error of weight * (B d) is taken to be ERROR_MARGIN times the
-# relative difference step times the length of d. The margin allows for the unknown curvature of r.
+# If B comes from forward differences with the relative step h, the error of weight * (B d) is taken
+# to be ERROR_MARGIN * h * (length of d). The margin allows for the unknown curvature of r.
 cdef const double ERROR_MARGIN = 10
 
-# An updated B is estimated again after MAX_FAILURES consecutive rejected steps, or after one that
-# multiplies the merit by MAX_UPDATE_RISE, since a secant update with that step would spoil B.
+# If B has had secant updates, it is estimated again after MAX_FAILURES consecutive rejected steps.
+# One rejected step is enough if it multiplies the merit by MAX_UPDATE_RISE or more. A secant update
+# with such a step would spoil B.
 cdef const int MAX_FAILURES = 2
 cdef const double MAX_UPDATE_RISE = 10
 cdef const double FAST_CONTRACTION = 0.5  # a step is "fast" if new merit / old merit is below this
-# A descent ends after FEW_ESTIMATES estimates of B without progress, or MANY_ESTIMATES if it is the
-# last. Progress is defined by `has_progressed`.
+# A descent ends after FEW_ESTIMATES estimates of B with no clear fall in the merit. The run's last
+# descent is allowed MANY_ESTIMATES.
 cdef const int FEW_ESTIMATES = 2, MANY_ESTIMATES = 20
-# Before another starting point is tried, this many evaluations must also pass without progress,
-# since the user would rather have a root near x0.
+# A slow descent is abandoned for another starting point only after this many evaluations without
+# progress. The user would rather have a root near x0.
 cdef const int MIN_IDLE_CALLS = 25
 
-# A scalar B depends on its secant updates, which gain most from full steps. So with a scalar B, a
-# step is accepted if merit < NONMONOTONE_RISE * region.lowest. That halves the evaluations.
+# A scalar B relies on secant updates, which learn most from full steps. So with a scalar B, a step
+# is accepted if its merit is under NONMONOTONE_RISE times the lowest merit since the last estimate.
+# This rule halves the number of evaluations.
 cdef const double NONMONOTONE_RISE = 10
-# The limits on slow steps, rejected steps and the merit's rise are looser for a scalar B.
+# A scalar B has looser limits before it is estimated again. SCALAR_SLOW_STEPS limits consecutive
+# slow steps. SCALAR_FAILURES replaces MAX_FAILURES, and SCALAR_UPDATE_RISE replaces
+# MAX_UPDATE_RISE.
 cdef const int SCALAR_SLOW_STEPS = 20, SCALAR_FAILURES = 4
 cdef const double SCALAR_UPDATE_RISE = 1e3
 
@@ -71,7 +77,8 @@ cdef inline bint estimates_are_cheap(Run run) noexcept nogil:
 
 
 cdef bint has_progressed(Run run) noexcept nogil:
-    """Whether the merit is under 0.9 times that of marked_r (0.5 times, in the last descent)."""
+    """Whether the merit has fallen by 10% since the residual `marked_r` was saved. In the run's
+    last descent, the merit must have halved."""
     cdef double marked = weighted_norm(run.weight, run.marked_r)
     if run.starts.is_last:
         return run.merit < FAST_CONTRACTION * marked
@@ -84,7 +91,9 @@ cdef Action review_region(Run run) noexcept nogil:
     cdef double length
     region.failures = region.slow_steps = 0
     region.lowest = run.merit
-    if region.last_length:  # keep radius / (length of the last step) unchanged by the new scales
+    # The new estimate may have changed the variables' scales, and so the length of every step. The
+    # radius is multiplied by the same factor as the length of the last step.
+    if region.last_length:
         length = weighted_max_norm(run.inverse_scale, run.secant.s)
         region.radius *= length / region.last_length
         region.last_length = length
@@ -100,7 +109,7 @@ cdef Action review_region(Run run) noexcept nogil:
 
 
 cdef int choose_steihaug(Run run) except -1 nogil:
-    """Whether to take a CG-Steihaug step in place of d. If so, stores its length in `region`."""
+    """Whether to take a CG-Steihaug step in place of d. If so, records that step in `region`."""
     cdef Region* region = &run.region
     cdef bint without_newton = run.singular or region.blocked
     cdef double least = CHEAP_NEWTON_FRACTION if estimates_are_cheap(run) else MIN_NEWTON_FRACTION
@@ -145,9 +154,12 @@ cdef Action place_in_region(Run run) except RAISED nogil:
 
 
 cdef bint is_ill_conditioned(Run run) noexcept nogil:
-    """Whether d has a length under 1, and r is smaller than the forward-difference error of B d or
-    the second-order terms along d. This happens when two equations share a huge term that cancels
-    in their sum: the huge term makes both weights tiny, so the merit misses the sum's residual."""
+    """Whether the error that forward differences would leave in B d could exceed r. Returns False
+    if the length of d is 1 or more.
+
+    Such an error arises when two equations share a huge term that cancels in their sum. The huge
+    term makes both weights tiny, so the merit hardly reflects the residual of the sum. Second-order
+    terms along d can then exceed r too."""
     cdef double length = weighted_max_norm(run.inverse_scale, run.d)
     return run.B.entrywise and not run.singular and length < 1 and (
         weighted_max_norm(run.weight, run.r) < ERROR_MARGIN * difference_step(run) * length)
@@ -175,7 +187,8 @@ cdef Action accept(Run run, double ratio, double contraction) except RAISED nogi
         return RENEW
     if contraction < FAST_CONTRACTION and run.merit <= region.lowest:
         region.slow_steps, region.suspected = 0, False
-    elif not (region.cut and ratio > 0.75):  # if B predicted well, blame the small radius
+    # If the radius shortened a step that B predicted well, slow progress is not B's fault.
+    elif not (region.cut and ratio > 0.75):
         region.slow_steps += 1
     return RENEW if region.slow_steps >= 3 + min(run.n // 4, 20) else PROCEED
 
@@ -190,7 +203,7 @@ cdef Action accept_nonmonotone(Run run, double ratio) except RAISED nogil:
 
 
 cdef Action backtrack(Run run, double decrease) noexcept nogil:
-    """Shrinks the radius. B has just been estimated at x, so the step failed by being too long."""
+    """Shrinks the radius after a rejected step. B has just been estimated, so B is not at fault."""
     cdef Region* region = &run.region
     region.radius = shrunk_radius(
         region.length, region.predicted if region.alpha == 1 else region.alpha, decrease)
@@ -203,8 +216,8 @@ cdef Action backtrack(Run run, double decrease) noexcept nogil:
 
 
 cdef Action distrust_update(Run run, double contraction) except RAISED nogil:
-    """Handles a rejected step when B has had secant updates: updates B again, or asks for an
-    estimate. B may be at fault, so the radius does not shrink below the last step's length."""
+    """Handles a rejected step when B has had secant updates. B is either updated again or estimated
+    anew. Since B may be at fault, the radius does not shrink below the previous step's length."""
     cdef Region* region = &run.region
     region.radius = min(region.radius, max(0.5 * region.length, region.last_length))
     if region.failures >= (MAX_FAILURES if run.B.entrywise else SCALAR_FAILURES) or not (
@@ -225,11 +238,11 @@ cdef Action judge_in_region(Run run) except RAISED nogil:
             max(region.predicted, decrease, -0.01 * decrease) < MIN_DECREASE):
         if region.failures or not region.cut:
             return STALLED
-        # The radius dates from an earlier iterate, so try a longer step before declaring a stall.
+        # The radius was set at an earlier iterate, so try a longer step before declaring a stall.
         region.failures, region.radius = 1, 10 * max(region.radius, LINEAR_LENGTH)
         return PROCEED
     if run.inexact and radius_is_small and not (region.tested or run.clipped):
-        grow_radius(region)  # a longer trial along this d is far cheaper than a new d
+        grow_radius(region)  # a longer step along this d costs far less than a new Krylov solve
         return PROCEED
     if not (run.B.entrywise or run.inexact or run.starts.is_last) and (
             merit < NONMONOTONE_RISE * region.lowest):
@@ -238,8 +251,9 @@ cdef Action judge_in_region(Run run) except RAISED nogil:
             not run.searches and contraction < MAX_RISE and region.idle < FEW_ESTIMATES):
         return accept(run, ratio, contraction)
     if merit < INFINITY and not (region.cut or run.clipped) and is_ill_conditioned(run):
-        # Deuflhard's natural monotonicity test compares |inv(B) trial_r| with |inv(B) r|. Unlike
-        # the merit, it is unchanged if the equations are replaced by linear combinations of them.
+        # Deuflhard's natural monotonicity test compares the lengths of two Newton steps: one from
+        # the new point and one from x. Unlike the merit, this test is unchanged if the equations
+        # are replaced by linear combinations of them.
         run.B.solve(run.trial_r, run.weight, run.next_d)
         natural = (weighted_norm(run.inverse_scale, run.next_d)
                    / weighted_norm(run.inverse_scale, run.d))

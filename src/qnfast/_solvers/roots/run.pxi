@@ -1,18 +1,20 @@
-# The state of a run that solves r(x) = 0. The solver never calls the user's function: it writes a
-# point to `request`, and is told the residual there. The files of this folder use these terms:
+# The state of a run that solves r(x) = 0. The solver never calls the user's function. It writes a
+# point to `request`, and its caller evaluates r there. The files of this folder use these terms:
 #
-#     B           the approximation to the Jacobian, corrected by a secant update after each step
-#     estimate    a computation of B from scratch, by finite differences or the user's jac
-#     scalar B    a B whose estimate is only a multiple of the identity (B.entrywise is False)
+#     B           the approximation to the Jacobian J, corrected by a secant update after each step
+#     estimate    a computation of B from scratch, by finite differences or the user's `jac`
+#     scalar B    a B that is estimated only as a multiple of the identity (`B.entrywise` is False)
 #     d           the Newton step, -inv(B) r
 #     scale[j]    the length scale of x[j]
 #     weight[i]   1 / (sum over j of |B[i, j]| * scale[j]), which cancels the units of equation i
 #     norm        |r|_2
 #     merit       |weight * r|_2
-#     length      of a step p: max |p[j]| / scale[j]
-#     trial       the point trial_x, at which the residual is evaluated next
+#     length      the scaled size of a step p: max |p[j]| / scale[j]
+#     trial       the point `trial_x`, at which r is evaluated next
 #     descent     the iteration from one starting point. If it finds no root, another may follow
 #     kept point  the best of the points at which descents have ended
+#     confirm     to check that x is a root, by evaluating r at points near x
+#     diagnosis   a search for the cause of a stall, from values of r at multiples of a short step h
 cimport cython
 from libc.math cimport INFINITY, NAN
 from libc.string cimport memset
@@ -25,41 +27,42 @@ from qnfast._protocol.driver cimport vector_or_null
 from qnfast._protocol.request cimport VALUES, Request, ask, clear_request
 from qnfast._verify.diagnosis cimport Diagnosis
 
-# A step with |d[j]| < XTOL * |x[j]| is negligible. MINPACK's default is 1.5e-8.
+# A step d is negligible if every |d[j]| < XTOL * |x[j]|. MINPACK's default is 1.5e-8.
 cdef const double XTOL = 1e-9
-cdef const double FATOL = 1e-8  # while max |r| > FATOL, the iteration goes on if it can
+cdef const double FATOL = 1e-8  # a small step counts as convergence only if max |r[i]| <= FATOL
 cdef const double TINY = 1e-300  # a number under TINY counts as 0, so that reciprocals are finite
-cdef const double MIN_DECREASE = 1e-6  # a smaller relative decrease in one step is no progress
+# A step makes no progress if it reduces merit^2 by less than this fraction.
+cdef const double MIN_DECREASE = 1e-6
 cdef const int MAX_TRIALS = 60  # this many backtracks shrink a step by a factor of 1e15 or more
 
-# What the pending evaluation is for.
+# What the solver is waiting to have evaluated, and why.
 cdef enum Phase:
-    STARTING  # the first point of a descent
+    STARTING  # r at the first point of a descent
     ESTIMATING  # the Jacobian at x
-    FITTING_SCALAR  # a point near x, to estimate a scalar B
-    MULTIPLYING  # a point near x, for a Jacobian-vector product by differences
-    STEPPING  # a candidate for the next iterate
-    ZEROING  # x, with 0 for the variables that tend to 0
-    LOOKING_AHEAD  # a point far along d, to see whether r decays without ever reaching 0
-    CONFIRMING  # a point near x, to confirm that x is a root
-    DIAGNOSING  # a point near x, to find the cause of a stall
+    FITTING_SCALAR  # r near x, to estimate a scalar B
+    MULTIPLYING  # r near x, for a Jacobian-vector product by finite differences
+    STEPPING  # r at a candidate for the next iterate
+    ZEROING  # r at a copy of x in which the variables that tend to 0 are set to 0
+    LOOKING_AHEAD  # r far along d, to see whether r decays without ever reaching 0
+    CONFIRMING  # r near x, to confirm that x is a root
+    DIAGNOSING  # r near x, to find the cause of a stall
 
-# What the functions of this folder return: a finding, or what to do next.
+# The solver's functions return an Action, which says what has happened or what to do next.
 cdef enum Action:
-    RAISED = -1  # a Python exception
+    RAISED = -1  # a Python exception has been raised
     WAIT  # an evaluation is pending, or the run has ended
-    PROCEED  # test the iterate, and take a step
-    BEGIN  # a descent has no B yet: test the iterate, and estimate B
-    TAKE_STEP  # choose the next trial, without testing the iterate
+    PROCEED  # test x for convergence, and then take a step
+    BEGIN  # test x for convergence, and then make this descent's first estimate of B
+    TAKE_STEP  # take a step, without testing x for convergence
     ESTIMATED  # B has been estimated at x
     CONFIRMED  # the residuals at points near x show that x is a root
     REFUTED  # the residuals at points near x do not show that x is a root
-    FADED  # an equation tends to 0 without a root, as exp(-x) does
-    DIAGNOSED  # the diagnosis has set `inquiry.cause`
+    FADED  # some r[i] tends to 0 without having a root, as exp(-x) does
+    DIAGNOSED  # the cause of a stall has been found, and is in `inquiry.cause`
     NEXT_START  # the descent has ended without a root
     # The ways in which steps fail:
-    RENEW  # the secant updates have spoiled B: test the iterate, and estimate B again
-    SUSPICIOUS  # even short steps fail: look for noise, and go on if there is none
+    RENEW  # B is out of date: test x for convergence, and then estimate B again
+    SUSPICIOUS  # even short steps fail: check whether r is noisy, and continue if it is not
     STALLED  # no step lowers the merit
     TOO_SLOW  # steps lower the merit too little
     AT_EDGE  # every step leaves the function's domain
@@ -73,50 +76,57 @@ STRATEGIES = {"trust-region": TRUST_REGION, "griewank": GRIEWANK, "mixing": MIXI
 cdef struct Region:
     double radius
     double last_length  # the length of the last step that updated B
-    double alpha, length  # the step to the trial is alpha * direction, and has this length
+    # The step to the trial is `alpha` times the search direction. `length` is that step's length.
+    double alpha, length
     double predicted  # the relative decrease in merit^2 that the model predicts for the trial
-    double lowest  # the lowest merit since the last estimate
+    double lowest  # the lowest merit since B was last estimated
     bint cut  # the step to the trial was shortened to fit the radius
-    bint tested  # some step has failed or been poor, so the radius is more than a guess
-    bint blocked  # the Newton step has failed after the bounds clipped it
-    bint suspected  # SUSPICIOUS has been returned since the last step that made fast progress
-    int failures, slow_steps  # consecutive rejected steps; slow steps since the last fast one
-    int idle  # estimates of B since the merit last improved on `marked_r`; -1 before the first
-    long long marked_nfev  # nfev when `marked_r` was saved
+    bint tested  # some step has been rejected or has done poorly, so the radius is not just a guess
+    bint blocked  # the Newton step was clipped to the variables' bounds, and then failed
+    bint suspected  # the solver has checked for noise since the last step that halved the merit
+    # `failures` counts consecutive rejected steps. `slow_steps` counts the accepted steps that made
+    # slow progress, since the last fast step or estimate of B.
+    int failures, slow_steps
+    int idle  # the number of estimates since the merit last fell clearly; -1 before any estimate
+    long long marked_nfev  # the evaluation count when the merit last fell clearly
 
 cdef struct Search:
-    double alpha, least_alpha  # the step length along d, and the smallest worth trying
-    double lowest  # the lowest norm (Griewank) or merit (mixing) of this descent
-    int trials  # the number of trials from this iterate
+    double alpha, least_alpha  # the trial is x + alpha * d; `least_alpha` is the minimum |alpha|
+    double lowest  # this descent's lowest |r| (with Anderson mixing, its lowest merit)
+    int trials  # the number of points that the current line search has tried
     int idle  # consecutive iterations that have not clearly improved on `lowest`
 
 cdef struct Krylov:
     Py_ssize_t pairs  # the number of Jacobian-vector products used so far in this Newton step
     double goal  # d is good enough once |r + J d| <= goal
-    double marked_norm  # |r + J d| when `pairs` was last a multiple of KEPT_PAIRS
+    double marked_norm  # |r + J d| at the last check for stagnation, made every KEPT_PAIRS products
 
 cdef struct Test:
-    double tolerance  # a smaller relative step is negligible. Starts at XTOL; REFUTED shrinks it
-    double zero_fraction  # x[j] = 0 is tried only if |x[j]| <= zero_fraction * largest[j]
-    long long refuted_at  # nfev at the last iterate that could not be confirmed as a root
-    bint has_earlier  # `earlier_x` is near enough to x to help confirm that x is a root
-    bint vanished  # r is negligible when weighted by `first_weight`
-    int trials  # the index of the next point near x that is evaluated to confirm a root
+    # A relative step below `tolerance` is negligible. The tolerance starts at XTOL, and shrinks
+    # whenever an iterate cannot be confirmed as a root.
+    double tolerance
+    # x[j] = 0 is tried only if |x[j]| is at most this fraction of the largest |x[j]| so far.
+    double zero_fraction
+    long long refuted_at  # the evaluation count of the last iterate that failed confirmation
+    bint has_earlier  # a saved earlier iterate is near enough to x to help confirm a root at x
+    bint vanished  # r is nearly 0, when measured with the run's first weights
+    int trials  # counts the points near x that are evaluated to confirm that x is a root
 
 cdef struct Decay:
     bint tried  # this descent has already searched far along d for a root
     Py_ssize_t equation  # the equation with the largest weighted residual
     double t, growth  # the trial is x + t * d, and the next t is growth * t
-    double last  # the residual of that equation at the last trial
+    double last  # r[equation] at the previous trial
 
 cdef enum Cause:
     GENUINE  # B is accurate, so the equations themselves cause the stall
-    NOISE  # each residual is within its noise
-    BAD_STEPS  # the difference step was too long or too short, and has been corrected
-    MISMATCH  # B does not describe r, and another difference step would not help
+    NOISE  # each |r[i]| is small enough to be explained by noise
+    BAD_STEPS  # the finite-difference step was too long or too short, and has been corrected
+    MISMATCH  # B disagrees with the measured slopes of r, and no other difference step would help
 
 cdef struct Inquiry:
-    double relative_step  # min over j of the diagnosis's step |h[j]|, relative to x[j]'s magnitude
+    # The relative size of the diagnosis's step h: min over j of |h[j]| / (magnitude of x[j]).
+    double relative_step
     Cause cause
     int measurements  # the number of times that this run has measured the noise
     bint other_side  # the diagnosis is being repeated on the opposite side of x
@@ -124,11 +134,13 @@ cdef struct Inquiry:
     Diagnosis diagnosis
 
 cdef struct Starts:
-    int taken  # the number of starting points tried so far, beyond x0
-    int reason  # why the descent ended at the kept point, or RUNNING if it can be resumed
-    bint further, kept_is_further  # whether x, and whether kept_x, came from a start beyond x0
-    bint moved_inside  # x0 has been moved off a bound where it could not be evaluated
-    bint retried  # the one retry with `equal_scales` has been made or ruled out
+    int taken  # the number of starting points tried so far, not counting x0
+    int reason  # why the descent to the kept point ended; RUNNING if that descent can be resumed
+    # `further` says that x came from a starting point other than x0. `kept_is_further` says the
+    # same of the kept point.
+    bint further, kept_is_further
+    bint moved_inside  # r or J was not finite at x0, so the start has been moved off its bounds
+    bint retried  # the run has already decided whether to retry with equal scales for the variables
     bint is_last  # no other descent will follow, so slow progress is tolerated for longer
 
 
@@ -138,76 +150,84 @@ cdef class Run:
     cdef Py_ssize_t n
 
     # The settings.
-    cdef Strategy first_strategy, last_strategy  # if the first fails, the last takes over
+    cdef Strategy first_strategy, last_strategy  # `last_strategy` is used if the first one fails
     cdef bint searches  # False for line_search="none", which accepts steps that increase the merit
     cdef bint has_tolerances  # the user gave fatol, ftol, xatol or xtol
     cdef double fatol, ftol, xatol, xtol
     cdef long long maxiter
-    cdef const double[::1] x_scale  # or None
-    cdef object bounds  # the arrays that request.box points into
-    cdef object jac0  # a float, a matrix or None
-    cdef double scalar_jac0  # NaN unless jac0 is a float
-    cdef bint supplied  # Jacobians come as Python matrices; otherwise the evaluator writes into B
-    cdef bint comes_with_residual  # the user's function returns its Jacobian too
-    cdef bint checks_jacobian  # the user computes the Jacobian, so it may be wrong
+    cdef const double[::1] x_scale  # the user's scales for the variables, or None
+    cdef object bounds  # keeps alive the arrays that `request.box` points into
+    cdef object jac0  # the user's initial B: a matrix, a float (meaning jac0 * I), or None
+    cdef double scalar_jac0  # `jac0` if it is a float, and NaN otherwise
+    cdef bint supplied  # each estimate arrives as a Python matrix, rather than being written into B
+    cdef bint comes_with_residual  # the user's function returns the Jacobian together with r
+    cdef bint checks_jacobian  # the user's code computes the Jacobian, so it may be wrong
 
-    cdef object jacobians  # converts a matrix to a B with suitable storage (_problems/jacobians.py)
+    cdef object jacobians  # makes B from a matrix, and chooses B's storage (_problems/jacobians.py)
     cdef Jacobian B
-    cdef Jacobian differenced  # the B that finite differences fill; jac0 may be stored differently
-    cdef list matrices  # request.matrices, which receives a supplied Jacobian
-    cdef object matrix_at_x  # the Jacobian that came with r
+    # The object in which finite differences store their estimate. B may be a different object while
+    # it holds `jac0`.
+    cdef Jacobian differenced
+    cdef list matrices  # a one-item list, through which the caller passes a Jacobian matrix
+    cdef object matrix_at_x  # the Jacobian at x, if the user's function returned it together with r
 
     cdef double[::1] x, r, d
-    cdef double[::1] trial_x, trial_r  # request.x and request.values
+    cdef double[::1] trial_x, trial_r  # `request.x` and `request.values` point to these two
     cdef double[::1] x0, r0
-    cdef double[::1] best_x, best_r  # the point with the lowest norm
+    cdef double[::1] best_x, best_r  # the point with the lowest norm so far, and its residual
     cdef double[::1] scale, inverse_scale, weight
-    cdef double[::1] first_scale, first_weight  # first in this descent (scale); in the run (weight)
+    # `first_scale` holds the first scales of this descent. `first_weight` holds the first weights
+    # of the whole run.
+    cdef double[::1] first_scale, first_weight
     cdef double[::1] typical  # the variables' magnitudes, which set the finite-difference steps
-    cdef double[::1] largest  # the largest |x[j]| of this descent
+    cdef double[::1] largest  # for each variable, the largest |x[j]| so far in this descent
     cdef double[::1] marked_r  # r when the trust region last made clear progress
-    cdef double[::1] earlier_x, earlier_r  # an earlier iterate, which may help to confirm a root
-    cdef Secant secant  # secant.s is the last step that updated B; its y and v are scratch
+    cdef double[::1] earlier_x, earlier_r  # an earlier iterate and its r, for confirming a root
+    cdef Secant secant  # `secant.s` is the last step that updated B; `y` and `v` are scratch space
 
     # Scratch vectors. To save memory, several of these names refer to the same vector.
     cdef double[::1] sizes  # a magnitude for each variable
     cdef double[::1] terms  # |B| times `sizes`: the magnitude of the terms in each equation
     cdef double[::1] implied_scale  # the length scale that B implies for each variable
     cdef double[::1] negligible  # the largest step in each variable that counts as converged
-    cdef double[::1] evidence  # points near x have confirmed that r[i] is 0 once evidence[i] >= 1
-    cdef double[::1] probe  # a finite-difference step, for a scalar B or a Jacobian-vector product
-    cdef double[::1] next_d  # inv(B) trial_r
+    cdef double[::1] evidence  # evidence[i] reaches 1 once points near x confirm that r[i] is 0
+    cdef double[::1] probe  # a finite-difference step, to estimate a scalar B or a product with J
+    cdef double[::1] next_d  # inv(B) trial_r, which is minus the Newton step from the trial
 
     # Few runs need the arrays below, so they are allocated at their first use.
     cdef Workspace workspace
     cdef double[::1] kept_x, kept_r, kept_weight
-    cdef double[::1] h, Bh, h_terms, diagnosis_work  # the diagnosis's step, B h and |B| |h|
+    # For the diagnosis: `h` is its step, `Bh` is B h, and `h_terms` is |B| |h|.
+    cdef double[::1] h, Bh, h_terms, diagnosis_work
     cdef double[::1] cg_step, cg_scale, cg_residual, cg_direction, cg_operand, cg_product
     cdef double[::1] linear_residual  # r + J d, in the inexact Newton method
-    cdef double[:, ::1] S, Y  # the inexact Newton method's last steps s, and their products J s
+    cdef double[:, ::1] S, Y  # `S` holds the Krylov iteration's last steps s; `Y` holds each J s
 
-    # `start` zeroes all the fields from `norm` to `starts` with one memset.
+    # The method `start` zeroes all the fields from `norm` to `starts` with one memset.
     cdef double norm, merit, trial_norm, trial_merit, best_norm, first_norm
     cdef double reported_norm  # the norm after the last step that counted as an iteration
-    cdef double alpha, step  # the last step's multiple of its direction, and its max-norm
+    # The last step was `alpha` times its search direction. `step` is that step's max-norm.
+    cdef double alpha, step
     cdef double contraction  # the merit after the last step, divided by the merit before it
-    cdef double probe_step  # max |probe| / max(typical), negated if the probe is reversed
-    cdef long long nit, nreset, moves  # `moves` counts all steps, even those that `nit` omits
-    cdef long long evaluation  # nfev when x became the iterate, which identifies x
+    cdef double probe_step  # the relative size of a finite-difference step; negative if reversed
+    # `nit` counts the iterations reported to the user. `nreset` counts the times that B was
+    # discarded for a new estimate. `moves` counts all steps, including those that `nit` omits.
+    cdef long long nit, nreset, moves
+    cdef long long evaluation  # identifies x: the evaluation count when x became the iterate
     cdef int descents  # the number of descents begun
     cdef Phase phase
     cdef Strategy strategy
-    cdef Action trouble  # the kind of failure that is being diagnosed; PROCEED if there is none
-    cdef bint has_jacobian  # B has been set, and is not half way through an estimate
+    cdef Action trouble  # the failure that is being diagnosed, or PROCEED if there is none
+    cdef bint has_jacobian  # B has been set, and no estimate of B is in progress
     cdef bint fresh  # B was estimated at x, and has had no secant update since
     cdef bint has_newton_step  # d and `singular` are up to date
-    cdef bint singular  # B is singular, so that d means nothing
-    cdef bint scaled  # this descent's scales come from an estimate
+    cdef bint singular  # B is singular, so d is not a Newton step
+    cdef bint scaled  # this descent has computed its scales from an estimate of B
     cdef bint equal_scales  # in this descent, variables that started at 0 take the largest scale
     cdef bint tries_krylov  # secant updates of a scalar B have failed, so Newton-Krylov is tried
-    cdef bint inexact  # d is a Newton-Krylov step. False if the Jacobian-vector products are noisy
+    cdef bint inexact  # d is a Newton-Krylov step. Noisy Jacobian-vector products leave this False
     cdef bint clipped  # the trial was moved to stay within the bounds
-    cdef bint ends_at_iterate  # the result is x, and not the best or the kept point
+    cdef bint ends_at_iterate  # the run returns x, and not `best_x` or `kept_x`
     cdef Region region
     cdef Search search
     cdef Krylov krylov
@@ -237,7 +257,8 @@ cdef class Run:
         self.allocate()
 
     cdef int allocate(self) except -1:
-        # The vectors have no padding, since a vectorized batch keeps a thousand runs in the cache.
+        # The vectors are not padded, so that a thousand runs can fit in the CPU cache together.
+        # That many are active when a vectorized function solves many systems at once.
         cdef double[:, ::1] rows = vectors(23, self.n)
         cdef Secant secant = Secant.__new__(Secant)
         self.workspace, self.secant, self.matrices = Workspace.__new__(Workspace), secant, [None]
@@ -278,7 +299,7 @@ cdef class Run:
 
 
 cdef inline Action ask_for(Run run, Phase phase) noexcept nogil:
-    """Asks for the residual at trial_x."""
+    """Asks the caller to evaluate r at `trial_x`."""
     run.phase = phase
     ask(&run.request, VALUES)
     return WAIT

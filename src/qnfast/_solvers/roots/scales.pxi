@@ -1,28 +1,30 @@
 # Chooses a scale for each variable and a weight for each equation of r(x) = 0, to cancel their
-# units. B approximates the Jacobian, d is the Newton step, and a "descent" is the iteration from
-# one starting point.
+# units. B approximates the Jacobian, and d is the Newton step. A "descent" is the iteration from
+# one starting point. `x_scale` holds the user's own scales, if any were given.
 #
-# |x[j]| is a poor scale when x[j] is at or near 0. So B is used to find how far x[j] must move to
-# change some equation by as much as all its terms. With sizes[k] the magnitude of x[k],
+# |x[j]| is a poor scale when x[j] is at or near 0, so B is used too. The "implied scale" of x[j] is
+# the smallest move in x[j] that changes some equation by the total size of that equation's terms.
+# With sizes[k] the magnitude of x[k],
 #
-#     implied_scale[j] = min over i of (|r[i]| + sum over k of |B[i, k]| * sizes[k]) / |B[i, j]|
+#     terms[i]         = sum over k of |B[i, k]| * sizes[k]
+#     implied_scale[j] = min over i of (|r[i]| + terms[i]) / |B[i, j]|
 # Uses: iterate, run
 from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.views cimport assign, is_finite, max_norm, set_all, weighted_norm
 from qnfast._numerics.scales cimport is_zero
 
-# A descent's first step p has |p[j]| <= FIRST_RADIUS * scale[j]. Without x_scale, p also satisfies
-# max |p| <= FIRST_RADIUS * max(max |x|, 1). This second limit depends on the units, but a Newton
-# step from where r is flat could otherwise overflow the user's function.
+# A descent's first step p satisfies |p[j]| <= FIRST_RADIUS * scale[j]. Without `x_scale`, p also
+# satisfies max |p| <= FIRST_RADIUS * max(max |x|, 1). The second limit depends on the units, but it
+# is needed where r is flat. There, a Newton step could make the user's function overflow.
 cdef const double FIRST_RADIUS = 10
-# A variable that is 0, in equations that already hold, gets its magnitude from those of the other
-# variables. Magnitudes spread in this way for at most this many passes.
+# If x[j] is 0 and its equations already hold, its magnitude is inferred from the other variables.
+# That inference may enable another, so it is repeated, up to this many times in all.
 cdef const int MAX_SIZING_PASSES = 2
 
 
 cdef void use_plain_scales(Run run) noexcept nogil:
-    """Sets the weights to 1, and the scales to x_scale, or else all to max |x|."""
+    """Sets the weights to 1 and the scales to `x_scale`. Without `x_scale`, uses max |x|."""
     cdef Py_ssize_t j
     cdef double x_max = max_norm(run.x)
     if run.x_scale is None:
@@ -38,8 +40,9 @@ cdef void use_plain_scales(Run run) noexcept nogil:
 
 
 cdef void set_typical(Run run) noexcept nogil:
-    """Sets the magnitudes for finite-difference steps. Without x_scale, these are the scales,
-    capped at the largest |x[j]| so far. For a variable that started at 0, the cap is at least 1."""
+    """Sets `typical`, the variables' magnitudes for finite-difference steps. Without `x_scale`,
+    typical[j] is scale[j], clipped between |x[j]| and the largest |x[j]| so far. If x[j] started at
+    0, the upper limit is at least 1."""
     cdef Py_ssize_t j
     cdef double bound
     if run.x_scale is not None:
@@ -53,7 +56,7 @@ cdef void set_typical(Run run) noexcept nogil:
 
 
 cdef void find_implied_scales(Run run) noexcept nogil:
-    """Sets `implied_scale` from `sizes`. It is 0 for a variable on which no equation depends."""
+    """Sets `implied_scale` from `sizes`. If no equation depends on x[j], its entry is 0."""
     cdef Py_ssize_t i, j
     cdef double total, peak
     run.B.magnitudes(run.sizes, run.terms)
@@ -67,16 +70,16 @@ cdef void find_implied_scales(Run run) noexcept nogil:
 
 
 cdef double first_fraction(Run run) noexcept nogil:
-    """The largest fraction of the Newton step that a descent may begin with."""
+    """The largest fraction of d that a descent's first step may take."""
     if run.x_scale is not None:
         return 1
     return min(FIRST_RADIUS * max(max_norm(run.x), 1) / max_norm(run.d), 1)
 
 
 cdef void find_sizes(Run run) noexcept nogil:
-    """Sets sizes[j] = max(|x[j]|, implied_scale[j], |d[j]| / FIRST_RADIUS), without the division if
-    x[j] is 0. The last term matters if x samples a pulse: the variables in its tail have tiny
-    implied scales, and yet must move."""
+    """Sets sizes[j] = max(|x[j]|, implied_scale[j], |d[j]| / FIRST_RADIUS). If x[j] is 0, the last
+    term is |d[j]| itself. That term matters when x holds samples of a pulse-shaped function. The
+    samples in the pulse's tail have tiny implied scales, but may have far to move."""
     cdef Py_ssize_t j
     cdef double step, fraction = 0
     if not run.singular:
@@ -101,7 +104,8 @@ cdef inline bint has_all_sizes(Run run) noexcept nogil:
 
 
 cdef void set_first_scales(Run run) noexcept nogil:
-    """Copies `sizes` to first_scale. A 0 becomes the implied scale, or else the largest size."""
+    """Copies `sizes` to `first_scale`. A size of 0 is replaced by the variable's implied scale. If
+    that is 0 too, the largest size is used."""
     cdef Py_ssize_t j
     for _ in range(MAX_SIZING_PASSES):
         if has_all_sizes(run):
@@ -116,8 +120,8 @@ cdef void set_first_scales(Run run) noexcept nogil:
 
 
 cdef void scale_variables(Run run) noexcept nogil:
-    """Sets scale[j] = sizes[j], capped at the larger of first_scale[j] and the largest |x[j]| so
-    far. The cap is needed since an implied scale grows without limit as B becomes singular."""
+    """Sets scale[j] to sizes[j], but no higher than max(first_scale[j], largest |x[j]| so far). The
+    cap is needed because an implied scale grows without limit as B becomes singular."""
     cdef Py_ssize_t j
     cdef double scale
     find_sizes(run)
@@ -135,7 +139,7 @@ cdef void scale_variables(Run run) noexcept nogil:
 
 
 cdef void set_weights(Run run) noexcept nogil:
-    """weight = 1 / terms, or 1 / |r| for an equation whose terms are 0."""
+    """Sets weight[i] = 1 / terms[i]. If terms[i] is 0, sets weight[i] = 1 / |r[i]|."""
     cdef Py_ssize_t i
     cdef double size
     for i in range(run.n):
@@ -145,7 +149,7 @@ cdef void set_weights(Run run) noexcept nogil:
 
 cdef int learn_scales(Run run) except -1 nogil:
     """Sets the scales and weights from a newly computed B. Returns False if B is not finite."""
-    # The last descent keeps its first weights, so that |weight * r| is comparable across steps.
+    # The run's last descent never changes its weights, so |weight * r| is comparable across steps.
     cdef bint reweighs = not (run.starts.is_last and run.scaled)
     run.B.magnitudes(run.typical, run.terms)
     if not is_finite(run.terms):
@@ -154,9 +158,9 @@ cdef int learn_scales(Run run) except -1 nogil:
         use_plain_scales(run)
         return True
     if run.strategy != TRUST_REGION and run.trouble == PROCEED:
-        return True  # a line search needs scales only for the diagnosis of its failure
+        return True  # a line search needs scales only when it has failed, to find the cause
     if reweighs:
-        set_weights(run)  # provisional weights, good enough for pivoting in the solve for d
+        set_weights(run)  # these provisional weights only guide the pivoting in the solve for d
     find_newton_step(run)
     if run.x_scale is None:
         scale_variables(run)

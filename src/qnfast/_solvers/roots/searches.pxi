@@ -1,27 +1,30 @@
-# Two alternatives to the trust region for r(x) = 0, both of which rely on secant updates of the
-# approximate Jacobian B and never recompute it. d is the Newton step, and the merit a weighted |r|.
+# Two alternatives to the trust region for r(x) = 0. Both correct the approximate Jacobian B by
+# secant updates alone. d is the Newton step, and the "merit" is a weighted norm of r.
 #
-# Griewank's line search looks along d and -d for a point whose residual r_new satisfies
-# q >= 1/2 + GRIEWANK_EPSILON, where q = dot(r, r - r_new) / |r - r_new|^2. If B is singular, d is a
-# null vector of B.
+# Griewank's line search looks along d and -d for a point where q >= 1/2 + GRIEWANK_EPSILON. Here
+# q = dot(r, r - r_new) / |r - r_new|^2, and r_new is the residual at that point. If B is singular,
+# a null vector of B is used as d.
 #
-# "Mixing" is Anderson acceleration. If an accelerated step fails, B drops its updates, which gives
-# a plain fixed-point step. A plain step is accepted even if it increases the merit.
+# "Mixing" is Anderson acceleration. If an accelerated step fails, the updates of B are discarded,
+# so the next step is a plain fixed-point step. A plain step is accepted even if it increases the
+# merit.
 # Uses: iterate, run
 from libc.math cimport INFINITY, copysign, fabs
 
 from qnfast._kernels.views cimport max_norm, two_norm
 
 cdef const double GRIEWANK_EPSILON = 0.05  # Griewank's theory allows any value in (0, 1/6)
-# The line search stops once its step is under both MIN_ALPHA * |d| and XTOL * |x|, since a shorter
-# step would give no usable secant update.
+# The line search gives up once its step is shorter than both MIN_ALPHA * |d| and XTOL * |x|. XTOL
+# is the relative step tolerance. A shorter step would give no usable secant update.
 cdef const double MIN_ALPHA = 1e-3
-# A step makes progress if |r| (for mixing, the merit) falls below PROGRESS_FACTOR times its lowest
-# value so far. At a slower rate, the run would reach maxiter before a root.
+# A step makes progress if |r| falls below PROGRESS_FACTOR times the lowest |r| so far. At a slower
+# rate, the run would reach `maxiter` before a root. Mixing uses the merit in place of |r|.
 cdef const double PROGRESS_FACTOR = 0.999
 cdef const double MAX_MIXING_RISE = 2  # reject an accelerated step that more than doubles the merit
-cdef const double DIVERGENCE_FACTOR = 1e6  # mixing ends if the merit exceeds this times its lowest
-# Mixing ends after this many steps without progress. Fixed-point steps may go uphill for a while.
+# Mixing ends if the merit exceeds DIVERGENCE_FACTOR times the lowest merit so far.
+cdef const double DIVERGENCE_FACTOR = 1e6
+# Mixing ends after this many steps without progress. The limit is high because fixed-point steps
+# may increase the merit for a while.
 cdef const int MIXING_PATIENCE = 200
 
 
@@ -77,10 +80,10 @@ cdef Action judge_griewank(Run run) except RAISED nogil:
     if search.trials < MAX_TRIALS and fabs(search.alpha) >= search.least_alpha:
         if place_trial(run, search.alpha, run.d):
             return ask_for(run, STEPPING)
-        place_trial(run, alpha, run.d)  # back to the point that trial_r belongs to
+        place_trial(run, alpha, run.d)  # restore `trial_x` to the point last evaluated
     if not finite:
         return AT_EDGE
-    update_jacobian(run)  # the iteration stays where it is, with a better B
+    update_jacobian(run)  # the search has failed, so x stays, but its last point still improves B
     run.alpha = 0
     count_move(run)
     return note_progress(run)

@@ -1,31 +1,35 @@
-# Shortcuts for two cases where Newton steps d for r(x) = 0 converge only linearly, and would take
-# hundreds of evaluations. The "leading" equation is the one with the largest weighted residual.
+# Shortcuts for two cases in which Newton steps d for r(x) = 0 converge only linearly. Either case
+# would otherwise take hundreds of evaluations.
 #
-# Near a multiple root at 0, d[j] never becomes small relative to x[j]. So x[j] = 0 is tried.
+# 1. Near a multiple root at 0, d[j] never becomes small relative to x[j]. So x[j] = 0 is tried.
 #
-# A residual may decay without reaching 0, as exp(-x) and 1/x do. So r is evaluated at x + t * d for
-# fast-growing t. If the leading equation keeps its sign and keeps falling, no root lies ahead.
+# 2. A residual may "decay": tend to 0 without a root, as exp(-x) and 1/x do. To detect this, r is
+#    evaluated at x + t * d for fast-growing t. Only the largest weighted r[i] is watched. If that
+#    r[i] keeps its sign and keeps shrinking, no root lies ahead.
 # Uses: iterate, run, success
 from libc.math cimport fabs
 
 from qnfast._numerics.box cimport clip
 
-cdef const double ZERO_FRACTION = 1e-3  # x[j] = 0 is tried whenever x[j] shrinks by this factor
-cdef const double SUPERLINEAR_CONTRACTION = 0.05  # if a step shrinks |r| more, the root is simple
-# x[j] seems to tend to 0 if -d[j] / x[j] lies in this range. The ends are the values of that ratio
-# for r = x^20 and r = x^(1/4).
+# x[j] = 0 is tried once |x[j]| falls to this fraction of its largest value. Each further attempt
+# waits for another fall by the same factor.
+cdef const double ZERO_FRACTION = 1e-3
+# If a step multiplies the weighted |r| by less than this, the root is taken to be simple.
+cdef const double SUPERLINEAR_CONTRACTION = 0.05
+# x[j] seems to tend to 0 if -d[j] / x[j] lies in this range. That ratio is 0.05 for r = x^20, and 4
+# for r = x^(1/4).
 cdef const double MIN_ZERO_RATE = 0.05, MAX_ZERO_RATE = 4
-# If r has shrunk by this factor and x is still not a root, r is taken to decay without a root. With
-# a much smaller factor, the Jacobian of 1/x would underflow first.
+# If |r| has shrunk by this factor and x is still not a root, r is taken to decay. The factor cannot
+# be much smaller: for r = 1/x, the Jacobian would underflow before the factor was reached.
 cdef const double DECAYED_RESIDUAL = 1e-140
-# (x - x0) / d is the distance from x0, in units of the current step. Decay is suspected only if
-# that is under MAX_STEPS_BEHIND. Near a true root, d is tiny and the ratio is far larger.
+# Decay is suspected only if x is fewer than this many steps of size d from x0. Near a true root, d
+# is tiny, so x is far more steps from x0.
 cdef const double MAX_STEPS_BEHIND = 1e3
-cdef const double MAX_GROWTH = 1e16  # the largest factor between successive t, to avoid overflow
+cdef const double MAX_GROWTH = 1e16  # t grows by at most this factor at a time, to avoid overflow
 
 
 cdef bint place_zeros(Run run) noexcept nogil:
-    """Whether all unconverged variables seem to tend to 0. If so, trial_x has them set to 0."""
+    """Whether all unconverged variables seem to tend to 0. If so, they are 0 in `trial_x`."""
     cdef Py_ssize_t j
     cdef double x, d
     cdef bint falling = False
@@ -59,7 +63,7 @@ cdef inline double relative_residual(Run run, Py_ssize_t i, double r) noexcept n
 
 
 cdef bint place_ahead(Run run) noexcept nogil:
-    """Sets trial_x to x + t * d. Returns False if that is outside the bounds."""
+    """Sets `trial_x` to x + t * d. Returns False if that point is outside the bounds."""
     cdef Py_ssize_t j
     for j in range(run.n):
         run.trial_x[j] = run.x[j] + run.decay.t * run.d[j]
@@ -69,8 +73,10 @@ cdef bint place_ahead(Run run) noexcept nogil:
 
 
 cdef bint begin_decay(Run run) noexcept nogil:
-    """Whether r seems to decay. If so, sets trial_x along d, as far from x as x is from x0."""
-    cdef Py_ssize_t k, i = 0, j = 0  # the indices of the largest weighted r[i] and scaled d[j]
+    """Whether r seems to decay. If so, sets `trial_x` to x + t * d, where t * d is about as long as
+    x - x0."""
+    # `i` will index the largest weighted |r[i]|, and `j` the largest scaled |d[j]|.
+    cdef Py_ssize_t k, i = 0, j = 0
     if run.decay.tried or run.singular:
         return False
     for k in range(run.n):
@@ -88,7 +94,7 @@ cdef bint begin_decay(Run run) noexcept nogil:
 cdef Action tell_decay(Run run) noexcept nogil:
     cdef Decay* decay = &run.decay
     cdef double r = run.trial_r[decay.equation], ratio = r / decay.last
-    if not 0 <= ratio < 1:  # a root may lie ahead
+    if not 0 <= ratio < 1:  # r[i] has changed sign or stopped shrinking, so a root may lie ahead
         return TAKE_STEP
     if relative_residual(run, decay.equation, r) < DECAYED_RESIDUAL:
         return FADED

@@ -1,10 +1,11 @@
-# Restarts the search for a root. A "descent" is the iteration from one starting point, and the
-# "kept point" is the best of the points at which descents have ended.
+# Restarts the search for a root of r. A "descent" is the iteration from one starting point. The
+# "kept point", `kept_x`, is the best of the points at which descents have ended. `best_x` has the
+# lowest |r| of all points evaluated. After a failed descent, the run proceeds as follows:
 #
-# After a failed descent, the run first retries with larger scales for the variables that started at
-# 0, if theirs were small. Then it tries three further starting points. Last, it resumes from the
-# kept point if that descent was stopped for being slow. Any one of the three starting points solves
-# most of the problems that all three solve, so more are not tried.
+# 1. If a variable that started at 0 got a small length scale, it retries with a larger scale.
+# 2. It tries three further starting points. More would add little, since any one of the three
+#    already solves most of the problems that the three solve together.
+# 3. If the descent to the kept point was stopped for being slow, it resumes that descent.
 # Uses: iterate, run, success
 from libc.math cimport fabs, isfinite
 
@@ -15,12 +16,15 @@ from qnfast._numerics.scales cimport Scales, guess_scales, move_inside
 from qnfast._protocol.codes cimport BAD_GRADIENT, DOMAIN_EDGE, NO_PROGRESS, RUNNING, WRONG_GRADIENT
 
 cdef const int FURTHER_STARTS = 3
-# The third start moves x[j] by up to this times its magnitude. Nearer starts lead back to kept_x.
+# The third further starting point differs from the kept point by up to FAR_START times each
+# variable's magnitude. A descent from a nearer point tends to return to the kept point.
 cdef const double FAR_START = 9
-# A descent has diverged if its last weighted |r| is more than this times that at best_x.
+# If a descent ends with a weighted |r| more than this many times that of `best_x`, it has diverged.
+# `best_x` then becomes the kept point.
 cdef const double MAX_RISE_OVER_BEST = 1e3
-cdef const double MAX_SCALE_RATIO = 100  # initial scales that differ by a larger factor are suspect
-# A point replaces the kept point if its weighted |r| is under this fraction of the kept point's.
+# A variable's initial scale counts as small if another variable's is over this many times larger.
+cdef const double MAX_SCALE_RATIO = 100
+# A point replaces the kept point if its weighted |r| is under IMPROVEMENT times the kept point's.
 cdef const double IMPROVEMENT = 0.99
 
 
@@ -30,8 +34,8 @@ cdef Action start_at(Run run, const double[::1] x) noexcept nogil:
 
 
 cdef Action recover_start(Run run, int reason) noexcept nogil:
-    """Handles an r or Jacobian that is not finite at x0, by moving x0 off its bounds. Fails with
-    `reason` if x0 is on no bound, or if this has been tried before."""
+    """Moves the starting point off its bounds, after r or the Jacobian was not finite there. If x0
+    is on no bound, the run fails with `reason`. The run also fails on a second call."""
     cdef Scales guessed = run.request.scales
     guess_scales(&guessed, run.n, &run.x0[0], address(run.x_scale))
     assign(run.trial_x, run.x0)
@@ -70,8 +74,9 @@ cdef Action give_up(Run run, int reason) except RAISED nogil:
 
 
 cdef bint has_uneven_scales(Run run) noexcept nogil:
-    """Whether a variable that started at 0 got a far smaller scale than another variable. It may
-    still have far to move, like a voltage in a diode circuit. Equal scales are then better."""
+    """Whether a variable that started at 0 got a far smaller scale than another variable. Such a
+    variable may have far to move, like a voltage in a diode circuit. Equal scales then work
+    better."""
     cdef Py_ssize_t j
     cdef double largest = max_norm(run.first_scale)
     if run.scaled and run.x_scale is None:
@@ -82,7 +87,8 @@ cdef bint has_uneven_scales(Run run) noexcept nogil:
 
 
 cdef bint place_further_start(Run run, int k) noexcept nogil:
-    """Sets trial_x to further start k. Returns whether it is finite and neither x0 nor kept_x."""
+    """Sets `trial_x` to the k-th further starting point. Returns whether that point is finite and
+    differs from both x0 and the kept point."""
     cdef double x, x0, start, size
     cdef Py_ssize_t j
     cdef bint off_kept = False, off_x0 = False
@@ -90,7 +96,7 @@ cdef bint place_further_start(Run run, int k) noexcept nogil:
         x, x0 = run.kept_x[j], run.x0[j]
         if k == 1:  # beyond the kept point, in case a ridge of |r| stopped the descent there
             start = x + 2 * (x - x0)
-        elif k == 2:  # halfway to the origin
+        elif k == 2:  # halfway from x0 to the origin
             start = 0.5 * x0
         else:  # far away in a pseudorandom direction, to break any symmetry of x0
             size = max(fabs(x), fabs(x0)) if run.x_scale is None else run.x_scale[j]

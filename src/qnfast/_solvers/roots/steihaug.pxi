@@ -1,11 +1,15 @@
-# The trust-region subproblem for r(x) = 0. With B the approximate Jacobian and W = diag(weight):
+# Solves the trust-region subproblem for r(x) = 0. B is the approximate Jacobian, the diagonal W
+# holds the equations' weights, and `scale` holds the variables' scales. The step p solves
 #
 #     minimize |W (r + B p)|      subject to |p[j]| <= radius * scale[j]
 #
 # The method is conjugate gradients on the normal equations, stopped at the boundary (Steihaug, "The
 # conjugate gradient method and trust regions in large scale optimization"). It needs only products
-# with B and B', so B may be singular. With merit = |W r|, the code solves the scaled form
-# min |W r / merit + A z|, where A = W B diag(cg_scale) and z = p / (cg_scale * merit).
+# with B and its transpose, so B may be singular. The code works with the scaled problem
+#
+#     minimize |W r / merit + A z|,   where A = W B diag(cg_scale) and z = p / (cg_scale * merit)
+#
+# Here `merit` is |W r|, and `cg_scale` is `scale`, reduced for the variables near a bound.
 # Uses: run
 from libc.math cimport INFINITY, copysign
 
@@ -22,11 +26,12 @@ cdef int allocate_steihaug(Run run) except -1 with gil:
 
 
 cdef double steihaug_step(Run run, double radius) except -1 nogil:
-    """Leaves p in cg_step, and returns the relative decrease in merit^2 that it predicts."""
+    """Stores the step p in `cg_step`. Returns the predicted relative decrease in merit^2."""
     cdef Py_ssize_t j, k, n = run.n
-    cdef Py_ssize_t max_steps = 100  # about the cost of a dense factorization at n = 600
-    cdef double tolerance = 1e-24  # stop once gg / first_gg is below this: the rest is rounding
-    cdef double gg, first_gg = 0, last_gg = INFINITY  # the squared norm of the gradient
+    cdef Py_ssize_t max_steps = 100  # this many steps cost about one dense factorization at n = 600
+    # Once the gradient's squared norm has shrunk by this factor, only rounding error is left.
+    cdef double tolerance = 1e-24
+    cdef double gg, first_gg = 0, last_gg = INFINITY  # each is a squared norm of the gradient
     cdef double p, downhill, to_edge, curvature, alpha, decrease = 0
     if run.cg_step is None:
         allocate_steihaug(run)
@@ -38,7 +43,7 @@ cdef double steihaug_step(Run run, double radius) except -1 nogil:
         for j in range(n):
             run.cg_operand[j] = run.weight[j] * run.cg_residual[j]
         run.B.transposed_times(run.cg_operand, run.cg_product)
-        if k == 0:  # narrow the region, so that no variable can pass the bound on its downhill side
+        if k == 0:  # narrow the region, so that no variable can cross a bound by moving downhill
             for j in range(n):
                 downhill = room(&run.request.box, j, run.x[j], -1 if run.cg_product[j] > 0 else 1)
                 run.cg_scale[j] = min(run.scale[j], downhill / radius)

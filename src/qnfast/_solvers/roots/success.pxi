@@ -1,8 +1,11 @@
 # Decides whether x looks like a root of r. If the user gave tolerances, only those are checked.
-# Otherwise the Newton step d must be negligible, or r must be no larger than the rounding of x
-# explains; confirmation.pxi then checks x by evaluating r nearby (docs/stopping.md).
+# Otherwise x looks like a root in two cases. In one, the Newton step d is negligible. In the other,
+# the rounding error of x explains r. confirmation.pxi then checks x by evaluating r at nearby
+# points (docs/stopping.md).
 #
-# B is the approximate Jacobian, and negligible[j] is the largest step in x[j] that counts as 0.
+# B is the approximate Jacobian. negligible[j] is the largest step in x[j] that counts as 0.
+# implied_scale[j] is the smallest move in x[j] that changes some equation by the total size of that
+# equation's terms.
 # Uses: iterate, run, scales
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
@@ -10,24 +13,26 @@ from libc.math cimport fabs
 from qnfast._kernels.views cimport assign, max_norm, set_all, weighted_max_norm
 from qnfast._protocol.codes cimport BAD_START, NOISE_FLOOR, NO_PROGRESS, RESIDUAL
 
-# x is taken to have the relative error ROUNDINGS * eps, from its rounding and a few operations.
+# x is assumed to have a relative error of ROUNDINGS machine epsilons, from a few roundings.
 cdef const double ROUNDINGS = 4
-# A variable that is small beside the other terms of all its equations cannot be found to nine
-# digits. So the step test takes |x[j]| to be at least MIN_SIZE_FRACTION * implied_scale[j], where
-# implied_scale[j] is the move in x[j] that changes some equation by as much as all its terms.
+# If a variable's terms are small in all its equations, it cannot be found to nine digits. So the
+# test for a negligible step treats |x[j]| as at least MIN_SIZE_FRACTION * implied_scale[j].
 cdef const double MIN_SIZE_FRACTION = 1e-3
-# If x has hardly moved from x0, its size may be mostly a constant offset. So the step tolerance is
-# multiplied by TRAVEL_FACTOR * max(|x[j] - x0[j]| / |x[j]|), clipped to [MIN_TOLERANCE_FACTOR, 1].
+# If x has hardly moved from x0, most of x may be a constant offset, and a relative step tolerance
+# is too loose. So the tolerance is multiplied by TRAVEL_FACTOR * max(|x[j] - x0[j]| / |x[j]|). That
+# multiplier is clipped to [MIN_TOLERANCE_FACTOR, 1].
 cdef const double TRAVEL_FACTOR = 100, MIN_TOLERANCE_FACTOR = 1e-4
-# After secant updates of B, a small d is trusted only if the last step multiplied the weighted |r|
-# by MAX_CONTRACTION or less. Even toward a multiple root, secant steps at least halve |r|.
+# If B has had secant updates, a small d is trusted only after a step that clearly reduced r. That
+# step must have multiplied the weighted |r| by at most MAX_CONTRACTION. Even near a multiple root,
+# secant steps at least halve |r|.
 cdef const double MAX_CONTRACTION = 0.7
-cdef const double VANISHED_RESIDUAL = 1e-12  # a smaller relative residual is next to nothing
-# Inconsistent equations send x along a null vector of B, until the rounding error of x seems to
-# explain r. So if |x| > FAR_GROWTH * |x0|, then |r| plus its rounding error must be under
-# MAX_FAR_RESIDUAL times the first |r|. That still admits a condition number of 1e10.
+cdef const double VANISHED_RESIDUAL = 1e-12  # a relative residual below this counts as nearly 0
+# If the equations are inconsistent, x can run far along a null vector of B. The rounding error of x
+# then seems to explain r. So a stricter test applies once |x| > FAR_GROWTH * |x0|: |r| plus its
+# rounding error must be under MAX_FAR_RESIDUAL * |r(x0)|. A system with a condition number of 1e10
+# can still pass this test.
 cdef const double FAR_GROWTH = 1e4, MAX_FAR_RESIDUAL = 1e-5
-# The points that confirm a root differ from x by up to TRIAL_DISTANCE * negligible[j].
+# To confirm a root, r is evaluated at points within TRIAL_DISTANCE * negligible[j] of each x[j].
 cdef const double TRIAL_DISTANCE = 1e3
 
 
@@ -49,8 +54,8 @@ cdef Action succeed(Run run, int reason) noexcept nogil:
 
 
 cdef Action fail(Run run, int reason) noexcept nogil:
-    """Ends the run for `reason`. A run that has stalled succeeds after all if its best point meets
-    the user's tolerances, with the step taken as 0."""
+    """Ends the run for `reason`. A stalled run still succeeds if its best point meets the user's
+    tolerances on r. The tolerances on the step are then ignored."""
     run.request.reason = reason
     if (run.has_tolerances and reason >= NO_PROGRESS and reason != BAD_START
             and meets_tolerances(run, run.best_x, run.best_r, 0)):
@@ -59,9 +64,11 @@ cdef Action fail(Run run, int reason) noexcept nogil:
 
 
 cdef inline double rounding_error(Run run, Py_ssize_t j, double x) noexcept nogil:
-    """The rounding error of variable j at the value x. If |x| is under eps times its largest value
-    so far, x may as well be 0, so all of it counts as error. That rule applies only if r is nearly
-    0 too, because a tiny x still matters in an equation such as log(x) = c."""
+    """The rounding error of variable j at the value `x`.
+
+    If the variable has shrunk to machine epsilon times its largest magnitude, its whole value
+    counts as error. This rule applies only when r is nearly 0 too, because a tiny x still matters
+    in an equation such as log(x) = c."""
     if run.test.vanished and fabs(x) <= DBL_EPSILON * run.largest[j]:
         return 2 * fabs(x)
     return ROUNDINGS * DBL_EPSILON * fabs(x)
@@ -98,7 +105,8 @@ cdef double tolerance_for_travel(Run run) noexcept nogil:
 
 
 cdef void set_negligible_steps(Run run, bint with_implied_scales) noexcept nogil:
-    """Sets negligible[j] = max(tolerance * size, rounding error); size is x_scale[j] or |x[j]|."""
+    """Sets negligible[j] to tolerance * sizes[j], but at least to the rounding error of x[j].
+    sizes[j] is the user's x_scale[j] if given, and otherwise is based on |x[j]|."""
     cdef Py_ssize_t j
     cdef double tolerance = run.test.tolerance
     if run.x_scale is not None:
@@ -139,8 +147,8 @@ cdef bint has_converged(Run run) noexcept nogil:
 
 
 cdef void keep_earlier(Run run) noexcept nogil:
-    """Saves the first iterate that is near enough to the root to be one of the points that confirm
-    it. This may save an evaluation."""
+    """Saves the first iterate that comes very near the root. Confirming the root needs r at nearby
+    points, so reusing this iterate may save an evaluation."""
     cdef Py_ssize_t j
     for j in range(run.n):
         if fabs(run.d[j]) > 0.5 * TRIAL_DISTANCE * run.test.tolerance * fabs(run.x[j]):
@@ -153,7 +161,7 @@ cdef void keep_earlier(Run run) noexcept nogil:
 
 
 cdef bint looks_like_root(Run run) noexcept nogil:
-    """Whether x looks like a root. If so, `negligible` is left set for confirmation.pxi."""
+    """Whether x looks like a root. If so, also sets `negligible`, which confirmation.pxi reads."""
     cdef Py_ssize_t j
     if run.test.refuted_at == run.evaluation:
         return False
@@ -172,8 +180,9 @@ cdef bint looks_like_root(Run run) noexcept nogil:
 
 
 cdef bint may_be_root(Run run) noexcept nogil:
-    """Whether to test a stalled x as a root: r must be small, and B estimated only as a multiple of
-    I, so that a large d proves little. If so, `negligible` is left set for confirmation.pxi."""
+    """Whether x may be a root although the iteration has stalled. This needs a small r, and a B
+    that was estimated only as a multiple of I. With such a B, a large d is no evidence against a
+    root. On returning True, also sets `negligible`, which confirmation.pxi reads."""
     if run.B.entrywise or run.test.tolerance < XTOL or success_reason(run) != RESIDUAL:
         return False
     set_negligible_steps(run, True)
