@@ -1,5 +1,7 @@
-# Saves a minimization to a checkpoint, and restores it. The "durable" state is a dict that every
-# later version can resume from. The "exact" state holds the rest, as bytes for this build only.
+# Saves a minimization to a checkpoint, and restores it. A checkpoint has two parts:
+#
+#     durable state   a dict, from which every later version of qnfast can resume
+#     exact state     the rest of the state, as bytes that only the same build can read
 # Uses: history, iterate, line, model, monitor, run
 from libc.math cimport INFINITY
 
@@ -34,7 +36,8 @@ cdef dict durable_state(Run run):
 
 
 cdef int restore(Run run, dict state, Serializer exact) except -1:
-    """Loads a validated durable state into a newly started run, and the exact state if given."""
+    """Loads the durable state `state` into a newly started run. The caller has validated `state`.
+    If `exact` is not None, the exact state is loaded too."""
     cdef Py_ssize_t n = run.n
     if exact is not None:
         serialize_run(run, exact)
@@ -55,8 +58,8 @@ cdef int restore(Run run, dict state, Serializer exact) except -1:
 
 
 cdef int improvise(Run run, dict state) except -1:
-    """Resumes without the exact state. The run first receives f and g at the point that was being
-    evaluated when it was saved, and then begins a new line search."""
+    """Resumes a run from its durable state alone. The run first waits for the evaluation that was
+    pending when it was saved. Then it begins a new line search."""
     run.inquiry.first, run.monitor.falling = state["culprit"], state["falling"]
     make_best(run, run.f if state["started"] and state["best"] is None else INFINITY, True)
     if (best := state["best"]) is not None:
@@ -65,7 +68,8 @@ cdef int improvise(Run run, dict state) except -1:
         run.trial_f, run.request.have = best["f"], BOTH
         note_trial(run)
         run.request.have = 0
-    from_array(state["awaited"], &run.x[0], run.n)  # record this point, so it is evaluated once
+    # Record the pending point as evaluated, so that no line search asks for it a second time.
+    from_array(state["awaited"], &run.x[0], run.n)
     remember_iterate(run)
     from_array(state["x"], &run.x[0], run.n)
     if state["started"]:

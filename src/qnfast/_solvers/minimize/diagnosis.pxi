@@ -1,5 +1,8 @@
-# Finds out why a minimization has stalled. _verify/diagnosis.pxd examines f at multiples of a short
-# step h (run.work.s) from x. If g proves wrong, a bisection finds its worst component.
+# Finds out why a minimization has stalled, that is, why no step makes progress.
+#
+# The diagnosis (_verify/diagnosis.pxd) evaluates f at points x + t * h. Here h is a short random
+# step, stored in `run.work.s`. If the values of f contradict the gradient g, a bisection finds the
+# component of g with the largest error.
 # Uses: iterate, run, thresholds
 from libc.math cimport copysign, fabs
 
@@ -19,7 +22,8 @@ cdef inline Finding* finding(Run run) noexcept nogil:
 
 
 cdef int begin_inquiry(Run run) except -1 nogil:
-    """Chooses h downhill in each variable, so that the terms of g'h do not cancel."""
+    """Starts a diagnosis, and chooses the step h. Each h[i] has the sign of -g[i], so that the
+    terms of dot(g, h) do not cancel."""
     cdef Inquiry* inquiry = &run.inquiry
     cdef const Box* box = &run.request.box
     run.make_work()
@@ -42,7 +46,8 @@ cdef int begin_inquiry(Run run) except -1 nogil:
 
 
 cdef bint place_inquiry(Run run) noexcept nogil:
-    """Writes the next point to evaluate to trial_x. Returns False if the diagnosis is finished."""
+    """Writes the next point to evaluate into `run.trial_x`. Returns False if the diagnosis is
+    finished."""
     cdef Inquiry* inquiry = &run.inquiry
     cdef const double[::1] h = run.work.s
     cdef double predicted, terms = 0
@@ -66,7 +71,7 @@ cdef bint place_inquiry(Run run) noexcept nogil:
             run.trial_x[i] += (-1 if inquiry.told % 2 else 1) * finding(run).spacing * h[i]
         if has_left_iterate(run):
             return True
-        tell_bisection(run, run.f)  # the bounds let none of these variables move
+        tell_bisection(run, run.f)  # no variable in this half can move, so f is unchanged
     return False
 
 
@@ -78,8 +83,9 @@ cdef void tell_inquiry(Run run) noexcept nogil:
 
 
 cdef void tell_bisection(Run run, double f) noexcept nogil:
-    """Receives a value of f for a central difference along half of the suspected components of h.
-    Once it has both values, keeps the half whose slope disagrees more with g."""
+    """Receives one of the two values of f for a step of the bisection. The step halves the range of
+    components that may be wrong. A central difference measures the slope of f in the first half.
+    The half whose slope disagrees more with g is kept."""
     cdef Inquiry* inquiry = &run.inquiry
     cdef Py_ssize_t first = inquiry.first, middle = (inquiry.first + inquiry.last) // 2
     cdef double part

@@ -1,6 +1,10 @@
-# The first-order stopping test. With the user's gtol it is |g| <= gtol. By default the step d = -Hg
-# must also be negligible (too short to matter to f or to x), and a second-order check follows.
-# f0 is f(x0). The "variation" is the amount by which f is known to vary, usually f0 - f.
+# The first-order stopping test. If the user gives gtol, the test is |g| <= gtol. Otherwise gtol has
+# a default value, and the step d = -Hg must also be negligible. A second-order check then follows.
+#
+#     negligible   too short to matter to f or to x
+#     f0           f(x0)
+#     variation    the amount by which f is known to vary, usually f0 - f
+#     B            the Hessian approximation, inv(H)
 # Uses: iterate, run, thresholds
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, pow
@@ -11,28 +15,36 @@ from qnfast._numerics.significance cimport default_gtol, has_polished, significa
 from qnfast._protocol.codes cimport DECREASE, RUNNING, STEP
 from qnfast._verify.second_order cimport CLEAR_SNR, MAX_PRODUCTS
 
-# While f falls toward 0 and max |g| < GTOL_REACH * gtol, the run goes on trying to reach gtol.
+# If f is falling toward 0 and max |g| < GTOL_REACH * gtol, gtol is taken to be within reach. The
+# run then continues, even if its steps are negligible.
 cdef const double GTOL_REACH = 1e5
-# Even above gtol, g counts as small if all |g[i] x[i]| <= SETTLED_SLOPE * min(|f|, variation).
+# Even if |g| > gtol, g counts as small when, for every i,
+#     |g[i] * x[i]| <= SETTLED_SLOPE * min(|f|, variation)
 cdef const double SETTLED_SLOPE = 2e-6
-# x0 may be a minimizer, such as an earlier run's result, if all |g[i] x[i]| <= START_SLOPE |f|.
+# If every |g[i] * x[i]| <= START_SLOPE * |f| at x0, then x0 may already be a minimizer. For
+# example, x0 may be the result of an earlier run.
 cdef const double START_SLOPE = 1e-5
-# The true Newton step may be longer than d, so even MARGIN * d must be negligible.
+# A safety factor. The true Newton step may be longer than d, so MARGIN * d must be negligible.
 cdef const double MARGIN = 3
-# f counts as 0 if f <= VANISHED_FRACTION * (f0 - f), where a fit's residuals are mere rounding.
+# f counts as 0 if f <= VANISHED_FRACTION * (f0 - f). If f is a sum of squares, its residuals are
+# then little more than rounding errors.
 cdef const double VANISHED_FRACTION = 1e-24
-# A distant start inflates f0 - f, so f0 is taken anew whenever max |x| shrinks by this factor.
+# A distant x0 makes f0 - f large, so the test with VANISHED_FRACTION could pass too early. Whenever
+# max |x| has shrunk by the factor SHRINKAGE_OF_X, the current f therefore replaces f0 in that test.
 cdef const double SHRINKAGE_OF_X = 10
-# f may tend to 0 only as x diverges, as in logistic regression on separable classes. Reaching 1e-24
-# would then take hundreds of steps and end in cancellation, so DIVERGED_FRACTION is used. x counts
-# as diverging once "outward" steps outnumber the others by DIVERGING_STEPS. An outward step
-# multiplies max |x| by over OUTWARD_GROWTH, and f by under OUTWARD_DECAY. Where f decays
-# exponentially, the actual factors are about 1.03 and 0.5.
+# Some functions tend to 0 only as x diverges, such as the logistic loss on separable classes.
+# Reaching VANISHED_FRACTION would then take hundreds of steps, and cancellation would spoil f. So
+# while x diverges, DIVERGED_FRACTION replaces VANISHED_FRACTION.
+#
+# x counts as diverging once "outward" steps outnumber the others by DIVERGING_STEPS. A step is
+# outward if both of these hold:
+#     new max |x| / old max |x| > OUTWARD_GROWTH   (about 1.03 where f decays exponentially)
+#     new f / old f < OUTWARD_DECAY                (about 0.5 where f decays exponentially)
 cdef const double DIVERGED_FRACTION = 1e-10
 cdef const int DIVERGING_STEPS = 5
 cdef const double OUTWARD_GROWTH = 1.01
 cdef const double OUTWARD_DECAY = 0.9
-# f also counts as 0 if f0 < WARM_FRACTION * x'Bx, since x0 then had seven correct digits.
+# If f0 < WARM_FRACTION * x'Bx, then x0 already had seven correct digits, and f counts as 0.
 cdef const double WARM_FRACTION = 1e-15
 cdef const double STEPS_TO_ZERO = 8  # f is "nearing 0" if 0 <= f <= STEPS_TO_ZERO * g'Hg / 2
 
@@ -49,15 +61,18 @@ cdef inline void note_divergence(Run run) noexcept nogil:
 
 
 cdef inline bint passes_first_order(Run run, double error) noexcept nogil:
-    """Whether |g| + error <= gtol. If the user gave no gtol, d must be negligible too."""
+    """Whether |g| + `error` <= gtol, where `error` is the error of g. If the user gave no gtol, the
+    step d must be negligible too."""
     cdef double gnorm = run.gnorm if run.norm == INFINITY else gradient_norm(run)
     return gnorm + error <= run.gtol and (not run.automatic or step_is_negligible(run))
 
 
 cdef inline bint has_settled(Run run) noexcept nogil:
-    """Whether the run may end although |g| > gtol, because d has been negligible for several
-    iterations. Iterations are not counted while f still falls toward 0 and gtol is within reach.
-    The last decrease of f is tested first, since that needs no pass over the vectors."""
+    """Whether d has been negligible for so many iterations that the run may end with |g| > gtol.
+
+    An iteration does not count if f is still falling toward 0 and gtol is within reach. The last
+    decrease of f is tested first, since that test needs no pass over the vectors.
+    """
     cdef Monitor* monitor = &run.monitor
     cdef double decrease = run.last_f - run.f
     if not (run.nit and decrease <= CLEAR_SNR * significant_fraction(run)):
@@ -72,9 +87,11 @@ cdef inline bint has_settled(Run run) noexcept nogil:
     monitor.polishing += 1
     if not has_polished(monitor.polishing, run.nit):
         return False
-    # d may be short only because H has missed a direction of low curvature. So also require that f
-    # is nearing 0, or that g is small, or (since rounding may keep g large) that half of all steps
-    # were negligible.
+    # A short d does not prove convergence, since H may have missed a direction of low curvature. So
+    # one of three further conditions must hold:
+    #     - f is nearing 0;
+    #     - g is small;
+    #     - over half of all steps were negligible, which suggests that rounding keeps g large.
     return is_nearing_zero(run) or has_little_slope(run) or (
         not run.error and 2 * monitor.polishing > run.nit + min(run.n, 100))
 
@@ -84,7 +101,8 @@ cdef bint has_little_slope(Run run) noexcept nogil:
 
 
 cdef double gradient_norm(Run run) noexcept nogil:
-    """The user's norm of the projected gradient; or just max |g|, if that proves it above gtol."""
+    """The norm of the projected gradient, in the p-norm that the user chose. If max |g| already
+    shows that this norm exceeds gtol, returns max |g| instead."""
     cdef double total = 0, least = INFINITY, part, top = run.gnorm
     cdef Py_ssize_t i
     if top == 0 or (run.norm > 0 and top > run.gtol):
@@ -107,8 +125,8 @@ cdef bint step_is_negligible(Run run) noexcept nogil:
 
 
 cdef bint is_level(Run run, double most) noexcept nogil:
-    """Whether |g[i]| * L <= most for every i, where L is the magnitude of x[i], or the distance
-    downhill to its bound if that is less."""
+    """Whether |g[i]| * L[i] <= `most` for every i. L[i] is the smaller of two lengths: the
+    magnitude of x[i], and the distance from x[i] to its bound in the downhill direction."""
     cdef Py_ssize_t i
     for i in range(run.n):
         if not fabs(run.g[i]) * min(extent_of(&run.request.scales, &run.x[0], i),
@@ -122,7 +140,8 @@ cdef inline bint is_nearing_zero(Run run) noexcept nogil:
 
 
 cdef bint has_vanished(Run run) noexcept nogil:
-    """Whether f >= 0 is so small that it counts as 0, however far x could still move."""
+    """Whether f is nonnegative and so small that it counts as 0. The length of d then does not
+    matter."""
     cdef double decrease = run.monitor.top_f - run.f
     if run.n > MAX_PRODUCTS and 0 <= run.f <= run.first_f < (
             WARM_FRACTION * run.monitor.least_stiffness):
@@ -133,8 +152,9 @@ cdef bint has_vanished(Run run) noexcept nogil:
 
 
 cdef bint is_at_rest(Run run) noexcept nogil:
-    """Whether the user's function works in single precision, and d is negligible. gtol may then be
-    out of reach, and this test saves waiting for a line search to fail."""
+    """Whether the user's function works in single precision and the step d is negligible. In single
+    precision, gtol may be out of reach. Without this test, the run would continue until a line
+    search failed."""
     if run.nit == 0 or epsilon_of_x(run) == DBL_EPSILON:
         return False
     cdef double predicted = predicted_decrease(run)
@@ -143,7 +163,8 @@ cdef bint is_at_rest(Run run) noexcept nogil:
 
 
 cdef int test_step(Run run, const double* s) noexcept nogil:
-    """Returns DECREASE if the last step met ftol, STEP if it met xrtol, and otherwise RUNNING."""
+    """Returns DECREASE if the last step met `ftol`, STEP if it met `xrtol`, and RUNNING
+    otherwise."""
     if run.ftol and 0 <= run.last_f - run.f <= run.ftol * max(fabs(run.last_f), fabs(run.f), 1):
         return DECREASE
     if run.xrtol and norm(run.size, s) <= run.xrtol * (run.xrtol + norm(run.size, &run.x[0])):

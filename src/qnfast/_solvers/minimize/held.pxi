@@ -1,13 +1,13 @@
-# The search direction when the variables in a set A are held on their bounds, and the rest, F, are
-# free. H is the inverse of the Hessian approximation B.
+# Computes the search direction d when some variables are held on their bounds. A is the set of held
+# variables, and F is the set of free ones. H is the inverse of the Hessian approximation B.
 #
-# The step -H_FF g assumes that the held variables move too, and so is too long. The minimizer of
-# the model over F is -inv(B_FF) g (Byrd, Lu, Nocedal and Zhu, "A limited memory algorithm for bound
-# constrained optimization"), where
+# The step -H_FF g is too long, because it assumes that the held variables move too. The step that
+# minimizes the quadratic model over F is -inv(B_FF) g, where
 #
 #     inv(B_FF) = H_FF - H_FA inv(H_AA) H_AF
 #
-# A row of H_AF is 0 unless its variable moved in some step that updated H.
+# See Byrd, Lu, Nocedal and Zhu, "A limited memory algorithm for bound constrained optimization".
+# If a held variable never moved in the steps that updated H, its row of H_AF is 0.
 # Uses: iterate, run
 from libc.math cimport INFINITY
 
@@ -16,7 +16,8 @@ from qnfast._models.hessians cimport Tally, recent_weight
 
 
 cdef inline int leave_out_held(Run run) except -1 nogil:
-    """Turns d = -Hg into -inv(B_FF) g. If H is small, H_FF is overwritten with inv(B_FF)."""
+    """Replaces d = -Hg by -inv(B_FF) g. If H is a small matrix, its block H_FF is overwritten with
+    inv(B_FF)."""
     cdef bint changed = False
     cdef Py_ssize_t i
     if not run.hessian.decouples:
@@ -26,14 +27,17 @@ cdef inline int leave_out_held(Run run) except -1 nogil:
             changed |= run.hessian.decouple(i)
     if not changed:
         return 0
-    run.model.last_sy = 0  # the edit breaks H y = s, which `conjugate_pair` relies on
+    run.model.last_sy = 0  # H has changed, so `conjugate_pair` cannot rely on H y = s
     return set_direction(run)
 
 
 cdef int solve_free_block(Run run) except -1 nogil:
-    """Subtracts H mu from d, where the multipliers mu solve H_AA mu = d_A. The solve is by
-    conjugate gradients, which only multiply by H, and so work however H is stored. d is downhill
-    after every iteration, and three iterations do as well as an exact solve."""
+    """Replaces d = -Hg by an approximation of -inv(B_FF) g, without changing H.
+
+    The new d is d - H * mu, where the Lagrange multipliers mu solve H_AA * mu = d_A. That system is
+    solved by conjugate gradients, which need only products with H. After each of their iterations,
+    d is still downhill. Three iterations work as well in practice as an exact solve.
+    """
     run.make_work()
     cdef double[::1] p = run.work.s, q = run.work.y
     cdef double whole = -run.simd.dot(run.n, run.free_g, &run.d[0]), left = whole
@@ -62,8 +66,11 @@ cdef int solve_free_block(Run run) except -1 nogil:
 
 
 cdef double held_residual(Run run, double[::1] z) noexcept nogil:
-    """Sets z to the preconditioned residual inv(D) d_A, where D is the diagonal of H0. Returns z'd,
-    or 0 if z'd is negligible compared with d' inv(D) d."""
+    """Sets z to the preconditioned residual of conjugate gradients, and returns z'd.
+
+    For a held variable, z[i] = d[i] / D[i], where D is the diagonal of the initial H. For a free
+    variable, z[i] = 0. If z'd is tiny compared with d' inv(D) d, the function returns 0.
+    """
     cdef const double* D = run.hessian.diagonal
     cdef const double* free_g = run.free_g
     cdef double held, whole

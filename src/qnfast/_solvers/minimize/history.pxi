@@ -1,6 +1,9 @@
-# Keeps the "best" point, which has the lowest f so far, and hashes ("fingerprints") of recent
-# points, so that none is evaluated twice. The trial point is the one last evaluated, and its
-# "neighbours" are the points around it at which finite differences evaluated f.
+# Keeps the "best" point, which has the lowest f so far. Also keeps hashes of recently evaluated
+# points, so that none of them is evaluated twice.
+#
+#     fingerprint   the hash of a point
+#     trial point   the point that the solver last asked to have evaluated
+#     neighbours    the points near the trial point at which finite differences evaluated f
 # Uses: iterate, run
 from libc.math cimport INFINITY, NAN, isfinite
 from libc.stdint cimport uint32_t, uint64_t
@@ -41,13 +44,15 @@ cdef inline bint is_new(Run run, uint64_t fingerprint) noexcept nogil:
 
 
 cdef inline void note_neighbour(Run run, Py_ssize_t j, double value, double f) noexcept nogil:
-    """Records the lowest neighbour. This one has x[j] = value, and the function value f."""
+    """Stores a neighbour in `run.neighbour` if its f is the lowest yet at or near the trial point.
+    The neighbour has x[j] = `value`, and `f` is the function value there."""
     if -INFINITY < f < (run.trial_f if run.neighbour.index < 0 else run.neighbour.f):
         run.neighbour = Neighbour(index=j, value=value, f=f)
 
 
 cdef inline bint becomes_best(Run run) noexcept nogil:
-    """Whether the trial point or a neighbour has the lowest f so far. If so, updates run.best."""
+    """Whether the lowest f so far is at the trial point or at one of its neighbours. If so, updates
+    `run.best`."""
     cdef bint beside = run.neighbour.index >= 0 and run.neighbour.f < run.trial_f
     cdef double lowest = run.neighbour.f if beside else run.trial_f
     if not (isfinite(lowest) and lowest <= run.best.lowest.f):
@@ -59,7 +64,8 @@ cdef inline bint becomes_best(Run run) noexcept nogil:
 
 
 cdef int note_trial(Run run) except -1 nogil:
-    """Saves a rejected trial point if it has the lowest f so far. The iterate wins a tie."""
+    """Saves a rejected trial point as the best point, if it has the lowest f so far. If the iterate
+    is the best point and has the same f, the iterate is kept."""
     if run.trial_f == run.best.lowest.f and run.best.is_current and run.neighbour.index < 0 or (
             not becomes_best(run)):
         return 0
@@ -74,7 +80,8 @@ cdef int note_trial(Run run) except -1 nogil:
 
 
 cdef inline int note_new_iterate(Run run) except -1 nogil:
-    """Called before x moves to the trial point. If x remains the best point, saves a copy of it."""
+    """Updates the best point just before x moves to the trial point. If the old x remains the best
+    point, saves a copy of it."""
     if becomes_best(run):
         run.best.is_current, run.best.usable = True, False
     elif run.best.is_current:
@@ -90,7 +97,8 @@ cdef void copy_iterate(Run run, Point point) noexcept nogil:
 
 
 cdef bint recall_best(Run run, double ceiling) noexcept nogil:
-    """If the best point is usable as an iterate and has f < ceiling, makes it the trial point."""
+    """If x may move to the best point and its f is below `ceiling`, makes it the trial point.
+    Returns whether that was done."""
     if not (run.best.usable and run.best.f < ceiling):
         return False
     assign(run.trial_x, run.best_point.x)
@@ -111,8 +119,12 @@ cdef void restore_best(Run run) noexcept nogil:
 
 
 cdef bint noise_explains_progress(Run run, double noise) except -1 nogil:
-    """Whether the noise of f has grown a hundredfold since it was last measured, and could explain
-    all the decrease since. If so, the point of that earlier measurement becomes the best point."""
+    """Whether the recent decrease of f may be nothing but noise.
+
+    `noise` is the newly measured noise of f. `run.noisy_point` is an earlier iterate at which the
+    noise was also measured. The result is True if the noise has grown a hundredfold since then, and
+    could explain the decrease. In that case, `run.noisy_point` becomes the best point.
+    """
     run.make_noisy_point()
     if run.noisy_point_f - run.f >= allowance(0, noise):
         copy_iterate(run, run.noisy_point)

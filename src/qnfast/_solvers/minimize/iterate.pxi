@@ -1,9 +1,10 @@
-# The iterate x: its rounding errors, its bounds, and the move to the trial point, which is the
-# point last evaluated.
+# Operations on the iterate x: estimating rounding errors, applying the bounds, and moving x to the
+# trial point. The "trial point" is the point that the solver last asked to have evaluated.
 #
-# With bounds, the iteration is a projected active-set method. A variable is "held" if its gradient
-# pushes it against its bound. Its components of g, y and d are zeroed, so H models the other
-# variables. The search follows the projection of x + alpha d, so one step can change many bounds.
+# With bounds, the iteration is a projected active-set method. A variable is "held" if -g pushes it
+# against its bound. The held components of g, y and d are zeroed, so H models only the other
+# variables. The line search projects x + alpha * d onto the bounds, so many variables can reach a
+# bound in one step.
 # Uses: run
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isinf
@@ -28,8 +29,11 @@ cdef inline double epsilon_of_x(Run run) noexcept nogil:
 
 
 cdef inline double rounding(Run run) noexcept nogil:
-    """The largest change in f that may be mere error: max(1000 eps |f|, 4 noise). If f is in single
-    precision, it has no digits to spare, so 4 eps replaces 1000 eps."""
+    """The largest change in f that may be due to rounding or noise.
+
+    This is max(1000 * eps * |f|, 4 * noise). If f is in single precision, it has no digits to
+    spare, and the factor 1000 becomes 4.
+    """
     cdef double relative = 4 * FLT_EPSILON if run.single else MIN_ROUNDINGS * DBL_EPSILON
     return max(relative * fabs(run.f), 4 * run.noise)
 
@@ -40,7 +44,8 @@ cdef inline double downhill_room(Run run, Py_ssize_t i) noexcept nogil:
 
 
 cdef double rounding_through_x(Run run) noexcept nogil:
-    """The error in f from rounding x: 4 eps sum |g[i] x[i]|. Near f = 0 it far exceeds eps |f|."""
+    """The error in f that rounding x causes: 4 * eps * sum |g[i] * x[i]|. Where f is near 0, this
+    error far exceeds eps * |f|."""
     cdef double total = 0
     cdef Py_ssize_t i
     for i in range(run.n):
@@ -54,7 +59,7 @@ cdef inline double max_step_of(Run run, Py_ssize_t i) noexcept nogil:
 
 
 cdef double longest_allowed(Run run) noexcept nogil:
-    """The largest alpha for which alpha d moves no variable by more than its max_step."""
+    """The largest alpha for which the step alpha * d moves no x[i] by more than `max_step[i]`."""
     cdef double alpha = INFINITY
     cdef Py_ssize_t i
     for i in range(run.n):
@@ -64,14 +69,16 @@ cdef double longest_allowed(Run run) noexcept nogil:
 
 
 cdef inline double admissible(Run run, Py_ssize_t i, double value) noexcept nogil:
-    """The value nearest to `value` that max_step and the bounds allow for x[i]. If the user's
-    function rounds x to single precision, the result is rounded too, so that the step is exact."""
+    """Clips `value`, a proposed new x[i], to the range that `max_step` and the bounds allow. If the
+    user's function rounds x to single precision, `value` is rounded in the same way. The solver
+    then knows the exact step that the function sees."""
     value = min(max(value, run.x[i] - max_step_of(run, i)), run.x[i] + max_step_of(run, i))
     return clip(&run.request.box, i, to_single(value) if rounds_x(run) else value)
 
 
 cdef void round_iterate(Run run) noexcept nogil:
-    """Rounds x to single precision if the user's function does so. f and g stay valid."""
+    """If the user's function rounds x to single precision, rounds the iterate in the same way. This
+    does not change f or g."""
     cdef Py_ssize_t i
     if rounds_x(run):
         for i in range(run.n):
@@ -108,7 +115,7 @@ cdef inline Action stop(Run run, int verdict) noexcept nogil:
 
 
 cdef inline Action ask_for(Run run, Phase phase, int want) noexcept nogil:
-    """Asks the solver's caller to evaluate f, g or both at trial_x."""
+    """Asks the solver's caller to evaluate f, g or both at the trial point."""
     run.monitor.phase, run.neighbour.index = phase, -1
     ask(&run.request, want)
     return WAIT
@@ -121,7 +128,7 @@ cdef void exchange_with_trial(Run run) noexcept nogil:
 
 
 cdef inline void move_to_trial(Run run) noexcept nogil:
-    """Makes the trial point the iterate. trial_x and trial_g are undefined afterwards."""
+    """Makes the trial point the iterate. `trial_x` and `trial_g` are undefined afterwards."""
     cdef Request* trial = &run.request
     if run.n <= LONGEST_COPY:
         run.simd.axpby(run.n, 1, &run.trial_x[0], 0, NULL, &run.x[0])
@@ -138,8 +145,11 @@ cdef inline void move_to_trial(Run run) noexcept nogil:
 
 
 cdef void project(Run run, const double* s, double* y) noexcept nogil:
-    """Sets free_g to the projected gradient, and gnorm to its max norm. If s is given, also zeroes
-    y[i] where x[i] stayed on a bound. With bounds, the next evaluation overwrites free_g."""
+    """Sets `run.free_g` to the projected gradient, and `run.gnorm` to its max norm.
+
+    If `s` is not NULL, also zeroes y[i] for each x[i] that stayed on a bound during the step s.
+    With bounds, `free_g` is stored in `trial_g`, so the next evaluation overwrites it.
+    """
     if run.request.box.lower:
         run.free_g = &run.trial_g[0]
         run.gnorm = run.simd.hold(run.n, &run.x[0], &run.g[0], run.request.box.lower,
@@ -150,8 +160,8 @@ cdef void project(Run run, const double* s, double* y) noexcept nogil:
 
 
 cdef void limit_infinite_slopes(Run run) noexcept nogil:
-    """A slope may be infinite on a bound, as that of sqrt is at 0. Where such a component of
-    trial_g pushes its variable against the bound, replaces it by a finite one of the same sign."""
+    """Replaces an infinite `trial_g[i]` by a finite value of the same sign, if it pushes x[i]
+    against a bound. A derivative can be infinite on a bound, as that of sqrt(x) is at 0."""
     cdef Py_ssize_t i
     if not (run.request.have & DERIVATIVES and isinf(simd.largest(run.n, &run.trial_g[0]))):
         return

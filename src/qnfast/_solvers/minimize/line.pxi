@@ -1,5 +1,5 @@
-# Connects a line search, which sees only scalars (alpha, f and the slope), to the vectors. The
-# trial point is x + alpha d, projected onto the bounds.
+# Does the vector arithmetic for the line search, which itself sees only alpha, f and the slope. The
+# "trial point" is x + alpha * d, projected onto the bounds.
 # Uses: history, iterate, run
 from libc.math cimport INFINITY, NAN, isfinite
 
@@ -17,7 +17,7 @@ cdef inline bint begin_search(Run run) noexcept nogil:
     cdef Box* box = &run.request.box
     cdef double d_max
     line.longest = INFINITY
-    if box.lower:  # 1 + 1e-15 keeps rounding from leaving the longest step short of a bound
+    if box.lower:  # the factor 1 + 1e-15 makes the longest step reach its bound despite rounding
         line.longest = (1 + 1e-15) * simd.confine(run.n, &run.x[0], &run.g[0], box.lower,
                                                   box.upper, &run.d[0])
     if run.max_step is not None:
@@ -40,7 +40,7 @@ cdef inline bint begin_search(Run run) noexcept nogil:
 
 
 cdef inline bint place_along(Run run, double alpha, bint* projected) noexcept nogil:
-    """Sets the trial point. Returns False if that point was evaluated recently."""
+    """Computes the trial point for `alpha`. Returns False if that point was evaluated recently."""
     cdef Box* box = &run.request.box
     projected[0] = False
     if box.lower:
@@ -50,14 +50,16 @@ cdef inline bint place_along(Run run, double alpha, bint* projected) noexcept no
 
 
 cdef void remember_iterate(Run run) noexcept nogil:
-    """Records that x has been evaluated. Overwrites trial_x with x, clipped to the bounds."""
+    """Records that x has been evaluated. As a side effect, sets `trial_x` to x, clipped to the
+    bounds."""
     cdef bint projected
     place_along(run, 0, &projected)
 
 
 cdef inline bint place_trial(Run run) noexcept nogil:
     """Asks for an evaluation at the next trial point. Returns False if the line search has failed.
-    A point that was evaluated before is skipped, by telling the search that f is infinite there."""
+    If a point was evaluated before, the line search is told that f is infinite there, and picks
+    another."""
     cdef Line* line = &run.line
     cdef Verdict verdict = TRY
     cdef bint new
@@ -92,7 +94,8 @@ cdef double projected_change(Run run) noexcept nogil:
 
 
 cdef double projected_slope(Run run) noexcept nogil:
-    """The slope of f along the projected path at the trial point. Variables on a bound add 0."""
+    """The slope of f along the projected path, at the trial point. Variables that lie on a bound
+    are left out."""
     cdef const Box* box = &run.request.box
     cdef double total = 0
     cdef Py_ssize_t i

@@ -1,7 +1,8 @@
-# Starts a minimization at x0, records each step's progress, and applies the stopping tests.
+# Starts a minimization at x0, records each step's progress, and applies the stopping tests. If the
+# user gave no gtol, the first-order stopping test is followed by a second-order check.
 #
-# An iterate that passes the default first-order test goes on to a second-order check. The trial
-# point is the point last evaluated. An "accurate" finite difference has no O(h) truncation error.
+#     trial point            the point that the solver last asked to have evaluated
+#     accurate differences   finite differences without the O(h) error of forward differences
 # Uses: first_order, history, iterate, model, run, thresholds
 from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memset
@@ -16,11 +17,12 @@ from qnfast._verify.progress cimport clear_progress, note_gradient, patience
 from qnfast._verify.scales cimport stiffness_of
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-# Once max |s| <= ACCURATE_STEP max |x|, the stopping test is near, so accurate differences are
-# used. Any value from 1e-3 to 1e-2 saves a twentieth of the evaluations on CUTEst.
+# Once max |s| <= ACCURATE_STEP * max |x|, the run is near its end, and switches to accurate
+# differences. On CUTEst, any value from 1e-3 to 1e-2 saves a twentieth of the evaluations.
 cdef const double ACCURATE_STEP = 3e-3
-cdef const int RECENT_STEPS = 5  # f counts as "falling" for 5 steps after a significant decrease
-cdef const int MAX_FORCED_MOVES = 8  # limits successive moves made without a line search
+# After a significant decrease, f counts as still falling for this many steps.
+cdef const int RECENT_STEPS = 5
+cdef const int MAX_FORCED_MOVES = 8  # the most consecutive steps allowed without a line search
 
 
 cdef inline bint may_force_move(Run run) noexcept nogil:
@@ -32,7 +34,8 @@ cdef int ask_for_start(Run run) noexcept nogil:
 
 
 cdef void begin_monitor(Run run) noexcept nogil:
-    """Records the first iterate, against which progress and divergence are judged."""
+    """Records f and max |x| at the first iterate. Later tests for progress and for divergence
+    compare with these values."""
     cdef Monitor* monitor = &run.monitor
     run.x_max = simd.largest(run.n, &run.x[0])
     monitor.first_x_max = monitor.last_x_max = monitor.far_x_max = run.x_max
@@ -61,8 +64,8 @@ cdef int adopt_trial(Run run) except -1 nogil:
 
 
 cdef inline void note_step(Run run, bint accepted, double noise, double sy) noexcept nogil:
-    """Records the progress of the step in hessian.s and hessian.y. `noise` is the error of f before
-    the step."""
+    """Records the progress made by the last step, whose s and y are in `run.hessian`. `noise` is
+    the error of f before the step."""
     cdef Monitor* monitor = &run.monitor
     note_slopes(run)
     if run.noise and is_stale(run.noise, monitor.noisy_f, run.f):
@@ -77,8 +80,9 @@ cdef inline void note_step(Run run, bint accepted, double noise, double sy) noex
                 run.n, &run.x[0], run.hessian.y, sy)
         elif run.nit <= RECENT_STEPS and (
                 total_decrease(run) < CLEAR_SNR * significant_fraction(run)):
-            # f has hardly fallen, so x0 was near a minimizer. The first step may have seen only a
-            # low curvature, so keep the largest estimate of x'Bx from the first few steps.
+            # f has hardly fallen, so x0 was near a minimizer. `stiffness` estimates x'Bx, where B
+            # is the Hessian. The first step may have met only a low curvature, so keep the largest
+            # estimate from the first few steps.
             monitor.stiffness = max(monitor.stiffness,
                                     stiffness_of(run.n, &run.x[0], run.hessian.y, sy)[0])
     cdef bint has_fallen = run.last_f - run.f > max(noise, significant_decrease(run))
@@ -92,7 +96,7 @@ cdef inline void note_step(Run run, bint accepted, double noise, double sy) noex
 
 
 cdef inline int test_iterate(Run run) except -1 nogil:
-    """Decides what follows at this iterate: a line search, the second-order check, or a stop."""
+    """Applies the stopping tests to the iterate, and returns the next action."""
     cdef Monitor* monitor = &run.monitor
     cdef bint rough = run.request.differences.used and not run.accurate
     cdef bint passes = not rough and passes_first_order(run, run.error)
@@ -106,7 +110,9 @@ cdef inline int test_iterate(Run run) except -1 nogil:
         return refine_gradient(run)
     cdef bint may_end = run.automatic and not (passes or rough or monitor.diagnosed)
     monitor.settled = may_end and has_settled(run)
-    if monitor.settled and run.error:  # g is a finite difference, so first measure the noise of f
+    # If g comes from finite differences, the noise of f must be measured before the run may end.
+    # Returning STALL starts that measurement.
+    if monitor.settled and run.error:
         monitor.polishing = 0
         return STALL
     if passes or monitor.settled or may_end and is_at_rest(run):
@@ -130,14 +136,16 @@ cdef int take_refined_gradient(Run run) except -1 nogil:
 
 
 cdef int search_again(Run run) except -1 nogil:
-    """Recomputes free_g and d, which evaluations at other points have overwritten."""
+    """Recomputes the projected gradient and the direction d. Evaluating other points has
+    overwritten both."""
     project(run, NULL, NULL)
     set_direction(run)
     return TEST
 
 
 cdef int tell_start(Run run) except -1 nogil:
-    """Receives f and g at x0. If either is not finite, moves x0 off its bounds and tries again."""
+    """Receives f and g at x0. If either is not finite and x0 lies on a bound, moves x0 inside the
+    bounds and asks again."""
     cdef Request* trial = &run.request
     if isfinite(run.trial_f) and not trial.have & DERIVATIVES:
         trial.want = BOTH
@@ -158,8 +166,8 @@ cdef int tell_start(Run run) except -1 nogil:
 
 
 cdef bint wants_accuracy(Run run) noexcept nogil:
-    """Whether g, which came from forward differences, must be recomputed by accurate ones. If the
-    last step was short, also switches to accurate differences for later gradients."""
+    """Whether the forward-difference gradient g must be recomputed by accurate differences. As a
+    side effect, a short last step switches all later gradients to accurate differences."""
     if run.nit:
         run.request.differences.accurate |= run.s_max <= ACCURATE_STEP * max(
             run.x_max, run.monitor.least_x)
@@ -172,7 +180,8 @@ cdef int refine_gradient(Run run) noexcept nogil:
     """Asks for the gradient at the iterate again, by accurate differences."""
     cdef Differencing* differences = &run.request.differences
     differences.accurate, differences.noise = True, run.noise
-    differences.stretch = 1 + 0.07 * (run.monitor.noise_updates + 1)  # avoids repeating points
+    # Change the length of the finite-difference steps, so that no point is evaluated twice.
+    differences.stretch = 1 + 0.07 * (run.monitor.noise_updates + 1)
     assign(run.trial_x, run.x)
     ask_for(run, REFINING, BOTH)
     run.trial_f, run.request.have = run.f, VALUES
@@ -180,7 +189,7 @@ cdef int refine_gradient(Run run) noexcept nogil:
 
 
 cdef int prepare_check(Run run, bint passes) noexcept nogil:
-    """Records what H predicts, before the second-order check changes H."""
+    """Records the decrease of f that H predicts, before the second-order check changes H."""
     cdef Monitor* monitor = &run.monitor
     monitor.passed, monitor.vanished = passes, has_vanished(run)
     monitor.predicted = 0 if run.model.guessed else predicted_decrease(run)

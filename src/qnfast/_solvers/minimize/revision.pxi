@@ -1,19 +1,19 @@
-# The revised quasi-Newton direction of Pu, Gui and Tian: d = -(Hg + ||QHg|| * Rg), where the
-# matrices Q and R are parameters of the method.
+# The search direction d = -(Hg + ||QHg|| * Rg), where the matrices Q and R are parameters. See Pu,
+# Gui and Tian, "A class of revised Broyden algorithms without exact line search".
 # Uses: run
 cimport cython
 
 from qnfast._kernels.matrices cimport Operator
 from qnfast._kernels.vectors cimport Workspace, norm, simd
 
-# By default Q = Q_WEIGHT / max(|x0|, |x|) * I. Then ||QHg|| has no units, and the added term fades
-# as the steps get short.
+# By default, Q = (Q_WEIGHT / max(|x0|, |x|)) * I. This makes ||QHg|| dimensionless. The term
+# ||QHg|| * Rg then fades as the steps become short relative to x.
 cdef const double Q_WEIGHT = 0.1
 
 
 @cython.final
 cdef class Revision:
-    cdef Operator Q, R  # None for the default
+    cdef Operator Q, R  # each is None if the user gave none; a multiple of I is then used
     cdef double[::1] product  # work space for Q d, and then for R g
 
     def __init__(self, Workspace workspace, Py_ssize_t n, q, r):
@@ -22,7 +22,7 @@ cdef class Revision:
         self.product = workspace.vector(n)
 
     cdef void apply(self, Run run) noexcept nogil:
-        """Turns d = -Hg into the revised direction."""
+        """Replaces d = -Hg by d = -(Hg + ||QHg|| * Rg)."""
         cdef double length
         if self.Q is None:
             length = Q_WEIGHT * norm(run.size, &run.d[0]) / max(

@@ -1,7 +1,17 @@
-# The second-order check (_verify/second_order.pxd) for a minimization. Conjugate gradients with the
-# residual r measure curvatures at x by Hessian-vector products ("products"). Then f is tried along
-# three more directions d: the Newton step, the scaled gradient, and the gradient in the variables
-# whose scale seems far too small. A variable's "scale" is the move that is large for it.
+# The second-order check, which tests whether x is a minimizer. _verify/second_order.pxd has the
+# general method, and this file adapts it to the minimization loop.
+#
+# First, conjugate gradients measure curvatures at x. Their residual `r` starts as a random vector.
+# Then f is evaluated along three more directions, in search of a lower point:
+#     1. the Newton step for the measured curvatures;
+#     2. the scaled steepest descent direction;
+#     3. steepest descent in only those variables whose scale seems far too small.
+#
+#     product       a Hessian-vector product, measured as the change y in g over a short step s
+#     d             the direction along which the check is measuring
+#     trial point   the point x + t * d that is being evaluated
+#     scale         the distance that counts as a large move of a variable
+#     negligible    too short to matter to f or to x
 # Uses: iterate, model, run, thresholds
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -24,22 +34,28 @@ from qnfast._verify.second_order cimport (
 cdef enum:
     NEWTON_LINE = 1, STEEPEST_LINE, UNDERSCALED_LINE
 
-# When f is close to 0, a curvature below FLAT_FRACTION of the largest counts as 0, and does not
-# update H. Otherwise H would take a long step along a set of minimizers, for a tiny gain in f.
+# When f is close to 0, a curvature below FLAT_FRACTION times the largest one counts as 0. H is not
+# updated with that curvature. An update would cause a long step along a set of minimizers, for a
+# tiny decrease of f.
 cdef const double FLAT_FRACTION = 1e-6
 
 
 cdef void multiply(double factor, const double[::1] x, double[::1] out) noexcept nogil:
-    """out = factor * x. A SIMD kernel would put NaN in the zero padding if factor is inf."""
+    """Sets out = factor * x. The SIMD kernel is avoided: with an infinite `factor`, it would write
+    NaN into the vector's padding."""
     cdef Py_ssize_t i
     for i in range(x.shape[0]):
         out[i] = factor * x[i]
 
 
 cdef Py_ssize_t choose_free(Run run, double[::1] scales) noexcept nogil:
-    """Sets each variable's scale, or 0 if it is held on a bound, and returns the number of free
-    variables. A variable on a bound with a negligible slope may be at a saddle, so it counts as
-    free, unless there are more than MAX_PRODUCTS free variables."""
+    """Sets scales[i] to the scale of x[i], or to 0 if x[i] is held on a bound. Returns the number
+    of free variables.
+
+    A variable on a bound counts as free if its slope is tiny, since x may then be a saddle point.
+    But if over MAX_PRODUCTS variables would be free, every variable that -g pushes against its
+    bound is held.
+    """
     cdef const Box* box = &run.request.box
     cdef double least = significant(run.f, variation_of(run)), slope
     cdef Py_ssize_t i, free = 0
@@ -65,7 +81,8 @@ cdef inline bint looks_small(Run run, Py_ssize_t i, double least) noexcept nogil
 
 
 cdef void enlarge_underscaled(Run run) noexcept nogil:
-    """Increases the scale of each x[i] that `looks_small` to response_of(i) / n."""
+    """Increases each scale that seems far too small. The new scale of x[i] is 1/n of the move in
+    x[i] that would change f by about f(x0) - f."""
     cdef Py_ssize_t i
     for i in range(run.n):
         if looks_small(run, i, run.check.trials.least):
@@ -73,8 +90,8 @@ cdef void enlarge_underscaled(Run run) noexcept nogil:
 
 
 cdef inline bint slope_is_rounding(Run run) noexcept nogil:
-    """Whether the slope along d could be rounding error, and f at the trial point contradicts
-    it."""
+    """Whether the slope of f along d seems to be only rounding error. This is so if the slope is
+    tiny compared with |f|, and also mispredicts f at the trial point."""
     cdef double predicted = predicted_at(&run.check.trials, run.check.trials.t)
     return -run.check.trials.slope <= MIN_ROUNDINGS * DBL_EPSILON * fabs(run.f) and fabs(
         run.f - run.trial_f - predicted) > predicted / 2 + 4 * epsilon_of_x(run) * fabs(run.f)
@@ -93,7 +110,7 @@ cdef bint shows_minimum(Run run) noexcept nogil:
 
 
 cdef inline bint leaves_it_to_h(Run run) noexcept nogil:
-    """Whether f is close to 0, and the Newton step would gain little more than the step -Hg."""
+    """Whether f is close to 0 and the Newton step promises little more decrease than -Hg does."""
     return run.monitor.nearing_zero and (
         run.check.decrease <= PREDICTION_MARGIN * run.monitor.predicted)
 
@@ -109,7 +126,8 @@ cdef class Checker(SecondOrder):
         self.now, self.n, self.d = &run.check, run.n, &run.d[0]
 
     cdef void _attach(self) noexcept nogil:
-        """Points the base class at the work vectors, which the run makes at their first use."""
+        """Sets the base class's pointers to the work vectors. This cannot be done in the
+        constructor, because the vectors are allocated at their first use."""
         self.scales, self.r = &self.run.work.scales[0], &self.run.work.r[0]
         self.newton = &self.run.work.newton[0]
 
@@ -128,7 +146,8 @@ cdef class Checker(SecondOrder):
         cdef Check* now = self.now
         self.monitor.aimed = self.monitor.across = False
         self.prepare(1)
-        # Once f is so small that it counts as 0, only a negative f is significantly lower.
+        # `least` is the smallest decrease of f that matters. `vanished` means that f already counts
+        # as 0. In that case, a point counts as lower only if its f is negative.
         now.least = max(2 * self.run.f if self.monitor.vanished else 0,
                         significant_decrease(self.run), rounding(self.run))
         now.least_if_flat = max(now.least, PREDICTION_MARGIN * self.monitor.predicted)
@@ -141,9 +160,12 @@ cdef class Checker(SecondOrder):
             now.flat_fraction = FLAT_FRACTION
 
     cdef void _begin_products(self) noexcept nogil:
-        """Plans the Hessian-vector products. With few variables, it allows two or three per
-        variable, since inexact conjugate gradients need over n steps. With many, it explores only a
-        few directions, and adds g to the random r so that g is among them."""
+        """Starts conjugate gradients, and sets the limit on their Hessian-vector products.
+
+        With few free variables, two or three products per variable are allowed, since inexact
+        products slow convergence. With many, only a few directions can be explored. g is then added
+        to the random residual `r`, so that the direction of g is explored too.
+        """
         cdef Py_ssize_t i, free = self.monitor.free
         cdef int sweeps = 3 if self.differences.central else 2
         cdef bint samples = free > MAX_PRODUCTS
@@ -161,11 +183,14 @@ cdef class Checker(SecondOrder):
         self.begin(free)
 
     cdef bint _break_symmetry(self) noexcept nogil:
-        """Plans products along directions that break a symmetry of x. Returns False if there are
-        none. The iteration preserves any symmetry of x0, so it may end at a saddle that a few
-        random directions would miss. r is therefore nonzero only in variables whose g[i] has always
-        been 0, and in those of equal magnitude. The more such variables there are, the more
-        products are taken."""
+        """Starts conjugate gradients in directions that break a symmetry of x. Returns False if x
+        shows no symmetry.
+
+        The iteration preserves any symmetry of x0, and so may end at a saddle point. A few random
+        directions would miss the negative curvature there. So the residual `r` starts nonzero only
+        in two kinds of variable: those whose g[i] has always been 0, and those with equal |x[i]|.
+        The more such variables there are, the more products are allowed.
+        """
         cdef Py_ssize_t i, count = 0
         self._prepare()
         across_ties(self.run.n, &self.run.x[0], self.scales, self.r, &self.run.work.y[0])
@@ -197,8 +222,9 @@ cdef class Checker(SecondOrder):
         cdef double slope = self.run.simd.dot(self.run.n, &self.run.work.s[0], &self.run.g[0])
         self.tell_product(self.run.trial_f - self.run.f, &self.run.work.s[0], &self.run.work.y[0],
                           &self.run.g[0], &self.run.g[0])
-        # The change in f should be g's + s'y / 2 (the trapezoid rule), and a kink alters it by up
-        # to s'y / 2. At a kink g is seldom small, so the test is strict only if |g| > gtol.
+        # By the trapezoid rule, f should change by s'g + s'y / 2 over the step s. `now.mismatch` is
+        # the error of that prediction. A kink in f causes an error of up to s'y / 2. At a kink, g
+        # is seldom small. So the tolerance is tight only if |g| > gtol, which `settled` indicates.
         cdef double allowed = fabs(now.sy) / 10 if self.monitor.settled else (
             fabs(slope) + fabs(now.sy))
         self.monitor.doubtful |= not self.differences.used and now.mismatch > (
@@ -206,8 +232,9 @@ cdef class Checker(SecondOrder):
         return 0
 
     cdef bint _is_between_sweeps(self) noexcept nogil:
-        """Whether exactly one product per free variable has been taken. What remains of r then lies
-        where H is far too small, so the next d is -diag(scales^2) r instead of -Hr."""
+        """Whether the number of products so far equals the number of free variables. Any residual
+        `r` that remains then lies in directions where H is far too small. So the next d is
+        preconditioned by diag(scales^2) instead of H."""
         return self.now.products == self.monitor.free and not self.now.flat
 
     cdef void _aim_by_scales(self) noexcept nogil:
@@ -216,7 +243,8 @@ cdef class Checker(SecondOrder):
             self.d[i] = -self.r[i] * self.scales[i] * self.scales[i]
 
     cdef double precondition(self) except? -1 nogil:
-        """The preconditioner is H, or diag(scales^2) where H may be indefinite."""
+        """Sets the next direction d of conjugate gradients. The preconditioner is normally H. If H
+        may be indefinite, diag(scales^2) is used instead."""
         cdef bint definite = self.run.hessian.definite, aimed = self.monitor.aimed
         self.monitor.aimed = False
         if self._is_between_sweeps() or not (definite or aimed):
@@ -231,7 +259,8 @@ cdef class Checker(SecondOrder):
         return fabs(self.run.simd.dot(self.n, self.r, self.d))
 
     cdef int learn(self, const double* s, const double* y) except -1 nogil:
-        """Makes the next d conjugate to s. If H is positive definite, updating H achieves that."""
+        """Makes the next direction d conjugate to the step s. If H is positive definite, this is
+        done by updating H with (s, y)."""
         cdef Py_ssize_t i
         cdef double weight
         self.monitor.aimed = True
@@ -241,14 +270,19 @@ cdef class Checker(SecondOrder):
             for i in range(self.n):
                 self.d[i] -= weight * s[i]
         elif absorb_pair(self.run, s, y, self.r):
-            self.run.free_g = &self.run.g[0]  # free_g was overwritten; g suffices to scale H
+            # An evaluation has overwritten `free_g`. The unprojected g is good enough to scale H.
+            self.run.free_g = &self.run.g[0]
             reset_model(self.run, False)
             self.monitor.aimed, self.now.partial = False, True
         return 0
 
     cdef double product_step(self, double t, double curvature) noexcept nogil:
-        """Lengthens the step t d to at least 1000 eps |x|, or 30 eps |x| if x is rounded to single
-        precision. A small random factor keeps later checks from repeating a point."""
+        """Returns the t to use for a Hessian-vector product over the step t * d.
+
+        The step must be long enough to survive the rounding of x: at least about 1000 * eps * |x|.
+        If the user's function rounds x to single precision, the factor 1000 becomes 30. t is also
+        varied slightly at random, so that a later check does not evaluate the same point.
+        """
         cdef double unit = 1 / self.length(self.d), x = 0
         cdef Py_ssize_t i
         if not curvature and (self.now.error or self.run.noise
@@ -270,7 +304,8 @@ cdef class Checker(SecondOrder):
         return t
 
     cdef bint place(self, double t) except -1 nogil:
-        """Sets the trial point to x + t d. A product uses -t if the bounds clip that less."""
+        """Sets the trial point to x + t * d. For a Hessian-vector product, x - t * d is used
+        instead if the bounds shorten that step less."""
         cdef double ahead = self._place(t)
         if self.now.stage == PRODUCT and self.run.request.box.lower:
             self.now.t = t if fabs(self._place(-t)) <= 1.01 * fabs(ahead) else -t
@@ -278,7 +313,8 @@ cdef class Checker(SecondOrder):
         return is_finite(self.run.trial_x) and has_left_iterate(self.run)
 
     cdef double _place(self, double t) noexcept nogil:
-        """Sets the trial point to x + t d, within the bounds. Returns dot(r, trial_x - x)."""
+        """Sets the trial point to x + t * d, clipped to the bounds. Returns the dot product of the
+        residual `r` with the step taken."""
         cdef double total = 0
         cdef Py_ssize_t i
         for i in range(self.n):
@@ -309,8 +345,9 @@ cdef class Checker(SecondOrder):
 
     cdef Trials* _begin_along(self, const double[::1] step, double second,
                               double least) noexcept nogil:
-        """Begins a search for a lower f along `step`. `second` is the second derivative of f(x + t
-        * step) by t. The first point is where the slope predicts a decrease of 8 * least."""
+        """Begins a search for a lower f along `step`. `second` is the second derivative of f along
+        `step`. `least` is the smallest decrease that matters. At the first trial point, the slope
+        predicts a decrease of 8 * `least`."""
         cdef double unit = 1 / self.length(&step[0])
         multiply(unit, step, self.run.d)
         cdef double slope = self.run.simd.dot(self.n, &self.run.g[0], self.d)
@@ -322,16 +359,20 @@ cdef class Checker(SecondOrder):
         return trials
 
     cdef void _begin_newton(self) noexcept nogil:
-        """Tries the Newton step. It is shortened so that no variable moves by more than its scale,
-        unless a significant decrease needs a longer step."""
+        """Begins a search along the Newton step. The first step is normally cut so that no variable
+        moves by more than its scale. It may be longer if a significant decrease of f requires
+        that."""
         cdef Trials* trials = self._begin_along(self.run.work.newton, 2 * self.now.decrease,
                                                 self.now.least)
         trials.t, trials.shrinks = min(self.length(self.newton), max(1, trials.t)), True
 
     cdef void _begin_steepest(self) noexcept nogil:
-        """Tries the shortest step along -diag(scales^2) g that is not negligible. This catches a
-        variable in which H is so small that no product has moved it. The step is skipped if
-        conjugate gradients converged and the slope promises little more than the Newton step."""
+        """Evaluates f once along -diag(scales^2) * g, at the shortest step that is not negligible.
+
+        H may be so small in some variable that conjugate gradients never moved it. This step tests
+        such a variable. If conjugate gradients converged, the step is tried only if it promises far
+        more decrease than the Newton step.
+        """
         cdef double[::1] step = self.run.work.s
         cdef Py_ssize_t i
         for i in range(self.n):
@@ -352,9 +393,13 @@ cdef class Checker(SecondOrder):
             trials.t *= 2
 
     cdef void _begin_underscaled(self) noexcept nogil:
-        """Tries steps along -g[i] * response_of(i)^2 in each variable that `looks_small`, since H
-        is far too small there. The steps start at the variables' scales, and grow until f
-        changes."""
+        """Begins a search in the variables whose scale seems far too small. H is too small in those
+        variables too, so the iteration has hardly moved them.
+
+        The direction is -g[i] * L[i]^2, where L[i] is the move of x[i] that changes f by about
+        f(x0) - f. The first step moves no variable by more than its scale. Later steps grow until f
+        changes.
+        """
         cdef double[::1] step = self.run.work.s
         cdef double least = max(self.now.least, significant_fraction(self.run))
         cdef Py_ssize_t i

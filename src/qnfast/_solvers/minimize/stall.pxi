@@ -1,6 +1,10 @@
-# Recovers from a stall, in which no step makes progress. Tries, in order: a lower point that a line
-# search rejected; more accurate finite differences; a diagnosis of the cause, which measures the
-# noise of f; allowing for that noise; the second-order check; a reset of H.
+# Recovers from a "stall", a state in which no step makes progress. These are tried in order:
+#     1. Move to a lower point that a line search rejected.
+#     2. Recompute g by more accurate finite differences.
+#     3. Diagnose the cause of the stall. The diagnosis also measures the noise of f.
+#     4. Continue, with tolerances that allow for the measured noise.
+#     5. Run the second-order check, which may confirm that x is a minimizer.
+#     6. Reset H.
 # Uses: diagnosis, history, iterate, model, monitor, run, thresholds
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
@@ -13,7 +17,7 @@ from qnfast._verify.second_order cimport CLEAR_SNR
 
 
 cdef int stall(Run run, bint searched) except -1 nogil:
-    """Begins the recovery from a stall. `searched` says that a line search has just failed."""
+    """Begins the recovery from a stall. `searched` is true if a line search has just failed."""
     cdef Differencing* differences = &run.request.differences
     if is_unbounded(run.best.lowest.f, 0, 0):
         return stop(run, UNBOUNDED)
@@ -48,11 +52,14 @@ cdef int act_on_diagnosis(Run run) except -1 nogil:
         forget_slopes(run)
         monitor.diagnosed = False
         return refine_gradient(run)
-    if verdict == WRONG_GRADIENT and not monitor.vanished:  # near 0, f may be all rounding
+    # If f counts as 0 (`vanished`), its values may be all rounding error, and cannot prove g wrong.
+    if verdict == WRONG_GRADIENT and not monitor.vanished:
         return stop(run, verdict)
     if noise > 0 and noise_explains_progress(run, max(noise, significant_fraction(run))):
         return stop(run, PRECISION)
-    if monitor.passed:  # x passed the first-order test; the diagnosis only had to verify g
+    # If x has passed the first-order test, the diagnosis ran only to verify g. Return to the
+    # second-order check.
+    if monitor.passed:
         adapt_to_noise(run)
         return CHECK
     if may_force_move(run) and recall_best(run, run.f - max(CLEAR_SNR * noise, rounding(run))):
@@ -66,7 +73,8 @@ cdef int act_on_diagnosis(Run run) except -1 nogil:
         project(run, NULL, NULL)
         if verdict == NOISE_FLOOR:
             return stop(run, PRECISION)
-    # Finite differences estimate their own error, so the check can judge whether g is too noisy.
+    # The verdict PRECISION means that f is too noisy to continue. A finite-difference g has an
+    # error estimate, so the second-order check can still judge whether g is accurate enough.
     elif may_force_move(run) and (verdict in (NOISE_FLOOR, NO_PROGRESS) or (
             verdict == PRECISION and differences.inexact)):
         return CHECK
@@ -74,8 +82,9 @@ cdef int act_on_diagnosis(Run run) except -1 nogil:
 
 
 cdef bint adapt_to_noise(Run run) noexcept nogil:
-    """If the measured noise is far more than the line search and the finite differences have
-    assumed, stores it in run.noise and returns True."""
+    """Stores the newly measured noise of f in `run.noise`, if it exceeds the error assumed so far.
+    Returns whether it was stored. The line search and the finite differences then allow for this
+    noise."""
     cdef double noise = run.inquiry.noise
     if run.monitor.noise_updates >= MAX_REMEDIES:
         return False
@@ -83,15 +92,16 @@ cdef bint adapt_to_noise(Run run) noexcept nogil:
         if not noise > 10 * max(run.noise, DBL_EPSILON * fabs(run.f)):
             return False
     elif not rounding(run) < noise <= max(fabs(run.f), total_decrease(run)) / CLEAR_SNR:
-        return False  # tolerating noise above that limit would let the search leave a minimum
+        # Too large a noise is ignored: tolerating it would let the line search leave a minimum.
+        return False
     run.noise, run.monitor.noisy_f = noise, run.f
     run.monitor.noise_updates += 1
     return True
 
 
 cdef int restart(Run run) except -1 nogil:
-    """Resets H to a multiple of diag(x[i]^2), in case H has become far too small in some variable.
-    If the previous reset brought no progress, ends the run instead."""
+    """Resets H to a multiple of diag(x[i]^2), since H may have become far too small in some
+    variable. If f has hardly fallen since the previous such reset, ends the run instead."""
     cdef Monitor* monitor = &run.monitor
     cdef int verdict = run.inquiry.verdict
     if monitor.restarts >= MAX_RESETS or not earns_remedies(

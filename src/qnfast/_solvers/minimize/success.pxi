@@ -1,5 +1,5 @@
-# Acts on the outcome of the second-order check, which measures curvatures at x and looks for a
-# lower point. The run then succeeds, moves to the lower point, or goes on iterating.
+# Acts on the outcome of the second-order check ("the check"). The check measures curvatures at x,
+# and looks for a lower point. Afterwards the run succeeds, moves to the lower point, or continues.
 # Uses: diagnosis, first_order, history, iterate, model, monitor, run, second_order, thresholds
 from libc.math cimport fabs, sqrt
 
@@ -13,7 +13,8 @@ from qnfast._verify.second_order cimport CLEAR_SNR, LOWER, MAX_PRODUCTS
 
 
 cdef int tell_check(Run run, Checker checker) except -1 nogil:
-    """Passes the check the values at the point that it asked for."""
+    """Gives the second-order check the evaluation that it asked for, and returns the next
+    action."""
     cdef Differencing* differences = &run.request.differences
     checker.tell()
     if run.check.refuted:
@@ -35,8 +36,8 @@ cdef int tell_check(Run run, Checker checker) except -1 nogil:
 
 
 cdef int continue_check(Run run, Checker checker) except -1 nogil:
-    """Asks for the next evaluation that the check needs. If the check has finished, it has found no
-    lower point, and this function decides whether the run has succeeded."""
+    """Asks for the next evaluation that the second-order check needs. If the check has finished
+    without finding a lower point, decides whether the run has succeeded."""
     cdef Monitor* monitor = &run.monitor
     cdef int want = checker.advance()
     if want:
@@ -57,7 +58,10 @@ cdef int continue_check(Run run, Checker checker) except -1 nogil:
         if minimum and not partial:
             return succeed(run, DECREASE if monitor.settled else NOISE_FLOOR)
         return STALL
-    # After a stall, success needs a small g, a g within its error, or a check of all directions.
+    # The run has stalled without passing the first-order test. Success then also requires one of:
+    #     - the check covered all directions;
+    #     - g is small;
+    #     - g is no larger than its own error.
     if minimum and run.inquiry.verdict in (NOISE_FLOOR, NO_PROGRESS) and (
             run.check.complete or has_little_slope(run) or slope_is_noise(run)):
         return succeed(run, NOISE_FLOOR)
@@ -72,9 +76,13 @@ cdef int succeed(Run run, int verdict) noexcept nogil:
 
 
 cdef bint slope_is_noise(Run run) noexcept nogil:
-    """Whether g is no larger than its own error. A decrease lost in noise along one direction is
-    not enough, since f may still fall along a valley. If the user supplies g, the error of the
-    slope is taken as noise * sqrt(f'' / f)."""
+    """Whether g is no larger than its own error.
+
+    Noise may hide the decrease of f along one direction, while f still falls along a valley. So g
+    itself is tested. A finite-difference g comes with an error estimate. If the user supplies g,
+    the error of a slope is taken as noise * sqrt(c / |f|). Here c is the second derivative of f in
+    the direction of that slope.
+    """
     cdef const Finding* found = finding(run)
     cdef double error = NOISE_SPREAD * scaled_error(run), noise = max(found.noise, found.rounding)
     cdef double level = max(min(fabs(run.f), variation_of(run)), noise)
@@ -90,8 +98,13 @@ cdef bint slope_is_noise(Run run) noexcept nogil:
 
 
 cdef bint needs_more_steps(Run run) noexcept nogil:
-    """Whether to go on iterating after the check has met a direction without curvature. x0 may lie
-    on a plateau. Later, a quick fall of f toward 0 may mask a slower one along a valley."""
+    """Whether to continue iterating after the second-order check has found a direction without
+    curvature.
+
+    At the first iterate, the reason to continue is that x0 may lie on a plateau. At later iterates,
+    the run continues if f is falling quickly toward 0. That quick fall may hide a slower one along
+    a valley.
+    """
     if run.nit == 0:
         return run.gnorm > 0 or run.request.differences.inexact
     return run.monitor.nearing_zero and not run.monitor.vanished
