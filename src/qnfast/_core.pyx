@@ -1,8 +1,11 @@
 """The main loop of a minimization: convergence test, search direction, line search, update of H.
 
-The solver never calls the user's function. It asks for f or g at a trial point through
-`run.request`, and its caller supplies them and calls `tell`. The loop runs without the GIL. Each
-part of it returns an Action, which `follow` carries out. run.pxi defines the state.
+The solver never calls the user's function. To get f or g at a new point, called the "trial point",
+the solver fills in `run.request` and returns. The caller evaluates that point, and then calls
+`tell`.
+
+The loop runs without the GIL. Each stage of the loop returns an `Action`, which names the stage
+that `follow` runs next. `run` holds the state, and is defined in run.pxi.
 """
 cimport cython
 from libc.math cimport INFINITY, NAN
@@ -70,7 +73,11 @@ cdef inline int start_search(Run run, Revision revision) except -1 nogil:
 
 
 cdef inline bint aim(Run run, Revision revision) noexcept nogil:
-    """Turns d = -Hg into the search direction, and begins a line search if d is downhill."""
+    """Begins a line search, and returns False if the direction d is not downhill.
+
+    On entry, d = -Hg. If H may be indefinite and d is uphill, d is reversed. If `revision` is not
+    None, it adds a steepest descent term to d.
+    """
     if not run.hessian.definite and simd.dot(run.size, run.free_g, &run.d[0]) > 0:
         simd.axpby(run.size, -1, &run.d[0], 0, NULL, &run.d[0])
     if revision is not None:
@@ -79,7 +86,7 @@ cdef inline bint aim(Run run, Revision revision) noexcept nogil:
 
 
 cdef inline int continue_search(Run run) except -1 nogil:
-    """Passes f, and g if it is known, at the trial point to the line search."""
+    """Passes f at the trial point to the line search, together with the slope if g is known."""
     if run.nit == run.line.trials == 0 and not run.trial_f < INFINITY and doubt_units(run):
         return SEARCH
     cdef Verdict verdict = judge_trial(run)
@@ -95,7 +102,8 @@ cdef inline int continue_search(Run run) except -1 nogil:
 
 
 cdef inline int step(Run run, bint accepted) except -1 nogil:
-    """Moves x to the trial point, and updates H. `accepted` says that a line search chose it."""
+    """Moves x to the trial point, and updates H. `accepted` is true if a line search chose the
+    point."""
     cdef double noise = rounding(run)
     cdef qn_pair pair
     run.hessian.claim()
@@ -103,7 +111,8 @@ cdef inline int step(Run run, bint accepted) except -1 nogil:
                         run.hessian.s, run.hessian.y, &pair)
     note_new_iterate(run)
     move_to_trial(run)
-    if not accepted:  # a line search records the points that it has tried
+    # If no line search recorded the new x as evaluated, record it here, to avoid a repeat.
+    if not accepted:
         remember_iterate(run)
     run.free_g, run.gnorm = &run.g[0], pair.g_max
     if run.request.box.lower:
@@ -118,7 +127,7 @@ cdef inline int step(Run run, bint accepted) except -1 nogil:
 
 
 cdef int take_answer(Run run, Checker checker) except -1 nogil:
-    """Handles an evaluation of f or g that was asked for outside a line search."""
+    """Receives f or g at a point that is not part of a line search, and returns the next action."""
     cdef Phase phase = run.monitor.phase
     if phase == STARTING:
         return tell_start(run)
@@ -186,7 +195,7 @@ cdef class Minimizer(Driver):
 
     def __init__(self, plan, HessianApproximation hessian not None, Search search not None,
                  diagonal):
-        """H0 is a multiple of diag(`diagonal`), unless `diagonal` is None."""
+        """If `diagonal` is given, the initial matrix H0 is a multiple of diag(`diagonal`)."""
         self.run = Run(plan, hessian, search, diagonal)
         self.request = &self.run.request
         self.checker = Checker.__new__(Checker, self.run)
@@ -231,7 +240,7 @@ cdef class Minimizer(Driver):
         restore(self.run, state, None if exact is None else Serializer(exact))
 
     def progress(self):
-        """One iteration's entry in the trace: nit, fun, gnorm, alpha, step, nfev, njev."""
+        """The latest iteration's entry in the trace: (nit, fun, gnorm, alpha, step, nfev, njev)."""
         run = self.run
         return run.nit, run.f, run.gnorm, run.alpha, run.s_max, run.request.nfev, run.request.njev
 
@@ -239,7 +248,8 @@ cdef class Minimizer(Driver):
         return copy_of(self.run.x), copy_of(self.run.g)
 
     def best(self):
-        """The x, f and g to report if the run ended here. Assumes that the user supplies g."""
+        """Returns the x, f and g that the result would hold if the run ended here. This method
+        assumes that g comes from the user, not from finite differences."""
         run = self.run
         if RUNNING < run.request.reason < MAXITER or run.best.is_current or (
                 run.best.lowest.f == INFINITY):
@@ -247,5 +257,6 @@ cdef class Minimizer(Driver):
         return copy_of(run.best_point.x), run.best.lowest.f, copy_of(run.best_point.g)
 
     def take_inverse(self):
-        """Returns the final H. To save memory H is not copied, so this object cannot run again."""
+        """Returns the final H itself, since a copy would cost memory. This solver cannot be used
+        afterwards."""
         return self.run.hessian.take_inverse()
