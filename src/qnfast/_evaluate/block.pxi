@@ -1,6 +1,8 @@
-# Solves many problems ("rows") of a batch together, for a user's function that is vectorized. One
-# call of `fun` evaluates all the points that they need, and one call of `jac` all the Jacobians.
-# A "slot" holds a solver (a Driver), which takes the next problem when its current one has ended.
+# Solves many problems together, for a user's function that is vectorized. One call of `fun`
+# evaluates the next points of all running problems. One call of `jac` gives their Jacobians.
+#
+# A "row" is the index of a problem. A "slot" holds one solver (a Driver). When a slot's problem
+# ends, the slot starts the next unsolved problem.
 # Uses: differences, evaluate, functions, rows
 import numpy as np
 
@@ -16,10 +18,10 @@ from qnfast._protocol.request cimport BOTH, Request
 cdef struct Slot:
     void* driver
     Request* request
-    void* differences  # the first function's Differences, or None
+    void* differences  # the finite-difference state of `fun` (a Differences object), or None
     Py_ssize_t row  # the index of the problem; -1 if the slot is empty
     Py_ssize_t count  # the number of points at which the solver is waiting for values
-    double deadline  # the time at which the run's maxtime is up
+    double deadline  # the clock time at which this problem will have used up its `maxtime`
 
 
 @cython.final
@@ -34,7 +36,7 @@ cdef class Queue:
         self.points, self.rows = np.empty((size, n)), np.empty(size, dtype=np.intp)
 
     cdef inline double* extend(self, Py_ssize_t row, Py_ssize_t count) noexcept nogil:
-        """Makes room for `count` points of problem `row`, and returns where to write them."""
+        """Appends `count` points for problem `row`. Returns the address at which to write them."""
         for _ in range(count):
             self.rows[self.count] = row
             self.count += 1
@@ -48,15 +50,17 @@ cdef class Queue:
 cdef class Block:
     cdef Evaluator evaluator
     cdef Table table
-    cdef list drivers, differences  # the objects that the slots point to
-    cdef bytearray memory  # holds the slots
+    cdef list drivers, differences  # keep alive the objects that the slots point to
+    cdef bytearray memory  # the memory that `slots` points to
     cdef Slot* slots
     cdef Py_ssize_t live  # slots[:live] are in use
     cdef Py_ssize_t next_row
-    cdef Py_ssize_t finished  # the number of problems that have ended since the last `report`
+    # The number of problems that have ended since progress was last reported.
+    cdef Py_ssize_t finished
     cdef Queue for_values, for_jacobians
-    cdef const double[:, ::1] values, gradients  # what `fun` returned; gradients may be None
-    cdef const double[:, :, :] jacobians  # what `jac` returned
+    # The results of the last call of `fun`. If `fun` returns no gradients, `gradients` is None.
+    cdef const double[:, ::1] values, gradients
+    cdef const double[:, :, :] jacobians  # the result of the last call of `jac`
 
     def __init__(self, Evaluator evaluator not None, make_driver, Table table not None,
                  Py_ssize_t size):
@@ -85,9 +89,12 @@ cdef class Block:
         self.for_jacobians = Queue(size if evaluator.awaits_jacobians else 0, n)
 
     def run(self, evaluate, differentiate, report):
-        """`evaluate(X, rows)` returns the values at the points X, and the gradients or None; `rows`
-        says which problem each point belongs to. `differentiate(X, rows)` returns the Jacobians.
-        `report(count)` is told how many more problems have ended."""
+        """Solves all the problems, by calling three functions.
+
+        `evaluate(X, rows)` returns a pair: the values at the points X, and their gradients or None.
+        `rows[k]` is the index of the problem that the point X[k] belongs to.
+        `differentiate(X, rows)` returns the Jacobians at the points X.
+        `report(count)` receives the number of problems that have ended since its last call."""
         cdef Py_ssize_t k
         try:
             self._sweep()
@@ -95,9 +102,11 @@ cdef class Block:
                 if self.for_values.count:
                     self.values, self.gradients = self.for_values.call(evaluate)
                 if self.for_jacobians.count:
-                    self.values = self.values.copy()  # `jac` may overwrite the array from `fun`
+                    # Copy the values, since `jac` may overwrite the array that `fun` returned.
+                    self.values = self.values.copy()
                     self.jacobians = self.for_jacobians.call(differentiate)
-                self.evaluator.limits.countdown = 0  # calls may be slow: check maxtime at once
+                # The calls may have been slow, so make the next check of `maxtime` read the clock.
+                self.evaluator.limits.countdown = 0
                 with nogil:
                     self._sweep()
                 if self.finished:
@@ -118,8 +127,9 @@ cdef class Block:
             self.evaluator.limits.countdown = 0
 
     cdef int _sweep(self) except -1 nogil:
-        """Gives each solver its values, advances it, and queues its next points, all while its
-        state is in the CPU's cache. Slots for which no problem is left move to the end."""
+        """Gives each solver its function values, advances it, and queues its next points. Doing all
+        three in one pass keeps the solver's state in the CPU's cache. A slot that finds no further
+        problem to solve moves to the end of `slots`."""
         cdef Py_ssize_t k, first = 0, matrix = 0, kept = 0, n = self.for_values.points.shape[1]
         cdef Slot* slot
         self.for_values.count = self.for_jacobians.count = 0
@@ -155,7 +165,8 @@ cdef class Block:
         return self.evaluator.awaits_jacobians and slot.request.have
 
     cdef bint _refill(self, Slot* slot) except -1 nogil:
-        """Stores the slot's result and starts the next unsolved problem; False if none is left."""
+        """Stores the result of the slot's problem, and starts the next unsolved problem. Returns
+        False if no problem is left, or if the solve has been cancelled."""
         cdef Py_ssize_t row = slot.row
         slot.row = -1
         if row >= 0:

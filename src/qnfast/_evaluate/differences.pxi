@@ -1,14 +1,19 @@
-# Derivatives by finite differences: the part that objectives, fits and systems have in common.
+# Derivatives by finite differences: the code shared by objectives, least-squares fits and systems
+# of equations.
 #
-# The Jacobian J of a function v is measured in rounds. In each round, every "open" (unfinished)
-# column j moves x[j] by one step a, or by two steps a and b, inside the bounds. With the changes
-# u = v(x + a) - v(x) and w = v(x + b) - v(x), the formulas for one, two and complex steps are
+# The Jacobian J of a function v is measured in "rounds", each a set of evaluations of v. A column
+# of J is "open" until it is finished, and then "closed". For each open column j, a round moves x[j]
+# by a step a, and perhaps also by a second step b. All points stay inside the bounds. The changes
+# in v are u = v(x + a) - v(x) and w = v(x + b) - v(x). Column j of J is then
 #
-#     J[:, j] = u / a,      (b * u / a - a * w / b) / (b - a),      Im v(x + i * a) / a
+#     with one step         u / a
+#     with two steps        (b * u / a - a * w / b) / (b - a)
+#     with a complex step   Im v(x + 1j * a) / a
 #
 # A column stays open for another round if v was not finite, or if a subclass finds a much better
-# step. Columns that share no row form a "group", and are stepped together. These classes only
-# choose the points and use the values; sampling.pxi calls the function.
+# step. A "group" is a set of columns whose nonzeros share no row. One evaluation moves all the
+# variables of a group together. The classes here choose the points and compute J from the values.
+# The function itself is called in sampling.pxi.
 # Uses: feasible, functions, limits, pattern
 cimport cython
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
@@ -24,17 +29,20 @@ from qnfast._numerics.scales cimport size_of
 from qnfast._protocol.request cimport Request
 from qnfast._verify.steps cimport Column, lengthen_step, longest_step
 
-cdef const int MAX_ROUNDS = 12  # enough for a step that starts 1e20 times too short to grow
+# The limit on the rounds for one Jacobian. It leaves enough rounds to lengthen a step 1e20-fold.
+cdef const int MAX_ROUNDS = 12
 
 
 @cython.final
 cdef class Scratch:
-    """Work space that all the Differences of one evaluator share."""
+    """Work arrays that all the `Differences` objects of one Evaluator share."""
 
     cdef Workspace workspace
-    cdef double[::1] point  # where the function is called; for a complex step, the imaginary part
+    # The point at which v is evaluated. For a complex step, this holds only the imaginary part.
+    cdef double[::1] point
     cdef double[::1] at_a, at_b  # v(x + a) and v(x + b)
-    # For least squares only. `terms` and `packed_column` share memory: they are never both in use.
+    # These three arrays are only for least squares. `terms` and `packed_column` share memory, since
+    # they are never in use at the same time.
     cdef double[::1] terms, packed_column, second_difference
 
     def __cinit__(self, Py_ssize_t m, Py_ssize_t n, bint fit):
@@ -50,12 +58,12 @@ cdef class Scratch:
 
 
 cdef class Differences:
-    """The state of one function's differences in one run."""
+    """The state of the finite differences of one function, during one run of a solver."""
 
     cdef Function function
     cdef Scratch scratch
     cdef Limits limits
-    cdef FeasibleSet kept  # the constraints that are kept feasible; or None
+    cdef FeasibleSet kept  # the constraints declared `keep_feasible`; or None
     cdef Pattern pattern  # None for a dense Jacobian
     cdef Py_ssize_t m, n, groups
     # Arrays of structs are plain pointers, since making a memoryview would slow a small solve.
@@ -63,9 +71,12 @@ cdef class Differences:
     cdef unsigned char* pending  # for each group, whether it is to be evaluated in this round
     cdef int points  # the number of points for each group, 1 or 2
     cdef int rounds  # the number of rounds completed for this Jacobian
-    cdef Py_ssize_t awaited  # the number of points handed out for evaluation, as in ask/tell; or 0
+    # The number of points whose values the caller has yet to supply. It is nonzero only if the
+    # caller evaluates v itself, as in the ask/tell interface.
+    cdef Py_ssize_t awaited
     cdef double epsilon  # the machine epsilon of the function's values
-    cdef bint observes_digits  # also inspect v(x + a) and v(x + b) to detect single precision
+    # Whether v(x + a) and v(x + b), as well as v(x), are inspected to detect single precision.
+    cdef bint observes_digits
 
     def __init__(self, Function function, Scratch scratch, Limits limits, FeasibleSet kept):
         self.function, self.scratch, self.limits, self.kept = function, scratch, limits, kept
@@ -75,7 +86,7 @@ cdef class Differences:
         self.pending = <unsigned char*>scratch.workspace.take(self.groups)
         self.allocate(scratch.workspace)
 
-    # What a subclass supplies.
+    # The methods that a subclass overrides.
 
     cdef int allocate(self, Workspace workspace) except -1:
         return 0
@@ -85,7 +96,8 @@ cdef class Differences:
         memset(self.columns, 0, self.n * sizeof(Column))
 
     cdef void prepare(self, Part* part) noexcept nogil:
-        """Starts the Jacobian at a new x, where v(x) is known. Sets `points` to 1 or 2."""
+        """Prepares for the Jacobian at a new x, once v(x) is known. Sets `points`, the number of
+        steps in each variable, to 1 or 2."""
         self.points = 1
 
     cdef double first_step(self, const Request* request, Py_ssize_t j) noexcept nogil:
@@ -96,12 +108,14 @@ cdef class Differences:
         return True
 
     cdef void take_column(self, Part* part, Py_ssize_t j) noexcept nogil:
-        """Writes column j from the values in `scratch`, and closes it or sets its next step."""
+        """Computes column j of J from the values of v in `scratch`. Then either closes the column
+        or sets its step for the next round."""
 
     cdef void review(self, Part* part) noexcept nogil:
         """Checks the columns after each round, and may reopen some with a new step."""
 
-    # These three methods return the number of points in the next round, or 0 once J is complete.
+    # `begin`, `go_on` and `plan` return the number of points in the next round. Once J is complete,
+    # they return 0.
 
     cdef Py_ssize_t begin(self, Part* part) except -1 nogil:
         cdef const unsigned char* skipped = part.request.differences.skipped
@@ -122,7 +136,8 @@ cdef class Differences:
         return self.plan(part) if self.rounds < MAX_ROUNDS else 0
 
     cdef Py_ssize_t plan(self, Part* part) except -1 nogil:
-        """Marks the `pending` groups, and closes the columns for which the bounds leave no room."""
+        """Marks in `pending` the groups that the next round will evaluate. If the bounds leave no
+        room for a step in a variable, closes its column."""
         cdef Py_ssize_t j, group, count = 0
         cdef double[2] at
         memset(self.pending, 0, self.groups)
@@ -145,7 +160,10 @@ cdef class Differences:
 
     cdef inline double final_step(self, const Request* request, Py_ssize_t j,
                                   double h) noexcept nogil:
-        """Returns max(h * stretch, 4 * eps * |x[j]|). A step given by the user replaces h."""
+        """Returns the step to use in x[j], given the proposed step h. If the user has specified
+        steps, the user's step replaces h. The step is multiplied by `stretch`, a factor that the
+        solver varies to get new points. The result is at least 4 * |x[j]| times the machine
+        epsilon."""
         cdef double x = fabs(request.x[j])
         if self.function.absolute is not None:
             h = self.function.absolute[j]
@@ -155,15 +173,17 @@ cdef class Differences:
                    4 * x * (FLT_EPSILON if request.differences.rounds_x else DBL_EPSILON))
 
     cdef inline bint lengthen(self, Request* request, Py_ssize_t j, bint unknown) noexcept nogil:
-        """Grows a step whose effect was lost to rounding. Returns False if the step cannot grow, or
-        if this is the last round."""
+        """Lengthens the step in x[j], after rounding has hidden its effect on v. Returns False if
+        the step cannot grow, or if this is the last round. `unknown` means that the magnitude of
+        x[j] is unknown, which allows far longer steps."""
         return self.rounds < MAX_ROUNDS - 1 and lengthen_step(
             &self.columns[j], &request.scales, request.x, j,
             longest_step(&request.scales, request.x, j, unknown))
 
     cdef inline void retreat(self, Column* column, double a, double b, bint finite_a,
                              bint finite_b) noexcept nogil:
-        """After a non-finite value, chooses the other side of x, or else a far shorter step."""
+        """Chooses the next step after v was not finite at x + a or x + b. If the other side of x is
+        still worth trying, the next step goes there. Otherwise it is 100 times shorter."""
         if column.side == 0 and (self.points == 1 or finite_a != finite_b and a * b < 0):
             column.step *= 0.7
             column.side = 1 if (a > 0) == finite_a else -1
@@ -172,8 +192,8 @@ cdef class Differences:
             column.side = 0
 
     cdef inline bint place(self, const Request* request, Py_ssize_t j, double* at) noexcept nogil:
-        """Sets `at` to x[j] + a and x[j] + b, or to the imaginary step. Returns False if the bounds
-        leave no room."""
+        """Sets at[0] to x[j] + a, and at[1] to x[j] + b. For a complex step, sets both to the
+        step's length. Returns False if the bounds leave no room for a step."""
         cdef double x = request.x[j], h = self.columns[j].step, above, below
         cdef int points = self.points, side = self.columns[j].side
         if self.function.source == COMPLEX_STEP:
@@ -202,7 +222,8 @@ cdef class Differences:
             copy(self.n, request.x, address(self.scratch.point))
 
     cdef void displace(self, const Request* request, Py_ssize_t group, int k) noexcept nogil:
-        """Steps the group's open variables in `scratch.point`: by a if k is 0, by b if k is 1."""
+        """In `scratch.point`, moves each variable of the group whose column is open. The move is
+        the step a if k is 0, and the step b if k is 1."""
         cdef Py_ssize_t j, member
         cdef double[2] at
         for member in range(self.group_start(group), self.group_start(group + 1)):
@@ -230,25 +251,25 @@ cdef class Differences:
                 self.take_column(part, self.column_of(member))
 
     cdef inline double origin(self, const Request* request, Py_ssize_t j) noexcept nogil:
-        """x[j], rounded to single precision if the function is known to round x so."""
+        """Returns x[j]. If v is known to round x to single precision, returns the rounded x[j]."""
         return to_single(request.x[j]) if request.differences.rounds_x else request.x[j]
 
     cdef inline (double, double) steps(self, const Request* request, Py_ssize_t j) noexcept nogil:
-        """The steps a and b as actually taken, after rounding. With only one step, b = a."""
+        """Returns the steps a and b in x[j], after rounding. With only one step, b equals a."""
         cdef double[2] at
         self.place(request, j, at)
         return at[0] - self.origin(request, j), at[1] - self.origin(request, j)
 
     cdef inline (double, double) changes(self, const Part* part, Py_ssize_t i) noexcept nogil:
-        """The changes u and w in the value v[i]. With only one step, w = u."""
+        """Returns the changes u and w that the steps made in v[i]. With one step, w equals u."""
         cdef double u = self.scratch.at_a[i] - part.values[i]
         return u, (u if self.points == 1 else self.scratch.at_b[i] - part.values[i])
 
     cdef inline double quotient(self, double a, double b, double u, double w) noexcept nogil:
         return u / a if self.points == 1 else (u / a * b - w / b * a) / (b - a)
 
-    # Indexing for both dense and sparse Jacobians. Column j has the entries k from
-    # `column_start(j)` up to `column_end(j)`, and entry k lies in row `row_of(k)`.
+    # These methods index dense and sparse Jacobians alike. The entries of column j are numbered k,
+    # with column_start(j) <= k < column_end(j). Entry k lies in row `row_of(k)`.
 
     cdef inline Py_ssize_t group_start(self, Py_ssize_t group) noexcept nogil:
         return group if self.pattern is None else self.pattern.group_starts[group]

@@ -1,10 +1,12 @@
-# The Evaluator calls the user's functions for a solver, counts the calls, and enforces maxfun and
-# maxtime. The solver (a Driver) never calls them: its Request says what it wants at which x.
+# The Evaluator calls the user's functions for a solver, counts the calls, and enforces `maxfun` and
+# `maxtime`. A solver (a Driver) never calls the functions itself. Instead, its Request holds a
+# point x, and says whether values or derivatives are wanted there.
 #
-# The "first function" is the objective or the residual; any others are constraints. It is
-# "external" if the Evaluator's caller evaluates it, as in ask/tell and vectorized batches. Then
-# `advance` returns whenever it needs values. The caller fetches the points with `write_points`, and
-# gives their values with `supply`.
+# The "first function" is the objective or the residual. Any other functions are constraints. The
+# first function is "external" if the Evaluator's caller evaluates it. This is so in the ask/tell
+# interface, and when many problems share one vectorized function. `advance` then returns whenever
+# the solver needs values. The caller gets the points from `write_points`, and passes their values
+# to `supply`.
 # Uses: differences, feasible, fits, functions, gradient, limits, sampling, shifted, systems
 cimport cython
 from libc.limits cimport LLONG_MAX
@@ -18,14 +20,14 @@ from qnfast._protocol.request cimport BOTH, DERIVATIVES, VALUES, Request
 
 from qnfast._protocol.driver import LimitReached
 
-# With a Python function, the GIL is released only for at least this many variables. With fewer,
-# releasing and retaking the GIL would cost more than the solver's own work.
+# If the user's function is in Python, the solver releases the GIL only when n is at least this. For
+# smaller n, releasing and retaking the GIL would cost more than the solver's own work.
 cdef const Py_ssize_t MIN_N_WITHOUT_GIL = 256
 
 
 class Pending(Exception):
-    """Raised by a function whose value at request.x is not available yet. `Evaluator.reply` then
-    returns, and asks for the same value at its next call."""
+    """A function raises this if its value at `request.x` is not available yet. `Evaluator.reply`
+    catches it and returns. The next call of `reply` asks the function for that value again."""
 
 
 @cython.final
@@ -33,14 +35,14 @@ cdef class Evaluator:
     cdef readonly Function first
     cdef readonly Limits limits
     cdef list constraints  # the constraint functions
-    cdef bint constrained  # the solver handles constraints, though the list may be empty
-    cdef bint awaits_jacobians  # the caller also supplies the first function's Jacobians
-    cdef FeasibleSet kept  # the constraints that are kept feasible; or None
+    cdef bint constrained  # whether the solver can handle constraints, even if there are none
+    cdef bint awaits_jacobians  # whether the caller must supply the first function's Jacobians
+    cdef FeasibleSet kept  # the constraints declared `keep_feasible`; or None
     cdef Py_ssize_t m  # the number of values of all functions together
     cdef Scratch scratch  # None if no function has finite differences
-    cdef list differences  # for each function, its Differences, or None if it needs none
-    # The first function's Differences for the current run. This is a raw pointer, so that a batch
-    # can switch between runs without the GIL.
+    cdef list differences  # each function's finite-difference state; None where it needs none
+    # The first function's finite-difference state (a `Differences`) for the problem being solved.
+    # It is a raw pointer, so that a loop over many problems can switch it without the GIL.
     cdef void* current
 
     def __init__(self, Function first not None, list constraints, Limits limits not None):
@@ -51,7 +53,8 @@ cdef class Evaluator:
         self._set_up()
 
     def keep_feasible(self, lower, upper):
-        """Where a constraint is outside these bounds, the objective is not called, and is NaN."""
+        """Keeps the objective from being called where a constraint's value is outside these bounds.
+        At such a point, the solver gets NaN as the objective's value."""
         self.kept = FeasibleSet(self.constraints, lower, upper, self.limits)
         self._set_up()
 
@@ -73,7 +76,8 @@ cdef class Evaluator:
         return 0
 
     cdef Differences new_differences(self, Function function):
-        """The state of the function's finite differences for one run, or None if it has none."""
+        """Creates the function's finite-difference state for one run of a solver. Returns None if
+        the function needs no finite differences."""
         if function.role == NO_DIFFERENCES:
             return None
         if function.source == COMPLEX_STEP:
@@ -98,8 +102,9 @@ cdef class Evaluator:
         return driver.start(x0) if driver.watch is None else self._watch(driver, x0)
 
     cdef int _watch(self, Driver driver, const double* x0) except -1 with gil:
-        """Calls `driver.start`, or `driver.tell` if x0 is NULL, so that maxtime or Ctrl-C can
-        interrupt a long computation inside the solver."""
+        """Calls the solver in a way that lets `maxtime` or Ctrl-C interrupt a long computation. If
+        `x0` is given, calls `driver.start`. If `x0` is NULL, calls `driver.tell`, which makes the
+        solver use the values just computed."""
         driver.watch.poll = self.limits.reason
         try:
             return driver.start(x0) if x0 else driver.tell()
@@ -107,8 +112,9 @@ cdef class Evaluator:
             return driver.interrupt(reached.args[0])
 
     cdef inline Py_ssize_t advance(self, Driver driver, long long until) except -1 nogil:
-        """Runs until the solver ends or `milestones` (1 + iterations) reaches `until`, and returns
-        0. If external values are needed before that, returns the number of their points."""
+        """Runs the solver until it ends, or until `request.milestones` reaches `until`. Then
+        returns 0. `milestones` is 1 at x0, and grows by 1 at each iteration. If values of an
+        external function are needed before then, returns the number of points to evaluate."""
         cdef Request* request = driver.request
         cdef int reason
         while request.reason == RUNNING and request.milestones < until:
@@ -126,11 +132,11 @@ cdef class Evaluator:
         return 0
 
     cdef inline bint _awaits_round(self, const Request* request) noexcept nogil:
-        """Whether the points that the caller must evaluate are finite-difference points, not x."""
+        """Whether the caller must next evaluate finite-difference points, rather than x itself."""
         return request.have and self.first.role != NO_DIFFERENCES
 
     cdef Py_ssize_t advance_freely(self, Driver driver, long long until) except -1:
-        """`advance`, with the GIL released unless that would be slower."""
+        """Calls `advance`. Releases the GIL meanwhile, unless doing so would be slower."""
         cdef Py_ssize_t awaited
         if (self.first.needs_gil or self.first.external) and self.first.n < MIN_N_WITHOUT_GIL:
             return self.advance(driver, until)
@@ -139,8 +145,10 @@ cdef class Evaluator:
         return awaited
 
     cdef inline int evaluate(self, Driver driver) except -1 nogil:
-        """Computes what the solver still needs at request.x. Skips the derivatives if a value is
-        not finite. Returns RUNNING, AWAITING (the caller must evaluate), or a reason to stop."""
+        """Computes the values and derivatives that the solver still needs at `request.x`. If a
+        value is not finite, skips the derivatives. Returns RUNNING when done. Returns AWAITING if
+        the caller must evaluate the function. If a limit stops the work, returns its code, such as
+        MAXFUN."""
         cdef Request* request = driver.request
         cdef Part part
         cdef int reason
@@ -171,7 +179,8 @@ cdef class Evaluator:
         return True
 
     cdef int _complete(self, Driver driver) except -1 nogil:
-        """Once the first function's values are known, supplies the constraints and derivatives."""
+        """Computes the constraints' values and all wanted derivatives. The first function's values
+        must already be known."""
         cdef Request* request = driver.request
         cdef Part part = self._part(request, 0, 0)
         cdef int reason
@@ -180,10 +189,13 @@ cdef class Evaluator:
         if not (request.want & DERIVATIVES and all_finite(self.m, request.values)):
             return RUNNING
         if not request.have & DERIVATIVES:
-            if self.first.source == TOGETHER:  # the solver has discarded the gradient: call again
+            # A `fun` of this kind returns the gradient with the value. The gradient is missing only
+            # if the solver has discarded it, so call `fun` again.
+            if self.first.source == TOGETHER:
                 request.have = 0
                 return self.evaluate(driver)
-            # njev counts a call of `jac` even if it raises, but differences only once complete.
+            # A call of `jac` counts in `njev` even if it raises an exception. A finite-difference
+            # Jacobian counts only once it is complete.
             if self.first.source == SEPARATE:
                 request.njev += 1
             if self.awaits_jacobians:
@@ -241,7 +253,7 @@ cdef class Evaluator:
             return difference_apart(differences, part, driver)
         return difference(differences, part, driver)
 
-    # For a caller that evaluates the first function itself.
+    # `write_points` and `supply` are for a caller that evaluates the first function itself.
 
     cdef inline void write_points(self, const Request* request, Py_ssize_t count,
                                   double* out) noexcept nogil:
@@ -253,7 +265,8 @@ cdef class Evaluator:
 
     cdef inline void supply(self, Driver driver, const double* values,
                             const double* gradient) noexcept nogil:
-        """Takes the values at the points of `write_points`, and a gradient if `fun` returns one."""
+        """Receives the first function's `values` at the points that `write_points` wrote.
+        `gradient` is read only if `fun` returns the gradient with the value."""
         cdef Request* request = driver.request
         cdef Part part
         if request.have:
@@ -272,17 +285,19 @@ cdef class Evaluator:
         self.check_fit(driver)
         from_array(x0, driver.request.x, driver.request.n)
         self.start(driver, driver.request.x)
-        if self.first.external and self.kept is not None:  # skip any infeasible first points
+        # Advance past any infeasible points, so that the caller is never asked to evaluate one.
+        if self.first.external and self.kept is not None:
             self.advance(driver, LLONG_MAX)
 
     def prime(self, Driver driver not None, values):
-        """Supplies the first function's values at x0, which the caller has already computed to
-        learn how many there are. Call this after `begin`."""
+        """Stores the first function's `values` at x0, which saves a call. The caller has already
+        computed them, to learn how many there are. Call this after `begin`."""
         from_array(values, driver.request.values, self.first.m)
         driver.request.nfev, driver.request.have = 1, VALUES
 
     def run(self, Driver driver not None, observer):
-        """Runs the solver. Calls `observer()` at x0 and after each iteration, and stops on True."""
+        """Runs the solver to its end. Calls `observer()` at x0 and after each iteration. If
+        `observer()` returns True, stops the solver."""
         cdef long long until
         with self.first.guarded():
             while driver.request.reason == RUNNING:
@@ -294,8 +309,9 @@ cdef class Evaluator:
                     self.first.after_callback()
 
     def reply(self, Driver driver not None, value, gradient):
-        """Takes an external function's values, and its gradient if `fun` returns one. Then runs
-        until the function is needed again. Malformed input raises, and leaves the run unchanged."""
+        """Receives an external function's `value`, and its `gradient` if `fun` returns one. Then
+        runs the solver until it needs the function again. Malformed input raises an exception, and
+        leaves the solver unchanged."""
         cdef Part part = self._part(driver.request, 0, 0)
         cdef double f
         cdef double* values = &f if self.first.m == 1 else part.values

@@ -1,4 +1,4 @@
-"""Calls the user's functions at the points that a solver asks for, for one problem or a batch."""
+"""Calls the user's functions at the points that a solver asks for, in one problem or in many."""
 include "limits.pxi"
 include "guard.pxi"
 include "pattern.pxi"

@@ -1,4 +1,5 @@
-# The constraints that are declared keep_feasible. The objective is never called where they fail.
+# The constraints that are declared `keep_feasible`. The objective is never called at a point that
+# violates one of them.
 # Uses: functions, limits
 import numpy as np
 
@@ -12,7 +13,9 @@ from qnfast._protocol.request cimport Request
 @cython.final
 cdef class FeasibleSet:
     cdef list functions
-    cdef const double[::1] lower, upper  # each constraint's bounds; infinite unless keep_feasible
+    # The bounds on each constraint's value. They are infinite for a constraint that is not declared
+    # `keep_feasible`.
+    cdef const double[::1] lower, upper
     cdef double[::1] values
     cdef Limits limits
 
@@ -38,7 +41,8 @@ cdef class FeasibleSet:
         return 0
 
     cdef object slacks(self, const double[::1] point):
-        """The distance of each constraint's value from each finite bound; negative if violated."""
+        """Returns one slack for each finite bound: the distance from the constraint's value to that
+        bound. The slack is negative if the bound is violated."""
         self._evaluate(point)
         limits = np.concatenate([self.lower, np.negative(self.upper)])
         values = np.concatenate([self.values, np.negative(self.values)])
@@ -46,7 +50,8 @@ cdef class FeasibleSet:
 
     cdef bint admits(self, const double[::1] point) except -1:
         """Whether the point is feasible. If the run has timed out or been cancelled, returns True
-        without calling the constraints, since the objective will not be evaluated anyway."""
+        without calling the constraints. That is safe, because the objective will not be called
+        again."""
         if self.limits.poll_now():
             return True
         self._evaluate(point)

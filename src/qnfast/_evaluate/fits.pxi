@@ -1,12 +1,15 @@
-# Finite differences for the Jacobian J of a least-squares fit, whose function has the values v. The
-# residuals do not vanish at the minimum, so an error in J moves the solution, and the covariance
-# too. The step for each variable x[j] is chosen from three distances along it:
+# Finite differences for the Jacobian J of the residuals v of a least-squares fit. The residuals do
+# not vanish at the minimum. So an error in J changes both the solution and its covariance.
 #
-#     response     the move that would change v[i] by the magnitude of its terms, (|v| + |J| |x|)[i]
-#                  (absolute values by entry), averaged over the i for which J[i, j] is large
-#     resolution   (relative noise of v) * response: the move whose effect is lost in the noise
-#     span         the move over which column j of J changes much; a guess until central
-#                  differences have measured it
+# The rounding error of v[i] depends on the magnitude of the terms that v[i] is computed from. That
+# magnitude is estimated as terms[i] = |v[i]| + sum_j |J[i, j] * x[j]|. The step in each variable
+# x[j] is chosen from three distances along x[j]:
+#
+#     response     the move that would change v[i] by terms[i]. It is an average over i, weighted
+#                  towards the largest |J[i, j]|
+#     resolution   the move whose effect is as small as the noise: response * (relative noise of v)
+#     span         the move over which column j of J changes substantially. It is a guess until
+#                  central differences have measured it
 # Uses: differences, functions
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -25,27 +28,31 @@ from qnfast._verify.steps cimport (
     STEPS_PER_SIZE, Column, best_step, guess_column, longest_step, note_response, step_error,
 )
 
-# A column is measured again if another step would divide its relative error by over MIN_ERROR_GAIN.
-# A forward difference is accepted anyway if that error is at most MAX_FORWARD_ERROR.
+# A column of J is measured again if another step would make its error over MIN_ERROR_GAIN times
+# smaller. A forward difference is exempt if its relative error is at most MAX_FORWARD_ERROR.
 cdef const double MIN_ERROR_GAIN = 30
 cdef const double MAX_FORWARD_ERROR = 1e-5
 
 # What the finite differences have measured for one variable.
 cdef struct Sensitivity:
-    double slope, second  # the norms of its column of J, and of the second difference of v
-    double largest_change  # the largest norm of a step's change in v so far; it may be only noise
+    # `slope` is the norm of the variable's column of J. `second` is the norm of the second
+    # difference of v in this variable.
+    double slope, second
+    # The largest change in v (in norm) that a step in this variable has made. It may be only noise.
+    double largest_change
     double response
     double span  # 0 until it is measured
-    # If v is coarsely rounded: a step that left v unchanged although a longer step changed it, and
-    # the change that the slope predicts for the shorter step. Both are 0 otherwise.
+    # If v is coarsely rounded, a short step may leave v unchanged although a longer step changes
+    # it. `lost_step` is the length of such a short step. `lost_change` is the change in v that it
+    # should have made, lost_step * slope. Both are 0 until such a step is seen.
     double lost_step, lost_change
-    bint fresh  # the column was measured in the latest round of evaluations
+    bint fresh  # whether the column was measured in the latest set of evaluations
 
 
 @cython.final
 cdef class FitDifferences(Differences):
     cdef Sensitivity* known
-    cdef double largest_norm  # max |v| over the points of all Jacobians
+    cdef double largest_norm  # the largest norm of v at any point where a Jacobian was taken
 
     cdef int allocate(self, Workspace workspace) except -1:
         self.known = <Sensitivity*>workspace.take(self.n * sizeof(Sensitivity))
@@ -65,7 +72,9 @@ cdef class FitDifferences(Differences):
     cdef double _resolution(self, const Request* request, Py_ssize_t j) noexcept nogil:
         cdef const Sensitivity* known = &self.known[j]
         cdef double move = max(self.epsilon, request.differences.precision) * known.response
-        if known.lost_step:  # if the slope has grown since that step, a shorter one will change v
+        # A step of length `lost_step` once left v unchanged, so the resolution is at least that
+        # long. If the slope has grown since then, this lower limit shrinks in proportion.
+        if known.lost_step:
             return max(move, min(known.lost_step, known.lost_change / known.slope))
         return move
 
@@ -77,13 +86,14 @@ cdef class FitDifferences(Differences):
         return span_by(min(size, known.response), request.x[j], self.largest_norm, known.slope, 0)
 
     cdef double _error(self, const Request* request, Py_ssize_t j, double h) noexcept nogil:
-        """The relative error of column j with the step h."""
+        """Estimates the relative error that column j of J has when it is measured with step h."""
         guess_column(&self.columns[j], self._resolution(request, j), self._span(request, j))
         return self.epsilon + step_error(&self.columns[j], h, self.points)
 
     cdef double first_step(self, const Request* request, Py_ssize_t j) noexcept nogil:
-        """The step of least error, lengthened if necessary so that the change in v has three
-        correct digits. One digit is enough if the span has been measured."""
+        """Returns the step in x[j] that minimizes the estimated error of column j. If necessary,
+        the step is lengthened until the change in v has three correct digits. Once the span has
+        been measured, one correct digit is enough."""
         cdef Column* column = &self.columns[j]
         cdef double h, shortest, size = size_of(&request.scales, request.x, j)
         if self.known[j].response:
@@ -116,8 +126,9 @@ cdef class FitDifferences(Differences):
             known.response = known.slope = 0
             self.retreat(column, a, b, is_finite(self.scratch.at_a), is_finite(self.scratch.at_b))
             return
-        # If the previous, shorter step left v unchanged, v may be coarsely rounded. A missed change
-        # below eps |v| does not count: that is ordinary rounding, which shrinks with v.
+        # If the previous, shorter step left v unchanged, v may be coarsely rounded. Record that
+        # step only if it should have changed v by more than epsilon * |v|. A smaller change is lost
+        # to ordinary rounding, which shrinks as v does.
         if not known.slope and self.rounds and column.last < fabs(a) and (
                 column.last * slope > self.epsilon * length(self.m, NULL, part.values)):
             known.lost_step, known.lost_change = column.last, column.last * slope
@@ -128,7 +139,8 @@ cdef class FitDifferences(Differences):
             known.second = length(count, NULL, address(self.scratch.second_difference))
 
     cdef void _measure_responses(self, Part* part) noexcept nogil:
-        """response[j] = sum_i(|J[i, j]| * terms[i]) / sum_i(J[i, j]^2); terms = |v| + |J| |x|."""
+        """Sets the response of each x[j] to sum_i(|J[i, j]| * terms[i]) / sum_i(J[i, j]^2). Here
+        terms[i] is |v[i]| + sum_j |J[i, j] * x[j]|."""
         cdef Py_ssize_t i, j, k, size = padded(self.m)
         cdef double* terms = address(self.scratch.terms)
         cdef double x, unit, total
@@ -151,7 +163,8 @@ cdef class FitDifferences(Differences):
             self.known[j].response = total * unit if total else 0
 
     cdef void review(self, Part* part) noexcept nogil:
-        """Records the error of J, and gives a column a new step if that would be far better."""
+        """Records the largest relative error of a column of J. If a different step would measure a
+        column far better, schedules that step."""
         cdef Request* request = part.request
         cdef Sensitivity* known
         cdef Column* column
@@ -173,7 +186,8 @@ cdef class FitDifferences(Differences):
             known.fresh = False
 
     cdef double _better_step(self, Request* request, Py_ssize_t j, double error) noexcept nogil:
-        """Returns a far better step for column j, whose relative error is `error`; or 0 if none."""
+        """Returns a step that would measure column j far better, or 0 if there is none. `error` is
+        the column's relative error with the step just taken."""
         cdef Sensitivity* known = &self.known[j]
         cdef Column* column = &self.columns[j]
         cdef double h, x = fabs(request.x[j])
@@ -181,7 +195,8 @@ cdef class FitDifferences(Differences):
             known.response * known.slope)
         # If x[j] is 0 and no step in it has changed v yet, its scale could be anything.
         cdef bint unknown = not (column.responds or x or request.scales.given)
-        # If the second difference exceeds the first difference, the step was longer than the span.
+        # If the second difference of v exceeds its first difference, the step was longer than the
+        # span. Try a shorter step.
         if 10 * column.last < x and known.second > max(
                 column.last * known.slope, MIN_ROUNDINGS * self.epsilon * self.largest_norm):
             h = max(column.last / MIN_ERROR_GAIN, 4 * self.epsilon * x)

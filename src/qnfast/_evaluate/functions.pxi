@@ -1,5 +1,11 @@
-# The user's functions, in Python or compiled ("native") code, behind one interface. A Request holds
-# the point x at which a solver wants them evaluated, and the room for values and derivatives.
+# One interface for calling the user's functions, whether Python or compiled ("native") code.
+#
+# A Request holds the point x at which a solver wants the functions evaluated. It also holds the
+# arrays that receive the values and derivatives. A Guard (guard.pxi) detects exceptions in compiled
+# functions, by installing its own sys.unraisablehook.
+#
+# A "fit" is a least-squares problem. A "batch" is many problems solved in one call. In "ask/tell",
+# the user evaluates the function and passes the values in.
 # Uses: guard, limits, pattern
 import numpy as np
 from contextlib import nullcontext
@@ -16,7 +22,8 @@ from qnfast._protocol.request cimport BOTH, VALUES, Request
 from qnfast._base.inputs import returned_pair
 from qnfast._protocol.driver import LimitReached
 
-# `except? -1`: a user's Cython function that is not noexcept raises an exception by returning -1.
+# A user's Cython function may signal an exception by returning -1, unless it is `noexcept`. These
+# types are declared `except? -1` so that such an exception propagates.
 ctypedef double (*objective_t)(int n, const double* x, double* grad, void* data) except? -1 nogil
 ctypedef int (*residual_t)(int n, const double* x, double* out, void* data) except? -1 nogil
 ctypedef int (*fit_t)(int n, int m, const double* x, double* out, void* data) except? -1 nogil
@@ -28,10 +35,12 @@ cdef extern from *:
 cdef enum Source:
     TOGETHER  # `fun` returns them with the values
     SEPARATE  # `jac` returns them
-    CONSTANT  # `jac` returns a constant matrix; it is called only if Part.derivatives is NULL
+    # CONSTANT means that the Jacobian never changes. `jac` is then called only if the Request has
+    # no array that stores the Jacobian.
+    CONSTANT
     FORWARD, CENTRAL, COMPLEX_STEP
 
-# What kind of function is being differenced. Each kind has its own rule for the steps.
+# The kind of function whose finite differences are taken. Each kind has its own rule for the steps.
 cdef enum Role:
     NO_DIFFERENCES, OBJECTIVE, FIT, SYSTEM
 
@@ -44,7 +53,7 @@ cdef struct Part:
     Request* request
     Py_ssize_t index  # 0 for the objective or residual, and from 1 on for constraints
     double* values
-    double* derivatives  # NULL if the Jacobian goes to request.matrices instead
+    double* derivatives  # where to write the Jacobian; if NULL, it is put in `request.matrices`
     Py_ssize_t stride
     uint64_t* digits
 
@@ -54,19 +63,20 @@ cdef class Function:
 
     cdef readonly Py_ssize_t m, n
     cdef Source source
-    cdef bint external  # the values are supplied from outside, as in ask/tell; not for constraints
+    # Whether the caller evaluates this function, as in ask/tell. This is never so for a constraint.
+    cdef bint external
     cdef bint needs_gil
-    cdef public bint by_columns  # the request stores the Jacobian column by column
+    cdef public bint by_columns  # whether the Request stores the Jacobian column by column
     # The settings of finite differences.
     cdef Role role
     cdef Pattern pattern  # None for a dense Jacobian
     cdef const double[::1] absolute, relative  # the user's finite-difference steps; or None
-    cdef bint fills_columns  # a fit's Jacobian is stored as dense columns, even if it is sparse
-    cdef object mapper  # evaluates a list of points in one call; or None
+    cdef bint fills_columns  # whether to store a fit's Jacobian as dense columns, even if sparse
+    cdef object mapper  # a callable that evaluates many points in one call; or None
 
     def use_differences(self, bint objective, absolute=None, relative=None, Pattern pattern=None,
                         mapper=None):
-        """Sets up finite differences. Required if `source` is FORWARD, CENTRAL or COMPLEX_STEP."""
+        """Sets up finite differences. Call this if `source` is FORWARD, CENTRAL or COMPLEX_STEP."""
         if self.source < FORWARD or (objective and self.m != 1) or (
                 pattern is not None and (objective or pattern.m != self.m or pattern.n != self.n)):
             raise ValueError("the differences do not fit their function")
@@ -79,26 +89,29 @@ cdef class Function:
         self.needs_gil |= mapper is not None
 
     def difference_as_fit(self, bint by_columns):
-        """Selects the step rule for least squares (fits.pxi). Call this after `use_differences`."""
+        """Makes the finite differences choose their steps as for least squares (fits.pxi). Call
+        this after `use_differences`."""
         self.role, self.fills_columns = FIT, by_columns
 
     def guarded(self):
-        """A context manager that must surround all calls of the function, on the calling thread."""
+        """Returns a context manager. A thread must enter it before calling the user's function."""
         return UNGUARDED
 
     cdef int after_callback(self) except -1:
-        """Restores the `guarded` context, in case the user's callback has changed it."""
+        """If the user's callback has replaced the Guard's hook, installs a new one."""
         return 0
 
     cdef int values(self, const double* x, double* out) except -1 nogil:
         raise NotImplementedError
 
     cdef int both(self, Part* part) except -1 nogil:
-        """Writes values and derivatives. Returns BOTH, or VALUES if a value is not finite."""
+        """Writes the values and derivatives to `part`, and returns BOTH. If a value is not finite,
+        the derivatives are not valid, and the result is VALUES."""
         raise NotImplementedError
 
     cdef int derivatives(self, Part* part, Limits limits) except -1 nogil:
-        """Writes the derivatives. Returns RUNNING, or a reason to stop, such as MAXFUN."""
+        """Writes the derivatives to `part`. Returns RUNNING on success. If a limit stops the work,
+        returns the limit's code, such as MAXFUN."""
         raise NotImplementedError
 
     cdef int imaginary(self, const double* x, const double* steps, double* out) except -1 nogil:
@@ -135,15 +148,18 @@ cdef inline void write_jacobian(Function function, const double[:, :, :] jacobia
 
 
 cdef class PythonFunction(Function):
-    """Each call gets its own copy of x, and its result is copied at once. A subclass supplies
-    `checked_values`, `checked_derivatives` and `checked_imaginary`. Those methods convert a result
-    that is not a plain array of the right size, or raise an error that says what is wrong."""
+    """A function written in Python. Each call gets its own copy of x, and its result is copied at
+    once.
+
+    A subclass supplies `checked_values`, `checked_derivatives` and `checked_imaginary`. These
+    methods convert any result that is not a plain array of the right size. If they cannot, they
+    raise an error that says what is wrong."""
 
     cdef public object fun, jac
     cdef public tuple args
 
     def __init__(self, Py_ssize_t m, Py_ssize_t n, str source, fun, jac, tuple args):
-        """If `fun` is None, the values are supplied from outside, as in ask/tell."""
+        """If `fun` is None, the caller evaluates the function and passes the values in."""
         self.m, self.n, self.source = m, n, SOURCES[source]
         self.fun, self.jac, self.args = fun, jac, args
         self.external, self.needs_gil = fun is None, fun is not None
@@ -178,8 +194,9 @@ cdef class PythonFunction(Function):
 
 
 cdef class PartitionedFunction(PythonFunction):
-    """A partially separable system. Its `jac` takes finite differences of the element functions,
-    given x, the variables' magnitudes, and a function to call before each evaluation."""
+    """A partially separable system of equations. Its `jac` takes finite differences of the element
+    functions. `jac` has three arguments: x, the variables' magnitudes, and `_count`. It must call
+    `_count` before each evaluation."""
 
     cdef Request* request
     cdef Limits limits
@@ -202,17 +219,20 @@ cdef class PartitionedFunction(PythonFunction):
 
 @cython.final
 cdef class NativeFunction(Function):
-    """A C function. Its type is objective_t if `residual` is false; otherwise fit_t if m is given,
-    and residual_t if not. `owner` keeps the code and the user data alive."""
+    """A function in compiled code. An objective has the C type `objective_t`. A residual has the
+    type `fit_t` if `m` is given, and `residual_t` otherwise. `owner` keeps the code and the user
+    data alive."""
 
     cdef void* function
     cdef void* data
-    cdef char* row_data  # the user data of each problem of a batch, `row_bytes` apart; or NULL
+    # In a batch, the user data of problem k starts at row_data + k * row_bytes. If the problems
+    # have no data of their own, `row_data` is NULL.
+    cdef char* row_data
     cdef Py_ssize_t row_bytes
     cdef bint residual, takes_m, calls_python
     cdef object owner
     cdef readonly Guard guard
-    cdef Py_ssize_t written  # the number of entries that a residual writes to `out`
+    cdef Py_ssize_t written  # the number of doubles that a residual or Jacobian function writes
     cdef NativeFunction jacobian  # the C function for a residual's Jacobian; or None
     cdef double[:, :, :] J  # the output of `jacobian`, in C order, with shape (1, m, n)
 
@@ -227,7 +247,8 @@ cdef class NativeFunction(Function):
         self.guard, self.written = Guard(), self.m
 
     def use_jacobian(self, NativeFunction jacobian not None):
-        """`jacobian` has the same C signature. If it has no user data, it gets this function's."""
+        """Sets the C function that computes this residual's Jacobian. The two have the same
+        signature. If `jacobian` has no user data of its own, it is called with the residual's."""
         jacobian.guard, jacobian.written = self.guard, self.m * self.n
         self.jacobian, self.J = jacobian, np.empty((1, self.m, self.n))
         self.needs_gil |= jacobian.needs_gil
@@ -239,7 +260,8 @@ cdef class NativeFunction(Function):
         return self.guard.renew()
 
     cdef int use_rows(self, tuple data) except -1:
-        """`data` is empty, or data[0] is an array whose row k is the user data of problem k."""
+        """Gives each problem of a batch its own user data: problem k gets row k of the array
+        data[0]. If `data` is empty, all problems share the same user data."""
         self.row_data = NULL
         if data:
             self.row_data, self.row_bytes = <char*><size_t>data[0].ctypes.data, data[0][:1].nbytes
@@ -265,9 +287,12 @@ cdef class NativeFunction(Function):
         return self._call(x, out) if self.guard.renew() else value
 
     cdef inline double _checked_call(self, const double* x, double* out) except? -1 nogil:
-        """Calls the function, and returns NaN if it raised an exception. If other code has replaced
-        the guard's sys.unraisablehook, an exception shows only as a result of 0. Checking the hook
-        needs the GIL, so it is checked only after a 0, or in a batch after a chunk of problems."""
+        """Calls the function, and returns NaN if it raised an exception.
+
+        If other code has replaced the guard's sys.unraisablehook, an exception shows only as a
+        result of 0. So after a result of 0, the hook is checked. If it was replaced, it is restored
+        and the call is repeated. Other results are not checked, because a check needs the GIL. In a
+        batch, the caller checks the hook instead, once for several problems."""
         cdef double value = self._call_with_gil(x, out) if self.calls_python else self._call(x, out)
         if value == 0 and not self.guard.in_batch and not (
                 self.residual and simd.largest(self.written, out)) and self.guard.renew():
@@ -300,7 +325,8 @@ cdef class NativeFunction(Function):
     cdef inline double objective_at(self, const double* x, double* g) except? -1 nogil:
         g[0] = g[self.n - 1] = NAN
         cdef double f = self._checked_call(x, g)
-        # If cffi's own error handler takes an exception, the guard sees none: f is 0, g unwritten.
+        # If a cffi function has its own error handler, the guard never sees its exceptions. Such a
+        # failed call returns 0 and leaves `g` as NaN. In that case, return NaN.
         return NAN if f == 0 and isnan(g[0] + g[self.n - 1]) else f
 
     def values_at(self, const double[::1] x not None):

@@ -1,12 +1,14 @@
-# Finite differences for the gradient g of an objective f. Near a minimum g vanishes but its error
-# does not, so the steps h are chosen from f's noise and curvature, measured by second differences.
+# Finite differences for the gradient g of an objective f. Near a minimum, g vanishes but its error
+# does not. So each step h is chosen from the noise and curvature of f, which second differences
+# measure. f'' is the second derivative of f in one variable, and eps is the machine epsilon.
 #
-# Forward differences are used at first. Once the solver sets `accurate`, one central-difference
-# gradient measures f'', the second derivative in each variable. While x stays near that point, the
-# stored f'' remove the error f'' h / 2 from later forward differences.
+# Forward differences are used at first. The solver sets the flag `accurate` when it needs a better
+# gradient. One central-difference gradient then measures and stores f'' for each variable. While x
+# stays near that point, forward differences are corrected by subtracting f'' * h / 2.
 #
-# The "span" of x[j] is the distance over which f changes shape along it. Its "size" is |x[j]|, or
-# its typical magnitude if that is larger. "Variation" is how far f is below its highest value yet.
+# The "span" of x[j] is the distance that x[j] must move for f to change shape. The "size" of x[j]
+# is the larger of |x[j]| and its typical magnitude. The "variation" is the highest f so far, minus
+# the current f.
 # Uses: differences, functions
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
@@ -22,34 +24,42 @@ from qnfast._protocol.request cimport Differencing, Request
 from qnfast._verify.scales cimport span_by
 from qnfast._verify.steps cimport Column, best_step, guess_column, note_response, resumed_step
 
-# The variation counts as at least 1e-4 |f|. Otherwise, in a run that starts near its minimum, the
-# first central differences would be judged to have too long a step, and be repeated.
+# The variation is taken to be at least MIN_VARIATION * |f|. A run that starts near its minimum has
+# almost no variation, which makes the spans look tiny. Without this floor, its first central
+# differences would be repeated needlessly with shorter steps.
 cdef const double MIN_VARIATION = 1e-4
-# After x has moved by some distance, the relative error of a stored f'' is taken to be MIN_DRIFT +
-# DRIFT_RATE * distance / span. That is below 1 for a fifth of the span: enough to finish a run.
+# A stored f'' loses accuracy as x moves away from where it was measured. Its relative error is
+# taken to be MIN_DRIFT + DRIFT_RATE * distance / span. The error reaches 1 at a fifth of the span,
+# which is usually far enough to finish a run.
 cdef const double MIN_DRIFT = 1e-3
 cdef const double DRIFT_RATE = 5
-# Two points are assumed to have the same f'' if f differs between them by under 1e-2 * variation.
+# Two points are assumed to have the same f'' if their values of f are close. Close means a
+# difference below MAX_NEARBY_CHANGE * variation.
 cdef const double MAX_NEARBY_CHANGE = 1e-2
-# If |x[j]| > 1e6 * span, x[j] is taken to hold a large offset, like a date, that f removes exactly.
+# If |x[j]| exceeds this multiple of its span, x[j] is assumed to include a large offset, as a date
+# does. f is assumed to subtract that offset without rounding error.
 cdef const double MIN_OFFSET_RATIO = 1e6
 
-# The last central difference in one variable. All fields are 0 before the first one.
+# A record of the latest central difference in one variable x[j]. All fields are 0 until a central
+# difference has been taken.
 cdef struct Central:
-    double x, step, second  # x[j], h and f''
-    double curvature  # max(|f''|, the error that noise in f may cause in f'')
+    double x, step, second  # `x` is x[j]; `step` is h; `second` is f''
+    double curvature  # the larger of |f''| and the error that the noise of f may cause in f''
 
 
 cdef class GradientDifferences(Differences):
     cdef Central* central
-    cdef double[::1] spans  # as measured by second differences; 0 where unknown
-    cdef double largest_f, highest_f  # max |f| and max f over the points of all gradients
-    cdef double variation  # highest_f - f, with a floor; |f| for the first gradient
+    cdef double[::1] spans  # each variable's span, from second differences; 0 if not yet measured
+    # Over all points where a gradient was taken, `largest_f` is max |f| and `highest_f` is max f.
+    cdef double largest_f, highest_f
+    cdef double variation  # max(highest_f - f, MIN_VARIATION * |f|); at the first gradient, |f|
     cdef double noise  # the best estimate of the noise of f at x
-    cdef double seen_noise, seen_at_f  # the noise found by second differences, and f at that time
+    # `seen_noise` is the noise of f that second differences have revealed. `seen_at_f` is the value
+    # of f where they revealed it.
+    cdef double seen_noise, seen_at_f
     cdef double central_f  # f at the last central-difference gradient
-    cdef bint nearby  # the last two central-difference gradients were at nearly the same f
-    cdef double drift  # the relative error at x of the stored f''; inf while none is stored
+    cdef bint nearby  # whether f was nearly equal at the last two central-difference gradients
+    cdef double drift  # the relative error of the stored f'' at x; inf if no f'' is stored
 
     cdef int allocate(self, Workspace workspace) except -1:
         self.central = <Central*>workspace.take(self.n * sizeof(Central))
@@ -87,8 +97,8 @@ cdef class GradientDifferences(Differences):
         report.spans = address(self.spans)
 
     cdef inline bint _needs_central(self, Request* request) noexcept nogil:
-        """Whether this gradient needs central differences. Also updates `drift`, and clears
-        `accurate` once x has moved so far that the stored f'' are useless."""
+        """Whether this gradient needs central differences. Also updates `drift`, the relative error
+        of the stored f''. If that error reaches 1, clears the solver's flag `accurate`."""
         cdef Differencing* asked = &request.differences
         cdef double moved, change = fabs(request.values[0] - self.central_f)
         cdef Py_ssize_t j
@@ -121,7 +131,8 @@ cdef class GradientDifferences(Differences):
                                  double noise) noexcept nogil:
         cdef double h = self.final_step(request, j, self._best_step(request, j, noise))
         if self.function.absolute is None:
-            # Vary the step a little: where x barely moves, equal steps would repeat old points.
+            # Vary the step a little between gradients. Otherwise, when x barely moves, f would be
+            # evaluated at the same points again.
             h *= 1 + 1e-6 * (request.njev % 1000)
         return h
 
@@ -130,21 +141,25 @@ cdef class GradientDifferences(Differences):
         cdef const Central* central = &self.central[j]
         cdef Column* column = &self.columns[j]
         cdef double size = size_of(&request.scales, request.x, j), span = self.span(request, j)
-        cdef double least = MIN_ROUNDINGS * self.epsilon * fabs(request.x[j])  # in case f rounds x
+        # `least` is the shortest step allowed. A shorter one could be lost if f rounds x[j].
+        cdef double least = MIN_ROUNDINGS * self.epsilon * fabs(request.x[j])
         if not (central.curvature > 0 and (self.points == 2 or request.differences.accurate)):
             guess_column(column, self.epsilon * size, size)
             return max(best_step(column, self.points), resumed_step(column, size))
         column.noise, column.span = max(noise, self._cancellation(request, j)), span
         if self.points == 1:
-            column.curvature = central.curvature * self.drift  # the error of the stored f''
+            # This forward difference will be corrected with the stored f''. Only the error of that
+            # f'' then causes truncation error, so that error takes the place of the curvature.
+            column.curvature = central.curvature * self.drift
             return min(max(best_step(column, 1), sqrt(self.epsilon) * span, least), central.step)
         column.curvature = central.curvature
         return max(min(max(best_step(column, 2), 1e-7 * span), 0.05 * span), least)
 
     cdef inline double _cancellation(self, const Request* request, Py_ssize_t j) noexcept nogil:
-        """Estimates the noise of f as eps * |x[j]| * sqrt(|f * f''|). This holds if f is a sum of
-        squares of residuals r that are small differences of terms as large as x[j] * dr/dx[j].
-        Near the minimum of a good fit, that noise is far more than eps * |f|."""
+        """Estimates the noise that cancellation causes in f, as eps * |x[j]| * sqrt(|f * f''|). The
+        formula assumes that f is a sum of squared residuals r. Each r is assumed to be a small
+        difference between terms as large as x[j] * dr/dx[j]. Near the minimum of a good fit, this
+        noise far exceeds eps * |f|."""
         cdef double x = fabs(request.x[j]), f = min(fabs(request.values[0]), self.variation)
         if not f or x > MIN_OFFSET_RATIO * self.span(request, j):
             return 0
@@ -180,7 +195,8 @@ cdef class GradientDifferences(Differences):
         if may_repeat and self._resize_step(request, j, noise, max(fabs(u), fabs(w))):
             return
         column.step = 0
-        # Ignore the error of g[j] if x[j] is at a bound, and -g[j] surely points out of the bounds.
+        # Add the error of g[j] to the report, unless x[j] is held at a bound. x[j] is held if -g[j]
+        # points out of the bounds, and |g[j]| exceeds its error.
         slope = part.derivatives[j]
         if not (fabs(slope) > error and room(&request.box, j, request.x[j], -slope) == 0):
             report.unresolved &= fabs(slope) <= 2 * error
@@ -189,9 +205,13 @@ cdef class GradientDifferences(Differences):
 
     cdef inline bint _learn_curvature(self, Py_ssize_t j, double second, double h, double ab,
                                       double noise, bint may_repeat) noexcept nogil:
-        """Stores f'' = `second`, measured with two steps of length h and ab / h. A true second
-        difference f'' h^2 shrinks with h. If it has hardly shrunk although h is under a quarter of
-        the previous step, it is noise; in that case, increases `seen_noise` and returns False."""
+        """Stores `second` as the f'' of x[j]. The two steps that measured it had the lengths `h`
+        and `ab` / `h`. Returns False if the measurement is only noise, and then increases
+        `seen_noise`.
+
+        A true second difference, f'' * h^2, shrinks with h, but noise does not. So noise is
+        suspected if h shrank over fourfold, while the second difference shrank less than
+        tenfold."""
         cdef Central* central = &self.central[j]
         cdef double shrink = central.step / h, curvature = fabs(second), span
         cdef bint confirmed = fabs(second - central.second) < 0.1 * curvature and not (
@@ -204,23 +224,27 @@ cdef class GradientDifferences(Differences):
             return False
         central.curvature = max(curvature, 4 * noise / ab)
         span = span_by(INFINITY, 0, self.variation, 0, central.curvature)
-        # Noise can look like curvature. So accept a shorter span only if two different steps agree
-        # on f'', or if span < 1000 * h, since so large a second difference is seldom noise.
+        # Noise can look like curvature, and so make the span seem too short. A longer span than the
+        # stored one is always accepted. Any other span needs evidence that f'' is not noise. Either
+        # two different steps must agree on f'', or h must exceed span / 1000. With so long a step,
+        # the second difference is seldom noise.
         if confirmed or 0 < span < 1e3 * h or span > self.spans[j] > 0:
             self.spans[j] = span
         return True
 
     cdef inline bint _resize_step(self, Request* request, Py_ssize_t j, double noise,
                                   double change) noexcept nogil:
-        """`change` is how much the last step changed f. If that step was far too short or too long,
-        sets a better one and returns True. May also correct the typical magnitude of x[j]."""
+        """If the last step in x[j] was far too short or too long, sets a better one and returns
+        True. `change` is how much the last step changed f. May also correct the typical magnitude
+        of x[j]."""
         cdef Column* column = &self.columns[j]
         cdef double x = fabs(request.x[j]), size = size_of(&request.scales, request.x, j)
         cdef double h = column.last
         cdef bint forward = self.points == 1, single = self.epsilon > DBL_EPSILON
-        # In single precision, a variable that is near 0 but of scale 1e5 may need a step far above
-        # 1 to change f. Such steps are not tried at x0: there x[j] may have no effect only because
-        # another variable is 0, and a long step could make f overflow.
+        # In single precision, a variable that is near 0 but has a large scale may need a huge step
+        # to change f. If `unknown` is true, the step may grow to 1e5. This is not allowed at x0,
+        # where x[j] may have no effect only because another variable is 0. A huge step could then
+        # make f overflow.
         cdef bint unknown = x <= 1 and single and request.njev and not column.responds
         if change > 4 * noise:
             note_response(column, &request.scales, self.n, request.x, j, h)
@@ -231,7 +255,8 @@ cdef class GradientDifferences(Differences):
         if self.has_given_steps():
             return False
         if change * size > 1e4 * self.largest_f * h > 0 and size > 100 * x:
-            # At this slope, a move by `size` would change f by over 1e4 max |f|: `size` is too big.
+            # `size` is too large: at the measured slope, moving x[j] by `size` would change f by
+            # over 1e4 times the largest |f| so far.
             request.scales.typical[j] = max(1e-4 * size, x)
             column.step *= request.scales.typical[j] / size
             self.central[j].curvature = 0

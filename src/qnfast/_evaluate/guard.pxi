@@ -1,10 +1,11 @@
 # Detects the exceptions that compiled user functions swallow.
 #
-# numba, ctypes, cffi and Cython cannot raise an exception through C. They report it to
-# sys.unraisablehook and return 0, or with ctypes an arbitrary value. While a Guard is entered, its
-# Hook replaces sys.unraisablehook and records the reports of its own thread.
+# numba, ctypes, cffi and Cython cannot raise an exception through C. They "swallow" it instead:
+# they report it to sys.unraisablehook, and the function returns 0. (With ctypes, the returned value
+# is arbitrary.) A Guard is a context manager that surrounds such calls. On entry, it installs a
+# Hook as sys.unraisablehook. The Hook records the reports that come from the Guard's thread.
 #
-# Each Hook passes other reports to the hook that it replaced, so the Hooks of all threads form a
+# A Hook passes all other reports to the hook that it replaced. So the Hooks of all threads form a
 # chain. Threads share only the lock that protects the chain. No Python code runs under that lock.
 import sys
 
@@ -26,8 +27,9 @@ cdef class Hook:
             self.previous, sys.unraisablehook = sys.unraisablehook, self
 
     cdef bint remove(self) except -1:
-        """Unlinks this hook from the chain. If other code has installed its own hook on top,
-        returns False: this hook then stays in place, and only passes reports on."""
+        """Unlinks this hook from the chain, and returns True. If other code has installed its own
+        hook over this one, unlinking is impossible and the result is False. This hook then stays in
+        the chain, but records nothing more."""
         with chain:
             hook, self.guard = sys.unraisablehook, None
             if hook is self:
@@ -60,12 +62,15 @@ cdef class Hook:
 @cython.final
 cdef class Guard:
     cdef Hook hook
-    cdef bint tripped  # the current call has swallowed an exception
-    cdef readonly bint was_displaced  # when the guard last exited, other code had replaced its hook
-    cdef public bint in_batch  # do not report on exit: the batch reports for all its guards at once
+    cdef bint tripped  # whether the current call of the user's function swallowed an exception
+    # Whether other code had replaced this guard's hook by the time the `with` block last ended.
+    cdef readonly bint was_displaced
+    # Whether this guard is used to solve many problems in one call (a batch). If so, `__exit__`
+    # reports nothing, since the batch sends one report for all its guards.
+    cdef public bint in_batch
     cdef object interruption  # a swallowed KeyboardInterrupt or SystemExit, still to be raised
     cdef Py_ssize_t count  # the number of swallowed exceptions not yet reported
-    cdef object first  # the report of the first exception that `count` includes
+    cdef object first  # the report of the first swallowed exception that is not yet reported
 
     def __enter__(self):
         self.hook = Hook(self)
@@ -84,7 +89,7 @@ cdef class Guard:
         return 0
 
     cdef bint renew(self) except -1 with gil:
-        """Installs a new hook if other code has replaced this guard's. Returns whether it did."""
+        """If other code has replaced this guard's hook, installs a new one and returns True."""
         if self.hook is None or not self.hook.is_displaced():
             return False
         self.hook.remove()
@@ -92,7 +97,7 @@ cdef class Guard:
         return True
 
     cdef inline bint has_failed(self) except -1 nogil:
-        """Whether the call that has just returned raised an exception, and so has no value."""
+        """Whether the latest call of the user's function swallowed an exception."""
         if not self.tripped:
             return False
         self.reset()
@@ -106,8 +111,8 @@ cdef class Guard:
 
 
 def report_swallowed(list guards):
-    """Sends the user's sys.unraisablehook one report: the first swallowed exception, and how many
-    the guards have recorded in all."""
+    """Sends one report for all the `guards` to the user's sys.unraisablehook. The report gives the
+    first swallowed exception, and the total number of them."""
     cdef Guard guard
     first, count = None, 0
     for guard in guards:
@@ -117,7 +122,8 @@ def report_swallowed(list guards):
         return
     with chain:
         hook = sys.unraisablehook
-        while isinstance(hook, Hook):  # skip the hooks of other solves, such as an enclosing one
+        # Skip the Hooks of other solver runs, such as a run whose function started this one.
+        while isinstance(hook, Hook):
             hook = (<Hook>hook).previous
     exceptions = "exceptions" if count > 1 else "exception"
     message = f"qnfast took {count} {exceptions} for NaN. The first was raised in"
@@ -126,8 +132,8 @@ def report_swallowed(list guards):
 
 
 cdef bint is_from_call(report) except -1:
-    """Whether the report comes from a compiled function, and not from a finalizer that ran during
-    the call. ctypes and cffi name themselves in the message; numba and Cython give a string as the
-    report's object."""
+    """Whether the report comes from a compiled function. (A finalizer that runs during the call can
+    also send reports.) A report from ctypes or cffi has that library's name in its message. A
+    report from numba or Cython has a string as its `object`."""
     message = report.err_msg or ""
     return "ctypes callback" in message or "cffi" in message or isinstance(report.object, str)

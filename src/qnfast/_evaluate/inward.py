@@ -1,5 +1,8 @@
-"""Finds by a linear program a short move of x that makes room for finite-difference steps inside
-the keep_feasible constraints. A variable is "blocked" if its step alone would violate one."""
+"""Finds a short move of x, after which finite-difference steps satisfy the constraints.
+
+The constraints are those declared `keep_feasible`. A "slack" is the distance from a constraint's
+value to its bound. A variable is "blocked" if a step in that variable alone would violate a
+constraint. The move is found by a linear program."""
 
 from __future__ import annotations
 
@@ -11,17 +14,22 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from qnfast._base.inputs import Array
 
-ROOM = 2  # make twice the slack that a blocked step uses up, since the slopes are only estimates
-# Extra slack for curvature and rounding, relative to the most that one step changes the constraint.
+# The move must provide ROOM times the slack that a blocked variable's step uses up. The factor
+# exceeds 1 because the constraints' slopes are only estimates.
+ROOM = 2
+# Extra slack that allows for a constraint's curvature and rounding. It is a fraction of the largest
+# change that any one step makes in that constraint.
 MARGIN = 1e-3
 
 
 def inward_move(
     slacks: Array, columns: list[tuple[Any, Array]], blocked: Any, low: Array, high: Array
 ) -> Array | None:
-    """Returns the move u of least 1-norm after which any one `blocked` variable can take its step
-    and leave all slacks positive, or None. u[j] is in units of variable j's step, and lies between
-    low[j] and high[j]. columns[j] holds the indices of the slacks that step j changes, and the
+    """Returns the move u of least 1-norm that makes room for the steps, or None if none exists.
+
+    After the move, a step in any one `blocked` variable leaves all slacks positive. u[j] is
+    measured in units of the step in x[j], and lies between low[j] and high[j]. columns[j] is a
+    pair: the indices of the slacks that the step in x[j] changes, and the amounts of those
     changes."""
     rows, entries = map(np.concatenate, zip(*columns))
     starts = np.cumsum([0] + [len(column[0]) for column in columns])

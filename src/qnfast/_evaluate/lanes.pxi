@@ -1,11 +1,16 @@
-# Solves the small problems ("rows") of a batch with SIMD instructions. A "lane" is one element of a
-# SIMD vector, and holds one problem at a time; a "group" is the lanes of one vector. The subclasses
-# evaluate each lane's next point (`trial`) by replaying a recording of the user's function, by
-# calling a C function, or by one vectorized call. A problem that the SIMD solver gives up keeps the
-# status RUNNING, and is left to the ordinary solver.
+# Solves a batch of small problems with SIMD instructions. A "row" is the index of a problem. A
+# "lane" is one element of a SIMD vector, and holds one problem at a time. A "group" is the lanes of
+# one vector. `trial` holds the point that each lane needs evaluated next.
 #
-# An evaluation may take only tens of nanoseconds, and the groups are C structs. So the functions
-# that run for each lane take pointers, not memoryviews.
+# Each kind of loop evaluates those points in its own way. RecordedLoop replays the arithmetic
+# operations recorded from the user's function. NativeLoop calls a C function. VectorizedLoop makes
+# one call of a vectorized Python function.
+#
+# If the SIMD solver gives up on a problem, the problem keeps the status RUNNING. The ordinary
+# solver, which does not use lanes, then solves it.
+#
+# The functions that run for each lane take pointers, not memoryviews. An evaluation may take only
+# tens of nanoseconds, so a memoryview's overhead would matter. Also, the groups are C structs.
 # Uses: block, functions, limits, rows
 import numpy as np
 
@@ -26,7 +31,8 @@ from qnfast._protocol.driver cimport Outcome
 from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
 from qnfast._recording.machine cimport Machine
 
-# Within a group, each operation waits for the one before. With two groups, the CPU overlaps them.
+# The number of groups that are solved side by side. Within one group, each operation must wait for
+# the previous one. With two groups, the CPU can work on one while the other waits.
 cdef const Py_ssize_t OVERLAPPED_GROUPS = 2
 
 
@@ -36,10 +42,11 @@ cdef class LaneLoop:
     cdef Table table
     cdef object memory  # the arrays that hold the groups
     cdef qn_group* groups
-    cdef Py_ssize_t count, size  # the number of groups, and the number of lanes in use
+    # `count` is the number of groups. `size` is the number of lanes in use.
+    cdef Py_ssize_t count, size
     cdef Py_ssize_t next_row
     cdef Py_ssize_t live  # the number of lanes that hold a problem
-    cdef readonly Py_ssize_t accepted  # the number of problems that have been solved here
+    cdef readonly Py_ssize_t accepted  # the number of problems that this loop has solved
 
     def __init__(self, Lanes lanes not None, Limits limits not None, Table table not None,
                  Py_ssize_t size):
@@ -71,7 +78,7 @@ cdef class LaneLoop:
                     self._record(&self.groups[k // width], k % width, EXCEPTION)
 
     cdef int answer(self) except -1 nogil:
-        """Writes the values and derivatives at every lane's `trial` point."""
+        """Evaluates the user's function and its derivatives at the next point of every lane."""
         raise NotImplementedError
 
     cdef void load(self, qn_group* group, Py_ssize_t lane, Py_ssize_t row) noexcept nogil:
@@ -116,15 +123,17 @@ cdef class LaneLoop:
 
 @cython.final
 cdef class RecordedLoop(LaneLoop):
-    """Replays a recording of the user's function on a Machine, its interpreter. Each group's
-    points, values and derivatives lie in the Machine's registers, so nothing is copied."""
+    """Evaluates the user's function by replaying its recorded operations on an interpreter (a
+    Machine). Each group keeps its points, values and derivatives in a Machine's registers, so
+    nothing is copied."""
 
     cdef Machine first, second
     cdef const double[:, ::1] data
 
     def __init__(self, Lanes lanes, Limits limits, Table table, Machine machine not None, data):
         cdef const Py_ssize_t[::1] places = machine.program.places
-        # Two machines are used only if both fit in the L1 cache.
+        # Each group needs its own Machine. Two groups are used only if both Machines fit in the L1
+        # cache.
         cdef Py_ssize_t groups = OVERLAPPED_GROUPS if machine.program.size < 256 else 1
         cdef qn_group* group
         cdef Py_ssize_t j, k
@@ -141,7 +150,8 @@ cdef class RecordedLoop(LaneLoop):
 
     cdef void load(self, qn_group* group, Py_ssize_t lane, Py_ssize_t row) noexcept nogil:
         cdef Py_ssize_t i, width = self.lanes.width
-        for i in range(self.data.shape[1]):  # the data's registers follow the n registers of x
+        # The first n registers hold x. The problem's data go in the registers after them.
+        for i in range(self.data.shape[1]):
             group.trial[(group.n + i) * width + lane] = self.data[row, i]
 
     cdef int answer(self) except -1 nogil:
@@ -152,7 +162,8 @@ cdef class RecordedLoop(LaneLoop):
 
 
 cdef class CallingLoop(LaneLoop):
-    """Calls the user's function at each lane's `trial` point, and at finite-difference points."""
+    """The base of the loops that call the user's function. They call it at each lane's next point,
+    and at any finite-difference points around that point."""
 
     cdef bint differences, objective
 
@@ -161,7 +172,8 @@ cdef class CallingLoop(LaneLoop):
 
     cdef inline bint wants_jacobian(self, const qn_group* group, Py_ssize_t lane,
                                     const double* values) noexcept nogil:
-        """Whether to call a fit's `jac` at the lane's `trial` point, given the `values` there."""
+        """Whether to call the `jac` of a least-squares problem at the lane's next point. `values`
+        holds the residuals at that point."""
         return not self.differences and group.phase[lane] != QN_CHECKING and all_finite(
             group.m, values)
 
@@ -192,8 +204,9 @@ cdef class CallingLoop(LaneLoop):
 
     cdef inline void read_values(self, qn_group* group, Py_ssize_t lane, Py_ssize_t count,
                                  const double* values) noexcept nogil:
-        """Stores the lane's values and any forward differences. If the values at x0 are in single
-        precision, stores NaN instead, so that the problem is left to the ordinary solver."""
+        """Stores the function's values in the lane, and computes any forward differences. If the
+        values at x0 are in single precision, stores NaN instead. The NaN makes the SIMD solver give
+        up, and leave the problem to the ordinary solver."""
         cdef Py_ssize_t i, j, m = group.m, width = self.lanes.width
         cdef const double* shifted = values
         cdef double per_step
@@ -271,11 +284,13 @@ cdef class NativeLoop(CallingLoop):
 
 @cython.final
 cdef class VectorizedLoop(CallingLoop):
-    """Evaluates all lanes in one call. `Block.run` describes the three callable arguments."""
+    """Evaluates the points of all lanes in one call of a vectorized function. The arguments
+    `evaluate`, `differentiate` and `report` are as for `Block.run` in block.pxi."""
 
     cdef object evaluate, differentiate, report
     cdef Queue for_values, for_jacobians
-    # A call's k-th lane has counts[k] points, and places[k] = group * QN_MOST_LANES + lane.
+    # These arrays describe the k-th lane that takes part in a vectorized call. `counts[k]` is its
+    # number of points. `places[k]` is its position, group * QN_MOST_LANES + lane.
     cdef Py_ssize_t[::1] places, counts
     cdef readonly Py_ssize_t reported
 
@@ -304,7 +319,8 @@ cdef class VectorizedLoop(CallingLoop):
                     served += 1
         with gil:
             self._call(served)
-        self.limits.countdown = 0  # the calls may have been slow: check maxtime at once
+        # The calls may have been slow, so make the next check of `maxtime` read the clock.
+        self.limits.countdown = 0
         return 0
 
     cdef int _call(self, Py_ssize_t served) except -1:

@@ -1,4 +1,5 @@
-# The limits that stop a solver from outside: maxfun, maxtime, Ctrl-C and a cancelled batch.
+# The limits that stop a solver from outside: `maxfun`, `maxtime`, Ctrl-C, and the cancellation of a
+# batch (many problems solved in one call). A check returns RUNNING if the solver may go on.
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY
@@ -7,8 +8,9 @@ from qnfast._kernels.clock cimport seconds
 from qnfast._protocol.codes cimport EXCEPTION, MAXFUN, MAXTIME, RUNNING
 from qnfast._protocol.request cimport Request
 
-# `poll` runs at each evaluation, but reads the clock only once in `stride` calls. If two readings
-# are under 1e-4 s apart, `stride` doubles, up to 32. The clock then costs about 1 ns an evaluation.
+# `poll` checks the limits at each evaluation, but reads the clock only once in `stride` calls. If
+# two readings are under MIN_CLOCK_PERIOD seconds apart, `stride` doubles, up to MAX_STRIDE. At that
+# maximum, the clock costs about 1 ns per evaluation.
 cdef const double MIN_CLOCK_PERIOD = 1e-4
 cdef const int MAX_STRIDE = 32
 cdef const double SIGNAL_PERIOD = 0.05  # seconds between checks for Ctrl-C, which take the GIL
@@ -19,8 +21,12 @@ cdef unsigned char NEVER_CANCELLED = 0
 cdef class Limits:
     cdef long long maxfun
     cdef double maxtime, deadline, last_poll, last_signal
-    cdef int stride, countdown  # calls of `poll` between clock readings, and until the next reading
-    cdef bytearray flag  # a byte that is set to cancel a batch; if None, Ctrl-C is checked instead
+    # `stride` is the number of calls of `poll` between two readings of the clock. `countdown` is
+    # the number of calls left until the next reading.
+    cdef int stride, countdown
+    # One byte, which another thread sets to cancel a batch. If `flag` is None, this object checks
+    # for Ctrl-C instead.
+    cdef bytearray flag
     cdef const unsigned char* cancelled  # points to the flag's byte, or to NEVER_CANCELLED
 
     def __cinit__(self, long long maxfun, double maxtime, flag=None):
@@ -40,15 +46,15 @@ cdef class Limits:
             self.deadline = seconds() + self.maxtime
 
     cdef inline int forbids(self, const Request* request, Py_ssize_t calls) noexcept nogil:
-        """Returns MAXFUN if `calls` more calls would exceed maxfun, and else RUNNING."""
+        """Returns MAXFUN if this many further `calls` would exceed `maxfun`, and RUNNING if not."""
         return MAXFUN if calls > self.calls_left(request) else RUNNING
 
     cdef inline long long calls_left(self, const Request* request) noexcept nogil:
         return self.maxfun - request.nfev - request.earlier_calls
 
     cdef inline int poll(self) except -1 nogil:
-        """Returns RUNNING or the reason to stop, and raises on Ctrl-C. While evaluations come
-        quickly, most polls do not read the clock."""
+        """Returns RUNNING if the solver may go on, and otherwise the reason to stop. On Ctrl-C,
+        raises KeyboardInterrupt. When evaluations are fast, most calls skip reading the clock."""
         self.countdown -= 1
         return RUNNING if self.countdown > 0 and not self.cancelled[0] else self.poll_now()
 

@@ -133,7 +133,8 @@ class NativeObjective:
                 "a native objective is an address, which means nothing in another process; "
                 "make it with NativeObjective.from_factory so that each process can rebuild it"
             )
-        # The decorator binds the function's name to the cfunc, so pickle cannot find the original.
+        # `source` is the Python function that numba compiled. Pickle cannot find it by name,
+        # because the decorator has bound that name to the compiled cfunc.
         source = function.__wrapped__
         module = sys.modules.get(source.__module__)
         if getattr(module, source.__name__, None) is function and source.__module__ != "__main__":
@@ -154,7 +155,8 @@ def _compile_cfunc(pickled: bytes, data: Any) -> NativeObjective:
 
     import numba
 
-    source, signature, *more = pickle.loads(pickled)  # a pickle may lack the options
+    # `more` holds the compiler's options. It is empty if the pickle was written without them.
+    source, signature, *more = pickle.loads(pickled)
     return NativeObjective(numba.cfunc(signature, **dict(*more))(source), data)
 
 
@@ -162,7 +164,8 @@ _import_cfunc.__module__ = _compile_cfunc.__module__ = "qnfast._pickled"
 
 
 def _library_of(value: Any) -> str | None:
-    """Names the library that made this compiled function or pointer, or None. Imports nothing."""
+    """Returns the name of the library that made this compiled function or pointer. For any other
+    value, returns None. No library is imported to find out."""
     kind = type(value)
     if kind is MethodType or kind is str:  # quick exit for common Python values
         return None
@@ -189,7 +192,8 @@ def _canonical(signature: str) -> str:
 
 
 def _needs_gil(function: Any) -> bool:
-    """Whether to hold the GIL: a PyDLL's functions expect it, and a ctypes callback takes it."""
+    """Whether to hold the GIL while calling `function`. A function from a `ctypes.PyDLL` requires
+    the GIL. A ctypes callback into Python would acquire it at every call anyway."""
     if _library_of(function) == "scipy":
         return _needs_gil(function.function)
     if _library_of(function) != "ctypes":
@@ -201,7 +205,7 @@ def _needs_gil(function: Any) -> bool:
 
 
 def _inspect(function: Any) -> tuple[int, str, int]:
-    """The address, the C signature and any user data that comes with the function."""
+    """Returns the function's address, its C signature, and the address of its user data (or 0)."""
     library = _library_of(function)
     if library == "scipy":
         address, _, context = _inspect(function.function)
@@ -242,14 +246,16 @@ def _pointer(data: Any) -> int:
             "user_data must be a NumPy array, a ctypes or cffi object, a capsule or an address, "
             f"not {type(data).__name__}"
         )
-    try:  # a ctypes pointer, array or function gives its target; anything else its own address
+    # For a ctypes pointer, array or function, use the address that it refers to. For any other
+    # ctypes object, use the address of the object itself.
+    try:
         return ctypes.cast(data, ctypes.c_void_p).value or 0
     except ctypes.ArgumentError:
         return ctypes.addressof(data)
 
 
 def objective_function(fun: Any) -> Any:
-    """`fun` as a Python callable, or as a NativeObjective that returns f."""
+    """Checks the objective `fun`, and returns it. Compiled code is wrapped in a NativeObjective."""
     if type(fun) is FunctionType:
         return fun
     fun = NativeObjective(fun) if _library_of(fun) else fun
@@ -259,8 +265,9 @@ def objective_function(fun: Any) -> Any:
 
 
 def residual_function(fun: Any, signature: str = RESIDUAL_SIGNATURE, name: str = "fun") -> Any:
-    """`fun` as a Python callable, or as a NativeObjective with this `signature`. If a compiled
-    callable has the wrong number of arguments for a NativeObjective, it is called from Python."""
+    """Checks the residual function `fun`, and returns it. Compiled code is wrapped in a
+    NativeObjective, and must have the C `signature`. But if a compiled callable has the wrong
+    number of arguments for that, it is treated as a Python function."""
     if type(fun) is FunctionType:
         return fun
     commas = (3, signature.count(","))
@@ -273,13 +280,15 @@ def residual_function(fun: Any, signature: str = RESIDUAL_SIGNATURE, name: str =
 
 
 def jacobian_function(jac: Any, signature: str = RESIDUAL_SIGNATURE) -> Any:
-    """Converts `jac` as `residual_function` does. A `jac` that is not a function is unchanged."""
+    """If `jac` is a function, checks it, and wraps compiled code in a NativeObjective. Any other
+    `jac`, such as a string, is returned unchanged."""
     return residual_function(jac, signature, "jac") if callable(jac) or _library_of(jac) else jac
 
 
 def are_native(fun: Any, jac: Any, args: tuple[Any, ...], source: str) -> bool:
     """Whether `fun` and `jac` are both compiled. Raises ValueError if one is compiled and the other
-    is Python, or if a compiled `fun` comes with `args`, jac=True or jac="cs"."""
+    is a Python function. Also raises ValueError if a compiled `fun` is combined with `args`,
+    jac=True or jac="cs"."""
     native = isinstance(fun, NativeObjective)
     if native and (args or source in ("together", "cs")):
         raise ValueError(

@@ -8,8 +8,9 @@ from libc.limits cimport INT_MAX
 
 
 cdef void sort_by_key(const int[::1] keys, int[::1] starts, int[::1] order) noexcept:
-    """A counting sort: the positions with key k become order[starts[k]:starts[k + 1]].
-    `starts` must be zeroed, and have two entries more than the number of possible keys."""
+    """Sorts the indices of `keys` by key, with a counting sort. Afterwards, the indices whose key
+    is k are order[starts[k]:starts[k + 1]]. On entry, `starts` must be all zeros. Its length must
+    be the number of possible keys plus 2."""
     cdef Py_ssize_t k
     for k in range(keys.shape[0]):
         starts[keys[k] + 2] += 1
@@ -24,9 +25,10 @@ cdef void sort_by_key(const int[::1] keys, int[::1] starts, int[::1] order) noex
 cdef class Pattern:
     cdef readonly object csr
     cdef readonly Py_ssize_t m, n, groups
-    # Column j's entries are at the CSR indices positions[column_starts[j]:column_starts[j + 1]].
+    # The slice positions[column_starts[j]:column_starts[j + 1]] lists the entries of column j. Each
+    # entry is given by its index in `csr.indices`.
     cdef int[::1] column_starts, positions
-    cdef int[::1] rows  # the row of each entry, in the CSR order
+    cdef int[::1] rows  # the row of each entry, in the order of `csr.indices`
     # Group g has the columns members[group_starts[g]:group_starts[g + 1]].
     cdef int[::1] group_starts, members
     cdef int[::1] group_of  # the group of each column
@@ -47,11 +49,13 @@ cdef class Pattern:
         sort_by_key(self.group_of, self.group_starts, self.members)
 
     cdef int _colour(self, const int[::1] row_starts, const int[::1] columns) except -1:
-        """Greedy colouring: each column joins the first group with which it shares no row."""
+        """Forms the groups by greedy colouring. Each column joins the first group whose columns
+        share no row with it."""
         cdef int[::1] barred_for = np.full(self.n + 1, -1, np.intc)
-        # reached[i] is 1 + the highest group among the columns of row i so far. The row's first
-        # filled[i] columns take up all groups below filled[i], so the search skips those columns
-        # and groups. A dense row thus costs O(n), not O(n^2).
+        # reached[i] is 1 + the highest group given so far to a column with an entry in row i. The
+        # first filled[i] columns of row i are known to occupy all the groups below filled[i]. The
+        # search for a free group skips those columns and groups. Without that shortcut, a dense row
+        # would cost O(n^2) instead of O(n).
         cdef int[::1] filled = np.zeros(self.m, np.intc), reached = np.zeros(self.m, np.intc)
         cdef Py_ssize_t i, j, k, p, group
         self.group_of = np.zeros(self.n, np.intc)

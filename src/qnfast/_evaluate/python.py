@@ -21,12 +21,11 @@ class UserFunction(PythonFunction):
 
 def wrap(owner: Any, fun: Any, m: int, n: int, source: str) -> Function:
     """Wraps `fun`, which maps n variables to m values. `source` says how derivatives are found.
-    If `fun` is None, the values are supplied from outside, as in ask/tell.
+    If `fun` is None, the caller evaluates the function and passes the values in.
 
-    `owner` is the problem or constraint that holds the `jac`, `args` and `name` of `fun`. If a
-    result is not a plain array of the right size, the owner's `checked_values` or
-    `checked_derivatives` converts it, or raises an error that says what is wrong.
-    """
+    `owner` is the problem or constraint that `fun` belongs to. It provides `jac`, `args` and
+    `name`. Its methods `checked_values` and `checked_derivatives` convert any result that is not a
+    plain array of the right size. If they cannot, they raise an error that says what is wrong."""
     if isinstance(fun, NativeObjective):
         return fun._compiled(n, source, m, owner.jac)
     function = UserFunction(m, n, source, fun, owner.jac, owner.args)

@@ -18,8 +18,9 @@ from qnfast._protocol.request cimport BOTH, VALUES, Request, ask, clear_request
 
 @cython.final
 cdef class Query(Driver):
-    """Takes the place of a solver (a Driver), so that Python code can choose the points. `x_scale`
-    holds the variables' typical magnitudes, which set the finite-difference steps."""
+    """Lets Python code choose the points at which an Evaluator calls a function. To the Evaluator,
+    a Query looks like a solver (a Driver). `x_scale` holds the variables' typical magnitudes, which
+    set the finite-difference steps."""
 
     cdef Evaluator evaluator
     cdef Request question
@@ -56,7 +57,8 @@ cdef class Query(Driver):
         return copy_of(self.answer)
 
     def jacobian(self, x, values):
-        """The Jacobian at x, given the values there. It is CSR if the function has a pattern."""
+        """Returns the Jacobian at x, given the function's `values` at x. If the function has a
+        sparsity pattern, the result is a CSR matrix."""
         from_array(x, self.request.x, self.n)
         from_array(values, self.request.values, self.m)
         ask(self.request, BOTH)
@@ -66,8 +68,9 @@ cdef class Query(Driver):
         return self.matrices[0]
 
     def line(self, const double[::1] x not None, double value, const double[::1] step not None):
-        """Evaluates a scalar function at x + k * step, k = -3 .. 3; `value` is f(x). Returns a dict
-        of its estimated noise and derivatives (a `Reading`), or None if a value is not finite."""
+        """Evaluates a scalar function f at x + k * step, for k = -3 .. 3. `value` is f(x). Returns
+        a dict with estimates of the noise and the derivatives of f along that line. If any value is
+        not finite, returns None."""
         cdef double[LINE_POINTS] table
         cdef NoiseLine line
         cdef Py_ssize_t j

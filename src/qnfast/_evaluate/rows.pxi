@@ -1,4 +1,5 @@
-# Solves the problems ("rows") of a batch one after the other, and stores their results.
+# Solves a batch of problems one after the other, and stores their results. A "row" is the index of
+# a problem in the batch. A Driver is a solver.
 # Uses: evaluate, functions
 cimport cython
 from libc.limits cimport LLONG_MAX
@@ -14,10 +15,13 @@ cdef class Table:
     """The starting points and the results of a batch, as arrays with one row for each problem."""
 
     cdef const double[:, ::1] x0s
-    cdef const double[:, ::1] lower, upper  # each problem's bounds; None if all share the same
+    # The bounds of each problem. Both are None if all problems have the same bounds.
+    cdef const double[:, ::1] lower, upper
     cdef double[:, ::1] x, g
-    cdef double[:, ::1] extra  # constrained: multipliers and violation; fit: values; else None
-    cdef double[:, :, ::1] hess_inv  # or None
+    # For a constrained problem, `extra` holds the multipliers and the constraint violation. For a
+    # least-squares fit, it holds the residuals. For other problems, it is None.
+    cdef double[:, ::1] extra
+    cdef double[:, :, ::1] hess_inv  # each problem's inverse Hessian or covariance; or None
     cdef double[::1] f
     cdef Counts[::1] counts
 
@@ -29,11 +33,12 @@ cdef class Table:
         self.extra = columns.get("extra")
 
     cdef inline bint is_open(self, Py_ssize_t row) noexcept nogil:
-        """Whether the problem is still unsolved. The SIMD solver (lanes.pxi) may have solved it."""
+        """Whether problem `row` is still unsolved. The SIMD solver (lanes.pxi) runs first, and may
+        have solved it already."""
         return self.counts[row].reason == RUNNING
 
     cdef inline void select_box(self, Py_ssize_t row, Box* box) noexcept nogil:
-        """If each problem has its own bounds, points `box` at those of problem `row`."""
+        """If each problem has its own bounds, makes `box` refer to the bounds of problem `row`."""
         if self.lower is not None:
             box.lower, box.upper = &self.lower[row, 0], &self.upper[row, 0]
 
@@ -55,7 +60,8 @@ cdef class Table:
         return 0
 
     cdef inline void store(self, Outcome* outcome, Py_ssize_t row) noexcept nogil:
-        """Stores a problem's result. Its nfev and njev include those of any earlier attempt."""
+        """Stores a problem's result. If the problem was attempted before, the earlier attempt's
+        evaluations are added to `nfev` and `njev`."""
         outcome.counts.nfev += self.counts[row].nfev
         outcome.counts.njev += self.counts[row].njev
         self.counts[row] = outcome.counts
@@ -80,9 +86,10 @@ cdef class RowLoop:
         self.evaluator, self.driver, self.table = evaluator, driver, table
 
     def run(self, Py_ssize_t first, Py_ssize_t last, tuple args, tuple data):
-        """Solves problems first .. last - 1. Problem k gets row k of the arrays in `data`: as
-        arguments after `args` for a Python function, or as user data for a C function. If a
-        problem raises an exception, its result is recorded and the loop ends."""
+        """Solves the problems k with first <= k < last. Problem k gets row k of each array in
+        `data`. A Python function receives these rows as arguments, after `args`. A C function
+        receives its row as user data. If a problem raises an exception, its result is recorded and
+        the loop ends."""
         cdef Function function = self.evaluator.first
         try:
             if isinstance(function, NativeFunction):
@@ -106,8 +113,9 @@ cdef class RowLoop:
 
     cdef int _run_native(self, NativeFunction function, Py_ssize_t first,
                          Py_ssize_t last) except -1:
-        """Solves the problems with a C function. Returns True if other code replaced the guard's
-        sys.unraisablehook meanwhile, so that exceptions may have been missed."""
+        """Solves the problems with a C function. Exceptions in that function are detected through
+        sys.unraisablehook. Returns True if other code replaced the hook meanwhile, since exceptions
+        may then have been missed."""
         with function.guarded(), nogil:
             for self.row in range(first, last):
                 if not self.table.is_open(self.row):

@@ -1,5 +1,9 @@
-# Calls the user's function at the points that a Differences object chooses, within maxfun and
-# maxtime. A "round" is one set of such points, all known in advance; a Jacobian may take several.
+# Calls the user's function at the finite-difference points that a `Differences` object chooses.
+# Stops at the limits `maxfun` and `maxtime`.
+#
+# A "round" is a set of such points that are all known in advance. One Jacobian may take several
+# rounds. `part` holds the arrays for one function's values and derivatives. The return code RUNNING
+# means that the solver may go on. A code such as MAXFUN names the limit that stops it.
 # Uses: differences, functions, pattern
 from qnfast._kernels.loops cimport copy
 from qnfast._kernels.vectors cimport block, rows_view, to_array
@@ -9,19 +13,22 @@ from qnfast._protocol.driver cimport Driver
 from qnfast._protocol.request cimport Request
 
 cdef enum:
-    AWAITING = 100  # returned in place of a reason to stop: values must be supplied from outside
+    # A return code. It means that the caller must evaluate the function and pass the values in.
+    AWAITING = 100
 
 
 cdef int difference(Differences differences, Part* part, Driver driver) except -1 nogil:
-    """Computes a Jacobian, or resumes one whose values have been supplied from outside. Returns
-    RUNNING once the Jacobian is complete; otherwise AWAITING, or a reason to stop."""
+    """Computes a Jacobian, and returns RUNNING once it is complete. If a limit stops the work,
+    returns the limit's code. If the caller must evaluate the function, returns AWAITING. The caller
+    then supplies the values, and calls this again to continue."""
     cdef Py_ssize_t count = (differences.go_on(part) if differences.awaited
                              else differences.begin(part))
     cdef int reason
     differences.awaited = 0
     while count:
-        # Part of a gradient is useless, so with m = 1 the whole round must fit within maxfun. With
-        # m > 1, one call is worth making, since its point may be the best so far.
+        # An incomplete gradient is useless. So for a scalar function, a round starts only if
+        # `maxfun` allows all its calls. For a vector function, even one call is worth making, since
+        # its point may be the best so far.
         if reason := differences.limits.forbids(part.request,
                                                 counted(part, count if differences.m == 1 else 1)):
             return reason
@@ -39,8 +46,9 @@ cdef int difference(Differences differences, Part* part, Driver driver) except -
 
 
 cdef int difference_apart(Differences differences, Part* part, Driver driver) except -1 with gil:
-    """Computes the Jacobian in a new matrix, when `part` has no room for it, or has dense rows for
-    a sparse Jacobian. The matrix is then put in request.matrices, or copied to those rows."""
+    """Computes the Jacobian in a newly allocated matrix. This is needed in two cases. If `part` has
+    no array for the Jacobian, the matrix is put in `request.matrices`. If the Jacobian is sparse
+    but the array in `part` is dense, the matrix is copied into that array."""
     cdef Pattern pattern = differences.pattern
     cdef Py_ssize_t m = differences.m, n = differences.n
     cdef Part apart = part[0]
@@ -61,12 +69,13 @@ cdef int difference_apart(Differences differences, Part* part, Driver driver) ex
 
 
 cdef inline Py_ssize_t counted(const Part* part, Py_ssize_t calls) noexcept nogil:
-    """How many of these calls count toward maxfun. Calls of a constraint do not."""
+    """Returns how many of the `calls` count toward `maxfun`. A constraint's calls do not count."""
     return calls if part.index == 0 else 0
 
 
 cdef int call_round(Differences differences, Part* part, Driver driver) except -1 nogil:
-    """Evaluates one round, a point at a time. Returns RUNNING, or a reason to stop."""
+    """Evaluates the points of one round, one at a time. Returns RUNNING, or the code of the limit
+    that stopped the round."""
     cdef Request* request = part.request
     cdef const double* point = address(differences.scratch.point)
     cdef Py_ssize_t group
@@ -94,7 +103,7 @@ cdef int call_round(Differences differences, Part* part, Driver driver) except -
 
 cdef int map_round(Differences differences, Part* part, Driver driver,
                    Py_ssize_t count) except -1 with gil:
-    """Evaluates all the points of a round in one call of the function's `mapper`."""
+    """Evaluates all the points of a round in one call of `function.mapper`."""
     cdef Function function = differences.function
     cdef double* points
     cdef double* values
@@ -128,7 +137,8 @@ cdef void write_round(Differences differences, const Request* request, Py_ssize_
 
 cdef void take_round(Differences differences, Part* part, Driver driver,
                      const double* values) noexcept nogil:
-    """Passes the values at the points of `write_round` to `differences`, up to maxfun."""
+    """Gives `differences` the function's `values` at the points that `write_round` wrote. Values
+    that would take the number of calls beyond `maxfun` are ignored."""
     cdef Request* request = part.request
     cdef Py_ssize_t group
     cdef int k

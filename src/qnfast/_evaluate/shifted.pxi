@@ -1,12 +1,17 @@
-# A finite-difference gradient g whose points all satisfy the keep_feasible constraints.
+# A finite-difference gradient g of f, using only points that satisfy the keep_feasible constraints.
 #
-# A variable is "blocked" if a step h in it alone is infeasible in both directions, as for x[j] = 0
-# under x >= 0 and sum(x) <= 1 when the sum is 1. A vector u shifts its points to feasible ones:
+# A variable x[j] is "blocked" if a step h in x[j] alone is infeasible in both directions. For
+# example, take the constraints x >= 0 and sum(x) <= 1. Where the sum is 1, every x[j] that equals 0
+# is blocked. The difference is then taken at points shifted by a vector u, which makes them
+# feasible:
 #
 #     F(t) = f(x + t u + t h e_j) - f(x + t u),      F(0) = 0,      F'(0) = h g[j]
 #
-# So g[j] is a one-sided difference of F, from F(1) or from F(1) and F(2). Unblocked variables are
-# measured first. Then one round of calls gives f(x + t u), and the next gives the blocked g[j].
+# So g[j] follows from a one-sided difference of F. A first-order difference uses F(1), and a
+# second-order one also uses F(2).
+#
+# A "round" is one set of evaluations of f. The variables that are not blocked are measured first.
+# Then one round evaluates f(x + t u), and the next round gives g[j] for the blocked variables.
 # Uses: differences, functions, gradient
 import numpy as np
 
@@ -18,7 +23,9 @@ from qnfast._numerics.box cimport clip, inward, room
 from qnfast._protocol.request cimport Request
 from qnfast._verify.steps cimport Column
 
-cdef const int MAX_SHIFT_ATTEMPTS = 5  # each retry has steps 100 times shorter, for a thin set
+# The most attempts to find the shift u. Each retry makes the steps 100 times shorter, in case the
+# feasible set is thin.
+cdef const int MAX_SHIFT_ATTEMPTS = 5
 
 cdef enum ShiftStage:
     UNSHIFTED
@@ -29,8 +36,8 @@ cdef enum ShiftStage:
 @cython.final
 cdef class ShiftedDifferences(GradientDifferences):
     cdef ShiftStage stage
-    cdef bint any_blocked  # the round that is being planned has met a blocked variable
-    cdef double[::1] shift  # u
+    cdef bint any_blocked  # whether `plan` has found a blocked variable in its current call
+    cdef double[::1] shift  # the vector u that shifts the points into the feasible set
     cdef double[2] bases  # f(x + u) and f(x + 2 u)
 
     cdef int allocate(self, Workspace workspace) except -1:
@@ -56,7 +63,8 @@ cdef class ShiftedDifferences(GradientDifferences):
         return False
 
     cdef bint _moves_alone(self, const Request* request, Py_ssize_t j) except -1 nogil:
-        """Whether x[j] can be stepped alone and stay feasible. May confine it to one side of x."""
+        """Whether a step in x[j] alone can stay feasible. If only one direction is feasible,
+        restricts the step to that direction."""
         cdef Column* column = &self.columns[j]
         cdef Column given = column[0]
         cdef double[2] at
@@ -71,8 +79,9 @@ cdef class ShiftedDifferences(GradientDifferences):
         return False
 
     cdef Py_ssize_t _plan_bases(self, const Request* request) except -1 with gil:
-        """Plans the evaluations of f(x + t u), which are booked under the first blocked variable.
-        If no u is found, gives up on the blocked variables, whose g[j] stay NaN."""
+        """Finds the shift u, and plans the round that evaluates f(x + t u). Returns the number of
+        points in that round. To schedule them, marks the first blocked variable as `pending`. If no
+        u is found, returns 0, and g[j] stays NaN for each blocked variable."""
         cdef Py_ssize_t j
         for _ in range(MAX_SHIFT_ATTEMPTS):
             blocked = [j for j in range(self.n) if self.columns[j].step]
@@ -87,8 +96,9 @@ cdef class ShiftedDifferences(GradientDifferences):
         return 0
 
     cdef bint _find_shift(self, const Request* request, list blocked) except -1:
-        """Finds u by a linear program, from the change that each variable's step makes in the
-        constraints. Returns whether all the shifted points are feasible."""
+        """Finds the shift u by a linear program. The program's data are the changes that each
+        variable's step makes in the constraints. Returns whether all the shifted points are
+        feasible."""
         from qnfast._evaluate.inward import inward_move
 
         cdef double[::1] steps, low, high, point = to_array(request.x, self.n)
@@ -116,7 +126,7 @@ cdef class ShiftedDifferences(GradientDifferences):
                 low[j] = -room(&request.box, j, x, -h) / fabs(h) / self.points
                 high[j] = room(&request.box, j, x, h) / fabs(h) / self.points
                 if self.columns[j].step:
-                    high[j] -= 1  # leave room for the variable's own step
+                    high[j] -= 1  # leave room within the bound for the step h in x[j] itself
             rows = np.flatnonzero(change if steps[j] else [])
             columns.append((rows, change[rows]))
         flags = np.isin(np.arange(self.n), blocked)
@@ -133,7 +143,8 @@ cdef class ShiftedDifferences(GradientDifferences):
         return True
 
     cdef void _place_shifted(self, const Request* request, Py_ssize_t j, int k) noexcept nogil:
-        """Sets `scratch.point` to x + t u + t h e_j, with t = k + 1. For j = -1 it is x + t u."""
+        """Sets `scratch.point` to x + t u + t h e_j, where t = k + 1. If j is -1, the term in e_j
+        is left out."""
         cdef Py_ssize_t i
         cdef double[2] at
         cdef double x
@@ -152,7 +163,9 @@ cdef class ShiftedDifferences(GradientDifferences):
         for k in range(self.points):
             if self.stage == BASES:
                 self.bases[k] = self.scratch.values(k)[0]
-            elif self.stage == BLOCKED_COLUMNS:  # replace the value by f(x) + F(t)
+            # Replace each value by f(x) + F(t). The ordinary difference formula then subtracts
+            # f(x), and so works on F(t).
+            elif self.stage == BLOCKED_COLUMNS:
                 self.scratch.values(k)[0] = part.values[0] + (
                     self.scratch.values(k)[0] - self.bases[k])
         if self.stage != BASES:

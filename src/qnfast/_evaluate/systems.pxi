@@ -1,7 +1,9 @@
 # Finite differences for the Jacobian J of equations or constraints, whose values are v. Each v[i]
-# may have its own units, so the steps come from the solver's estimates of the variables' scales,
-# not from measurements of v. Up to two further passes measure again, with longer steps, the entries
-# of J for which the first step was too short.
+# may have its own units. So the steps are chosen from the variables' magnitudes, not from
+# measurements of v.
+#
+# A first "pass" measures all of J. Its steps may be too short for some entries. Up to two further
+# passes measure those entries again, with longer steps.
 # Uses: differences, functions
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -13,21 +15,24 @@ from qnfast._numerics.scales cimport Scales, size_of, small_step
 from qnfast._protocol.request cimport Request
 from qnfast._verify.steps cimport STEPS_PER_SIZE, Column, best_step, guess_column
 
-# If x[j] has a magnitude below 1e-2, it may just happen to be near 0, so its step is too short. An
-# entry with |J[i, j]| * magnitude <= 1e-2 * terms[i] is then measured again as for magnitude 1.
+# A variable whose magnitude is below SMALL_FRACTION may be near 0 only by chance. Its step is then
+# too short. So the small entries in its column of J are measured again, as if its magnitude were 1.
+# An entry is small if |J[i, j]| * magnitude <= SMALL_FRACTION * terms[i]. Here terms[i] is
+# |v[i]| + sum_j |J[i, j] * x[j]|.
 cdef const double SMALL_FRACTION = 1e-2
 
 # Which entries of J a pass measures.
 cdef enum Pass:
     ALL_ENTRIES
-    SMALL_ENTRIES  # those that SMALL_FRACTION selects; for constraints only
-    LOST_ROWS  # each row i for which every step's change in v[i] was lost to rounding
+    SMALL_ENTRIES  # the small entries of variables near 0, as defined above; for constraints only
+    LOST_ROWS  # the rows i in which no step changed v[i] by much more than its rounding error
 
 
 @cython.final
 cdef class SystemDifferences(Differences):
     cdef Pass purpose
-    cdef double[::1] terms  # the magnitude of v[i]'s terms: |v[i]| + sum_j |J[i, j] * x[j]|
+    # For each i, the magnitude of the terms that make up v[i]: |v[i]| + sum_j |J[i, j] * x[j]|.
+    cdef double[::1] terms
     cdef double[::1] largest_change  # for each i, the largest change that a step has made in v[i]
 
     cdef int allocate(self, Workspace workspace) except -1:
@@ -48,7 +53,9 @@ cdef class SystemDifferences(Differences):
         cdef double size = size_of(scales, request.x, j)
         cdef double span = scales.typical[j] if scales.given else size
         cdef double least = 16 * DBL_EPSILON
-        if scales.spans:  # constraints only; they may round x to the objective's precision
+        # Only a constrained solver provides `spans`, the variables' length scales. If its objective
+        # works in single precision, the constraints may round x to single precision too.
+        if scales.spans:
             span, least = scales.spans[j], MIN_ROUNDINGS * epsilon_of(request.digits)
         cdef double precision = pow(request.differences.step, self.points + 1)
         guess_column(&self.columns[j], (precision if precision else self.epsilon) * size, span)
@@ -90,8 +97,9 @@ cdef class SystemDifferences(Differences):
             self.largest_change[i] = max(self.largest_change[i], change)
             resolved |= change > MIN_ROUNDINGS * DBL_EPSILON * fabs(part.values[i])
         self.columns[j].last = fabs(a)
-        # A system of equations depends on every variable, so a step with no effect is too short and
-        # is lengthened. A constraint (index > 0) may well be independent of x[j].
+        # A system of equations depends on every variable. So a step that has no effect is too
+        # short, and is lengthened. A constraint (`part.index` > 0) might not depend on x[j] at all,
+        # so its step is not lengthened.
         if resolved or part.index or self.function.absolute is not None or not self.lengthen(
                 part.request, j, scales.largest != NULL and not scales.largest[j]):
             self.columns[j].step = 0
@@ -104,7 +112,8 @@ cdef class SystemDifferences(Differences):
         return self.plan(part)
 
     cdef bint _begin_pass(self, Part* part) noexcept nogil:
-        """Goes on to the next pass that has entries to replace. Returns False if there is none."""
+        """Starts the next pass that has entries of J to measure again. Returns False if no such
+        pass is left."""
         cdef Request* request = part.request
         cdef Py_ssize_t i, j
         cdef bint lost = False, reopened = False
@@ -131,15 +140,15 @@ cdef class SystemDifferences(Differences):
         return self.largest_change[i] < MIN_ROUNDINGS * DBL_EPSILON * fabs(part.values[i])
 
     cdef inline bint _is_wanted(self, Part* part, Py_ssize_t j, Py_ssize_t k) noexcept nogil:
-        """Whether this pass is to replace entry k of column j."""
+        """Whether the current pass should measure entry k of column j again."""
         if self.purpose == LOST_ROWS:
             return self._is_lost(part, self.row_of(k))
         cdef double size = size_of(&part.request.scales, part.request.x, j)
         return fabs(self.entry(part, j, k)[0]) * size <= SMALL_FRACTION * self.terms[self.row_of(k)]
 
     cdef bint _reopen(self, Part* part, Py_ssize_t j, double step) noexcept nogil:
-        """Sets column j's step to `step` if this pass is to replace one of its entries, and else to
-        0. Returns whether the column will be measured."""
+        """If the current pass should measure an entry of column j again, sets the column's step to
+        `step`. Otherwise sets that step to 0. Returns whether the column will be measured."""
         cdef Py_ssize_t k
         self.columns[j].step, self.columns[j].side = 0, 0
         if step:
