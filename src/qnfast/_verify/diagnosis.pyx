@@ -1,8 +1,11 @@
 """Finds why a solver has stalled at x: noise, a kink or a wrong gradient. See diagnosis.pxd.
 
-A "line" is seven points x + k t h, for a short step h, a spacing t and successive integers k. A
-function's "roughness" on a line is its largest fourth difference there. A "staircase" is a function
-that changes only in small jumps. A Reading describes one line, and a Finding all lines so far.
+A "line" is seven points x + k * t * h, for a short step h, a "spacing" t and successive integers k.
+A function's "roughness" on a line is its largest fourth difference there. A "staircase" is a
+function that changes only in small jumps.
+
+A `Reading` (named `seen`) holds one function's differences on the current line. A `Finding` (named
+`found`) holds the conclusions about that function from the lines so far.
 """
 import numpy as np
 
@@ -20,7 +23,8 @@ from qnfast._protocol.codes cimport (
     DOMAIN_EDGE, FLAT, KINK, NO_PROGRESS, NOISE_FLOOR, PRECISION, WRONG_GRADIENT,
 )
 
-# An error in the slope is tolerated if it moves the minimizer along the line by less than 0.3 t h.
+# An error in the slope is tolerated if it shifts the minimizer along the line by less than this
+# fraction of the distance between two points.
 cdef const double MAX_HARMLESS_SHIFT = 0.3
 
 
@@ -39,14 +43,17 @@ cdef void begin_diagnosis(Diagnosis* diagnosis, double* work, Py_ssize_t m, cons
 
 cdef bint place_diagnosis(Diagnosis* diagnosis, Py_ssize_t n, const double* x, const double* h,
                           const Box* box, double* out) noexcept nogil:
-    """The step is rounded to (x + t h) - x, so that rounding of the points adds no noise."""
+    """Writes the next point to `out`. The step between points is computed as (x + t * h) - x. The
+    points are then equally spaced in floating point, so their rounding does not look like noise."""
     cdef int k = next_multiple(&diagnosis.line)
     cdef bint probing = diagnosis.stage == ROUNDING_X, moves = False
     cdef double origin, step, point
     cdef Py_ssize_t j
     if diagnosis.stage == DIAGNOSED:
         return False
-    if probing:  # use the line's last point, where the slope is not 0 even if x is a minimizer
+    # To test whether the functions round x, use the line's last point. The slope at x may be 0, and
+    # then rounding x itself would change no value.
+    if probing:
         k = 3 if diagnosis.line.centred else LINE_POINTS - 1
     diagnosis.rounding_move = diagnosis.step_error = 0
     for j in range(n):
@@ -71,7 +78,7 @@ cdef void tell_diagnosis(Diagnosis* diagnosis, double* work, const double* value
         diagnosis.probes_rounding = False
         diagnosis.rounds_x = shows_rounding(diagnosis, work, values)
         choose_line(diagnosis, work)
-        if diagnosis.rounds_x:  # the caller must start again, with an h that suits single precision
+        if diagnosis.rounds_x:  # the caller must restart with an h long enough for single precision
             diagnosis.stage = DIAGNOSED
     elif diagnosis.stage != DIAGNOSED:
         tell_line(&diagnosis.line, diagnosis.m, values, work)
@@ -111,7 +118,7 @@ cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double
         return WRONG_GRADIENT
     if is_too_noisy(found.noise, f, total):
         return PRECISION
-    # Along the line, f can decrease by at most slope^2 / (2 second).
+    # If f is quadratic along the line, f can decrease by at most predicted^2 / (2 * found.second).
     if fabs(predicted) * found.spacing <= noise or (
             found.second * found.spacing * found.spacing > noise
             and predicted * (predicted / found.second) / 2 <= noise):
@@ -120,7 +127,7 @@ cdef int cause_of_stall(const Diagnosis* diagnosis, const Finding* found, double
 
 
 cdef double best_spacing(const Finding* found) noexcept nogil:
-    """Minimizes the error noise / t + |second| t / 2."""
+    """The t that minimizes a forward difference's error, noise / t + |found.second| * t / 2."""
     cdef double noise = max(found.noise, found.rounding)
     return min(sqrt(2 * noise / fabs(found.second)), found.spacing) if noise else found.spacing
 
@@ -140,8 +147,12 @@ cdef void fit_parabolas(const Diagnosis* diagnosis, double* work) noexcept nogil
 
 cdef bint shows_rounding(const Diagnosis* diagnosis, const double* work,
                          const double* values) noexcept nogil:
-    """Whether the functions round x to single precision. They do if rounding the line's last point
-    changed no value, though some value is precise enough to show it. A false True is harmless."""
+    """Whether the functions round x to single precision.
+
+    `values` come from the line's last point, rounded to single precision. The result is True if
+    they all equal the values at the unrounded point. Some value must also be precise enough that
+    the rounding could have changed it. Returning True by mistake does no harm.
+    """
     cdef Py_ssize_t i, m = diagnosis.m
     cdef const double* last = work + (LINE_POINTS - 1) * m
     cdef bint visible = diagnosis.single
@@ -158,7 +169,7 @@ cdef void choose_line(Diagnosis* diagnosis, double* work) noexcept nogil:
     cdef bint shorter = False, longer = False, changed = False
     cdef Py_ssize_t i
     for i in range(diagnosis.m):
-        # The least spacing is `shortest` times that of the first line that was not too long.
+        # The smallest t allowed is `shortest` times the t of the first line that was not too long.
         shorter |= found[i].open and diagnosis.t / LINE_RATIO >= diagnosis.shortest * (
             diagnosis.t if found[i].too_long else min(found[i].spacing, 1))
         longer |= found[i].spacing > 0 and not (found[i].kink or is_resolved(&found[i]))
@@ -183,14 +194,15 @@ cdef inline bint is_rough(const Finding* found, const Reading* seen) noexcept no
 
 
 cdef inline bint is_truncation(const Finding* found, const Reading* seen) noexcept nogil:
-    """Whether the roughness comes from a smooth function's higher derivatives. Differences of a
-    smooth function shrink with their order, whereas those of noise grow and alternate in sign."""
+    """Whether the roughness comes from the higher derivatives of a smooth function. For a smooth
+    function, fourth differences are smaller than third differences. For noise, they are larger and
+    alternate in sign."""
     return is_rough(found, seen) and (
         seen.largest_fourth < seen.largest_third / 2 or not seen.alternates)
 
 
 cdef inline bint bends(const Reading* seen) noexcept nogil:
-    """Whether the slope differs between the line's two halves, as at a kink but not at a jump."""
+    """Whether the line's two halves have different slopes. A kink causes this; a jump does not."""
     return min(fabs(seen.after - seen.before), fabs(seen.turn)) > seen.largest_second / 2
 
 
@@ -199,8 +211,11 @@ cdef inline bint shows_curvature(const Reading* seen) noexcept nogil:
 
 
 cdef inline bint has_corner(const Finding* found, const Reading* seen) noexcept nogil:
-    """Whether one or two of the five second differences stand out, as at a kink or a jump; or three
-    of one sign, as at two kinks. At an inflection only one is small, and the result is False."""
+    """Whether a few of the line's five second differences are far larger than the others.
+
+    A kink or a jump makes one or two of them large. Two kinks can make three large, all of one
+    sign. An inflection point makes four large, and does not count.
+    """
     cdef bint one_sign = 2 * fabs(seen.turn) > seen.total_second
     return seen.largest_second > KINK_RATIO * max(
         seen.small_second if one_sign else seen.median_second, noise_floor(found, seen))
@@ -216,7 +231,8 @@ cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
         for i in range(diagnosis.m):
             seen = read_line(&diagnosis.line, diagnosis.m, work, i)
             if found[i].open and was_too_long(&found[i], &seen, diagnosis.t):
-                afresh |= not found[i].curved  # if set, all `open` Findings restart from this line
+                # If `afresh`, all unfinished functions take new estimates from the current line.
+                afresh |= not found[i].curved
                 found[i].too_long = True
     for i in range(diagnosis.m):
         seen = read_line(&diagnosis.line, diagnosis.m, work, i)
@@ -236,9 +252,12 @@ cdef void read_findings(Diagnosis* diagnosis, double* work) noexcept nogil:
 
 
 cdef bint was_too_long(const Finding* found, const Reading* seen, double t) noexcept nogil:
-    """Whether this shorter line shows that the previous one was rough only because it was too long.
-    Such roughness comes from smooth curvature, or from rounding the large values far from x. If the
-    previous line already showed a curvature, the roughness must have shrunk tenfold."""
+    """Whether the function was rough on the previous line only because that line was too long.
+
+    A long line can make a smooth function rough in two ways. Its higher derivatives may be large.
+    Or its values far from x may be large, and so have large rounding errors. If the previous line
+    gave a reliable curvature, the roughness must be ten times smaller on the current line.
+    """
     cdef double second = seen.median_second * (found.spacing / t) ** 2
     if NOISE_SPREAD * seen.largest_fourth < found.roughness < NOISE_SPREAD * FLT_EPSILON * (
             change_over_line(found)) and seen.level < change_over_line(found) / NOISE_SPREAD:
@@ -265,7 +284,8 @@ cdef void adopt_reading(const Diagnosis* diagnosis, Finding* found,
     found.kink = has_corner(found, seen)
     found.clipped = bends(seen) and not (seen.before and seen.after)
     found.open = is_rough(found, seen) or found.kink
-    if found.kink:  # a one-sided line should describe x, not a kink beyond x, so shorten it
+    # If x is at one end of the line, the kink may lie well away from x. A shorter line avoids it.
+    if found.kink:
         found.too_long = not diagnosis.line.centred and diagnosis.shortest < t
     else:
         found.too_long = is_truncation(found, seen)
@@ -274,14 +294,18 @@ cdef void adopt_reading(const Diagnosis* diagnosis, Finding* found,
     if seen.noise > NOISE_SPREAD * DBL_EPSILON * seen.level and not found.too_long:
         found.noise = max(found.noise, seen.noise)
     found.shrunk = False
-    # A staircase looks exactly linear if each interval holds equally many jumps, so look closer.
+    # A staircase looks exactly linear if equally many jumps lie between each two adjacent points.
+    # So if the function looks exactly linear, ask for a shorter line.
     found.open |= seen.largest_second < NOISE_SPREAD * noise_floor(found, seen) < (
         fabs(seen.slope) / LINE_RATIO)
 
 
 cdef void note_staircase(Finding* found, double t) noexcept nogil:
-    """Handles a function that is constant on this line, but varied on a longer one of spacing t.
-    Unless this line is on the flat side of a kink, that is a staircase, and its jumps are noise."""
+    """Handles a function that is constant on the current line but varied on the previous line.
+
+    `t` is the spacing of the previous line. If the function is flat on one side of a known kink,
+    the kink explains the constant values. Otherwise it is a staircase, whose jumps count as noise.
+    """
     found.open = False
     if found.kink and found.clipped and not found.too_long:
         return
@@ -292,9 +316,12 @@ cdef void note_staircase(Finding* found, double t) noexcept nogil:
 
 
 cdef void compare_reading(Finding* found, const Reading* seen, bint rounds_x) noexcept nogil:
-    """Compares this line with the previous, longer one. Roughness that has not shrunk is noise. A
-    kink that only the longer line reached is still near x, so it is reported. If the functions
-    round x, no line is short enough to tell a single jump from a staircase."""
+    """Tells noise from a kink, by comparing the current line with the previous, longer line.
+
+    If the roughness has not shrunk, it counts as noise. A kink that only the longer line crossed is
+    still reported, because it is near x. If the functions round x, a jump counts as noise, because
+    no line can then be short enough to isolate one jump.
+    """
     cdef bint corner = has_corner(found, seen)
     cdef bint stays = NOISE_SPREAD * seen.largest_fourth > found.roughness
     if stays:
@@ -318,7 +345,8 @@ assert LINE_POINTS * sizeof(double) + sizeof(Finding) == DIAGNOSIS_ROWS * sizeof
 
 def diagnose(fun, const double[::1] x, const double[::1] h, bint centred=True, double longest=1,
              bint rounds_x=False):
-    """Diagnoses a Python function. Returns its Findings as dicts, and whether it rounds x."""
+    """Runs the diagnosis on the Python function `fun`. Returns a list with one Finding (as a dict)
+    for each output of `fun`, and whether `fun` rounds x to single precision."""
     cdef Diagnosis diagnosis
     cdef Box box = Box(lower=NULL, upper=NULL)
     cdef const double[::1] values = np.array(fun(np.array(x)), float, ndmin=1)

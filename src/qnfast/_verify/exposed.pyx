@@ -18,7 +18,8 @@ def response(double level, double slope, double curvature):
 
 
 def sizes_after(const double[::1] x0, const double[::1] responses):
-    """The variables' magnitudes (`size_of`) at x0, after `observe_response` has corrected them."""
+    """Guesses each variable's magnitude from x0, corrects it with `observe_response`, and returns
+    the corrected magnitudes."""
     cdef Scales known
     cdef double[::1] typical = np.empty(len(x0))
     cdef Py_ssize_t j, n = len(x0)

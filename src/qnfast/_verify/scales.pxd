@@ -1,11 +1,12 @@
-# Estimates the scale of a variable from the largest slope and curvature seen along it.
+# Estimates the scale of a variable x[j] from the largest slope and curvature seen along x[j].
+# The formulas use four quantities:
 #
-#     change     a typical change of the function; for residual or constraint v[i] with Jacobian J,
-#                |v[i]| + sum |J[i, j] x[j]|
-#     response   min(change / slope, sqrt(change / curvature)): the distance that x[j] must move to
-#                alter the function by `change`
-#     span       the length scale: the distance over which the function changes shape along x[j]
-#     size       the magnitude of x[j]. It exceeds the span if x[j] has a large offset
+#     change     A typical change in the function's value. For a residual or a constraint v[i] with
+#                Jacobian J, this is |v[i]| + sum |J[i, j] * x[j]|.
+#     response   The distance that x[j] must move to alter the function by `change`. This is
+#                min(change / slope, sqrt(change / curvature)).
+#     span       The distance along x[j] over which the function changes shape.
+#     size       The magnitude of x[j]. The size exceeds the span if x[j] includes a large offset.
 #
 # A slope or a curvature that is not known is passed as 0.
 from libc.math cimport INFINITY, exp2, fabs, sqrt
@@ -15,7 +16,7 @@ from qnfast._numerics.scales cimport Scales, enlarge, is_zero, size_of
 from qnfast._numerics.significance cimport least_scale
 
 cdef enum:
-    SCALE_MARGIN = 10  # the safety factor between a response and a scale inferred from it
+    SCALE_MARGIN = 10  # a safety factor for inferring a size or a span from a response
 
 
 cdef inline double response(double change, double slope, double curvature) noexcept nogil:
@@ -26,20 +27,24 @@ cdef inline double response(double change, double slope, double curvature) noexc
 
 cdef inline double span_by(double size, double x, double change, double slope,
                            double curvature) noexcept nogil:
-    """The span of a variable of value x: its size, or less if its response is far shorter."""
+    """Estimates the span of a variable whose value is x. The span normally equals `size`. It is
+    shorter if a shorter move already alters the function by 10 * `change`."""
     return min(size, max(response(SCALE_MARGIN * change, slope, curvature), least_scale(x)))
 
 
 cdef inline double size_near_zero(double size, double response) noexcept nogil:
-    """Corrects the size of a variable that is 0 but for rounding, as sin(pi) is. If a move by
-    `size` has almost no effect (size < 1e-5 * response), returns at least min(response, 1)."""
+    """Corrects the size of a variable that is 0 up to rounding, like sin(pi). Such a variable is
+    recognized by a size so small that a move of that length hardly changes the function."""
     return max(size, min(response, 1)) if size < 1e-5 * response else size
 
 
 cdef inline void observe_response(Scales* scales, Py_ssize_t n, const double* x, Py_ssize_t j,
                                   double start, double x_max, double response) noexcept nogil:
-    """If the size of x[j] is far below its response, increases it to a tenth of the response. The
-    new size stays below x_max, and below |start| unless the variable started at 0."""
+    """If the size of x[j] is far below its response, increases the size to a tenth of the response.
+
+    The new size is capped at a tenth of `x_max`, the largest magnitude of any variable. If the
+    initial value `start` of x[j] is not 0, the new size is also capped at |start|.
+    """
     cdef double size = min(response, x_max) / SCALE_MARGIN
     scales.typical[j] = size_near_zero(scales.typical[j], response)
     if not is_zero(start):
@@ -50,17 +55,24 @@ cdef inline void observe_response(Scales* scales, Py_ssize_t n, const double* x,
 
 cdef inline bint is_underscaled(double size, double response, double slope, double change,
                                 double least) noexcept nogil:
-    """Whether a variable's size is far below its response, and a move of about the response could
-    lower f by more than `least`. This happens when a variable in large units starts near 0."""
+    """Whether `size` badly underestimates how far a variable should move. That can happen when a
+    variable starts near 0 but its natural values are large.
+
+    Two conditions must both hold. The response must be far larger than `size`. A move of about the
+    response must be able to lower f by more than `least`.
+    """
     cdef double fall = fabs(slope) * response
     return response > 64 * size and fall * (fall / change) > least
 
 
 cdef inline (double, double) stiffness_of(Py_ssize_t n, const double* x, const double* y,
                                           double sy) noexcept nogil:
-    """Two estimates of x'Bx from one secant pair, using B[j, j] >= y[j]^2 / s'y. The first is (sum
-    |x[j] y[j]|)^2 / s'y. The second replaces each nonzero |x[j] y[j]| by their geometric mean, so
-    that a few variables with large offsets cannot inflate it."""
+    """Returns two estimates of x'Bx, where B is the Hessian, from one secant pair (s, y).
+
+    Both rest on the bound B[j, j] >= y[j]^2 / s'y. The first is (sum |x[j] * y[j]|)^2 / s'y. The
+    second replaces each nonzero term of that sum by the geometric mean of those terms. A few
+    variables with large offsets therefore cannot inflate the second estimate.
+    """
     cdef double count = 0, total = 0, powers = 0, term
     cdef Py_ssize_t j
     if sy > 0:

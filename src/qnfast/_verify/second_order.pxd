@@ -1,23 +1,33 @@
 # The second-order check: whether a point that passes a first-order test is a minimizer.
 #
-# The check solves W p = -r by conjugate gradients, where W is the true Hessian, r starts random and
-# the solver's H is the preconditioner. A "product" is a Hessian-vector product W s, measured as the
-# change y of the gradient over a step s = t d. Each product updates H. If H is exact, one product
-# ends the solve. The directions d are conjugate, so their Newton steps sum to the full one.
+# The check looks for directions of low or negative curvature. To find them, it runs conjugate
+# gradients on a linear system with the true Hessian and a random right-hand side. The residual is
+# r, and the search direction is d. The preconditioner is the solver's inverse Hessian estimate H.
 #
-# A direction is "flat" if its curvature is negative or too small to measure. Along flat directions,
-# and along any extra directions that the solver adds, "trials" evaluate f in search of a lower
-# point. scales[j] is the move of x[j] that counts as large, and the "length" of a step s is
-# max |s[j]| / scales[j]. Each solver subclasses SecondOrder, and supplies the vectors.
+# A "product" is a Hessian-vector product, measured as the change y of the gradient g over a step
+# s = t * d. Each product also updates H. If H is exact, conjugate gradients need only one product.
+# The directions d are conjugate, so the Newton steps along them add up to the full Newton step.
+#
+# A direction is "flat" if its curvature is negative or too small to measure. A "trial" is an
+# evaluation of f in search of a point lower than x. Trials are made along each flat direction, and
+# along any extra directions that the solver adds.
+#
+# `scales[j]` is the distance that counts as a large move of x[j]. The "length" of a step s is
+# max |s[j]| / scales[j]. Each solver subclasses SecondOrder, and allocates the vectors.
 
 cdef enum:
-    # With up to 8 free variables the check explores all directions. With more, it takes 8 products.
+    # With up to 8 free variables, the check explores all directions. With more variables, it
+    # normally stops after 8 products.
     MAX_PRODUCTS = 8
-    MAX_FLATS = 3  # each flat direction costs trials, and more than 3 suggest redundant variables
-    TRIAL_RATIO = 8  # the ratio of successive trial steps; the first has the length 1 / TRIAL_RATIO
-    MOST_TRIALS = 12  # trials along one direction, enough to cover ten orders of magnitude
-    CLEAR_SNR = 100  # a quantity over 100 times its error is accurate to 1%
-    # A decrease must be over 4 times the one that H predicts, since that may be 2 times too low.
+    # The limit on flat directions. Each one costs several evaluations of f, and finding more than 3
+    # suggests that some variables are redundant.
+    MAX_FLATS = 3
+    # The ratio between successive trial steps. The first trial step has length 1 / TRIAL_RATIO.
+    TRIAL_RATIO = 8
+    MOST_TRIALS = 12  # the limit on trials along a direction; 12 cover ten orders of magnitude
+    CLEAR_SNR = 100  # the signal-to-noise ratio at which a quantity is accurate to 1%
+    # A solver may require a trial to decrease f by 4 times as much as H predicted. This margin is
+    # needed because H's prediction may be too low by a factor of 2.
     PREDICTION_MARGIN = 4
 
 cdef enum CheckStage:
@@ -27,53 +37,69 @@ cdef enum CheckStage:
     LOWER  # finished: f at the last trial is significantly below f(x)
     CHECKED  # finished: no trial had a significantly lower f
 
-# The search for a lower point among the trials x + sign t d.
+# The state of a search for a lower f at the points x + sign * t * d.
 cdef struct Trials:
     double t, sign
-    double slope, second  # the first and second derivatives of f along sign d
-    double least  # the decrease that a trial must exceed to count as lower
-    double longest  # t grows up to this limit while f stays unchanged
+    double slope, second  # the first and second derivatives of f along sign * d
+    double least  # a trial counts as lower only if it decreases f by more than this
+    double longest  # as long as the trials leave f unchanged, t grows up to this limit
     double stride  # the factor by which t grows or shrinks
-    double low, high  # the longest t that did not increase f, and the shortest that did; or 0
-    double claimed  # a decrease to be confirmed at a nearby t, in case it is cancellation; or 0
-    int count, most  # the trials made on this side of x, and their limit
-    bint both_sides  # the side -sign is still to be searched
-    bint shrinks  # t only shrinks: a trial that leaves f unchanged counts as too long
-    bint grows  # t only grows: the first trial that increases f ends the search
+    # `low` is the largest t that did not increase f. `high` is the smallest t that increased f.
+    # Each is 0 until such a t is found.
+    double low, high
+    # A decrease of f that may be a cancellation error, and awaits a second trial at a nearby t.
+    # It is 0 if no decrease awaits confirmation.
+    double claimed
+    int count, most  # `count` is the number of trials on this side of x; `most` is its limit
+    bint both_sides  # the opposite side of x is still to be searched
+    bint shrinks  # t shrinks after every trial that is not lower, even if f is unchanged
+    bint grows  # t never shrinks; instead, the first trial that increases f ends the search
 
 cdef struct Check:
     CheckStage stage
-    int round  # the number of checks in this run, which seeds r
-    # The solver sets these between `prepare` and `begin`:
+    int round  # the number of checks so far in this run; it is the seed for the random r
+    # The solver sets the following fields after calling `prepare` and before calling `begin`.
     double least  # the smallest decrease of f that is significant
-    double least_if_flat  # replaces `least` along a flat direction, where f may fall by accident
+    # The smallest significant decrease along a flat direction, where f may fall by accident.
+    double least_if_flat
     double f, rounding  # f(x) and its rounding error
-    double error  # the largest (error of g[j]) * scales[j]; 0 for an exact gradient
-    double epsilon  # the relative rounding error of the terms that make up g
-    double flat_fraction  # a curvature below this fraction of the largest counts as 0
-    double plateau  # a flat direction is followed up to this length while f stays unchanged
-    int most, most_longer  # the limits on products, and on the repeats of one with a longer step
+    double error  # the maximum over j of scales[j] * (error in g[j]); 0 for an exact gradient
+    double epsilon  # the relative rounding error of the terms that are summed to compute g
+    double flat_fraction  # a curvature below this fraction of the largest curvature counts as 0
+    double plateau  # along a flat direction where f is constant, trials go out to this length
+    # `most` limits the number of products. `most_longer` limits how often one product may be
+    # repeated with a longer step.
+    int most, most_longer
     bint thorough  # g comes from central differences, and all directions are to be explored
     bint trusts  # a decrease is accepted without a second evaluation nearby to confirm it
-    bint near  # a lengthened product may move no variable by over half of its magnitude
-    int spare  # extra products allowed while r grows, as it does near a direction of low curvature
-    # The check itself sets these:
-    int products, flats, longer, lines  # counts: products, flat and extra directions, repeats
+    bint near  # when a product's step is lengthened, no x[j] may move by over half its magnitude
+    # The number of products allowed beyond `most` while the residual r keeps growing. A growing r
+    # indicates a direction of low curvature.
+    int spare
+    # The check itself sets the remaining fields.
+    # `products` counts the products, and `flats` the flat directions. `longer` counts the repeats
+    # of the current product. `lines` counts the extra directions requested from the solver.
+    int products, flats, longer, lines
     bint done  # no more products are to be taken
     bint complete  # conjugate gradients have converged, so no direction was missed
     bint partial  # the curvature along some direction could not be measured
     bint flat  # the direction of the last product was flat
-    bint inconsistent  # f and g did not fit a quadratic, within their errors, in some product
-    bint refuted  # the last value of f may be spoilt by cancellation, and must not be used
-    double share  # |r|^2 at the start, divided by the number of its components
+    bint inconsistent  # in some product, the changes in f and g did not fit a quadratic function
+    bint refuted  # the last value of f may be a cancellation error, and must not be used
+    double share  # the initial |r|^2, divided by the number of nonzero components of r
     double last_residual  # |r|^2 before the last product
-    double max_curvature  # the largest curvature so far, s'y / length(s)^2
-    double t  # the step of the last product is t d; during trials, this is their first t
-    double sy, sy_error, mismatch  # last product: s'y, its error, |change in f - g's - s'y / 2|
+    double max_curvature  # the largest curvature s'y / length(s)^2 of any product so far
+    double t  # the last product's step is t * d; during trials, this holds the first trial's t
+    # These describe the last product. `sy` is s'y, and `sy_error` is the error in s'y. `mismatch`
+    # is the gap between the actual change in f and the quadratic prediction s'g + s'y / 2.
+    double sy, sy_error, mismatch
     double decrease  # the decrease of f that the Newton step predicts
-    double sure_decrease  # the part of `decrease` from slopes that exceed the gradient's error
+    # The part of `decrease` that comes from directions where the slope is larger than its error.
+    double sure_decrease
     double hidden  # the largest decrease of f that may go unnoticed because of the error in g
-    double valley_f  # f when a check last met a valley too narrow for finite differences; or inf
+    # The value of f when a check last found a valley too narrow for finite differences to resolve.
+    # It is infinite if no check has found such a valley.
+    double valley_f
     Trials trials
 
 
@@ -89,27 +115,31 @@ cdef inline double predicted_at(const Trials* trials, double t) noexcept nogil:
 cdef class SecondOrder:
     cdef Check* now
     cdef Py_ssize_t n
-    cdef const double* scales  # 0 for a variable that is held fixed
+    cdef const double* scales  # scales[j] is 0 if x[j] is held fixed
     cdef double* r
     cdef double* d
-    cdef double* newton  # the Newton step within the directions measured so far
+    cdef double* newton  # the Newton step in the subspace of the directions measured so far
 
     # Clears the state, and sets each r[j] to a random number of magnitude up to level / scales[j].
     cdef void prepare(self, double level) noexcept nogil
-    # Starts the solve, for an r with `count` components that are not 0.
+    # Starts conjugate gradients. `count` is the number of nonzero components of r.
     cdef void begin(self, Py_ssize_t count) noexcept nogil
-    # Sets up the check for a finite-difference g in few variables. Any curvature above its error
-    # counts as positive, and a product's step is lengthened until the curvature exceeds that error.
+    # Configures the check for a problem with few variables and a finite-difference gradient. A
+    # curvature then counts as positive whenever it exceeds its own error. If a curvature is too
+    # small to measure, the product is repeated with a longer step.
     cdef void seek_flattest(self, bint central) noexcept nogil
-    # Sets the next point to evaluate. Returns VALUES for f, BOTH for f and g, or 0 when finished.
+    # Chooses the next point to evaluate. Returns VALUES if only f is needed there, and BOTH if f
+    # and g are needed. Returns 0 if the check is finished.
     cdef int advance(self) except -1 nogil
-    # Receives a product: over the step s, f has changed by `change`, and the gradient from g to g +
-    # y. The rounding error of g[j] is epsilon * |terms[j]|.
+    # Receives the result of a product. Over the step s, f changed by `change` and the gradient g
+    # changed by y. The rounding error of g[j] is taken to be now.epsilon * |terms[j]|.
     cdef int tell_product(self, double change, const double* s, const double* y, const double* g,
                           const double* terms) except -1 nogil
-    # Receives the decrease of f at a trial. If `doubts`, even an expected one must be confirmed.
+    # Receives the decrease of f at a trial. An unexpectedly large decrease must be confirmed by a
+    # second trial nearby. If `doubts` is true, an expected decrease must be confirmed too.
     cdef void tell_trial(self, double decrease, bint doubts) noexcept nogil
-    # Starts trials downhill, given f's derivatives along d. The caller may change their settings.
+    # Starts trials along d or -d, whichever is downhill. `slope` and `second` are the derivatives
+    # of f along d. Returns the settings of the trials, which the caller may change.
     cdef Trials* begin_trials(self, double t, double slope, double second) noexcept nogil
     # Whether a decrease far above `least` may go unnoticed because of the error in g.
     cdef bint is_unresolved(self, double least) noexcept nogil
@@ -125,27 +155,31 @@ cdef class SecondOrder:
 
     # Methods for each solver to override.
 
-    # Sets d = -Hr. Returns the curvature d' inv(H) d; 0 if that is unknown; NaN if d is unusable.
+    # Sets d = -H r, and returns the curvature that H predicts along d, which is d' inv(H) d.
+    # Returns 0 if H gives no prediction. Returns NaN if d is unusable.
     cdef double precondition(self) except? -1 nogil
-    # Makes x + t d the next point to evaluate. Returns False if that point equals x.
+    # Makes x + t * d the next point to evaluate. Returns False if that point equals x.
     cdef bint place(self, double t) except -1 nogil
-    # Updates H with a product of positive curvature. r has already been updated.
+    # Updates H with a pair (s, y) for which s'y > 0. The residual r is updated before this call.
     cdef int learn(self, const double* s, const double* y) except -1 nogil
-    # The largest t for which x + sign t d is allowed.
+    # The largest t for which the constraints allow the point x + sign * t * d.
     cdef double room(self, double sign) noexcept nogil
-    # Lets the solver adjust the t proposed for a product. `curvature` is H's prediction, or 0.
+    # Returns the t to use for a product, given a proposed t. `curvature` is the curvature that H
+    # predicts along d, or 0 if H gives no prediction.
     cdef double product_step(self, double t, double curvature) noexcept nogil
-    # The t at which some variable moves by its own magnitude.
+    # The smallest t at which the step t * d moves some variable by its own magnitude.
     cdef double farthest(self) noexcept nogil
-    # Whether a trial at t would be too short to matter.
+    # Whether the trial step t * d would be too short to decrease f significantly.
     cdef bint is_too_short(self, double t) noexcept nogil
-    # Sets d to extra direction number `now.lines`, and begins its trials. False if none is left.
+    # Sets d to the solver's next extra direction, and begins trials along d. `now.lines` numbers
+    # these directions from 1. Returns False if no direction is left.
     cdef bint further_line(self) except -1 nogil
 
 
 # Whether the counters in a state loaded from a file are in range, so that every loop ends.
 cdef bint is_valid_check(const Check* check) noexcept nogil
-# Sets r to a random vector that moves variables of equal |x[j]| apart, and is 0 in the others. Such
-# ties arise when a run preserves a symmetry of x0. `table` is work space of n doubles.
+# Sets r to a random direction that separates variables whose |x[j]| are equal. For every other
+# variable, r[j] is 0. Variables stay equal in this way when a run preserves a symmetry of x0.
+# `table` is work space of n doubles.
 cdef void across_ties(Py_ssize_t n, const double* x, const double* scales, double* r,
                       double* table) noexcept nogil

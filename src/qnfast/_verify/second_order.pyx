@@ -1,8 +1,11 @@
 """Checks whether a stationary point x is a minimizer. second_order.pxd has the method in full.
 
-Conjugate gradients, with the residual r, measure the curvature s'y along steps s = t d. Each such
-Hessian-vector product is a "product". A direction is "flat" if s'y is negative or within its error.
-"Trials" evaluate f along d, in search of a lower point. `now` is the state of the check.
+The check runs conjugate gradients on the true Hessian, with the search direction d and a residual r
+that starts random. The preconditioner is the solver's inverse Hessian estimate H.
+
+A "product" is a Hessian-vector product, measured as the change y of the gradient g over a step
+s = t * d. The direction d is "flat" if s'y is negative or smaller than its error. A "trial" is an
+evaluation of f along d, in search of a point lower than x. `now` holds the state of the check.
 """
 import numpy as np
 
@@ -18,8 +21,10 @@ from qnfast._numerics.surprise cimport confirms, is_surprising, neighbour
 from qnfast._protocol.request cimport BOTH, VALUES
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
 
-cdef const double MIN_PRODUCT_LENGTH = 1e-6  # a relative step this long gives y ten correct digits
-cdef const double MIN_PROMISE = 1e-6  # t keeps growing while f falls by over 1e-6 * trials.least
+# The shortest step of a product, relative to the variables' scales. It gives y ten correct digits.
+cdef const double MIN_PRODUCT_LENGTH = 1e-6
+# A decrease of f below this fraction of a significant one is no reason to try a longer step.
+cdef const double MIN_PROMISE = 1e-6
 cdef const double MIN_BRACKET_RATIO = 1.5  # trials end once t is bracketed within this factor
 
 
@@ -38,7 +43,8 @@ cdef class SecondOrder:
         self.now.valley_f = valley_f
         self.now.round = round
         self.now.epsilon = CLEAR_SNR * DBL_EPSILON
-        self.now.flat_fraction = 1e-14  # rounding s leaks this much of other curvatures into s'y
+        # Rounding errors in s can change a curvature by this fraction of the largest curvature.
+        self.now.flat_fraction = 1e-14
         if self.r:
             fill(self.n, 0, self.newton)
             for j in range(self.n):
@@ -46,8 +52,9 @@ cdef class SecondOrder:
 
     cdef void begin(self, Py_ssize_t count) noexcept nogil:
         self.now.share = self.residual() / max(count, 1)
-        # An earlier check may have met a valley too narrow for finite differences. Until f has
-        # fallen, assume that x is still in it, since the new random r may miss it.
+        # An earlier check may have found a valley too narrow for finite differences to resolve.
+        # This check could miss that valley, because r is random. So assume that x is still in the
+        # valley until f has fallen clearly.
         if self.now.thorough and self.now.valley_f - self.now.f <= CLEAR_SNR * self.now.least:
             self.now.hidden = INFINITY
 
@@ -95,7 +102,7 @@ cdef class SecondOrder:
         return longest
 
     cdef double residual(self) noexcept nogil:
-        """sum((r[j] scales[j])^2)."""
+        """The squared norm of the scaled residual: sum (r[j] * scales[j])^2."""
         cdef double total = 0
         cdef Py_ssize_t j
         for j in range(self.n):
@@ -109,25 +116,26 @@ cdef class SecondOrder:
         cdef double curvature = self.precondition(), residual = self.residual(), unit, length
         cdef int most = now.most + (now.spare if residual > now.last_residual else 0)
         now.last_residual = residual
-        # The solve ends once |r|^2 <= tolerance * (the mean r[j]^2 at the start). With 1e-3, there
-        # is a 2% chance that a given direction is missed. An exact H meets any tolerance with one
-        # product, so the test after the first product is tighter.
+        # Conjugate gradients stop once |r|^2 <= tolerance * (the mean of the initial r[j]^2). With
+        # a tolerance of 1e-3, any given direction has a 2% chance of being missed. The tolerance
+        # after the first product is tighter, because an exact H would make r zero in one product.
         cdef double tolerance = 1e-5 if now.products <= 1 or now.thorough else 1e-3
-        if now.thorough and now.products <= now.most // 3:  # within the first n products or so
-            tolerance *= tolerance
+        if now.thorough and now.products <= now.most // 3:
+            tolerance *= tolerance  # stricter for the first third of the allowed products
         if not residual > tolerance * now.share:
             now.complete = not now.partial
             return False
         if now.products >= most or now.flats >= MAX_FLATS:
             self._note_unresolved()
             if now.thorough and now.flats < MAX_FLATS and residual > now.share / <double>CLEAR_SNR:
-                now.hidden = INFINITY  # about 3 n products have failed to make r small
-                if not now.inconsistent:  # if f and g disagreed, noise may be the cause instead
+                now.hidden = INFINITY  # no convergence, so a large decrease may have been missed
+                # Blame a narrow valley, unless a mismatch between f and g points to noise.
+                if not now.inconsistent:
                     now.valley_f = now.f
             return False
         if isnan(curvature):
             return False
-        # Choose a step over which H predicts changes in f and g far above their errors.
+        # Choose a step long enough that the predicted changes in f and g far exceed their errors.
         unit = 1 / self.length(self.d)
         curvature = curvature * unit * unit
         length = MIN_PRODUCT_LENGTH
@@ -152,7 +160,7 @@ cdef class SecondOrder:
         if now.error and length < 2 * longest_product() and now.mismatch > fabs(sy) + error:
             now.hidden = max(now.hidden, now.mismatch)  # f is noisier than was assumed
         now.inconsistent |= now.mismatch > NOISE_SPREAD * error
-        # After a long step, if g does not explain the change in f, suspect cancellation in f.
+        # If g does not explain the change in f over a long step, suspect a cancellation error in f.
         now.refuted = now.longer and length > 2 * longest_product() and (
             fabs(change) < NOISE_SPREAD * now.mismatch)
         if fabs(sy) < NOISE_SPREAD * error and self._lengthen(length, slope):
@@ -163,13 +171,15 @@ cdef class SecondOrder:
         if now.flat:
             self._note_unresolved()
             if now.thorough and change > CLEAR_SNR * now.least:
-                # f rises although s'y is about 0: a valley too narrow for finite differences.
+                # f rose although s'y is about 0. This indicates a valley too narrow for finite
+                # differences to resolve.
                 now.hidden, now.valley_f = INFINITY, now.f
             self._leave_out(s, length)
             trials = self.begin_trials(fabs(t) / length / <double>TRIAL_RATIO, slope / t,
                                        min(sy, 0) / t / t)
             if fabs(slope) > max(now.error * length, fabs(sy)):
-                trials.t = max(trials.t, fabs(t))  # the slope dominates over all of s, so try s
+                # The slope outweighs the curvature over the step s, so go at least as far as s.
+                trials.t = max(trials.t, fabs(t))
             trials.least, trials.longest = now.least_if_flat, now.plateau * fabs(t) / length
             trials.both_sides = now.error > 0 or fabs(slope) / length <= now.least or sy < -error
             return 0
@@ -184,11 +194,14 @@ cdef class SecondOrder:
         return self.learn(s, y)
 
     cdef bint _lengthen(self, double length, double slope) noexcept nogil:
-        """Repeats a product with a longer step, if allowed, when s'y is small beside its error. If
-        f has no slope along d, the step is limited, since f may overflow far along such a d."""
+        """Plans to repeat the last product with a longer step, because s'y was not clearly above
+        its error. Returns False if no longer step is allowed.
+
+        If f has no measurable slope along d, the step is capped, since f may overflow far from x.
+        """
         cdef Check* now = self.now
         cdef double sign = copysign(1, now.t), factor = longest_product() / length
-        if now.thorough:  # grow less if s'y already exceeds its error
+        if now.thorough:  # if s'y already exceeds its error, a smaller factor is enough
             factor = max(factor,
                          NOISE_SPREAD if now.sy > now.sy_error else TRIAL_RATIO * TRIAL_RATIO)
         cdef double t = min(factor * fabs(now.t), self.room(sign) / 2)
@@ -202,13 +215,14 @@ cdef class SecondOrder:
         return now.stage == LONGER
 
     cdef void _note_unresolved(self) noexcept nogil:
-        """If d has no curvature, f may fall along it by up to (error of the slope) * (longest
-        step). Records that possible decrease in `hidden`."""
+        """Records in `now.hidden` how large a decrease along d the error in g could conceal.
+        With no curvature along d, that decrease is (error in the slope) * (longest step)."""
         cdef double error = self.now.error * self.length(self.d)
         self.now.hidden = max(self.now.hidden, error * self.farthest())
 
     cdef void _leave_out(self, const double* s, double length) noexcept nogil:
-        """Projects the flat direction s out of r, so that the solve can go on with the others."""
+        """Removes from r its component along the flat step s, so that conjugate gradients can go on
+        to other directions."""
         cdef double part = 0, norm = 0, u
         cdef Py_ssize_t j
         for j in range(self.n):
@@ -244,7 +258,8 @@ cdef class SecondOrder:
     cdef void tell_trial(self, double decrease, bint doubts) noexcept nogil:
         cdef Trials* trials = &self.now.trials
         cdef double predicted = predicted_at(trials, trials.t)
-        # Ignore a decrease far below what the error in g may conceal, or the run would crawl.
+        # Ignore a decrease that is tiny beside the decrease that the error in g could conceal.
+        # Otherwise the solver would take a great many tiny steps.
         cdef double least = max(trials.least, self._hidden() / <double>(CLEAR_SNR * CLEAR_SNR))
         trials.count += 1
         self.now.refuted = trials.claimed and not confirms(decrease, trials.claimed, self.now.f,
@@ -254,13 +269,15 @@ cdef class SecondOrder:
                     doubts or is_surprising(decrease, predicted, INFINITY, 0)):
                 self.now.stage = LOWER
                 if self.now.thorough and self.now.flat and not (self.now.lines or trials.second):
-                    self.now.valley_f = self.now.f  # f falls along a flat direction: a valley
+                    # f fell along a direction with no measurable curvature, so x is in a valley.
+                    self.now.valley_f = self.now.f
             else:
                 trials.claimed, trials.t = decrease, neighbour(trials.t)
                 trials.count -= 1
             return
         trials.claimed = 0
-        # Bracket t. On a plateau, a dip may lie between a t that leaves f unchanged and a higher f.
+        # Update the bracket [low, high] on t. A t that leaves f unchanged can be the lower end,
+        # because f may dip between that t and a larger t at which f rises.
         if self.now.refuted or trials.shrinks or not -self.now.least <= decrease < INFINITY and (
                 not trials.grows or not fabs(decrease) <= trials.least):
             trials.high = trials.t
@@ -271,7 +288,8 @@ cdef class SecondOrder:
         elif trials.high and trials.low:
             trials.t = sqrt(trials.low * trials.high)
         elif trials.high and trials.second < 0 and -INFINITY < decrease < 0:
-            # Go to the minimizer of a t^2 + b t^4, fitted to the negative curvature and this trial.
+            # Model the change in f as a * t^2 + b * t^4, and move t to the model's minimizer. The
+            # negative curvature gives a, and this trial gives b.
             trials.t *= max(sqrt(predicted / (predicted - decrease) / 2), 1 / trials.stride)
         elif trials.high:
             trials.t /= trials.stride
@@ -326,9 +344,10 @@ cdef bint is_valid_check(const Check* check) noexcept nogil:
 
 cdef void across_ties(Py_ssize_t n, const double* x, const double* scales, double* r,
                       double* table) noexcept nogil:
-    """Finds equal |x[j]| with a hash table of 2 n slots. The last 30 bits of x[j] are ignored,
-    since a saddle point magnifies rounding errors between variables that should be equal."""
-    cdef uint32_t* places = <uint32_t*>table  # an index plus 1, or 0 where empty
+    """Finds variables of equal |x[j]| with a hash table of 2 * n slots. The comparison ignores the
+    last 30 bits of x[j]. Near a saddle point, rounding errors grow and make equal variables drift
+    slightly apart."""
+    cdef uint32_t* places = <uint32_t*>table  # a slot holds j + 1 for variable j, or 0 if empty
     cdef uint64_t key, place
     cdef Py_ssize_t i, j
     fill(n, 0, table)
@@ -348,17 +367,18 @@ cdef void across_ties(Py_ssize_t n, const double* x, const double* scales, doubl
 
 
 cdef class Plain(SecondOrder):
-    """The check without a solver, for tests. `fun` returns f and g, H = I, and scales are 1."""
+    """The second-order check without a solver, for tests. H is the identity, and every variable has
+    the scale 1."""
 
     cdef Check state
-    cdef double t  # the next point to evaluate is x + t d
+    cdef double t  # the next point to evaluate is x + t * d
 
     cdef double precondition(self) except? -1 nogil:
         accumulate(self.n, -1, self.r, self.d)
         return 0
 
     cdef int learn(self, const double* s, const double* y) except -1 nogil:
-        """Sets d = (r'y / s'y) s, so that d - r is conjugate to s."""
+        """Sets d = (r'y / s'y) * s. `precondition` then subtracts r, making d conjugate to s."""
         fill(self.n, 0, self.d)
         accumulate(self.n, inner(self.n, self.r, y) / self.now.sy, s, self.d)
         return 0
@@ -368,7 +388,8 @@ cdef class Plain(SecondOrder):
         return True
 
     def run(self, fun, x, double least, double error=0):
-        """Returns the final state, the Newton step, and the step to a lower point or None."""
+        """Checks the point x, where `fun` returns f and g. Returns the final state, the Newton
+        step, and the step to a lower point. The last of these is None if no point was lower."""
         cdef const double[::1] g, s, y, scales = np.ones(len(x))
         cdef double[::1] r, d, newton
         r, d, newton = np.zeros((3, len(x)))
