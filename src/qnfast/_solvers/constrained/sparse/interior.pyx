@@ -1,15 +1,20 @@
 """A primal-dual interior-point method with Mehrotra's corrector (Nocedal and Wright, section 16.6):
 
-    minimize g'p + p'Bp / 2,   B = I + U' diag(values) U,   with lower <= v <= upper, v = (A p, p)
+    minimize g'p + p'Bp / 2   subject to   lower <= v <= upper,   where v = (A p, p)
 
-The rows of A have unit length. A "side" is one finite limit b of an inequality, with a slack s, a
-multiplier z, and sign = 1 for a lower limit or -1 for an upper. An equality (lower = upper) has
-only a multiplier y. A constraint's u is its y, or its sides' sum of sign * z. On the central path,
+Here B = I + U' diag(values) U, and the rows of A have unit length. Each entry of v is one
+constraint, and the vector u holds the multipliers of the constraints.
+
+An equality (lower = upper) has the multiplier u = y. An inequality has one "side" for each of its
+finite limits b. Each side has a slack s and a multiplier z. The `sign` of a side is 1 for a lower
+limit and -1 for an upper limit. An inequality's u is the sum of sign * z over its sides.
+
+A constraint with `softness` = 0 must be met. A constraint with `softness` > 0 is replaced by the
+penalty violation^2 / (2 * softness). The central path satisfies
 
     B p + g = [A' I] u,     sign * (v - b) + softness * z = s,     s * z = mu
 
-A constraint with softness = 0 must be met. One with softness > 0 is replaced by the penalty
-violation^2 / (2 * softness). The iteration can start near the previous program's multipliers.
+The "infeasibility" is the largest relative violation of a constraint.
 """
 import numpy as np
 
@@ -21,20 +26,28 @@ from qnfast._kernels.vectors cimport Workspace, copy_of
 from qnfast._kernels.views cimport assign, axpy, dot, max_norm
 from qnfast._numerics.precision cimport sum_rounding
 
-cdef const double RELATIVE_ERROR = 0.1  # the objective's allowed error, over its predicted decrease
-# The corrector aims at a duality gap of at least this fraction of the allowed error. The solution
-# then stays interior, which makes it a better warm start for the next program.
+# The error allowed in the objective, as a fraction of the objective's predicted decrease.
+cdef const double RELATIVE_ERROR = 0.1
+# The corrector aims at a duality gap of at least this fraction of the objective's allowed error.
+# The solution then stays interior, and so is a better warm start for the next call.
 cdef const double MIN_GAP_FRACTION = 0.3
-# Added to the softness, but only in Newton's matrix, so that it can be factored even if rows of A
-# are dependent. A solve still has five correct digits, and later iterations correct the rest.
+# This is added to each constraint's softness, but only in Newton's matrix. The matrix can then be
+# factored even if rows of A are dependent. The Newton step still has five correct digits, and later
+# iterations correct the remaining error.
 cdef const double REGULARIZATION = 1e-11
 cdef const double FIXED_WEIGHT = 1e30  # a diagonal entry so large that its variable cannot move
-cdef const double FRACTION_TO_BOUNDARY = 0.995  # of the longest step that keeps s and z positive
-cdef const double ACTIVE_RATIO = 10  # a side is active if z > 10 s. A degenerate side has z near s
+# A step covers at most this fraction of the longest step that keeps s and z positive.
+cdef const double FRACTION_TO_BOUNDARY = 0.995
+# A limit counts as active if its multiplier z exceeds ACTIVE_RATIO times its slack s. The ratio is
+# above 1 because z is near s where strict complementarity fails.
+cdef const double ACTIVE_RATIO = 10
 cdef const int MAX_ITERATIONS = 100
-cdef const int MAX_IDLE_ITERATIONS = 10  # stop after more iterations than this without progress
-cdef const double PROGRESS_RATIO = 0.8  # progress: error or infeasibility < this * its lowest yet
-# While each iteration shrinks the infeasibility by this factor, continue even below the tolerance.
+cdef const int MAX_IDLE_ITERATIONS = 10  # the most consecutive iterations allowed without progress
+# An iteration makes progress if the objective's error or the infeasibility falls below this
+# fraction of its lowest value so far.
+cdef const double PROGRESS_RATIO = 0.8
+# If an iteration shrinks the infeasibility to this fraction or less, another iteration follows.
+# This holds even if the infeasibility is already within the tolerance.
 cdef const double FAST_RATIO = 0.3
 
 cdef struct Side:
@@ -51,27 +64,31 @@ SIDE = np.asarray(<Side[:1]>&sample).dtype
 
 @cython.final
 cdef class Program:
-    cdef object system, A  # a SaddlePointSystem, and a SciPy matrix
+    cdef object system, A  # `system` is a SaddlePointSystem; `A` is a SciPy matrix
     cdef Py_ssize_t m, n, side_count  # A is m x n
-    cdef const int[::1] starts, columns  # with `entries`, A in CSR form
+    cdef const int[::1] starts, columns  # `starts`, `columns` and `entries` hold A in CSR form
     cdef const double[::1] entries, g, values
     cdef const double[:, ::1] U
     cdef const double[::1] lower, upper, softness
-    cdef const double[::1] scale  # constraint k's violation is divided by scale[k] + max |p|
-    cdef double known  # the objective's decrease from variables that the caller fixed and left out
+    # The relative violation of constraint k is its violation divided by scale[k] + max |p|.
+    cdef const double[::1] scale
+    # The caller may have fixed some variables and left them out of this program. `known` is the
+    # decrease of the objective that those variables contribute.
+    cdef double known
     cdef Side[::1] sides
     cdef double[::1] v, p, u, y  # p is v[m:]
     cdef double[::1] dual_residual  # B p + g - [A' I] u
-    # A Newton step changes u by du = q - weights * dv, where dv is the change in v. dv reuses q.
+    # A Newton step changes v by dv, and changes u by du = q - weights * dv. The vector `q` is the
+    # part of du that does not depend on dv. `dv` and `q` share their memory.
     cdef double[::1] weights, q, dv
-    # These share one vector, to save memory. It holds first the diagonal of Newton's matrix, then
-    # the right side, and then the solution (dp, -du[:m]).
+    # These four are views of one vector, to save memory. The vector first holds the diagonal of
+    # Newton's matrix, then the right side, and finally the solution (dp, -du[:m]).
     cdef double[::1] diagonal, right_side, dp, minus_du
     cdef double gap  # the duality gap s'z
     cdef double decrease  # the decrease of the objective that p predicts
-    cdef double rounding  # a decrease below this is rounding error
+    cdef double rounding  # a decrease of the objective below this value is rounding error
     cdef double error  # the estimated error in the objective, divided by the error that is allowed
-    cdef double infeasibility  # the largest relative violation
+    cdef double infeasibility
 
     def __init__(self, system, A, U, values, g, limits, double known):
         """The four rows of `limits` are lower, upper, softness and scale."""
@@ -99,8 +116,11 @@ cdef class Program:
                 self._add_side(k, -1, self.upper[k])
 
     def solve(self, const double[::1] warm, double tolerance):
-        """Returns (p, u, active), where active[k] is 1 at a lower limit, -1 at an upper, or else 0.
-        Returns None if the infeasibility stays above the tolerance. `warm` is a guess of u."""
+        """Returns (p, u, active), or None if the infeasibility stays above `tolerance`.
+
+        `warm` is a guess of u, or None. active[k] is 1 if constraint k is at its lower limit, -1 if
+        it is at its upper limit, and 0 if it is inactive.
+        """
         cdef signed char[::1] active = np.zeros(self.m + self.n, np.int8)
         cdef Py_ssize_t k
         if not self._begin(warm):
@@ -115,7 +135,7 @@ cdef class Program:
         return copy_of(self.p), copy_of(self.u), active.base
 
     cdef bint _iterate(self, double tolerance) except -1:
-        """Returns whether the infeasibility ends within the tolerance."""
+        """Runs the iteration. Returns whether the final infeasibility is at most `tolerance`."""
         cdef double lowest_error = INFINITY, lowest_infeasibility = INFINITY
         cdef double last_infeasibility = INFINITY, goal
         cdef int iteration, idle = 0
@@ -134,15 +154,19 @@ cdef class Program:
             if idle > MAX_IDLE_ITERATIONS or (self.error <= 1 and self.infeasibility <= goal):
                 break
             last_infeasibility = self.infeasibility
-            if self.side_count or iteration == 0:  # without inequalities, the matrix is constant
+            # Without inequalities, Newton's matrix never changes.
+            if self.side_count or iteration == 0:
                 self._factor()
             self._step()
         return self.infeasibility <= tolerance
 
     cdef bint _begin(self, const double[::1] warm) noexcept:
-        """Chooses a start near p = 0 and u = warm, with every s * z = mu. Without `warm`, mu is n
-        times larger, since multipliers can grow that much along a chain of linked constraints.
-        Returns False if g = 0 and p = 0 is feasible, since p = 0 is then the solution."""
+        """Chooses a starting point near p = 0 and u = `warm`, with s * z = mu for every side.
+
+        If `warm` is None, mu is made n times larger. Multipliers can grow by that factor along a
+        chain of linked constraints. If g = 0 and p = 0 is feasible, returns False, since p = 0 is
+        the solution.
+        """
         cdef Py_ssize_t k
         cdef Side* side
         cdef double squared_violation = 0, gg = dot(self.g, self.g), mu, z_minus_s, larger
@@ -159,7 +183,7 @@ cdef class Program:
         mu = max(squared_violation + dot(self.dual_residual, self.dual_residual), self.rounding)
         if warm is not None:
             mu /= self.n
-        for k in range(self.side_count):  # solves s z = mu, given z - s
+        for k in range(self.side_count):  # chooses z - s, then solves s * z = mu for z and s
             side = &self.sides[k]
             z_minus_s = max(side.sign * self.u[side.k], 0) + side.sign * side.b
             larger = (fabs(z_minus_s) + hypot(z_minus_s, 2 * sqrt(mu))) / 2
@@ -206,7 +230,8 @@ cdef class Program:
         cdef Side* side
         for k in range(self.m + self.n):
             if not self._is_equation(k):
-                self.weights[k] = 1 / FIXED_WEIGHT  # not 0, since a row's weight is inverted
+                # A weight of 0 is avoided, since some weights are inverted below.
+                self.weights[k] = 1 / FIXED_WEIGHT
             elif k < self.m:
                 self.weights[k] = 1 / (self.softness[k] + REGULARIZATION)
             else:
@@ -226,7 +251,8 @@ cdef class Program:
         """Takes one step: Mehrotra's predictor, which aims at s * z = 0, and then his corrector."""
         cdef Py_ssize_t k
         cdef Side* side
-        cdef double alpha, ratio = 0, mu  # ratio: the gap after the predictor, over the gap before
+        # `ratio` will be the duality gap after the predictor, divided by the gap before it.
+        cdef double alpha, ratio = 0, mu
         for k in range(self.side_count):
             self.sides[k].target = -self.sides[k].s * self.sides[k].z
         alpha = min(self._direction(), 1)
@@ -271,7 +297,8 @@ cdef class Program:
         for k in range(n):
             self.dv[m + k] = self.dp[k] = 0 if self.weights[m + k] == FIXED_WEIGHT else self.dp[k]
         for k in range(m):
-            if self.weights[k] > 1:  # then (q - du) / weights is more accurate than A dp
+            # For a large weight, (q - du) / weights gives dv more accurately than A dp does.
+            if self.weights[k] > 1:
                 self.dv[k] = (self.q[k] + self.minus_du[k]) / self.weights[k]
             else:
                 self.dv[k] = self._row_times(k, self.dp)
@@ -283,7 +310,8 @@ cdef class Program:
         return 1 / fastest_fall
 
     cdef void _subtract_multipliers(self) noexcept nogil:
-        """dual_residual -= [A' I] u. A fixed variable's u is first set to make its residual 0."""
+        """Subtracts [A' I] u from `dual_residual`. If a variable has equal bounds, its multiplier
+        is first chosen so that its residual becomes 0."""
         cdef Py_ssize_t i, k
         for i in range(self.m):
             for k in range(self.starts[i], self.starts[i + 1]):
@@ -307,7 +335,7 @@ cdef class Program:
         return self.v[i] - self.lower[i] + self.softness[i] * self.y[i]
 
     cdef inline double _row_times(self, Py_ssize_t i, const double[::1] x) noexcept nogil:
-        """(A x)[i]."""
+        """Returns entry i of the product A x."""
         cdef Py_ssize_t k
         cdef double total = 0
         for k in range(self.starts[i], self.starts[i + 1]):

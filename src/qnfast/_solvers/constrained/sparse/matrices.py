@@ -12,7 +12,8 @@ from qnfast._base.inputs import sparse_matrix
 
 
 def stacked(blocks: Sequence[Any], n: int) -> Any:
-    """Stacks the blocks into a CSR matrix with C int indices. An integer k means k zero rows."""
+    """Stacks the blocks into a CSR matrix with C int indices. A block that is an integer gives that
+    many rows of zeros."""
     parts = [sparse.csr_array((each, n) if isinstance(each, int) else each) for each in blocks]
     matrix = sparse.csr_array((0, n))
     if parts:

@@ -1,8 +1,12 @@
-"""A limited-memory BFGS approximation B of the Lagrangian's Hessian, with a learned initial matrix.
+"""A limited-memory BFGS approximation B of the Hessian of the Lagrangian.
 
-The initial matrix is diag(1 / lengths^2). Its entry j is sqrt(sum of y[j]^2 / sum of s[j]^2) over
-recent pairs (s, y), which is exact for a separable quadratic; sparse problems are often separable.
-In the variables x / lengths, B = I + U' diag(values) U, where U has orthonormal rows.
+The initial matrix is diag(1 / lengths^2), where the vector `lengths` holds a scale for each
+variable. Diagonal entry j is estimated from recent pairs (s, y) as
+sqrt(sum of y[j]^2 / sum of s[j]^2). This estimate is exact for a separable quadratic, and sparse
+problems are often separable.
+
+In the scaled variables x / lengths, B = I + U' diag(values) U. The matrix U has orthonormal rows,
+and the vector `values` holds the corresponding eigenvalues of B - I.
 """
 
 from __future__ import annotations
@@ -16,17 +20,26 @@ from qnfast._models.saddle_point.compiled import combinations, inner_products
 from qnfast._models.saddle_point.iterative import dot
 
 DAMPING = 0.2  # Powell's damping keeps s'y >= 0.2 s'Bs
-WEAK_DAMPING = 1e-6  # replaces DAMPING if s and y are aligned, or if s is only a test step
-MIN_COSINE = 0.1  # s and y are aligned if s'y > 0.1 |s| |y|
-DECAY = 0.9  # each step multiplies the header's sums by this, so they fade about as the pairs do
-PRIOR_WEIGHT = 1e-2  # diagonal entry j changes little if its sum of s[j]^2 < this * the mean sum
-MAX_CHANGE = 10  # the largest factor by which `_grow` changes the diagonal
-MIN_VALUE = 0.1  # a row of U is dropped if its |value| is at most this, since it barely changes B
-RANK_TOLERANCE = 1e-12  # a squared singular value below 1e-12 of the largest is rounding error
+# WEAK_DAMPING replaces DAMPING if the angle between s and y is clearly acute. It also does so if s
+# is only a test step, which does not move the iterate.
+WEAK_DAMPING = 1e-6
+MIN_COSINE = 0.1  # The angle between s and y is clearly acute if s'y > MIN_COSINE * |s| * |y|.
+# Each step multiplies the sums of s[j]^2 and of y[j]^2 by DECAY. The sums then forget old steps
+# about as fast as the limited memory does.
+DECAY = 0.9
+# If x[j] has barely moved, diagonal entry j changes little. "Barely" means that the sum of s[j]^2
+# is below PRIOR_WEIGHT times the mean of these sums over all variables.
+PRIOR_WEIGHT = 1e-2
+MAX_CHANGE = 10  # the largest factor by which one call of `_grow` changes a diagonal entry
+# Row i of U is dropped if |values[i]| <= MIN_VALUE, since that row barely changes B.
+MIN_VALUE = 0.1
+# A squared singular value counts as 0 if it is below this fraction of the largest one.
+RANK_TOLERANCE = 1e-12
 
 
 class Pairs:
-    """Keeps all its state in the arrays passed in, so that the caller can save and restore it."""
+    """The matrix B, stored as pairs (s, y). All its state is in the arrays passed to the
+    constructor, so that the caller can save and restore the state."""
 
     def __init__(self, lengths: Array, rows: Array, counts: Array) -> None:
         self.lengths, self.counts = lengths, counts
@@ -43,7 +56,7 @@ class Pairs:
         self._terms = None
 
     def _order(self) -> list[int]:
-        """The slots of the stored pairs, oldest first."""
+        """The indices in `self.pairs` of the stored pairs, oldest first."""
         count = int(np.clip(np.nan_to_num(self.counts[0]), 0, 2**53))
         return [k % len(self.pairs) for k in range(max(count - len(self.pairs), 0), count)]
 
@@ -54,7 +67,8 @@ class Pairs:
         return self._terms
 
     def _compact(self) -> tuple[Array, Array]:
-        """Computes U and `values` by BFGS updates in an orthonormal basis of all the s and y."""
+        """Computes U and `values` by applying the BFGS updates to a small matrix. That matrix
+        represents B in an orthonormal basis for the span of all the stored s and y."""
         n = len(self.lengths)
         order, units = self._order(), np.array([1 / self.lengths, self.lengths])
         W = np.empty((2 * len(order), n))
@@ -78,15 +92,18 @@ class Pairs:
         return U, np.maximum(values[kept], RANK_TOLERANCE) - 1
 
     def times(self, v: Array) -> Array:
-        """B v."""
+        """Returns the product B v, in the scaled variables."""
         U, values = self.terms()
         product: Array = v + combinations(values * inner_products(v[None], U), U)[0]
         return product
 
     def learn(self, s: Array, y: Array, guessed: bool, moved: bool) -> bool:
-        """Adds a pair, or returns False. `guessed` means that B has had no update yet. `moved` is
-        false for a test step of the second-order optimality check. Unless `guessed`, such a step
-        leaves the initial matrix alone, so that the check's directions stay conjugate."""
+        """Adds the pair (s, y). Returns False instead if s is 0 or the pair is not finite.
+
+        `guessed` is true if B has had no update yet. `moved` is false if s is only a test step of
+        the second-order optimality check. A test step changes the initial matrix only if `guessed`
+        is true. Later changes would spoil the conjugacy of the check's directions.
+        """
         with np.errstate(all="ignore"):
             return self._learn(s / self.lengths, y * self.lengths, guessed, moved)
 
@@ -109,7 +126,8 @@ class Pairs:
         return True
 
     def _learn_diagonal(self, s: Array, pair: Array, guessed: bool) -> None:
-        """Updates `lengths` from a pair with s'y = 1, then rescales it so that |s| = |y|."""
+        """Updates each entry of `lengths` from a pair with s'y = 1. Then multiplies all the entries
+        by one factor, which aims to make |s| equal |y| in the scaled variables."""
         if guessed:
             self.lengths *= np.sqrt(dot(s, s))
         self.squares *= DECAY
@@ -121,5 +139,6 @@ class Pairs:
         self._grow(np.divide(dot(s, s), dot(y, y)))
 
     def _grow(self, squared: Any) -> None:
-        """Multiplies lengths^2 by sqrt(squared), clipped to [1 / MAX_CHANGE, MAX_CHANGE]."""
+        """Multiplies lengths^2 by the factor sqrt(`squared`). The factor is first clipped to
+        [1 / MAX_CHANGE, MAX_CHANGE]."""
         self.lengths *= np.sqrt(np.clip(np.sqrt(squared), 1 / MAX_CHANGE, MAX_CHANGE))

@@ -1,9 +1,13 @@
 """Scales the quadratic subproblem, solves it by the interior-point method, and unscales the result.
 
-The variables are divided by B.lengths, which makes the diagonal part of the Hessian B the identity,
-and turns the step d into p. The Jacobian's rows are scaled to unit length. If most variables are
-pressed against bounds, they are fixed there and left out. One whose multiplier then has the wrong
-sign was "wrongly fixed". The "regularization" is the 1e-11 that interior.pyx adds to a diagonal.
+B is the limited-memory Hessian approximation, and `B.lengths` holds a scale for each variable. The
+subproblem's step d is solved for in the scaled form p = d / B.lengths. In these variables, the
+initial matrix of B is the identity. The rows of the Jacobian A are scaled to unit length.
+
+If most variables seem to have an active bound, they are fixed at that bound and left out. A
+variable is "wrongly fixed" if the multiplier of its bound then has the wrong sign.
+
+The "regularization" is the 1e-11 that interior.pyx adds to the diagonal of its Newton matrix.
 """
 
 from __future__ import annotations
@@ -21,18 +25,33 @@ from qnfast._solvers.constrained.sparse.matrices import stacked
 from qnfast._solvers.constrained.sparse.pairs import Pairs
 from qnfast._solvers.constrained.sparse.system import SaddlePointSystem
 
-FIXING_RATIO = 10  # fix a variable if |reduced cost| > this * its distance to the bound
-MAX_LOST_FRACTION = 0.1  # allowed: sum of wrongly fixed variables' multipliers^2 <= this * p'Bp
-MIN_FIXED_FRACTION = 0.75  # if fewer are fixed, a smaller system is not worth a new sparse ordering
-MAX_ROUNDS = 3  # how often to free wrongly fixed variables, before solving with none fixed
-# The relative violation allowed in a step, and in an auxiliary direction. The second is looser,
-# since such a direction is later shortened, and its constraints often have no interior.
+# A variable is fixed at a bound if the magnitude of its reduced cost exceeds FIXING_RATIO times its
+# distance to that bound. The reduced cost is its entry in the gradient of the Lagrangian.
+FIXING_RATIO = 10
+# Wrongly fixed variables are tolerated if the sum of their squared multipliers is at most
+# MAX_LOST_FRACTION * p'Bp.
+MAX_LOST_FRACTION = 0.1
+# Variables are left out only if more than this fraction of them are fixed. Otherwise the smaller
+# system does not repay the cost of a new fill-reducing ordering.
+MIN_FIXED_FRACTION = 0.75
+# The maximum number of solves with variables left out. After each solve, the wrongly fixed
+# variables are freed. If no solve succeeds, the subproblem is solved with all its variables.
+MAX_ROUNDS = 3
+# STEP_TOLERANCE is the relative constraint violation allowed in the main SQP step. ASIDE_TOLERANCE
+# applies to auxiliary directions, such as a second-order correction. That tolerance is looser,
+# because these directions are later shortened, and their feasible set often has no interior.
 STEP_TOLERANCE, ASIDE_TOLERANCE = 1e-10, 1e-6
 SNAP_DISTANCE = 1e-12  # a variable within this relative distance of an active bound is put on it
-MIN_SOFTNESS = 1e-9  # keeps a penalty violation^2 / (2 * softness) finite; above the regularization
-MIN_COLUMN_NORM = 1e-3  # shorter columns may be scaled up to this; its square >> the regularization
+# A constraint that may be violated has the penalty violation^2 / (2 * softness). This lower limit
+# on the softness keeps the penalty finite. The limit is well above the regularization.
+MIN_SOFTNESS = 1e-9
+# If the constraints seem to conflict, Jacobian columns with a norm below MIN_COLUMN_NORM are scaled
+# up to that norm. Its square is far above the regularization.
+MIN_COLUMN_NORM = 1e-3
 
-# Four arrays, with an entry per constraint: lower limit, upper limit, cap on |multiplier|, scale.
+# Four arrays, each with one entry for every constraint and then one for every variable's bounds.
+# They hold the lower limits, the upper limits, the caps on |multiplier|, and the typical
+# magnitudes.
 Limits = tuple[Array, Array, Array, Array]
 
 
@@ -44,7 +63,8 @@ class Solution(NamedTuple):
 
 
 class SparseSolver:
-    """Reuses the factorization's ordering while the Jacobian's sparsity pattern is unchanged."""
+    """Solves a sequence of subproblems. The fill-reducing ordering is reused for as long as the
+    Jacobian keeps its sparsity pattern."""
 
     def __init__(self, watch: Callable[[], None]) -> None:
         self.watch = watch
@@ -54,7 +74,9 @@ class SparseSolver:
     def solve(
         self, B: Pairs, A: Any, g: Array, given: Limits, warm: Array | None, aside: bool
     ) -> Solution | None:
-        """Returns None if the constraints conflict. `aside` marks an auxiliary direction."""
+        """Solves one subproblem, or returns None if its constraints conflict. `warm` is a guess of
+        the multipliers. `aside` is true for an auxiliary direction, and false for the main SQP
+        step."""
         self.tolerance = ASIDE_TOLERANCE if aside else STEP_TOLERANCE
         with np.errstate(all="ignore"):
             try:
@@ -64,11 +86,12 @@ class SparseSolver:
                 return None
 
     def _solve_equilibrated(self, B: Pairs, A: Any, g: Array, given: Limits) -> Solution | None:
-        """Solves again with the Jacobian's tiny columns scaled up, and keeps that scaling on
-        success. The regularization swamps tiny columns, so the constraints can seem to conflict."""
+        """Solves again with the Jacobian's tiny columns scaled up. If that succeeds, B keeps the
+        new scaling. The regularization swamps tiny columns, which can make consistent constraints
+        seem to conflict."""
         scaled = A.multiply(B.lengths).tocsr()
         squares = scaled.multiply(scaled)
-        rows = np.ravel(squares.sum(axis=1))  # SciPy 1.11 gives a column
+        rows = np.ravel(squares.sum(axis=1))  # In SciPy 1.11, the sum is a column matrix.
         columns = np.sqrt(np.nan_to_num(1 / rows, posinf=0) @ squares)
         factors = np.where(columns > 0, np.maximum(MIN_COLUMN_NORM / columns, 1), 1)
         if factors.max() == 1:
@@ -92,7 +115,9 @@ class SparseSolver:
         norms[norms == 0] = 1
         limits = np.array([low, high, np.zeros(len(cap)), scale]) / norms
         limits[:2, ~kept] = [[-np.inf], [np.inf]]
-        if (elastic := kept & (cap < np.inf)).any():  # make the penalty's slope at d = 0 equal cap
+        # `cap` limits the multiplier of a constraint. If `cap` is finite, the constraint may be
+        # violated at a quadratic penalty. The slope of that penalty at d = 0 is set to `cap`.
+        if (elastic := kept & (cap < np.inf)).any():
             violation = np.maximum(limits[0], -limits[1])
             limits[2, elastic] = np.maximum(violation / (cap * norms), MIN_SOFTNESS)[elastic]
         scaled = sparse.csr_array((entries / norms[rows], A.indices, A.indptr), shape=A.shape)
@@ -102,7 +127,8 @@ class SparseSolver:
             return None
         p, u, side = found
         d, bound = p * B.lengths, np.where(side[m:] > 0, low[m:], high[m:])
-        alone = np.bincount(A.indices, kept[rows], len(d)) == 0  # x[j] is in no constraint in use
+        # alone[j] is true if variable j appears in no constraint, apart from ignored ones.
+        alone = np.bincount(A.indices, kept[rows], len(d)) == 0
         snaps = (side[m:] != 0) & (alone | (np.abs(d - bound) <= SNAP_DISTANCE * scale[m:]))
         d = np.clip(np.where(snaps, bound, d), low[m:], high[m:])
         return Solution(d, u / norms, side, dot(p, B.times(p)))

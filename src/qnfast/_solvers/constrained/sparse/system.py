@@ -1,11 +1,14 @@
-"""Solves Newton's equations of the interior-point method. A is the Jacobian, P and N are positive
-diagonal matrices, and M = P + U' diag(values) U, where U has few rows. There are two forms:
+"""Solves Newton's equations of the interior-point method.
+
+A is the Jacobian, and P and N are positive diagonal matrices. M = P + U' diag(values) U, where U
+has few rows. The unknowns are x and y, and the right side is (a, b). The equations have two forms:
 
     [ M    A' ] [x]   [a]            (N + A inv(M) A') y = A inv(M) a - b
     [ A   -N  ] [y] = [b]                              x = inv(M) (a - A'y)
 
-The left form is solved by a sparse factorization. If the factor would have too much fill-in,
-conjugate gradients solve the right form, with inv(M) from the Sherman-Morrison-Woodbury formula.
+The left form is solved by a sparse factorization. If the factor would have too much fill-in, the
+right form is solved by conjugate gradients (CG) instead. Products with inv(M) then use the
+Sherman-Morrison-Woodbury formula.
 """
 
 from __future__ import annotations
@@ -18,8 +21,10 @@ import numpy as np
 from qnfast._base.inputs import Array
 from qnfast._models.saddle_point.iterative import MOST_SWEEPS, ConjugateGradients, System, dot
 
-TOLERANCE = 1e-8  # for CG's relative residual. Later interior-point iterations correct the error
-RELATIVE_ROUNDING = 1e-15  # the rounding error of A inv(M) a - b, relative to its two terms
+# The relative residual at which CG stops. Later interior-point iterations correct the error.
+TOLERANCE = 1e-8
+# The rounding error of A inv(M) a - b, as a fraction of |A inv(M) a| + |b|.
+RELATIVE_ROUNDING = 1e-15
 
 
 class SaddlePointSystem:
@@ -63,7 +68,8 @@ class SchurComplement:
         self.weights = 1 / (self.N + A.power(2) @ self.inverse_P)
 
     def solve(self, solver: ConjugateGradients, v: Array) -> bool:
-        """Overwrites v = (a, b) with (x, y). Returns False instead if factoring is cheaper."""
+        """Overwrites v = (a, b) with the solution (x, y), and returns True. If a factorization
+        would be cheaper than CG, leaves v unchanged and returns False."""
         a, b = np.split(v, [self.A.shape[1]])
         moved = self.A @ self._solve_M(a)
         terms = np.abs(moved) + np.abs(b)
