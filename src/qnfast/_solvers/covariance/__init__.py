@@ -1,1 +1,1 @@
-"""The inverse of a Hessian at a minimum, by differences."""
+"""Computes the inverse of the Hessian at a minimum, by finite differences."""

@@ -1,10 +1,14 @@
-# Turns the directions along which the Hessian was measured, the "axes", into conjugate directions
-# a[p] of unit curvature, by Cholesky elimination with pivoting. The covariance is then the sum of
-# the outer products of each a[p] with itself. A pivot is the fraction of an axis's curvature that
-# remains once it is conjugate to the earlier axes. Measurement and elimination repeat in "rounds".
+# Computes the covariance, which is the inverse Hessian, from conjugate directions.
 #
-# A variable is undetermined if an axis with no curvature moves it. Its row and column of the
-# covariance are inf. The other entries are computed as if the redundant variables were fixed.
+# An "axis" is a direction along which the Hessian was measured, with a finite-difference "step".
+# Cholesky elimination with pivoting makes the axes conjugate, and scales each to a curvature of 1.
+# The covariance is then the sum of a a' over all the axes a. An axis's "pivot" is the fraction of
+# its curvature that remains once it is conjugate to the earlier axes. A "round" is one measurement
+# of all the axes, followed by one elimination.
+#
+# A variable is "undetermined" if it changes along an axis that has no curvature. Its row and column
+# of the covariance are inf. The other entries are computed as if the redundant variables were
+# fixed.
 # Uses: lines, run
 from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 
@@ -12,17 +16,21 @@ from qnfast._kernels.loops cimport add, copy, fill, inner
 from qnfast._numerics.box cimport clip
 from qnfast._verify.second_order cimport CLEAR_SNR
 
-cdef const double MIN_PIVOT = 1e-4  # a smaller pivot may be due to x being slightly off the minimum
-cdef const double SAFE_PIVOT = 0.1  # a larger pivot is always accepted; remeasuring would not help
-# An axis's relative_second is its curvature divided by the largest that one of its variables gives
-# alone. A value below this is trusted only if the next round, after a Newton step, finds it again.
+# A pivot below MIN_PIVOT is rejected. A small error in x alone could produce such a pivot.
+cdef const double MIN_PIVOT = 1e-4
+# A pivot above SAFE_PIVOT is always accepted, since another round would not improve it.
+cdef const double SAFE_PIVOT = 0.1
+# An axis's curvature is compared with the largest that any one component of the axis would give. If
+# the ratio is below this limit, the curvature is doubtful. It is then trusted only if the next
+# round finds it again, after a Newton step.
 cdef const double DOUBTFUL_CURVATURE = 1e-11
 cdef const double MAX_ERROR = 0.5  # a curvature with a larger relative error counts as 0
 
 
 cdef bint review_axes(Run run) noexcept nogil:
-    """Moves beyond `count` each axis that has no measurable curvature, or a tiny one that disagrees
-    with the last round's. Returns False if a curvature is clearly negative."""
+    """Removes from axes[:count] each axis that has no measurable curvature. Also removes an axis if
+    its curvature is tiny and disagrees with the previous round. Returns False if any curvature is
+    clearly negative."""
     cdef Axis* axis
     cdef Py_ssize_t j
     cdef bint curved
@@ -37,7 +45,7 @@ cdef bint review_axes(Run run) noexcept nogil:
             return False
         curved = axis.error < MAX_ERROR and axis.relative_second > MIN_CURVATURE
         if curved and axis.relative_second < DOUBTFUL_CURVATURE:
-            if j < run.resolved:  # the last round has scaled this axis to a curvature of 1
+            if j < run.resolved:  # the previous round scaled this axis to a curvature of 1
                 curved = fabs(axis.second / axis.h / axis.h - 1) < MAX_ERROR
             else:
                 run.doubtful = True
@@ -49,9 +57,12 @@ cdef bint review_axes(Run run) noexcept nogil:
 
 
 cdef void project_columns(Run run) noexcept nogil:
-    """On entry, row j of H is the change in g over the step along axis j. Sets H[j, i] to the inner
-    product of that row with the step along axis i. H[i, j] and H[j, i] then estimate the same
-    number, and both are set to the estimate with less noise."""
+    """Turns differences of gradients into the Hessian in the basis of the axes' steps.
+
+    On entry, row j of H is the change in g over the step of axis j. H[j, i] becomes the inner
+    product of that row with the step of axis i. H[i, j] and H[j, i] then estimate the same number.
+    Both are set to the estimate with less noise.
+    """
     cdef Py_ssize_t i, j
     for j in range(run.count):
         copy(run.n, &run.H[j, 0], &run.column[0])
@@ -66,9 +77,13 @@ cdef void project_columns(Run run) noexcept nogil:
 
 
 cdef Py_ssize_t conjugate_axes(Run run) noexcept nogil:
-    """Runs the elimination, and returns the number of pivots that are well above the measurement
-    error. Their axes come first, and the other axes are conjugate to them. The most curved axis is
-    eliminated first, so that no multiple of a nearly flat axis is added to it."""
+    """Runs the Cholesky elimination, and returns the number of accepted pivots.
+
+    A pivot is accepted if it is well above the measurement error. The axes with accepted pivots are
+    moved to the front, and the other axes are made conjugate to them. The axis with the most
+    curvature is eliminated first. This order avoids adding a multiple of a nearly flat axis to a
+    strongly curved one.
+    """
     cdef Py_ssize_t i, j, p, best
     cdef double highest, error = 0
     for j in range(run.count):
@@ -97,7 +112,8 @@ cdef Py_ssize_t conjugate_axes(Run run) noexcept nogil:
 
 cdef void scale_axis(Run run, Py_ssize_t j, double h, Py_ssize_t first,
                      double factor) noexcept nogil:
-    """Multiplies axis j by h * factor, and row and column j of H[first:, first:] by factor."""
+    """Multiplies the direction of axis j by h * factor. Also multiplies row j and column j of H by
+    `factor`, from index `first` on."""
     cdef Py_ssize_t k
     for k in range(run.n):
         run.directions[run.axes[j].variable, k] *= h * factor
@@ -117,8 +133,9 @@ cdef void swap_axes(Run run, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
 
 
 cdef void move_to_minimum(Run run) noexcept nogil:
-    """Takes a Newton step along each axis whose pivot was accepted, unless the step is long. If x
-    is slightly off the floor of a curved valley, f shows a false curvature along the valley."""
+    """Moves x by a Newton step along each axis whose pivot was accepted, but skips any long step.
+    This matters if the minima lie along a curved valley. If x is slightly off the valley floor, f
+    shows a false curvature along the valley."""
     cdef Py_ssize_t p, k
     for p in range(run.resolved):
         if fabs(run.axes[p].slope) <= CLEAR_SNR * run.axes[p].h:
@@ -128,9 +145,12 @@ cdef void move_to_minimum(Run run) noexcept nogil:
 
 
 cdef void mark_moved(Run run, const double* a, const double* covariance) noexcept nogil:
-    """Marks as undetermined the variables that the zero-curvature axis `a` moves. Measurement
-    errors add small multiples of the other axes to `a`, which give a[i] an error in proportion to
-    the standard deviation of x[i]. So a small a[i] counts only if it exceeds that error too."""
+    """Marks as undetermined each variable that changes along `a`, an axis with no curvature.
+
+    Measurement errors add small multiples of the other axes to `a`. The resulting error in a[i] is
+    proportional to the standard deviation of x[i]. A small a[i] is ignored unless it exceeds that
+    error.
+    """
     cdef Py_ssize_t i, n = run.n
     cdef double largest = 0, least = min(max(run.error, MIN_PIVOT * MIN_PIVOT), MIN_PIVOT)
     for i in range(n):

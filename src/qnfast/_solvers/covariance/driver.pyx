@@ -1,10 +1,13 @@
-"""Computes the covariance at a minimum, the inverse of the Hessian of f, by finite differences.
+"""Computes the covariance at a minimum, which is the inverse Hessian of f, by finite differences.
 
-Like the solvers, this code asks for f or g at a point and is told the answer, so it can run in
-batches. Each "round" measures the Hessian along a set of directions, the "axes", and then makes
-them conjugate. The first round uses the coordinate axes, where differences cannot resolve a small
-eigenvalue. But one of the new axes then has that small curvature, and the next round measures it
-directly, with a step length chosen for that axis.
+This code never calls the user's function. It asks its caller for f or g at a point, and is told the
+answer. The caller can therefore evaluate the points of many problems together.
+
+An "axis" is a direction along which the curvature of f is measured. A "round" measures the Hessian
+along all the axes, and then makes the axes conjugate. The first round uses the coordinate
+directions, along which differences cannot resolve a small eigenvalue. After that round, one of the
+conjugate axes has the small curvature. The next round measures this curvature directly, with a step
+length chosen for that axis.
 """
 cimport cython
 from libc.math cimport NAN
@@ -47,8 +50,8 @@ cdef Action next_axis(Run run) noexcept nogil:
     if not review_axes(run):
         if not run.has_gradient:
             return end(run, NO_PROGRESS)
-        # The curvature seems negative, but cancellation may have spoiled g, as where f levels off.
-        # So start again, with differences of f alone.
+        # A curvature seems negative, but the cause may be cancellation error in g. Such error is
+        # common where f levels off. So the measurement starts again, with differences of f alone.
         run.has_gradient = run.skips_values = False
         return BEGIN
     if run.has_gradient:
@@ -69,7 +72,7 @@ cdef Action end_round(Run run) noexcept nogil:
 
 
 cdef Action tell(Run run) noexcept nogil:
-    """Passes the new value or gradient to the code that asked for it."""
+    """Handles the value or gradient that has just been evaluated, and returns the next action."""
     cdef bint defined = observe_answer(run)
     if run.phase == ON_LINE:
         return ask_line(run) if continue_search(run, defined) else NEXT_AXIS
@@ -103,7 +106,8 @@ cdef int follow(Run run, Action action) noexcept nogil:
 @cython.final
 cdef class CovarianceDriver(Driver):
     cdef Run run
-    cdef bint has_gradient, skips_values  # the initial settings; a run may stop using the gradient
+    # Each run starts with these settings. A run has its own copies, since it may stop using g.
+    cdef bint has_gradient, skips_values
 
     def __init__(self, Py_ssize_t n, bint has_gradient, bint skips_values):
         self.run, self.has_gradient, self.skips_values = Run(n), has_gradient, skips_values

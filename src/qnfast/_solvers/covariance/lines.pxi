@@ -1,10 +1,14 @@
-# Measures the curvature of f along one direction, an "axis", by finite differences. A "line" is
-# seven equally spaced points x + k * h * direction. `table` holds f at those points, or the slope
-# along the axis if there is a gradient. Differences of `table` give the curvature and its error.
+# Measures the curvature of f along one direction, called an "axis", by finite differences.
 #
-# The first two new points show whether h is long enough to overcome the rounding of f, and if not,
-# how much longer it must be. So the first complete line is usually accurate. If noise or truncation
-# error spoils it, shorter and longer h are tried, and the most accurate line is kept.
+# A "line" is seven points x + k * h * direction, for consecutive integers k. `run.table` holds f at
+# those points. If the user gives a gradient, `run.table` holds the "slopes" instead, which are the
+# directional derivatives along the axis. Differences of these entries give the curvature and its
+# error.
+#
+# The first two points after x show whether h is too short for the rounding error of f. If so, they
+# also show how much longer h must be. The first complete line is therefore usually accurate. If
+# noise or truncation error spoils that line, shorter and longer h are tried. The most accurate line
+# is kept.
 # Uses: run
 from libc.math cimport INFINITY, fabs, sqrt
 
@@ -18,20 +22,29 @@ from qnfast._numerics.scales cimport shortest_step
 from qnfast._protocol.request cimport BOTH, VALUES
 from qnfast._verify.second_order cimport CLEAR_SNR, TRIAL_RATIO
 
-cdef const double MAX_STEP = 0.1  # a step changes x[k] by at most this times max(|x[k]|, 1)
-cdef const double MIN_STEP_RATIO = 1e-9  # h is shortened only while h / (the first h) exceeds this
-cdef const double TARGET_ERROR = 1e-5  # the search ends at a curvature with this relative error
-# Slopes at three points suffice if |second difference / first difference| <= MAX_BEND. The
-# curvature's relative truncation error is the square of that ratio.
+cdef const double MAX_STEP = 0.1  # h * direction changes x[i] by at most this * max(|x[i]|, 1)
+# The search for h stops shortening h at this fraction of `search.first`. That is the first h that
+# was long enough to overcome rounding error.
+cdef const double MIN_STEP_RATIO = 1e-9
+# The search for h ends once the relative error of the curvature is at most TARGET_ERROR.
+cdef const double TARGET_ERROR = 1e-5
+# The slopes at three points are enough if they are nearly linear in k. The test is
+# |second difference| <= MAX_BEND * |first difference|. The relative truncation error of the
+# curvature is then at most about MAX_BEND^2.
 cdef const double MAX_BEND = 3e-4
-# An axis counts as flat if its curvature is below this fraction of the largest that one of its
-# variables gives alone. The rounding of x can cause that much curvature.
+# An axis's curvature is compared with the largest that any one component of the axis would give. If
+# the ratio is below this limit, the axis counts as flat. The rounding of x alone can cause a
+# curvature that small.
 cdef const double MIN_CURVATURE = 1e-14
 
 
 cdef Action begin_search(Run run) noexcept nogil:
-    """Begins the search for the best h along axis j. A coordinate axis starts at h = 1e-4 * |x|.
-    With a far shorter h, rounding could hold a term of f constant, and no noise would reveal it."""
+    """Begins the search for the best h along the axis `run.j`.
+
+    Along the coordinate direction of x[i], the search starts at h = 1e-4 * |x[i]|. With a far
+    shorter h, rounding could keep one term of f constant along the whole line. The values would
+    look smooth, so the error would go unnoticed.
+    """
     cdef Axis* axis = &run.axes[run.j]
     cdef Search* search = &run.search
     cdef double a, h = axis.h, size = INFINITY, x = fabs(run.x[axis.variable])
@@ -51,9 +64,14 @@ cdef Action begin_search(Run run) noexcept nogil:
 
 
 cdef bint use_step(Run run, double h) noexcept nogil:
-    """Begins a line with step h, and returns False if h rounds to 0. A line is centred on x only if
-    the bounds are 4 * h away, since a mixed difference may take two steps along each of two axes. A
-    line of slopes is never centred: across a symmetric well, they would look linear at any h."""
+    """Begins a line with step h. Returns False if h rounds to 0.
+
+    A line is centred on x only if the bounds are at least 4 * h away. That room is needed because
+    an off-diagonal entry of the Hessian may take two steps along each of two axes.
+
+    A line of slopes is never centred. If f is symmetric about x, the slopes at k = -1, 0, 1 look
+    linear however long h is.
+    """
     cdef Search* search = &run.search
     cdef double x = run.x[run.axes[run.j].variable]
     cdef double at_x = inner(run.n, direction(run, run.j), &run.g[0]) if run.has_gradient else run.f
@@ -91,17 +109,20 @@ cdef bint continue_search(Run run, bint defined) noexcept nogil:
 
 
 cdef inline double rounding_error(Run run, double magnitude, double second) noexcept nogil:
-    """The rounding error of an entry of `table`. Even a slope near 0 has one, since it is a sum of
-    cancelling terms of size about sqrt(f * curvature)."""
+    """The rounding error of an entry of `run.table` with the given `magnitude`. A slope near 0
+    still has a rounding error, because it is a sum of terms that cancel. The size of those terms is
+    about sqrt(f * curvature)."""
     if run.has_gradient:
         magnitude = max(magnitude, sqrt(fabs(run.f * second)) / fabs(run.search.h))
     return epsilon_of(run.request.digits) * magnitude
 
 
 cdef bint judge_step(Run run) noexcept nogil:
-    """Judges h from a line's first three points. Restarts with a longer h if their difference keeps
-    under half the digits of the values. Returns whether more points are needed, which they are not
-    if three slopes are linear in k."""
+    """Judges h from a line's first three points. Returns whether more points are needed.
+
+    If differencing the three values loses over half their digits, the line restarts with a longer
+    h. If the values are slopes and are nearly linear in k, the three points can be enough.
+    """
     cdef Search* search = &run.search
     cdef const double* v = run.table + (2 if run.line.centred else 0)
     cdef double second = (v[2] - v[1]) - (v[1] - v[0]), slope = (v[1] - v[0]) - second / 2
@@ -125,13 +146,14 @@ cdef inline bint may_lengthen(const Search* search) noexcept nogil:
 
 
 cdef bint judge_line(Run run) noexcept nogil:
-    """Keeps a complete line if it is the most accurate so far. Returns whether another began."""
+    """Keeps the line just completed if it is the most accurate so far. Then begins another line if
+    that may help, and returns whether it did."""
     cdef Axis* axis = &run.axes[run.j]
     cdef Reading reading = read_line(&run.line, 1, run.table, 0)
     cdef double signal = reading.slope if run.has_gradient else reading.second
     cdef double least = max(rounding_error(run, reading.level, signal * run.search.h),
                             0 if reading.constant else reading.quantum / 2)
-    # The difference formula magnifies the noise by less than this factor.
+    # `gain` bounds the factor by which the difference formula magnifies the noise.
     cdef double gain = TRIAL_RATIO * (1 if run.line.centred else 4)
     cdef double error = gain * max(reading.noise, least) / fabs(signal) if signal else INFINITY
     if error < axis.error:
@@ -141,19 +163,21 @@ cdef bint judge_line(Run run) noexcept nogil:
     if run.round and (
             fabs(axis.second) * (1 + axis.error) < MIN_CURVATURE * separate_second(run, axis)):
         return False
-    # Fourth differences of both signs indicate noise, unless h is so long that the error is large.
+    # Fourth differences of both signs indicate noise. But if `error` is large, they may instead
+    # mean that h is too long.
     cdef bint noisy = reading.alternates and MIN_ROUNDINGS * error < 1
     return next_line(run, error, reading.noise > TRIAL_RATIO * least and not noisy, True)
 
 
 cdef bint next_line(Run run, double error, bint may_be_long, bint defined) noexcept nogil:
-    """Begins another line if that may lower the error, and returns whether it did. Shorter lines
-    are tried first, since a long one can step right over the dip of f around x."""
+    """Begins another line if that may lower the error, and returns whether it did. Shorter h are
+    tried first, since a long h can step right over the dip of f around x."""
     cdef Axis* axis = &run.axes[run.j]
     cdef Search* search = &run.search
     cdef double h = fabs(search.h)
     cdef bint usable = CLEAR_SNR * axis.error < 1, past_best = usable and error > axis.error
-    # The usable range of h may be narrow. So h changes by less when the error is nearly usable.
+    # A curvature is `usable` if its relative error is below 1%. Only a narrow range of h may
+    # achieve that. When `error` suggests that this range is near, h changes by a smaller ratio.
     cdef double ratio = sqrt(TRIAL_RATIO) if not usable and error < TRIAL_RATIO else TRIAL_RATIO
     if axis.error <= TARGET_ERROR:
         return False
@@ -170,9 +194,12 @@ cdef bint next_line(Run run, double error, bint may_be_long, bint defined) noexc
 
 
 cdef void keep_line(Run run, double signal, double error) noexcept nogil:
-    """Saves the current line as the best for axis j. `signal` is the second difference of f, or
-    with a gradient, the first difference of the slopes. In that case, row j of H gets the first
-    difference of the gradients, which is the Hessian times the step."""
+    """Saves the current line as the best one for the axis `run.j`.
+
+    Without a gradient, `signal` is the second difference of f. With a gradient, `signal` is the
+    first difference of the slopes. Row `run.j` of `run.H` then receives the first difference of the
+    gradients, which estimates Hessian * h * direction.
+    """
     cdef Axis* axis = &run.axes[run.j]
     cdef const double* v = run.table + (3 if run.line.centred else 0)
     cdef double[NEAREST] weights = [4, -3, 4. / 3, -1. / 4]

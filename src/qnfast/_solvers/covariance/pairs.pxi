@@ -1,7 +1,7 @@
-# Computes the off-diagonal entries of the Hessian from values of f, at two new points for each. For
-# the finite-difference steps a and b along two directions,
+# Computes the off-diagonal entries of the Hessian from values of f. Each entry needs two new
+# points. Let a and b be the finite-difference steps along two directions. Then for a scalar t,
 #
-#     mixed(t) = f(x + t a + t b) - f(x + t a) - f(x + t b) + f(x) = t^2 a' Hessian b + O(t^3)
+#     f(x + t a + t b) - f(x + t a) - f(x + t b) + f(x) = t^2 * a' * Hessian * b + O(t^3)
 #
 # Combining t = 1 with t = -1 cancels the t^3 term. Near a bound, t = 2 is used in place of t = -1.
 # Uses: run

@@ -1,7 +1,9 @@
-# The state of a finite-difference measurement of the Hessian at a minimum x. An "axis" is a
-# direction along which the curvature of f is measured. A "line" is seven points
-# x + k * h * direction, for integers k. A "round" measures along all the axes, and then makes them
-# conjugate. The code never calls f: it writes a point to `request`, and is told f or g there.
+# The state of a finite-difference measurement of the Hessian at a minimum x. The code never calls
+# the user's function: it writes a point to `request`, and is later told f or g there.
+#
+# An "axis" is a direction along which the curvature of f is measured. A "line" is seven points
+# x + k * h * direction along an axis, for consecutive integers k. The vector h * direction is the
+# axis's "step". A "round" measures along all the axes, and then makes the axes conjugate.
 cimport cython
 from libc.math cimport isfinite
 
@@ -13,7 +15,8 @@ from qnfast._numerics.precision cimport observe_digits
 from qnfast._protocol.request cimport Request, ask
 
 cdef enum:
-    NEAREST = 4  # a column of the Hessian uses the gradients at this many points nearest x
+    # A column of the Hessian is computed from the gradients at this many points near x.
+    NEAREST = 4
 
 cdef enum Phase:  # what the pending evaluation is for
     AT_CENTRE, ON_LINE, FIRST_OF_PAIR, SECOND_OF_PAIR
@@ -24,54 +27,67 @@ cdef enum Action:
 
 # An axis, and the most accurate line that has been found along it.
 cdef struct Axis:
-    Py_ssize_t variable  # the axis's row in `directions`; it began as this variable's unit vector
+    # The index of the axis's row in `directions`. In the first round, the axis is the unit vector
+    # of the variable with this index.
+    Py_ssize_t variable
     double h
-    bint centred  # the line has points on both sides of x. Otherwise h has the sign of its side
-    double slope, second  # df / dk and d2f / dk2
+    # True if the line has points on both sides of x. Otherwise the sign of h gives the side.
+    bint centred
+    double slope, second  # `slope` is df/dk at x; `second` is d^2f/dk^2 at x
     double error  # the relative error of `second`
-    double relative_second  # `second` divided by the largest that one variable gives alone
-    double ahead, behind, further  # f - f(x) at k = 1, -1 and 2
+    # The ratio of `second` to the largest d^2f/dk^2 that any one component of the step would give.
+    double relative_second
+    # The change in f from x: `ahead` is at k = 1, `behind` at k = -1, and `further` at k = 2.
+    double ahead, behind, further
 
 # The search for the most accurate line along one axis.
 cdef struct Search:
     double h
-    double below, above  # the distances to the bounds along the axis
-    double longest  # the limit of |h|
-    double first  # the first |h| long enough to overcome rounding; 0 until it is found
+    double below, above  # the distances to the bounds: `below` for h < 0, `above` for h > 0
+    double longest  # the largest |h| allowed
+    double first  # the first |h| that was long enough to overcome rounding error; initially 0
 
 
 @cython.final
 cdef class Run:
     cdef Request request
     cdef Py_ssize_t n
-    cdef Workspace workspace  # keeps the axes alive
+    cdef Workspace workspace  # owns the memory that `axes` points to
     cdef double[::1] x, g
-    cdef double[::1] trial_x, trial_g  # the point to evaluate, and the gradient there
+    cdef double[::1] trial_x, trial_g  # `trial_x` is the point to evaluate; `trial_g` is g there
     cdef Axis* axes
     cdef double[:, ::1] directions
-    cdef double[:, ::1] H  # H[i, j] = a' Hessian b, for the steps a and b of axes i and j
-    cdef double[:, ::1] gradients  # each row is g at one of the current line's points nearest x
-    cdef double[::1] curvatures  # |d2f / dx[j]^2|; NaN for a variable on a bound
+    # H[i, j] is a' * Hessian * b, where a is the step of axis i and b is the step of axis j.
+    cdef double[:, ::1] H
+    # Each row holds g at one point of the current line. Only the points nearest x are kept.
+    cdef double[:, ::1] gradients
+    cdef double[::1] curvatures  # |Hessian[j, j]| for each variable j; NaN if x[j] is on a bound
     cdef double[::1] column  # work space for one difference of gradients
-    cdef double[::1] marks  # per variable: inf if it is undetermined, NaN if on a bound, else 0
+    # marks[j] is added to row j and column j of the covariance. It is inf if variable j is
+    # undetermined, NaN if the variable is on a bound, and 0 otherwise.
+    cdef double[::1] marks
 
     cdef Phase phase
     cdef bint has_gradient
-    cdef bint skips_values  # the user's gradient is a separate function, so lines do not evaluate f
+    # True if the user's gradient is a separate function. Only g is then evaluated along a line.
+    cdef bint skips_values
     cdef int round
-    cdef bint doubtful  # this round has found a tiny curvature, which the next must confirm
+    cdef bint doubtful  # true if this round found a tiny curvature that the next must confirm
     cdef double f, trial_f
-    cdef Py_ssize_t count, free  # axes[:count] have a curvature, and axes[count:free] have none
+    # f has a measurable curvature along axes[:count], and none along axes[count:free].
+    cdef Py_ssize_t count, free
     cdef Py_ssize_t resolved  # axes[:resolved] have Cholesky pivots well above their errors
-    cdef Py_ssize_t i, j  # the axes that are being measured
+    cdef Py_ssize_t i, j  # `j` is the current axis; `i` is the other axis of an off-diagonal entry
     cdef double error  # the largest relative error of any accepted curvature
     cdef Search search
     cdef NoiseLine line
-    cdef double[LINE_POINTS] table  # f along the line; with a gradient, the slope along the axis
+    # The values of f at the line's points. If `has_gradient`, the directional derivatives along the
+    # axis are stored instead.
+    cdef double[LINE_POINTS] table
 
     def __init__(self, Py_ssize_t n):
         cdef Workspace work = Workspace()
-        cdef double[:, ::1] rows = work.matrix(2 * n + NEAREST, n)  # one allocation for three
+        cdef double[:, ::1] rows = work.matrix(2 * n + NEAREST, n)  # shared by three matrices
         self.directions, self.H, self.gradients = rows[:n], rows[n:2 * n], rows[2 * n:]
         self.n, self.workspace, self.axes = n, work, <Axis*>work.take(n * sizeof(Axis))
         self.x, self.g, self.curvatures = work.vector(n), work.vector(n), work.vector(n)
@@ -95,7 +111,8 @@ cdef inline Action ask_for(Run run, int want, Phase phase) noexcept nogil:
 
 
 cdef bint observe_answer(Run run) noexcept nogil:
-    """Returns whether the new f and g are finite. If so, detects single-precision values."""
+    """Returns whether the new f and g are finite. If they are, records which bits of the values are
+    in use. These bits show whether the user computes in single precision."""
     if not isfinite(run.trial_f) or run.has_gradient and not is_finite(run.trial_g):
         return False
     if run.has_gradient:
@@ -106,12 +123,12 @@ cdef bint observe_answer(Run run) noexcept nogil:
 
 
 cdef inline double* direction(Run run, Py_ssize_t j) noexcept nogil:
-    """The direction of axis j, as a pointer: loops over the axes cannot afford to slice a view."""
+    """The direction of axis j. A pointer is returned, since slicing a memoryview is too slow."""
     return &run.directions[run.axes[j].variable, 0]
 
 
 cdef inline double separate_second(Run run, const Axis* axis) noexcept nogil:
-    """The largest second difference that one variable of the axis would give by itself."""
+    """The largest d^2f/dk^2 that any one component of the axis's step would give by itself."""
     cdef double a, largest = 0
     cdef Py_ssize_t k
     for k in range(run.n):
