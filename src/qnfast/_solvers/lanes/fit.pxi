@@ -1,11 +1,17 @@
-# Starts least-squares fits, and tests their answers. Several fits run at once with SIMD vectors:
-# `group` holds them all, `lane` selects one, and `row` is its index in the batch. A fit that is
-# GIVEN_UP here is solved again by the general least-squares solver.
+# Starts least-squares fits, and tests their answers. Several fits run at once with SIMD vectors.
+# `group` holds these fits, and `lane` is the index of one of them. `row` is that fit's index among
+# all the user's fits. A fit that is "given up" here is solved again by the general least-squares
+# solver, which handles one fit at a time.
 #
-# A fit is accepted if J'J is well conditioned, each variable has a clear effect on r, and the
-# Gauss-Newton step passes the general solver's stopping test. inv(J'J) then gives the covariance.
-# Unless J is `exact` (from automatic differentiation), J must also predict the model's values at
-# one nearby "check point". Here f = |r|^2, or the deviance of a Poisson fit, and g = J'r.
+# r is the vector of residuals, J is its Jacobian, and g = J'r. The objective f is |r|^2, except
+# that a Poisson fit uses the deviance. The "values" are the outputs of the user's model.
+#
+# A fit is accepted if it passes these tests, and inv(J'J) then gives its covariance:
+# - J'J is well conditioned.
+# - Each variable has a clear effect on r.
+# - The Gauss-Newton step passes the general solver's stopping test.
+# - J predicts the values at one nearby "check point". This test is skipped if J comes from
+#   automatic differentiation.
 #
 # Uses: measure
 cimport cython
@@ -21,17 +27,20 @@ from qnfast._protocol.codes cimport DECREASE, RESIDUAL, RUNNING, STEP
 from qnfast._protocol.driver cimport Outcome
 from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
 
-# A fit is given up if any (J'J)[j, j] * inv(J'J)[j, j] > 1e8: inv(J'J) has lost half its digits.
+# A fit is given up if (J'J)[j, j] * inv(J'J)[j, j] exceeds this limit for any j. At the limit,
+# inv(J'J) has lost half its digits.
 cdef const double MAX_FIT_INFLATION = 1e8
-cdef const double MIN_EFFECT = 1e-10  # a relative change in r below this counts as none
+cdef const double MIN_EFFECT = 1e-10  # a relative change in r below this value counts as no change
 
 
 @cython.final
 cdef class FitLanes(Lanes):
-    cdef bint absolute  # the covariance is inv(J'J), and is not scaled by the residual variance
-    cdef bint keeps_values  # the result reports r at x, as that of least_squares does
-    # `measure` sets the next three fields. The rounding error of r is about eps * sqrt(magnitude).
-    cdef double magnitude  # |values|^2 + sum over j of (J'J)[j, j] * x[j]^2
+    cdef bint absolute  # true if the covariance is inv(J'J), not scaled by the residual variance
+    cdef bint keeps_values  # true if the result must report r at x, as `least_squares` does
+    # The function `measure` sets the next three fields.
+    # `magnitude` is |values|^2 plus the sum over j of (J'J)[j, j] * x[j]^2. The rounding error of r
+    # is about DBL_EPSILON * sqrt(magnitude).
+    cdef double magnitude
     cdef double inflation  # max over j of (J'J)[j, j] * inv(J'J)[j, j]
     cdef double decrease  # the decrease of f that the Gauss-Newton step predicts
 
@@ -42,7 +51,9 @@ cdef class FitLanes(Lanes):
         self.absolute, self.keeps_values = plan.absolute, "y" not in tables
         self.settings.poisson = plan.loss == "poisson"
         self.settings.tolerance = plan.tolerances[0]
-        if self.keeps_values:  # `conclude` adds no final step then, so iterate further
+        # If the result must report r at x, `conclude` cannot take a final Gauss-Newton step. A
+        # tighter tolerance makes up for the missing step.
+        if self.keeps_values:
             self.settings.tolerance *= 1e-3
         self.settings.most_rounds, self.settings.most_steps = most_rounds, plan.maxiter
 
@@ -53,7 +64,8 @@ cdef class FitLanes(Lanes):
         if self.y is not None:
             for i in range(group.m):
                 group.y[i * width + lane] = self.y[row, i]
-        elif not self.exact:  # `place_check` may have left the previous fit's values in y
+        # `place_check` may have left the values of an earlier fit in `group.y`.
+        elif not self.exact:
             for i in range(group.m):
                 group.y[i * width + lane] = 0
         if self.weights is not None:
@@ -76,14 +88,14 @@ cdef class FitLanes(Lanes):
 
     cdef void conclude(self, qn_group* group, Py_ssize_t lane, int reason,
                        Outcome* outcome) noexcept nogil:
-        """Fills in the result. After a success, x takes a final Gauss-Newton step without an
-        evaluation, unless the result must report r at x."""
+        """Fills in the result. After a success, x takes one last Gauss-Newton step, and the model
+        is not evaluated at the new x. That step is skipped if the result must report r at x."""
         cdef Py_ssize_t i, j, n = group.n
         cdef const double* values = group.y if group.phase[lane] == QN_CHECKING else group.values
         cdef qn_variable* v
         cdef bint are_current = group.rounds[lane] and not group.refused[lane]
         Lanes.conclude(self, group, lane, reason, outcome)
-        if group.phase[lane] == QN_CHECKING:  # the check point needed no Jacobian
+        if group.phase[lane] == QN_CHECKING:  # J was not computed at the check point
             outcome.counts.njev -= 1
         if self.keeps_values:
             for i in range(group.m):
@@ -101,9 +113,14 @@ cdef class FitLanes(Lanes):
 
     cdef double difference_step(self, qn_group* group, Py_ssize_t lane,
                                 Py_ssize_t j) noexcept nogil:
-        """The forward-difference step h for x[j]. The relative rounding error of column j of J is
-        about eps * reach / h, where reach = |values| / |J[:, j]|. The relative truncation error is
-        about h / length_scale. The two balance at h = sqrt(eps * reach * length_scale)."""
+        """Returns the forward-difference step h for x[j].
+
+        `reach` = |values| / |J[:, j]| is the change in x[j] that would change the values by their
+        own size. `length_scale` estimates the distance in x[j] over which J changes. Column j of J
+        has a relative rounding error of about DBL_EPSILON * reach / h. Its relative truncation
+        error is about h / length_scale. The two errors are equal at
+        h = sqrt(DBL_EPSILON * reach * length_scale).
+        """
         cdef qn_variable* v = &group.variables[j]
         cdef double x = group.trial[j * self.width + lane], size = size_of_variable(v, lane)
         cdef double norm, reach, length_scale
@@ -117,13 +134,13 @@ cdef class FitLanes(Lanes):
 
 cdef inline double JJ(FitLanes self, const qn_group* group, Py_ssize_t lane, Py_ssize_t i,
                       Py_ssize_t j) noexcept nogil:
-    """(J'J)[i, j]. The group stores only the lower triangle."""
+    """Returns (J'J)[i, j]. `group.matrix` stores only the lower triangle of J'J."""
     return group.matrix[(max(i, j) * group.n + min(i, j)) * self.width + lane]
 
 
 cdef bint is_weighted(FitLanes self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Whether this fit has a weight other than 1. Having a weights array does not show that, since
-    all the fits of a batch get one if any has missing data."""
+    """Whether this fit has a weight other than 1. An unweighted fit can still have an array of
+    weights. If any of the user's fits has missing data, all of them get such an array."""
     cdef Py_ssize_t i
     if group.weights:
         for i in range(group.m):
@@ -133,8 +150,11 @@ cdef bint is_weighted(FitLanes self, const qn_group* group, Py_ssize_t lane) noe
 
 
 cdef int measure(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Tests x, and returns RUNNING, GIVEN_UP or the reason for a success. Sets `step` to the
-    Gauss-Newton step, and `inverse` to inv(J'J) over the variables whose bounds are not equal."""
+    """Tests whether x is a solution. Returns RUNNING, GIVEN_UP or the reason for a success.
+
+    Sets `self.step` to the Gauss-Newton step, and `self.inverse` to inv(J'J). Variables with equal
+    bounds are left out of J for this inverse.
+    """
     cdef Py_ssize_t i, j, n = group.n
     cdef unsigned free = free_variables(group, lane)
     cdef double f = group.f[lane], squares, largest = f
@@ -157,8 +177,9 @@ cdef int measure(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil
             continue
         if not squares * size_of_variable(v, lane) ** 2 > negligible:
             return GIVEN_UP
-        # A symmetry may keep x[j] at a saddle point, which J'J cannot reveal. So give up if a free
-        # variable has not moved from x0, or if a variable on a bound has g[j] near 0.
+        # A symmetry of the model may keep x[j] at a saddle point, which J'J cannot reveal. So the
+        # fit is given up if a free variable has not moved from its start. It is also given up if a
+        # variable on a bound has g[j] near 0.
         if free >> j & 1:
             if squares * (v.x[lane] - v.x0[lane]) ** 2 <= negligible:
                 return GIVEN_UP
@@ -173,7 +194,8 @@ cdef int measure(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil
     cdef double noise = 100 * DBL_EPSILON * DBL_EPSILON * self.magnitude
     cdef double allowed = group.tolerance * f
     if allowed < noise and is_weighted(self, group, lane):
-        return GIVEN_UP  # the rounding error of heavily weighted points may hide the other points
+        # The rounding error of heavily weighted residuals may swamp the other residuals.
+        return GIVEN_UP
     if self.decrease <= noise:
         return RESIDUAL if f <= noise else STEP
     if not has_digits:
@@ -183,7 +205,7 @@ cdef int measure(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil
 
 cdef void scale_inverse(FitLanes self, const qn_group* group, Py_ssize_t lane,
                         double f) noexcept nogil:
-    """Turns inv(J'J) in `inverse` into the covariance, by the same rules as the general solver."""
+    """Turns `self.inverse` from inv(J'J) into the covariance, as the general solver does."""
     cdef Py_ssize_t i, j, freedom = group.m
     cdef double variance = 1
     if not self.absolute:
@@ -203,7 +225,8 @@ cdef void scale_inverse(FitLanes self, const qn_group* group, Py_ssize_t lane,
 
 
 cdef double check_length(FitLanes self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """The check point moves each x[j] far enough that it alone changes r by this norm."""
+    """Returns the size of the change in r that each variable should cause at the check point. Each
+    variable is moved so that it alone would change r by a vector of this norm."""
     cdef double least = self.magnitude
     cdef Py_ssize_t j
     for j in range(group.n):
@@ -214,8 +237,8 @@ cdef double check_length(FitLanes self, const qn_group* group, Py_ssize_t lane) 
 
 
 cdef void place_check(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Sets the next point to evaluate to the check point x + d. The model's values at x are saved
-    in group.y, overwriting the observations, which are not needed again."""
+    """Makes the check point the next point to evaluate. Saves the values at x in `group.y`. This
+    overwrites the observed data, which are not needed again."""
     cdef double length = check_length(self, group, lane), move, point
     cdef Py_ssize_t i, j
     cdef qn_variable* v
@@ -230,9 +253,12 @@ cdef void place_check(FitLanes self, qn_group* group, Py_ssize_t lane) noexcept 
 
 
 cdef bint is_as_predicted(FitLanes self, const qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Whether J predicts the values at the check point so well that its error moves x by under 1e-4
-    standard errors. If J has the relative error e, then that move, and the covariance's relative
-    error, are both about e * sqrt(self.inflation)."""
+    """Whether J predicts the values at the check point accurately enough.
+
+    Suppose that J has the relative error e. The solution x is then wrong by about
+    e * sqrt(self.inflation) standard errors. The covariance has a relative error of about the same
+    size. The test requires this number to be at most 1e-4.
+    """
     cdef double error, squares = 0
     cdef Py_ssize_t i, j, at
     for i in range(group.m):

@@ -1,5 +1,6 @@
-# Computes a Newton step within bounds, to test the answer of a minimization or a fit. Several
-# problems are solved at once with SIMD vectors: `group` holds them all, and `lane` selects one.
+# Computes the Newton step in the variables that no bound holds. The step is used to test the answer
+# of a minimization or a least-squares fit. Several problems are solved at once with SIMD vectors.
+# `group` holds these problems, and `lane` is the index of one of them.
 from libc.math cimport NAN
 
 from qnfast._kernels.lanes cimport is_fixed, qn_group, qn_variable
@@ -9,7 +10,7 @@ from qnfast._protocol.lanes cimport Lanes
 
 
 cdef inline double size_of_variable(const qn_variable* v, Py_ssize_t lane) noexcept nogil:
-    """The variable's magnitude: max(|x|, min(|x0|, 1)), or max(|x|, 1) if x0 is 0."""
+    """The variable's magnitude, max(|x|, min(|x0|, 1)). If the start x0 is 0, it is max(|x|, 1)."""
     cdef double typical
     cdef Scales scales
     scales.typical = &typical
@@ -18,21 +19,24 @@ cdef inline double size_of_variable(const qn_variable* v, Py_ssize_t lane) noexc
 
 
 cdef inline bint is_held(const qn_variable* v, Py_ssize_t lane) noexcept nogil:
-    """Whether the variable is on a bound that -g points out of, or has equal bounds."""
+    """Whether a bound holds the variable. A bound holds it if the variable is on that bound and a
+    step along -g would cross the bound. A variable with equal bounds is always held."""
     return v.x[lane] == (v.lower[lane] if v.g[lane] > 0 else v.upper[lane]) and (
         v.g[lane] != 0 or is_fixed(v, lane))
 
 
 cdef inline double within(const qn_variable* v, Py_ssize_t lane, double x,
                           double step) noexcept nogil:
-    """x + step, or where that crosses a bound, a point on the side with more room."""
+    """Returns x + step if that is within the bounds. Otherwise moves from x toward the farther
+    bound, by |step| or as far as that bound allows."""
     cdef Box box = Box(lower=&v.lower[lane], upper=&v.upper[lane])
     return clip(&box, 0, x + inward(&box, 0, x, step))
 
 
 cdef inline bint sweep(Lanes self, Py_ssize_t n, Py_ssize_t k) noexcept nogil:
-    """One step of Gauss-Jordan inversion of self.inverse in place, with pivot k. The submatrix of
-    the pivots used so far then holds its inverse. Returns whether this pivot is positive."""
+    """Does one step of the Gauss-Jordan inversion of `self.inverse`, in place, with the pivot
+    [k, k]. Returns whether that pivot is positive. After steps for a set of indices, the submatrix
+    with those indices has been replaced by its inverse."""
     cdef double pivot = self.inverse[k, k], reciprocal = 1 / pivot, factor
     cdef Py_ssize_t i, j
     for i in range(n):
@@ -49,9 +53,11 @@ cdef inline bint sweep(Lanes self, Py_ssize_t n, Py_ssize_t k) noexcept nogil:
 
 cdef inline double newton_step(Lanes self, const qn_group* group, Py_ssize_t lane,
                                unsigned free) noexcept nogil:
-    """self.inverse must hold the Hessian. Inverts its submatrix for the variables in the bit mask
-    `free`, and sets self.step to their Newton step. Returns -dot(g, step), or NaN if the submatrix
-    is not positive definite."""
+    """Sets `self.step` to the Newton step in the variables of the bit mask `free`.
+
+    On entry, `self.inverse` must hold the Hessian. Its submatrix for those variables is inverted in
+    place. Returns -dot(g, step), or NaN if the submatrix is not positive definite.
+    """
     cdef Py_ssize_t i, j, n = group.n
     cdef double step, slope = 0
     for j in range(n):

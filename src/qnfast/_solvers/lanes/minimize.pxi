@@ -1,12 +1,17 @@
 # Starts BFGS minimizations, and tests their answers. Several problems run at once with SIMD
-# vectors: `group` holds them all, and `lane` selects one. A problem that is GIVEN_UP here is solved
-# again by the general solver. H is the BFGS inverse Hessian, and d the search direction.
+# vectors. `group` holds these problems, and `lane` is the index of one of them. A problem that is
+# "given up" here is solved again by the general solver, which handles one problem at a time.
 #
-# If the user gave no tolerance, an answer is tested in three stages. First, differences of g give
-# the Hessian B in the free variables. Second, the Newton step must be negligible. Third, f and g
-# must match B's prediction at a "check point", about ten Newton steps away or more. That check
-# fails for a wrong gradient, for noise, at a kink, and where the curvature is about to vanish, as
-# it does on the way to a saddle.
+# H is the BFGS inverse Hessian, and d is the search direction. A variable is "free" if no bound
+# holds it. scale[j] is the unit of length for finite differences in x[j].
+#
+# If the user gave no tolerance, an answer is tested in three stages:
+# 1. Finite differences of g give the Hessian B in the free variables.
+# 2. The Newton step must be negligible.
+# 3. B must predict f and g at a "check point", which is about ten Newton steps away or more.
+#
+# Stage 3 detects a wrong gradient, noise, or a kink. It also detects a curvature that is about to
+# vanish, as happens on the way to a saddle point.
 #
 # Uses: measure
 cimport cython
@@ -24,10 +29,12 @@ from qnfast._protocol.codes cimport DECREASE, GRADIENT, RUNNING
 from qnfast._protocol.driver cimport Outcome
 from qnfast._protocol.lanes cimport GIVEN_UP, Lanes
 
-cdef const double DIFFERENCE_STEP = 1e-7  # column j of B uses a step of this times scale[j]
-cdef const double MIN_CHECK_STEP = 1e-5  # the check moves x[j] by about this * scale[j], or more
-# A problem is given up if any B[j, j] * inv(B)[j, j] > 1e6. Inverting B magnifies its relative
-# error of 1e-7 by that factor, so inv(B) would be wrong by a tenth.
+# The finite-difference step in x[j] is DIFFERENCE_STEP * scale[j].
+cdef const double DIFFERENCE_STEP = 1e-7
+# The check point differs from x[j] by at least about MIN_CHECK_STEP * scale[j].
+cdef const double MIN_CHECK_STEP = 1e-5
+# A problem is given up if B[j, j] * inv(B)[j, j] exceeds this limit for any j. Inversion magnifies
+# the relative error of B, about 1e-7, by that product. At the limit, inv(B) is wrong by a tenth.
 cdef const double MAX_INFLATION = 1e6
 
 
@@ -67,7 +74,8 @@ cdef class MinimizeLanes(Lanes):
 
     cdef void conclude(self, qn_group* group, Py_ssize_t lane, int reason,
                        Outcome* outcome) noexcept nogil:
-        """Fills in the result, and copies H to `inverse`. H may have been replaced by inv(B)."""
+        """Fills in the result, and copies H to `self.inverse`. If the Hessian B was measured, H was
+        reset to inv(B) at that time."""
         cdef Py_ssize_t i, j, n = group.n
         Lanes.conclude(self, group, lane, reason, outcome)
         for i in range(n):
@@ -77,8 +85,8 @@ cdef class MinimizeLanes(Lanes):
 
 
 cdef inline bint begin(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Stores f and g at x0, and sets the same diagonal H and direction d as the general solver
-    would. Returns whether f and g are finite."""
+    """Stores f and g at x0. Chooses the initial diagonal H and the first direction d as the general
+    solver does. Returns whether f and g are finite."""
     cdef double[QN_LANE_VARIABLES] units
     cdef double f = group.values[lane], x, room, gamma = 1
     cdef double xx = 0, gg = 0, steepest = 0, gnorm = 0
@@ -118,9 +126,11 @@ cdef inline bint begin(Lanes self, qn_group* group, Py_ssize_t lane) noexcept no
 
 cdef inline bint is_negligible(const qn_group* group, Py_ssize_t lane, double decrease,
                                double margin) noexcept nogil:
-    """Whether the step d, which predicts `decrease` in f, would be negligible even if `margin`
-    times as long. A tiny decrease is not enough: d must be short too, since a long step with a tiny
-    decrease means that the minimizer is poorly determined, or at infinity."""
+    """Whether the step `margin` * d is negligible. `decrease` is the decrease in f predicted for d.
+
+    The step must be short, even if the decrease is tiny. A long step with a tiny decrease means
+    that the minimizer is poorly determined, or at infinity.
+    """
     cdef double f = group.f[lane], total = group.first_f[lane] - f, max_step = 1e-4 / margin
     cdef Py_ssize_t j
     cdef const qn_variable* v
@@ -134,10 +144,13 @@ cdef inline bint is_negligible(const qn_group* group, Py_ssize_t lane, double de
 
 
 cdef int begin_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Begins the finite differences for B; a third attempt gives the problem up. For a step h, the
-    rounding error is proportional to size / h, and the truncation error to h / length_scale. So h
-    is proportional to scale[j] = sqrt(size * length_scale). Here `size` is the magnitude of x[j],
-    and length_scale, the distance over which f varies, is less if x[j] has a large offset."""
+    """Begins to measure B by finite differences. If B was already measured twice, gives up instead.
+
+    `size` is the magnitude of x[j], and `length_scale` is the distance in x[j] over which f varies.
+    `length_scale` is less than `size` if x[j] has a large offset. For a step h, the rounding error
+    is proportional to size / h. The truncation error is proportional to h / length_scale. To
+    balance the two errors, h is proportional to scale[j] = sqrt(size * length_scale).
+    """
     cdef double change = variation(group.f[lane], group.first_f[lane] - group.f[lane])
     cdef double size, length_scale
     cdef Py_ssize_t j
@@ -154,7 +167,8 @@ cdef int begin_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcep
 
 
 cdef inline int place_column(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Sets the trial point for the next column of B, or judges B if all columns are done."""
+    """Sets the point to evaluate for the next column of B. After the last column, calls
+    `judge_measurement` instead."""
     cdef Py_ssize_t j, k = <Py_ssize_t>group.column[lane] + 1
     cdef qn_variable* v
     while k < group.n and is_held(&group.variables[k], lane):
@@ -170,7 +184,7 @@ cdef inline int place_column(Lanes self, qn_group* group, Py_ssize_t lane) noexc
 
 
 cdef inline int take_column(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Stores a column of B, from the gradient at the trial point."""
+    """Computes and stores a column of B, from the gradient that has just been evaluated."""
     cdef Py_ssize_t j, n = group.n, k = <Py_ssize_t>group.column[lane]
     cdef qn_variable* v = &group.variables[k]
     cdef double step = group.trial[k * self.width + lane] - v.x[lane], per_step = 1 / step
@@ -185,7 +199,8 @@ cdef inline int take_column(Lanes self, qn_group* group, Py_ssize_t lane) noexce
 
 
 cdef int judge_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Sets H = inv(B) and d to the Newton step. If d is negligible, asks for the check point."""
+    """Sets H to inv(B), and d to the Newton step. If d is negligible, makes the check point the
+    next point to evaluate."""
     cdef Py_ssize_t i, j, n = group.n, width = self.width
     cdef unsigned free = free_variables(group, lane)
     cdef double* B = group.measured + lane
@@ -214,10 +229,13 @@ cdef int judge_measurement(Lanes self, qn_group* group, Py_ssize_t lane) noexcep
         group.phase[lane] = QN_ITERATING
         return RUNNING
     group.phase[lane] = QN_CHECKING
-    for j in range(n):  # the moves are made unequal, so that they follow no symmetry of f
+    # Each variable moves a slightly different distance, so that no symmetry of f hides an error.
+    for j in range(n):
         v = &group.variables[j]
         move = (length if free >> j & 1 else MIN_CHECK_STEP) * v.scale[lane]
-        if free >> j & 1 and not self.exact:  # an error in g must show above the rounding of f
+        # The user's g may be wrong. The move must be long enough that a wrong g mispredicts f by
+        # more than the rounding error of f.
+        if free >> j & 1 and not self.exact:
             move = max(move, sqrt(100 * rounding_of(group.f[lane]) / B[(j * n + j) * width]))
         group.trial[j * width + lane] = within(
             v, lane, v.x[lane], copysign(move * (1 - 0.025 * (7 * j % 16)), v.d[lane]))
@@ -229,10 +247,14 @@ cdef inline double rounding_of(double f) noexcept nogil:
 
 
 cdef int check_prediction(Lanes self, qn_group* group, Py_ssize_t lane) noexcept nogil:
-    """Accepts x if f and g at the check point are as predicted. With s and y the changes in x and
-    g, f must change by about dot(g + y / 2, s), and each free variable j must satisfy |(s - H
-    y)[j]| <= |s[j]| / 4. A variable held at a bound has moved inward, and needs |y[j]| < |g[j]|, so
-    that g[j] keeps its sign."""
+    """Accepts x if f and g at the check point are as predicted.
+
+    Let s and y be the changes in x and g from x to the check point. There are three tests:
+    - f must change by about dot(g + y / 2, s).
+    - Each free variable j must satisfy |(s - H y)[j]| <= |s[j]| / 4.
+    - Each variable j that was moved off its bound must satisfy |y[j]| < |g[j]|.
+    The last test ensures that g[j] keeps its sign.
+    """
     cdef Py_ssize_t i, j, n = group.n, width = self.width
     cdef unsigned free = free_variables(group, lane)
     cdef double[QN_LANE_VARIABLES] s, y
@@ -247,7 +269,7 @@ cdef int check_prediction(Lanes self, qn_group* group, Py_ssize_t lane) noexcept
         if not free >> j & 1:
             holds &= fabs(y[j]) < fabs(group.variables[j].g[lane]) or s[j] == 0
             y[j] = 0
-            for i in range(n):  # removes the effect of s[j] on the free part of y
+            for i in range(n):  # Removes from each free variable's y[i] the part that s[j] caused.
                 if free >> i & 1:
                     y[i] -= group.measured[(i * n + j) * width + lane] * s[j]
     for i in range(n):
@@ -258,5 +280,5 @@ cdef int check_prediction(Lanes self, qn_group* group, Py_ssize_t lane) noexcept
     error = group.values[lane] - f - sg - sy / 2
     if holds and fabs(error) <= rounding_of(f) + 0.05 * fabs(sy):
         return GRADIENT if group.gnorm[lane] <= group.tolerance else DECREASE
-    group.phase[lane] = QN_ITERATING  # iterate on: a check nearer the minimum may pass
+    group.phase[lane] = QN_ITERATING  # BFGS continues, since a check nearer the minimum may pass.
     return RUNNING
