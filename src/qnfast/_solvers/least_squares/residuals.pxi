@@ -88,7 +88,7 @@ cdef class Residuals:
         self.loss = CALLABLE if callable(plan.loss) else LOSSES.index(plan.loss)
         self.y_table = as_rows(tables.get("y"), m)
         self.weight_table = as_rows(tables.get("weights"), m)
-        self.y = self.given_weights = self.weights = None
+        self.y, self.given_weights, self.weights = None, None, None
         self.soft_weights = workspace.vector(m)
         self.slopes = None if self.loss == LINEAR else workspace.vector(m)
         self.rho = None if self.loss in (LINEAR, POISSON) else np.empty((3, m))
