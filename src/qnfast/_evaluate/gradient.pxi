@@ -242,9 +242,8 @@ cdef class GradientDifferences(Differences):
         cdef double h = column.last
         cdef bint forward = self.points == 1, single = self.epsilon > DBL_EPSILON
         # In single precision, a variable that is near 0 but has a large scale may need a huge step
-        # to change f. If `unknown` is true, the step may grow to 1e5. This is not allowed at x0,
-        # where x[j] may have no effect only because another variable is 0. A huge step could then
-        # make f overflow.
+        # to change f. So if no step in x[j] has yet changed f, the step may grow to 1e5. At x0 it
+        # may not: x[j] may have no effect only because another variable is 0, and f could overflow.
         cdef bint unknown = x <= 1 and single and request.njev and not column.responds
         if change > 4 * noise:
             note_response(column, &request.scales, self.n, request.x, j, h)

@@ -45,7 +45,7 @@ cdef struct Finding:
     double step_error  # the largest relative rounding error in the step t * h, for t = `spacing`
     double roughness  # the largest |fourth difference|, kept to compare with the next line's
     flag kink, constant
-    flag clipped  # v is constant on one side of its kink
+    flag clipped  # the function is constant on one side of its kink
     flag shrunk  # the roughness shrank on a shorter line, so v has a real kink and not just noise
     flag curved  # the curvature is reliable: second differences exceed fourth differences
     flag too_long  # the line was too long for v, so a shorter line must replace these estimates

@@ -91,9 +91,9 @@ cdef class Recent:
 
     cdef bint join(self, const double[::1] s, const double[::1] y, double relative_error,
                    double absolute_error, const double[::1] g, double[::1] r) noexcept nogil:
-        """Makes the pair (s, y) conjugate to the pairs already used, and updates the residual r.
-        Returns False if the s'y left after Gram-Schmidt is too small to trust. `relative_error` and
-        `absolute_error` are errors in s'y."""
+        """Makes the pair (s, y) conjugate to the pairs already used. Updates `r`, the residual of
+        the conjugate-gradient solve. Returns False if the s'y left after Gram-Schmidt is too small
+        to trust. `relative_error` and `absolute_error` are errors in s'y."""
         cdef Py_ssize_t k, n = self.at.n, new = self.count
         cdef double sy = dot(s, y), weight
         if not (sy > 0 and new < self.memory):

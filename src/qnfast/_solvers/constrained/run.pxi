@@ -79,7 +79,7 @@ cdef class Run:
     cdef list blocks  # the sparse Jacobian of each of the user's functions
     cdef double[::1] c  # a copy of `user_c`, but with h(x) for a constraint |h(x)| or h(x)^2
     cdef unsigned char[::1] skipped  # whether finite differences are to skip each g[j]
-    # `s` is the step x - at.x. The Lagrangian's gradient is `r` at at.x, and `r` + `y` at x.
+    # `s` is the step to x. `r` is the Lagrangian's gradient before it, and `y` the change in `r`.
     cdef double[::1] s, y, r
     # If a constraint has kinks, the Jacobian is taken at unshifted_x + shift, away from the kink.
     cdef double[::1] shift, unshifted_x

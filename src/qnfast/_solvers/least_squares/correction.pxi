@@ -19,7 +19,7 @@ cdef const double MAX_EXTRAPOLATION = 4
 
 cdef bint correct_step(Run run, double longest) except -1 nogil:
     """Corrects z, and returns whether it did. A correction is made only if z is nearly parallel to
-    s. It must be no longer than longest * |z|, and must keep the step clear of the bounds."""
+    s, the correction is no longer than longest * |z|, and the step stays clear of the bounds."""
     return correct_with(run, longest, run.rhs, run.base, run.work)
 
 

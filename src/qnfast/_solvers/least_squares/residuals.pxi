@@ -197,7 +197,7 @@ cdef class Residuals:
 
     cdef int write_curvatures(self, const double[::1] v, double least_mean, bint for_r,
                               double[::1] out) except -1 nogil:
-        """Writes a multiplier for each row of the Jacobian J. With its rows so scaled, J'J
+        """Writes a scale factor for each row of the Jacobian J. After that scaling, J'J
         approximates the Hessian of the cost. If `for_r` is set, J is dr / dx; otherwise J is
         dv / dx.
 

@@ -223,8 +223,8 @@ cdef class Checker(SecondOrder):
         self.tell_product(self.run.trial_f - self.run.f, &self.run.work.s[0], &self.run.work.y[0],
                           &self.run.g[0], &self.run.g[0])
         # By the trapezoid rule, f should change by s'g + s'y / 2 over the step s. `now.mismatch` is
-        # the error of that prediction. A kink in f causes an error of up to s'y / 2. At a kink, g
-        # is seldom small. So the tolerance is tight only if |g| > gtol, which `settled` indicates.
+        # the error of that prediction. A kink in f causes an error of up to s'y / 2, and seldom has
+        # a small g. So less error is allowed in a `settled` run, whose g is still above gtol.
         cdef double allowed = fabs(now.sy) / 10 if self.monitor.settled else (
             fabs(slope) + fabs(now.sy))
         self.monitor.doubtful |= not self.differences.used and now.mismatch > (
