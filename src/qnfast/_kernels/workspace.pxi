@@ -1,11 +1,11 @@
-# Hands out views of a few large arrays, since each array costs more to make than a small solve.
+# Hands out views of a few large arrays, since an array costs ten times as much to make as a view.
 # Uses: memory, serializer
 cimport cython
 cimport numpy as cnp
 
 cdef enum:
     CHUNK = 2048  # the doubles in an array, unless a vector or `next_size` asks for another size
-    STAGGER = 40  # doubles: large vectors that start alike within a page would share cache sets
+    STAGGER = 40  # arrays are offset by multiples of this, lest long vectors share cache sets
 
 
 @cython.final

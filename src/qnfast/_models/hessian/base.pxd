@@ -1,7 +1,7 @@
 # How the driver sees the quasi-Newton matrix H. Vectors are padded to `size`.
 #
-# The methods take pointers, which go straight to the kernels: a virtual call would copy each view,
-# and the limited form's s and y are another row of its store at each step.
+# The methods take pointers, which go straight to the kernels. As views, g, s and y would have to be
+# aimed anew at each step, for 10 ns each, where a whole step at n = 2 takes about 100 ns.
 from qnfast._kernels.matrices cimport Operator
 from qnfast._kernels.vectors cimport Workspace, qn_kernels
 

@@ -16,7 +16,7 @@ SMALL_UP_TO = QN_SMALL
 
 @cython.final
 cdef class SmallInverse(HessianApproximation):
-    cdef double[::1] H  # H[i, j] is at i * size + j. A view of two axes takes 4% of a solve to make
+    cdef double[::1] H  # H[i, j] is at i * size + j. A view of two axes is far slower to make
     cdef double[::1] u  # Hy
 
     def __init__(self, Py_ssize_t n, Rule rule not None):
