@@ -25,6 +25,10 @@ cdef inline bint is_zero(double start) noexcept nogil:
     return not fabs(start) > 1e-100
 
 
+cdef inline double one_if_zero(double value) noexcept nogil:
+    return 1 if value == 0 else value
+
+
 cdef inline void guess_scales(Scales* scales, Py_ssize_t n, const double* x0,
                               const double* x_scale) noexcept nogil:
     """`x_scale` may be NULL."""

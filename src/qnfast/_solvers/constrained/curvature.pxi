@@ -5,6 +5,7 @@
 # Uses: feasibility, iterate, points, run
 from libc.math cimport NAN, fabs, pow, sqrt
 
+from qnfast._numerics.scales cimport one_if_zero
 from qnfast._protocol.codes cimport NO_PROGRESS
 from qnfast._protocol.request cimport BOTH
 from qnfast._verify.second_order cimport CLEAR_SNR, LOWER, PRODUCT, TRIAL

@@ -32,10 +32,6 @@ cdef enum RowKind:
     SMOOTH, ABS, SQUARE, KINKED, LINEAR
 
 
-cdef inline double one_if_zero(double value) noexcept nogil:
-    return value if value else 1
-
-
 cdef inline double excess(double value, double low, double high) noexcept nogil:
     """Returns value - clip(value, low, high). Returns 0 if `value` is NaN."""
     if value > high:

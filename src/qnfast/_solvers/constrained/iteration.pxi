@@ -11,7 +11,7 @@ from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.views cimport max_norm, weighted_norm
 from qnfast._numerics.precision cimport MIN_ROUNDINGS
-from qnfast._numerics.scales cimport first_step
+from qnfast._numerics.scales cimport first_step, one_if_zero
 from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, GRADIENT
 from qnfast._verify.progress cimport MAX_RESETS, is_new_low, note_gradient

@@ -16,6 +16,7 @@ from qnfast._numerics.box cimport clip, inward
 from qnfast._numerics.noise cimport is_stale
 from qnfast._numerics.precision cimport epsilon_of, is_single, observe_digits
 from qnfast._numerics.random cimport pseudorandom
+from qnfast._numerics.scales cimport one_if_zero
 from qnfast._protocol.request cimport BOTH, DERIVATIVES
 from qnfast._verify.second_order cimport CLEAR_SNR
 

@@ -14,6 +14,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.views cimport assign
+from qnfast._numerics.scales cimport one_if_zero
 
 # The first round ends once v falls to this fraction of its starting value, since minimizing f may
 # succeed from there. The constant has a second use, in `min_gain`: a step counts as progress only

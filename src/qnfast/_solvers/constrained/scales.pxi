@@ -14,7 +14,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 
 from qnfast._kernels.views cimport max_norm, set_all
 from qnfast._numerics.box cimport room
-from qnfast._numerics.scales cimport enlarge, is_zero, size_of
+from qnfast._numerics.scales cimport enlarge, is_zero, one_if_zero, size_of
 from qnfast._numerics.significance cimport least_scale, variation
 from qnfast._verify.scales cimport is_underscaled, observe_response, response, span_by
 

@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, fabs, sin, sqrt
 
 from qnfast._kernels.views cimport set_all, two_norm, weighted_norm
 from qnfast._numerics.precision cimport sum_rounding
-from qnfast._numerics.scales cimport extent_of, first_move
+from qnfast._numerics.scales cimport extent_of, first_move, one_if_zero
 
 # An elastic constraint with gradient a gets the penalty weight ELASTIC_RATIO * |g| / |a|. Any ratio
 # from 2 to 100 does about as well.

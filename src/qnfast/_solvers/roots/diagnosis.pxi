@@ -13,7 +13,7 @@ from qnfast._numerics.box cimport room
 from qnfast._numerics.noise cimport LINE_POINTS
 from qnfast._numerics.precision cimport epsilon_of
 from qnfast._numerics.random cimport pseudorandom
-from qnfast._numerics.scales cimport small_step
+from qnfast._numerics.scales cimport one_if_zero, small_step
 from qnfast._verify.diagnosis cimport (
     DIAGNOSIS_ROWS, LINE_RATIO, NOISE_SPREAD, Diagnosis, Finding, begin_diagnosis, best_spacing,
     findings, is_resolved, is_wrong, line_step, place_diagnosis, tell_diagnosis,

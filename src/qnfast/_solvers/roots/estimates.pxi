@@ -9,6 +9,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, copysign, fabs, isfinite
 
 from qnfast._kernels.views cimport assign, dot, max_norm, two_norm
+from qnfast._numerics.scales cimport one_if_zero
 from qnfast._protocol.request cimport BOTH, VALUES
 
 cdef const double PROBE_RATIO = 1e3  # an unusable probe is made this many times longer or shorter

@@ -15,10 +15,6 @@ from qnfast._numerics.precision cimport epsilon_of, observe_digits
 cdef const double CLEARANCE = 0.1
 
 
-cdef inline double one_if_zero(double value) noexcept nogil:
-    return 1 if value == 0 else value
-
-
 cdef inline void assign_abs(double[::1] out, const double[::1] x) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(out.shape[0]):

@@ -12,7 +12,7 @@
 from libc.math cimport INFINITY, fabs
 
 from qnfast._kernels.views cimport assign, is_finite, max_norm, set_all, weighted_norm
-from qnfast._numerics.scales cimport is_zero
+from qnfast._numerics.scales cimport is_zero, one_if_zero
 
 # A descent's first step p satisfies |p[j]| <= FIRST_RADIUS * scale[j]. Without `x_scale`, p also
 # satisfies max |p| <= FIRST_RADIUS * max(max |x|, 1). The second limit depends on the units, but it

@@ -12,6 +12,7 @@
 from libc.math cimport INFINITY, copysign, fabs
 
 from qnfast._kernels.views cimport max_norm, two_norm
+from qnfast._numerics.scales cimport one_if_zero
 
 cdef const double GRIEWANK_EPSILON = 0.05  # Griewank's theory allows any value in (0, 1/6)
 # The line search gives up once its step is shorter than both MIN_ALPHA * |d| and XTOL * |x|. XTOL

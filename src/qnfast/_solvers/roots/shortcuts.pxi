@@ -10,6 +10,7 @@
 from libc.math cimport fabs
 
 from qnfast._numerics.box cimport clip
+from qnfast._numerics.scales cimport one_if_zero
 
 # x[j] = 0 is tried once |x[j]| falls to this fraction of its largest value. Each further attempt
 # waits for another fall by the same factor.

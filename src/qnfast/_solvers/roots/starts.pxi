@@ -6,13 +6,13 @@
 # 2. It tries three further starting points. More would add little, since any one of the three
 #    already solves most of the problems that the three solve together.
 # 3. If the descent to the kept point was stopped for being slow, it resumes that descent.
-# Uses: iterate, run, success
+# Uses: run, success
 from libc.math cimport fabs, isfinite
 
 from qnfast._kernels.views cimport address, assign, max_norm, weighted_norm
 from qnfast._numerics.box cimport clip
 from qnfast._numerics.random cimport pseudorandom
-from qnfast._numerics.scales cimport Scales, guess_scales, move_inside
+from qnfast._numerics.scales cimport Scales, guess_scales, move_inside, one_if_zero
 from qnfast._protocol.codes cimport BAD_GRADIENT, DOMAIN_EDGE, NO_PROGRESS, RUNNING, WRONG_GRADIENT
 
 cdef const int FURTHER_STARTS = 3

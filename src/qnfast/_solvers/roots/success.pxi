@@ -11,6 +11,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
 from qnfast._kernels.views cimport assign, max_norm, set_all, weighted_max_norm
+from qnfast._numerics.scales cimport one_if_zero
 from qnfast._protocol.codes cimport BAD_START, NOISE_FLOOR, NO_PROGRESS, RESIDUAL
 
 # x is assumed to have a relative error of ROUNDINGS machine epsilons, from a few roundings.
