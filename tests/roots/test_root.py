@@ -227,7 +227,7 @@ def test_scipys_options():
         ({"x_scale": -1}, "x_scale must be positive"),
         ({"bounds": [(1, 0)]}, "bounds at index 0"),
         ({"x0": [[1, 2], [3, np.nan]]}, r"x0\[1, 1\] is nan"),
-        ({"method": "lm"}, "broyden1"),
+        ({"method": "newton"}, "broyden1.*leave method out"),
         ({"fun": None, "elements": [(np.sin, [9], [0])]}, "indices from 0 to 7"),
         ({"x0": np.ones(10**6), "method": "broyden1"}, "max_rank"),
     ],

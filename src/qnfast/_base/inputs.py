@@ -263,7 +263,8 @@ def choice(value: Any, name: str, choices: Collection[str]) -> str:
     if isinstance(value, str) and value.lower() in choices:
         return value.lower()
     kind = ValueError if isinstance(value, str) else TypeError
-    raise kind(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    advice = "; leave method out for the default" if name == "method" else ""
+    raise kind(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}{advice}")
 
 
 def is_false(value: Any) -> bool:

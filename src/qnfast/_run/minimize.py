@@ -13,8 +13,10 @@ from qnfast._evaluate.native import objective_function
 from qnfast._problems.choose import minimization
 from qnfast._problems.keywords import MinimizeKeywords
 from qnfast._problems.options import SCHEMES, Options
+from qnfast._problems.presets import NAMES
 from qnfast._problems.shapes import flat_start
 from qnfast._results.result import Result
+from qnfast._run.scipy_methods import call_scipy, only_scipy_has
 from qnfast._run.solve import solve, with_autodiff
 from qnfast.updates import Update
 
@@ -23,7 +25,7 @@ def minimize(
     fun: Any,
     x0: ArrayLike,
     args: Any = (),
-    method: str | Update | None = None,
+    method: str | Update | Callable[..., Any] | None = None,
     jac: Callable[..., Any] | bool | str | None = None,
     hess: Any = None,
     hessp: Any = None,
@@ -49,7 +51,9 @@ def minimize(
     method : str or Update, optional
         An object of `qnfast.updates`, or "bfgs", "dfp", "sr1", "ssbfgs", "ssbroyden",
         "fletcher-switch", "coope-price", "rbfgs", "rdfp", "conic", "l-bfgs" or "l-bfgs-b".
-        The default is tuned to need few evaluations, and suits any n.
+        The default is tuned to need few evaluations, and suits any n. With a method that only
+        SciPy has, such as "Nelder-Mead" or a callable, the call goes to SciPy unchanged, and the
+        result is SciPy's. The keywords below are then refused.
     jac : callable, True, or {"autodiff", "2-point", "3-point", "cs"}, optional
         The gradient, or True if `fun` returns ``(f, gradient)``. "autodiff" records one call of a
         `fun` in NumPy, and solves with exact derivatives of that; it refuses one that cannot be
@@ -165,6 +169,9 @@ def minimize(
     >>> qn.minimize(lambda x: (x[0] - 3) ** 2, [0.0]).x.round(6)
     array([3.])
     """
+    if method is not None and only_scipy_has("minimize", method, NAMES):
+        rest = jac, hess, hessp, bounds, constraints, tol, callback, options
+        return call_scipy("minimize", keywords, fun, x0, args, method, *rest)
     if hess is not None or hessp is not None:
         name = "hess" if hess is not None else "hessp"
         warnings.warn(f"{name} is unused: quasi-Newton methods need no Hessian", RuntimeWarning, 2)

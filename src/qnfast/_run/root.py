@@ -13,8 +13,9 @@ from qnfast._problems.equations import Equations
 from qnfast._problems.keywords import RootKeywords
 from qnfast._problems.options import RootOptions, is_autodiff
 from qnfast._problems.shapes import flat, flat_bounds, flat_start, shaped
-from qnfast._problems.system import SystemPlan
+from qnfast._problems.system import METHODS, SystemPlan
 from qnfast._results.result import Result
+from qnfast._run.scipy_methods import call_scipy, only_scipy_has
 from qnfast._run.solve import solve, with_autodiff
 
 KEEP_SHAPE = ("broyden1", "broyden2", "anderson")  # as in SciPy
@@ -46,6 +47,8 @@ def root(
     method : {"broyden1", "broyden2", "psb", "schubert", "partitioned", "anderson"}, optional
         The update. By default, or with "hybr", it follows from `elements` and `jac_sparsity`,
         or is Broyden's first. "anderson" is for a fixed point, with ``fun(x) = G(x) - x``.
+        With a method that only SciPy has, such as "lm" or "krylov", the call goes to SciPy
+        unchanged, and the result is SciPy's. The keywords below are then refused.
     jac : callable, True or "autodiff", optional
         The Jacobian, dense or sparse, or True if `fun` returns ``(residual, Jacobian)``. It
         is used at the start, and when progress stops. By default, forward differences.
@@ -112,6 +115,8 @@ def root(
     >>> qn.root(lambda x: x**2 - 4, [1.0]).x.round(6)
     array([2.])
     """
+    if only_scipy_has("root", method, METHODS):
+        return call_scipy("root", keywords, fun, x0, args, method, jac, tol, callback, options)
     settings = RootOptions(keywords, options)
     x, shape = flat_start(x0)
     if shape is not None:
