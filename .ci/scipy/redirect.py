@@ -1,10 +1,9 @@
-"""A pytest plug-in that sends the calls of SciPy's own tests to qnfast.
+"""A pytest plug-in that sends another library's calls of scipy.optimize to qnfast.
 
-Tests that never reach qnfast run too, and show that the redirection breaks nothing else. Each
-that must fail stands in expected.toml, under the row of docs/scipy.md that explains it.
+Each test that must fail stands in the file given as --expected, under the row of docs/scipy.md
+that explains it.
 """
 
-import functools
 import tomllib
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -15,49 +14,41 @@ from scipy.optimize import _minpack_py
 
 import qnfast as qn
 
-HERE = Path(__file__).parent
-EXPECTED = tomllib.loads((HERE / "expected.toml").read_text(encoding="utf-8"))
-METHODS = {
-    "minimize": (None, "bfgs", "l-bfgs-b", "slsqp"),
-    "root": (None, "hybr", "broyden1", "broyden2", "anderson"),
-}
-WHOLE = (
+MANUAL = Path(__file__).parents[2] / "docs" / "scipy.md"
+NAMES = (
+    "minimize",
+    "root",
+    "least_squares",
+    "curve_fit",
+    "leastsq",
     "fmin_bfgs",
     "fmin_l_bfgs_b",
     "fmin_slsqp",
     "fsolve",
-    "least_squares",
-    "leastsq",
-    "curve_fit",
 )
 
 
-def redirected(name):
-    theirs, ours = getattr(optimize, name), getattr(qn, name)
-
-    @functools.wraps(theirs)
-    def call(*arguments, **keywords):
-        method = arguments[3] if len(arguments) > 3 else keywords.get("method")
-        method = method.lower() if isinstance(method, str) else method
-        return (ours if method in METHODS[name] else theirs)(*arguments, **keywords)
-
-    return call
+def pytest_addoption(parser):
+    parser.addoption("--expected", type=Path, help="a TOML file of the tests that must fail")
 
 
-def pytest_configure():
-    manual = (HERE.parents[1] / "docs" / "scipy.md").read_text(encoding="utf-8")
-    if missing := [row for row in EXPECTED if f"\n| {row} |" not in manual]:
+def expected(config):
+    return tomllib.loads(config.getoption("expected").read_text(encoding="utf-8"))
+
+
+def pytest_configure(config):
+    manual = MANUAL.read_text(encoding="utf-8")
+    if missing := [row for row in expected(config) if f"\n| {row} |" not in manual]:
         raise pytest.UsageError(f"docs/scipy.md has no row called {missing}")
-    for name in METHODS:
-        setattr(optimize, name, redirected(name))
-    for name in WHOLE:
+    for name in NAMES:
         setattr(optimize, name, getattr(qn, name))
     _minpack_py.leastsq, _minpack_py.curve_fit = qn.leastsq, qn.curve_fit  # where tests import them
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    rows = expected(config)
     for item in items:
         name = item.nodeid.partition("::")[2].replace("[", "(").replace("]", ")")
-        for row, patterns in EXPECTED.items():
+        for row, patterns in rows.items():
             if any(fnmatchcase(name, pattern) for pattern in patterns):
                 item.add_marker(pytest.mark.xfail(reason=f"docs/scipy.md: {row}"))
