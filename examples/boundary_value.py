@@ -13,7 +13,7 @@ import qnfast as qn
 INTERVALS = 50
 h, n = 1 / INTERVALS, 2 * (INTERVALS + 1)  # x is u0, v0, u1, v1, ...
 
-eye = sparse.csr_array(sparse.identity(n))
+eye = sparse.csr_array(np.eye(n))
 A = sparse.vstack([eye[2:] - eye[:-2], eye[[0, n - 2]]])
 S = (eye[2:] + eye[:-2]) / 2  # the midpoints
 
@@ -28,7 +28,7 @@ def residual(x: np.ndarray) -> np.ndarray:
 
 elements = [(element, S[i : i + 2], [i, i + 1]) for i in range(0, n - 2, 2)]
 pattern = abs(A) + sparse.vstack(
-    [sparse.kron(sparse.identity(INTERVALS), np.ones((2, 2))) @ S, sparse.csr_array((2, n))]
+    [sparse.csr_array(np.kron(np.eye(INTERVALS), np.ones((2, 2)))) @ S, sparse.csr_array((2, n))]
 )
 
 # All three start from the known linear part, and never take a difference.

@@ -8,11 +8,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, ndimage, optimize, sparse
+from scipy import linalg, ndimage, optimize
 
 import qnfast as qn
 
 from .common import SMALL, peak_memory, race, require, sizes
+from .matrices import bands
 
 SOLVES = 50 if SMALL else 100_000
 SCIPY_SOLVES = 5 if SMALL else 1000  # enough for a rate
@@ -40,7 +41,7 @@ def dense_solves(n: int, system: Any = tridiagonal) -> list[Callable[[], Any]]:
 
 
 def sparse_solve(n: int) -> partial[Any]:
-    pattern = sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(n, n))
+    pattern = bands([1.0, 1.0, 1.0], [-1, 0, 1], (n, n))
     return partial(qn.root, tridiagonal, -np.ones(n), jac_sparsity=pattern)
 
 

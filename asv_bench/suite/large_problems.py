@@ -13,15 +13,17 @@ from scipy import sparse
 from scipy.optimize import Bounds
 from scipy.special import expit
 
+from .matrices import diagonal
+
 Problem = tuple[Callable[[Any], Any], Any, Any]
 
 
 def logistic(n: int, decades: float, seed: int = 0) -> Problem:
     """Sparse features whose units span `decades` powers of ten."""
     rng = np.random.default_rng(seed)
-    X = sparse.random(2 * n, n, 20 / n, format="csr", random_state=rng)
+    X = sparse.random_array((2 * n, n), density=20 / n, format="csr", random_state=rng)
     y = rng.random(2 * n) < expit(X @ rng.normal(size=n))
-    X = sparse.csr_array(X @ sparse.diags(10 ** rng.uniform(0, decades, n)))
+    X = sparse.csr_array(X @ diagonal(10 ** rng.uniform(0, decades, n)))
 
     def fun(w: Any) -> Any:
         z = X @ w

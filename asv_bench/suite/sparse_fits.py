@@ -12,6 +12,7 @@ from scipy import optimize, sparse
 import qnfast as qn
 
 from .common import SMALL, race, require
+from .matrices import eye
 from .sparse_problems import difference
 
 SIZE = 400 if SMALL else 40_000
@@ -25,13 +26,13 @@ def stack(*blocks: Any) -> Any:
 
 def grid(side: int, dimensions: int) -> Any:
     """The differences between neighbours."""
-    factors = [sparse.eye(side)] * (dimensions - 1) + [difference(side)]
+    factors = [eye(side)] * (dimensions - 1) + [difference(side)]
     return stack(*(reduce(sparse.kron, factors[k:] + factors[:k]) for k in range(dimensions)))
 
 
 def smoothing(n: int, dimensions: int, weight: float) -> Any:
     side = round(n ** (1 / dimensions))
-    return stack(sparse.eye(side**dimensions), weight * grid(side, dimensions))
+    return stack(eye(side**dimensions), weight * grid(side, dimensions))
 
 
 def edges(first: Any, second: Any, n: int) -> Any:
@@ -47,7 +48,7 @@ PATTERNS: dict[str, Callable[[int], Any]] = {
     "volume": partial(smoothing, dimensions=3, weight=3),
     "tree": lambda n: edges(np.arange(1, n), np.arange(n - 1) // 2, n),
     "random pairs": lambda n: edges(*np.random.default_rng(0).integers(n, size=(2, 5 * n)), n),
-    "parts and their total": lambda n: stack(sparse.eye(n), np.ones((1, n))),
+    "parts and their total": lambda n: stack(eye(n), np.ones((1, n))),
     "six full rows": lambda n: stack(np.random.default_rng(0).random((6, n))),
 }
 

@@ -4,18 +4,20 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from .matrices import bands, eye
+
 
 def difference(n):
-    return sparse.csr_array(sparse.eye(n - 1, n, 1) - sparse.eye(n - 1, n))
+    return bands([-1, 1], [0, 1], (n - 1, n))
 
 
 def oscillator(n):
     """Damps a van der Pol oscillator with a bounded control, by Euler steps."""
     k = n // 3
-    h, D, first = 8 / k, difference(k), sparse.eye(k - 1, k, format="csr")
+    h, D, first = 8 / k, difference(k), eye(k - 1, k)
 
     def row(v):
-        return sparse.diags(v[:-1], shape=(k - 1, k))
+        return bands([v], [0], (k - 1, k))
 
     def dynamics(x):
         p, v, u = x.reshape(3, k)
@@ -53,8 +55,8 @@ def rising_risk(n):
 def traffic(n):
     """Flow across a one-way street grid, with a quartic delay on each street."""
     side = int((n / 2) ** 0.5)
-    D, eye = difference(side), sparse.eye(side)
-    balance = sparse.csr_array(sparse.vstack([sparse.kron(eye, D), sparse.kron(D, eye)]).T)
+    D, one = difference(side), eye(side)
+    balance = sparse.csr_array(sparse.vstack([sparse.kron(one, D), sparse.kron(D, one)]).T)
     balance.eliminate_zeros()
     rng, n = np.random.default_rng(1), balance.shape[1]
     free, capacity = rng.uniform(1, 3, n), rng.uniform(0.5, 2, n)

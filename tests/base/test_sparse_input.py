@@ -21,15 +21,19 @@ def f(x):
     return x @ x + x.sum()
 
 
+def g(x):
+    return np.exp(x) - 1.5
+
+
 USES = {
-    "jac": lambda A: qn.least_squares(np.exp, X0, lambda x: A),
-    "jac_sparsity": lambda A: qn.least_squares(np.exp, X0, jac_sparsity=A),
-    "Jacobian": lambda A: qn.root(np.exp, X0, jac=lambda x: A),
-    "jac0": lambda A: qn.root(np.exp, X0, jac0=A),
-    "elements": lambda A: qn.root(None, X0, elements=[(np.exp, A, range(N))]),
+    "jac": lambda A: qn.least_squares(g, X0, lambda x: A),
+    "jac_sparsity": lambda A: qn.least_squares(g, X0, jac_sparsity=A),
+    "Jacobian": lambda A: qn.root(g, X0, jac=lambda x: A),
+    "jac0": lambda A: qn.root(g, X0, jac0=A),
+    "elements": lambda A: qn.root(None, X0, elements=[(g, A, range(N))]),
     "constraints.A": lambda A: qn.minimize(f, X0, constraints=LinearConstraint(A, 0)),
     "jac of constraints": lambda A: qn.minimize(
-        f, X0, constraints=NonlinearConstraint(np.exp, 0, 2, lambda x: A)
+        f, X0, constraints=NonlinearConstraint(g, 0, 2, lambda x: A)
     ),
     "preconditioner": lambda A: qn.minimize(f, X0, preconditioner=A),
 }
@@ -60,3 +64,11 @@ def test_an_index_out_of_range(fault, name):
 def test_each_format_is_read(form):
     A = sparse.coo_array(2 * np.eye(N, dtype=int) + np.eye(N, k=1, dtype=int)).asformat(form)
     assert A @ qn.least_squares(lambda x: A @ x - 1, X0, lambda x: A).x == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings(r"ignore:\w+_matrix is being replaced:DeprecationWarning")
+@pytest.mark.parametrize("kind", ["csr_matrix", "csc_matrix", "dia_matrix"])
+@pytest.mark.parametrize("name", USES)
+def test_the_older_matrix_classes_act_as_arrays_do(name, kind):
+    old, new = (USES[name](make(np.eye(N))) for make in (getattr(sparse, kind), sparse.csr_array))
+    assert old.reason == new.reason and old.x == pytest.approx(new.x)

@@ -11,6 +11,7 @@ from scipy import optimize, sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import qnfast as qn
+from asv_bench.suite.matrices import eye
 
 both_forms = pytest.mark.parametrize("form", ["cholesky", "limited"])
 TARGET = np.array([3.0, -2, 1, 4, -3])
@@ -32,9 +33,7 @@ def never(x):
 @pytest.mark.parametrize("method", [None, "sqp", "SLSQP"])
 def test_multipliers_have_the_order_and_signs_of_slsqp(method):
     constraints = [
-        NonlinearConstraint(
-            lambda x: x[:3], [-1, -1, 2], [1, np.inf, 2], lambda x: sparse.eye(3, 5)
-        ),
+        NonlinearConstraint(lambda x: x[:3], [-1, -1, 2], [1, np.inf, 2], lambda x: eye(3, 5)),
         {"type": "ineq", "fun": lambda x, a, b: a * b - x[3], "args": (1, 2)},
         LinearConstraint(sparse.csr_array([[0, 0, 0, 1.0, 1]]), -9, 9),
         {"type": "EQ", "fun": lambda x: [x[4] + 1], "jac": lambda x: np.eye(5)[4]},

@@ -7,6 +7,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import qnfast as qn
 from asv_bench.suite import sparse_fits
+from asv_bench.suite.matrices import diagonal, eye
 from asv_bench.suite.sparse_problems import PROBLEMS, difference
 
 
@@ -44,7 +45,7 @@ def test_the_calls_do_not_grow_with_the_grid(name):
 def test_the_least_effort_that_moves_a_cart(unit):
     """From rest at 0 to rest at 1 in k Euler steps, it is 12 / (1 - 1 / k^2)."""
     k = 2000
-    one, back = sparse.eye(k), sparse.eye(k, k=-1)
+    one, back = eye(k), eye(k, k=-1)
     motion = sparse.bmat([[one - back, -back / k, None], [None, one - back, -one / k * unit]])
     ends = sparse.csr_array(([1.0, 1], ([0, 1], [k - 1, 2 * k - 1])), (2, 3 * k))
     b, weights = np.r_[np.zeros(2 * k), 1, 0], np.repeat([0, 0, unit**2 / k], k)
@@ -79,7 +80,7 @@ def test_an_isotonic_regression_with_every_row_twice():
 
 def test_a_linear_program():
     rng = np.random.default_rng(0)
-    A = sparse.csr_array(sparse.random(300, 500, 0.01, random_state=0))
+    A = sparse.csr_array(np.maximum(np.random.default_rng(0).uniform(-99, 1, (300, 500)), 0))
     c, b = rng.uniform(-1, 0.2, 500), rng.uniform(0.5, 1, 300)
     result = qn.minimize(
         lambda x: (c @ x, c),
@@ -103,8 +104,8 @@ def test_a_demand_that_the_streets_cannot_carry():
         (LinearConstraint(np.eye(500), 0, 1), "limited"),
         (LinearConstraint(np.ones((500, 500)), 0, 1), "cholesky"),
         (LinearConstraint(np.eye(3, 500), 0, 1), "cholesky"),
-        (NonlinearConstraint(np.sin, 0, 1, lambda x: sparse.diags(np.cos(x))), "limited"),
-        (NonlinearConstraint(np.sin, 0, 1, finite_diff_jac_sparsity=sparse.eye(500)), "limited"),
+        (NonlinearConstraint(np.sin, 0, 1, lambda x: diagonal(np.cos(x))), "limited"),
+        (NonlinearConstraint(np.sin, 0, 1, finite_diff_jac_sparsity=eye(500)), "limited"),
         (NonlinearConstraint(np.sin, 0, 1), "cholesky"),
     ],
 )

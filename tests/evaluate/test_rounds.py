@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 import qnfast as qn
+from asv_bench.suite.matrices import eye
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -25,7 +25,7 @@ def test_a_vectorized_system_may_turn_to_central_differences(seed):
 
 def test_a_sparse_fit_takes_workers():
     arguments = lambda x: x * x - 2, np.ones(600)
-    alone = qn.least_squares(*arguments, jac_sparsity=sparse.eye(600))
-    mapped = qn.least_squares(*arguments, jac_sparsity=sparse.eye(600), workers=map)
+    alone = qn.least_squares(*arguments, jac_sparsity=eye(600))
+    mapped = qn.least_squares(*arguments, jac_sparsity=eye(600), workers=map)
     assert mapped.success
     np.testing.assert_array_equal(mapped.x, alone.x)

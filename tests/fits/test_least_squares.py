@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support import WITH_AND_WITHOUT, over_seeds
 
 import qnfast as qn
+from asv_bench.suite.matrices import diagonal, eye
 
 RHO = {
     "soft_l1": lambda z: 2 * (np.sqrt(1 + z) - 1),
@@ -159,8 +160,8 @@ def test_a_large_sparse_problem_with_a_full_row(way):
         return np.r_[x**3 + np.roll(x, 1), np.diff(x), [] if way == "pattern" else x.mean()]
 
     def jacobian(x):
-        shift, D = sparse.eye(n, k=-1) + sparse.eye(n, k=n - 1), sparse.eye(n - 1, n, 1)
-        rows = [sparse.diags(3 * x**2) + shift, D - sparse.eye(n - 1, n), np.full((1, n), 1 / n)]
+        shift, D = eye(n, k=-1) + eye(n, k=n - 1), eye(n - 1, n, 1)
+        rows = [diagonal(3 * x**2) + shift, D - eye(n - 1, n), np.full((1, n), 1 / n)]
         J = sparse.vstack(rows[:2] if way == "pattern" else rows)
         return aslinearoperator(J) if way == "operator" else J
 

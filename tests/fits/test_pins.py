@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import qnfast as qn
+from asv_bench.suite.matrices import eye
 
 # Each has a constant added, which the constraint eliminates.
 SHAPES = {
@@ -88,7 +89,7 @@ def test_two_pins_of_unlike_weights():
 def test_a_pinned_total_in_a_sparse_fit(weight):
     readings = np.random.default_rng(0).random(500)
     A, b = (
-        sparse.vstack([sparse.eye(500), np.full((1, 500), weight)]),
+        sparse.vstack([eye(500), np.full((1, 500), weight)]),
         np.r_[readings, 200 * weight],
     )
     result = qn.least_squares(lambda x: A @ x - b, np.ones(500), lambda x: A)

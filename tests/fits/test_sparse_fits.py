@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support import over_seeds
 
 import qnfast as qn
+from asv_bench.suite.matrices import eye
 from asv_bench.suite.sparse_fits import PATTERNS, problem, stack
 from qnfast._models.saddle_point import iterative
 
@@ -165,7 +166,7 @@ def test_columns_are_grouped_as_by_the_greedy_rule(seed):
 
 
 def test_a_million_columns_that_share_a_row_are_grouped():
-    pattern = stack(sparse.eye(10**6), np.ones((1, 10**6)))
+    pattern = stack(eye(10**6), np.ones((1, 10**6)))
     result = qn.least_squares(
         lambda x: pattern @ x - 1, np.ones(10**6), jac_sparsity=pattern, maxfun=3
     )

@@ -210,7 +210,7 @@ def test_single_pairs_cost_nothing_at_any_scale_and_tolerance(f_unit, x_unit):
     assert_stationary(again, fun, keywords["gtol"])
 
 
-WRAPPERS = [np.array, sparse.csr_matrix, aslinearoperator, lambda M: M.dot]
+WRAPPERS = [np.array, sparse.csr_array, aslinearoperator, lambda M: M.dot]
 
 
 @pytest.mark.parametrize("wrap", WRAPPERS, ids=["array", "sparse", "operator", "callable"])

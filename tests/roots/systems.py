@@ -1,7 +1,9 @@
 """Systems whose roots are known, or that are known to have none."""
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
+
+from asv_bench.suite.matrices import bands
 
 
 def neighbours(x):
@@ -9,7 +11,7 @@ def neighbours(x):
 
 
 def band(n):
-    return sparse.diags([1.0, 1.0, 1.0], [-1, 0, 1], shape=(n, n))
+    return bands([1.0, 1.0, 1.0], [-1, 0, 1], (n, n))
 
 
 def tridiagonal(x):

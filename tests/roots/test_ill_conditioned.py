@@ -7,14 +7,15 @@ from scipy.sparse.linalg import spsolve
 from support import NOT_FINITE_IN_PLACES, Recorder
 
 import qnfast as qn
+from asv_bench.suite.matrices import bands, diagonal
 
 pytestmark = NOT_FINITE_IN_PLACES
 
 
 def transport(m, wind=0.0):
     """Diffusion and upwind convection on the unit square."""
-    line = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(m, m)) * (m + 1) ** 2
-    upwind = sparse.diags([-1.0, 1.0], [-1, 0], shape=(m, m)) * (m + 1)
+    line = bands([-1.0, 2.0, -1.0], [-1, 0, 1], (m, m)) * (m + 1) ** 2
+    upwind = bands([-1.0, 1.0], [-1, 0], (m, m)) * (m + 1)
     return sparse.csr_array(sparse.kronsum(line + wind * upwind, line))
 
 
@@ -24,7 +25,7 @@ def test_a_fine_grid_needs_no_pattern(wind, unit):
     u = np.zeros(A.shape[0])
     result = qn.root(lambda v: unit * (A @ v - 5 * np.exp(v)), u)
     for _ in range(6):
-        u = u - spsolve(A - sparse.diags(5 * np.exp(u)), A @ u - 5 * np.exp(u))
+        u = u - spsolve(A - diagonal(5 * np.exp(u)), A @ u - 5 * np.exp(u))
     assert result.success and result.nfev < 1200 and "further start" not in result.message
     np.testing.assert_allclose(result.x, u, atol=1e-7)
 

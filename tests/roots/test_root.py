@@ -9,6 +9,7 @@ from scipy import optimize, sparse
 from support import NOT_FINITE_IN_PLACES, Recorder, assert_close
 
 import qnfast as qn
+from asv_bench.suite.matrices import bands, eye
 from qnfast import Reason
 
 N = 8
@@ -107,7 +108,7 @@ def test_limited_rank_is_the_dense_method_until_it_is_full(method):
 
 
 @pytest.mark.parametrize("method", ["broyden1", "anderson"])
-@pytest.mark.parametrize("jac0", [np.eye(2), sparse.eye(2)], ids=["dense", "sparse"])
+@pytest.mark.parametrize("jac0", [np.eye(2), eye(2)], ids=["dense", "sparse"])
 def test_a_limited_form_goes_on_from_a_poor_first_matrix(method, jac0):
     result = qn.root(lambda x: x**2 - 4, [1.0, 30.0], method=method, jac0=jac0, max_rank=2)
     assert result.success and np.abs(result.x) == pytest.approx([2, 2])
@@ -133,7 +134,7 @@ def test_a_pattern_colours_the_differences():
     assert_close(shuffled.x, result.x, 1e-7)
 
 
-@pytest.mark.parametrize("wrap", [np.array, sparse.csc_matrix])
+@pytest.mark.parametrize("wrap", [np.array, sparse.csc_array])
 def test_the_users_jacobian(wrap):
     def jac(x):
         return wrap(np.diag(3 - 4 * x) - np.eye(N, k=-1) - 2 * np.eye(N, k=1))
@@ -271,7 +272,7 @@ def test_dense_factors_solve_as_numpy_does(n):
 @pytest.mark.parametrize("offsets", [[0], [-1, 0], [0, 1], [-1, 0, 1], [-2, 0, 3], [-25, 0, 1]])
 def test_sparse_factors_solve_as_numpy_does(offsets):
     rng, n = np.random.default_rng(0), 30
-    A = sparse.diags([rng.uniform(1, 2, n - abs(k)) for k in offsets], offsets).tocsr()
+    A = bands(rng.uniform(1, 2, (len(offsets), n)), offsets, (n, n))
     b = A @ np.arange(1.0, n + 1)
     result = qn.root(lambda x: A @ x - b, np.ones(n), jac_sparsity=A, x_scale=n, maxiter=1)
     assert_close(result.x, np.arange(1.0, n + 1), 1e-4)

@@ -39,7 +39,8 @@ class Elements:
             (np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(n, len(rows))
         )
         self.shapes = [(len(e), S.shape[0]) for e, S in zip(equations, selections)]
-        self.blocks = sparse.csr_array(sparse.block_diag([np.ones(shape) for shape in self.shapes]))
+        blocks = [sparse.coo_array(np.ones(shape)) for shape in self.shapes]
+        self.blocks = sparse.csr_array(sparse.block_diag(blocks))
         self.rows, self.pattern = rows_of(self.blocks), Pattern(self.blocks)
         self.latest = self.kept = np.zeros(len(rows))  # e at the last trial, and at the iterate
 

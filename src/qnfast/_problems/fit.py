@@ -12,6 +12,7 @@ from qnfast._base.inputs import Array
 from qnfast._evaluate.evaluator import Function
 from qnfast._evaluate.native import are_native
 from qnfast._evaluate.python import wrap
+from qnfast._models.jacobian.csr import diagonal
 from qnfast._problems.fit_plan import FitPlan, Tables
 from qnfast._problems.problem import Problem
 from qnfast._problems.rows import Box, Rows
@@ -160,8 +161,7 @@ class LeastSquares(Problem):
 def _scaled_rows(matrix: Any, factors: Array) -> Any:
     if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
-    from scipy import sparse
     from scipy.sparse.linalg import aslinearoperator
 
-    rows = sparse.csr_array(sparse.diags(factors))
+    rows = diagonal(factors)
     return (aslinearoperator(rows) if inputs.is_operator(matrix) else rows) @ matrix

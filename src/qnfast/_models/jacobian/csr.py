@@ -13,10 +13,14 @@ from qnfast._base.inputs import Array
 SHIFT = 1e-12
 
 
-def identity(n: int) -> Any:
+def diagonal(entries: Array) -> Any:
     from scipy import sparse
 
-    return sparse.csr_array(sparse.identity(n))
+    return sparse.dia_array(([entries], [0]), shape=2 * entries.shape).tocsr()
+
+
+def identity(n: int) -> Any:
+    return diagonal(np.ones(n))
 
 
 def compressed(matrix: Any) -> Any:
