@@ -43,11 +43,11 @@ def spread_commits(count: int) -> list[str]:
 
 def configure(folder: Path) -> Path:
     """Writes asv.conf.json with its results and pages in that folder, and returns the copy."""
-    settings = json.loads((ROOT / "asv.conf.json").read_text())
+    settings = json.loads((ROOT / "asv.conf.json").read_text("utf-8"))
     settings |= {name: str(ROOT / settings[name]) for name in ("repo", "benchmark_dir", "env_dir")}
     settings |= {"results_dir": str(folder / "results"), "html_dir": str(folder / "html")}
     folder.mkdir(parents=True, exist_ok=True)
-    (path := folder / "asv.conf.json").write_text(json.dumps(settings, indent=4))
+    (path := folder / "asv.conf.json").write_text(json.dumps(settings, indent=4), "utf-8")
     return path
 
 
@@ -98,7 +98,7 @@ def main() -> int:
         return 1
     if given.compare:
         return compare(config, given.compare, arguments)
-    (listing := folder / "commits.txt").write_text("\n".join(spread_commits(given.steps)))
+    (listing := folder / "commits.txt").write_text("\n".join(spread_commits(given.steps)), "utf-8")
     failed = asv(config, "run", f"HASHFILE:{listing}", "--skip-existing-successful", *arguments)
     pages.omit_unmeasured(folder / "results")
     if asv(config, "publish"):  # even after a failure, to show what did run

@@ -35,9 +35,9 @@ def omit_unmeasured(results: Path) -> None:
         return
     kept = {"version"}
     for path in results.glob("*/*.json"):
-        kept.update(json.loads(path.read_text()).get("results", ()))
-    listed = json.loads(listing.read_text())
-    listing.write_text(json.dumps({name: listed[name] for name in listed if name in kept}))
+        kept.update(json.loads(path.read_text("utf-8")).get("results", ()))
+    listed = json.loads(listing.read_text("utf-8"))
+    listing.write_text(json.dumps({name: listed[name] for name in listed if name in kept}), "utf-8")
 
 
 def bundle_scripts(html: Path, downloads: Path) -> None:
@@ -45,7 +45,7 @@ def bundle_scripts(html: Path, downloads: Path) -> None:
     if not sdist.exists():
         pip = [sys.executable, "-m", "pip", "download", "-q", "--no-deps", "--no-binary", "asv"]
         subprocess.run([*pip, "-d", downloads, f"asv=={BUNDLING_VERSION}"], check=True)
-    page = (html / "index.html").read_text()
+    page = (html / "index.html").read_text("utf-8")
     if unknown := set(LINK.findall(page)) - set(BUNDLED):
         sys.exit(f"--offline has no copy of {', '.join(sorted(unknown))}, which this asv loads")
     (html / "vendor").mkdir(exist_ok=True)
@@ -53,7 +53,7 @@ def bundle_scripts(html: Path, downloads: Path) -> None:
         for name, bundled in BUNDLED.items():
             member = archive.extractfile(f"asv-{BUNDLING_VERSION}/asv/www/vendor/{bundled}")
             (html / "vendor" / name).write_bytes(member.read())
-    (html / "index.html").write_text(LINK.sub(r'"vendor/\1"', page))
+    (html / "index.html").write_text(LINK.sub(r'"vendor/\1"', page), "utf-8")
 
 
 def serve(html: Path) -> None:

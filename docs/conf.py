@@ -40,7 +40,9 @@ def list_public_names(app):
                 lines.append(f"   {item}")
         lines.append("")
     (folder := Path(app.srcdir, "generated")).mkdir(exist_ok=True)
-    (folder / "reference.rst").write_text("\n".join(["Reference", "=========", "", *lines]))
+    (folder / "reference.rst").write_text(
+        "\n".join(["Reference", "=========", "", *lines]), "utf-8"
+    )
 
 
 def setup(app):

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(not SOURCE.is_dir(), reason="needs the source tr
 
 
 def text_of(path):
-    text = path.read_text()
+    text = path.read_text("utf-8")
     parts = re.findall(r'^include "(.*)"', text, re.MULTILINE)
     return text + "".join(text_of(path.parent / part) for part in parts)
 
@@ -43,7 +43,10 @@ def layer(module):
 
 def test_imports_point_down():
     table = (
-        (ROOT / "docs" / "architecture.md").read_text().split("\n## Layers")[1].split("\n## ")[0]
+        (ROOT / "docs" / "architecture.md")
+        .read_text("utf-8")
+        .split("\n## Layers")[1]
+        .split("\n## ")[0]
     )
     rows = re.findall(r"^\| (`[^|]*) \|", table, re.MULTILINE)
     depth = {name: k for k, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
@@ -60,7 +63,7 @@ def test_there_is_no_circle():
 
 def code_of(path):
     """Without comments and strings."""
-    return re.sub(r'(?s:""".*?""")|"[^"\n]*"|#.*', "", path.read_text())
+    return re.sub(r'(?s:""".*?""")|"[^"\n]*"|#.*', "", path.read_text("utf-8"))
 
 
 def defined_in(code):
@@ -85,7 +88,7 @@ def used_in(code):
 
 
 def includes_of(module):
-    names = re.findall(r'^include "(.*)"', module.read_text(), re.MULTILINE)
+    names = re.findall(r'^include "(.*)"', module.read_text("utf-8"), re.MULTILINE)
     return [module.parent / name for name in names]
 
 
@@ -95,7 +98,7 @@ def undeclared(path, module):
     earlier = {file.stem for file in files[: files.index(path)]}
     code = code_of(path)
     foreign = used_in(code) - defined_in(code) - imported_in(code)
-    lines = re.findall(r"^# Uses: (.*)", path.read_text(), re.MULTILINE)
+    lines = re.findall(r"^# Uses: (.*)", path.read_text("utf-8"), re.MULTILINE)
     declared, used = {name for line in lines for name in line.split(", ")}, set()
     for other in files:
         if names := foreign & imported_in(code_of(other)):

@@ -57,7 +57,7 @@ def load(name: str) -> Any:
 
 def listed(kind: str) -> list[str]:
     kind = "unconstrained" if kind == "differences" else kind
-    names = (Path(__file__).parents[1] / "cases" / f"cutest-{kind}.txt").read_text().split()
+    names = (Path(__file__).parents[1] / "cases" / f"cutest-{kind}.txt").read_text("utf-8").split()
     return names[:2] if SMALL else names
 
 

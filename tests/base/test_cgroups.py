@@ -52,7 +52,7 @@ def test_the_least_limit_on_the_way_to_the_root(root, tree):
     files = {f"sys/fs/cgroup/{name}": text for name, text in limits.items()}
     for name, text in (files | {"proc/self/cgroup": membership}).items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
-        (root / name).write_text(f"{text}\n")
+        (root / name).write_text(f"{text}\n", "utf-8")
     assert (machine.memory(), machine.cores()) == (GIB, 1)
     with pytest.raises(MemoryError, match=r"this machine has 1\.0 GiB"):
         qn.root(np.sin, np.ones(8000), method="broyden1")

@@ -23,7 +23,7 @@ def rowwise(X):
 
 def dies_once(x, deadly, marker):
     if deadly and not os.path.exists(marker):
-        open(marker, "w").close()
+        open(marker, "wb").close()
         os._exit(1)
     return PROBLEM.fun_and_grad(x)
 

@@ -28,7 +28,12 @@ def test_the_positional_order_is_scipys():
 
 def test_import_is_light():
     code = "import sys, qnfast; print([m for m in sys.modules if m.startswith('scipy')])"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+    assert (
+        subprocess.check_output(
+            [sys.executable, "-c", code],
+        ).strip()
+        == b"[]"
+    )
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def _words(group: str, name: str) -> list[str]:
 
 def _read(path: str) -> str:
     try:
-        with open(path, errors="surrogateescape") as file:
+        with open(path, encoding="utf-8", errors="surrogateescape") as file:
             return file.read()
     except OSError:
         return ""
