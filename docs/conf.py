@@ -6,6 +6,7 @@ from types import ModuleType
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
+from sphinx.ext.autodoc.mock import mock
 
 import qnfast
 
@@ -14,6 +15,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "nu
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role, templates_path = "code", ["templates"]
 autodoc_typehints, numpydoc_show_class_members = "none", False
+autodoc_mock_imports = ["torch", "jax"]  # the docs extra has neither
 exclude_patterns, smartquotes = ["templates"], False
 html_theme, html_title, html_math_renderer = "furo", "qnfast", "mathml"
 html_show_copyright = html_show_sourcelink = False
@@ -31,7 +33,8 @@ def list_public_names(app):
     """Writes the tables of the reference from each module's `__all__`."""
     lines = []
     for name in ("", ".updates", ".line_searches", ".problems", ".torch", ".jax"):
-        module = import_module(f"qnfast{name}")
+        with mock(autodoc_mock_imports):
+            module = import_module(f"qnfast{name}")
         title = module.__name__
         lines += [title, "-" * len(title), "", f".. automodule:: {title}", ""]
         lines += [".. autosummary::", "   :toctree:", "   :signatures: none", ""]
