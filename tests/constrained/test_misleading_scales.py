@@ -17,7 +17,7 @@ def at_least_zero(fun):
     ("name", "seed"),
     [
         *(("millimetres", seed) for seed in range(10)),
-        known_miss("ten microns", 185, reason="5 runs in 100 succeed up to 1% too high"),
+        *(("ten microns", seed) for seed in range(140, 190)),
         known_miss("on a map", 153, reason="1 run in 100 succeeds too high, here 200-fold"),
     ],
 )

@@ -71,7 +71,7 @@ cdef class Cuts:
                 self.distance[k] += self.at.scaled_norm(s)
 
     cdef void review(self) noexcept nogil:
-        """Updates `idle`, and compares each cut with its parent constraint at the iterate.
+        """Updates `idle` and the cuts' limits, and compares each cut with its parent constraint.
 
         A cut of a convex constraint is never tighter than the constraint itself. A cut that is
         clearly tighter is therefore dropped. A cut that is tighter only by its own error is shifted
@@ -83,6 +83,11 @@ cdef class Cuts:
                 continue
             self.idle[k] = 0 if self.qp.side[k] else self.idle[k] + 1
             i = self.parent[k]
+            # The parent's limits include a safety margin, which changes with the length scales.
+            if self.at.high[k] < INFINITY:
+                self.at.high[k] = self.at.high[i]
+            else:
+                self.at.low[k] = self.at.low[i]
             above = self.at.c[k] - self.at.c[i]
             if (above if self.at.high[k] < INFINITY else -above) > (
                     DIFFERENCE_ERROR * self.distance[k] + FEASIBILITY_TOL) * self.qp.scale(k):
