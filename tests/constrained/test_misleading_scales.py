@@ -1,5 +1,7 @@
 """Starts whose sizes, or whose f, say nothing true of the problem's scales. No derivatives."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -13,17 +15,27 @@ def at_least_zero(fun):
     return {"type": "ineq", "fun": fun}
 
 
-@pytest.mark.parametrize(
-    ("name", "seed"),
-    [
-        *(("millimetres", seed) for seed in range(10)),
-        *(("ten microns", seed) for seed in range(140, 190)),
-        known_miss("on a map", 153, reason="1 run in 100 succeeds too high, here 200-fold"),
-    ],
-)
-def test_an_enclosing_circle_written_with_max(name, seed):
-    result, right = reliability.enclosing_circle(name, seed)
+@over_seeds(10)
+def test_an_enclosing_circle_written_with_max(seed):
+    result, right = reliability.enclosing_circle("millimetres", seed)
     assert right if result.success else result.reason == qn.Reason.KINK
+
+
+def count_successes(trouble, seeds):
+    """Asserts that every success is right."""
+    outcomes = {seed: trouble(seed) for seed in seeds}
+    assert not [seed for seed, (result, right) in outcomes.items() if result.success and not right]
+    return sum(result.success for result, _ in outcomes.values())
+
+
+@pytest.mark.parametrize("name", ["ten microns", "on a map"])
+def test_a_circle_far_smaller_than_its_first_scales_has_no_false_success(name):
+    assert count_successes(partial(reliability.enclosing_circle, name), range(140, 190)) >= 40
+
+
+def test_a_circle_has_no_false_success_after_a_far_excursion(monkeypatch):
+    monkeypatch.setitem(reliability.CIRCLES, "small, on a map", (5, [5e5, 4e6]))
+    count_successes(partial(reliability.enclosing_circle, "small, on a map"), [144, 153, 161])
 
 
 @pytest.mark.parametrize("unit", [1e-2, 1e-3])

@@ -143,6 +143,8 @@ cdef void set_objective(Run run) noexcept nogil:
                 add_row(run.at.A.row(i), slope, run.at.g)
     else:
         run.at.f = run.conditions.unit * run.f
+        if fabs(excess(run.at.f, run.lowest_f, run.highest_f)) > run.at.f_range:
+            run.uncut_f = INFINITY  # the range doubles, so `drop_far_cuts` must narrow it again
         run.highest_f, run.lowest_f = max(run.highest_f, run.at.f), min(run.lowest_f, run.at.f)
         run.at.f_range = run.highest_f - run.lowest_f
         axpy(run.conditions.unit, run.g, run.at.g)

@@ -141,7 +141,7 @@ cdef class Run:
     # The number of edges that proved false, plus the moves off a saddle point that led no lower.
     cdef int escapes
     # `escape_f` is the lowest f at which the run has left a saddle point. `uncut_f` is f when
-    # distant cuts were last dropped.
+    # distant cuts were last dropped, or inf if they must be dropped before the run may succeed.
     cdef double escape_f, uncut_f
     # After H is reset for being too small, f must fall below this before that test is repeated.
     cdef double mended_f

@@ -47,10 +47,13 @@ cdef Action conclude(Run run) except RAISED nogil:
 
 
 cdef bint drop_far_cuts(Run run) except -1 nogil:
-    """Drops the cuts that were made far from the iterate. Does nothing if f has barely changed
-    since the last drop. Returns True if a dropped cut was active, or if some constraint has kinks.
-    In both cases the scales and the Hessian are reset too."""
-    if not fabs(run.at.f - run.uncut_f) > run.conditions.min_decrease() * STEP_MARGIN * STEP_MARGIN:
+    """Drops the cuts that were made far from the iterate. Does nothing if f and the scales have
+    barely changed since the last drop. Returns True if a dropped cut was active, or if some
+    constraint has kinks. In both cases the scales and the Hessian are reset too."""
+    cdef double least = run.conditions.min_decrease() * STEP_MARGIN * STEP_MARGIN
+    # Length scales that are far too long inflate the assumed error of the cuts, and so `least`.
+    cdef bint too_long = max_ratio(run.at.lengths, run.scaling.max_lengths) > MAX_SIZE_RATIO
+    if not (fabs(run.at.f - run.uncut_f) > least or too_long):
         return False
     run.uncut_f = run.at.f
     if not (run.cuts.drop_beyond(LINE_STEP) or run.at.has_kinked_row()):
