@@ -102,9 +102,9 @@ cdef class Recent:
         copy(n, &s[0], &self.conjugate[new, 0])
         copy(n, &y[0], &self.conjugate[new, n])
         for k in range(new):
-            weight = -self._sy(new, k) / self._sy(k, k)
+            weight = -self.sy(new, k) / self.sy(k, k)
             add(2 * n, weight, &self.conjugate[k, 0], &self.conjugate[new, 0])
-        cdef double curvature = self._sy(new, new), slope = inner(n, &self.conjugate[new, 0], &g[0])
+        cdef double curvature = self.sy(new, new), slope = inner(n, &self.conjugate[new, 0], &g[0])
         if not curvature > pow(MIN_PAIR_SNR * error, 2) * sy:
             return False
         weight = -inner(n, &r[0], &self.conjugate[new, 0]) / curvature
@@ -113,6 +113,6 @@ cdef class Recent:
         self.decrease += slope * (slope / curvature) / 2
         return True
 
-    cdef double _sy(self, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    cdef double sy(self, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
         """The inner product of s from conjugate pair i and y from conjugate pair j."""
         return inner(self.at.n, &self.conjugate[i, 0], &self.conjugate[j, self.at.n])

@@ -93,6 +93,7 @@ cdef class Checker(SecondOrder):
         x[j]). `central` is true for central differences. If `recalls` is true, the solver's recent
         quasi-Newton pairs (s, y) are reused as products."""
         cdef Check* now = self.now
+        cdef Py_ssize_t k
         self.collinear = self.proven_collinear = now.round > 0 and self.proven_collinear
         self.blocked = self.contradicted = self.negative_curvature = self.must_repeat = False
         self.t = self.t2 = self.change = self.travelled = 0
@@ -120,6 +121,9 @@ cdef class Checker(SecondOrder):
                            self._short_step() / 100 if self.conditions.imprecise else 0,
                            error, self.conditions.r, self.cg_r)
         now.products = self.recent.count
+        for k in range(self.recent.count):
+            self.collinear |= error > 0 and self._follows_valley(
+                self.recent.conjugate[k, :self.n], self.recent.sy(k, k))
         if central and self.at.dense and self.small:
             now.most *= 3  # with inexact products, conjugate gradients need more than n steps
         if not self._recent_pairs_suffice():
@@ -201,14 +205,11 @@ cdef class Checker(SecondOrder):
         """Records a Hessian-vector product. Over the step s, the Lagrangian has changed by
         `change`, and its gradient has gone from g to g + y."""
         cdef Check* now = self.now
-        cdef Py_ssize_t j
-        cdef double length = self.length(&s[0]), diagonal_sy = 0
+        cdef double length = self.length(&s[0])
         cdef bint grown = self.residual() > CLEAR_SNR * now.share
-        for j in range(self.n):
-            diagonal_sy += s[j] * self.scaling.curvatures[j] * s[j]
         assign(self.old_r, self.cg_r)
         self.tell_product(change, &s[0], &y[0], &g[0], &self.conditions.r_terms[0])
-        if now.error > 0 and self.small and (grown or fabs(now.sy) < COLLINEAR_RATIO * diagonal_sy):
+        if now.error > 0 and self.small and (grown or self._follows_valley(s, now.sy)):
             self.collinear = True
             self.proven_collinear |= now.sy > now.sy_error
         if now.stage == LONGER:
@@ -225,6 +226,14 @@ cdef class Checker(SecondOrder):
         if not now.flat:
             self.qp.learn(self.t, self.t2, y, False)
         return 0
+
+    cdef bint _follows_valley(self, const double[::1] s, double sy) noexcept nogil:
+        """Whether the curvature along s is far below that along the variables which s moves."""
+        cdef Py_ssize_t j
+        cdef double diagonal_sy = 0
+        for j in range(self.n):
+            diagonal_sy += s[j] * self.scaling.curvatures[j] * s[j]
+        return fabs(sy) < COLLINEAR_RATIO * diagonal_sy
 
     cdef bint _matters(self, double mismatch, double sy) noexcept nogil:
         """Whether `mismatch` is large enough to matter. `mismatch` is the gap between the
