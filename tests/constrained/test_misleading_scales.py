@@ -129,14 +129,13 @@ def test_an_infeasible_start_at_the_minimum_of_f_costs_few_gradients():
     [
         *((name, False, seed) for name in reliability.TRENDS for seed in range(10)),
         *(("kelvin", True, seed) for seed in range(10)),
-        known_miss("epoch seconds", True, 5, reason="4 runs in 100 succeed 150 times too high"),
     ],
 )
 def test_a_trend_in_collinear_coefficients_is_reached(name, active, seed):
     assert reliability.limited_trend(name, active, seed)[1]
 
 
-@pytest.mark.parametrize("name", ["years", "serial days"])
+@pytest.mark.parametrize("name", ["years", "serial days", "epoch seconds"])
 def test_a_trend_at_its_limit_has_no_false_success(name, monkeypatch):
     monkeypatch.setitem(reliability.TRENDS, "serial days", (45_000 + np.arange(0.0, 360, 10), 2))
     assert count_successes(partial(reliability.limited_trend, name, True), range(50)) >= 20

@@ -24,8 +24,9 @@ from qnfast._verify.second_order cimport (
 # constraints. "Barely" means by less than this fraction of each function's typical change.
 cdef const double MIN_EFFECT = 1e-4
 # The variables are "collinear" if some direction has too little curvature for forward differences
-# to measure. One sign of this is |s'y| < COLLINEAR_RATIO * sum(Hessian[j, j] * s[j]^2). The other
-# sign is that |r|^2 exceeds CLEAR_SNR / n times its starting value.
+# to measure. One sign of this is |s'y| < COLLINEAR_RATIO * sum(Hessian[j, j] * s[j]^2). Another
+# is that |r|^2 exceeds CLEAR_SNR / n times its starting value. The third is that forward
+# differences mispredict the Lagrangian's change over s by more than |s'y|.
 cdef const double COLLINEAR_RATIO = 1e-4
 
 
@@ -209,7 +210,8 @@ cdef class Checker(SecondOrder):
         cdef bint grown = self.residual() > CLEAR_SNR * now.share
         assign(self.old_r, self.cg_r)
         self.tell_product(change, &s[0], &y[0], &g[0], &self.conditions.r_terms[0])
-        if now.error > 0 and self.small and (grown or self._follows_valley(s, now.sy)):
+        cdef bint swamped = not now.thorough and now.mismatch > fabs(now.sy) + now.sy_error
+        if now.error > 0 and self.small and (grown or swamped or self._follows_valley(s, now.sy)):
             self.collinear = True
             self.proven_collinear |= now.sy > now.sy_error
         if now.stage == LONGER:
