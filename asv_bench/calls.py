@@ -1,4 +1,4 @@
-"""Prints the evaluations on large problems, networks and clients' fits, for docs/performance.md."""
+"""Counts evaluations on large problems, networks and clients' fits."""
 
 from __future__ import annotations
 

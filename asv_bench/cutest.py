@@ -1,4 +1,4 @@
-"""Prints the CUTEst tables of docs/performance.md."""
+"""Counts evaluations on CUTEst problems, beside SciPy. docs/performance.md sums up the tables."""
 
 from __future__ import annotations
 
@@ -82,7 +82,10 @@ def differences() -> None:
 
 
 def equations() -> None:
-    """Means over perturbed starts. Solved means a residual of at most 1e-6, in the given units."""
+    """Means over ten starts, moved by up to a tenth of max(|x0|, 1).
+
+    Solved means a residual of at most 1e-6 in the given units, within 1000 calls. A success above
+    that is false. "Rescaled" multiplies each equation by 1e-8 to 1e8."""
     names, starts = listed("equations"), cutest_equations.STARTS
     with ProcessPoolExecutor() as pool:
         runs = pool.map(cutest_equations.runs_on, *cutest_equations.listed_starts())
@@ -131,7 +134,10 @@ def constrained() -> None:
 
 
 def least_squares() -> None:
-    """Solved is a success at a minimum. Calls are a geometric mean against lm, where both solve."""
+    """Calls are a geometric mean against lm, where both solve.
+
+    Solved means a success from which a run with no tolerances lowers the cost by under 1e-5 of
+    itself. Any other success is false."""
     names = listed("least-squares")
 
     def rows(exact: bool) -> Any:

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md: Taylor's counts beside ours, and each method's cost."""
+"""Prints Taylor's counts beside ours, and each method's cost."""
 
 from __future__ import annotations
 
@@ -39,7 +39,13 @@ def counts(problem: Any, x0: Any, **stop: Any) -> list[str]:
 
 
 def taylor() -> None:
-    """Iterations/evaluations. A star marks a run that did not end at the global minimum."""
+    """Iterations/evaluations from H0 = I. A star marks a run that missed the global minimum.
+
+    Table I stops at the thesis's gradient norms. Table II's test is illegible in the scan, so ours
+    stops at a norm of 1e-8. By Dixon's theorem an exact search gives BFGS and DFP the same
+    iterates, as ours does, except where rounding parts them on the Weibull fit. The thesis's
+    searches were not exact: Table II's may jump past the nearest minimum. The trigonometric problem
+    is random, and the thesis omits the exponentials' data, so those rows compare like problems."""
     table(
         f"table I | {COLUMNS}",
         (

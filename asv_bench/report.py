@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import inspect
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -36,5 +37,5 @@ def run_sections(description: str | None, *sections: Callable[[], None]) -> None
     if unknown := set(names) - set(by_name):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
     for name in names:
-        print(f"## {name}\n\n{by_name[name].__doc__}\n")
+        print(f"## {name}\n\n{inspect.getdoc(by_name[name])}\n")
         by_name[name]()

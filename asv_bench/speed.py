@@ -1,4 +1,4 @@
-"""Times qnfast beside SciPy, and prints the tables of docs/performance.md."""
+"""Times qnfast beside SciPy. docs/performance.md sums up the tables."""
 
 from __future__ import annotations
 
@@ -73,7 +73,10 @@ def trigonometric_race(n: int, blas_threads: int | None) -> tuple[Any, Any]:
 
 
 def trigonometric() -> None:
-    """Whole solves with a NumPy objective: ours, SciPy's BFGS, and SciPy's L-BFGS-B."""
+    """Whole solves with a NumPy objective: ours, SciPy's BFGS, and SciPy's L-BFGS-B.
+
+    Geometric means over three seeds, two at n = 500 and one at n = 1000. A SciPy run is cut short
+    at 30 times our time, or at 10 s if that is longer."""
 
     def row(n: int, blas_threads: int | None) -> list[Any]:
         times, calls = trigonometric_race(n, blas_threads)
@@ -273,7 +276,10 @@ def throughput() -> None:
 
 
 def small_problems() -> None:
-    """Rosenbrock batches on one thread, native and vectorized, against a bare BFGS in numba."""
+    """Rosenbrock batches on one thread, native and vectorized, against a bare BFGS in numba.
+
+    That has no safeguards, and its objective inlined. The plain NumPy function has no gradient, and
+    its minima are measured. The others stop at gtol=1e-5."""
     table(
         "n | ns an evaluation | time ÷ bare BFGS | plain NumPy, with no gradient or tolerance",
         (
@@ -303,7 +309,9 @@ def root_race(n: int, system: Any = systems.tridiagonal) -> list[float]:
 
 
 def equations() -> None:
-    """Broyden's tridiagonal system from x = -1, with each library's defaults."""
+    """Broyden's tridiagonal system from x = -1, with each library's defaults.
+
+    Neither is told of the zeros, but our factorization skips them, so "full" leaves none."""
 
     def dense(n: int, name: str = "tridiagonal") -> list[Any]:
         system = getattr(systems, name)
