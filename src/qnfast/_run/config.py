@@ -11,7 +11,7 @@ from qnfast._kernels.vectors import instruction_set
 from qnfast._problems.forms import BLAS_FROM, SCALAR
 from qnfast._problems.resolve import BUDGET
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def show_config() -> None:
