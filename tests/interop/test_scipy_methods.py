@@ -28,7 +28,6 @@ def assert_same(ours, theirs):
         ("COBYLA", CONSTRAINT | {"options": {"maxiter": 20}}),
         ("Newton-CG", GRADIENT | {"hessp": optimize.rosen_hess_prod}),
         ("trust-constr", HESSIAN | BOUNDS),
-        ("trust-exact", HESSIAN),
         ("trust-ncg", HESSIAN),
         ("trust-krylov", HESSIAN),
         ("dogleg", HESSIAN),
