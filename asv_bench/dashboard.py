@@ -20,7 +20,7 @@ FACTOR = "1.25"  # a smaller change is within the noise of a shared machine
 
 
 def git(*arguments: str) -> list[str]:
-    done = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, text=True)
+    done = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, encoding="utf-8")
     if done.returncode:
         sys.exit(f"git {' '.join(arguments)}: {done.stderr.strip()}")
     return done.stdout.split()
@@ -53,7 +53,7 @@ def configure(folder: Path) -> Path:
 
 def asv(config: Path, command: str, *arguments: str, quiet: bool = False) -> int:
     line = [sys.executable, "-m", "asv", command, "--config", str(config), *arguments]
-    done = subprocess.run(line, cwd=ROOT, capture_output=quiet, text=True)
+    done = subprocess.run(line, cwd=ROOT, capture_output=quiet, encoding="utf-8")
     if quiet and done.returncode:
         print(done.stdout, done.stderr, file=sys.stderr)
     return done.returncode
