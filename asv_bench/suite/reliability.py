@@ -129,11 +129,27 @@ def separable_classes(exact: bool, seed: int) -> Outcome:
     return result, result.fun < 1e-7
 
 
+def weak_saddle(offset: float, seed: int) -> Outcome:
+    """Of 200 curvatures, one is -0.01 and the others lie between 0.1 and 10. The start is `offset`
+    from the ridge that leads to the saddle."""
+    rng = np.random.default_rng(seed)
+    Q, d = np.linalg.qr(rng.normal(size=(200, 200)))[0], np.r_[-0.01, np.geomspace(0.1, 10, 199)]
+
+    def fun(x: Any) -> Any:
+        z = Q.T @ (x - 1)
+        return d @ z**2 / 2 + z[0] ** 4 / 4, Q @ (d * z) + Q[:, 0] * z[0] ** 3
+
+    result = qn.minimize(fun, 1 + Q @ np.r_[offset, rng.normal(size=199)], jac=True)
+    return result, result.fun < -(d[0] ** 2) / 8
+
+
 TROUBLES: dict[str, Callable[[int], Outcome]] = {
     **{family.__name__: partial(from_family, family) for family in families.KINKS},
     "a saddle in unlike units": partial(
         from_family, families.least_eigenvalue_from_another_eigenvector, decades=3
     ),
+    "a weak saddle, from its ridge": partial(weak_saddle, 0),
+    "a weak saddle, from beside its ridge": partial(weak_saddle, 1e-3),
     "a kink in f": partial(least_absolute_deviations, "cholesky"),
     "a kink in f, limited form": partial(least_absolute_deviations, "limited"),
     **{f"circle, {name}": partial(enclosing_circle, name) for name in CIRCLES},
