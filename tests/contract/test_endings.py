@@ -56,7 +56,7 @@ all_solvers = over(*MINIMIZERS, "least_squares", "root")
 # No false success.
 
 
-@over(*MINIMIZERS, known_miss("least_squares", reason="it ends at the start, in NOISE_FLOOR"))
+@fitters
 def test_a_start_on_a_plateau_is_left(solver):
     result = solve(solver, lambda p: np.r_[np.exp(p) - 0.01, 1], [-25.0])
     assert result.success and result.x == pytest.approx([np.log(0.01)], abs=1e-2)

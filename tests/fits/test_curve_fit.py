@@ -199,7 +199,7 @@ def test_bounds():
         (lambda x, a, b, c: a + b + c * x, "do not determine a, b;"),
         (lambda x, a, b, c: a * b + c * x, "do not determine a, b;"),
         (lambda x, a, b, c: a * np.exp(b) + c * x, "do not determine a, b;"),
-        (lambda x, a, b, c: a + np.exp(-((x - 90 * b) ** 2)) + c * x, "does not depend on b "),
+        (lambda x, a, b, c: a + np.exp(-((x - 90 - b) ** 2)) + c * x, "does not depend on b "),
     ],
 )
 def test_an_undetermined_parameter_is_named_and_spoils_no_other(model, said, jac):
@@ -213,7 +213,7 @@ def test_an_undetermined_parameter_is_named_and_spoils_no_other(model, said, jac
 
 def test_a_model_that_no_parameter_moves():
     with pytest.warns(OptimizeWarning, match="does not depend on a, b here.*give p0"):
-        qn.curve_fit(lambda x, a, b: a * np.exp(-((x - 90 * b) ** 2)), X, Y)
+        qn.curve_fit(lambda x, a, b: a * np.exp(-((x - 90 - b) ** 2)), X, Y)
 
 
 @over_seeds(30)

@@ -3,10 +3,11 @@
 # from _verify/second_order.pxd. The Jacobian J is known, so no Hessian-vector products are needed.
 #
 # Gauss-Newton steps normally lead away from a saddle. But they can stop at one where J is singular.
-# They can also stop at one if the start x0 lies on an axis of symmetry. So three kinds of line are
-# tried in turn:
+# They can also stop at one if the start x0 lies on an axis of symmetry. And they stall on a
+# plateau, where a variable has almost no effect. So four kinds of line are tried in turn:
 #     lines that move the "slopeless" variables, whose columns of J are about 0;
 #     lines in the null space of J;
+#     lines that lead off a plateau;
 #     one line along each variable that has never moved from x0.
 # Uses: run, subproblem, success, trials
 cimport cython
@@ -28,11 +29,14 @@ cdef const double MAX_UNMOVED = 1e-6
 cdef const double PROBE_LENGTH = 0.03
 
 # Lines are numbered from 1. Lines 1 and 2 move the slopeless variables. Lines 3 and 4 lie in the
-# null space of J. Line 5 goes further into the null space.
+# null space of J. Line 5 goes further into the null space. Line 6 moves all the variables that are
+# on a plateau, and the next lines move one of them each.
 cdef enum:
     SLOPELESS = 2
     NULL_SPACE = 4
     FAR_NULL_SPACE = 5
+    PLATEAU = 6
+    LAST_PLATEAU = PLATEAU + MAX_FLATS
 
 
 @cython.final
@@ -52,6 +56,9 @@ cdef class Prober(SecondOrder):
     cdef bint is_too_short(self, double t) noexcept nogil:
         return not SLOPELESS < self.now.lines <= NULL_SPACE or t * TRIAL_RATIO * TRIAL_RATIO < 1
 
+    cdef double room(self, double sign) noexcept nogil:
+        return 1 if self.now.lines >= PLATEAU else INFINITY
+
     cdef bint further_line(self) except -1 nogil:
         """Sets up the next line to probe, and returns False if none is left.
 
@@ -60,11 +67,15 @@ cdef class Prober(SecondOrder):
         FAR_NULL_SPACE moves the variables by up to half of their magnitudes."""
         cdef int line = self.now.lines
         set_all(self.run.probe, 0)
-        if line > FAR_NULL_SPACE:
-            if line > FAR_NULL_SPACE + MAX_FLATS or not aim_along_unmoved(
-                    self.run, line - FAR_NULL_SPACE - 1):
+        if line > LAST_PLATEAU:
+            if line > LAST_PLATEAU + MAX_FLATS or not aim_along_unmoved(
+                    self.run, line - LAST_PLATEAU - 1):
                 return False
             self.begin_trials(1, 0, 0).most = 1
+        elif line >= PLATEAU:
+            if aim_off_plateau(self.run, line - PLATEAU):
+                self.begin_trials(1.0 / TRIAL_RATIO, 0, 0).longest = 1
+                self.now.trials.both_sides = line == PLATEAU
         elif aim_along_singular(self.run, line):
             self.begin_trials(0.5 if line == FAR_NULL_SPACE else 1.0 / TRIAL_RATIO, 0, 0)
             self.now.trials.both_sides = True
@@ -101,6 +112,20 @@ cdef bint aim_along_singular(Run run, int line) except -1 nogil:
         for j in range(run.n):
             run.probe[j] /= longest
     return longest != 0
+
+
+cdef bint aim_off_plateau(Run run, int only) noexcept nogil:
+    """Sets `run.probe` to the move that takes the variables on a plateau almost to 0, since
+    exponentials and sigmoids level off far from 0. These variables are numbered from 1. If `only`
+    is not 0, just the variable of that number moves. Returns False if there is no such new line."""
+    cdef double least = significant(1, 1) * min(run.norm, run.pins.firm_norm)
+    cdef Py_ssize_t j, count = 0
+    for j in range(run.n):
+        if run.x[j] and run.norms[j] * variable_size(run, j) <= least and not is_fixed(run, j):
+            count += 1
+            if not only or only == count:
+                run.probe[j] = (VANISHED_FRACTION - 1) * run.x[j]  # r may have a pole at 0
+    return count >= max(only, 2) if only else count > 0
 
 
 cdef bint aim_along_unmoved(Run run, int skipped) noexcept nogil:

@@ -26,6 +26,7 @@ cdef const double MAX_EXTENSION = 1e6
 # After a good step, the radius is twice the step's length. If r seems linear, the radius is
 # multiplied by a further factor of at most this.
 cdef const double MAX_EXTRA_GROWTH = 50
+cdef const double FAR_MOVE = 1000  # a far move exceeds this multiple of the variable's magnitude
 
 # Limits on |second-order correction| / |step|. MAX_FIRST_CORRECTION applies before the step is
 # tried. It allows the step to double, which is needed at a double root of r. MAX_CORRECTION applies
@@ -165,6 +166,29 @@ cdef bint place_correction(Run run) except -1 nogil:
     return step.promised > needed and place_step(run)
 
 
+cdef inline bint is_far_move(Run run, Py_ssize_t j) noexcept nogil:
+    return fabs(run.trial_x[j] - run.x[j]) > FAR_MOVE * variable_size(run, j)
+
+
+cdef bint has_far_move(Run run) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(run.n):
+        if is_far_move(run, j):
+            return True
+    return False
+
+
+cdef void restrain_far_moves(Run run) noexcept nogil:
+    """Narrows the trust region to the magnitude of each variable that a rejected step sent far. On
+    a plateau a column of J is tiny, so a smaller radius alone would stop only the other
+    variables."""
+    cdef Py_ssize_t j
+    for j in range(run.n):
+        if is_far_move(run, j):
+            run.D[j] = max(run.D[j], run.radius / variable_size(run, j))
+            run.here.undefined = False  # so distant a point does not show an edge of the domain
+
+
 cdef Action judge(Run run) noexcept nogil:
     """Accepts or rejects the best trial point, and chooses the next radius and model."""
     cdef Step* step = &run.step
@@ -179,7 +203,8 @@ cdef Action judge(Run run) noexcept nogil:
         step.final = False  # this step was meant to be the last, but left too large an error
     if SWITCH_RATIO * other_error < error:
         run.uses_secant = not run.uses_secant
-    if is_acceptable(ratio):
+    # A far move may end on a plateau, from which no slope leads back. So it must be a good step.
+    if is_good(ratio) or is_acceptable(ratio) and not has_far_move(run):
         # The new radius is a multiple of the step's length, because no step has tested the old one.
         if is_good(ratio):
             run.radius = 2 * step.length * min(max(step.linear_range / 2, 1), MAX_EXTRA_GROWTH)
@@ -193,6 +218,7 @@ cdef Action judge(Run run) noexcept nogil:
         run.radius = shrunk_radius(step.length, -dot(run.g, run.uncorrected_z), step.first)
         if not run.radius < step.length:
             run.radius = step.length / 10
+        restrain_far_moves(run)
     return SAMPLE if run.on_ridge else ITERATE
 
 
