@@ -10,7 +10,6 @@ from support import (
     NOT_FINITE_IN_PLACES,
     WITH_AND_WITHOUT,
     assert_stationary,
-    known_miss,
     over_seeds,
     spd,
 )
@@ -314,7 +313,7 @@ def test_single_precision_equations_in_variables_with_an_offset(seed):
 # No false failure.
 
 
-@over(*MINIMIZERS, known_miss("least_squares", reason="it tries a rate at which exp overflows"))
+@fitters
 @pytest.mark.parametrize("precision", [float, np.float32])
 def test_a_variable_without_effect_at_the_start_is_not_sent_far(solver, precision):
     t = np.linspace(0, 1, 9)

@@ -1,5 +1,7 @@
 """Fits that start where an exponential or a sigmoid has levelled off."""
 
+import math
+
 import numpy as np
 import pytest
 from support import NOT_FINITE_IN_PLACES, WITH_AND_WITHOUT
@@ -32,3 +34,15 @@ def test_a_start_on_a_plateau_leads_to_the_true_parameters(name, exact):
     for depth in range(15, 61, 5):
         fit = qn.curve_fit(model, T, model(T, *truth), start(depth), jac="cs" if exact else None)
         assert fit.popt == pytest.approx(truth, rel=1e-4), depth
+
+
+@pytest.mark.filterwarnings("ignore:The residuals do not depend on")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_rate_of_an_amplitude_of_zero_is_not_sent_far(sign):
+    """With the negative sign, the amplitude stays on its bound."""
+
+    def residuals(p):
+        return [p[0] * math.exp(p[1] * t) - sign * 2 * math.exp(-t) for t in T]
+
+    result = qn.least_squares(residuals, [0, 0], bounds=([0, -np.inf], np.inf))
+    assert result.x[0] == pytest.approx(1 + sign, abs=1e-6)

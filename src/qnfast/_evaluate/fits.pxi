@@ -53,6 +53,7 @@ cdef struct Sensitivity:
 cdef class FitDifferences(Differences):
     cdef Sensitivity* known
     cdef double largest_norm  # the largest norm of v at any point where a Jacobian was taken
+    cdef bint has_zero_factor  # some variable that affects v is 0, and may be multiplying others
 
     cdef int allocate(self, Workspace workspace) except -1:
         self.known = <Sensitivity*>workspace.take(self.n * sizeof(Sensitivity))
@@ -174,6 +175,9 @@ cdef class FitDifferences(Differences):
         self.observes_digits = self.epsilon > DBL_EPSILON
         request.differences.error = 0
         self._measure_responses(part)
+        self.has_zero_factor = False
+        for j in range(self.n):
+            self.has_zero_factor |= self.known[j].slope > 0 and request.x[j] == 0
         for j in range(self.n):
             known, column = &self.known[j], &self.columns[j]
             if known.fresh and known.response and self.points == 2:
@@ -193,8 +197,10 @@ cdef class FitDifferences(Differences):
         cdef double h, x = fabs(request.x[j])
         column.responds &= known.largest_change > NOISE_SPREAD * request.differences.precision * (
             known.response * known.slope)
-        # If x[j] is 0 and no step in it has changed v yet, its scale could be anything.
-        cdef bint unknown = not (column.responds or x or request.scales.given)
+        # If x[j] is 0 and no step in it has changed v yet, its scale could be anything. But the
+        # search for it waits while a factor of 0 may be hiding its effect, since v could overflow.
+        cdef bint unknown = not (column.responds or x or request.scales.given
+                                 or self.has_zero_factor)
         # If the second difference of v exceeds its first difference, the step was longer than the
         # span. Try a shorter step.
         if 10 * column.last < x and known.second > max(
