@@ -14,7 +14,6 @@ from support import (
     assert_close,
     assert_stationary,
     finish,
-    known_miss,
     over_seeds,
 )
 
@@ -262,14 +261,17 @@ def test_a_limit_says_whether_f_was_still_falling():
 
 @pytest.mark.parametrize(
     ("name", "seed"),
-    [
-        *((name, seed) for name in reliability.POLYNOMIALS for seed in range(20)),
-        known_miss("parabola in years", 50, reason="1 run in 300 succeeds too high, here 60-fold"),
-    ],
+    [(name, seed) for name in reliability.POLYNOMIALS for seed in range(20)],
 )
 def test_differences_reach_the_flattest_direction_of_a_polynomial_fit(name, seed):
     result, right = reliability.raw_polynomial(name, seed)
     assert result.success and right
+
+
+@pytest.mark.parametrize("seed", [50, 2915, 3646, 3705, 10696])
+def test_a_valley_that_is_almost_orthogonal_to_the_random_residual_is_found(seed):
+    result, right = reliability.raw_polynomial("parabola in years", seed)
+    assert right if result.success else result.reason == Reason.PRECISION
 
 
 @pytest.mark.parametrize(("seed", "constant"), [(16, 1e2), (66, 1e3), (1, 1e4)])

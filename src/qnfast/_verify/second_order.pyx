@@ -120,8 +120,10 @@ cdef class SecondOrder:
         # a tolerance of 1e-3, any given direction has a 2% chance of being missed. The tolerance
         # after the first product is tighter, because an exact H would make r zero in one product.
         cdef double tolerance = 1e-5 if now.products <= 1 or now.thorough else 1e-3
-        if now.thorough and now.products <= now.most // 3:
-            tolerance *= tolerance  # stricter for the first third of the allowed products
+        # A thorough check is stricter until the last third of its products, since r may by chance
+        # have almost no component along a narrow valley.
+        if now.thorough and now.products <= 2 * now.most // 3:
+            tolerance *= tolerance
         if not residual > tolerance * now.share:
             now.complete = not now.partial
             return False
