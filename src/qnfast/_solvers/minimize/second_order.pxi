@@ -2,10 +2,11 @@
 # general method, and this file adapts it to the minimization loop.
 #
 # First, conjugate gradients measure curvatures at x. Their residual `r` starts as a random vector.
-# Then f is evaluated along three more directions, in search of a lower point:
+# Then f is evaluated along four more directions, in search of a lower point:
 #     1. the Newton step for the measured curvatures;
 #     2. the scaled steepest descent direction;
-#     3. steepest descent in only those variables whose scale seems far too small.
+#     3. steepest descent in only those variables whose scale seems far too small;
+#     4. far beyond the Newton step, if x may be an inflection point.
 #
 #     product       a Hessian-vector product, measured as the change y in g over a short step s
 #     d             the direction along which the check is measuring
@@ -32,12 +33,15 @@ from qnfast._verify.second_order cimport (
 )
 
 cdef enum:
-    NEWTON_LINE = 1, STEEPEST_LINE, UNDERSCALED_LINE
+    NEWTON_LINE = 1, STEEPEST_LINE, UNDERSCALED_LINE, INFLECTION_LINE
 
 # When f is close to 0, a curvature below FLAT_FRACTION times the largest one counts as 0. H is not
 # updated with that curvature. An update would cause a long step along a set of minimizers, for a
 # tiny decrease of f.
 cdef const double FLAT_FRACTION = 1e-6
+# Convergence may be only linear if the Newton step promises this fraction of the last decrease of
+# f. For x^3 the fraction is 0.23, but it is far smaller if the last step corrected other variables.
+cdef const double LINEAR_FRACTION = 1e-3
 
 
 cdef void multiply(double factor, const double[::1] x, double[::1] out) noexcept nogil:
@@ -330,6 +334,7 @@ cdef class Checker(SecondOrder):
                              decrease if decrease > rounding(self.run) else 0, 1)
 
     cdef bint further_line(self) except -1 nogil:
+        cdef Trials* trials
         if self.monitor.across:
             self._begin_products()
         elif self.now.lines == NEWTON_LINE and not newton_step_is_negligible(self.run):
@@ -341,7 +346,17 @@ cdef class Checker(SecondOrder):
             self._begin_steepest()
         elif self.now.lines == UNDERSCALED_LINE:
             self._begin_underscaled()
-        return self.now.lines <= UNDERSCALED_LINE
+        elif self.now.lines == INFLECTION_LINE and self._may_be_inflection():
+            trials = self._begin_along(self.run.work.newton, 0, self.now.least_if_flat)
+            trials.t, trials.most = 1.0 / TRIAL_RATIO, 1
+        return self.now.lines <= INFLECTION_LINE
+
+    cdef bint _may_be_inflection(self) noexcept nogil:
+        """Whether the curvature along the Newton step seems to be tending to 0. Convergence is then
+        only linear, and f may fall again beyond the limit of the iterates, as x^3 does beyond 0."""
+        cdef double length = self.length(self.newton), decrease = self.now.decrease
+        return decrease > LINEAR_FRACTION * (self.run.last_f - self.run.f) and (
+            decrease / length / length < variation_of(self.run) / <double>CLEAR_SNR)
 
     cdef Trials* _begin_along(self, const double[::1] step, double second,
                               double least) noexcept nogil:
