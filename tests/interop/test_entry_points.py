@@ -112,3 +112,16 @@ def test_fmin_slsqp_returns_what_scipy_does(capsys):
 def test_fmin_slsqp_has_the_modes_of_slsqp(keywords, mode, capsys):
     found = qn.fmin_slsqp(optimize.rosen, [-1.2, 1], full_output=True, **keywords)
     assert found[3] == mode and found[4][:20] in capsys.readouterr().out
+
+
+def test_leastsq_reports_an_empty_start_as_scipy_does():
+    def residuals(x, last):
+        return [1.0, last]
+
+    x, inverse, details, _, code = qn.leastsq(residuals, [], (2.0,), full_output=True)
+    theirs = optimize.leastsq(residuals, [], (2.0,), full_output=True)
+    assert (x.shape, inverse, code) == (theirs[0].shape, theirs[1], theirs[4])
+    for name in ("fvec", "fjac", "ipvt", "qtf"):
+        assert np.array_equal(details[name], theirs[2][name])
+    with pytest.raises(ValueError, match="x0 is empty"):
+        qn.leastsq(residuals, [], (2.0,))

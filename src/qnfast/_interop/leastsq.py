@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qnfast._base import inputs
+from qnfast._base.inputs import Array
 from qnfast._interop.entry_points import transposed
 from qnfast._problems.curves import Curve
 from qnfast._problems.fit_plan import plan_fit
@@ -51,6 +52,7 @@ def leastsq(
     x, ier
         Or with `full_output`, ``(x, cov_x, infodict, mesg, ier)``. `cov_x` is inv(J'J), or None if
         that is singular. `ier` is 1 to 4 for a success, 5 for a limit, and otherwise 6.
+        With `full_output`, an empty `x0` gives the residuals and an `ier` of 0.
 
     Examples
     --------
@@ -58,8 +60,11 @@ def leastsq(
     >>> qn.leastsq(lambda x: [x[0] - 1, x[0] - 2], [0.0])[0].round(6)
     array([1.5])
     """
-    x = inputs.start_point(inputs.finite_array(x0, "x0").ravel())
+    x = inputs.finite_array(x0, "x0").ravel()
     func, args, n = inputs.function(func, "func"), inputs.extra_arguments(args), len(x)
+    if full_output and n == 0:
+        return _without_variables(x, first_residuals(np.ravel(func(x.copy(), *args)), None))
+    x = inputs.start_point(x)
     jac = None if Dfun is None else inputs.function(Dfun, "Dfun")
     x_scale = None if diag is None else 1 / inputs.positive_vector(diag, n, "diag")
     maxfun = inputs.limit(maxfev, "maxfev", least=0) or None
@@ -84,3 +89,10 @@ def leastsq(
     if not result.success:
         warnings.warn(result.message, RuntimeWarning, 2)
     return result.x, minpack_status(result)
+
+
+def _without_variables(x: Array, residuals: Array) -> Any:
+    """MINPACK reports this without raising, and lmfit relies on it to map two parameters' cost."""
+    factors = {"fjac": np.empty((0, len(residuals))), "ipvt": np.empty(0, int), "qtf": np.empty(0)}
+    details = {"fvec": residuals, "nfev": 1, "njev": 0} | factors
+    return x, None, details, "x0 is empty, so there is nothing to fit.", 0
