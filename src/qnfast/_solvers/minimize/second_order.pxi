@@ -26,6 +26,7 @@ from qnfast._numerics.random cimport pseudorandom
 from qnfast._numerics.scales cimport enlarge
 from qnfast._numerics.significance cimport significant, variation
 from qnfast._protocol.request cimport Differencing
+from qnfast._verify.inflection cimport look_beyond, may_be_inflection
 from qnfast._verify.scales cimport is_underscaled
 from qnfast._verify.second_order cimport (
     CLEAR_SNR, MAX_FLATS, MAX_PRODUCTS, PREDICTION_MARGIN, PRODUCT, TRIAL_RATIO, Check, SecondOrder,
@@ -39,9 +40,6 @@ cdef enum:
 # updated with that curvature. An update would cause a long step along a set of minimizers, for a
 # tiny decrease of f.
 cdef const double FLAT_FRACTION = 1e-6
-# Convergence may be only linear if the Newton step promises this fraction of the last decrease of
-# f. For x^3 the fraction is 0.23, but it is far smaller if the last step corrected other variables.
-cdef const double LINEAR_FRACTION = 1e-3
 
 
 cdef void multiply(double factor, const double[::1] x, double[::1] out) noexcept nogil:
@@ -334,7 +332,6 @@ cdef class Checker(SecondOrder):
                              decrease if decrease > rounding(self.run) else 0, 1)
 
     cdef bint further_line(self) except -1 nogil:
-        cdef Trials* trials
         if self.monitor.across:
             self._begin_products()
         elif self.now.lines == NEWTON_LINE and not newton_step_is_negligible(self.run):
@@ -346,17 +343,11 @@ cdef class Checker(SecondOrder):
             self._begin_steepest()
         elif self.now.lines == UNDERSCALED_LINE:
             self._begin_underscaled()
-        elif self.now.lines == INFLECTION_LINE and self._may_be_inflection():
-            trials = self._begin_along(self.run.work.newton, 0, self.now.least_if_flat)
-            trials.t, trials.most = 1.0 / TRIAL_RATIO, 1
+        elif self.now.lines == INFLECTION_LINE and may_be_inflection(
+                self.now.decrease, self.length(self.newton), self.run.last_f - self.run.f,
+                variation_of(self.run)):
+            look_beyond(self._begin_along(self.run.work.newton, 0, self.now.least_if_flat), 1)
         return self.now.lines <= INFLECTION_LINE
-
-    cdef bint _may_be_inflection(self) noexcept nogil:
-        """Whether the curvature along the Newton step seems to be tending to 0. Convergence is then
-        only linear, and f may fall again beyond the limit of the iterates, as x^3 does beyond 0."""
-        cdef double length = self.length(self.newton), decrease = self.now.decrease
-        return decrease > LINEAR_FRACTION * (self.run.last_f - self.run.f) and (
-            decrease / length / length < variation_of(self.run) / <double>CLEAR_SNR)
 
     cdef Trials* _begin_along(self, const double[::1] step, double second,
                               double least) noexcept nogil:
