@@ -82,6 +82,75 @@ def test_a_start_at_a_maximum(solver, exact):
     assert result.success and result.x * np.sign(result.x[0]) == pytest.approx(v, abs=1e-4)
 
 
+def inflected(x):
+    """From x[0] > 0 the iterates tend to x[0] = 0, but the only minimum has x[0] = -3/4."""
+    return x[0] ** 3 + x[0] ** 4 + np.sum((x[1:] - 1) ** 2)
+
+
+def inflected_gradient(x):
+    return np.r_[3 * x[0] ** 2 + 4 * x[0] ** 3, 2 * (x[1:] - 1)]
+
+
+above_the_inflection = pytest.mark.parametrize("x0", [0.3, 1, 2, 7])
+in_both_forms = pytest.mark.parametrize("form", ["cholesky", "limited"])
+
+
+@over(*MINIMIZERS)
+@WITH_AND_WITHOUT
+@pytest.mark.parametrize("constant", [0, 5])
+@above_the_inflection
+def test_an_inflection_point_is_passed(solver, exact, constant, x0):
+    jac = inflected_gradient if exact else None
+    result = qn.minimize(lambda x: constant + inflected(x), [x0], jac=jac, **MINIMIZERS[solver])
+    assert result.success and result.x == pytest.approx([-0.75], abs=1e-3)
+
+
+@in_both_forms
+@WITH_AND_WITHOUT
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("upper", [0, np.inf])
+@above_the_inflection
+def test_an_inflection_point_on_an_active_constraint_is_passed(form, exact, power, upper, x0):
+    """f is `inflected` plus the constraint's function, so the multiplier is 1."""
+
+    def height(x):
+        return x[2] - x[0] ** power - 1
+
+    def normal(x):
+        return np.array([-power * x[0] ** (power - 1), 0, 1])
+
+    def f(x):
+        assert not upper or height(x) >= 0
+        return inflected(x[:2]) + height(x)
+
+    result = qn.minimize(
+        f,
+        [x0, 2, x0**power + 2],
+        jac=(lambda x: np.r_[inflected_gradient(x[:2]), 0] + normal(x)) if exact else None,
+        constraints=optimize.NonlinearConstraint(height, 0, upper, normal, keep_feasible=upper > 0),
+        form=form,
+    )
+    assert result.success
+    assert result.x == pytest.approx([-0.75, 1, 1 + (-0.75) ** power], abs=1e-3)
+
+
+@in_both_forms
+@pytest.mark.parametrize("as_bound", [False, True])
+@above_the_inflection
+def test_the_look_beyond_an_inflection_point_stays_feasible(form, as_bound, x0):
+    def f(x):
+        assert x[0] >= -0.01
+        return inflected(x)
+
+    wall = optimize.NonlinearConstraint(lambda x: np.exp(x[0]), np.exp(-0.0099), np.inf)
+    wall.keep_feasible = True
+    limits = {"bounds": [(-0.0099, None)]} if as_bound else {}
+    constraint = reliability.INACTIVE if as_bound else wall
+    result = qn.minimize(f, [x0], constraints=constraint, form=form, **limits)
+    assert result.x == pytest.approx([-0.0099], abs=1e-5)
+    assert result.success or result.reason is Reason.PRECISION
+
+
 @all_solvers
 @WITH_AND_WITHOUT
 def test_a_soft_valley_is_followed_to_its_end(solver, exact):

@@ -288,12 +288,3 @@ def test_a_slope_that_the_products_miss_is_still_tried(seed, constant):
     first = f(np.zeros(4))
     result = qn.minimize(lambda x: f(x) + constant * first, np.zeros(4))
     assert result.success and f(result.x) < 1e-9 * first
-
-
-@WITH_AND_WITHOUT
-@pytest.mark.parametrize("constant", [0, 5])
-@pytest.mark.parametrize("x0", [0.3, 1, 2, 7])
-def test_an_inflection_point_is_passed(x0, constant, exact):
-    """The iterates tend to 0 from above, but the only minimum is at -3/4."""
-    result = solve(lambda x: (constant + x[0] ** 3 + x[0] ** 4, 3 * x**2 + 4 * x**3), [x0], exact)
-    assert result.success and result.x == pytest.approx([-0.75], abs=1e-3)

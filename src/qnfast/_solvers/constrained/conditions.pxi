@@ -26,6 +26,9 @@ cdef const double MAX_IMBALANCE = 0.02
 # The tolerance for a negligible step is divided by this if B cannot be checked in full. It is
 # multiplied by this if the run has stalled.
 cdef const double STEP_MARGIN = 10
+# The second-order check updates H, which changes the QP's step d. If the shortened step
+# RECHECK_MARGIN * d is still not negligible, the check must be repeated later.
+cdef const double RECHECK_MARGIN = 0.3
 # The user's `ftol` is capped at this fraction of |f|. A larger `ftol` was probably chosen for a
 # function in other units.
 cdef const double MAX_RELATIVE_FTOL = 1e-4
@@ -131,14 +134,18 @@ cdef class Conditions:
 
     cdef bint is_negligible(self, double margin) noexcept nogil:
         """Whether d would be a negligible step even if it were `margin` times as long."""
+        return self.is_negligible_for(self.decrease, margin)
+
+    cdef bint is_negligible_for(self, double decrease, double margin) noexcept nogil:
+        """As `is_negligible`, but for a d that predicts the given `decrease`."""
         cdef Py_ssize_t j
         if self.allows_noise:
             margin /= STEP_MARGIN
         elif self.leaves_edge:
             return False
-        if margin * margin * self.decrease <= self.min_decrease():
+        if margin * margin * decrease <= self.min_decrease():
             return True
-        cdef double tol = negligible_length(self.at.f, self.at.f_range, self.decrease, margin)
+        cdef double tol = negligible_length(self.at.f, self.at.f_range, decrease, margin)
         # Each length scale is capped at max(|x[j]|, 1), since a starting point far from the
         # solution can make the estimate too large.
         for j in range(self.at.n):

@@ -3,7 +3,7 @@
 # the points to test. This file asks for the user's functions at those points, and acts on the
 # results.
 # Uses: feasibility, iterate, points, run
-from libc.math cimport NAN, fabs, pow, sqrt
+from libc.math cimport INFINITY, NAN, fabs, pow, sqrt
 
 from qnfast._numerics.scales cimport one_if_zero
 from qnfast._protocol.codes cimport NO_PROGRESS
@@ -22,6 +22,7 @@ cdef Action begin_second_order(Run run) noexcept nogil:
         for i in range(run.at.m):
             error += (pow(run.feasibility.epsilon[i], 2 / 3.0 if central else 0.5)
                       * fabs(run.at.u[i]) * sqrt(run.at.magnitude(i) * run.qp.scale(i)))
+    run.check.last_change = run.last_change if run.escapes < MAX_ESCAPES else INFINITY
     run.check.start(one_if_zero(run.scaling.f_scale()), error, central, True)
     for j in range(run.at.n):
         run.skipped[j] = run.request.differences.used and run.qp.held[run.at.rows + j]

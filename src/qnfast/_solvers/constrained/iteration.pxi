@@ -16,9 +16,6 @@ from qnfast._numerics.significance cimport has_polished, significant
 from qnfast._protocol.codes cimport DECREASE, GRADIENT
 from qnfast._verify.progress cimport MAX_RESETS, is_new_low, note_gradient
 
-# The second-order check updates H, which changes the QP's step d. If the shortened step
-# RECHECK_MARGIN * d is still not negligible, the check must be repeated later.
-cdef const double RECHECK_MARGIN = 0.3
 # If `decrease` is below this fraction of |f|, f is assumed to be converging to a nonzero value.
 cdef const double PLATEAU_RATIO = 1e-2
 cdef const double STUCK_ALPHA = 0.01  # a step length alpha below this counts as poor progress
@@ -176,6 +173,7 @@ cdef int learn_from_step(Run run) except -1 nogil:
         change = observe_pair(run, run.at.u, run.alpha, run.at.x)
     else:
         change = observe_pair(run, run.qp.u, run.alpha, run.at.x)
+    run.last_change = fabs(change)
     if not run.steps.elastic:
         run.nskip += not run.qp.learn(run.alpha, run.merit.correction_factor(), run.y, True)
     if run.alpha >= 1 and run.request.differences.used and is_linear(run, length):

@@ -126,6 +126,7 @@ cdef class Run:
     cdef double cut_curvature
     cdef double recent_step  # after each step, becomes max(`step`, `recent_step` / 2)
     cdef double last_decrease  # the absolute change of the merit function over the last step
+    cdef double last_change  # the absolute change of the Lagrangian over the last step
     # An unexpected decrease of the merit function, which a nearby point must confirm. 0 if none.
     cdef double claimed
     cdef int undefined  # the number of full steps (alpha = 1) that met a NaN or an inf

@@ -2,7 +2,7 @@
 # gradients on the Lagrangian's Hessian, along the active constraints. The residual is r (`cg_r`).
 # Each "product" is a Hessian-vector product, measured as the gradient's change y over a step
 # s = t * d. Where the curvature is not clearly positive, "trials" evaluate f along d, in search of
-# a lower point.
+# a lower point. One more trial looks beyond a possible inflection point.
 #
 # Each direction d solves the quadratic program (QP), with r in place of the gradient. A constraint
 # with a significant multiplier u is "held": treated as an equality. Other nearby constraints stay
@@ -12,13 +12,18 @@ cimport cython
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, copysign, fabs, sqrt
 
-from qnfast._kernels.views cimport assign, axpy, set_all
+from qnfast._kernels.views cimport assign, axpy, dot, set_all
 from qnfast._numerics.precision cimport MIN_ROUNDINGS
+from qnfast._numerics.significance cimport variation
 from qnfast._verify.diagnosis cimport NOISE_SPREAD
+from qnfast._verify.inflection cimport look_beyond, may_be_inflection
 from qnfast._verify.second_order cimport (
     CLEAR_SNR, LONGER, MAX_PRODUCTS, PREDICTION_MARGIN, TRIAL_RATIO, Check, SecondOrder,
     longest_product, predicted_at,
 )
+
+cdef enum:
+    INFLECTION_LINE = 1  # each later line of trials moves only one variable
 
 # A variable has "no effect" if moving it by its length scale barely changes f and the held
 # constraints. "Barely" means by less than this fraction of each function's typical change.
@@ -58,6 +63,7 @@ cdef class Checker(SecondOrder):
     # Lagrangian's change from the iterate to the last trial.
     cdef double t, t2, change
     cdef double travelled  # how far the iterate has moved since the last check
+    cdef double last_change  # as in Run, or inf to rule out INFLECTION_LINE
     cdef double f_scale
 
     def __init__(self, Conditions conditions not None, Scaling scaling not None):
@@ -118,6 +124,9 @@ cdef class Checker(SecondOrder):
         if error and self.small:
             self.seek_flattest(central)
         self.begin(self.n)
+        # Near an inflection point, the curvature changes too fast for old pairs to be accurate. But
+        # with finite differences, their long steps make them more accurate than new products.
+        recalls &= error > 0 or not self._may_be_inflection()
         self.recent.recall(now.most if recalls and self.small and not central else 0,
                            self._short_step() / 100 if self.conditions.imprecise else 0,
                            error, self.conditions.r, self.cg_r)
@@ -169,22 +178,27 @@ cdef class Checker(SecondOrder):
         """Solves the QP for d, with the residual r as the gradient. Returns d'Bd, where B is the
         QP's Hessian. Also removes from r its component along the active constraints' normals."""
         cdef Py_ssize_t k
-        cdef double near
-        if self.now.products >= self.now.most:
+        if self.now.products >= self.now.most or not self._aim(self.cg_r):
             return NAN
+        self.qp.model_gradient(self.held_part)
+        axpy(-1, self.held_part, self.cg_r)
+        for k in range(self.qp.count):
+            self.blocked |= self.qp.side[k] != 0 and not self.qp.held[k]
+        return fabs(self.qp.curvature)
+
+    cdef bint _aim(self, const double[::1] g) except -1 nogil:
+        """Solves the QP with the gradient g, for a direction d along the held constraints. Returns
+        False if no d is found."""
+        cdef Py_ssize_t k
+        cdef double near
         self.qp.linearize()
         for k in range(self.qp.count):
             near = self._short_step() * self.qp.scale(k) if self.qp.cap[k] else 0
             self.qp.low[k] = 0 if self.qp.held[k] or -self.qp.low[k] <= near else -INFINITY
             self.qp.high[k] = 0 if self.qp.held[k] or self.qp.high[k] <= near else INFINITY
-        if not self.qp.solve(self.cg_r, AUXILIARY):
-            return NAN
-        self.qp.model_gradient(self.held_part)
-        axpy(-1, self.held_part, self.cg_r)
+        cdef bint solved = self.qp.solve(g, AUXILIARY)
         self.qp.linearize()
-        for k in range(self.qp.count):
-            self.blocked |= self.qp.side[k] != 0 and not self.qp.held[k]
-        return fabs(self.qp.curvature)
+        return solved
 
     cdef double product_step(self, double t, double curvature) noexcept nogil:
         t = max(t, self._short_step() / 10 / self.length(self.d),
@@ -261,11 +275,31 @@ cdef class Checker(SecondOrder):
                     self.effects[column(a, j)] += fabs(a.values[j]) / scale
 
     cdef bint further_line(self) except -1 nogil:
+        if self.now.lines > INFLECTION_LINE:
+            return self._begin_next_variable()
+        if not self.now.most or self.is_unresolved(self.now.least):
+            return True  # there is no free direction, or the error in g would decide it
+        # B has learned from the products, so the QP's step serves as the Newton step.
+        if self._aim(self.conditions.r) and self._may_be_inflection():
+            look_beyond(self.begin_trials(0, dot(self.conditions.r, self.qp.d), 0),
+                        self.length(self.d))
+        return True
+
+    cdef bint _may_be_inflection(self) noexcept nogil:
+        """Whether the QP's step d may lead to an inflection point of the Lagrangian. If d is not
+        negligible, the question is left to the next check, since a restart would discard B."""
+        cdef double decrease = -dot(self.conditions.r, self.qp.d) / 2
+        # `conditions.decrease` also counts the move onto the constraints, which d leaves out.
+        cdef double whole = max(decrease, self.conditions.decrease)
+        return self.conditions.is_negligible_for(whole, RECHECK_MARGIN) and may_be_inflection(
+            decrease, self.length(self.d), self.last_change, variation(self.at.f, self.at.f_range))
+
+    cdef bint _begin_next_variable(self) noexcept nogil:
         """Finds the next variable that is near 0 or barely affects the functions. Finite
         differences would miss the curvature along such a variable, so long steps along it are
         tried. Returns False if no such variable is left."""
         cdef Py_ssize_t j
-        if not self.now.error or self.now.lines > MAX_PRODUCTS:
+        if not self.now.error or self.now.lines > INFLECTION_LINE + MAX_PRODUCTS:
             return False
         self._measure_effects()
         for j in range(max(self.next_variable, 0), self.n):
@@ -295,7 +329,7 @@ cdef class Checker(SecondOrder):
         constraint i)| over the held constraints."""
         cdef double fraction = fabs(self.t) * self.length(self.d)
         # If d moves only one variable, its length says nothing about the constraints' curvature.
-        if self.now.lines:
+        if self.now.lines > INFLECTION_LINE:
             fraction = sqrt(departure / self.f_scale)
         cdef double decrease = -change - min(fraction, 1) * departure
         return decrease if decrease > 0 or departure <= self.now.least else -INFINITY
