@@ -288,3 +288,14 @@ def test_a_slope_that_the_products_miss_is_still_tried(seed, constant):
     first = f(np.zeros(4))
     result = qn.minimize(lambda x: f(x) + constant * first, np.zeros(4))
     assert result.success and f(result.x) < 1e-9 * first
+
+
+@pytest.mark.parametrize("start", np.geomspace(1e-5, 1e-2, 10))
+def test_a_faint_slope_toward_a_bound_is_no_narrow_valley(start):
+    """A smoothing weight or a variance often has one."""
+
+    def f(x):
+        return 35 + 5e-7 * x[0] + np.cosh(x[1] - 2) + (x[2] - x[1] ** 2) ** 2
+
+    result = qn.minimize(f, [start, 2.01, 4], bounds=[(0, 1), (0, None), (None, None)])
+    assert result.success and result.fun == pytest.approx(36, abs=1e-9)

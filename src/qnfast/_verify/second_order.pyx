@@ -172,9 +172,9 @@ cdef class SecondOrder:
         now.flat = not sy > error
         if now.flat:
             self._note_unresolved()
-            if now.thorough and change > CLEAR_SNR * now.least:
-                # f rose although s'y is about 0. This indicates a valley too narrow for finite
-                # differences to resolve.
+            if now.thorough and change - max(slope, 0) > CLEAR_SNR * now.least:
+                # f rose by more than its slope explains, although s'y is about 0. This indicates a
+                # valley too narrow for finite differences to resolve.
                 now.hidden, now.valley_f = INFINITY, now.f
             self._leave_out(s, length)
             trials = self.begin_trials(fabs(t) / length / <double>TRIAL_RATIO, slope / t,

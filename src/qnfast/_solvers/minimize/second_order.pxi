@@ -138,8 +138,10 @@ cdef class Checker(SecondOrder):
         self.run.work.clear()
         self._attach()
         round_iterate(self.run)
-        self.monitor.free = choose_free(self.run, self.run.work.scales)
-        self.monitor.doubtful = False
+        cdef Py_ssize_t free = choose_free(self.run, self.run.work.scales)
+        if free < self.monitor.free:
+            self.now.valley_f = INFINITY  # a valley that an earlier check found has met a bound
+        self.monitor.free, self.monitor.doubtful = free, False
         if not (self.monitor.free > 3 * MAX_PRODUCTS and self._break_symmetry()):
             self._begin_products()
         return 0
