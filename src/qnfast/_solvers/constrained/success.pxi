@@ -35,7 +35,7 @@ cdef Action conclude(Run run) except RAISED nogil:
                        run.at.f, max(run.at.f_range, fabs(run.first_f - run.at.f))):
         return run.end(UNBOUNDED)
     cdef bint unresolved = is_unresolved(run)
-    if unresolved and not run.sought_kink:
+    if (unresolved or run.diagnoser.f_had_kink) and not run.sought_kink:
         return seek_kink(run)
     if unresolved or is_too_noisy(run.conditions.noise, run.at.f, run.at.f_range):
         return run.end(KINK if run.suspects_kink() else PRECISION)
@@ -137,8 +137,8 @@ cdef bint is_unresolved(Run run) noexcept nogil:
 
 cdef Action seek_kink(Run run) noexcept nogil:
     """Samples a line for a kink, once per run, before rounding is blamed for inaccurate finite
-    differences. The spacing is based on the variables' magnitudes, not on `at.lengths`, because a
-    kink makes `at.lengths` too short."""
+    differences, or before an f that had a kink may succeed. The spacing is based on the variables'
+    magnitudes, not on `at.lengths`, because a kink makes `at.lengths` too short."""
     run.sought_kink = True
     run.derivative_check.clear()
     return run.diagnose(LINE_STEP / run.at.relative_norm(run.at.lengths))
