@@ -6,6 +6,7 @@ On Windows, CC=clang-cl gives the vector kernels, which MSVC cannot compile.
 
 import gc
 import hashlib
+import multiprocessing
 import os
 import shutil
 import sys
@@ -94,7 +95,8 @@ if __name__ == "__main__":
             + [extension(SHARED, [GENERATED / "_cyutility.c"], "-O1")],
             build_dir=str(GENERATED),
             include_path=[str(SOURCE)],
-            nthreads=os.cpu_count() if sys.platform == "linux" else 0,
+            # Only a forked worker keeps `Options`. Any other would give views another layout.
+            nthreads=os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0,
             shared_utility_qualified_name=SHARED,
             compiler_directives={
                 "language_level": 3,
