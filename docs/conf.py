@@ -2,7 +2,7 @@
 
 from importlib import import_module
 from pathlib import Path
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
@@ -34,6 +34,8 @@ def list_public_names(app):
     lines = []
     for name in ("", ".updates", ".line_searches", ".problems", ".torch", ".jax"):
         with mock(autodoc_mock_imports):
+            # A mock as its base would hide the signature of QuasiNewton.
+            import_module("torch").optim = SimpleNamespace(Optimizer=object)
             module = import_module(f"qnfast{name}")
         title = module.__name__
         lines += [title, "-" * len(title), "", f".. automodule:: {title}", ""]
